@@ -1,0 +1,65 @@
+"""Atomic writing and tolerant text decoding."""
+
+import codecs
+import os
+import re
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+PathLike = str | os.PathLike[str]
+
+# UTF-32 comes first: its little-endian mark begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+@contextmanager
+def atomic_path(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path of the same name, which replaces `path` if the block succeeds."""
+    path = Path(path)
+    if not path.parent.is_dir():
+        raise FileNotFoundError(
+            f"{path}: the folder {path.parent} does not exist; create it first."
+        )
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder; give a file name.")
+    folder = path.parent / f".partial-{secrets.token_hex(6)}"
+    folder.mkdir()
+    try:
+        scratch = folder / path.name
+        yield scratch
+        with scratch.open("rb+") as stream:
+            os.fsync(stream.fileno())
+        scratch.replace(path)
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def write_text(path: PathLike, text: str, encoding: str = "utf-8") -> None:
+    with atomic_path(path) as scratch:
+        scratch.write_bytes(text.encode(encoding))
+
+
+def decode_text(raw: bytes, errors: str = "strict") -> str:
+    """Decode UTF-8, -16 or -32, with or without a byte-order mark, to text with Unix line ends."""
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if encoding is None:
+        head = raw[:64]
+        even, odd = head[0::2].count(0), head[1::2].count(0)
+        unmarked = "utf-16-le" if odd > even else "utf-16-be"
+        encoding = unmarked if max(even, odd) > len(head) // 3 else "utf-8"
+    return re.sub(r"\r+\n?", "\n", raw.decode(encoding, errors)).lstrip("\ufeff")
+
+
+def printable(text: object) -> str:
+    """One line in which no character can steer a terminal."""
+    line = re.sub(r"\s*\n\s*", " ", str(text))
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in line)

@@ -1,0 +1,69 @@
+"""Surfaces back out of a geometry, by marching cubes."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from .errors import GeometryError
+from .files import PathLike, atomic_path
+from .tensors import check_count
+
+if TYPE_CHECKING:
+    from .geometry import Geometry
+
+_FORMATS = (".stl", ".obj", ".ply", ".off", ".glb")
+
+
+def covering_axes(box: Tensor, cells: int) -> list[Tensor]:
+    """Cell centres over `box`, with one more layer on each side."""
+    sides = box[1] - box[0]
+    counts = (cells * sides / sides.max()).ceil().clamp_min(4).int().tolist()
+    return [
+        low + (torch.arange(-1, n + 1, dtype=box.dtype, device=box.device) + 0.5) * side / n
+        for low, side, n in zip(box[0], sides, counts, strict=True)
+    ]
+
+
+def contour(values: NDArray) -> tuple[NDArray, NDArray]:
+    """The zero set in index coordinates: outward triangles in 3D, segments in 2D."""
+    from skimage import measure
+
+    if not values.min() < 0 < values.max():
+        raise GeometryError("The field has no surface: it has one sign everywhere.")
+    if values.ndim == 3:
+        vertices, faces, _, _ = measure.marching_cubes(values, 0.0)
+        return vertices.astype(np.float64), faces.astype(np.int64)
+    lines = measure.find_contours(values, 0.0)
+    vertices = np.concatenate(lines)
+    starts = np.delete(np.arange(len(vertices)), np.cumsum([len(line) for line in lines]) - 1)
+    return vertices, np.stack([starts, starts + 1], 1)
+
+
+def world_contour(values: Tensor, axes: list[Tensor]) -> tuple[NDArray, NDArray]:
+    vertices, faces = contour(values.float().cpu().numpy())
+    first, second = np.array([axis[:2].tolist() for axis in axes]).T
+    return first + vertices * (second - first), faces
+
+
+@torch.no_grad()
+def surface_of(geometry: Geometry, cells: int) -> tuple[NDArray, NDArray]:
+    axes = covering_axes(geometry.bounds.detach(), cells)
+    return world_contour(geometry._sample(axes, 0.0), axes)
+
+
+def export_surface(geometry: Geometry, path: PathLike, cells: int) -> None:
+    import trimesh
+
+    check_count(cells, "cells", 4, 1024)
+    suffix = Path(path).suffix.lower()
+    if geometry.dim != 3 or suffix not in _FORMATS:
+        raise ValueError(f"{path}: a surface is exported from 3D, as one of {', '.join(_FORMATS)}.")
+    mesh = trimesh.Trimesh(*surface_of(geometry, cells), process=False)
+    with atomic_path(path) as scratch:
+        mesh.export(scratch, file_type=suffix[1:])
