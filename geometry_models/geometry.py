@@ -13,7 +13,7 @@ from .errors import GeometryError
 from .files import PathLike
 from .probes import Probes, project_onto_surface
 from .sampling import lift_false_zeros, sample_band, sample_everywhere
-from .tensors import as_points
+from .tensors import as_points, uniform
 
 
 class Geometry(ABC):
@@ -77,6 +77,33 @@ class Geometry(ABC):
         if self._is_costly:
             return sample_band(self._level, axes, self._is_distance)
         return sample_everywhere(self._level, axes)
+
+    @property
+    def _family(self) -> object:
+        """Geometries that return the same object are sampled together."""
+        return self
+
+    def _sample_family(
+        self, members: Sequence[Geometry], axes: Sequence[Tensor], depth: float
+    ) -> list[Tensor]:
+        return [member._sample(axes, depth) for member in members]
+
+    def _near_field(self) -> Geometry:
+        """The same solid, with a level that may be cheaper because only its zero set matters."""
+        return self
+
+    def _flat_faces(self, like: Tensor) -> list[bool]:
+        """For xmin, xmax, ymin, ...: whether flat boundary lies on that face of the bounds."""
+        box = self.bounds.detach().to(like)
+        opened, dim = self._within(box), self.dim
+        points = box[0] + (box[1] - box[0]) * uniform(8192, dim, seed=2, like=box)
+        flat = []
+        for axis in range(dim):
+            for end in box[:, axis]:
+                on_face = points.clone()
+                on_face[:, axis] = end
+                flat.append(bool(opened._level(on_face).min() < -1e-4 * (box[1] - box[0]).min()))
+        return flat
 
     def _probes(self, box: Tensor, count: int) -> Probes:
         """Points spread over the boundary within `box`, with their outward normals."""

@@ -135,6 +135,11 @@ class Mesh(Geometry):
         flush = touches[faces].all(1).any(1)
         return Triangles(vertices, faces[~flush]) if flush.any() else self._boundary
 
+    def _flat_faces(self, like: Tensor) -> list[bool]:
+        window = (self._box - self._centre) / self._size
+        touches = np.abs(self._boundary.vertices[..., None] - window.T) <= FLUSH
+        return list(touches[self._boundary.faces].all(1).any(0).ravel())
+
     def _within(self, box: Tensor) -> Geometry:
         window = (box.detach().cpu().numpy() - self._centre) / self._size
         if window.tobytes() not in self._opened:

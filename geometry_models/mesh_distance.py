@@ -10,6 +10,7 @@ from .mesh_repair import area_vectors, edge_groups
 
 # Partly buried faces are cut down to this share of the model's diagonal.
 _FINEST_PIECE = 1 / 300
+_MOST_CUTS = 20_000
 _JUST_OUTSIDE = 2e-5
 
 
@@ -124,7 +125,7 @@ def has_buried_faces(triangles: NDArray, winding: Winding) -> bool:
 
 def exposed_parts(triangles: NDArray, winding: Winding) -> tuple[NDArray, float]:
     """The pieces of triangles [F, 3, 3] that bound the solid, and the share of area that does not."""
-    kept, buried_area = [], 0.0
+    kept, buried_area, cuts_left = [], 0.0, _MOST_CUTS
     whole_area = np.linalg.norm(area_vectors(triangles), axis=1).sum()
     while len(triangles):
         lengths = np.linalg.norm(np.roll(triangles, -1, 1) - triangles, axis=2)
@@ -134,6 +135,9 @@ def exposed_parts(triangles: NDArray, winding: Winding) -> tuple[NDArray, float]
         is_large = areas > (8 * _FINEST_PIECE) ** 2
         is_mixed = buried.any(1) & ~buried.all(1) & (lengths.max(1) > _FINEST_PIECE)
         split = is_large | (is_mixed & (areas > (_FINEST_PIECE / 8) ** 2))
+        # The largest pieces get the cuts, and half of what is left is kept for later rounds.
+        split[np.argsort(-areas * split)[cuts_left // 2 :]] = False
+        cuts_left -= int(split.sum())
         kept.append(triangles[~split & ~buried[:, 0]])
         buried_area += areas[~split & buried[:, 0]].sum()
         order = (lengths[split].argmax(1)[:, None] + np.arange(3)) % 3

@@ -10,6 +10,8 @@ from torch.nn import functional
 from .tensors import CHUNK, grid_points
 
 Level = Callable[[Tensor], Tensor]
+#: Several level functions at once: points [N, d], and which function each is for [N].
+Levels = Callable[[Tensor, Tensor], Tensor]
 
 # Half-widths of the band, in fine steps. Linear interpolation of a distance is off by at most
 # sqrt(3) of them, so beyond that the sign is certain. The solid's side shapes the BFF too.
@@ -24,29 +26,36 @@ def sample_everywhere(level: Level, axes: Sequence[Tensor]) -> Tensor:
 
 
 def sample_band(level: Level, axes: Sequence[Tensor], is_distance: bool) -> Tensor:
-    """Evaluate every second node, interpolate, and evaluate again only near the boundary."""
+    return sample_bands(lambda points, _: level(points), 1, axes, is_distance)[0]
+
+
+def sample_bands(levels: Levels, count: int, axes: Sequence[Tensor], is_distance: bool) -> Tensor:
+    """[count, ...]: evaluate every second node, interpolate, and evaluate again near the boundary."""
     shape = [len(axis) for axis in axes]
-    if max(shape) <= (_COARSEST if is_distance else 4 * _COARSEST) or min(shape) < 2:
-        return sample_everywhere(level, axes)
-    steps = [float((axis[1] - axis[0]).detach()) for axis in axes]
-    coarse_axes = [
-        axis[::2] if len(axis) % 2 else torch.cat([axis[::2], axis[-1:] + step])
-        for axis, step in zip(axes, steps, strict=True)
-    ]
-    coarse = sample_band(level, coarse_axes, is_distance)
-    values = functional.interpolate(
-        coarse[None, None],
-        [2 * n - 1 for n in coarse.shape],
-        mode="trilinear" if len(axes) == 3 else "bilinear",
-        align_corners=True,
-    )[0, 0][tuple(slice(n) for n in shape)].contiguous()
-    reach = math.sqrt(sum(step**2 for step in steps) / len(steps)) * (1 if is_distance else 1.5)
-    wanted = (values < _OUTSIDE * reach) & (values > -_INSIDE * reach)
-    wanted[(slice(None, None, 2),) * len(axes)] = False
-    index = wanted.nonzero(as_tuple=True)
-    points = torch.stack([axis[i] for axis, i in zip(axes, index, strict=True)], 1)
-    if len(points):
-        values[index] = torch.cat([level(part) for part in points.split(CHUNK)])
+    if max(shape) <= (_COARSEST if is_distance else 3 * _COARSEST) or min(shape) < 2:
+        values = axes[0].new_zeros(count, *shape)
+        wanted = torch.ones_like(values, dtype=torch.bool)
+    else:
+        steps = [float((axis[1] - axis[0]).detach()) for axis in axes]
+        coarse_axes = [
+            axis[::2] if len(axis) % 2 else torch.cat([axis[::2], axis[-1:] + step])
+            for axis, step in zip(axes, steps, strict=True)
+        ]
+        coarse = sample_bands(levels, count, coarse_axes, is_distance)
+        values = functional.interpolate(
+            coarse[None],
+            [2 * n - 1 for n in coarse.shape[1:]],
+            mode="trilinear" if len(axes) == 3 else "bilinear",
+            align_corners=True,
+        )[(0, slice(None), *(slice(n) for n in shape))].contiguous()
+        reach = math.sqrt(sum(step**2 for step in steps) / len(steps)) * (1 if is_distance else 1.5)
+        wanted = (values < _OUTSIDE * reach) & (values > -_INSIDE * reach)
+        wanted[(slice(None), *[slice(None, None, 2)] * len(axes))] = False
+    for part in wanted.nonzero().split(CHUNK):
+        if len(part):
+            member, *index = part.unbind(1)
+            points = torch.stack([axis[i] for axis, i in zip(axes, index, strict=True)], 1)
+            values[(member, *index)] = levels(points, member)
     return values
 
 

@@ -3,6 +3,7 @@
 import copy
 import itertools
 import warnings
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -18,7 +19,7 @@ from .geometry import Geometry
 from .mesh_distance import Triangles
 from .shapes import FLUSH, box_distance
 from .surface import contour
-from .tensors import check_count, check_positive, finite, per_axis
+from .tensors import along, check_count, check_positive, finite, per_axis
 
 # A solid with more surface than this, per voxel or in all, has no depth worth a distance tree.
 _MOST_SURFACE_SHARE = 0.3
@@ -142,7 +143,7 @@ class Voxels(Geometry):
             notes.append(f"Removed {removed} islands of fewer than {min_island} voxels.")
 
         start = np.array([w.start for w in window])
-        self._scan_box = self._world_box(start, start + mask.shape)
+        self._window = start, start + mask.shape
         # Grey values can put the surface anywhere up to the next voxel's centre.
         tight = _around(mask, margin=0 if level is None else 1)
         start = start + [t.start for t in tight]
@@ -169,7 +170,7 @@ class Voxels(Geometry):
 
     @property
     def _domain(self) -> Tensor:
-        return self._scan_box
+        return self._world_box(*self._window)
 
     def _level(self, points: Tensor) -> Tensor:
         content = self._content
@@ -192,6 +193,55 @@ class Voxels(Geometry):
         opened = copy.copy(self)
         opened._is_clipped = not (covers and self._is_aligned)
         return opened
+
+    def _near_field(self) -> Geometry:
+        near = copy.copy(self)
+        near._is_distance = near._is_costly = False
+        return near
+
+    def _flat_faces(self, like: Tensor) -> list[bool]:
+        return [True] * 2 * self.dim if self._is_aligned else super()._flat_faces(like)
+
+    def _sample(self, axes: Sequence[Tensor], depth: float) -> Tensor:
+        if self._is_distance or self._is_clipped:
+            return super()._sample(axes, depth)
+        # The voxel axes run along the world's, so interpolation separates.
+        frame = self._content.frame
+        order = np.abs(frame[:, :-1]).argmax(1).tolist()
+        values = self._content.field.to(axes[0].device).permute(order)
+        for axis, (coordinates, source) in enumerate(zip(axes, order, strict=True)):
+            last = values.shape[axis] - 1
+            index = ((coordinates - frame[axis, -1]) / frame[axis, source]).clamp(0, last)
+            below = (index + 1e-6).floor().long()
+            weight = along(index - below, axis, self.dim).float()
+            near = values.index_select(axis, below).float()
+            if weight.abs().max() > 1e-5:
+                near = near.lerp(
+                    values.index_select(axis, (below + 1).clamp_max(last)).float(), weight
+                )
+            values = near
+        return values * float(self._steps.min())
+
+    def _upright(self) -> "Voxels":
+        """An oblique scan in the frame of its own axes."""
+        if self._is_aligned:
+            return self
+        content, upright = self._content, copy.copy(self)
+        start = np.linalg.solve(
+            self._frame[:, :-1], content.frame[:, -1] - self._frame[:, -1]
+        ).round()
+        upright._frame = np.c_[np.diag(self._steps), np.zeros(self.dim)]
+        frame = np.c_[np.diag(self._steps), start * self._steps]
+        upright._content = _Content(content.mask, content.grey, content.threshold, frame)
+        upright._box = upright._world_box(start, start + content.mask.shape)
+        upright._is_aligned, upright._voxel = True, tuple(self._steps.tolist())
+        return upright
+
+    def _solid_values(self) -> list[float]:
+        """The distinct values of the array within the solid."""
+        grey, mask = self._content.grey, self._content.mask
+        found = [np.unique(grey[part][mask[part]]) for part in segmentation.slabs(mask)]
+        return np.unique(np.concatenate(found)).astype(np.float64).tolist()
 
     def _nearest_values(self, points: Tensor) -> Tensor:
         """The array's value in the voxel that holds each point."""

@@ -1,0 +1,98 @@
+"""Effective conductivity and tortuosity of a porous or composite sample."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+
+from geometry_models import Geometry, Voxels
+from geometry_models.shapes import FLUSH
+from geometry_models.tensors import check_count, uniform
+
+from .driver.api import solve_one
+from .driver.options import Options
+from .errors import UnmatchedError
+from .problem import FACES, ByLabel, Dirichlet, Poisson, values_at
+from .solution import Solution
+
+
+@dataclass
+class EffectiveConductivity:
+    """`value` is the flux per unit area of the whole sample at unit gradient. `tortuosity` is the
+    factor tau = mean conductivity / value, which for one phase is k * volume_fraction / value.
+    `solution` is None if the solid does not reach both ends."""
+
+    value: float
+    tortuosity: float
+    volume_fraction: float
+    axis: int
+    solution: Solution | None
+
+
+def effective_conductivity(
+    geometry: Geometry,
+    axis: int = 0,
+    *,
+    conductivity: Any = 1,
+    progress: bool = False,
+    **options: Any,
+) -> EffectiveConductivity:
+    """Hold u at 1 and 0 on opposite faces of the sample, and insulate all other boundary.
+
+    The sample is the whole scan, or the geometry's bounds. `options` are those of `solve`; `tol`
+    bounds the error of the value too.
+    """
+    if isinstance(geometry, Voxels):
+        geometry = geometry._upright()
+    dim = Poisson(geometry).geometry.dim
+    check_count(axis, "axis", 0, dim - 1)
+    inlet, outlet = FACES[2 * axis : 2 * axis + 2]
+    problem = Poisson(
+        geometry, conductivity=conductivity, boundary=[Dirichlet(1, inlet), Dirichlet(0, outlet)]
+    )
+    settings = replace(Options(**options), watches_flux=True)
+    sample = geometry._domain.detach()
+    sides = sample[1] - sample[0]
+    solution, value = None, 0.0
+    if (geometry.bounds.detach() - sample)[:, axis].abs().max() <= FLUSH * sides[axis]:
+        try:
+            solution = solve_one(problem, settings, progress)
+        except UnmatchedError:
+            solution = None
+    if solution is not None and solution._is_bridged:
+        value = float(solution.flux(outlet).detach()) * float(sides[axis] ** 2 / sides.prod())
+    fraction, mean = _averages(problem, axis, settings.device)
+    return EffectiveConductivity(
+        value, mean / value if value else math.inf, fraction, axis, solution
+    )
+
+
+@torch.no_grad()
+def _averages(problem: Poisson, axis: int, device: torch.device) -> tuple[float, float]:
+    """The solid's share of the sample, and the mean conductivity of the sample."""
+    geometry, k = problem.geometry, problem.conductivity[axis % len(problem.conductivity)]
+    sample = geometry._domain.to(device)
+    if isinstance(geometry, Voxels):
+        start, stop = geometry._window
+        total, content = math.prod((stop - start).tolist()), geometry._content
+        fraction = int(content.mask.sum()) / total
+        if isinstance(k, torch.Tensor):
+            return fraction, fraction * float(k)
+        if isinstance(k, ByLabel) and all(isinstance(x, torch.Tensor) for x in k.values.values()):
+            counts = {
+                label: int(((content.grey == label) & content.mask).sum()) for label in k.values
+            }
+            return fraction, sum(float(x) * counts[label] for label, x in k.values.items()) / total  # type: ignore[arg-type]
+    # One random point in each cell of a grid: no lattice can fall into step with that.
+    count = round((2e5 if geometry._is_costly else 2e6) ** (1 / geometry.dim))
+    cells = torch.cartesian_prod(*[torch.arange(count, device=device)] * geometry.dim)
+    points = sample[0] + (cells + uniform(*cells.shape, seed=9, like=sample)) / count * (
+        sample[1] - sample[0]
+    )
+    inside = points[
+        torch.cat([geometry._near_field()._level(part) for part in points.split(1 << 18)]) < 0
+    ]
+    share = len(inside) / len(points)
+    mean = share * float(values_at(k, inside, "conductivity").mean())
+    return fraction if isinstance(geometry, Voxels) else share, mean

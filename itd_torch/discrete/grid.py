@@ -1,0 +1,95 @@
+"""The background grid, and fields sampled on it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..lowrank.arrays import Array, Rows
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Places are given in box coordinates, which run from 0 to 1, and lengths in `unit`s.
+
+    Nothing then depends on where the geometry lies, or on how large it is.
+    """
+
+    box: Tensor  # [2, d] in float64; it moves with the geometry's parameters under autograd
+    cells: tuple[int, ...]
+
+    @property
+    def dim(self) -> int:
+        return len(self.cells)
+
+    @property
+    def sides(self) -> Tensor:
+        return self.box[1] - self.box[0]
+
+    @cached_property
+    def unit(self) -> float:
+        """The longest side of a cell."""
+        return max(side / n for side, n in zip(self.sides.tolist(), self.cells, strict=True))
+
+    def steps(self, per_cell: int) -> Tensor:
+        """[d]: the spacing of `per_cell` nodes a cell, in units."""
+        return self.sides / (self.box.new_tensor(self.cells) * (per_cell * self.unit))
+
+    def centres(self, per_cell: int) -> list[Tensor]:
+        """Box coordinates of the middles of equal parts of the cells, per axis."""
+        return [centres(n * per_cell, self.box) for n in self.cells]
+
+    def world(self, places: Tensor) -> Tensor:
+        return self.box[0] + places * self.sides
+
+    def world_axes(self, axes: Sequence[Tensor]) -> list[Tensor]:
+        return [
+            low + axis * side for low, side, axis in zip(self.box[0], self.sides, axes, strict=True)
+        ]
+
+    def places(self, points: Tensor) -> Tensor:
+        return (points.to(self.box) - self.box[0]) / self.sides
+
+    def count(self, per_cell: int = 1) -> int:
+        return math.prod(self.cells) * per_cell**self.dim
+
+
+def centres(count: int, like: Tensor) -> Tensor:
+    return (torch.arange(count, dtype=like.dtype, device=like.device) + 0.5) / count
+
+
+def sample_rows(places: Tensor, count: int) -> Rows:
+    """Cubic interpolation between `count` centred samples, continued linearly past the ends."""
+    width = min(4, count)
+    position = places * count - 0.5
+    within = position.clamp(0, count - 1)
+    first = (within.detach().floor().long() - 1).clamp(0, count - width)
+    x, beyond = within - first, position - within
+    weights = [
+        math.prod(((x - j) / (k - j) for j in range(width) if j != k), start=torch.ones_like(x))
+        for k in range(width)
+    ]
+    for near, excess in ((0, beyond.clamp_max(0)), (width - 2, beyond.clamp_min(0))):
+        weights[near] = weights[near] - excess
+        weights[near + 1] = weights[near + 1] + excess
+    return Rows(first, torch.stack(weights, 1))
+
+
+@dataclass
+class Sampled:
+    """A function of box coordinates, interpolated from centred samples."""
+
+    array: Array
+    shape: tuple[int, ...]
+
+    def rows(self, axes: Sequence[Tensor]) -> list[Rows]:
+        return [sample_rows(axis, n) for axis, n in zip(axes, self.shape, strict=True)]
+
+    def on(self, axes: Sequence[Tensor]) -> Tensor:
+        return self.array.on(self.rows(axes))
+
+    def at(self, places: Tensor) -> Tensor:
+        return self.array.at(self.rows(places.unbind(1)))

@@ -1,0 +1,1 @@
+"""`solve`: choosing grids and solvers, refining to a tolerance, and batching."""

@@ -1,0 +1,103 @@
+"""The entry point."""
+
+from collections.abc import Sequence
+from typing import Any, Literal, overload
+
+import torch
+
+from ..errors import BatchError, ConvergenceError, UnconvergedBatchError
+from ..problem import Poisson
+from ..progress import Progress
+from ..settings import Basis, Bff, Gauss, Solver
+from ..solution import Solution
+from .batching import run_round
+from .options import Options
+from .plan import kind_of, needs_mixed_form
+from .survey import Survey
+from .task import Task
+
+
+@overload
+def solve(problem: Poisson, **options: Any) -> Solution: ...
+@overload
+def solve(
+    problem: Sequence[Poisson], *, errors: Literal["return"], **options: Any
+) -> list[Solution | Exception]: ...
+@overload
+def solve(problem: Sequence[Poisson], **options: Any) -> list[Solution]: ...
+def solve(  # type: ignore[misc]
+    problem: Poisson | Sequence[Poisson],
+    *,
+    tol: float = 1e-2,
+    cells: int | Sequence[int] | None = None,
+    box: Any = None,
+    basis: Basis | None = None,
+    bff: Bff | None = None,
+    solver: Solver | None = None,
+    device: str | torch.device | None = None,
+    dtype: torch.dtype | None = None,
+    quadrature: Gauss | None = None,
+    memory_gb: float = 4.0,
+    errors: Literal["raise", "return"] = "raise",
+    progress: bool = False,
+) -> Any:
+    """Solve a problem, or a list of them as one batch, to the relative L2 error `tol`.
+
+    `cells` (along the longest side, or per axis) fixes the grid; `tol` then governs compression and
+    iteration only. Grids that would take more than `memory_gb` are not used. With errors="return",
+    a list comes back with the exception in the place of each problem that failed.
+    """
+    options = Options(tol, cells, box, basis, bff, solver, quadrature, device, dtype, memory_gb)
+    if errors not in ("raise", "return"):
+        raise ValueError(f"errors must be 'raise' or 'return', not {errors!r}.")
+    if isinstance(problem, Poisson):
+        return solve_one(problem, options, progress)
+    if not isinstance(problem, Sequence) or isinstance(problem, str):
+        raise ValueError(f"solve needs a Poisson problem or a list of them, not {problem!r:.60}.")
+    outcomes = solve_all(problem, options, progress)
+    failures = {i: outcome for i, outcome in enumerate(outcomes) if isinstance(outcome, Exception)}
+    if errors == "return" or not failures:
+        return outcomes
+    solutions = [getattr(x, "solution", None) if isinstance(x, Exception) else x for x in outcomes]
+    are_unconverged = all(isinstance(error, ConvergenceError) for error in failures.values())
+    kind = UnconvergedBatchError if are_unconverged else BatchError
+    raise kind(solutions, failures) from next(iter(failures.values()))
+
+
+def solve_one(problem: Poisson, options: Options, is_shown: bool) -> Solution:
+    (outcome,) = solve_all([problem], options, is_shown)
+    if isinstance(outcome, Exception):
+        raise outcome
+    return outcome
+
+
+def solve_all(
+    problems: Sequence[Poisson], options: Options, is_shown: bool
+) -> list[Solution | Exception]:
+    tracks, progress = torch.is_grad_enabled(), Progress(is_shown)
+    surveys: dict[tuple[int, bool], Survey] = {}
+
+    def survey_of(problem: Poisson, is_mixed: bool) -> Survey:
+        key = id(problem.geometry), is_mixed
+        if key not in surveys:
+            surveys[key] = Survey(problem.geometry, is_mixed, options)
+        return surveys[key]
+
+    def begin(problem: Poisson) -> Task | Exception:
+        try:
+            if not isinstance(problem, Poisson):
+                raise ValueError(f"solve needs Poisson problems, not {problem!r:.60}.")
+            kind = kind_of(problem, survey_of(problem, needs_mixed_form(problem)), options)
+            return Task(problem, kind, survey_of(problem, kind == "mixed"), options, tracks)
+        except Exception as error:  # One bad member must not cost the others.
+            return error
+
+    try:
+        with torch.no_grad():
+            tasks = [begin(problem) for problem in problems]
+            while pending := [t for t in tasks if isinstance(t, Task) and t.outcome is None]:
+                run_round(pending, progress)
+    finally:
+        progress.close()
+    outcomes = [task.outcome if isinstance(task, Task) else task for task in tasks]
+    return [outcome for outcome in outcomes if outcome is not None]

@@ -1,0 +1,102 @@
+"""From a plan to a form."""
+
+import torch
+from torch import Tensor
+
+from geometry_models.tensors import call_on_points
+
+from ..discrete.ansatz import Ansatz
+from ..discrete.bases import Line
+from ..discrete.cross_form import CrossForm
+from ..discrete.fixed_form import FixedForm
+from ..discrete.form import Form
+from ..discrete.gauss_form import GaussForm
+from ..discrete.grid import Grid, Sampled
+from ..discrete.level import LowRank, sample_function
+from ..discrete.lift import lift
+from ..discrete.mixed_form import MixedForm
+from ..problem import Poisson
+from ..settings import CustomBFF
+from .options import Options
+from .plan import Plan, least_conductivity
+from .survey import Survey
+
+#: The width of the BFF's layer, in cells.
+BETA = 0.4
+
+
+def low_rank_of(plan: Plan, survey: Survey, grid: Grid, options: Options) -> LowRank | None:
+    if not plan.cross_rank:
+        return None
+    boxes = torch.stack([grid.places(box.detach()) for box in survey.source._landmarks()]).clamp(
+        0, 1
+    )
+    shares = (boxes[:, 1] - boxes[:, 0]).prod(1)
+    return LowRank(boxes[(shares > 0) & (shares < 0.1)], plan.cross_rank, min(options.tol, 3e-2))
+
+
+def build_form(
+    problems: list[Poisson],
+    plan: Plan,
+    survey: Survey,
+    grid: Grid,
+    level: Sampled,
+    options: Options,
+) -> Form:
+    rule, low_rank = options.quadrature, low_rank_of(plan, survey, grid, options)
+    shift, pinned = (0.5 / plan.per_cell, False) if rule is None else (0.0, rule.pinned)
+    lines = [Line(plan.basis, count, shift, pinned) for count in plan.cells]
+    form: Form
+    if plan.kind == "mixed":
+        form = MixedForm(
+            problems, [Ansatz(grid, lines, level) for _ in problems], plan.per_cell, plan.dtype
+        )
+    else:
+        beta, custom = None, None
+        if isinstance(options.bff, CustomBFF):
+            custom = _custom_bff(options.bff, plan, survey, grid, low_rank)
+        else:
+            beta = options.bff.beta / grid.unit if options.bff and options.bff.beta else BETA
+        ansatzes = []
+        for problem in problems:
+            assert problem._uniform_condition is not None
+            data, offset = lift(problem._uniform_condition.value, level, grid, plan.dtype, low_rank)
+            ansatzes.append(Ansatz(grid, lines, level, beta, custom, data, offset))
+        if rule is not None:
+            form = GaussForm(problems, ansatzes, survey.geometry, _scaled(options, survey), rule)
+        elif low_rank is not None:
+            form = CrossForm(problems, ansatzes, plan.per_cell, plan.dtype, low_rank)
+        else:
+            form = FixedForm(problems, ansatzes, plan.per_cell, plan.dtype)
+    form.softest = least_conductivity(problems[0], survey)
+    return form
+
+
+def _scaled(options: Options, survey: Survey) -> CustomBFF | None:
+    return _unit_bff(options.bff, survey) if isinstance(options.bff, CustomBFF) else None
+
+
+def _unit_bff(bff: CustomBFF, survey: Survey) -> CustomBFF:
+    """The same function, checked, and scaled to about 1."""
+
+    def given(points: Tensor) -> Tensor:
+        return call_on_points(bff.function, points, "The BFF")
+
+    inside = given(survey.inside).detach()
+    if not ((inside > 0) & inside.isfinite()).all():
+        raise ValueError("The BFF must be positive everywhere inside the solid, and it is not.")
+    largest = float(inside.max())
+    if (
+        len(survey.probes.points)
+        and not given(survey.probes.points).abs().median() < 0.02 * largest
+    ):
+        raise ValueError("The BFF must vanish on the boundary, and it does not.")
+    return CustomBFF(lambda points: (given(points) / largest).nan_to_num(0))
+
+
+def _custom_bff(
+    bff: CustomBFF, plan: Plan, survey: Survey, grid: Grid, low_rank: LowRank | None
+) -> Sampled:
+    return sample_function(
+        _unit_bff(bff, survey).function, grid, plan.samples, plan.dtype, low_rank
+    )

@@ -1,0 +1,142 @@
+"""A d-way array held in full, as Tucker factors, or as a sum of modes, behind one interface."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# Up to this length a dense matrix product beats gathering.
+_SHORT = 192
+
+
+class Rows(NamedTuple):
+    """A banded matrix: row i has weights[i] from column first[i] on."""
+
+    first: Tensor  # [N]
+    weights: Tensor  # [N, w]
+
+    @property
+    def columns(self) -> Tensor:
+        return self.first[:, None] + torch.arange(self.weights.shape[1], device=self.first.device)
+
+    def apply(self, array: Tensor, axis: int = 0) -> Tensor:
+        weights = self.weights.to(array.dtype)
+        if axis > 0 and array.shape[axis] <= _SHORT:
+            matrix = weights.new_zeros(len(weights), array.shape[axis])
+            return mode_product(array, matrix.scatter(1, self.columns, weights), axis)
+        weights = weights.T.reshape(weights.shape[1], -1, *[1] * (array.ndim - 1 - axis))
+        result = array.index_select(axis, self.first) * weights[0]
+        for k in range(1, len(weights)):
+            result = result.addcmul_(array.index_select(axis, self.first + k), weights[k])
+        return result
+
+
+def mode_product(array: Tensor, matrix: Tensor, axis: int) -> Tensor:
+    """Apply matrix [new, old] along one axis."""
+    if axis == array.ndim - 1:
+        return array @ matrix.T
+    shape = array.shape
+    product = matrix @ array.reshape(-1, shape[axis], shape[axis + 1 :].numel())
+    return product.reshape(*shape[:axis], -1, *shape[axis + 1 :])
+
+
+def mode_products(array: Tensor, matrices: Sequence[Tensor]) -> Tensor:
+    for axis, matrix in enumerate(matrices):
+        array = mode_product(array, matrix, axis)
+    return array
+
+
+@dataclass
+class Dense:
+    values: Tensor
+
+    def on(self, rows: Sequence[Rows]) -> Tensor:
+        """Values on the product of the rows."""
+        values = self.values
+        for axis, row in enumerate(rows):
+            values = row.apply(values, axis)
+        return values
+
+    def at(self, rows: Sequence[Rows]) -> Tensor:
+        """[N] values, the i-th from the i-th row of every axis."""
+        places = rows[0].columns
+        for size, row in zip(self.values.shape[1:], rows[1:], strict=True):
+            places = (places[:, :, None] * size + row.columns[:, None]).flatten(1)
+        values = self.values.reshape(-1)[places].to(rows[0].weights.dtype)
+        for row in reversed(rows):
+            width = row.weights.shape[1]
+            values = (values.unflatten(1, (-1, width)) * row.weights[:, None]).sum(2)
+        return values[:, 0]
+
+
+@dataclass
+class Tucker:
+    core: Tensor
+    factors: list[Tensor]  # [n, r] per axis
+
+    def on(self, rows: Sequence[Rows]) -> Tensor:
+        return mode_products(self.core, self._factors(rows))
+
+    def at(self, rows: Sequence[Rows]) -> Tensor:
+        factors = self._factors(rows)
+        return (self._contracted(factors, 0) * factors[0]).sum(1).to(rows[0].weights.dtype)
+
+    def along(self, rows: Sequence[Rows], axis: int) -> Tensor:
+        """[F, n]: fibres along `axis`, each placed by one row of every other axis."""
+        factors = self._factors(rows)
+        return self._contracted(factors, axis) @ factors[axis].T
+
+    def full(self) -> Tensor:
+        return mode_products(self.core, self.factors)
+
+    def _factors(self, rows: Sequence[Rows]) -> list[Tensor]:
+        return [row.apply(factor) for row, factor in zip(rows, self.factors, strict=True)]
+
+    def _contracted(self, factors: list[Tensor], axis: int) -> Tensor:
+        first, *others = (factor for a, factor in enumerate(factors) if a != axis)
+        core = self.core.movedim(axis, -1).flatten(1)
+        if not others:
+            return first @ core
+        pairs = zip(first.split(1024), others[0].split(1024), strict=True)
+        shape = (others[0].shape[1], -1)
+        return torch.cat([(b[:, None] @ (a @ core).unflatten(1, shape))[:, 0] for a, b in pairs])
+
+
+@dataclass
+class Modes:
+    factors: list[Tensor]  # [n, M] per axis
+
+    def on(self, rows: Sequence[Rows]) -> Tensor:
+        return Modes(self._factors(rows)).full()
+
+    def at(self, rows: Sequence[Rows]) -> Tensor:
+        return torch.stack(self._factors(rows)).prod(0).sum(1).to(rows[0].weights.dtype)
+
+    def full(self) -> Tensor:
+        *leading, last = self.factors
+        *_, outer = itertools.accumulate(leading, lambda a, b: a[..., None, :] * b)
+        return outer @ last.T
+
+    def _factors(self, rows: Sequence[Rows]) -> list[Tensor]:
+        return [row.apply(factor) for row, factor in zip(rows, self.factors, strict=True)]
+
+
+Array = Dense | Tucker | Modes
+
+
+def contract_columns(core: Tensor, columns: Sequence[Tensor], axis: int) -> Tensor:
+    """Cores [B, r0, r1, ...] against matching columns [B, r, P] of all axes but one: [B, r, P]."""
+    *rest, last = (column for a, column in enumerate(columns) if a != axis)
+    core = core.movedim(axis + 1, 1)
+    if not rest:
+        return core @ last
+    flat = core.flatten(1, 2)
+    chunk = max(8, (1 << 21) // (flat.shape[0] * flat.shape[1]))
+    parts = [
+        ((flat @ b).unflatten(1, core.shape[1:3]) * a[:, None]).sum(2)
+        for a, b in zip(rest[0].split(chunk, 2), last.split(chunk, 2), strict=True)
+    ]
+    return torch.cat(parts, 2)

@@ -1,0 +1,39 @@
+"""Timings for the report, and a progress bar where one is wanted."""
+
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+
+class Progress:
+    def __init__(self, is_shown: bool) -> None:
+        self.timings: dict[str, float] = defaultdict(float)
+        self._bar: Any = None
+        if is_shown:
+            from tqdm import tqdm
+
+            self._bar = tqdm(bar_format="{desc} {postfix} [{elapsed}]", leave=False)
+
+    def begin(self, description: str) -> None:
+        self.timings = defaultdict(float)
+        if self._bar is not None:
+            self._bar.set_description_str(description)
+
+    def step(self, text: str) -> None:
+        if self._bar is not None:
+            self._bar.set_postfix_str(text)
+
+    @contextmanager
+    def timing(self, stage: str) -> Iterator[None]:
+        self.step(stage)
+        start = time.perf_counter()
+        try:
+            yield
+        finally:
+            self.timings[stage] += time.perf_counter() - start
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()

@@ -1,0 +1,85 @@
+"""How a solution was found, and how far it can be trusted."""
+
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any
+
+from geometry_models.files import printable
+
+
+@dataclass
+class Report:
+    """Prints as a table; `dict(report)` or `to_dict()` gives plain data. See docs/api.md."""
+
+    solver: str
+    reason: str
+    cells: tuple[int, ...]
+    tol: float
+    converged: bool = False
+    error_estimate: float = 1.0
+    data_limited: bool = False
+    unknowns: int = 0
+    iterations: int | None = None
+    modes: int | None = None
+    ranks: dict[str, list[int]] | None = None
+    energies: list[float] = field(default_factory=list, repr=False)
+    gamma: float | None = None
+    tucker_tol: float | None = None
+    perturbations: dict[str, float] = field(
+        default_factory=lambda: {"delta1": 0.0, "delta2": 0.0, "delta3": 0.0}
+    )
+    balance: dict[str, float] | None = None
+    islands: int = 0
+    levels: list[dict[str, Any]] = field(default_factory=list)
+    timings: dict[str, float] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {**asdict(self), "cells": list(self.cells)}
+
+    def keys(self) -> list[str]:
+        return [entry.name for entry in fields(self)]
+
+    def __getitem__(self, key: str) -> Any:
+        return self.to_dict()[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.keys())
+
+    def __str__(self) -> str:
+        return as_table(self._rows())
+
+    def _rows(self) -> list[tuple[str, str]]:
+        def listed(values: dict[str, float], form: str) -> str:
+            return ", ".join(f"{name} {form.format(value)}" for name, value in values.items())
+
+        scope = (
+            "" if len(self.levels) > 1 or not self.converged else " (solver only: cells were fixed)"
+        )
+        rows = [
+            ("solver", f"{self.solver} ({self.reason})"),
+            (
+                "converged",
+                "to the scan's voxels" if self.data_limited else "yes" if self.converged else "no",
+            ),
+            ("error estimate", f"{self.error_estimate:.1e}{scope}, tol {self.tol:g}"),
+            ("cells", " x ".join(map(str, self.cells))),
+            ("unknowns", f"{self.unknowns:,}"),
+        ]
+        if self.iterations is not None:
+            rows.append(("iterations", str(self.iterations)))
+        if self.ranks is not None:
+            rows.append(("modes", str(self.modes)))
+            rows.append(
+                ("ranks", ", ".join(f"{name} {tuple(r)}" for name, r in self.ranks.items()))
+            )
+            rows.append(("perturbations", listed(self.perturbations, "{:.1e}")))
+        if self.balance is not None:
+            rows.append(("balance", listed(self.balance, "{:.5g}")))
+        rows.append(("time", listed(self.timings, "{:.2f} s")))
+        return rows + [("warning", warning) for warning in self.warnings]
+
+
+def as_table(rows: list[tuple[str, str]]) -> str:
+    width = max(len(name) for name, _ in rows)
+    return "\n".join(f"{name:<{width}}  {printable(text)}" for name, text in rows)

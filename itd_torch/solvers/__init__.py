@@ -1,0 +1,1 @@
+"""Solvers. They see terms, and know nothing of geometry or boundary conditions."""

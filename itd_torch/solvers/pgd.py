@@ -1,0 +1,202 @@
+"""The PGD solver: greedy modes, with all modes improved together at geometric intervals."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..discrete.form import Form
+from ..discrete.level import interior_places
+from ..errors import ConvergenceError
+from ..lowrank.arrays import Modes, Tucker
+from ..lowrank.compress import compress
+from ..progress import Progress
+from ..settings import PGD
+from .alternating import WINDOW, Alternating, stack_padded
+from .result import Result
+from .separated import LOAD_SHARE, Operator, separate
+
+_GROWTH = 1.4
+_PROBES = 500
+_ATTEMPTS = 4
+#: Shares of `tol`. Where walls are insulated the void must conduct far less.
+_MODE_SHARE = 0.5
+_GAMMA_SHARE = {"fixed": 0.15, "open": 1e-3}
+_TUCKER_SHARE = {"fixed": 0.7, "open": 1e-3}
+
+
+@dataclass
+class Member:
+    """One problem of the batch, with the points at which its progress is watched."""
+
+    operator: Operator
+    load: Tucker
+    interpolation: list[Tensor]  # per axis, [N, n]
+    weights: Tensor  # [N]: u = weights * v + known
+    known: Tensor
+    start: Modes | None = None
+
+
+@dataclass
+class Outcome:
+    modes: Modes
+    error: float
+    energies: list[float]
+    is_definite: bool
+
+
+def iterate(
+    members: Sequence[Member], settings: PGD, tol: float, progress: Progress
+) -> list[Outcome]:
+    state = Alternating([m.operator for m in members], [m.load for m in members])
+    axes = range(state.dim)
+    interpolation = [stack_padded([m.interpolation[a] for m in members]) for a in axes]
+    weights, known = (
+        stack_padded([m.weights for m in members]),
+        stack_padded([m.known for m in members]),
+    )
+    most = settings.modes or settings.max_modes
+    energies = []
+    starts = [m.start for m in members if m.start is not None]
+    if len(starts) == len(members) and settings.updates:
+        count = min(WINDOW, most - 1, *(start.factors[0].shape[1] // 2 for start in starts))
+        if count > 1:
+            state.append([stack_padded([s.factors[a][:, :count] for s in starts]) for a in axes], 2)
+            energies = [state.energy] * count
+    before = torch.zeros_like(weights)
+    change = errors = torch.ones_like(state.energy)
+    goal = min(most, state.modes or 2)
+    while True:
+        while state.modes < goal:
+            state.add_mode(settings.sweeps)
+            energies.append(state.energy)
+            progress.step(f"mode {state.modes}")
+        if settings.updates:
+            state.update(settings.updates)
+            energies[-1] = state.energy
+        at_probes = [
+            matrix @ factor for matrix, factor in zip(interpolation, state.factors, strict=True)
+        ]
+        now = weights * torch.stack(at_probes).prod(0).sum(2)
+        latest = (now - before).norm(dim=1) / (now + known).norm(dim=1).clamp_min(1e-300)
+        # The changes still to come form a geometric series, which is long if they shrink slowly.
+        shrink = (latest / change.clamp_min(1e-300)).clamp(0.45, 0.75)
+        errors, change, before = (latest * shrink / (1 - shrink)).clamp_max(1), latest, now
+        is_done = (errors <= _MODE_SHARE * tol) & (settings.modes is None) | state.failed
+        if state.modes == most or is_done.all():
+            break
+        goal = max(goal + 2, math.ceil(_GROWTH * goal))
+        goal = most if goal * math.sqrt(_GROWTH) > most else goal
+    rows = zip(
+        errors.tolist(), torch.stack(energies, 1).tolist(), state.failed.tolist(), strict=True
+    )
+    outcomes = []
+    for i, (member, (error, history, failed)) in enumerate(zip(members, rows, strict=True)):
+        factors = [
+            f[i, : len(own)].clone()
+            for f, own in zip(state.factors, member.load.factors, strict=True)
+        ]
+        outcomes.append(Outcome(Modes(factors), error, history, not failed))
+    return outcomes
+
+
+def _members(
+    form: Form, operator: Operator, loads: list[Tucker], starts: list[Modes | None]
+) -> list[Member]:
+    first = form.ansatzes[0]
+    places = interior_places(first.level, _PROBES)
+    interpolation = []
+    for line, coordinates in zip(form.lines, places.T, strict=True):
+        rows = line.rows(coordinates)
+        interpolation.append(
+            places.new_zeros(len(places), line.size).scatter_(1, rows.columns, rows.weights)
+        )
+    weights = first.phi(first.level.at(places), lambda field: field.at(places)) * form.is_solved(
+        places
+    )
+    return [
+        Member(
+            operator,
+            load,
+            interpolation,
+            weights,
+            (1 - weights) * (0 if ansatz.data is None else ansatz.data.at(places)),
+            start,
+        )
+        for ansatz, load, start in zip(form.ansatzes, loads, starts, strict=True)
+    ]
+
+
+def _solve_again(
+    member: Member, settings: PGD, tol: float, tolerance: float, load: Tensor
+) -> Tensor:
+    tucker, _ = compress(load, LOAD_SHARE * tolerance)
+    again = replace(member, load=tucker, known=torch.zeros_like(member.known), start=None)
+    (outcome,) = iterate([again], settings, tol, Progress(False))
+    if not outcome.is_definite:
+        raise ConvergenceError("The adjoint problem lost definiteness; lower tucker_tol.")
+    return outcome.modes.full().to(load.dtype)
+
+
+def solve_pgd(
+    forms: Sequence[Form],
+    starts: Sequence[list[Modes | None]],
+    settings: PGD,
+    tol: float,
+    progress: Progress,
+) -> list[list[Result]]:
+    results: list[list[Result]] = [[] for _ in forms]
+    for attempt in range(_ATTEMPTS):
+        pending = [i for i, found in enumerate(results) if not found]
+        if not pending:
+            return results
+        batch, notes = [], []
+        with progress.timing("compression"):
+            for i in pending:
+                kind = "open" if forms[i].has_open_walls else "fixed"
+                gamma = settings.gamma or _GAMMA_SHARE[kind] * min(tol, 3e-2)
+                tolerance = (
+                    settings.tucker_tol or _TUCKER_SHARE[kind] * min(tol, 3e-2)
+                ) / 5**attempt
+                operator, loads = separate(forms[i], gamma, tolerance)
+                batch.append(
+                    _members(forms[i], operator, [load.tucker for load in loads], starts[i])
+                )
+                notes.append((gamma, tolerance, [load.error for load in loads]))
+        with progress.timing("solver"):
+            outcomes = iter(
+                iterate([m for members in batch for m in members], settings, tol, progress)
+            )
+        for i, members, (gamma, tolerance, load_errors) in zip(pending, batch, notes, strict=True):
+            found = [next(outcomes) for _ in members]
+            if not all(outcome.is_definite for outcome in found):
+                continue  # truncation noise outweighs the void's stiffness: tighten, and go on
+            for member, outcome, load_error in zip(members, found, load_errors, strict=True):
+                *stiffness, mass = member.operator.errors
+                scale = forms[i].grid.unit ** (forms[i].grid.dim - 2)
+                facts = {
+                    "ranks": {**member.operator.ranks, "load": [*member.load.core.shape]},
+                    "modes": len(outcome.energies),
+                    "unknowns": sum(factor.numel() for factor in outcome.modes.factors),
+                    "energies": [energy * scale for energy in outcome.energies],
+                    "gamma": gamma,
+                    "tucker_tol": tolerance,
+                    "perturbations": {
+                        "delta1": load_error,
+                        "delta2": max(stiffness),
+                        "delta3": mass,
+                    },
+                }
+                # Settings that the user fixed can cost more than their share: see docs/accuracy.md.
+                error = max(outcome.error, gamma / 3, tolerance / 10)
+                again = partial(_solve_again, member, settings, tol, tolerance)
+                results[i].append(Result(outcome.modes, error, error <= tol, again, facts))
+    if not all(results):
+        raise ConvergenceError(
+            "The compressed operator is not positive definite, even at a tighter Tucker tolerance. "
+            "Raise gamma, or use FullOrder."
+        )
+    return results

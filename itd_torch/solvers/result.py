@@ -1,0 +1,21 @@
+"""What either solver hands back for one problem."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from ..lowrank.arrays import Array
+
+
+@dataclass
+class Result:
+    v: Array
+    #: The solver's own share of the relative error, from iteration and compression.
+    error: float
+    converged: bool
+    #: Solves the same operator for another load [n0, n1, ...], as the adjoint needs.
+    solve_again: Callable[[Tensor], Tensor] | None
+    #: Entries of the report.
+    facts: dict[str, Any] = field(default_factory=dict)
