@@ -5,12 +5,14 @@ from .geometry import Geometry
 from .implicit import Implicit
 from .lattices import Gyroid, SchwarzP, StrutLattice, Tiled
 from .mesh import Mesh
+from .neural.model import DeepSDF
 from .readers.load import load
 from .shapes import Box, Polygon, Sphere
 from .voxels import Voxels
 
 __all__ = [
     "Box",
+    "DeepSDF",
     "Geometry",
     "GeometryError",
     "GeometryWarning",

@@ -123,7 +123,7 @@ class Voxels(Geometry):
         self._array = checked_array(array)
         dim = self._array.ndim
         self._frame = _frame(dim, spacing, origin, direction)
-        self._space = "LPS"
+        self._space: str | None = None
         window = tuple(slice(0, n) for n in self._array.shape)
         notes = []
         if crop is not None:

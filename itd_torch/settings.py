@@ -16,7 +16,7 @@ class PGD:
 
     modes: int | None = None
     max_modes: int = 300
-    sweeps: int = 2
+    sweeps: int = 1
     updates: int = 2
     tucker_tol: float | None = None
     gamma: float | None = None

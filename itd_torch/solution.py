@@ -30,7 +30,7 @@ class ScanFrame:
 
     affine: list[list[float]]  # [d, d + 1], from voxel indices to the world
     shape: list[int]
-    space: str
+    space: str | None
 
     @staticmethod
     def of(geometry: Geometry) -> "ScanFrame | None":

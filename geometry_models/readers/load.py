@@ -57,6 +57,8 @@ def load(
         "threshold": threshold, "label": label, "crop": crop, "smooth": smooth, "min_island": min_island,
     }  # fmt: skip
     with naming(path):
+        if (path / "specs.json").is_file():
+            raise GeometryError("It is a shape model; use DeepSDF.load(folder).shape(name).")
         if is_mesh_file(path):
             given = {**choices, "spacing": spacing, "side": None if side == "bright" else side}
             if unused := [name for name, value in given.items() if value is not None]:
@@ -158,5 +160,5 @@ def to_voxels(scan: Scan, spacing: Any, **choices: Any) -> Voxels:
     for note in notes:
         warnings.warn(note, GeometryWarning, stacklevel=3)
     voxels._notes = (*notes, *voxels._notes)
-    voxels._space = scan.space or voxels._space
+    voxels._space = scan.space
     return voxels

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ..lowrank.arrays import Array, Modes, Tucker, contract_columns
+from ..lowrank.arrays import Array, Modes, Tucker, contract_vectors
 from ..lowrank.cross import Cross
 from ..problem import Poisson
 from .ansatz import Ansatz
@@ -78,5 +78,5 @@ class CrossForm(FixedForm):
 
 
 def _inner(tucker: Tucker, modes: list[Tensor]) -> Tensor:
-    columns = [(f.T @ mode)[None] for f, mode in zip(tucker.factors, modes, strict=True)]
-    return (contract_columns(tucker.core[None], columns, 0) * columns[0]).sum()
+    vectors = [(mode.T @ f)[None] for f, mode in zip(tucker.factors, modes, strict=True)]
+    return (contract_vectors(tucker.core[None], vectors, 0) * vectors[0]).sum()

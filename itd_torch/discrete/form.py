@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..lowrank.arrays import Array, Dense
+from ..lowrank.arrays import Array, Dense, Rows
 from .ansatz import Ansatz
 from .materials import spread
 from .tables import as_rows
@@ -97,7 +97,8 @@ class Form(ABC):
         return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
     def evaluate(self, v: Array, cells: slice = slice(None), term: Term | None = None) -> Tensor:
-        return v.on([as_rows(table) for table in self.tables(term, cells)]).to(self.dtype)
+        first, *rest = map(as_rows, self.tables(term, cells))
+        return v.on([Rows(first.first + (cells.start or 0), first.weights), *rest]).to(self.dtype)
 
     @cached_property
     def steps(self) -> Tensor:

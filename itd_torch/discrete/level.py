@@ -12,7 +12,7 @@ from geometry_models.sampling import next_to_boundary, sample_everywhere
 from geometry_models.tensors import CHUNK, grid_points, uniform
 
 from ..errors import UnresolvedError
-from ..lowrank.arrays import Dense, Tucker
+from ..lowrank.arrays import Dense, Tucker, unravel
 from ..lowrank.cross import Cross
 from .grid import Grid, Sampled, centres
 
@@ -129,7 +129,7 @@ def interior_places(level: Sampled, count: int) -> Tensor:
         random = uniform(2 * count, dim + 1, seed=4, like=like)
         # One pick from each equal share of the samples covers the solid evenly.
         picks = (centres(2 * count, like) + (random[:, -1] - 0.5) / (2 * count)) * len(near)
-        index = torch.stack(torch.unravel_index(near[picks.long()], level.shape), 1)
+        index = unravel(near[picks.long()], level.shape)
         places = ((index + random[:, :dim]) / index.new_tensor(level.shape))[
             random[:, 0].mul(97).frac().argsort()
         ]

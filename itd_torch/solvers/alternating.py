@@ -1,6 +1,7 @@
 """Alternating minimisation of the energy over a sum of modes, for a batch of problems at once.
 
-It works on compressed data only, and in float64: the modes grow nearly dependent.
+The cores, where the work is, keep their dtype. The 1D systems are in float64, since modes grow
+nearly dependent.
 """
 
 from collections.abc import Sequence
@@ -11,11 +12,12 @@ from torch.nn import functional
 
 from geometry_models.tensors import uniform
 
-from ..lowrank.arrays import Tucker, contract_columns
+from ..lowrank.arrays import Tucker, contract_vectors
 from .banded import solve_banded
 from .separated import Operator
 
-_DAMPING = 1e-8
+#: Keeps a step definite against the rounding of the cores' products.
+_DAMPING = {torch.float32: 1e-5, torch.float64: 1e-9}
 #: The most modes that are improved together.
 WINDOW = 40
 
@@ -31,15 +33,16 @@ def stack_padded(tensors: Sequence[Tensor]) -> Tensor:
 
 class Alternating:
     def __init__(self, operators: Sequence[Operator], loads: Sequence[Tucker]) -> None:
-        terms, self.dim = range(len(operators[0].cores)), loads[0].core.ndim
-        self.cores = [stack_padded([op.cores[t] for op in operators]) for t in terms]
-        self.width = operators[0].bands[0][0].shape[2]
-        #: Per axis, the matrices of all terms, one after another: [B, ranks, n w].
+        self.dim, self.width = loads[0].core.ndim, operators[0].bands[0][0].shape[2]
+        #: [B terms, r0, r1, ...]
+        self.cores = stack_padded([core for op in operators for core in op.cores])
+        #: Per axis, the matrices of all terms, one after another: [B, terms r, n w].
         self.bands = [
-            torch.cat(
-                [stack_padded([op.bands[t][a] for op in operators]) for t in terms], 1
-            ).flatten(2)
-            for a in range(self.dim)
+            stack_padded([term[axis] for op in operators for term in op.bands])
+            .flatten(2)
+            .unflatten(0, (len(loads), -1))
+            .flatten(1, 2)
+            for axis in range(self.dim)
         ]
         self.load_core = stack_padded([load.core for load in loads])
         self.load_factors = [stack_padded([x.factors[a] for x in loads]) for a in range(self.dim)]
@@ -81,7 +84,8 @@ class Alternating:
     def improve(self, active: int, sweeps: int) -> None:
         """Minimise over the last `active` modes, one axis at a time."""
         pairs = _Pairs(active, self.modes, self.energy.device)
-        moments = [None, *(self._moments(axis, pairs) for axis in range(1, self.dim))]
+        moments = [self._moments(axis, pairs) for axis in range(1, self.dim)]
+        moments.insert(0, moments[0])  # a stand-in: an axis's own moments are never used
         steps = sweeps * self.dim
         for step in range(steps):
             axis, following = step % self.dim, (step + 1) % self.dim
@@ -94,47 +98,40 @@ class Alternating:
             if step < steps - 1:
                 moments[axis] = self._moments(axis, pairs)
 
-    def _shifted(self, axis: int) -> Tensor:
-        """[B, n, w, M]: each function's row of the factors, and those of its later neighbours."""
-        padded = functional.pad(self.factors[axis], (0, 0, 0, self.width - 1))
-        return padded.unfold(1, self.width, 1).mT
+    def _padded(self, axis: int) -> Tensor:
+        """So that every function has as many later neighbours as the band is wide."""
+        return functional.pad(self.factors[axis], (0, 0, 0, self.width - 1))
 
-    def _moments(self, axis: int, pairs: "_Pairs") -> list[Tensor]:
-        """x_i' K_r x_j for each term as [B, r, P], and then the load's f_r' x_i."""
-        factor, shifted = self.factors[axis], self._shifted(axis)
-        if pairs.active == 1:
-            products = (factor[:, :, None, -1:] * shifted).addcmul_(
-                shifted[..., -1:], factor[:, :, None]
-            )
-            moments = self.bands[axis] @ products.flatten(1, 2)
-        else:
-            padded = functional.pad(factor, (0, 0, 0, self.width - 1))
-            one, other = (
-                padded[..., i].unfold(1, self.width, 1).mT for i in (pairs.first, pairs.second)
-            )
-            products = factor.new_empty(one.shape)
-            torch.mul(one[:, :, :1], other, out=products).addcmul_(one, other[:, :, :1])
-            moments = self.bands[axis] @ products.flatten(1, 2)
-        ranks = [core.shape[axis + 1] for core in self.cores]
-        return [
-            *moments.split(ranks, 1),
-            self.load_factors[axis].mT @ factor[:, :, -pairs.active :],
-        ]
+    def _moments(self, axis: int, pairs: "_Pairs") -> tuple[Tensor, Tensor]:
+        """x_i' K_r x_j as [B terms, P, r], and the load's x_i' f_r as [B, active, r]."""
+        one, other = pairs.split(self._padded(axis))
+        one, other = one.unfold(1, self.width, 1).mT, other.unfold(1, self.width, 1).mT
+        products = other.new_empty(other.shape)
+        torch.mul(one[:, :, :1], other, out=products).addcmul_(one, other[:, :, :1])
+        moments = (self.bands[axis] @ products.flatten(1, 2)).to(self.cores.dtype)
+        own = self.factors[axis][:, :, -pairs.active :]
+        return moments.view(
+            len(self.cores), -1, other.shape[3]
+        ).mT.contiguous(), own.mT @ self.load_factors[axis]
 
-    def _solve_axis(self, axis: int, moments: list, pairs: "_Pairs") -> None:
-        *weights, load_weights = (
-            contract_columns(core, [m and m[t] for m in moments], axis)
-            for t, core in enumerate([*self.cores, self.load_core])
-        )
+    def _solve_axis(self, axis: int, moments: list[tuple[Tensor, Tensor]], pairs: "_Pairs") -> None:
+        of_terms, of_load = zip(*moments, strict=True)
         factor, count = self.factors[axis], self.factors[axis].shape[1]
-        band = self.bands[axis].mT @ torch.cat(weights, 1)
+        weights = contract_vectors(self.cores, of_terms, axis).mT
+        load_weights = contract_vectors(self.load_core, of_load, axis).mT
+        band = self.bands[axis].mT @ weights.reshape(len(factor), -1, weights.shape[2]).double()
         band = pairs.expand(band).unflatten(1, (count, self.width))  # [B, n, w, active, M]
         residual = self.load_factors[axis] @ load_weights
-        residual -= (band * self._shifted(axis)[:, :, :, None]).sum((2, 4))
-        backward = (band * factor[:, :, None, None]).sum(4)
+        later = self._padded(axis).unfold(1, self.width, 1).mT
+        # Products with the neighbours' rows, and with each function's own.
+        both = band @ torch.stack([later, factor[:, :, None].expand_as(later)], 4)
+        residual -= both[..., 0].sum(2)
+        backward = both[..., 1]
         for offset in range(self.width):
             residual[:, offset:] -= backward[:, : count - offset, offset]
-        change, added, failed = solve_banded(band[..., -pairs.active :], residual, _DAMPING)
+        change, added, failed = solve_banded(
+            band[..., -pairs.active :], residual, _DAMPING[self.cores.dtype]
+        )
         self.failed |= failed
         change = torch.where(self.failed[:, None, None], 0, change)
         factor[:, :, -pairs.active :] += change
@@ -158,6 +155,17 @@ class _Pairs:
         self._number[self.first - fixed, self.second] = numbers
         self._number[columns, fixed + rows] = numbers[active * fixed :]
 
+    def split(self, factor: Tensor) -> tuple[Tensor, Tensor]:
+        """The first and the second mode of each pair, from [..., M]."""
+        if self.active == 1:
+            return factor[..., -1:], factor
+        return _columns(factor, self.first), _columns(factor, self.second)
+
     def expand(self, values: Tensor) -> Tensor:
         """From [..., P] to [..., active, M]."""
-        return values[..., None, :] if self.active == 1 else values[..., self._number]
+        chosen = values if self.active == 1 else _columns(values, self._number.flatten())
+        return chosen.unflatten(-1, (self.active, self.modes))
+
+
+def _columns(values: Tensor, index: Tensor) -> Tensor:
+    return values.gather(2, index.expand(*values.shape[:2], -1))

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..discrete.form import Form
 from ..discrete.materials import neighbour
 from ..discrete.tables import contract, pairs, project
+from ..lowrank.arrays import unravel
 
 
 @dataclass
@@ -102,5 +103,5 @@ def _nodal(form: Form) -> tuple[System, Tensor]:
     # In float64 a row sums to its mass term, and rounding opens no leak in an insulated wall.
     stencil = -torch.stack(columns, 1).double()
     stencil[:, form.grid.dim] = -stencil.sum(1)
-    index = torch.stack(torch.unravel_index(active, mass.shape), 1)
+    index = unravel(active, mass.shape)
     return System(index, stencil, star_offsets(form.grid.dim, index.device)), loads

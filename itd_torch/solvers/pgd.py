@@ -23,9 +23,9 @@ _GROWTH = 1.4
 _PROBES = 500
 _ATTEMPTS = 4
 #: Shares of `tol`. Where walls are insulated the void must conduct far less.
-_MODE_SHARE = 0.5
+_MODE_SHARE = 0.7
 _GAMMA_SHARE = {"fixed": 0.15, "open": 1e-3}
-_TUCKER_SHARE = {"fixed": 0.7, "open": 1e-3}
+_TUCKER_SHARE = {"fixed": 0.25, "open": 1e-3}
 
 
 @dataclass
@@ -191,7 +191,7 @@ def solve_pgd(
                     },
                 }
                 # Settings that the user fixed can cost more than their share: see docs/accuracy.md.
-                error = max(outcome.error, gamma / 3, tolerance / 10)
+                error = max(outcome.error, gamma / 3, tolerance / 4)
                 again = partial(_solve_again, member, settings, tol, tolerance)
                 results[i].append(Result(outcome.modes, error, error <= tol, again, facts))
     if not all(results):

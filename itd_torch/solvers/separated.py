@@ -13,7 +13,7 @@ from ..lowrank.compress import compress, compress_slabs
 from .assembly import add_load, empty_loads
 
 # The mass field lives in a thin layer, where its errors average out; the load's do not.
-_MASS_SLACK, LOAD_SHARE = 3.0, 0.2
+_MASS_SLACK, LOAD_SHARE = 4.0, 0.5
 
 
 @dataclass
@@ -74,7 +74,7 @@ def separate(form: Form, gamma: float, tolerance: float) -> tuple[Operator, list
         for tucker, term in zip(tuckers, form.terms, strict=False)
     ]
     return Operator(
-        [tucker.core.double() for tucker in tuckers[:count]], bands, errors[:count]
+        [tucker.core.to(form.dtype) for tucker in tuckers[:count]], bands, errors[:count]
     ), loads
 
 

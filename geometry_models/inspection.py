@@ -1,0 +1,138 @@
+"""Facts about an input file."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from . import segmentation
+from .geometry import Geometry
+from .mesh import Mesh
+from .neural.layout import is_experiment
+from .neural.model import DeepSDF
+from .probes import march
+from .readers.load import is_mesh_file, load, naming, read_scan, to_voxels
+from .surface import covering_axes
+from .voxels import Voxels
+
+_READ_KEYS = ("series", "key", "shape", "voxel_type", "max_voxels")
+_MOST_LABELS = 128
+
+
+@dataclass
+class Inspection:
+    facts: dict[str, Any]
+    geometry: Geometry | None = None
+    array: NDArray | None = None
+
+
+def inspect_file(path: Path, options: dict[str, Any]) -> Inspection:
+    if is_experiment(path):
+        model = DeepSDF.load(path)
+        return Inspection(
+            {"kind": "shape model", "code_length": model.codes.shape[1], "shapes": model.names}
+        )
+    if is_mesh_file(path):
+        mesh = load(path, **options)
+        assert isinstance(mesh, Mesh)
+        return Inspection(_mesh_facts(mesh), mesh)
+    with naming(path):
+        return _scan(path, options)
+
+
+def _extent(geometry: Geometry) -> dict[str, Any]:
+    lower, upper = geometry.bounds
+    return {"lower": lower.tolist(), "upper": upper.tolist(), "size": (upper - lower).tolist()}
+
+
+def _thinnest(geometry: Geometry, finest: float) -> dict[str, float]:
+    """Walls and gaps along the normals. The first percentile passes over the tips of wedges."""
+    box = geometry.bounds
+    probes = geometry._probes(box, 600)
+    offsets = torch.from_numpy(np.geomspace(finest, float((box[1] - box[0]).max()), 40))
+    found = {}
+    for name, sign in (("thinnest_wall", -1), ("narrowest_gap", 1)):
+        has_ended = sign * march(geometry._level, probes, sign * offsets) < 0
+        is_met = has_ended.any(1) & ~has_ended[:, 0]
+        if is_met.sum() > 3:
+            found[name] = float(
+                f"{offsets[has_ended[is_met].int().argmax(1)].quantile(0.01) / 1.1:.2g}"
+            )
+    return found
+
+
+def _mesh_facts(mesh: Mesh) -> dict[str, Any]:
+    surface, axes = mesh._surface, covering_axes(mesh.bounds, 80)
+    step = max(float(axis[1] - axis[0]) for axis in axes)
+    level = mesh._sample(axes, 0.0)
+    cell = np.prod([float(axis[1] - axis[0]) for axis in axes])
+    return {
+        "kind": "mesh",
+        "triangles": len(surface.faces),
+        "frame": "the file's own coordinates and units",
+        **_extent(mesh),
+        "volume": float(f"{(0.5 - level / step).clamp(0, 1).sum() * cell:.3g}"),
+        "components": int(surface.bodies.max()) + 1,
+        "open_edges": surface.open_edges,
+        "non_manifold_edges": surface.shared_edges,
+        **_thinnest(mesh, 2e-4 * mesh._size),
+        "defects": surface.repairs,
+    }
+
+
+def _scan(path: Path, options: dict[str, Any]) -> Inspection:
+    scan = read_scan(path, **{key: options[key] for key in _READ_KEYS if key in options})
+    choices = {key: value for key, value in options.items() if key not in (*_READ_KEYS, "spacing")}
+    assert scan.axes is not None
+    array, steps = scan.array, np.linalg.norm(scan.axes, axis=0)
+    low, high = segmentation.value_range(array)
+    sample = segmentation.spread_sample(array)
+    counts, edges = np.histogram(sample, 16, (low, high))
+    facts: dict[str, Any] = {
+        "kind": "scan" if array.ndim == 3 else "image",
+        "voxels": list(array.shape),
+        "type": str(array.dtype),
+        "spacing": np.broadcast_to(options.get("spacing", steps), steps.shape).tolist(),
+        "frame": scan.space or "none declared",
+        "origin": np.broadcast_to(scan.origin, steps.shape).tolist(),
+        "axes": ((scan.axes / steps).T.round(6) + 0.0).tolist(),
+        "range": [low, high],
+        "histogram": {"edges": edges.tolist(), "counts": counts.tolist()},
+    }
+    if len(np.unique(sample)) <= _MOST_LABELS:
+        labels = np.unique(
+            np.concatenate([np.unique(array[part]) for part in segmentation.slabs(array)])
+        )
+        facts["labels"] = [float(label) for label in labels[: 2 * _MOST_LABELS]]
+    is_mask = segmentation.is_two_valued(array, low, high)
+    if not is_mask:
+        facts["suggested_threshold"] = segmentation.suggested_threshold(array)
+    if not (is_mask and high > 0) and not {"threshold", "label"} & set(choices):
+        unknown = [] if scan.has_spacing or "spacing" in options else ["The file gives no spacing."]
+        facts["warnings"] = [
+            *scan.notes,
+            *unknown,
+            "Give a threshold or a label to measure the solid.",
+        ]
+        return Inspection(facts, None, array)
+    voxels = to_voxels(scan, options.get("spacing"), **choices)
+    return Inspection(
+        {**facts, **_solid_facts(voxels), "warnings": list(voxels._notes)}, voxels, array
+    )
+
+
+def _solid_facts(voxels: Voxels) -> dict[str, Any]:
+    mask, step = voxels._content.mask, float(voxels._steps.min())
+    count = int(np.count_nonzero(mask))
+    return {
+        **_extent(voxels),
+        "volume": count * abs(float(np.linalg.det(voxels._frame[:, :-1]))),
+        "volume_fraction": count / voxels._array.size,
+        "components": int(ndimage.label(mask)[1]),
+        "thinnest_wall": step,
+        **_thinnest(voxels, step / 4),
+    }

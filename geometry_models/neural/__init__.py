@@ -1,0 +1,1 @@
+"""Shapes learned by auto-decoders, in the manner and the file layout of DeepSDF."""

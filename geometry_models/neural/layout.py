@@ -1,0 +1,173 @@
+"""An experiment folder, as DeepSDF lays it out. docs/formats.md lists the files."""
+
+import json
+import pickle
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..errors import GeometryError, GeometryWarning
+from ..files import atomic_path, decode_text, write_text
+from .networks import build_decoder
+
+VERSION = 1
+SPECS, SHAPES = "specs.json", "shapes.json"
+WEIGHTS, CODES, STATE = (
+    f"{name}/latest.pth" for name in ("ModelParameters", "LatentCodes", "OptimizerParameters")
+)
+
+
+def is_experiment(path: Path) -> bool:
+    return (path / SPECS).is_file()
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(decode_text(path.read_bytes()))
+    except FileNotFoundError:
+        raise GeometryError(f"{path}: no such file. Check the path.") from None
+    except (ValueError, RecursionError) as error:
+        raise GeometryError(
+            f"{path}: it is not valid JSON in UTF-8 or UTF-16 ({error})."
+        ) from error
+    if not isinstance(content, dict):
+        raise GeometryError(f"{path}: it must hold a JSON object.")
+    return content
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    write_text(path, json.dumps(content, indent=1) + "\n")
+
+
+def read_shapes(folder: Path) -> dict[str, Any] | None:
+    if not (folder / SHAPES).is_file():
+        return None
+    content = read_json(folder / SHAPES)
+    version = content.get("version")
+    if not isinstance(version, int) or version > VERSION:
+        raise GeometryError(
+            f"{folder / SHAPES}: its version is {version}, and this itd-torch reads up to {VERSION}. Upgrade itd-torch."
+        )
+    return content
+
+
+def read_checkpoint(path: Path, key: str) -> dict[str, Any]:
+    """Only tensors and plain containers are read; nothing in the file is run."""
+    if not path.is_file():
+        raise GeometryError(
+            f"{path}: no such file. The folder needs {SPECS}, {WEIGHTS} and {CODES}."
+        )
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            content = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception as error:  # torch raises half a dozen kinds on a damaged file.
+        if isinstance(error, pickle.UnpicklingError) and (
+            named := re.search(r"GLOBAL ([\w.]+)", str(error))
+        ):
+            raise GeometryError(
+                f"{path}: it holds a pickled Python object ({named[1]}), which could run code. Save tensors only."
+            ) from None
+        raise GeometryError(
+            f"{path}: the checkpoint is truncated or damaged. Copy it again."
+        ) from error
+    if not isinstance(content, dict) or key not in content:
+        raise GeometryError(f"{path}: it has no entry {key!r}, so it is not DeepSDF's checkpoint.")
+    return content
+
+
+def _decoder(specs: dict[str, Any], weights: Any, path: Path) -> nn.Module:
+    if not isinstance(weights, dict) or not all(isinstance(x, Tensor) for x in weights.values()):
+        raise GeometryError(f"{path}: model_state_dict must hold tensors only.")
+    renamed = {}
+    for name, tensor in weights.items():
+        name = (
+            str(name)
+            .removeprefix("module.")
+            .replace("parametrizations.weight.original0", "weight_g")
+        )
+        renamed[name.replace("parametrizations.weight.original1", "weight_v")] = tensor.float()
+        if not tensor.isfinite().all():
+            raise GeometryError(f"{path}: {name} holds NaN or infinity; the training diverged.")
+    decoder = build_decoder(specs, "meta")  # takes no memory, whatever the specs claim
+    wanted = {name: list(tensor.shape) for name, tensor in decoder.state_dict().items()}
+    for name in wanted:
+        if (
+            name.endswith("weight_v")
+            and (plain := renamed.pop(name.removesuffix("_v"), None)) is not None
+        ):
+            renamed.setdefault(name, plain)
+            renamed.setdefault(name[:-1] + "g", plain.norm(dim=1, keepdim=True))
+    for name in sorted({*wanted, *renamed}):
+        stored = list(renamed[name].shape) if name in renamed else None
+        if stored != wanted.get(name):
+            raise GeometryError(
+                f"{path} does not fit {SPECS}: {name} is {stored or 'absent'} in the checkpoint, and "
+                f"{wanted.get(name) or 'absent'} by the specs."
+            )
+    decoder.load_state_dict(renamed, assign=True)
+    return decoder
+
+
+def read_model(folder: Path) -> tuple[dict[str, Any], nn.Module, Tensor]:
+    if not is_experiment(folder):
+        raise GeometryError(
+            f"{folder}: no {SPECS} is there, so it is no DeepSDF folder. Check the path."
+        )
+    specs = read_json(folder / SPECS)
+    model, latent = (
+        read_checkpoint(folder / WEIGHTS, "model_state_dict"),
+        read_checkpoint(folder / CODES, "latent_codes"),
+    )
+    if model.get("epoch") != latent.get("epoch"):
+        if (folder / SHAPES).is_file():  # killed between two files; the state holds both
+            model = latent = read_checkpoint(folder / STATE, "latent_codes")
+        else:
+            warnings.warn(
+                f"{folder}: weights and codes are of different epochs.",
+                GeometryWarning,
+                stacklevel=3,
+            )
+    decoder, codes = (
+        _decoder(specs, model["model_state_dict"], folder / WEIGHTS),
+        latent["latent_codes"],
+    )
+    codes = codes.get("weight") if isinstance(codes, dict) else codes
+    if (
+        not isinstance(codes, Tensor)
+        or codes.ndim < 2
+        or not len(codes)
+        or not codes.isfinite().all()
+    ):
+        raise GeometryError(
+            f"{folder / CODES}: latent_codes must be a finite tensor with a row a shape."
+        )
+    if codes[0].numel() != specs["CodeLength"]:
+        raise GeometryError(
+            f"{folder / CODES} does not fit {SPECS}: its codes have {codes[0].numel()} entries, and "
+            f"CodeLength is {specs['CodeLength']}."
+        )
+    return specs, decoder, codes.detach().flatten(1).float()
+
+
+def write_checkpoint(
+    folder: Path, epoch: int, decoder: nn.Module, codes: Tensor, optimizer: dict[str, Any]
+) -> None:
+    # DeepSDF loads its weights into a DataParallel, which wants the prefix.
+    model = {
+        "model_state_dict": {f"module.{name}": x.cpu() for name, x in decoder.state_dict().items()}
+    }
+    latent = {"latent_codes": {"weight": codes.detach().cpu()}}
+    # The first file alone can resume training, so a kill between the three loses nothing.
+    for name, content in (
+        (STATE, {"optimizer_state_dict": optimizer, **model, **latent}),
+        (CODES, latent),
+        (WEIGHTS, model),
+    ):
+        (folder / name).parent.mkdir(exist_ok=True)
+        with atomic_path(folder / name) as scratch:
+            torch.save({"epoch": epoch, **content}, scratch)

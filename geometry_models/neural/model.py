@@ -1,0 +1,231 @@
+"""A trained model, and its shapes as geometries."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..errors import GeometryError
+from ..files import PathLike
+from ..geometry import Geometry
+from ..implicit import Implicit
+from ..sampling import sample_bands
+from ..tensors import as_points, check_count, checked_device, finite
+from . import layout
+from .samples import Frame, Target, draw_samples, split_entries
+
+_CHUNK = 1 << 13
+
+
+class DeepSDF(nn.Module):
+    """A decoder, with a code, a name and a world frame for each shape.
+
+    Weights are frozen after loading; `model.requires_grad_()` makes solves differentiable in them.
+    """
+
+    codes: Tensor
+
+    def __init__(
+        self, decoder: nn.Module, codes: Tensor, names: list[str], frames: list[Frame]
+    ) -> None:
+        super().__init__()
+        self.decoder, self.names, self._frames = decoder, names, frames
+        self.register_buffer("codes", codes)
+        #: By name, for a model trained here: iou, chamfer, volume and true_volume.
+        self.metrics: dict[str, dict[str, float]] = {}
+        self.eval().requires_grad_(False)
+
+    @classmethod
+    def load(cls, folder: PathLike, *, device: str | torch.device | None = None) -> DeepSDF:
+        """Read an experiment folder of DeepSDF, of its DeepSDFStruct fork, or of `train_on`."""
+        folder = Path(folder)
+        specs, decoder, codes = layout.read_model(folder)
+        own = layout.read_shapes(folder)
+        try:
+            if own is not None:
+                entries = [
+                    (s["name"], Frame(s["offset"], s["scale"], s["box"])) for s in own["shapes"]
+                ]
+                if len(entries) != len(codes):
+                    raise KeyError("a shape for each code")
+            else:
+                entries = [(name, frame) for name, _, frame in split_entries(specs, folder)]
+        except GeometryError:
+            entries = []  # a model is often passed on without its data
+        except (KeyError, TypeError) as error:
+            raise GeometryError(
+                f"{folder / layout.SHAPES}: it is damaged; it lacks {error}."
+            ) from error
+        if len(entries) != len(codes):
+            entries = [(str(index), Frame.unit()) for index in range(len(codes))]
+        model = cls(decoder, codes, [name for name, _ in entries], [frame for _, frame in entries])
+        model.metrics = (own or {}).get("metrics", {})
+        return model.to(checked_device(device))
+
+    @classmethod
+    def train_on(
+        cls,
+        shapes: Mapping[str, Geometry] | Sequence[Geometry | PathLike],
+        folder: PathLike,
+        *,
+        specs: PathLike | Mapping[str, Any] | None = None,
+        epochs: int | None = None,
+        code_length: int | None = None,
+        frame: str = "auto",
+        seed: int = 0,
+        device: str | torch.device | None = None,
+        progress: bool = False,
+    ) -> DeepSDF:
+        """Train into `folder`, or resume there. With `specs` and no shapes, their SdfSamples are used."""
+        from .training import train
+
+        return train(
+            shapes, Path(folder), specs, epochs, code_length, frame, seed, device, progress
+        )
+
+    def forward(self, code: Any, points: Any) -> Tensor:
+        """[N]: the raw output at points [N, 3] in the network's coordinates, for a code [L] or [N, L]."""
+        points, code = as_points(points, 3), finite(code, "code")
+        length = self.codes.shape[1]
+        if code.numel() != length and code.shape != (len(points), length):
+            raise GeometryError(
+                f"A code of this model has {length} entries, not the shape {list(code.shape)}."
+            )
+        return self._evaluate(code.reshape(-1, length).expand(len(points), -1), points)
+
+    def _evaluate(self, codes: Tensor, points: Tensor) -> Tensor:
+        """On the points' device, wherever the weights live."""
+        like = self.codes.new_empty(0, device=points.device)
+        weights = {name: x.to(like.device) for name, x in self.decoder.named_parameters()}
+
+        def decode(*inputs: Tensor) -> Tensor:
+            if like.device == self.codes.device:
+                return self.decoder(*inputs)
+            return torch.func.functional_call(self.decoder, weights, inputs)
+
+        parts = zip(codes.split(_CHUNK), points.split(_CHUNK), strict=True)
+        return torch.cat([decode(code.to(like), part.to(like)) for code, part in parts]).to(
+            points.dtype
+        )
+
+    def _index(self, shape: Any) -> int:
+        if shape in self.names:
+            return self.names.index(shape)
+        index = int(shape) if isinstance(shape, str) and shape.isdecimal() else shape
+        if (
+            isinstance(index, numbers.Integral)
+            and not isinstance(index, bool)
+            and 0 <= int(index) < len(self.names)
+        ):
+            return int(index)
+        listed = ", ".join(self.names[:6]) + (", ..." if len(self.names) > 6 else "")
+        raise GeometryError(
+            f"The model has no shape {shape!r:.60}. Give a name ({listed}) or an index below {len(self.names)}."
+        )
+
+    def _code(self, code: Any) -> Tensor:
+        if isinstance(code, str | numbers.Integral):
+            return self.codes[self._index(code)]
+        tensor = finite(code, "code").reshape(-1)
+        if len(tensor) != self.codes.shape[1]:
+            raise GeometryError(
+                f"A code of this model has {self.codes.shape[1]} entries, not {len(tensor)}."
+            )
+        return tensor
+
+    def shape(self, code: Any) -> LearnedShape:
+        """The geometry of a code, or of a training shape's name or index, in its world frame."""
+        return LearnedShape(self, self._code(code), None)
+
+    def interpolate(self, first: Any, second: Any, share: Any) -> LearnedShape:
+        """The shape `share` of the way from one code, name or index to another."""
+        start = self._code(first)
+        return self.shape(
+            start.lerp(self._code(second).to(start), finite(share, "share").to(start))
+        )
+
+    def fit(self, target: Any, *, steps: int = 300) -> LearnedShape:
+        """The shape nearest to a geometry, or to points [N, 3] on part of a surface. See its `code`."""
+        from .fitting import fit_code
+
+        check_count(steps, "steps")
+        is_shared = all(frame == self._frames[0] for frame in self._frames)
+        if isinstance(target, Geometry):
+            known = Target(target)
+            own = Frame.around(known.surface(4000))
+            is_placed = (
+                is_shared and self._frames[0].to_network(known.surface(200)).abs().max() < 1.3
+            )
+            frame = self._frames[0] if is_placed else own
+            rows = draw_samples(known, frame, 20_000, seed=0)
+        else:
+            points = as_points(finite(target, "The point cloud"), 3).detach().cpu().double()
+            if len(points) < 4:
+                raise GeometryError("A point cloud to fit needs at least 4 points.")
+            frame = self._frames[0] if is_shared else Frame.around(points)
+            if frame.to_network(points).abs().max() > 1.5:
+                raise GeometryError(
+                    "The points lie outside the model's frame; move and scale them into it."
+                )
+            rows = nn.functional.pad(frame.to_network(points).float(), (0, 1))
+        return LearnedShape(self, fit_code(self, rows.to(self.codes), steps), frame)
+
+
+class LearnedShape(Implicit):
+    """One code's solid. Between training codes the frame is blended from theirs, smoothly."""
+
+    _is_costly = True
+
+    def __init__(self, model: DeepSDF, code: Tensor, frame: Frame | None) -> None:
+        self.model, self.code = model, code
+        frames = model._frames if frame is None else [frame]
+        frames = frames[:1] if all(other == frames[0] for other in frames) else frames
+        rows = [[*f.offset, 1 / f.scale, *f.box[0], *f.box[1]] for f in frames]
+        self._placings = torch.tensor(rows, dtype=torch.float64, device="cpu")
+        placing = self._placing().detach()
+        super().__init__(self._signed, *(placing[4:].view(2, 3) * placing[3] - placing[:3]))
+
+    def _placing(self) -> Tensor:
+        """Offset, size and box."""
+        if len(self._placings) == 1:
+            return self._placings[0]
+        apart = (self.model.codes.cpu().double() - self.code.cpu().double()).square().sum(1)
+        return (-2 * (apart + 1e-30).log()).softmax(0) @ self._placings
+
+    def _signed(self, points: Tensor) -> Tensor:
+        placing = self._placing().to(points)
+        return (
+            self.model._evaluate(
+                self.code.expand(len(points), -1), (points + placing[:3]) / placing[3]
+            )
+            * placing[3]
+        )
+
+    @property
+    def _family(self) -> object:
+        return self.model
+
+    def _sample_family(
+        self, members: Sequence[Geometry], axes: Sequence[Tensor], depth: float
+    ) -> list[Tensor]:
+        shapes = [member for member in members if isinstance(member, LearnedShape)]
+        like = axes[0]
+        codes = torch.stack([shape.code.to(like) for shape in shapes])
+        placings = torch.stack([shape._placing() for shape in shapes]).to(like)
+        slopes = like.new_tensor([shape._typical_slope(like) for shape in shapes])
+        lower, upper = self.bounds.to(like)
+
+        def levels(points: Tensor, member: Tensor) -> Tensor:
+            offset, size = placings[member, :3], placings[member, 3]
+            raw = self.model._evaluate(
+                codes[member], (points.clamp(lower, upper) + offset) / size[:, None]
+            )
+            level = raw * size / slopes[member]
+            return level if self._clip is None else torch.maximum(level, self._clip._level(points))
+
+        return list(sample_bands(levels, len(shapes), axes, is_distance=False))

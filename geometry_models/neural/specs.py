@@ -1,0 +1,81 @@
+"""Training settings, in the keys of DeepSDF's specs.json."""
+
+import math
+from typing import Any
+
+from ..errors import GeometryError
+from ..tensors import check_count
+from .networks import SMOOTH
+
+_STEPS, _POINTS = 6000, 3072
+_STOCK = {
+    "NumEpochs": 2000,
+    "SamplesPerScene": 16384,
+    "ScenesPerBatch": 64,
+    "ClampingDistance": 0.1,
+    "LearningRateSchedule": [
+        {"Type": "Step", "Initial": rate, "Interval": 500, "Factor": 0.5} for rate in (5e-4, 1e-3)
+    ],
+}
+
+
+def default_specs(count: int) -> dict[str, Any]:
+    """A few minutes on a CPU, however many shapes there are."""
+    batches = math.ceil(count / 16)
+    scenes = math.ceil(count / batches)
+    return {
+        "NetworkArch": SMOOTH,
+        "NetworkSpecs": {"dims": [128] * 4, "octaves": 4, "sharpness": 40.0},
+        "CodeLength": 8,
+        "NumEpochs": math.ceil(_STEPS / batches),
+        "SamplesPerScene": _POINTS // scenes,
+        "ScenesPerBatch": scenes,
+        "ClampingDistance": 0.1,
+        "CodeRegularizationLambda": 1e-4,
+        "CodeInitStdDev": 0.1,
+        "EikonalWeight": 0.002,
+        "LearningRateSchedule": [{"Type": "Cosine", "Initial": 2e-3}] * 2,
+    }
+
+
+def completed(specs: dict[str, Any], epochs: int | None, code_length: int | None) -> dict[str, Any]:
+    specs = {**_STOCK, **specs}
+    for key, value in (("NumEpochs", epochs), ("CodeLength", code_length)):
+        if value is not None:
+            specs[key] = value
+    for key in ("NumEpochs", "CodeLength", "ScenesPerBatch", "SamplesPerScene"):
+        check_count(
+            specs.get(key), {"NumEpochs": "epochs", "CodeLength": "code_length"}.get(key, key)
+        )
+    learning_rates(specs, 1)
+    return specs
+
+
+def learning_rates(specs: dict[str, Any], epoch: int) -> tuple[float, float]:
+    """Of the decoder, and of the codes."""
+
+    def rate(schedule: dict[str, Any]) -> float:
+        match schedule["Type"]:
+            case "Step":
+                return schedule["Initial"] * schedule["Factor"] ** (epoch // schedule["Interval"])
+            case "Warmup":
+                share = min(1, epoch / schedule["Length"])
+                return schedule["Initial"] + (schedule["Final"] - schedule["Initial"]) * share
+            case "Constant":
+                return schedule["Value"]
+            case "Cosine":
+                share = epoch / specs["NumEpochs"]
+                return (
+                    schedule["Initial"]
+                    * min(1, 30 * share)
+                    * (0.505 + 0.495 * math.cos(math.pi * share))
+                )
+        raise KeyError(schedule["Type"])
+
+    try:
+        decoder, codes = (float(rate(schedule)) for schedule in specs["LearningRateSchedule"])
+    except (KeyError, TypeError, ValueError, ZeroDivisionError) as error:
+        raise GeometryError(
+            f"LearningRateSchedule needs two entries of the Type Step, Warmup, Constant or Cosine ({error!r})."
+        ) from error
+    return decoder, codes

@@ -1,0 +1,278 @@
+"""Training an auto-decoder, alone or under torchrun."""
+
+import hashlib
+import json
+import os
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, distributed, nn
+from tqdm import tqdm
+
+from ..errors import GeometryError
+from ..geometry import Geometry
+from ..readers.load import load
+from ..tensors import checked_device
+from . import layout
+from .metrics import SampledTarget, compare
+from .model import DeepSDF
+from .networks import SMOOTH, build_decoder
+from .samples import Target, choose_frames, draw_samples, read_samples, split_entries
+from .specs import completed, default_specs, learning_rates
+
+_CHECKPOINT_SECONDS = 10
+_EIKONAL_STEP = 2e-3
+
+
+def clamped_error(predicted: Tensor, true: Tensor, limit: float) -> Tensor:
+    """L1 on clamped distances, except that a prediction past the limit still feels a near sample."""
+    predicted = torch.where(
+        true.abs() < limit, predicted, (predicted * true.sign()).clamp_max(limit) * true.sign()
+    )
+    return (predicted - true.clamp(-limit, limit)).abs().mean()
+
+
+class AutoDecoder(nn.Module):
+    """Its output is the loss, so that DDP sees one forward pass."""
+
+    def __init__(self, specs: dict[str, Any], count: int, seed: int) -> None:
+        super().__init__()
+        self.specs, self.decoder = specs, build_decoder(specs, "cpu", seed)
+        length, generator = specs["CodeLength"], torch.Generator("cpu").manual_seed(seed)
+        spread = specs.get("CodeInitStdDev", 1.0) / length**0.5
+        self.codes = nn.Parameter(
+            spread * torch.randn(count, length, generator=generator, device="cpu")
+        )
+
+    def forward(self, scenes: Tensor, rows: Tensor, epoch: int) -> Tensor:
+        specs, own = self.specs, self.codes[scenes]
+        codes, points = own.repeat_interleave(rows.shape[1], 0), rows.flatten(0, 1)[:, :3]
+        predicted, true, limit = (
+            self.decoder(codes, points),
+            rows[..., 3].flatten(),
+            specs["ClampingDistance"],
+        )
+        loss = clamped_error(predicted, true, limit)
+        if specs.get("NetworkArch") == SMOOTH:
+            loss = loss + 0.05 * (predicted - true).abs().mean()  # keeps far values a distance too
+        if specs.get("CodeRegularization", True):
+            loss = (
+                loss
+                + specs.get("CodeRegularizationLambda", 1e-4)
+                * min(1, epoch / 100)
+                * own.norm(dim=1).mean()
+            )
+        if weight := specs.get("EikonalWeight"):
+            moved = points[::16, None] + _EIKONAL_STEP * torch.eye(3, device=points.device)
+            ahead = self.decoder(codes[::16].repeat_interleave(3, 0), moved.flatten(0, 1)).view(
+                -1, 3
+            )
+            slopes = (ahead - predicted[::16, None]).norm(dim=1) / _EIKONAL_STEP
+            loss = loss + weight * (slopes - 1).square().mean()
+        return loss
+
+
+@contextmanager
+def _ranks(device: torch.device) -> Iterator[tuple[int, int, torch.device]]:
+    """This process's rank, the number of ranks, and its device."""
+    if int(os.environ.get("WORLD_SIZE", "1")) == 1:
+        yield 0, 1, device
+        return
+    if device.type == "cuda":
+        device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
+        torch.cuda.set_device(device)
+    is_ours = not distributed.is_initialized()
+    if is_ours:
+        distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    try:
+        yield distributed.get_rank(), distributed.get_world_size(), device
+    finally:
+        if is_ours:
+            distributed.destroy_process_group()
+
+
+def _named(shapes: Any) -> dict[str, Geometry]:
+    if isinstance(shapes, Mapping):
+        return {str(name): shape for name, shape in shapes.items()}
+    if isinstance(shapes, str | os.PathLike | Geometry):
+        shapes = [shapes]
+    names = [str(i) if isinstance(s, Geometry) else Path(s).stem for i, s in enumerate(shapes)]
+    if len(set(names)) < len(names):
+        raise GeometryError(
+            "Two files have the same name; pass a mapping from names to geometries."
+        )
+    return {
+        n: s if isinstance(s, Geometry) else load(s) for n, s in zip(names, shapes, strict=True)
+    }
+
+
+def train(
+    shapes: Any,
+    folder: Path,
+    given: Any,
+    epochs: int | None,
+    code_length: int | None,
+    frame: str,
+    seed: int,
+    device: Any,
+    progress: bool,
+) -> DeepSDF:
+    named, base, chosen = _named(shapes), Path(), checked_device(device)
+    if given is None and not named and layout.is_experiment(folder):
+        given = folder / layout.SPECS
+    if given is not None and not isinstance(given, Mapping):
+        base, given = Path(given).parent, layout.read_json(Path(given))
+    specs = completed(
+        default_specs(max(1, len(named))) if given is None else dict(given), epochs, code_length
+    )
+    build_decoder(specs, "meta")
+    targets: list[Target] = [Target(shape) for shape in named.values()]
+    if named:
+        names, frames = list(named), choose_frames(targets, frame)
+        count = max(30_000, min(150_000, 600_000 // len(names)))
+        samples = [
+            draw_samples(t, f, count, seed + i)
+            for i, (t, f) in enumerate(zip(targets, frames, strict=True))
+        ]
+    else:
+        entries = list(split_entries(specs, base))
+        if not entries:
+            raise GeometryError("The training split lists no shapes.")
+        names, frames = [entry[0] for entry in entries], [entry[2] for entry in entries]
+        samples = [read_samples(entry[1]) for entry in entries]
+    record = {
+        "version": layout.VERSION,
+        "fingerprint": _fingerprint(specs, names, [asdict(f) for f in frames], samples, seed),
+        "shapes": [{"name": name, **asdict(f)} for name, f in zip(names, frames, strict=True)],
+    }
+    with _ranks(chosen) as (rank, world, chosen):
+        state = _earlier_state(folder, record, specs)
+        if world > 1:
+            distributed.barrier()  # every rank has looked at the folder before it changes
+        if rank == 0:
+            folder.mkdir(parents=True, exist_ok=True)
+            layout.write_json(folder / layout.SHAPES, record)
+            layout.write_json(folder / layout.SPECS, specs)
+        network = AutoDecoder(specs, len(names), seed).to(chosen)
+        with torch.enable_grad(), torch.random.fork_rng([chosen] if chosen.type == "cuda" else []):
+            _optimise(network, samples, state, folder, seed, rank, world, progress and rank == 0)
+    model = DeepSDF(network.decoder, network.codes.detach(), names, frames)
+    if rank == 0:
+        for i, name in enumerate(names):
+            target = targets[i] if targets else SampledTarget(samples[i], frames[i])
+            model.metrics[name] = compare(name, model.shape(model.codes[i]), target)
+        layout.write_json(folder / layout.SHAPES, {**record, "metrics": model.metrics})
+    return model
+
+
+def _fingerprint(
+    specs: dict[str, Any], names: list[str], frames: list[Any], samples: list[Tensor], seed: int
+) -> str:
+    """Coarse enough to be the same on another machine."""
+    depths = [f"{float(rows[:, 3].double().abs().mean()):.3g}" for rows in samples]
+    scales = [f"{frame['scale']:.4g}" for frame in frames]
+    content = [{**specs, "NumEpochs": None}, names, scales, depths, seed]
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+def _earlier_state(
+    folder: Path, record: dict[str, Any], specs: dict[str, Any]
+) -> dict[str, Any] | None:
+    if not any((folder / name).exists() for name in (layout.STATE, layout.WEIGHTS)):
+        return None
+    if (layout.read_shapes(folder) or {}).get("fingerprint") != record["fingerprint"]:
+        raise GeometryError(
+            f"{folder} holds a model of other shapes or settings. Choose another folder, or delete it."
+        )
+    state = layout.read_checkpoint(folder / layout.STATE, "optimizer_state_dict")
+    if state["epoch"] > specs["NumEpochs"]:
+        raise GeometryError(
+            f"{folder} is trained for {state['epoch']} epochs already; ask for at least that many."
+        )
+    return state
+
+
+def _optimise(
+    network: AutoDecoder,
+    samples: list[Tensor],
+    state: dict[str, Any] | None,
+    folder: Path,
+    seed: int,
+    rank: int,
+    world: int,
+    progress: bool,
+) -> None:
+    specs, device, done = network.specs, network.codes.device, 0
+    optimizer = torch.optim.Adam(
+        [{"params": network.decoder.parameters()}, {"params": [network.codes]}], fused=True
+    )
+    if state is not None:
+        weights = {
+            f"decoder.{k.removeprefix('module.')}": x for k, x in state["model_state_dict"].items()
+        }
+        network.load_state_dict({**weights, "codes": state["latent_codes"]["weight"]})
+        optimizer.load_state_dict(state["optimizer_state_dict"])
+        done = state["epoch"]
+    is_partly_used = any(
+        name.startswith(f"bn{len(specs['NetworkSpecs']['dims'])}")
+        for name, _ in network.decoder.named_children()
+    )
+    step = (
+        network
+        if world == 1
+        else nn.parallel.DistributedDataParallel(network, find_unused_parameters=is_partly_used)
+    )
+    is_balanced = specs.get("NetworkArch") != SMOOTH  # DeepSDF draws as many inside as outside
+    pools = [
+        [rows[rows[:, 3] < 0], rows[rows[:, 3] >= 0]] if is_balanced else [rows] for rows in samples
+    ]
+    draws = max(1, specs["SamplesPerScene"] // (world * len(pools[0])))
+    saved, last = time.monotonic(), specs["NumEpochs"]
+    bar = tqdm(
+        range(done + 1, last + 1), initial=done, total=last, unit="epoch", disable=not progress
+    )
+    for epoch in bar:
+        # Seeds by epoch make a resumed run the same as one that was never stopped.
+        order = torch.Generator("cpu").manual_seed(hash((seed, epoch)) % 2**63)
+        torch.default_generator.manual_seed(hash((seed, epoch, rank)) % 2**63)
+        for group, rate in zip(optimizer.param_groups, learning_rates(specs, epoch), strict=True):
+            group["lr"] = rate
+        for scenes in torch.randperm(len(samples), generator=order, device="cpu").split(
+            specs["ScenesPerBatch"]
+        ):
+            rows = [
+                p[torch.randint(len(p), (draws,), device="cpu")]
+                for i in scenes.tolist()
+                for p in pools[i]
+            ]
+            optimizer.zero_grad()
+            loss = step(
+                scenes.to(device), torch.stack(rows).view(len(scenes), -1, 4).to(device), epoch
+            )
+            loss.backward()
+            if limit := specs.get("GradientClipNorm"):
+                nn.utils.clip_grad_norm_(network.decoder.parameters(), limit)
+            optimizer.step()
+            if bound := specs.get("CodeBound"):
+                network.codes.data.renorm_(2, 0, bound)
+        if epoch < last and (epoch == done + 1 or time.monotonic() - saved > _CHECKPOINT_SECONDS):
+            bar.set_postfix(loss=loss.item())
+            _save(network, optimizer, folder, epoch, rank)
+            saved = time.monotonic()
+    _save(network, optimizer, folder, last, rank)
+
+
+def _save(
+    network: AutoDecoder, optimizer: torch.optim.Optimizer, folder: Path, epoch: int, rank: int
+) -> None:
+    if not all(parameter.isfinite().all() for parameter in network.parameters()):
+        raise GeometryError(f"Training diverged by epoch {epoch}; lower the learning rate.")
+    if rank == 0:
+        layout.write_checkpoint(
+            folder, epoch, network.decoder, network.codes, optimizer.state_dict()
+        )

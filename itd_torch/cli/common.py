@@ -1,0 +1,55 @@
+"""What several commands share: reading their flags, and printing."""
+
+import json
+import math
+import sys
+from argparse import Namespace
+from typing import Any
+
+from ..report import as_table
+from ..solution import Solution
+from ..study.settings import LOAD_KEYS, SOLVE_KEYS, solve_arguments
+
+
+def given(arguments: Namespace, keys: tuple[str, ...]) -> dict[str, Any]:
+    return {key: value for key in keys if (value := getattr(arguments, key, None)) is not None}
+
+
+def load_options(arguments: Namespace) -> dict[str, Any]:
+    options = given(arguments, LOAD_KEYS)
+    if "shape" in options:
+        try:
+            options["shape"] = [int(part) for part in options["shape"].split(",")]
+        except ValueError:
+            raise ValueError(
+                "--shape is NX,NY,NZ for a raw file; names go with a DeepSDF folder."
+            ) from None
+    return options
+
+
+def solve_options(arguments: Namespace) -> dict[str, Any]:
+    from geometry_models.tensors import checked_device
+
+    checked_device(arguments.device)
+    return {**solve_arguments(given(arguments, SOLVE_KEYS)), "progress": sys.stderr.isatty()}
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no infinity."""
+    if isinstance(value, dict):
+        return {key: _finite(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def show(arguments: Namespace, data: Any, rows: list[tuple[str, str]]) -> None:
+    print(json.dumps(_finite(data), indent=1) if arguments.json else as_table(rows))
+
+
+def summary(
+    solution: Solution, extra: dict[str, float]
+) -> tuple[dict[str, Any], list[tuple[str, str]]]:
+    numbers = {"integral": float(solution.integral()), "max": float(solution.max()), **extra}
+    rows = [(name, f"{value:.6g}") for name, value in numbers.items()]
+    return {**solution.report.to_dict(), **numbers}, rows + solution.report._rows()

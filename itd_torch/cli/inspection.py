@@ -1,0 +1,89 @@
+"""`itd inspect`."""
+
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from geometry_models.inspection import Inspection, inspect_file
+from geometry_models.surface import surface_of
+
+from ..output.formats import suffix_of
+from ..output.picture import draw_surface, save_figure
+from .common import load_options, show
+from .main import DONE
+
+_BAR = 30
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, list):
+        return f"({', '.join(map(_text, value))})"
+    if isinstance(value, dict):
+        return ", ".join(f"{key}: {_text(entry)}" for key, entry in value.items())
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def _rows(facts: dict[str, Any]) -> list[tuple[str, str]]:
+    rows = []
+    for name, value in facts.items():
+        if name == "histogram":
+            scale = _BAR / np.log1p(max(value["counts"]))
+            for number, (edge, count) in enumerate(
+                zip(value["edges"], value["counts"], strict=False)
+            ):
+                bar = "#" * round(scale * np.log1p(count))
+                rows.append(("" if number else "histogram (log)", f"{edge:>10.5g}  {bar}"))
+        elif name in ("defects", "warnings"):
+            rows += [(name[:-1], line) for line in value]
+        else:
+            rows.append((name.replace("_", " "), _text(value)))
+    return rows
+
+
+def _preview(found: Inspection) -> Figure:
+    figure = Figure((11, 6), layout="constrained")
+    array, geometry = found.array, found.geometry
+    has_surface = geometry is not None and geometry.dim == 3
+    panels = figure.subfigures(1, has_surface + (array is not None), squeeze=False)[0]
+    if geometry is not None and has_surface:
+        draw_surface(
+            panels[0].add_subplot(),
+            *surface_of(geometry._near_field(), 96),
+            np.array([0.6, 0.72, 0.9]),
+        )
+    if array is not None:
+        planes = (
+            [array]
+            if array.ndim == 2
+            else [array.take(n // 2, axis) for axis, n in enumerate(array.shape)]
+        )
+        *views, bars = panels[-1].subplots(1 if array.ndim == 2 else 2, 2).ravel()
+        for axis, (axes, plane) in enumerate(zip(views, planes, strict=True)):
+            width, height = np.delete(found.facts["spacing"], [axis] if array.ndim == 3 else [])
+            axes.imshow(plane.T, "gray", origin="lower", aspect=height / width)
+        histogram = found.facts["histogram"]
+        bars.stairs(histogram["counts"], histogram["edges"], fill=True)
+        bars.set(yscale="log", xlabel="value")
+    return figure
+
+
+def inspect(arguments: Namespace) -> int:
+    if arguments.output is not None:
+        suffix_of(arguments.output, (".png", ".jpg", ".pdf", ".svg"))
+        if arguments.output.resolve() == arguments.file.resolve():
+            raise ValueError(
+                f"{arguments.output} is the input; choose another name for the picture."
+            )
+    found = inspect_file(arguments.file, load_options(arguments))
+    rows = _rows(found.facts)
+    if arguments.output is not None:
+        if found.geometry is None and found.array is None:
+            raise ValueError(
+                "A shape model has no single picture; plot a solution on one of its shapes."
+            )
+        save_figure(_preview(found), arguments.output)
+        rows.append(("wrote", str(arguments.output)))
+    show(arguments, found.facts, rows)
+    return DONE

@@ -1,0 +1,192 @@
+"""The command line's grammar. It imports nothing heavy."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from .. import __version__
+from ..output.formats import EXPORTS
+
+_CONDITIONS = {"dirichlet": "VALUE", "neumann": "FLUX", "robin": "COEFFICIENT,AMBIENT"}
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(*arguments, allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}. See `{self.prog} --help`.")
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} must be numbers, with commas between") from None
+
+
+def _counts(text: str) -> int | list[int]:
+    try:
+        counts = [int(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} must be whole numbers, with commas between"
+        ) from None
+    return counts if len(counts) > 1 else counts[0]
+
+
+def _ranges(text: str) -> list[list[int]]:
+    try:
+        return [
+            [int(start), int(stop)] for start, stop in (part.split(":") for part in text.split(","))
+        ]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} must be START:STOP per axis") from None
+
+
+def _add_input(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("scans and images").add_argument
+    add("--threshold", type=float, help="the solid is where values are above it")
+    add("--label", type=_numbers, metavar="L[,L...]", help="the solid is these labels")
+    add("--side", choices=("bright", "dark"), help="dark: the solid is below the threshold")
+    add("--spacing", type=_numbers, metavar="H[,H,H]", help="voxel size, in place of the file's")
+    add("--crop", type=_ranges, metavar="A:B,A:B,A:B", help="voxel ranges to keep")
+    add("--smooth", type=float, metavar="VOXELS", help="width of a Gaussian filter")
+    add("--min-island", type=int, metavar="VOXELS", help="drop smaller pieces")
+    add("--series", type=int, help="which DICOM series")
+    add("--key", help="which array of an npz file")
+    add("--shape", help="NX,NY,NZ of a raw file; or a DeepSDF shape's name or index, or 'all'")
+    add("--voxel-type", metavar="TYPE", help="of a raw file, such as uint8 or '>i2'")
+    add("--max-voxels", type=int, metavar="N", help="refuse a header that claims more")
+
+
+def _add_solver(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("solver").add_argument
+    add("--tol", type=float, help="relative L2 error (default 1e-2)")
+    add("--cells", type=_counts, metavar="N[,N,N]", help="fix the grid")
+    add("--solver", metavar="auto|pgd|fullorder")
+    add("--modes", type=int, help="fix the number of PGD modes")
+    add("--basis", metavar="bspline|chidenn")
+    add("--order", type=int, help="of the basis")
+    add("--beta", type=float, help="width of the BFF's layer")
+    add("--device", metavar="cpu|cuda")
+    add("--dtype", metavar="float32|float64")
+    add("--memory-gb", type=float, metavar="GB", help="the most that a grid may take (default 4)")
+
+
+def _add_output(parser: argparse.ArgumentParser, required: bool = False) -> None:
+    text = f"{', '.join(EXPORTS)}, or .itd for the solution itself; may be repeated"
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        action="append",
+        default=[],
+        required=required,
+        metavar="OUT",
+        help=text,
+    )
+
+
+def _add_problem(parser: argparse.ArgumentParser) -> None:
+    text = "Values may be formulas in x, y, z. ON is xmin..zmax, box(X0,Y0,Z0,X1,Y1,Z1), sphere(X,Y,Z,R) or a mesh file; the first match wins."  # fmt: skip
+    add = parser.add_argument_group("problem", text).add_argument
+    add("--source", metavar="F", help="default 1, or 0 if boundary values or conditions are given")
+    add("--conductivity", metavar="K", help="K, or KX,KY,KZ, or LABEL:K,LABEL:K")
+    add("--boundary", metavar="VALUE", help="u on the whole boundary (default 0)")
+    for kind, values in _CONDITIONS.items():
+        add(
+            f"--{kind}",
+            dest="conditions",
+            action="append",
+            type=lambda text, kind=kind: (kind, text),
+            metavar=f"{values}[@ON]",
+        )
+    add("--flux", action="append", default=[], metavar="ON", help="report what leaves there")
+
+
+def build_parser() -> Parser:
+    parser = Parser(
+        prog="itd",
+        description="Solve -div(k grad u) = f on meshes, scans and learned shapes, without meshing.",
+    )
+    parser.epilog = "Exit codes: 0 done, 2 bad input, 3 not converged."
+    parser.add_argument("--version", action="version", version=f"itd-torch {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=text, description=text)
+        sub.add_argument("--json", action="store_true", help="print the report alone, as JSON")
+        return sub
+
+    solve = command("solve", "solve on a mesh, scan, image or DeepSDF folder")
+    solve.add_argument("file", type=Path, metavar="FILE")
+    for add in (_add_output, _add_problem, _add_input, _add_solver):
+        add(solve)
+
+    sample = command("conductivity", "effective conductivity and tortuosity of a sample")
+    sample.add_argument("file", type=Path, metavar="FILE")
+    sample.add_argument("--axis", type=_counts, metavar="A[,A]", help="default: every axis")
+    sample.add_argument("--conductivity", metavar="K", help="K, or KX,KY,KZ, or LABEL:K,LABEL:K")
+    for add in (_add_output, _add_input, _add_solver):
+        add(sample)
+
+    inspect = command("inspect", "describe a file: size, frame, defects, pieces, histogram")
+    inspect.add_argument("file", type=Path, metavar="FILE")
+    inspect.add_argument("-o", "--output", type=Path, metavar="PNG", help="write a preview picture")
+    _add_input(inspect)
+
+    demo = command("demo", "make a heat sink, write it as STL, and solve from that file")
+    demo.add_argument("-o", "--output", type=Path, default=Path("demo"), metavar="FOLDER")
+    _add_solver(demo)
+
+    train = command("train", "train a DeepSDF model; the same command resumes it")
+    train.add_argument("files", type=Path, nargs="*", metavar="MESH_OR_SCAN")
+    train.add_argument("-o", "--output", type=Path, required=True, metavar="FOLDER")
+    train.add_argument(
+        "--specs", type=Path, help="DeepSDF's specs.json; with no files, its SdfSamples are used"
+    )
+    train.add_argument("--epochs", type=int)
+    train.add_argument("--code-length", type=int, metavar="L")
+    train.add_argument(
+        "--frame",
+        choices=("auto", "shared", "own"),
+        default="auto",
+        help="whether shapes are scaled together",
+    )
+    train.add_argument("--seed", type=int, default=0)
+    train.add_argument("--device", metavar="cpu|cuda")
+    _add_input(train)
+
+    run = command("run", "run a study file, or what is missing of it")
+    run.add_argument("file", type=Path, metavar="STUDY.toml")
+    run.add_argument("--workers", type=int, metavar="N", help="start a local Dask cluster")
+    run.add_argument("--scheduler", metavar="ADDRESS", help="use a running Dask cluster")
+
+    export = command("export", "write a saved solution in another format")
+    export.add_argument("file", type=Path, metavar="SOLUTION")
+    export.add_argument("--device", metavar="cpu|cuda")
+    _add_output(export, required=True)
+    return parser
+
+
+def joined(words: Sequence[str]) -> list[str]:
+    """Tie a value such as -1e-3 or -x to its flag, and lists given with spaces to theirs."""
+    result: list[str] = []
+    is_list = False
+    for word in words:
+        last = result[-1] if result else ""
+        awaits_value = (
+            last.startswith("--") and "=" not in last and last not in ("--", "--json", "--help")
+        )
+        if awaits_value and not word.startswith("--") and word not in ("-o", "-h"):
+            result[-1] = f"{last}={word}"
+            is_list = last in ("--spacing", "--label", "--cells", "--shape", "--axis")
+        elif is_list and word.replace(".", "", 1).isdecimal() and not Path(word).exists():
+            result[-1] += f",{word}"
+        else:
+            result.append(word)
+            is_list = False
+    return result

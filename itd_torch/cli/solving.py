@@ -1,0 +1,173 @@
+"""`itd solve`, `itd conductivity` and `itd export`."""
+
+import re
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import geometry_models as gm
+from geometry_models.neural.layout import is_experiment
+
+from ..conductivity import effective_conductivity
+from ..driver.api import solve as solve_problems
+from ..errors import ConvergenceError
+from ..output.formats import check_target, suffix_of
+from ..problem import Poisson
+from ..solution import Solution
+from ..storage import load
+from ..study import settings
+from .common import given, load_options, show, solve_options, summary
+from .main import BAD_INPUT, DONE, NOT_CONVERGED, complain
+
+_VALUES = {"dirichlet": ["value"], "neumann": ["flux"], "robin": ["coefficient", "ambient"]}
+
+
+def _condition(kind: str, text: str) -> dict[str, str]:
+    values, _, on = text.partition("@")
+    parts, names = settings.split_commas(values), _VALUES[kind]
+    if len(parts) != len(names):
+        raise ValueError(f"--{kind} takes {','.join(names).upper()}[@ON], not {text!r}.")
+    return {"type": kind, **dict(zip(names, parts, strict=True)), **({"on": on} if on else {})}
+
+
+def _conductivity(text: str | None) -> Any:
+    parts = settings.split_commas(text or "1")
+    if all(":" in part for part in parts):
+        return dict(part.split(":", 1) for part in parts)
+    return parts if len(parts) > 1 else parts[0]
+
+
+def _problem(arguments: Namespace) -> dict[str, Any]:
+    if arguments.conditions and arguments.boundary is not None:
+        raise ValueError(
+            "Give --boundary or conditions, not both; --dirichlet VALUE covers the rest."
+        )
+    boundary = [_condition(*pair) for pair in arguments.conditions or ()] or arguments.boundary
+    table = {
+        "source": arguments.source if arguments.source is not None else int(boundary is None),
+        "conductivity": _conductivity(arguments.conductivity),
+        "boundary": 0 if boundary is None else boundary,
+    }
+    return settings.problem_arguments(table, Path())
+
+
+def _check_outputs(arguments: Namespace) -> None:
+    for path in arguments.output:
+        check_target(path)
+        if path.exists() and arguments.file.exists() and path.samefile(arguments.file):
+            raise ValueError(f"{path} is the input; choose another name for the output.")
+
+
+def _geometries(arguments: Namespace) -> dict[str | None, gm.Geometry]:
+    """By name, or under None if there is just one."""
+    if not is_experiment(arguments.file):
+        return {None: gm.load(arguments.file, **load_options(arguments))}
+    if unused := set(given(arguments, settings.LOAD_KEYS)) - {"shape"}:
+        raise ValueError(
+            f"--{unused.pop().replace('_', '-')} applies to scans, and this is a shape model."
+        )
+    model = gm.DeepSDF.load(arguments.file)
+    if arguments.shape in (None, "all"):
+        return {name: model.shape(index) for index, name in enumerate(model.names)}
+    return {None: model.shape(arguments.shape)}
+
+
+def _write(solution: Solution, paths: list[Path], tag: str | None) -> list[tuple[str, str]]:
+    if tag is not None:
+        safe = re.sub(r"[^\w-]+", "_", tag)
+        paths = [p.with_name(f"{p.name[: -len(suffix_of(p))]}-{safe}{suffix_of(p)}") for p in paths]
+    for path in paths:
+        solution.export(path)
+    return [("wrote", str(path)) for path in paths]
+
+
+def solve(arguments: Namespace) -> int:
+    _check_outputs(arguments)
+    problem, options = _problem(arguments), solve_options(arguments)
+    places = {f"flux {on}": settings.region(on, Path()) for on in arguments.flux}
+    geometries = _geometries(arguments)
+    outcomes = solve_problems(
+        [Poisson(g, **problem) for g in geometries.values()], errors="return", **options
+    )
+    data, rows, codes = [], [], set()
+    for index, (name, outcome) in enumerate(zip(geometries, outcomes, strict=True)):
+        solution = outcome if isinstance(outcome, Solution) else getattr(outcome, "solution", None)
+        entry: dict[str, Any] = {} if name is None else {"shape": name}
+        rows += entry.items()
+        if isinstance(outcome, Exception):
+            if not isinstance(outcome, ValueError | ConvergenceError):
+                raise outcome
+            codes.add(NOT_CONVERGED if isinstance(outcome, ConvergenceError) else BAD_INPUT)
+            complain(f"error: {name or arguments.file}: {outcome}")
+            entry.update(converged=False, error=str(outcome))
+        if solution is not None:
+            numbers, lines = summary(
+                solution, {key: float(solution.flux(on)) for key, on in places.items()}
+            )
+            entry.update(numbers)
+            rows += lines
+        if isinstance(outcome, Solution):
+            tag = (
+                None
+                if name is None
+                else name
+                if re.fullmatch(r"[\w-]+", name)
+                else f"{index}-{name}"
+            )
+            rows += _write(outcome, arguments.output, tag)
+        data.append(entry)
+    if rows:
+        show(arguments, data[0] if None in geometries else data, rows)
+    return min(codes, default=DONE)
+
+
+def conductivity(arguments: Namespace) -> int:
+    _check_outputs(arguments)
+    k, options = (
+        settings.conductivity(_conductivity(arguments.conductivity)),
+        solve_options(arguments),
+    )
+    if isinstance(k, dict) and arguments.label is None and arguments.threshold is None:
+        arguments.label = list(k)
+    geometry, *others = _geometries(arguments).values()
+    if others:
+        raise ValueError("Choose one of the model's shapes with --shape.")
+    axes = (
+        [arguments.axis]
+        if isinstance(arguments.axis, int)
+        else arguments.axis or range(geometry.dim)
+    )
+    data, rows, notes = [], [], dict.fromkeys(geometry._notes)
+    for axis in axes:
+        result = effective_conductivity(geometry, axis, conductivity=k, **options)
+        numbers = {
+            name: getattr(result, name) for name in ("value", "tortuosity", "volume_fraction")
+        }
+        text = ", ".join(f"{name.replace('_', ' ')} {value:.5g}" for name, value in numbers.items())
+        solution = result.solution
+        data.append({"axis": axis, **numbers, "report": solution and solution.report.to_dict()})
+        rows.append(
+            (
+                f"axis {axis}",
+                text
+                + (f", error estimate {solution.report.error_estimate:.1e}" if solution else ""),
+            )
+        )
+        if solution is None:
+            notes[
+                f"The solid does not reach both ends of axis {axis}, so there is no field to write."
+            ] = None
+        else:
+            notes.update(dict.fromkeys(solution.report.warnings))
+            rows += _write(solution, arguments.output, "xyz"[axis] if len(axes) > 1 else None)
+    show(
+        arguments, data if len(data) > 1 else data[0], rows + [("warning", note) for note in notes]
+    )
+    return DONE
+
+
+def export(arguments: Namespace) -> int:
+    _check_outputs(arguments)
+    solution = load(arguments.file, device=arguments.device)
+    show(arguments, summary(solution, {})[0], _write(solution, arguments.output, None))
+    return DONE

@@ -1,0 +1,41 @@
+"""`itd train`."""
+
+import os
+import sys
+from argparse import Namespace
+from collections import Counter
+
+import geometry_models as gm
+from geometry_models.readers.load import is_mesh_file
+
+from .common import given, load_options, show
+from .main import DONE
+
+
+def train(arguments: Namespace) -> int:
+    options = load_options(arguments)
+    stems = [path.name.removesuffix(".gz").rsplit(".", 1)[0] for path in arguments.files]
+    uses = Counter(stems)
+    shapes = {
+        stem if uses[stem] == 1 else str(path): gm.load(
+            path, **({} if is_mesh_file(path) else options)
+        )
+        for stem, path in zip(stems, arguments.files, strict=True)
+    }
+    settings = given(arguments, ("specs", "epochs", "code_length", "frame", "seed", "device"))
+    model = gm.DeepSDF.train_on(shapes, arguments.output, progress=sys.stderr.isatty(), **settings)
+    if os.environ.get("RANK", "0") == "0":
+        rows = [
+            (
+                name,
+                f"IoU {m['iou']:.3f}, Chamfer {m['chamfer']:.3g}, volume {m['volume']:.4g} of {m['true_volume']:.4g}",
+            )
+            for name, m in model.metrics.items()
+        ]
+        rows += [
+            ("warning", f"{name}: {note}")
+            for name, shape in shapes.items()
+            for note in shape._notes
+        ]
+        show(arguments, model.metrics, [*rows, ("wrote", str(arguments.output))])
+    return DONE

@@ -1,0 +1,118 @@
+"""Slices and a cut-away view, drawn without pyplot and so without a display."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from geometry_models.files import PathLike, atomic_path
+from geometry_models.surface import contour
+
+from ..discrete.grid import centres
+from ..solution import Solution
+from .formats import suffix_of
+from .sampling import Volume, closed_grid, on_axes
+
+_COLOURS = colormaps["plasma"]
+_PIXELS = 600
+_MOST_CELLS_IN_VIEW = 128
+# Rows: to the right, up, and towards the viewer, who looks from +x, -y, +z.
+_VIEW = np.array([[0.819, 0.574, 0.0], [-0.269, 0.385, 0.883], [0.507, -0.723, 0.469]])
+_LIGHT = np.array([0.25, -0.55, 0.8])
+
+
+def draw_surface(axes: Axes, points: NDArray, faces: NDArray, colours: NDArray) -> None:
+    """Shaded triangles, the far ones first. `colours` is [F, 3], or one for all."""
+    corners = points[faces] - points.mean(0)
+    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300
+    shaded = colours * (0.55 + 0.45 * np.clip(normals @ _LIGHT, 0, 1))[:, None]
+    seen = corners @ _VIEW.T
+    front = np.flatnonzero(normals @ _VIEW[2] > 0)
+    order = front[np.argsort(seen[front, :, 2].mean(1))]
+    axes.add_collection(
+        PolyCollection(
+            seen[order, :, :2], facecolors=shaded[order], edgecolors="face", linewidths=0.2
+        )
+    )
+    axes.autoscale_view()
+    axes.set_aspect("equal")
+    axes.set_axis_off()
+
+
+def save_figure(figure: Figure, path: PathLike) -> None:
+    suffix = suffix_of(Path(path), (".png", ".jpg", ".pdf", ".svg"))
+    with atomic_path(path) as scratch:
+        figure.savefig(scratch, format=suffix[1:], dpi=100)
+
+
+def _telling_planes(volume: Volume) -> list[int]:
+    """Per axis, the plane near the middle that shows the most of the field."""
+    inside = volume.level < 0
+    weight = inside * (volume.u - volume.u[inside].min() + 1e-3 * np.ptp(volume.u[inside]) + 1e-30)
+    planes = []
+    for axis, count in enumerate(weight.shape):
+        totals = np.moveaxis(weight, axis, 0).reshape(count, -1).sum(1)
+        planes.append(
+            int((totals * np.sin(np.pi * (np.arange(count) + 0.5) / count) ** 4).argmax())
+        )
+    return planes
+
+
+def _slice(axes: Axes, solution: Solution, scale: Normalize, across: int | None, at: float) -> None:
+    box = solution.bounds
+    lower, upper = box.cpu().numpy()
+    first, second = shown = [axis for axis in range(len(lower)) if axis != across]
+    counts = np.maximum(_PIXELS * (upper - lower) / (upper - lower)[shown].max(), 8).astype(int)
+    places = [centres(int(count), box) for count in counts]
+    if across is not None:
+        places[across] = box.new_tensor([(at - lower[across]) / (upper - lower)[across]])
+        axes.set_title(f"{'xyz'[across]} = {at:.4g}")
+    u, level = (field.reshape(counts[shown]).T for field in on_axes(solution, places))
+    extent = (lower[first], upper[first], lower[second], upper[second])
+    axes.imshow(np.ma.masked_where(level >= 0, u), _COLOURS, scale, origin="lower", extent=extent)
+    axes.set(xlabel="xyz"[first], ylabel="xyz"[second])
+
+
+def _cut_away(axes: Axes, volume: Volume, planes: list[int], scale: Normalize) -> None:
+    x, y, _ = np.ogrid[tuple(slice(n) for n in volume.u.shape)]
+    notch = np.minimum(
+        (x - planes[0] - 0.5) * volume.spacing[0], (planes[1] - 0.5 - y) * volume.spacing[1]
+    )
+    vertices, faces = contour(np.maximum(volume.level, notch))
+    values = ndimage.map_coordinates(volume.u, vertices[faces].mean(1).T, order=1)
+    draw_surface(axes, vertices * volume.spacing, faces, _COLOURS(scale(values))[:, :3])
+
+
+def plot(solution: Solution, path: PathLike | None) -> Figure:
+    cells = solution.report.cells
+    share = (
+        1.0
+        if len(cells) == 2 or max(cells) <= 2 * _MOST_CELLS_IN_VIEW
+        else _MOST_CELLS_IN_VIEW / max(cells)
+    )
+    volume = closed_grid(solution, 1.5e6, share)
+    if not (volume.level < 0).any():
+        volume = closed_grid(solution)
+    inside = volume.u[volume.level < 0]
+    scale = Normalize(inside.min(), inside.max())
+    figure = Figure((7, 5.5) if len(cells) == 2 else (11, 6.5), layout="constrained")
+    if len(cells) == 2:
+        _slice(figure.add_subplot(), solution, scale, None, 0.0)
+    else:
+        panels, planes = figure.add_gridspec(3, 2, width_ratios=(2, 1)), _telling_planes(volume)
+        view = figure.add_subplot(panels[:, 0], title="" if share == 1 else "a corner of the solid")
+        _cut_away(view, volume, planes, scale)
+        for axis, at in enumerate(volume.origin + volume.spacing * planes):
+            _slice(figure.add_subplot(panels[axis, 1]), solution, scale, axis, at)
+    figure.colorbar(ScalarMappable(scale, _COLOURS), ax=figure.axes, label="u", shrink=0.8)
+    if path is not None:
+        save_figure(figure, path)
+    return figure

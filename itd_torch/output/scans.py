@@ -1,0 +1,83 @@
+"""NIfTI and NRRD on the input's own voxel grid. Only the frame is carried over, and no tags."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from ..solution import Solution
+from .sampling import closed_grid, on_axes
+
+_WORDS = {"R": "right", "L": "left", "A": "anterior", "P": "posterior", "S": "superior"}
+
+
+@torch.no_grad()
+def _on_voxels(solution: Solution, affine: NDArray, shape: list[int]) -> NDArray:
+    """u at the voxels' centres, and zero outside the solid."""
+    box, steps = solution.bounds, affine[:, :-1]
+    lower, upper = box.cpu().numpy()
+    values = np.zeros(shape, np.float32)
+    if np.count_nonzero(np.abs(steps) > 1e-6 * np.abs(steps).max(0)) == len(shape):
+        order = np.abs(steps).argmax(1)
+        places = [
+            (affine[a, -1] + steps[a, source] * np.arange(shape[source]) - lower[a])
+            / (upper[a] - lower[a])
+            for a, source in enumerate(order)
+        ]
+        kept = [np.flatnonzero((x >= 0) & (x <= 1)) for x in places]
+        if all(map(len, kept)):
+            u, level = on_axes(
+                solution, [box.new_tensor(x[k]) for x, k in zip(places, kept, strict=True)]
+            )
+            values.transpose(order)[np.ix_(*kept)] = np.where(level < 0, u, 0)
+        return values
+    flat = values.reshape(-1)
+    for start in range(0, flat.size, 1 << 20):
+        numbers = np.arange(start, min(start + (1 << 20), flat.size))
+        points = np.stack(np.unravel_index(numbers, shape), 1) @ steps.T + affine[:, -1]
+        boxed = np.flatnonzero(((points >= lower) & (points <= upper)).all(1))
+        inside = boxed[solution.contains(points[boxed]).cpu().numpy()]
+        flat[numbers[inside]] = solution(points[inside]).cpu().numpy()
+    return values
+
+
+def write(path: Path, solution: Solution, is_nrrd: bool) -> None:
+    if (frame := solution._frame) is None:
+        volume = closed_grid(solution)
+        values, space = np.where(volume.level < 0, volume.u, 0), None
+        affine = np.c_[np.diag(volume.spacing), volume.origin]
+    else:
+        affine, space = np.array(frame.affine), frame.space
+        values = _on_voxels(solution, affine, frame.shape)
+    (_write_nrrd if is_nrrd else _write_nifti)(path, values, affine, space)
+
+
+def _write_nifti(path: Path, values: NDArray, affine: NDArray, space: str | None) -> None:
+    import nibabel
+
+    dim, matrix = values.ndim, np.eye(4)
+    matrix[:dim, :dim], matrix[:dim, 3] = affine[:, :-1], affine[:, -1]
+    matrix[:3] *= [
+        [1 if own == letter else -1] for own, letter in zip(space or "RAS", "RAS", strict=True)
+    ]
+    image = nibabel.Nifti1Image(values, matrix)
+    image.set_qform(matrix, "scanner")
+    image.set_sform(matrix, "scanner")
+    nibabel.save(image, path)
+
+
+def _write_nrrd(path: Path, values: NDArray, affine: NDArray, space: str | None) -> None:
+    import nrrd
+
+    header: dict[str, object] = {
+        "space directions": affine[:, :-1].T,
+        "space origin": affine[:, -1],
+    }
+    if space is not None and values.ndim == 3:
+        header["space"] = "-".join(_WORDS[letter] for letter in space)
+    else:
+        header["space dimension"] = values.ndim
+    nrrd.write(
+        str(path), values, {**header, "kinds": ["domain"] * values.ndim}, compression_level=1
+    )

@@ -1,0 +1,84 @@
+"""VTK's XML files, and PLY. They are short enough to need no VTK."""
+
+import base64
+import zlib
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .sampling import Volume
+
+_TYPES = {"f4": "Float32", "f8": "Float64", "u1": "UInt8", "i8": "Int64"}
+_BLOCK = 1 << 20
+
+
+def _array(name: str, values: NDArray) -> str:
+    raw = values.astype(values.dtype.newbyteorder("<")).tobytes()
+    blocks = [zlib.compress(raw[i : i + _BLOCK], 1) for i in range(0, len(raw), _BLOCK)]
+    header = np.array([len(blocks), _BLOCK, len(raw) % _BLOCK, *map(len, blocks)], "<u8")
+    text = (base64.b64encode(header.tobytes()) + base64.b64encode(b"".join(blocks))).decode()
+    components = values.shape[1] if values.ndim == 2 else 1
+    return (
+        f'<DataArray type="{_TYPES[values.dtype.str[1:]]}" Name="{name}" '
+        f'NumberOfComponents="{components}" format="binary">{text}</DataArray>\n'
+    )
+
+
+def _write(path: Path, kind: str, attributes: str, piece: str, body: str) -> None:
+    path.write_text(
+        f'<?xml version="1.0"?>\n<VTKFile type="{kind}" version="1.0" byte_order="LittleEndian" '
+        f'header_type="UInt64" compressor="vtkZLibDataCompressor">\n<{kind} {attributes}>\n'
+        f"<Piece {piece}>\n{body}</Piece>\n</{kind}>\n</VTKFile>\n",
+        encoding="ascii",
+    )
+
+
+def _point_data(fields: dict[str, NDArray]) -> str:
+    return f'<PointData Scalars="u">\n{"".join(_array(*field) for field in fields.items())}</PointData>\n'
+
+
+def _in_space(values: NDArray) -> NDArray:
+    return values if values.ndim == 1 else np.pad(values, ((0, 0), (0, 3 - values.shape[1])))
+
+
+def write_image(path: Path, volume: Volume) -> None:
+    missing = 3 - volume.u.ndim
+    extent = " ".join(f"0 {n - 1}" for n in (*volume.u.shape, *[1] * missing))
+    origin = " ".join(map(repr, volume.origin.tolist() + [0.0] * missing))
+    spacing = " ".join(map(repr, volume.spacing.tolist() + [1.0] * missing))
+    fields = {"u": volume.u, "level": volume.level, "inside": (volume.level < 0).astype(np.uint8)}
+    body = _point_data({name: field.ravel("F") for name, field in fields.items()})
+    attributes = f'WholeExtent="{extent}" Origin="{origin}" Spacing="{spacing}"'
+    _write(path, "ImageData", attributes, f'Extent="{extent}"', body)
+
+
+def write_polygons(path: Path, points: NDArray, faces: NDArray, fields: dict[str, NDArray]) -> None:
+    kind = "Polys" if faces.shape[1] == 3 else "Lines"
+    ends = np.arange(1, len(faces) + 1, dtype=np.int64) * faces.shape[1]
+    body = (
+        _point_data({name: _in_space(field) for name, field in fields.items()})
+        + f"<Points>\n{_array('Points', _in_space(points))}</Points>\n"
+        + f"<{kind}>\n{_array('connectivity', faces.ravel())}{_array('offsets', ends)}</{kind}>\n"
+    )
+    _write(
+        path, "PolyData", "", f'NumberOfPoints="{len(points)}" NumberOf{kind}="{len(faces)}"', body
+    )
+
+
+def write_ply(path: Path, points: NDArray, faces: NDArray, fields: dict[str, NDArray]) -> None:
+    vertices = np.empty(len(points), [("place", "<f8", 3), ("values", "<f4", 4)])
+    vertices["place"], vertices["values"] = points, np.c_[fields["u"], fields["gradient"]]
+    triangles = np.empty(len(faces), [("count", "u1"), ("corners", "<i4", 3)])
+    triangles["count"], triangles["corners"] = 3, faces
+    header = [
+        "ply",
+        "format binary_little_endian 1.0",
+        f"element vertex {len(points)}",
+        *(f"property double {axis}" for axis in "xyz"),
+        *(f"property float {name}" for name in ("u", "gradient_x", "gradient_y", "gradient_z")),
+        f"element face {len(faces)}",
+        "property list uchar int vertex_indices",
+        "end_header\n",
+    ]
+    path.write_bytes("\n".join(header).encode() + vertices.tobytes() + triangles.tobytes())

@@ -1,0 +1,266 @@
+"""Reading a study file, checking all of it, and listing its cases."""
+
+import copy
+import glob
+import hashlib
+import itertools
+import json
+import math
+import re
+import tomllib
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import geometry_models as gm
+from geometry_models.files import decode_text
+from geometry_models.neural.layout import is_experiment
+from geometry_models.tensors import check_count, check_positive, finite
+
+from ..output.formats import EXPORTS
+from ..problem import Poisson
+from .settings import (
+    LOAD_KEYS,
+    SOLVE_KEYS,
+    checked_table,
+    one_of,
+    problem_arguments,
+    region,
+    solve_arguments,
+)
+
+VERSION = 1
+_MOST_CASES = 1_000_000
+_SECTIONS = {
+    "geometry": ("path", "name", "shapes", "codes", *LOAD_KEYS),
+    "problem": ("type", "source", "conductivity", "boundary", "axis"),
+    "solve": SOLVE_KEYS,
+    "output": ("folder", "files", "fluxes"),
+}
+
+
+@dataclass
+class Case:
+    name: str
+    stem: str  # of its files
+    path: Path
+    #: For a shape model: the shape's index, or a code.
+    shape: int | list[float] | None
+    settings: dict[str, Any]  # the sections, with the swept values in place
+    swept: dict[str, Any]
+    base: Path  # the study file's folder
+    folder: Path  # for the output
+    fingerprint: str = ""
+
+
+@dataclass
+class Study:
+    folder: Path
+    cases: list[Case]
+
+
+def read_study(path: Path) -> Study:
+    if not path.is_file():
+        raise FileNotFoundError(f"{path}: no such file. Check the path.")
+    try:
+        return _study(tomllib.loads(decode_text(path.read_bytes())), path.resolve())
+    except UnicodeDecodeError as error:
+        raise ValueError(
+            f"{path}: its encoding is not UTF-8 or UTF-16; save it as UTF-8."
+        ) from error
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(f"{path}: it is not valid TOML: {error}.") from error
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+
+
+def _study(document: dict[str, Any], path: Path) -> Study:
+    check_count(version := document.get("version", VERSION), "version")
+    if version > VERSION:
+        raise ValueError(
+            f"Its version is {version}, and this itd-torch reads up to {VERSION}. Upgrade itd-torch."
+        )
+    checked_table(document, ("version", "sweep", *_SECTIONS), "the file")
+    shared = {
+        name: checked_table(document.get(name, {}), _SECTIONS[name], f"[{name}]")
+        for name in list(_SECTIONS)[1:]
+    }
+    output, base = shared["output"], path.parent
+    folder = base / _text(output.pop("folder", f"{path.stem}-results"), "output.folder")
+    for key in ("files", "fluxes"):
+        if not isinstance(output.setdefault(key, []), list):
+            raise ValueError(f"output.{key} must be a list.")
+    for kind in output["files"]:
+        one_of(kind, [suffix[1:] for suffix in (*EXPORTS, ".itd")], "The file type")
+    for on in output["fluxes"]:
+        region(on, base)
+    entries = document.get("geometry")
+    if not entries:
+        raise ValueError('It names no geometry; add [[geometry]] with path = "...".')
+    sweep = dict(_sweeps(document.get("sweep", {}), ""))
+    cases = []
+    for entry in entries if isinstance(entries, list) else [entries]:
+        checked_table(entry, _SECTIONS["geometry"], "[[geometry]]")
+        sources = list(_sources(entry, base, folder))
+        if len(cases) + len(sources) * math.prod(map(len, sweep.values())) > _MOST_CASES:
+            raise ValueError(f"It has more than {_MOST_CASES:,} cases; split it.")
+        options = {key: value for key, value in entry.items() if key in LOAD_KEYS}
+        variants = [
+            (swept, _settings({**shared, "geometry": options}, swept, base))
+            for swept in (
+                dict(zip(sweep, values, strict=True))
+                for values in itertools.product(*sweep.values())
+            )
+        ]
+        for (name, file, shape), (swept, settings) in itertools.product(sources, variants):
+            suffix = "".join(
+                f" {key.split('.')[-1]}={as_text(value)}" for key, value in swept.items()
+            )
+            cases.append(Case(name + suffix, "", file, shape, settings, swept, base, folder))
+    _name_files(cases)
+    return Study(folder, cases)
+
+
+def as_text(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value, default=str)
+
+
+def _text(value: Any, name: str) -> str:
+    if not isinstance(value, str) or not value or "\0" in value:
+        raise ValueError(f"{name} must be text, not {value!r:.60}.")
+    return value
+
+
+def _sweeps(table: Any, prefix: str) -> Iterator[tuple[str, list[Any]]]:
+    """Keys may be quoted, as "solve.tol", or not, which makes nested tables."""
+    if not isinstance(table, dict):
+        raise ValueError("[sweep] must be a table of lists.")
+    for key, values in table.items():
+        if isinstance(values, dict):
+            yield from _sweeps(values, f"{prefix}{key}.")
+        elif isinstance(values, list) and values:
+            yield prefix + key, values
+        else:
+            raise ValueError(f"sweep.{prefix}{key} must be a list of at least one value.")
+
+
+def _settings(sections: dict[str, Any], swept: dict[str, Any], base: Path) -> dict[str, Any]:
+    settings = copy.deepcopy(sections)
+    sweepable = {"geometry": LOAD_KEYS, "problem": _SECTIONS["problem"], "solve": SOLVE_KEYS}
+    for key, value in swept.items():
+        if match := re.fullmatch(r"problem\.boundary\.(\d+)\.(\w+)", key):
+            conditions = settings["problem"].get("boundary")
+            if (
+                not isinstance(conditions, list)
+                or not all(isinstance(c, dict) for c in conditions)
+                or int(match[1]) >= len(conditions)
+            ):
+                raise ValueError(
+                    f"The sweep over {key} names a condition that problem.boundary lacks."
+                )
+            conditions[int(match[1])][match[2]] = value
+        else:
+            one_of(
+                key,
+                [f"{s}.{name}" for s, names in sweepable.items() for name in names],
+                "The swept key",
+            )
+            section, name = key.split(".")
+            settings[section][name] = value
+    _check(settings, base)
+    return settings
+
+
+def _check(settings: dict[str, Any], base: Path) -> None:
+    """Everything that can be known without opening a geometry."""
+    problem = settings["problem"]
+    solve_arguments(settings["solve"])
+    is_sample = (
+        one_of(problem.get("type", "poisson"), ("poisson", "conductivity"), "The problem's type")
+        != "poisson"
+    )
+    for key in ("source", "boundary") if is_sample else ("axis",):
+        if key in problem:
+            raise ValueError(
+                f"problem.{key} does not apply to the type {problem.get('type', 'poisson')}."
+            )
+    check_count(problem.get("axis", 0), "problem.axis", 0, 2)
+    arguments = problem_arguments(problem, base)
+    k = arguments.pop("conductivity")
+    conditions = arguments["boundary"] if isinstance(arguments["boundary"], list) else []
+    dim = next((c.on.dim for c in conditions if isinstance(c.on, gm.Geometry)), 3)
+    for value in k.values() if isinstance(k, dict) else k if isinstance(k, list) else [k]:
+        Poisson(gm.Sphere([0] * dim, 1), conductivity=value, **arguments)
+    for key, value in settings["geometry"].items():
+        if key == "side":
+            one_of(value, ("bright", "dark"), "The side")
+        elif key in ("key", "voxel_type"):
+            _text(value, key)
+        elif key == "smooth":
+            check_positive(value, key)
+        else:
+            finite(None if isinstance(value, str) else value, key)
+
+
+def _sources(entry: dict[str, Any], base: Path, output: Path) -> Iterator[tuple[str, Path, Any]]:
+    patterns = entry.get("path")
+    paths: list[Path] = []
+    for pattern in patterns if isinstance(patterns, list) else [patterns]:
+        if (base / _text(pattern, "geometry.path")).exists():
+            paths.append(base / pattern)
+            continue
+        # A study must not take its own results for input when it runs again.
+        found = [base / name for name in sorted(glob.glob(pattern, root_dir=base, recursive=True))]  # noqa: PTH207
+        found = [
+            p
+            for p in found
+            if output.resolve() == base or not p.resolve().is_relative_to(output.resolve())
+        ]
+        if not found:
+            raise ValueError(f"The path {pattern!r} matches nothing in {base}.")
+        paths += found
+    for path in paths:
+        name = path.name
+        if "name" in entry:
+            name = _text(entry["name"], "geometry.name") + (f" {name}" if len(paths) > 1 else "")
+        if is_experiment(path):
+            yield from ((f"{name} {label}", path, shape) for label, shape in _shapes(entry, path))
+        elif "shapes" in entry or "codes" in entry:
+            raise ValueError(f"shapes and codes go with a DeepSDF folder, and {path} is none.")
+        else:
+            yield name, path, None
+
+
+def _shapes(entry: dict[str, Any], path: Path) -> Iterator[tuple[str, Any]]:
+    model = gm.DeepSDF.load(path)
+    codes, chosen = entry.get("codes", []), entry.get("shapes", [] if "codes" in entry else "all")
+    for shape in (
+        range(len(model.codes))
+        if chosen == "all"
+        else chosen
+        if isinstance(chosen, list)
+        else [chosen]
+    ):
+        index = model._index(shape)
+        yield model.names[index], index
+    if not isinstance(codes, list) or not all(isinstance(code, list) for code in codes):
+        raise ValueError("codes must be a list of lists of numbers.")
+    for number, code in enumerate(codes):
+        model.shape(code)
+        yield f"code {number}", code
+
+
+def _name_files(cases: list[Case]) -> None:
+    """Give each case a name of its own, and a stem that is safe on any file system."""
+    seen: Counter[str] = Counter()
+    for case in cases:
+        name = case.name
+        while seen[case.name.casefold()]:
+            seen[name.casefold()] += 1
+            case.name = f"{name} #{seen[name.casefold()]}"
+        seen[case.name.casefold()] += 1
+        stem = re.sub(r"[^\w.-]+", "_", case.name).strip("._-")[:50]
+        digest = hashlib.sha256(case.name.encode(errors="replace")).hexdigest()[:8]
+        case.stem = stem if stem == case.name else f"{stem}-{digest}".lstrip("-")

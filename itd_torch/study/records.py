@@ -1,0 +1,137 @@
+"""One small file for each finished case, and the table made from them."""
+
+import csv
+import hashlib
+import json
+import re
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from geometry_models.files import atomic_path, printable, write_text
+
+from .cases import Case, Study, as_text
+from .settings import region_file
+
+VERSION = 1
+TABLE = "results.csv"
+_DATA_FILE = re.compile(rb"^(?:ElementDataFile\s*=|data ?file:)\s*(.+?)\s*$", re.MULTILINE)
+
+
+def _parts(path: Path) -> Iterator[Path]:
+    """The files that make up an input."""
+    if path.is_dir():
+        yield from sorted(p for p in path.rglob("*") if p.is_file() and p.name[0] != ".")
+        return
+    yield path
+    if path.suffix.lower() in (".mhd", ".nhdr"):
+        for name in _DATA_FILE.findall(path.read_bytes()):
+            if (data := path.parent / name.decode(errors="replace")).is_file():
+                yield data
+
+
+def add_fingerprints(study: Study) -> None:
+    """From the contents of a case's inputs and its settings, so that a study can be moved."""
+
+    @cache
+    def digest(path: Path) -> str:
+        total = hashlib.sha256()
+        try:
+            for part in _parts(path):
+                with part.open("rb") as stream:
+                    total.update(hashlib.file_digest(stream, "sha256").digest())
+        except OSError as error:
+            return type(error).__name__  # the case will say what is wrong
+        return total.hexdigest()
+
+    for case in study.cases:
+        boundary = case.settings["problem"].get("boundary")
+        places = [c.get("on") for c in boundary] if isinstance(boundary, list) else []
+        files = [region_file(on, case.base) for on in (*places, *case.settings["output"]["fluxes"])]
+        content = [
+            case.name,
+            case.shape,
+            case.settings,
+            [digest(p) for p in (case.path, *files) if p],
+        ]
+        case.fingerprint = hashlib.sha256(
+            json.dumps(content, sort_keys=True, default=str).encode()
+        ).hexdigest()
+
+
+def record_path(case: Case) -> Path:
+    return case.folder / "records" / f"{case.stem}.json"
+
+
+def write_record(case: Case, row: dict[str, Any], files: list[str], is_final: bool) -> None:
+    record = {
+        "version": VERSION,
+        "fingerprint": case.fingerprint,
+        "final": is_final,
+        "files": files,
+        "row": row,
+    }
+    write_text(record_path(case), json.dumps(record, indent=1))
+
+
+def read_record(case: Case) -> dict[str, Any] | None:
+    """None unless the case was run as it now stands."""
+    try:
+        record = json.loads(record_path(case).read_bytes())
+        version, is_current = int(record["version"]), record["fingerprint"] == case.fingerprint
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+    if version > VERSION:
+        raise ValueError(
+            f"{record_path(case)} is of the newer version {version}. Upgrade itd-torch."
+        )
+    return record if is_current else None
+
+
+def is_finished(case: Case) -> bool:
+    record = read_record(case)
+    return bool(
+        record and record["final"] and all((case.folder / n).is_file() for n in record["files"])
+    )
+
+
+def _cell(value: Any) -> Any:
+    """Text that a spreadsheet would take for a formula gets a leading apostrophe."""
+    if value is None or isinstance(value, int | float):
+        return value
+    text = printable(as_text(value))
+    return f"'{text}" if text.lstrip()[:1] in ("=", "+", "-", "@") else text
+
+
+def write_table(study: Study) -> dict[str, int]:
+    """Returns how many cases have each status."""
+    first = study.cases[0]
+    quantities = ["integral", "max", *(f"flux {on}" for on in first.settings["output"]["fluxes"])]
+    if any(case.settings["problem"].get("type") == "conductivity" for case in study.cases):
+        quantities = ["conductivity", "tortuosity", "volume_fraction", *quantities]
+    columns = [
+        "case",
+        "status",
+        *first.swept,
+        *quantities,
+        "error_estimate",
+        "solver",
+        "cells",
+        "time",
+    ]
+    columns += ["message", "files", "version"]
+    counts: dict[str, int] = {}
+    with (
+        atomic_path(study.folder / TABLE) as scratch,
+        scratch.open("w", newline="", encoding="utf-8") as stream,
+    ):
+        writer = csv.writer(stream)
+        writer.writerow(map(_cell, columns))
+        for case in study.cases:
+            record = read_record(case) or {"row": {"status": "pending"}, "files": []}
+            row = {"case": case.name, **case.swept, **record["row"]}
+            row.update(files=" ".join(record["files"]), version=VERSION)
+            writer.writerow(_cell(row.get(column)) for column in columns)
+            counts[row["status"]] = counts.get(row["status"], 0) + 1
+    return counts

@@ -1,0 +1,80 @@
+"""Running a study, or what is missing of it."""
+
+import shutil
+import time
+from collections import defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+
+from tqdm import tqdm
+
+from geometry_models.files import PathLike
+from geometry_models.tensors import check_count, checked_device
+
+from .cases import Case, read_study
+from .cluster import run_on_cluster
+from .records import TABLE, add_fingerprints, is_finished, write_table
+from .work import batch_key, run_batch
+
+_BATCH = 16
+_TABLE_SECONDS = 30
+_STALE_SECONDS = 600
+
+
+@dataclass
+class StudyResult:
+    table: Path
+    #: How many cases have each status: "ok", "failed", "not converged".
+    counts: dict[str, int]
+    #: How many were finished before this run.
+    reused: int
+
+
+def _batches(cases: list[Case]) -> list[list[Case]]:
+    """Cut from all cases, finished or not, so that a resumed run forms the same batches."""
+    groups = defaultdict(list)
+    for case in cases:
+        groups[batch_key(case)].append(case)
+    return [
+        group[i : i + _BATCH] for group in groups.values() for i in range(0, len(group), _BATCH)
+    ]
+
+
+def run_study(
+    path: PathLike,
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = False,
+) -> StudyResult:
+    """Run a study file: in this process, on `workers` local Dask workers, or on a `scheduler`'s."""
+    if workers is not None:
+        check_count(workers, "workers")
+        if scheduler is not None:
+            raise ValueError("Give workers or a scheduler, not both.")
+    study = read_study(Path(path))
+    if scheduler is None:
+        for device in {case.settings["solve"].get("device") for case in study.cases}:
+            checked_device(device)
+    add_fingerprints(study)
+    (study.folder / "records").mkdir(parents=True, exist_ok=True)
+    for leftover in study.folder.glob("**/.partial-*"):
+        if time.time() - leftover.stat().st_mtime > _STALE_SECONDS:
+            shutil.rmtree(leftover, ignore_errors=True)
+    batches = [[case for case in batch if not is_finished(case)] for batch in _batches(study.cases)]
+    batches = [batch for batch in batches if batch]
+    reused = len(study.cases) - sum(map(len, batches))
+    is_local = not batches or (workers is None and scheduler is None)
+    written = time.monotonic()
+    try:
+        with tqdm(total=len(study.cases), initial=reused, unit="case", disable=not progress) as bar:
+            for count in (
+                map(run_batch, batches) if is_local else run_on_cluster(batches, workers, scheduler)
+            ):
+                bar.update(count)
+                if time.monotonic() - written > _TABLE_SECONDS:
+                    write_table(study)
+                    written = time.monotonic()
+    finally:
+        counts = write_table(study)
+    return StudyResult(study.folder / TABLE, counts, reused)

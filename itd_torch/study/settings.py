@@ -1,0 +1,167 @@
+"""From plain data, as study files and the command line give it, to the objects of the library."""
+
+import difflib
+import re
+from collections.abc import Collection, Mapping
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import torch
+
+import geometry_models as gm
+
+from ..driver.options import Options
+from ..problem import FACES, Condition, Dirichlet, Neumann, Region, Robin
+from ..settings import PGD, BSpline, CHiDeNN, ExponentialBFF, FullOrder
+from .formula import parse
+
+LOAD_KEYS = (
+    "threshold", "label", "spacing", "side", "crop", "smooth", "min_island", "series", "key",
+    "shape", "voxel_type", "max_voxels",
+)  # fmt: skip
+SOLVE_KEYS = (
+    "tol",
+    "cells",
+    "solver",
+    "modes",
+    "basis",
+    "order",
+    "beta",
+    "device",
+    "dtype",
+    "memory_gb",
+)
+_CONDITIONS: dict[str, tuple[type[Condition], tuple[str, ...]]] = {
+    "dirichlet": (Dirichlet, ("value",)),
+    "neumann": (Neumann, ("flux",)),
+    "robin": (Robin, ("coefficient", "ambient")),
+}
+_SHAPE = re.compile(r"(box|sphere)\((.*)\)")
+#: Equal texts give one object, by which problems are seen to share an operator.
+_parse = lru_cache(256)(parse)
+
+
+def one_of(value: Any, known: Collection[str], what: str) -> str:
+    if isinstance(value, str) and value in known:
+        return value
+    nearest = difflib.get_close_matches(str(value).lower(), known, 1, 0.5)
+    hint = f"did you mean {nearest[0]!r}?" if nearest else f"use one of {', '.join(known)}."
+    raise ValueError(f"{what} {value!r:.60} is unknown; {hint}")
+
+
+def checked_table(table: Any, known: Collection[str], where: str) -> dict[str, Any]:
+    if not isinstance(table, dict):
+        raise ValueError(f"{where} must be a table of keys and values.")
+    for key in table:
+        one_of(key, known, f"In {where}, the key")
+    return table
+
+
+def field(value: Any) -> Any:
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise ValueError(f"{value!r:.60} must be a number or a formula.")
+    return _parse(value) if isinstance(value, str) else value
+
+
+def split_commas(text: str) -> list[str]:
+    """At the commas outside parentheses."""
+    parts, depth = [""], 0
+    for character in text:
+        depth += (character == "(") - (character == ")")
+        if character == "," and not depth:
+            parts.append("")
+        else:
+            parts[-1] += character
+    return [part.strip() for part in parts]
+
+
+def region_file(on: Any, folder: Path) -> Path | None:
+    is_file = (
+        isinstance(on, str) and on not in FACES and not _SHAPE.fullmatch(on.strip()) and "." in on
+    )
+    return folder / on if is_file else None
+
+
+def region(on: Any, folder: Path) -> Region:
+    """A face, `box(x0, y0, z0, x1, y1, z1)`, `sphere(x, y, z, r)`, or a geometry's file."""
+    if on is None:
+        return None
+    if (path := region_file(on, folder)) is not None:
+        return gm.load(path)
+    if not (isinstance(on, str) and (match := _SHAPE.fullmatch(on.strip()))):
+        return one_of(on, [*FACES, "box(...)", "sphere(...)"], "The place")
+    numbers = [_parse(part) for part in split_commas(match[2])]
+    if any(map(callable, numbers)):
+        raise ValueError(f"{on!r} must hold numbers only.")
+    if match[1] == "sphere":
+        return gm.Sphere(numbers[:-1], numbers[-1])
+    return gm.Box(numbers[: len(numbers) // 2], numbers[len(numbers) // 2 :])
+
+
+def condition(table: Any, folder: Path) -> Condition:
+    kind = one_of(
+        table.get("type") if isinstance(table, dict) else table, _CONDITIONS, "The condition's type"
+    )
+    make, names = _CONDITIONS[kind]
+    checked_table(table, ("type", "on", *names), f"a {kind} condition")
+    if missing := [name for name in names if name not in table]:
+        raise ValueError(f"A {kind} condition needs {' and '.join(missing)}.")
+    return make(*(field(table[name]) for name in names), region(table.get("on"), folder))  # type: ignore[call-arg]
+
+
+def conductivity(value: Any) -> Any:
+    if isinstance(value, dict):
+        try:
+            labels = [float(label) for label in value]
+        except ValueError:
+            raise ValueError(
+                f"conductivity per label needs numbers as labels, not {list(value)}."
+            ) from None
+        return dict(zip(labels, map(field, value.values()), strict=True))
+    return [field(part) for part in value] if isinstance(value, list) else field(value)
+
+
+def problem_arguments(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """The keywords of `Poisson`."""
+    boundary = table.get("boundary", 0)
+    return {
+        "source": field(table.get("source", 0)),
+        "conductivity": conductivity(table.get("conductivity", 1)),
+        "boundary": [condition(c, folder) for c in boundary]
+        if isinstance(boundary, list)
+        else field(boundary),
+    }
+
+
+def solve_arguments(table: Mapping[str, Any]) -> dict[str, Any]:
+    """The keywords of `solve`, checked. Whether the device exists is left to the solve."""
+    arguments = {key: table[key] for key in ("tol", "cells", "memory_gb") if key in table}
+    solver = one_of(
+        str(table.get("solver", "auto")).lower(), ("auto", "pgd", "fullorder"), "The solver"
+    )
+    if solver == "pgd":
+        arguments["solver"] = PGD(modes=table.get("modes"))
+    elif "modes" in table:
+        raise ValueError("modes goes with the solver pgd.")
+    elif solver == "fullorder":
+        arguments["solver"] = FullOrder()
+    if "basis" in table or "order" in table:
+        name = one_of(
+            str(table.get("basis", "bspline")).lower(), ("bspline", "chidenn"), "The basis"
+        )
+        arguments["basis"] = (BSpline if name == "bspline" else CHiDeNN)(table.get("order", 2))
+    if "beta" in table:
+        arguments["bff"] = ExponentialBFF(table["beta"])
+    if "dtype" in table:
+        arguments["dtype"] = getattr(
+            torch, one_of(table["dtype"], ("float32", "float64"), "The dtype")
+        )
+    Options(**arguments)
+    if "device" in table:
+        if not re.fullmatch(r"cpu|cuda(:\d+)?", str(table["device"])):
+            raise ValueError(
+                f"device {table['device']!r} is unknown; use 'cpu', 'cuda' or 'cuda:N'."
+            )
+        arguments["device"] = table["device"]
+    return arguments

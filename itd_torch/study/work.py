@@ -1,0 +1,132 @@
+"""Solving one batch of cases, in this process or on a worker."""
+
+import json
+import time
+import warnings
+from functools import cache
+from typing import Any
+
+import torch
+
+import geometry_models as gm
+
+from ..conductivity import effective_conductivity
+from ..driver.api import solve
+from ..errors import ConvergenceError
+from ..problem import Poisson
+from ..solution import Solution
+from .cases import Case
+from .records import is_finished, record_path, write_record
+from .settings import conductivity, problem_arguments, region, solve_arguments
+
+
+def batch_key(case: Case) -> str:
+    """Cases with one key share their geometry, or their shape model, and the solve's settings."""
+    settings = case.settings
+    parts = [case.path, settings["geometry"], settings["solve"], settings["problem"].get("type")]
+    return json.dumps(parts, sort_keys=True, default=str)
+
+
+def run_batch(cases: list[Case], device: str | None = None) -> int:
+    """Each case's record is written as soon as its files are. Returns the number of cases."""
+    todo = [case for case in cases if not is_finished(case)]
+    for case in todo:
+        record_path(case).unlink(missing_ok=True)  # its files are about to change
+    if todo:
+        with warnings.catch_warnings(), torch.no_grad():
+            warnings.simplefilter("ignore", gm.GeometryWarning)  # they are in each report
+            _solve(todo, device)
+    return len(cases)
+
+
+def _solve(cases: list[Case], device: str | None) -> None:
+    first, start = cases[0], time.perf_counter()
+    try:
+        # In float64 the numbers do not depend on how many threads a machine has.
+        options = {"dtype": torch.float64, **solve_arguments(first.settings["solve"])}
+        if device is not None and options.get("device", "cuda") == "cuda":
+            options["device"] = device
+        is_model = first.shape is not None
+        source = (
+            gm.DeepSDF.load(first.path)
+            if is_model
+            else gm.load(first.path, **first.settings["geometry"])
+        )
+    except Exception as error:
+        for case in cases:
+            record_failure(case, error)
+        return
+
+    @cache
+    def geometry(shape: str) -> gm.Geometry:
+        return source.shape(json.loads(shape)) if isinstance(source, gm.DeepSDF) else source
+
+    problems: list[tuple[Case, Poisson]] = []
+    for case in cases:
+        try:
+            solid, table = geometry(json.dumps(case.shape)), case.settings["problem"]
+            if table.get("type") == "conductivity":
+                _sample(case, solid, options)
+            else:
+                problems.append((case, Poisson(solid, **problem_arguments(table, case.base))))
+        except Exception as error:
+            record_failure(case, error)
+    try:
+        outcomes = solve([problem for _, problem in problems], errors="return", **options)
+    except ValueError as error:  # the device is missing here
+        outcomes = [error] * len(problems)
+    share = (time.perf_counter() - start) / len(cases)
+    for (case, _), outcome in zip(problems, outcomes, strict=True):
+        _record(case, outcome, {"time": round(share, 3)})
+
+
+def _sample(case: Case, geometry: gm.Geometry, options: dict[str, Any]) -> None:
+    table, start = case.settings["problem"], time.perf_counter()
+    k = conductivity(table.get("conductivity", 1))
+    result = effective_conductivity(geometry, table.get("axis", 0), conductivity=k, **options)
+    row = {
+        "conductivity": result.value,
+        "tortuosity": result.tortuosity,
+        "volume_fraction": result.volume_fraction,
+    }
+    row["time"] = round(time.perf_counter() - start, 3)
+    if result.solution is None:
+        write_record(
+            case,
+            {**row, "status": "ok", "message": "The solid does not reach both ends."},
+            [],
+            True,
+        )
+    else:
+        _record(case, result.solution, row)
+
+
+def _record(case: Case, outcome: Solution | Exception, row: dict[str, Any]) -> None:
+    if isinstance(outcome, Exception):
+        record_failure(case, outcome)
+        return
+    try:
+        report, output = outcome.report, case.settings["output"]
+        row.update(integral=float(outcome.integral()), max=float(outcome.max()))
+        row.update(
+            {f"flux {on}": float(outcome.flux(region(on, case.base))) for on in output["fluxes"]}
+        )
+        row.update(status="ok", error_estimate=report.error_estimate, solver=report.solver)
+        row.update(cells="x".join(map(str, report.cells)), message=" ".join(report.warnings))
+        files = [f"{case.stem}.{kind}" for kind in output["files"]]
+        for name in files:
+            outcome.export(case.folder / name)
+        write_record(case, row, files, True)
+    except Exception as error:
+        record_failure(case, error)
+
+
+def record_failure(case: Case, error: BaseException) -> None:
+    """Bad input and missed tolerances would fail again; anything else is tried again next time."""
+    row: dict[str, Any] = {"status": "failed", "message": str(error) or type(error).__name__}
+    if isinstance(error, ConvergenceError):
+        row["status"] = "not converged"
+        if error.solution is not None:
+            row["error_estimate"] = error.solution.report.error_estimate
+    is_final = isinstance(error, ValueError | ConvergenceError) and "device" not in row["message"]
+    write_record(case, row, [], is_final)
