@@ -93,16 +93,24 @@ class Winding:
         return Winding, self._mesh
 
     def __call__(self, points: NDArray) -> NDArray:
-        return self._tree.winding_number(np.ascontiguousarray(points))
+        """Rough, at a quarter of the cost, wherever that cannot change the side."""
+        number = self._tree.winding_number(np.ascontiguousarray(points), 1.2)
+        doubtful = np.abs(number - 0.5) < 0.33
+        if doubtful.any():
+            number[doubtful] = self._precise(points[doubtful])
+        return number
+
+    def _precise(self, points: NDArray) -> NDArray:
+        return self._tree.winding_number(np.ascontiguousarray(points), 2.0)
 
     def signed(self, points: NDArray, distance: NDArray, has_holes: bool) -> NDArray:
         number = self(points)
-        spanning = np.flatnonzero((np.abs(number - 0.5) < 0.4) & (distance > 1e-4))
+        spanning = np.flatnonzero((np.abs(number - 0.5) < 0.33) & (distance > 1e-4))
         if has_holes and len(spanning):
             # Across a hole the boundary is the level one half, which no triangle is near.
             step = 0.25 * distance[spanning, None]
             shifted = points[spanning, None] + step[..., None] * np.eye(3)
-            slope = (self(shifted.reshape(-1, 3)).reshape(-1, 3) - number[spanning, None]) / step
+            slope = (self._precise(shifted.reshape(-1, 3)).reshape(-1, 3) - number[spanning, None]) / step
             to_level = np.abs(number[spanning] - 0.5) / (np.linalg.norm(slope, axis=1) + 1e-12)
             distance = distance.copy()
             distance[spanning] = np.minimum(distance[spanning], to_level)

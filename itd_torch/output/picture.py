@@ -6,13 +6,15 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import PolyCollection
+from matplotlib.collections import TriMesh
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.tri import Triangulation
 from numpy.typing import NDArray
 from scipy import ndimage
 
 from geometry_models.files import PathLike, atomic_path
+from geometry_models.mesh_repair import area_vectors
 from geometry_models.surface import contour
 
 from ..discrete.grid import centres
@@ -29,20 +31,17 @@ _LIGHT = np.array([0.25, -0.55, 0.8])
 
 
 def draw_surface(axes: Axes, points: NDArray, faces: NDArray, colours: NDArray) -> None:
-    """Shaded triangles, the far ones first. `colours` is [F, 3], or one for all."""
-    corners = points[faces] - points.mean(0)
-    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    """Shaded triangles, the far ones first. `colours` is [V, 3], or one for all."""
+    points = points - points.mean(0)
+    areas = area_vectors(points[faces])
+    normals = np.stack([np.bincount(faces.ravel(), c.repeat(3), len(points)) for c in areas.T], 1)
     normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300
     shaded = colours * (0.55 + 0.45 * np.clip(normals @ _LIGHT, 0, 1))[:, None]
-    seen = corners @ _VIEW.T
-    front = np.flatnonzero(normals @ _VIEW[2] > 0)
-    order = front[np.argsort(seen[front, :, 2].mean(1))]
-    axes.add_collection(
-        PolyCollection(
-            seen[order, :, :2], facecolors=shaded[order], edgecolors="face", linewidths=0.2
-        )
-    )
-    axes.autoscale_view()
+    x, y, nearness = _VIEW @ points.T
+    front = faces[areas @ _VIEW[2] > 0]
+    triangles = Triangulation(x, y, front[np.argsort(nearness[front].sum(1))])
+    axes.add_collection(TriMesh(triangles, facecolors=shaded), autolim=False)
+    axes.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
     axes.set_aspect("equal")
     axes.set_axis_off()
 
@@ -87,7 +86,7 @@ def _cut_away(axes: Axes, volume: Volume, planes: list[int], scale: Normalize) -
         (x - planes[0] - 0.5) * volume.spacing[0], (planes[1] - 0.5 - y) * volume.spacing[1]
     )
     vertices, faces = contour(np.maximum(volume.level, notch))
-    values = ndimage.map_coordinates(volume.u, vertices[faces].mean(1).T, order=1)
+    values = ndimage.map_coordinates(volume.u, vertices.T, order=1)
     draw_surface(axes, vertices * volume.spacing, faces, _COLOURS(scale(values))[:, :3])
 
 
