@@ -14,7 +14,7 @@ from torch import Tensor
 from .errors import GeometryError, GeometryWarning
 from .geometry import Geometry
 from .mesh_distance import Triangles, Winding, exposed_parts, has_buried_faces, unit
-from .mesh_repair import area_vectors, repair
+from .mesh_repair import area_vectors, repair, signed_volume
 from .probes import Probes
 from .shapes import FLUSH
 from .tensors import finite
@@ -43,7 +43,7 @@ class Mesh(Geometry):
     def __init__(self, vertices: Any, faces: Any) -> None:
         points, indices = _checked(vertices, faces)
         used = points[np.bincount(indices.ravel(), minlength=len(points)) > 0]
-        self._box = np.stack([used.min(0), used.max(0)])
+        self._box = np.array([[column.min(), column.max()] for column in used.T]).T.copy()
         # Queries run in a unit frame, so that no tolerance depends on the model's size or place.
         self._centre, self._size = (
             self._box.mean(0),
@@ -74,7 +74,7 @@ class Mesh(Geometry):
 
     def _remove_buried_faces(self) -> None:
         self._is_checked = True
-        triangles = self._surface.vertices[self._surface.faces]
+        triangles = self._surface.vertices.take(self._surface.faces, 0)
         if not has_buried_faces(triangles, self._winding):
             return
         pieces, share = exposed_parts(triangles, self._winding)
@@ -89,9 +89,9 @@ class Mesh(Geometry):
             )
 
     def _check_thickness(self) -> None:
-        triangles = self._surface.vertices[self._surface.faces]
+        triangles = self._surface.vertices.take(self._surface.faces, 0)
         if not self._surface.open_edges:
-            if not (triangles[:, 0] * area_vectors(triangles)).sum() > 1e-12:
+            if not signed_volume(triangles) > 1e-12:
                 raise GeometryError(_SHEET)
             return
         spots, normals = self._area_samples(
@@ -116,13 +116,19 @@ class Mesh(Geometry):
         if self._is_clean:
             signed = self._boundary.signed(local)
         else:
-            distance = self._boundary.closest(local)[0]
-            signed = self._winding.signed(local, distance, self._surface.open_edges > 0)
+            signed = self._winding.signed(local, self._boundary, self._surface.open_edges > 0)
         return torch.from_numpy(signed * self._size).to(points)
 
     def _sample(self, axes: Sequence[Tensor], depth: float) -> Tensor:
         values = super()._sample(axes, depth)
-        if self._is_clean and _jumps(values, axes):
+        if (jumps := _jumps(values, axes)).any():
+            # Nodes beside the band were interpolated, so look at them before blaming the mesh.
+            index = jumps.nonzero(as_tuple=True)
+            values[index] = self._level(
+                torch.stack([a[i] for a, i in zip(axes, index, strict=True)], 1)
+            )
+            jumps &= _jumps(values, axes, among=jumps)
+        if self._is_clean and jumps.any():
             # A surface that passes through itself misleads the pseudonormals.
             self._remove_buried_faces()
             self._is_clean = False
@@ -132,7 +138,8 @@ class Mesh(Geometry):
     def _off_window(self, window: NDArray) -> Triangles:
         vertices, faces = self._boundary.vertices, self._boundary.faces
         touches = np.c_[vertices <= window[0] + FLUSH, vertices >= window[1] - FLUSH]
-        flush = touches[faces].all(1).any(1)
+        marks = (touches @ (1 << np.arange(6)))[faces]
+        flush = marks[:, 0] & marks[:, 1] & marks[:, 2] != 0
         return Triangles(vertices, faces[~flush]) if flush.any() else self._boundary
 
     def _flat_faces(self, like: Tensor) -> list[bool]:
@@ -157,7 +164,7 @@ class Mesh(Geometry):
     @staticmethod
     def _area_samples(surface: Triangles, count: int) -> tuple[NDArray, NDArray]:
         random = np.random.default_rng(0)
-        triangles = surface.vertices[surface.faces]
+        triangles = surface.vertices.take(surface.faces, 0)
         vectors = area_vectors(triangles)
         areas = np.linalg.norm(vectors, axis=1)
         if not areas.sum() > 0:
@@ -172,17 +179,20 @@ class Mesh(Geometry):
         return Probes(points, torch.from_numpy(normals).to(box), torch.ones_like(points[:, 0]))
 
 
-def _jumps(values: Tensor, axes: Sequence[Tensor]) -> bool:
-    """Whether the sign changes anywhere between neighbours that are both far from the surface."""
+def _jumps(values: Tensor, axes: Sequence[Tensor], among: Tensor | None = None) -> Tensor:
+    """Nodes where the sign changes to a neighbour's though both are far from the surface."""
+    found = torch.zeros_like(values, dtype=torch.bool)
     for axis, coordinates in enumerate(axes):
-        line = values.movedim(axis, 0)
-        crossing = line[1:] * line[:-1] < 0
-        if (
-            len(line) > 1
-            and (crossing & (line.diff(dim=0).abs() > 1.2 * coordinates.diff()[0])).any()
-        ):
-            return True
-    return False
+        line, marks = values.movedim(axis, 0), found.movedim(axis, 0)
+        if len(line) > 1:
+            jumps = (line[1:] * line[:-1] < 0) & (
+                line.diff(dim=0).abs() > 1.2 * coordinates.diff()[0]
+            )
+            if among is not None:
+                jumps &= among.movedim(axis, 0)[1:] & among.movedim(axis, 0)[:-1]
+            marks[1:] |= jumps
+            marks[:-1] |= jumps
+    return found
 
 
 _SHEET = (

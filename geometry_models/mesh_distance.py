@@ -6,12 +6,16 @@ import igl
 import numpy as np
 from numpy.typing import NDArray
 
-from .mesh_repair import area_vectors, edge_groups
+from scipy.spatial import KDTree
+
+from .mesh_repair import area_vectors, components, edge_groups
 
 # Partly buried faces are cut down to this share of the model's diagonal.
 _FINEST_PIECE = 1 / 300
 _MOST_CUTS = 20_000
-_JUST_OUTSIDE = 2e-5
+#: Bodies this close touch. Two curved faces that coincide in CAD are facetted about so far apart.
+CONTACT = 5e-4
+_VOTE_STRIDE = 24
 
 
 def _dot(first: NDArray, second: NDArray) -> NDArray:
@@ -52,33 +56,40 @@ class Triangles:
         return np.sqrt(squared), face, foot
 
     @cached_property
-    def _pseudonormals(self) -> tuple[NDArray, NDArray, NDArray]:
-        """Of faces [F, 3], edges [F, 3, 3] and vertices [V, 3] (Baerentzen and Aanaes, 2005)."""
-        triangles = self.vertices[self.faces]
-        normals = unit(area_vectors(triangles))
-        sides = unit(np.roll(triangles, -1, 1) - triangles)
-        angles = np.arccos(np.clip(-_dot(sides, np.roll(sides, 1, 1)), -1, 1)).ravel()
-        edges = edge_groups(self.faces)[0]
-        repeated = np.repeat(normals, 3, 0).T
+    def normals(self) -> NDArray:
+        return igl.per_face_normals(self.vertices, self.faces, np.zeros(3))
+
+    @cached_property
+    def _pseudonormals(self) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+        """Of faces, edges and vertices (Baerentzen and Aanaes, 2005), and each face's edges."""
+        faces, normals = self.faces, self.normals
+        angles = np.nan_to_num(igl.internal_angles(self.vertices, faces)).ravel()
+        edges = edge_groups(faces)[0]
+        repeated = np.repeat(normals.T, 3, 1)
         at_edges = np.stack([np.bincount(edges, column) for column in repeated], 1)
-        at_vertices = np.stack([np.bincount(self.faces.ravel(), c * angles) for c in repeated], 1)
-        return normals, at_edges[edges].reshape(-1, 3, 3), at_vertices
+        at_vertices = np.stack([np.bincount(faces.ravel(), c * angles) for c in repeated], 1)
+        return normals, at_edges, at_vertices, edges.reshape(-1, 3)
 
     def signed(self, points: NDArray) -> NDArray:
         """Signed distance to a clean surface, many times quicker than by winding number."""
         distance, face, foot = self.closest(points)
-        of_face, of_edge, of_vertex = self._pseudonormals
-        normal = of_face[face]
-        corners = self.vertices[self.faces[face]] - foot[:, None]
+        of_face, of_edge, of_vertex, edges = self._pseudonormals
+        away = points - foot
+        side = _dot(away, of_face.take(face, 0))
+        # Off the face's normal, the closest point lies on an edge or at a corner.
+        rows = np.flatnonzero(np.abs(side) < (1 - 1e-9) * distance)
+        face = face[rows]
+        corners = self.vertices.take(self.faces[face], 0) - foot[rows, None]
         sides = np.roll(corners, -1, 1) - corners
-        height = np.cross(corners, sides)
-        for on, normals in (
-            (_dot(height, height) < 1e-20 * _dot(sides, sides), lambda i, k: of_edge[face[i], k]),
-            (_dot(corners, corners) < 1e-20, lambda i, k: of_vertex[self.faces[face[i], k]]),
-        ):
-            rows, slots = np.nonzero(on)
-            normal[rows] = normals(rows, slots)
-        return np.copysign(distance, _dot(points - foot, normal))
+        along = np.clip(-_dot(corners, sides) / (_dot(sides, sides) + 1e-300), 0, 1)
+        to_edges, to_corners = corners + along[..., None] * sides, _dot(corners, corners)
+        normal = np.where(
+            (to_corners < 1e-20).any(1)[:, None],
+            of_vertex[self.faces[face, to_corners.argmin(1)]],
+            of_edge[edges[face, _dot(to_edges, to_edges).argmin(1)]],
+        )
+        side[rows] = _dot(away[rows], normal)
+        return np.copysign(distance, side)
 
 
 class Winding:
@@ -103,22 +114,48 @@ class Winding:
     def _precise(self, points: NDArray) -> NDArray:
         return self._tree.winding_number(np.ascontiguousarray(points), 2.0)
 
-    def signed(self, points: NDArray, distance: NDArray, has_holes: bool) -> NDArray:
+    def signed(self, points: NDArray, boundary: Triangles, has_holes: bool) -> NDArray:
+        distance, face, foot = boundary.closest(points)
+        if not has_holes and len(points) > 2000:
+            is_behind = _dot(points - foot, boundary.normals[face]) < 0
+            return np.where(
+                self._inside_by_regions(points, distance, is_behind), -distance, distance
+            )
         number = self(points)
         spanning = np.flatnonzero((np.abs(number - 0.5) < 0.33) & (distance > 1e-4))
         if has_holes and len(spanning):
             # Across a hole the boundary is the level one half, which no triangle is near.
             step = 0.25 * distance[spanning, None]
             shifted = points[spanning, None] + step[..., None] * np.eye(3)
-            slope = (self._precise(shifted.reshape(-1, 3)).reshape(-1, 3) - number[spanning, None]) / step
+            slope = (
+                self._precise(shifted.reshape(-1, 3)).reshape(-1, 3) - number[spanning, None]
+            ) / step
             to_level = np.abs(number[spanning] - 0.5) / (np.linalg.norm(slope, axis=1) + 1e-12)
             distance = distance.copy()
             distance[spanning] = np.minimum(distance[spanning], to_level)
         return np.where(number > 0.5, -distance, distance)
 
+    def _inside_by_regions(self, points: NDArray, distance: NDArray, is_behind: NDArray) -> NDArray:
+        """Neighbours with no room for a surface between them are on one side, so a few can vote."""
+        apart, nearest = KDTree(points, balanced_tree=False).query(points, 5, workers=-1)
+        is_clear = distance[:, None] + distance[nearest] > apart + 2 * CONTACT
+        # Cutting buried faces away leaves small holes, which the second test keeps a region out of.
+        first, slot = np.nonzero(is_clear & (is_behind[:, None] == is_behind[nearest]))
+        region = components(first, nearest[first, slot], len(points))
+        asked = np.union1d(
+            np.unique(region, return_index=True)[1], np.arange(0, len(points), _VOTE_STRIDE)
+        )
+        share = (
+            np.bincount(region[asked], self(points[asked]) > 0.5) / np.bincount(region[asked])
+        )[region]
+        inside, is_split = share > 0.5, np.abs(share - 0.5) < 0.48
+        if is_split.any():
+            inside[is_split] = self(points[is_split]) > 0.5
+        return inside
+
     def buries(self, triangles: NDArray, weights: NDArray) -> NDArray:
         """[F, K]: whether there is solid just outside each triangle, at barycentric `weights`."""
-        lift = _JUST_OUTSIDE * unit(area_vectors(triangles))
+        lift = CONTACT * unit(area_vectors(triangles))
         spots = weights @ triangles + lift[:, None]
         return self(spots.reshape(-1, 3)).reshape(len(triangles), -1) > 0.5
 

@@ -26,7 +26,14 @@ class Surface:
 
 
 def area_vectors(triangles: NDArray) -> NDArray:
-    return np.cross(triangles[:, 1] - triangles[:, 0], triangles[:, 2] - triangles[:, 0]) / 2
+    # By components, which is several times quicker than np.cross on rows of three.
+    a, b, c = np.ascontiguousarray(triangles.transpose(1, 2, 0))
+    (ux, uy, uz), (vx, vy, vz) = b - a, c - a
+    return np.stack([uy * vz - uz * vy, uz * vx - ux * vz, ux * vy - uy * vx]).T / 2
+
+
+def signed_volume(triangles: NDArray) -> float:
+    return float(np.einsum("fi,fi->", triangles[:, 0], area_vectors(triangles))) / 3
 
 
 def edge_groups(faces: NDArray) -> tuple[NDArray, NDArray, NDArray]:
@@ -75,7 +82,7 @@ def repair(vertices: NDArray, faces: NDArray) -> Surface:
 def _weld(vertices: NDArray, faces: NDArray, repairs: list[str]) -> NDArray:
     _, first, inverse = np.unique(_row_keys(vertices + 0.0), return_index=True, return_inverse=True)
     pairs = KDTree(vertices[first]).query_pairs(_WELD, output_type="ndarray")
-    cluster = _components(pairs[:, 0], pairs[:, 1], len(first))
+    cluster = components(pairs[:, 0], pairs[:, 1], len(first))
     leader = np.empty(cluster.max() + 1, np.int64)
     leader[cluster] = first
     faces = leader[cluster[inverse]][faces]
@@ -92,7 +99,7 @@ def _row_keys(rows: NDArray) -> NDArray:
     return rows.view(f"V{rows.itemsize * rows.shape[1]}").ravel()
 
 
-def _components(first: NDArray, second: NDArray, count: int) -> NDArray:
+def components(first: NDArray, second: NDArray, count: int) -> NDArray:
     graph = sparse.coo_array((np.ones(len(first), bool), (first, second)), shape=(count, count))
     return csgraph.connected_components(graph, directed=False)[1]
 
@@ -113,7 +120,7 @@ def _drop_repeats(faces: NDArray, repairs: list[str]) -> NDArray:
     count = len(unique)
     # Judge each connected patch of opposed faces by the edges along its rim.
     members = np.repeat(np.flatnonzero(opposed), 3)
-    patch = _components(members, count + edges[opposed].ravel(), count + len(valence))[:count]
+    patch = components(members, count + edges[opposed].ravel(), count + len(valence))[:count]
     votes = np.bincount(patch, (valence[edges] % 2 == 1).sum(1) * opposed)
     loose = np.bincount(patch, (valence[edges] == 1).sum(1) * opposed)
     kept = unique[~(opposed & (votes > 2 * loose)[patch])]
@@ -134,16 +141,16 @@ def _orient(
     count = len(faces)
     if len(rim) > 1:
         one, other, opposite = _across_cracks(vertices[start[rim]], vertices[end[rim]])
-        sheets = _components(first // 3, second // 3, count)
+        sheets = components(first // 3, second // 3, count)
         apart = sheets[rim[one] // 3] != sheets[rim[other] // 3]
         first, second = np.r_[first, rim[one[apart]]], np.r_[second, rim[other[apart]]]
         agree = np.r_[agree, opposite[apart]]
     first, second = first // 3, second // 3
-    bodies = _components(first, second, count)
+    bodies = components(first, second, count)
     if agree.all():
         return np.zeros(count, bool), bodies
     # Each face appears twice, as given and turned; an orientable sheet falls into two covers.
-    covers = _components(
+    covers = components(
         np.r_[first, first + count],
         np.r_[second + count * ~agree, second + count * agree],
         2 * count,
@@ -170,7 +177,9 @@ def _across_cracks(starts: NDArray, ends: NDArray) -> tuple[NDArray, NDArray, ND
 
 def _inverted_bodies(vertices: NDArray, faces: NDArray, bodies: NDArray, is_open: bool) -> NDArray:
     """Which bodies are inside out. One that faces inward within another is a cavity, and stays so."""
-    triangles = vertices[faces]
+    triangles = vertices.take(faces, 0)
+    if not is_open and not bodies.any():
+        return np.array([signed_volume(triangles) < 0])
     vectors, centres = area_vectors(triangles), triangles.mean(1)
     areas = np.linalg.norm(vectors, axis=1)
 

@@ -13,9 +13,9 @@ Level = Callable[[Tensor], Tensor]
 #: Several level functions at once: points [N, d], and which function each is for [N].
 Levels = Callable[[Tensor, Tensor], Tensor]
 
-# Half-widths of the band, in fine steps. Linear interpolation of a distance is off by at most
-# sqrt(3) of them, so beyond that the sign is certain. The solid's side shapes the BFF too.
-_OUTSIDE, _INSIDE = 1.75, 2.25
+# Half-widths of the band, in fine steps. Linear interpolation of a distance is off by about one
+# step at a kink, and far less elsewhere. The solid's side shapes the BFF too.
+_OUTSIDE, _INSIDE = 1.4, 1.6
 _COARSEST = 8
 
 

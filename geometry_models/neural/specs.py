@@ -7,7 +7,7 @@ from ..errors import GeometryError
 from ..tensors import check_count
 from .networks import SMOOTH
 
-_STEPS, _POINTS = 6000, 3072
+_STEPS, _POINTS = 4000, 3072
 _STOCK = {
     "NumEpochs": 2000,
     "SamplesPerScene": 16384,

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import torch
 from torch import Tensor
@@ -61,21 +61,24 @@ def centres(count: int, like: Tensor) -> Tensor:
     return (torch.arange(count, dtype=like.dtype, device=like.device) + 0.5) / count
 
 
+@cache
+def _lagrange(width: int) -> list[list[float]]:
+    """Rows for the powers of x, then for how far x lies before the first or past the last sample."""
+    nodes = torch.arange(width, dtype=torch.float64, device="cpu")
+    ends = [0.0] * (width - 2)
+    return [*torch.linalg.inv(nodes[:, None] ** nodes).tolist(), [-1, 1, *ends], [*ends, -1, 1]]
+
+
 def sample_rows(places: Tensor, count: int) -> Rows:
     """Cubic interpolation between `count` centred samples, continued linearly past the ends."""
     width = min(4, count)
     position = places * count - 0.5
     within = position.clamp(0, count - 1)
-    first = (within.detach().floor().long() - 1).clamp(0, count - width)
+    first = (within.detach().long() - 1).clamp(0, count - width)
     x, beyond = within - first, position - within
-    weights = [
-        math.prod(((x - j) / (k - j) for j in range(width) if j != k), start=torch.ones_like(x))
-        for k in range(width)
-    ]
-    for near, excess in ((0, beyond.clamp_max(0)), (width - 2, beyond.clamp_min(0))):
-        weights[near] = weights[near] - excess
-        weights[near + 1] = weights[near + 1] + excess
-    return Rows(first, torch.stack(weights, 1))
+    powers = [torch.ones_like(x), x, x * x, x * x * x][:width]
+    terms = torch.stack([*powers, beyond.clamp_max(0), beyond.clamp_min(0)], 1)
+    return Rows(first, terms @ places.new_tensor(_lagrange(width)))
 
 
 @dataclass

@@ -28,7 +28,7 @@ def needs_gradient(problem: Poisson, survey: Survey) -> bool:
             q if isinstance(q, Tensor) else call_on_points(q, points, "A field")
             for q in problem._quantities
         ]
-        values += [problem.geometry.bounds, problem.geometry._level(points)]
+        values += [problem.geometry.bounds, survey.opened()._level(points)]
     return any(value.requires_grad for value in values)
 
 

@@ -34,11 +34,13 @@ def find_missed(survey: Survey, ansatz: Ansatz, step: float, clearance: float) -
             ((places < 0) | (places > 1)).any(1), 1, ansatz.level.at(places.clamp(0, 1))
         )
 
-    near = probes.points.new_tensor([0.05, 0.25, 0.5, 1.0]) * step
-    behind, ahead = (march(sampled, probes, sign * near) for sign in (-1, 1))
+    near = probes.points.new_tensor([0.1, 0.45, 1.0]) * step
+    behind, ahead = march(sampled, probes, torch.cat([-near, near])).chunk(2, 1)
     suspects = [(behind >= 0).all(1), (ahead < 0).all(1)]
     if clearance:
-        suspects[1] |= (march(sampled, probes, near / step * clearance)[:, 2:] < 0).any(1)
+        suspects[1] |= (march(sampled, probes, near / step * clearance)[:, 1:] < 0).any(1)
+    if sum(int(suspect.sum()) for suspect in suspects) < 3:
+        return None
     size = float(grid.sides.max())
     reach = max(2 * step, clearance)
     offsets = torch.logspace(

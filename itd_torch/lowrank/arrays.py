@@ -63,14 +63,19 @@ class Dense:
 
     def at(self, rows: Sequence[Rows]) -> Tensor:
         """[N] values, the i-th from the i-th row of every axis."""
-        places = rows[0].columns
+        corners, offsets = rows[0].first, rows[0].first.new_tensor(range(rows[0].weights.shape[1]))
         for size, row in zip(self.values.shape[1:], rows[1:], strict=True):
-            places = (places[:, :, None] * size + row.columns[:, None]).flatten(1)
-        values = self.values.reshape(-1)[places].to(rows[0].weights.dtype)
-        for row in reversed(rows):
-            width = row.weights.shape[1]
-            values = (values.unflatten(1, (-1, width)) * row.weights[:, None]).sum(2)
-        return values[:, 0]
+            corners = corners * size + row.first
+            offsets = (
+                offsets[:, None] * size + offsets.new_tensor(range(row.weights.shape[1]))
+            ).flatten()
+        values = self.values.take(offsets[:, None] + corners).to(rows[0].weights.dtype)
+        for row in rows:
+            values = (
+                values.unflatten(0, (row.weights.shape[1], -1))
+                * row.weights.T.contiguous()[:, None]
+            ).sum(0)
+        return values[0]
 
 
 @dataclass

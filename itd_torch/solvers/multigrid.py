@@ -7,6 +7,8 @@ from .assembly import System, cube_offsets
 from .sparse import Numbering, dot, multiply, ratio, to_matrix
 
 _COARSEST = 400
+#: On fewer unknowns than this, one cycle is good enough and a second costs as much as on many.
+_FEW = 2500
 
 
 def coarsen(system: System) -> tuple[System, Tensor]:
@@ -54,7 +56,7 @@ class Multigrid:
         coarse, self.owner = coarsen(system)
         self.count = len(coarse.index)
         # Two steps a level cost too much where coarsening is slow, as it is along a thin strut.
-        self.is_accelerated = 2.5 * self.count < len(diagonal)
+        self.is_accelerated = 2.5 * self.count < len(diagonal) and self.count > _FEW
         self.coarse = Multigrid(coarse, to_matrix(coarse, Numbering(coarse)))
 
     def __call__(self, residual: Tensor) -> Tensor:

@@ -37,7 +37,7 @@ def to_matrix(system: System, numbering: Numbering) -> Tensor:
         kept = used.flatten().nonzero()[:, 0]
         columns.append(neighbours.flatten().index_select(0, kept))
         values.append(stencil.flatten().index_select(0, kept))
-        lengths.append(used.sum(1))
+        lengths.append(used.view(torch.uint8).sum(1, dtype=torch.int32))
     starts = torch.cat(lengths).cumsum(0).int()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse")  # torch calls its CSR tensors beta

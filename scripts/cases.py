@@ -1,0 +1,204 @@
+"""Problems with known solutions, for the scripts and the tests."""
+
+import math
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import geometry_models as gm
+import itd_torch as itd
+
+ROOT = Path(__file__).resolve().parents[1]
+#: Holds data/ and reference/, which are too large for the repository.
+SHARED = Path(os.environ.get("ITD_SHARED", ROOT.parent / "shared"))
+PARTS = {
+    "spot": ("meshes/spot.obj", {}),
+    "featuretype": ("meshes/featuretype.STL", {}),
+    "idler_riser": ("meshes/idler_riser.STL", {}),
+    "arm_base": ("meshes/Base_SO101.stl", {}),
+    "camera_mount": ("meshes/Wrist_cam_mount_RealSense_D435.stl", {}),
+    "owl_scan": ("meshes/owl_scan.ply", {}),
+    "brain_mask": ("volumes/brain_mask.nrrd", {}),
+    "liver": ("volumes/abdomen_ct_labels.nii.gz", {"label": 5}),
+}
+
+
+@dataclass
+class Case:
+    problem: itd.Poisson
+    points: np.ndarray
+    u: np.ndarray
+
+    def error(self, solution):
+        """Relative, in the 2-norm over the points. Takes a solution, or its values."""
+        values = solution(self.points).detach().cpu().numpy() if callable(solution) else solution
+        return float(np.linalg.norm(values - self.u) / np.linalg.norm(self.u))
+
+
+def closed_form(problem, exact, count=3000):
+    lower, upper = problem.geometry.bounds.detach().numpy()
+    points = torch.from_numpy(
+        np.random.default_rng(0).uniform(lower, upper, (12 * count, len(lower)))
+    )
+    points = points[problem.geometry(points) < 0][:count]
+    return Case(problem, points.numpy(), exact(points).detach().numpy())
+
+
+def referenced(name, geometry, **problem):
+    reference = np.load(SHARED / "reference" / f"{name}.npz")
+    return Case(
+        itd.Poisson(geometry, **(problem or {"source": 1})), reference["points"], reference["u"]
+    )
+
+
+def part(name):
+    file, options = PARTS[name]
+    return referenced(name, gm.load(SHARED / "data" / file, **options))
+
+
+def heated_featuretype():
+    conditions = [itd.Dirichlet(1, "zmin"), itd.Robin(1, 0)]
+    return referenced("featuretype-heat", part("featuretype").problem.geometry, boundary=conditions)
+
+
+def squared(points, centre=0.0):
+    return (
+        (points - torch.as_tensor(centre, dtype=points.dtype, device=points.device)).square().sum(1)
+    )
+
+
+def manufactured(geometry, exact):
+    """The problem that has `exact` as its solution, which must vanish on the boundary."""
+
+    def source(points):
+        with torch.enable_grad():
+            points = points.detach().requires_grad_()
+            (slopes,) = torch.autograd.grad(exact(points).sum(), points, create_graph=True)
+            second = [
+                torch.autograd.grad(s.sum(), points, retain_graph=True)[0][:, a]
+                for a, s in enumerate(slopes.T)
+            ]
+        return -sum(second)
+
+    case = closed_form(itd.Poisson(geometry, source=source), exact)
+    case.exact = exact
+    return case
+
+
+def disc():
+    return manufactured(gm.Sphere([0, 0], 0.7), lambda p: 0.49 - squared(p))
+
+
+def annulus():
+    geometry = gm.Sphere([0, 0], 0.7) - gm.Sphere([0.15, 0], 0.2)
+    return manufactured(geometry, lambda p: (0.49 - squared(p)) * (squared(p, [0.15, 0]) - 0.04))
+
+
+def shell():
+    geometry = gm.Sphere([1, 1, 1], 0.7) - gm.Sphere([1, 1, 1], 0.3)
+    return manufactured(geometry, lambda p: (0.49 - squared(p, 1.0)) * (squared(p, 1.0) - 0.09))
+
+
+def ball(geometry=None, centre=0.0, radius=1.0):
+    case = closed_form(
+        itd.Poisson(gm.Sphere(np.broadcast_to(centre, 3), radius), source=1),
+        lambda p: (radius**2 - squared(p, centre)) / 6,
+    )
+    return case if geometry is None else Case(itd.Poisson(geometry, source=1), case.points, case.u)
+
+
+def thin_shell(inner=0.96):
+    """By default the wall is 1/50 of the diameter."""
+
+    def exact(points):
+        r = points.norm(dim=1)
+        return (inner**2 + inner + 1 - r**2 - inner * (inner + 1) / r) / 6
+
+    return closed_form(
+        itd.Poisson(gm.Sphere([0] * 3, 1) - gm.Sphere([0] * 3, inner), source=1), exact
+    )
+
+
+def harmonic(geometry):
+    def exact(p):
+        return p[:, 0].exp() * p[:, 1].cos() + p[:, 2] * p[:, 0]
+
+    return closed_form(itd.Poisson(geometry, boundary=exact), exact)
+
+
+def _with_hole(angles, radii, hole):
+    outline = 1 + radii[:, None] * np.c_[np.cos(angles), np.sin(angles)]
+    return gm.Polygon(outline) - gm.Sphere([1, 1], hole)
+
+
+def starfish():
+    angles = 2 * math.pi * np.arange(1400) / 1400
+    return referenced("starfish", _with_hole(angles, 0.7 + 0.24 * np.cos(7 * angles), 0.16))
+
+
+def gear():
+    angles = 2 * math.pi * np.arange(80) / 80
+    return referenced("gear", _with_hole(angles, np.tile([0.7, 0.9, 0.9, 0.7], 20), 0.5))
+
+
+def quadric(radii, seed):
+    """A, for an ellipsoid x'Ax < 1 that is tilted at random."""
+    turn = np.linalg.qr(np.random.default_rng(seed).normal(size=(3, 3)))[0]
+    return torch.from_numpy(turn @ np.diag(np.asarray(radii) ** -2.0) @ turn.T)
+
+
+def ellipsoids(k, radii=(0.45, 0.36, 0.28), seed=0):
+    """k^3 tilted ellipsoids, one in each unit cube, as a plain function."""
+    matrix = quadric(radii, seed)
+
+    def function(points):
+        x = points - points.floor() - 0.5
+        return ((x @ matrix.to(x)) * x).sum(1) - 1
+
+    problem = itd.Poisson(gm.Implicit(function, [0] * 3, [k] * 3), source=1)
+    return closed_form(problem, lambda p: -function(p) / (2 * matrix.trace()))
+
+
+def hollow_sphere(inner=0.4, coefficient=2.0):
+    """Held at 1 inside, and cooled outside."""
+    core = gm.Sphere([0] * 3, inner)
+    conditions = [itd.Dirichlet(1, on=core), itd.Robin(coefficient, 0)]
+    strength = 1 / (1 / inner - 1 + 1 / coefficient)
+    problem = itd.Poisson(gm.Sphere([0] * 3, 1) - core, boundary=conditions)
+    case = closed_form(problem, lambda p: 1 - strength * (1 / inner - 1 / p.norm(dim=1)))
+    case.flux = 4 * math.pi * strength
+    return case
+
+
+def half_ball():
+    geometry = gm.Sphere([0] * 3, 1) & gm.Box([-1, -1, 0], [1, 1, 1])
+    problem = itd.Poisson(geometry, source=1, boundary=[itd.Neumann(0, "zmin"), itd.Dirichlet(0)])
+    return closed_form(problem, lambda p: (1 - squared(p)) / 6)
+
+
+def prescribed_flux(inner=0.4, flux=3.0):
+    conditions = [itd.Neumann(flux, on=gm.Sphere([0] * 3, 0.6)), itd.Dirichlet(0)]
+    problem = itd.Poisson(gm.Sphere([0] * 3, 1) - gm.Sphere([0] * 3, inner), boundary=conditions)
+    return closed_form(problem, lambda p: flux * inner**2 * (1 / p.norm(dim=1) - 1))
+
+
+def two_layers(interface=0.437, contrast=100.0):
+    def resistance(x):
+        return x.clamp_max(interface) + (x - interface).clamp_min(0) / contrast
+
+    problem = itd.Poisson(
+        gm.Box([0] * 3, [1] * 3),
+        conductivity=lambda p: 1 + (contrast - 1) * (p[:, 0] > interface),
+        boundary=[itd.Dirichlet(0, "xmin"), itd.Dirichlet(1, "xmax")],
+    )
+    return closed_form(
+        problem, lambda p: resistance(p[:, 0]) / (interface + (1 - interface) / contrast)
+    )
+
+
+def sphere_array():
+    """One cell of a cubic array of insulating spheres at volume fraction 0.3: 0.60566."""
+    return gm.Box([0] * 3, [1] * 3) - gm.Sphere([0.5] * 3, (0.9 / (4 * math.pi)) ** (1 / 3))
