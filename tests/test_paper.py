@@ -1,0 +1,38 @@
+"""Small versions of the paper's studies. scripts/reproduce_paper.py runs them in full."""
+
+import cases
+import pytest
+from reproduce_paper import errors_of, paper_solve, slope
+
+
+@pytest.mark.parametrize(
+    ("make", "order", "l2", "energy"),
+    [(cases.disc, 1, 2.2, 1.2), (cases.disc, 2, 2.9, 1.8), (cases.annulus, 3, 3.4, 2.5)],
+)
+def test_rates_in_2d(make, order, l2, energy):
+    # A layer five times as wide gives these grids the proportions of the paper's finer ones.
+    case, cells = make(), [12, 24, 48]
+    errors = [errors_of(case, paper_solve(case, n, order, beta=0.05)) for n in cells]
+    assert -slope(cells, [e[0] for e in errors]) > l2 - 0.25
+    assert -slope(cells, [e[1] for e in errors]) > energy - 0.25
+
+
+def test_the_disc_on_32_cells(device):
+    case = cases.disc()
+    for order, expected in [(1, 1.1e-3), (2, 3.4e-4), (3, 1.4e-4)]:
+        assert case.error(paper_solve(case, 32, order, device=device)) < 1.5 * expected
+
+
+def test_the_rate_on_the_shell():
+    case, cells = cases.shell(), [10, 20]
+    errors = [
+        errors_of(case, paper_solve(case, n, 1, beta=0.04, points=(6, 3)), 30_000) for n in cells
+    ]
+    assert -slope(cells, [e[0] for e in errors]) > 1.7
+
+
+def test_the_error_follows_gamma_down_to_a_plateau():
+    case, gammas = cases.disc(), [1e-2, 1e-3, 1e-9, 1e-12]
+    errors = [errors_of(case, paper_solve(case, 48, 3, gamma=gamma))[0] for gamma in gammas]
+    assert slope(gammas[:2], errors[:2]) == pytest.approx(1, abs=0.25)
+    assert errors[2] == pytest.approx(errors[3], rel=0.05)
