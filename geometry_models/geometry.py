@@ -166,8 +166,13 @@ class Combination(Geometry):
     def _sample(self, axes: Sequence[Tensor], depth: float) -> Tensor:
         # Where faces of two parts coincide the level touches zero, though no boundary is there.
         # The nudge keeps samples off such a face, and the lift removes its trace.
-        nudged = [axis + 1e-6 * (axis[1] - axis[0]) for axis in axes]
-        return lift_false_zeros(super()._sample(nudged, depth), axes, depth)
+        # One more layer all round shows where the boundary runs just outside the samples.
+        wider = [
+            torch.cat([2 * axis[:1] - axis[1], axis, 2 * axis[-1:] - axis[-2]]) for axis in axes
+        ]
+        nudged = [axis + 1e-6 * (axis[1] - axis[0]) for axis in wider]
+        values = lift_false_zeros(super()._sample(nudged, depth), wider, depth)
+        return values[(slice(1, -1),) * len(axes)].contiguous()
 
     def _within(self, box: Tensor) -> Geometry:
         return Combination(self.operator, *(part._within(box) for part in self.parts))

@@ -1,6 +1,7 @@
 """From voxel values to a mask, and to a field whose zero set is the surface between voxels."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,14 @@ from scipy import ndimage
 from .errors import GeometryError
 from .tensors import finite
 
-_SLAB = 1 << 23
+_SLAB = 1 << 21
 _MASK_SIGMA = 0.9
 # How far from zero a voxel centre stays, so that it keeps its side of the surface.
 _MARGIN = 0.02
 
 
 def slabs(array: NDArray) -> Iterator[slice]:
-    step = max(8, _SLAB // max(1, array[0].size))
+    step = max(32, _SLAB // max(1, array[0].size))
     return (slice(start, min(start + step, len(array))) for start in range(0, len(array), step))
 
 
@@ -149,20 +150,31 @@ def remove_islands(mask: NDArray, smallest: int) -> tuple[NDArray, int]:
     return keep[labels], count - int(keep.sum())
 
 
-def _smooth_mask(mask: NDArray) -> NDArray:
-    once = ndimage.gaussian_filter(mask, _MASK_SIGMA, mode="nearest", radius=3)
-    # Twicing has no second moment, so curvature moves the surface neither way: volume is kept.
-    twiced = 2 * once - ndimage.gaussian_filter(once, _MASK_SIGMA, mode="nearest", radius=3)
+def _smooth_mask(mask: NDArray, sigma: NDArray) -> NDArray:
+    once = ndimage.gaussian_filter(mask, sigma, mode="nearest", truncate=3)
+    twice = ndimage.gaussian_filter(once, sigma, mode="nearest", truncate=3)
+    # A blur changes the value at a curved step in proportion to its width. In this mix the two
+    # changes cancel, so volume is kept.
+    mixed = once + (once - twice) / (2**0.5 - 1)
     side = 1 - 2 * mask
-    margin = (0.5 - twiced) * side
+    margin = (0.5 - mixed) * side
     # Struts and gaps of one voxel, which smoothing erases, get their width back.
     restored = np.clip(-4 * margin - 0.1, 0, 0.5)
-    return 1.7 * side * (np.maximum(margin, _MARGIN) + restored)
+    return 1.45 * side * (np.maximum(margin, _MARGIN) + restored)
 
 
-def mask_field(mask: NDArray) -> NDArray:
-    """Roughly the signed distance in voxels, near the surface."""
-    return filtered(mask, _smooth_mask, 6, np.float16)
+def mask_field(mask: NDArray, steps: NDArray, goes_on: NDArray) -> NDArray:
+    """Roughly the signed distance in voxels, near the surface.
+
+    `goes_on` [d, 2] says at which ends the scan continues, empty, beyond the mask.
+    """
+    # Thick slices leave wide terraces, so the finer axes are smoothed over more voxels.
+    sigma = _MASK_SIGMA * np.minimum(steps.max() / steps, 3)
+    halo = 2 * np.round(3 * sigma).astype(int)
+    field = filtered(np.pad(mask, goes_on), partial(_smooth_mask, sigma=sigma), halo[0], np.float16)
+    return np.ascontiguousarray(
+        field[tuple(slice(a, a + n) for a, n in zip(goes_on[:, 0], mask.shape, strict=True))]
+    )
 
 
 def grey_field(array: NDArray, mask: NDArray, threshold: float) -> NDArray:
@@ -171,6 +183,8 @@ def grey_field(array: NDArray, mask: NDArray, threshold: float) -> NDArray:
     jump = float(np.percentile(np.abs(first - second), 75)) if len(first) else 1.0
     field = np.empty(array.shape, np.float16)
     for part in slabs(array):
-        size = np.nan_to_num(np.abs(array[part] - np.float64(threshold)) / jump, nan=0.5)
+        size = np.nan_to_num(
+            np.abs(array[part] - np.float64(threshold)).astype(np.float32) / jump, nan=0.5
+        )
         field[part] = np.where(mask[part], -1, 1) * size.clip(1e-3, 16)
     return field

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy import sparse
 from torch import Tensor
 
 from .errors import GeometryError
@@ -17,6 +18,7 @@ from .tensors import check_count
 if TYPE_CHECKING:
     from .geometry import Geometry
 
+_PASSES = 6
 _FORMATS = (".stl", ".obj", ".ply", ".off", ".glb")
 
 
@@ -43,6 +45,27 @@ def contour(values: NDArray) -> tuple[NDArray, NDArray]:
     vertices = np.concatenate(lines)
     starts = np.delete(np.arange(len(vertices)), np.cumsum([len(line) for line in lines]) - 1)
     return vertices, np.stack([starts, starts + 1], 1)
+
+
+def restore_curves(vertices: NDArray, faces: NDArray) -> NDArray:
+    """Undo the pull towards the centre of curvature that sampling has on a contour of voxels.
+
+    Averaging over a voxel (1/12), interpolating (1/6) and flat facets act as a blur with a variance
+    near 1/3. The difference of two smoothings measures the curvature without the noise.
+    """
+    first, second = faces.ravel(), np.roll(faces, 1, 1).ravel()
+    links = sparse.csr_array((np.ones(len(first)), (first, second)), shape=(len(vertices),) * 2)
+    links = links if faces.shape[1] == 2 else links + links.T
+    counts = np.maximum(links.sum(1), 1)[:, None]
+
+    def smoothed(points: NDArray) -> NDArray:
+        for _ in range(_PASSES):
+            points = links @ points / counts
+        return points
+
+    once = smoothed(vertices)
+    spread = _PASSES * np.square(vertices[first] - vertices[second]).sum(1).mean()
+    return vertices + (vertices.shape[1] - 1) / (3 * spread) * (once - smoothed(once))
 
 
 def world_contour(values: Tensor, axes: list[Tensor]) -> tuple[NDArray, NDArray]:

@@ -18,7 +18,7 @@ from .errors import GeometryError, GeometryWarning
 from .geometry import Geometry
 from .mesh_distance import Triangles
 from .shapes import FLUSH, box_distance
-from .surface import contour
+from .surface import contour, restore_curves
 from .tensors import along, check_count, check_positive, finite, per_axis
 
 # A solid with more surface than this, per voxel or in all, has no depth worth a distance tree.
@@ -65,14 +65,24 @@ class _Content:
     """The voxels around the solid, and what is derived from them when first needed."""
 
     def __init__(
-        self, mask: NDArray, grey: NDArray, threshold: float | None, frame: NDArray
+        self,
+        mask: NDArray,
+        grey: NDArray,
+        threshold: float | None,
+        frame: NDArray,
+        goes_on: NDArray,
     ) -> None:
         self.mask, self.grey, self.threshold, self.frame = mask, grey, threshold, frame
+        self.goes_on = goes_on
 
     @cached_property
     def field(self) -> Tensor:
         if self.threshold is None:
-            return torch.from_numpy(segmentation.mask_field(self.mask))
+            return torch.from_numpy(
+                segmentation.mask_field(
+                    self.mask, np.linalg.norm(self.frame[:, :-1], axis=0), self.goes_on
+                )
+            )
         return torch.from_numpy(segmentation.grey_field(self.grey, self.mask, self.threshold))
 
     @cached_property
@@ -92,6 +102,7 @@ class _Content:
             block = np.pad(block, [(0, 0)] + [(1, 1)] * (field.ndim - 1), mode="edge")
             if block.min() < 0 < block.max():
                 vertices, faces = contour(block)
+                vertices = restore_curves(vertices, faces)
                 vertices[:, 0] += part.start
                 pieces.append(((vertices - 1) @ self.frame[:, :-1].T, faces + count))
                 count += len(vertices)
@@ -148,7 +159,10 @@ class Voxels(Geometry):
         tight = _around(mask, margin=0 if level is None else 1)
         start = start + [t.start for t in tight]
         frame = np.c_[self._frame[:, :-1], self._frame @ np.r_[start, 1]]
-        self._content = _Content(mask[tight], values[tight], level, frame)
+        goes_on = np.array(
+            [(t.start > 0, t.stop < n) for t, n in zip(tight, mask.shape, strict=True)], int
+        )
+        self._content = _Content(mask[tight], values[tight], level, frame, goes_on)
         self._box = self._world_box(start, start + mask[tight].shape)
         self._steps = np.linalg.norm(frame[:, :-1], axis=0)
         self._is_aligned = np.count_nonzero(np.abs(frame[:, :-1]) > FLUSH * self._steps) == dim
@@ -232,7 +246,9 @@ class Voxels(Geometry):
         ).round()
         upright._frame = np.c_[np.diag(self._steps), np.zeros(self.dim)]
         frame = np.c_[np.diag(self._steps), start * self._steps]
-        upright._content = _Content(content.mask, content.grey, content.threshold, frame)
+        upright._content = _Content(
+            content.mask, content.grey, content.threshold, frame, content.goes_on
+        )
         upright._box = upright._world_box(start, start + content.mask.shape)
         upright._is_aligned, upright._voxel = True, tuple(self._steps.tolist())
         return upright

@@ -53,9 +53,9 @@ def test_one_bad_member_does_not_cost_the_others(solver):
     with pytest.raises(itd.BatchError, match="problem 1: source is NaN") as caught:
         itd.solve(problems, solver=solver)
     assert set(caught.value.errors) == {1, 3}
-    assert [u and float(u([[0, 0]])) for u in caught.value.solutions] == pytest.approx(
-        [1, None, 2, None], rel=1e-2
-    )
+    first, missing, third, _ = caught.value.solutions
+    assert missing is None
+    assert [float(u([[0, 0]])) for u in (first, third)] == pytest.approx([1, 2], rel=1e-2)
     outcomes = itd.solve(problems, solver=solver, errors="return")
     assert [type(outcome) for outcome in outcomes] == [
         itd.Solution,

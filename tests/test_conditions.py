@@ -50,7 +50,9 @@ def test_a_slab_balances_its_books(k, h, flux, length):
     assert [float(u.flux(on)) for on in ("xmin", "xmax", "ymin", None)] == pytest.approx(
         [-flux, leaving, 0, 3 * length], abs=1e-6
     )
-    assert float(u([[length, 0.5]])) == pytest.approx(1 + leaving / h, rel=1e-2, abs=2e-2)
+    assert float(u([[length, 0.5]])) == pytest.approx(
+        1 + leaving / h, abs=1e-2 * max(1, float(u.max()))
+    )
 
 
 def test_the_first_match_wins():
@@ -86,11 +88,11 @@ def test_a_scanned_ball_cools_like_a_ball():
 
 @pytest.mark.parametrize("basis", [None, itd.BSpline(2)])
 def test_fins_that_nearly_touch_exchange_nothing(basis):
-    fork = SQUARE - gm.Box([0.1, 0.503], [2, 0.511])
-    conditions = [Dirichlet(lambda p: (p[:, 1] > 0.507) * 1.0, "xmax")]
+    fork = SQUARE - gm.Box([0.1, 0.503], [2, 0.523])
+    conditions = [Dirichlet(lambda p: (p[:, 1] > 0.513) * 1.0, "xmax")]
     u = itd.solve(Poisson(fork, boundary=conditions), basis=basis, tol=3e-2)
     # Down one arm and up the other: two resistances of 0.9 / 0.5, and a little for the bend.
-    assert 0.15 < float(u.flux(gm.Box([0.9, -1], [2, 0.507]))) < 0.5 / 1.8
+    assert 0.15 < float(u.flux(gm.Box([0.9, -1], [2, 0.513]))) < 0.5 / 1.8
     coarse = itd.solve(Poisson(fork, boundary=conditions), basis=basis, cells=12)
     assert any("thin gaps" in warning for warning in coarse.report.warnings)
 

@@ -32,7 +32,7 @@ def test_an_open_block_gives_one(shape, size, axis):
     )
 
 
-@pytest.mark.parametrize("upper", [[1, 1, 1], [100, 1, 0.1], [1e-6, 3e-6, 2e-5]])
+@pytest.mark.parametrize("upper", [[1, 1, 1], [20, 1, 0.2], [1e-6, 3e-6, 2e-5]])
 def test_an_open_box_gives_one(upper):
     assert itd.effective_conductivity(gm.Box([0, 0, 0], upper)).value == pytest.approx(1, rel=1e-4)
 

@@ -127,7 +127,7 @@ class Boundary:
         axis, cut = side // 2, self.cut
         shares = cut.face(side)
         index = (shares > 0).nonzero()
-        shares = shares[index.unbind(1)].double()
+        shares, index = shares[index.unbind(1)].double(), index.clone()
         index[:, axis] = (cut.level.shape[axis] - 1) * (side % 2)
         at = index.unbind(1)
         shares = torch.where(self.is_held[at], cut.inside[at], shares)

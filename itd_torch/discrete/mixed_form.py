@@ -60,6 +60,7 @@ class MixedForm(Form):
         volumes = cut.volumes() * self.node_volume
         del cut
         pieces, count = label_pieces(self.inside, shares)
+        self.piece_count = count
         self.active = self._keep_anchored(pieces, count, exchange)
         self.exchange = Exchange(*(x[self.active.flatten()[exchange.nodes]] for x in exchange))
         self.volumes = volumes * (self.active | (boundary.is_held & ~self.inside))

@@ -169,7 +169,11 @@ class Task:
         report.error_estimate = estimate
         self.history.append({"cells": list(plan.cells), "error_estimate": estimate})
 
-        if not result.converged:
+        if before is not None and self._rejoins_voxels(before, now):
+            self.best = before
+            before.solution.report.error_estimate = min(1.0, estimate * ratio**ORDER)
+            self._finish_at_voxels()
+        elif not result.converged:
             remedy = (
                 "max_modes, or use FullOrder" if isinstance(plan.solver, PGD) else "max_iterations"
             )
@@ -189,6 +193,13 @@ class Task:
                 else None
             )
             self._refine(None if before is None else estimate, needed)
+
+    def _rejoins_voxels(self, before: Attempt, now: Attempt) -> bool:
+        """Between voxel centres, pores that meet at an edge can merge. The voxels have the say."""
+        if self.ladder.voxels is None or not self.ladder.is_trusted(before.step):
+            return False
+        assert isinstance(before.form, MixedForm) and isinstance(now.form, MixedForm)
+        return before.form.piece_count != now.form.piece_count
 
     def _refine(self, estimate: float | None, needed: float | None) -> None:
         assert self.best is not None

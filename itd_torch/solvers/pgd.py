@@ -161,6 +161,8 @@ def solve_pgd(
                 tolerance = (
                     settings.tucker_tol or _TUCKER_SHARE[kind] * min(tol, 3e-2)
                 ) / 5**attempt
+                if attempt == _ATTEMPTS - 1:
+                    tolerance = min(tolerance, gamma)
                 operator, loads = separate(forms[i], gamma, tolerance)
                 batch.append(
                     _members(forms[i], operator, [load.tucker for load in loads], starts[i])
