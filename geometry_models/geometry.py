@@ -88,6 +88,10 @@ class Geometry(ABC):
     ) -> list[Tensor]:
         return [member._sample(axes, depth) for member in members]
 
+    def _requires_grad(self, points: Tensor) -> bool:
+        """Whether the level at these points depends on a tensor that requires a gradient."""
+        return self._level(points).requires_grad
+
     def _near_field(self) -> Geometry:
         """The same solid, with a level that may be cheaper because only its zero set matters."""
         return self
@@ -176,6 +180,9 @@ class Combination(Geometry):
 
     def _within(self, box: Tensor) -> Geometry:
         return Combination(self.operator, *(part._within(box) for part in self.parts))
+
+    def _requires_grad(self, points: Tensor) -> bool:
+        return any(part._requires_grad(points) for part in self.parts)
 
     def _landmarks(self) -> list[Tensor]:
         return [box for part in self.parts for box in part._landmarks()]

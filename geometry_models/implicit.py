@@ -32,7 +32,7 @@ class Implicit(Geometry):
 
     def _raw(self, points: Tensor) -> Tensor:
         """The function, which is never asked about points outside its box."""
-        lower, upper = self.bounds.to(points)
+        lower, upper = self._box.lower.to(points), self._box.upper.to(points)
         values = call_on_points(self.function, points.clamp(lower, upper), "Implicit's function")
         if values.isnan().any():
             where = points[values.isnan()][0].tolist()
@@ -55,6 +55,9 @@ class Implicit(Geometry):
     def _level(self, points: Tensor) -> Tensor:
         level = self._raw(points) / self._typical_slope(points)
         return level if self._clip is None else torch.maximum(level, self._clip._level(points))
+
+    def _requires_grad(self, points: Tensor) -> bool:
+        return self._raw(points).requires_grad
 
     def _within(self, box: Tensor) -> Geometry:
         opened = copy.copy(self)

@@ -142,6 +142,9 @@ class Mesh(Geometry):
         flush = marks[:, 0] & marks[:, 1] & marks[:, 2] != 0
         return Triangles(vertices, faces[~flush]) if flush.any() else self._boundary
 
+    def _requires_grad(self, points: Tensor) -> bool:
+        return False
+
     def _flat_faces(self, like: Tensor) -> list[bool]:
         window = (self._box - self._centre) / self._size
         touches = np.abs(self._boundary.vertices[..., None] - window.T) <= FLUSH

@@ -213,6 +213,9 @@ class Voxels(Geometry):
         near._is_distance = near._is_costly = False
         return near
 
+    def _requires_grad(self, points: Tensor) -> bool:
+        return False
+
     def _flat_faces(self, like: Tensor) -> list[bool]:
         return [True] * 2 * self.dim if self._is_aligned else super()._flat_faces(like)
 

@@ -6,16 +6,13 @@ import torch
 from scipy import ndimage, sparse
 
 
-def finite_elements(vertices, faces, points, order, max_volume):
-    """TetGen and NGSolve. `max_volume` is a share of the bounding box; None leaves it to quality,
-    and 0 skips quality meshing too."""
+def finite_elements(vertices, faces, points, order, switches, max_volume):
+    """TetGen with its `switches`, and NGSolve. `max_volume` is a share of the bounding box."""
     import netgen.meshing
     import ngsolve
     import tetgen
 
-    switches = "pQ" if max_volume == 0 else "pq2Q"
-    if max_volume:
-        switches += f"a{max_volume * np.prod(np.ptp(vertices, axis=0)):.12f}"
+    switches += f"Qa{max_volume * np.prod(np.ptp(vertices, axis=0)):.12f}"
     mesher = tetgen.TetGen(vertices, faces)
     nodes, tetrahedra = mesher.tetrahedralize(switches=switches)[:2]
     mesh = netgen.meshing.Mesh(dim=3)

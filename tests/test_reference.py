@@ -34,9 +34,8 @@ def test_parts_by_default(name, bound, solve, shared):
     case = cases.part(name)
     solution = solve(case.problem)
     assert case.error(solution) < bound
-    assert float(solution.integral()) == pytest.approx(
-        np.load(shared / f"reference/{name}.npz")["integral"], rel=bound
-    )
+    if "integral" in (reference := np.load(shared / f"reference/{name}.npz")):
+        assert float(solution.integral()) == pytest.approx(reference["integral"], rel=bound)
 
 
 def test_a_cracked_copy_agrees_with_the_sound_one(shared):

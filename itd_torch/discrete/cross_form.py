@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ..lowrank.arrays import Array, Modes, Tucker, contract_vectors
+from ..lowrank.arrays import Array, Modes, Tucker
+from ..lowrank.contraction import Contraction
 from ..lowrank.cross import Cross
 from ..problem import Poisson
 from .ansatz import Ansatz
@@ -79,4 +80,4 @@ class CrossForm(FixedForm):
 
 def _inner(tucker: Tucker, modes: list[Tensor]) -> Tensor:
     vectors = [(mode.T @ f)[None] for f, mode in zip(tucker.factors, modes, strict=True)]
-    return (contract_vectors(tucker.core[None], vectors, 0) * vectors[0]).sum()
+    return (Contraction(tucker.core[None])(vectors, 0) * vectors[0]).sum()

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from geometry_models import Geometry
-from geometry_models.sampling import next_to_boundary, sample_everywhere
+from geometry_models.sampling import sample_everywhere
 from geometry_models.tensors import CHUNK, grid_points, uniform
 
 from ..errors import UnresolvedError
@@ -19,6 +19,8 @@ from .grid import Grid, Sampled, centres
 #: In cells: how deep the level set matters, and where one that is no distance levels off.
 DEPTH = 3.0
 _LEVEL_SHARE = 0.15
+#: In cells: a sample this far outside may have solid beside it.
+_NEAR = 0.3
 
 
 @dataclass(frozen=True)
@@ -124,8 +126,7 @@ def interior_places(level: Sampled, count: int) -> Tensor:
     array, dim = level.array, len(level.shape)
     if isinstance(array, Dense):
         like = array.values.new_zeros((), dtype=torch.float64)
-        near = array.values.detach() < 0
-        near = (near | next_to_boundary(near)).flatten().nonzero()[:, 0]
+        near = (array.values.detach() < _NEAR).flatten().nonzero()[:, 0]
         random = uniform(2 * count, dim + 1, seed=4, like=like)
         # One pick from each equal share of the samples covers the solid evenly.
         picks = (centres(2 * count, like) + (random[:, -1] - 0.5) / (2 * count)) * len(near)
@@ -134,6 +135,11 @@ def interior_places(level: Sampled, count: int) -> Tensor:
             random[:, 0].mul(97).frac().argsort()
         ]
         found = places[level.at(places) < 0]
+        if len(found) < count // 8:  # a solid of specks is nearly all rim
+            found = (array.values < 0).nonzero()[
+                :: max(1, len(near) // (8 * count))
+            ] + like.new_tensor(0.5)
+            found = found / found.new_tensor(level.shape)
     else:
         like = array.factors[0].new_zeros((), dtype=torch.float64)
         found, tried = like.new_zeros(0, dim), 0

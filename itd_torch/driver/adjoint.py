@@ -28,8 +28,7 @@ def needs_gradient(problem: Poisson, survey: Survey) -> bool:
             q if isinstance(q, Tensor) else call_on_points(q, points, "A field")
             for q in problem._quantities
         ]
-        values += [problem.geometry.bounds, survey.opened()._level(points)]
-    return any(value.requires_grad for value in values)
+        return problem.geometry._requires_grad(points) or any(v.requires_grad for v in values)
 
 
 def moving_level(level: Level, plan: Plan, survey: Survey) -> tuple[Grid, Sampled]:
@@ -50,7 +49,7 @@ def moving_level(level: Level, plan: Plan, survey: Survey) -> tuple[Grid, Sample
     if not len(points):
         return grid, level.field
     change = points.new_zeros(len(points))
-    if geometry._level(points[:2].detach()).requires_grad:
+    if geometry._requires_grad(points[:2].detach()):
         change = level.mapping(
             torch.cat([geometry._level(part) for part in points.detach().split(CHUNK)])
         )

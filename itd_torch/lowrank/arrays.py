@@ -133,23 +133,6 @@ class Modes:
 Array = Dense | Tucker | Modes
 
 
-def contract_vectors(core: Tensor, vectors: Sequence[Tensor], axis: int) -> Tensor:
-    """Cores [B, r0, r1, ...] against P sets of vectors [B, P, r] on all axes but one: [B, P, r]."""
-    if core.ndim == 3:
-        return vectors[0] @ core if axis else vectors[1] @ core.mT
-    batch, *ranks = core.shape
-    # An outer axis goes first, since that needs no copy of the core.
-    outer, flat = (0, core.flatten(2)) if axis else (2, core.flatten(1, 2).mT)
-    inner = 2 if axis == 1 else 1
-    chunk = max(32, (1 << 21) // (batch * flat.shape[2]))
-    parts = []
-    for start in range(0, vectors[outer].shape[1], chunk):
-        first, second = (vectors[a][:, start : start + chunk] for a in (outer, inner))
-        partial = (first @ flat).view(batch, -1, *(ranks[1:] if axis else ranks[:2]))
-        parts.append((second[:, :, None] @ (partial if axis == 2 else partial.mT))[:, :, 0])
-    return parts[0] if len(parts) == 1 else torch.cat(parts, 1)
-
-
 def unravel(flat: Tensor, shape: Sequence[int]) -> Tensor:
     """[N, d] indices. The first call of torch's own takes a second, to import sympy."""
     strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]

@@ -8,10 +8,13 @@ from torch import Tensor
 from .arrays import Tucker, mode_product
 
 
-def gram(array: Tensor, axis: int) -> Tensor:
-    # Squares need twice the digits.
-    unfolded = array.movedim(axis, 0).flatten(1).double()
-    return unfolded @ unfolded.T
+def gram(array: Tensor, axis: int, share: float = 0.0) -> Tensor:
+    """Squares need twice the digits, unless only a large `share` of the trace matters."""
+    array = array if share > 2e-6 else array.double()
+    if 0 < axis < array.ndim - 1:
+        return (array @ array.mT).sum(0).double()
+    unfolded = array.flatten(1) if axis == 0 else array.flatten(0, -2).T
+    return (unfolded @ unfolded.T).double()
 
 
 def leading_vectors(gram_matrix: Tensor, share: float) -> Tensor:
@@ -34,12 +37,14 @@ def compress_slabs(
     """
     grams: list[list[Tensor]] = []
     for fields in slabs:
-        found = [[gram(field, axis) for axis in range(1, field.ndim)] for field in fields]
+        shares = [tol**2 / fields[0].ndim for tol in tolerances]
+        found = [
+            [gram(f, a, s) for a in range(1, f.ndim)] for f, s in zip(fields, shares, strict=True)
+        ]
         for totals, parts in zip(grams, found, strict=False):
             for total, part in zip(totals, parts, strict=True):
                 total += part
         grams = grams or found
-    shares = [tol**2 / (len(grams[0]) + 1) for tol in tolerances]
     bases = [
         [leading_vectors(g, share) for g in gs] for gs, share in zip(grams, shares, strict=True)
     ]
@@ -49,7 +54,7 @@ def compress_slabs(
     rows: list[Tensor] = []
     for fields in again:
         count, start = len(fields[0]), sum(map(len, projected[0]))
-        picked = torch.arange(count // 16, count, 8, device=fields[0].device)
+        picked = torch.arange(count // 32, count, 16, device=fields[0].device)
         rows.append(start + picked)
         for field, factors, parts, kept in zip(fields, bases, projected, planes, strict=True):
             kept.append(field[picked])
@@ -59,9 +64,9 @@ def compress_slabs(
 
     tuckers, errors = [], []
     for factors, parts, kept, share in zip(bases, projected, planes, shares, strict=True):
-        partial = torch.cat(parts).double()
-        first = leading_vectors(gram(partial, 0), share)
-        core = mode_product(partial, first.T, 0)
+        partial = torch.cat(parts)
+        first = leading_vectors(gram(partial, 0, share), share)
+        core = mode_product(partial, first.T.to(partial), 0).double()
         tuckers.append(Tucker(core, [first, *factors]))
         exact = torch.cat(kept)
         error = Tucker(core, [first[torch.cat(rows)], *factors]).full() - exact

@@ -12,7 +12,8 @@ from torch.nn import functional
 
 from geometry_models.tensors import uniform
 
-from ..lowrank.arrays import Tucker, contract_vectors
+from ..lowrank.arrays import Tucker
+from ..lowrank.contraction import Contraction
 from .banded import solve_banded
 from .separated import Operator
 
@@ -50,6 +51,19 @@ class Alternating:
         self.factors = [factor[:, :, :0] for factor in self.load_factors]
         self.energy = self.load_core.new_zeros(len(loads))
         self.failed = torch.zeros_like(self.energy, dtype=torch.bool)
+        self._terms, self._loads = Contraction(self.cores), Contraction(self.load_core)
+
+    def keep(self, members: Tensor) -> None:
+        """Go on with some of the batch."""
+        self.cores = self.cores.unflatten(0, (len(self.energy), -1))[members].flatten(0, 1)
+        self.bands, self.load_factors, self.factors = (
+            [x[members] for x in per_axis]
+            for per_axis in (self.bands, self.load_factors, self.factors)
+        )
+        self.load_core, self.energy, self.failed = (
+            x[members] for x in (self.load_core, self.energy, self.failed)
+        )
+        self._terms.cores, self._loads.cores = self.cores, self.load_core
 
     @property
     def modes(self) -> int:
@@ -117,8 +131,8 @@ class Alternating:
     def _solve_axis(self, axis: int, moments: list[tuple[Tensor, Tensor]], pairs: "_Pairs") -> None:
         of_terms, of_load = zip(*moments, strict=True)
         factor, count = self.factors[axis], self.factors[axis].shape[1]
-        weights = contract_vectors(self.cores, of_terms, axis).mT
-        load_weights = contract_vectors(self.load_core, of_load, axis).mT
+        weights = self._terms(of_terms, axis).mT
+        load_weights = self._loads(of_load, axis).mT
         band = self.bands[axis].mT @ weights.reshape(len(factor), -1, weights.shape[2]).double()
         band = pairs.expand(band).unflatten(1, (count, self.width))  # [B, n, w, active, M]
         residual = self.load_factors[axis] @ load_weights

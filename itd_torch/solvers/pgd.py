@@ -24,8 +24,8 @@ _PROBES = 500
 _ATTEMPTS = 4
 #: Shares of `tol`. Where walls are insulated the void must conduct far less.
 _MODE_SHARE = 0.7
-_GAMMA_SHARE = {"fixed": 0.15, "open": 1e-3}
-_TUCKER_SHARE = {"fixed": 0.25, "open": 1e-3}
+_GAMMA_SHARE = {"fixed": 0.25, "open": 1e-3}
+_TUCKER_SHARE = {"fixed": 0.45, "open": 1e-3}
 
 
 @dataclass
@@ -69,6 +69,7 @@ def iterate(
     before = torch.zeros_like(weights)
     change = errors = torch.ones_like(state.energy)
     goal = min(most, state.modes or 2)
+    active, outcomes = list(range(len(members))), {}
     while True:
         while state.modes < goal:
             state.add_mode(settings.sweeps)
@@ -86,21 +87,25 @@ def iterate(
         shrink = (latest / change.clamp_min(1e-300)).clamp(0.45, 0.75)
         errors, change, before = (latest * shrink / (1 - shrink)).clamp_max(1), latest, now
         is_done = (errors <= _MODE_SHARE * tol) & (settings.modes is None) | state.failed
-        if state.modes == most or is_done.all():
-            break
+        columns = [is_done | (state.modes == most), state.failed, errors, *energies]
+        rows = torch.stack([column.double() for column in columns], 1).tolist()
+        for slot, (has_ended, failed, error, *history) in enumerate(rows):
+            if has_ended:
+                sizes = map(len, members[active[slot]].load.factors)
+                modes = Modes(
+                    [f[slot, :n].clone() for f, n in zip(state.factors, sizes, strict=True)]
+                )
+                outcomes[active[slot]] = Outcome(modes, error, history, not failed)
+        slots = [slot for slot, row in enumerate(rows) if not row[0]]
+        if not slots:
+            return [outcomes[i] for i in range(len(members))]
+        if len(slots) < len(active):
+            active, kept = [active[slot] for slot in slots], torch.tensor(slots, device=now.device)
+            state.keep(kept)
+            weights, known, before, change = (x[kept] for x in (weights, known, before, change))
+            interpolation, energies = [x[kept] for x in interpolation], [x[kept] for x in energies]
         goal = max(goal + 2, math.ceil(_GROWTH * goal))
         goal = most if goal * math.sqrt(_GROWTH) > most else goal
-    rows = zip(
-        errors.tolist(), torch.stack(energies, 1).tolist(), state.failed.tolist(), strict=True
-    )
-    outcomes = []
-    for i, (member, (error, history, failed)) in enumerate(zip(members, rows, strict=True)):
-        factors = [
-            f[i, : len(own)].clone()
-            for f, own in zip(state.factors, member.load.factors, strict=True)
-        ]
-        outcomes.append(Outcome(Modes(factors), error, history, not failed))
-    return outcomes
 
 
 def _members(
@@ -193,7 +198,7 @@ def solve_pgd(
                     },
                 }
                 # Settings that the user fixed can cost more than their share: see docs/accuracy.md.
-                error = max(outcome.error, gamma / 3, tolerance / 4)
+                error = max(outcome.error, gamma / 3, tolerance / 2)
                 again = partial(_solve_again, member, settings, tol, tolerance)
                 results[i].append(Result(outcome.modes, error, error <= tol, again, facts))
     if not all(results):

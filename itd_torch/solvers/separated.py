@@ -13,7 +13,7 @@ from ..lowrank.compress import compress, compress_slabs
 from .assembly import add_load, empty_loads
 
 # The mass field lives in a thin layer, where its errors average out; the load's do not.
-_MASS_SLACK, LOAD_SHARE = 4.0, 0.5
+_MASS_SLACK, LOAD_SHARE = 3.0, 0.3
 
 
 @dataclass
