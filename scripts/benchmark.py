@@ -15,6 +15,7 @@ from functools import partial
 import cases
 import numpy as np
 import torch
+import trimesh
 from matplotlib.figure import Figure
 from pages import hardware, publish, table
 
@@ -67,9 +68,8 @@ def quiet():
 
 
 def mesh_of(name):
-    vertices, faces = read_mesh(cases.SHARED / "data" / cases.PARTS[name][0])
-    vertices, numbers = np.unique(vertices, axis=0, return_inverse=True)
-    return vertices, numbers.ravel()[faces]
+    mesh = trimesh.Trimesh(*read_mesh(cases.SHARED / "data" / cases.PARTS[name][0]))
+    return np.array(mesh.vertices), np.array(mesh.faces)
 
 
 def ours(mesh, points, device, **options):

@@ -8,9 +8,17 @@ from .plan import Kind
 from .survey import Survey
 
 #: The order assumed for estimates. Smooth cases have 2 or 3, and re-entrant edges as little as 4/3.
-ORDER = 1.6
+_ORDER = 1.6
+#: Much of a fixed wall's error changes from grid to grid, and so shows whole in their difference.
+#: The errors of free walls keep their sign.
+_FACTOR = {"fixed": 0.68, "gauss": 0.68, "mixed": 1.15}
 RATIO = 1.45
 _FEWEST = 3
+
+
+def extrapolated(change: float, ratio: float, kind: Kind) -> float:
+    """The error on a grid, from the `change` since one whose step was `ratio` times as long."""
+    return _FACTOR[kind] * change / (ratio**_ORDER - 1)
 
 
 class Ladder:
@@ -20,8 +28,8 @@ class Ladder:
         self.sides: list[float] = (survey.box[1] - survey.box[0]).tolist()
         self.options, dim = options, len(self.sides)
         is_nodal = kind == "mixed" and (options.basis is None or width_of(options.basis) == 2)
-        step = 1.6 * survey.depth * math.sqrt(min(max(options.tol, 1e-3), 5e-2) / 1e-2)
-        step = min(step / (1.4 if is_nodal else 1), max(self.sides) / (12 if is_nodal else 9))
+        step = 1.85 * survey.depth * math.sqrt(min(max(options.tol, 1e-3), 5e-2) / 1e-2)
+        step = min(step / (1.6 if is_nodal else 1), max(self.sides) / (12 if is_nodal else 9))
         if math.prod(self.sides) / step**dim > (2e6 if is_nodal else 2e5):
             step *= RATIO
         #: For a scan: the step past which a grid has nothing more to see.
@@ -69,7 +77,7 @@ class Ladder:
             return step / 2
         ratio = RATIO
         if estimate is not None:
-            ratio = min(max((estimate / (0.6 * self.options.tol)) ** (1 / 2), 1.3), 2.0)
+            ratio = min(max((estimate / (0.65 * self.options.tol)) ** (1 / 2), 1.3), 2.0)
         return self.finest if step / ratio < 1.2 * self.finest else step / ratio
 
     def is_last(self, step: float) -> bool:

@@ -1,5 +1,6 @@
 """One problem on its way from a coarse grid to an accepted solution."""
 
+import math
 from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
@@ -21,7 +22,7 @@ from . import adjoint
 from .build import build_form
 from .options import Options
 from .plan import Kind, Plan, make_plan
-from .refinement import ORDER, RATIO, Ladder
+from .refinement import RATIO, Ladder, extrapolated
 from .survey import Survey
 from .thin_features import Missed, find_missed
 
@@ -161,9 +162,9 @@ class Task:
         if self.options.cells is None:
             places = interior_places(level.field, _PROBES)
             points = form.grid.world(places[form.is_solved(places)])
-            change = 1.0 if before is None else self._change(before, now, points)
+            change = math.inf if before is None else self._change(before, now, points)
             ratio = RATIO if before is None else before.step / now.step
-            estimate = min(1.0, max(change / (ratio**ORDER - 1), result.error))
+            estimate = min(1.0, max(extrapolated(change, ratio, self.kind), result.error))
             harm = self._harm(missed, now, points)
             estimate = max(estimate, harm)
         report.error_estimate = estimate
@@ -171,7 +172,7 @@ class Task:
 
         if before is not None and self._rejoins_voxels(before, now):
             self.best = before
-            before.solution.report.error_estimate = min(1.0, estimate * ratio**ORDER)
+            before.solution.report.error_estimate = min(1.0, estimate + change)
             self._finish_at_voxels()
         elif not result.converged:
             remedy = (
