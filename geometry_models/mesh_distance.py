@@ -5,7 +5,6 @@ from functools import cached_property
 import igl
 import numpy as np
 from numpy.typing import NDArray
-
 from scipy.spatial import KDTree
 
 from .mesh_repair import area_vectors, components, edge_groups

@@ -8,9 +8,11 @@ import contextlib
 import itertools
 import multiprocessing
 import os
+import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 
 import cases
 import numpy as np
@@ -25,7 +27,7 @@ from geometry_models.readers.meshes import read_mesh
 
 #: Per part: the error asked, the speed-up wanted, and our grids.
 PARTS = {
-    "spot": (2e-3, 3, [10, 12, 13, 16, 20, 24, 25, 26, 28, 32]),
+    "spot": (2e-3, 3, [10, 12, 13, 16, 20, 24, 26, 27, 28, 32]),
     "featuretype": (1e-2, 5, [20, 28, 34, 35, 37, 38, 40, 41, 48, 64]),
 }
 LONG = 6.0
@@ -119,7 +121,7 @@ def peer_curves(case, mesh, goal):
                 goal,
             )
         ]
-    grids = [32, 48, 64, 76, 84, 92, 104, 120, 136, 152, 168]
+    grids = [32, 48, 64, 76, 86, 92, 104, 120, 136, 146, 156, 168]
     curves["ghost-fluid differences + PyAMG"] = curve(
         case, [(f"{n} cells", partial(differences, n, False)) for n in grids], goal
     )
@@ -367,8 +369,53 @@ def berea(device):
     return table(["method", "value, axis 0", "time", "peak memory"], rows), None
 
 
+def _large_scan():
+    with tempfile.TemporaryDirectory() as folder:
+        x, y, z = (
+            np.sin(np.arange(512, dtype=np.float32) / 20).reshape(shape)
+            for shape in ((-1, 1, 1), (-1, 1), (-1,))
+        )
+        np.save(
+            f"{folder}/scan.npy",
+            np.stack([(127 + 40 * (plane + y + z)).astype(np.uint8) for plane in x]),
+        )
+        scan = gm.load(f"{folder}/scan.npy", threshold=150, spacing=1)
+    return timed(lambda: len(scan(np.random.default_rng(0).uniform(0, 511, (100_000, 3)))), 1)[1]
+
+
+def _many_cases(count):
+    with tempfile.TemporaryDirectory() as folder:
+        trimesh.creation.box().export(f"{folder}/cube.stl")
+        study = Path(folder, "study.toml")
+        study.write_text(
+            f'geometry.path = "cube.stl"\nsolve.cells = 8\nsweep.problem.source = {list(range(1, count + 1))}\n'
+        )
+        return timed(partial(itd.run_study, study), 1)[1]
+
+
+def memory(device):
+    rows = []
+    for name, *call in [
+        ("a 512^3 uint8 scan, loaded and evaluated as a level set", _large_scan),
+        ("a study of 100 small cases", _many_cases, 100),
+        ("a study of 1,000", _many_cases, 1000),
+    ]:
+        seconds, peak = apart(*call)
+        rows.append([name, f"{seconds:.1f} s", f"{peak:.2f} GB"])
+    with tempfile.TemporaryDirectory() as folder:
+        itd.solve(cases.ellipsoids(32).problem, cells=1024, tol=5e-3, device=device).save(
+            f"{folder}/u.itd"
+        )
+        size = Path(folder, "u.itd").stat().st_size / 1e6
+    return (
+        f"{table(['case', 'time', 'peak memory'], rows)}\n\nThe saved solution on the 1024^3 lattice takes {size:.1f} MB.",
+        None,
+    )
+
+
 SECTIONS = {
-    section.__name__: section for section in (parts, stages, scaling, lattices, batches, berea)
+    section.__name__: section
+    for section in (parts, stages, scaling, lattices, batches, berea, memory)
 }
 
 

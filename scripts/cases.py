@@ -110,6 +110,19 @@ def ball(geometry=None, centre=0.0, radius=1.0):
     return case if geometry is None else Case(itd.Poisson(geometry, source=1), case.points, case.u)
 
 
+def ball_voxels(radius=20, steps=(1, 1, 1), is_grey=False):
+    """Returns the array and the ball's centre. Grey values are the share of each voxel that it fills."""
+    steps = np.array(steps, float)
+    shape = np.ceil((2 * radius + 8) / steps).astype(int)
+    centre = (shape - 1) * steps / 2 + [0.3, -0.2, 0.1]
+    shifts = (np.indices((4, 4, 4)).reshape(3, -1).T - 1.5) / 4 if is_grey else np.zeros((1, 3))
+    index = np.moveaxis(np.indices(shape), 0, -1)
+    share = np.mean(
+        [np.square((index + s) * steps - centre).sum(-1) < radius**2 for s in shifts], 0
+    )
+    return share.astype(np.float32 if is_grey else np.uint8), centre
+
+
 def thin_shell(inner=0.96):
     """By default the wall is 1/50 of the diameter."""
 

@@ -4,7 +4,8 @@ import sys
 
 import numpy as np
 import pytest
-from helpers import ball_voxels, block, egg
+from cases import ball_voxels
+from helpers import block, egg
 
 import itd_torch as itd
 

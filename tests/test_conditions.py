@@ -4,7 +4,8 @@ import cases
 import numpy as np
 import pytest
 import torch
-from helpers import ball_voxels, points_in, relative
+from cases import ball_voxels
+from helpers import points_in, relative
 from hypothesis import given
 from hypothesis import strategies as st
 

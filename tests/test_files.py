@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 import torch
 import trimesh
-from helpers import FIXTURES, ball_voxels, relative
+from cases import ball_voxels
+from helpers import FIXTURES, relative
 from PIL import Image
 from safetensors.torch import save_file
 from vtkmodules.util.numpy_support import vtk_to_numpy

@@ -28,8 +28,8 @@ class Ladder:
         self.sides: list[float] = (survey.box[1] - survey.box[0]).tolist()
         self.options, dim = options, len(self.sides)
         is_nodal = kind == "mixed" and (options.basis is None or width_of(options.basis) == 2)
-        step = 1.85 * survey.depth * math.sqrt(min(max(options.tol, 1e-3), 5e-2) / 1e-2)
-        step = min(step / (1.6 if is_nodal else 1), max(self.sides) / (12 if is_nodal else 9))
+        step = 1.7 * survey.depth * math.sqrt(min(max(options.tol, 1e-3), 5e-2) / 1e-2)
+        step = min(step / (1.5 if is_nodal else 1), max(self.sides) / (12 if is_nodal else 9))
         if math.prod(self.sides) / step**dim > (2e6 if is_nodal else 2e5):
             step *= RATIO
         #: For a scan: the step past which a grid has nothing more to see.

@@ -125,9 +125,7 @@ class Task:
                 may_refine
                 and self._blind_steps <= _MOST_BLIND_STEPS
                 and self.plan(self.step / 2).bytes < min(self.options.memory, 1e9)
-            ):
-                self.step /= 2
-            elif not self.ladder.is_trusted(self.step) and may_refine:
+            ) or (not self.ladder.is_trusted(self.step) and may_refine):
                 self.step /= 2
             else:
                 cells = " x ".join(map(str, self.plan().cells))

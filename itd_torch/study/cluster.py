@@ -27,7 +27,7 @@ def _on_worker(cases: list[Case], threads: int | None) -> int:
 def worker_device(name: str, gpus: int) -> str | None:
     """The GPU of a worker, by the number at the end of its name."""
     number = re.search(r"\d*$", name)
-    return f"cuda:{int(number and number[0] or 0) % gpus}" if gpus else None
+    return f"cuda:{int((number and number[0]) or 0) % gpus}" if gpus else None
 
 
 def run_on_cluster(
@@ -37,7 +37,7 @@ def run_on_cluster(
     try:
         from distributed import Client, LocalCluster, as_completed
     except ImportError as error:
-        raise ValueError("Workers need Dask: pip install 'itd-torch[cluster]'.") from error
+        raise ValueError("Workers need Dask: pip install distributed.") from error
     with ExitStack() as stack:
         target, threads = scheduler, None
         if workers is not None:

@@ -1,0 +1,66 @@
+"""The manual's examples, run in order on small stand-ins for the files that they name."""
+
+import re
+import shlex
+import subprocess
+
+import cases
+import nibabel
+import numpy as np
+import pytest
+from cases import ball_voxels
+from helpers import block
+from scipy import ndimage
+
+import geometry_models as gm
+import itd_torch as itd
+from itd_torch.cli.demo import heat_sink
+
+PAGES = [cases.ROOT / "README.md", *sorted((cases.ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+@pytest.fixture
+def inputs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    block([0, 0, 0], [2, 1, 0.8]).export("bracket.stl")
+    nibabel.save(
+        nibabel.Nifti1Image(600 * ball_voxels(12, is_grey=True)[0], np.eye(4)), "ct.nii.gz"
+    )
+    noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(20, 20, 20)), 2)
+    np.save("rock.npy", (noise > np.median(noise)).astype(np.uint8))
+    (tmp_path / "demo").mkdir()
+    heat_sink().export("demo/heat_sink.stl")
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
+)
+def test_examples_run(page, inputs, tmp_path, command):
+    names = {}
+    for language, code in BLOCK.findall(page.read_text()):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        elif language == "toml":
+            (tmp_path / "study.toml").write_text(code)
+        else:
+            assert subprocess.run(["bash", "-n"], input=code, text=True).returncode == 0
+            for line in code.splitlines() if language == "sh" else ():
+                if line.startswith("itd "):
+                    status, _, errors = command(*shlex.split(line, comments=True)[1:])
+                    assert status == 0, errors
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere_and_tables_are_filled(page):
+    text = page.read_text()
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", text)
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+    assert not re.search(r"<!-- \w+ -->\n<!-- /", text)
+
+
+def test_every_public_name_is_in_the_api_page():
+    text = (cases.ROOT / "docs/api.md").read_text()
+    assert [
+        name for name in (*gm.__all__, *itd.__all__) if not re.search(rf"`{name}\b", text)
+    ] == []
