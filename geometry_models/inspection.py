@@ -1,5 +1,6 @@
 """Facts about an input file."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -69,7 +70,7 @@ def _mesh_facts(mesh: Mesh) -> dict[str, Any]:
     surface, axes = mesh._surface, covering_axes(mesh.bounds, 80)
     step = max(float(axis[1] - axis[0]) for axis in axes)
     level = mesh._sample(axes, 0.0)
-    cell = np.prod([float(axis[1] - axis[0]) for axis in axes])
+    cell = math.prod([float(axis[1] - axis[0]) for axis in axes])
     return {
         "kind": "mesh",
         "triangles": len(surface.faces),

@@ -83,7 +83,7 @@ class Triangles:
         along = np.clip(-_dot(corners, sides) / (_dot(sides, sides) + 1e-300), 0, 1)
         to_edges, to_corners = corners + along[..., None] * sides, _dot(corners, corners)
         normal = np.where(
-            (to_corners < 1e-20).any(1)[:, None],
+            to_corners.min(1, keepdims=True) < 1e-20,
             of_vertex[self.faces[face, to_corners.argmin(1)]],
             of_edge[edges[face, _dot(to_edges, to_edges).argmin(1)]],
         )
@@ -168,7 +168,7 @@ def has_buried_faces(triangles: NDArray, winding: Winding) -> bool:
 
 
 def exposed_parts(triangles: NDArray, winding: Winding) -> tuple[NDArray, float]:
-    """The pieces of triangles [F, 3, 3] that bound the solid, and the share of area that does not."""
+    """The pieces of triangles [F, 3, 3] that bound the solid, and the buried share of area."""
     kept, buried_area, cuts_left = [], 0.0, _MOST_CUTS
     whole_area = np.linalg.norm(area_vectors(triangles), axis=1).sum()
     while len(triangles):

@@ -176,7 +176,7 @@ def _across_cracks(starts: NDArray, ends: NDArray) -> tuple[NDArray, NDArray, ND
 
 
 def _inverted_bodies(vertices: NDArray, faces: NDArray, bodies: NDArray, is_open: bool) -> NDArray:
-    """Which bodies are inside out. One that faces inward within another is a cavity, and stays so."""
+    """Which bodies are inside out. One that faces inward within another is a cavity."""
     triangles = vertices.take(faces, 0)
     if not is_open and not bodies.any():
         return np.array([signed_volume(triangles) < 0])

@@ -30,7 +30,7 @@ def sample_band(level: Level, axes: Sequence[Tensor], is_distance: bool) -> Tens
 
 
 def sample_bands(levels: Levels, count: int, axes: Sequence[Tensor], is_distance: bool) -> Tensor:
-    """[count, ...]: evaluate every second node, interpolate, and evaluate again near the boundary."""
+    """[count, ...]: evaluate every second node, interpolate, and redo the band."""
     shape = [len(axis) for axis in axes]
     if max(shape) <= (_COARSEST if is_distance else 3 * _COARSEST) or min(shape) < 2:
         values = axes[0].new_zeros(count, *shape)
@@ -47,7 +47,8 @@ def sample_bands(levels: Levels, count: int, axes: Sequence[Tensor], is_distance
             [2 * n - 1 for n in coarse.shape[1:]],
             mode="trilinear" if len(axes) == 3 else "bilinear",
             align_corners=True,
-        )[(0, slice(None), *(slice(n) for n in shape))].contiguous()
+        )[0]
+        values = values[tuple(slice(n) for n in (count, *shape))].contiguous()
         reach = math.sqrt(sum(step**2 for step in steps) / len(steps)) * (1 if is_distance else 1.5)
         wanted = (values < _OUTSIDE * reach) & (values > -_INSIDE * reach)
         wanted[(slice(None), *[slice(None, None, 2)] * len(axes))] = False

@@ -74,7 +74,8 @@ def select(array: NDArray, threshold: Any, label: Any, side: str) -> tuple[NDArr
     if threshold is None:
         if not is_mask:
             raise GeometryError(
-                f"This is no binary mask ({span}), so say what is solid: a threshold (Otsu's method "
+                f"This is no binary mask ({span}), so say what is solid: a threshold (Otsu's "
+                "method "
                 f"suggests {suggested_threshold(array):g}) or a label."
             )
         threshold = (low + high) / 2 if low < high else 0

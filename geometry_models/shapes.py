@@ -44,7 +44,8 @@ class Box(Geometry):
         self.lower, self.upper = vector(lower, "lower"), vector(upper, "upper")
         if self.lower.shape != self.upper.shape or not (self.lower.cpu() < self.upper.cpu()).all():
             raise GeometryError(
-                f"lower {self.lower.tolist()} must be below upper {self.upper.tolist()} on each axis."
+                f"lower {self.lower.tolist()} must be below upper {self.upper.tolist()} on each "
+                "axis."
             )
 
     @property
@@ -73,7 +74,8 @@ class Polygon(Geometry):
         self.vertices = finite(vertices, "Polygon's vertices")
         if self.vertices.ndim != 2 or self.vertices.shape[1] != 2 or len(self.vertices) < 3:
             raise GeometryError(
-                f"Polygon needs vertices of the shape [3 or more, 2], not {list(self.vertices.shape)}."
+                "Polygon needs vertices of the shape [3 or more, 2], not "
+                f"{list(self.vertices.shape)}."
             )
         spread = torch.linalg.svdvals((self.vertices - self.vertices.mean(0)).detach().double())
         if not spread[1] > 1e-12 * spread[0]:

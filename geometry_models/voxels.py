@@ -87,8 +87,9 @@ class _Content:
 
     @cached_property
     def is_bulky(self) -> bool:
-        crossings = sum(np.count_nonzero(np.diff(self.mask, axis=a)) for a in range(self.mask.ndim))
-        share = crossings / np.count_nonzero(self.mask)
+        axes = range(self.mask.ndim)
+        crossings = sum(int(np.count_nonzero(np.diff(self.mask, axis=a))) for a in axes)
+        share = crossings / int(np.count_nonzero(self.mask))
         return 0 < crossings < _MOST_SURFACE and (share < _MOST_SURFACE_SHARE or crossings < 50_000)
 
     @cached_property
@@ -114,7 +115,7 @@ class Voxels(Geometry):
 
     The solid is `array > threshold` (`<` with side="dark"), or the voxels with a `label`.
     `direction` has the world directions of the array's axes as columns. `crop` is a (start, stop)
-    per axis, `smooth` a Gaussian's width in voxels, `min_island` the smallest piece kept, in voxels.
+    per axis, `smooth` a Gaussian's width in voxels, `min_island` the fewest voxels a piece keeps.
     """
 
     def __init__(

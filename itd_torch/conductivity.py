@@ -79,11 +79,15 @@ def _averages(problem: Poisson, axis: int, device: torch.device) -> tuple[float,
         fraction = int(content.mask.sum()) / total
         if isinstance(k, torch.Tensor):
             return fraction, fraction * float(k)
-        if isinstance(k, ByLabel) and all(isinstance(x, torch.Tensor) for x in k.values.values()):
-            counts = {
-                label: int(((content.grey == label) & content.mask).sum()) for label in k.values
+        if isinstance(k, ByLabel):
+            numbers = {
+                label: float(x) for label, x in k.values.items() if isinstance(x, torch.Tensor)
             }
-            return fraction, sum(float(x) * counts[label] for label, x in k.values.items()) / total  # type: ignore[arg-type]
+            if len(numbers) == len(k.values):
+                solid = content.grey[content.mask]
+                return fraction, sum(
+                    x * int((solid == i).sum()) for i, x in numbers.items()
+                ) / total
     # One random point in each cell of a grid: no lattice can fall into step with that.
     count = round((2e5 if geometry._is_costly else 2e6) ** (1 / geometry.dim))
     cells = torch.cartesian_prod(*[torch.arange(count, device=device)] * geometry.dim)

@@ -131,7 +131,7 @@ class ByLabel:
 class Poisson:
     """-div(k grad u) = source in a geometry.
 
-    `conductivity` is a number, a function, one of these per axis, or a mapping from a scan's labels.
+    `conductivity` is a number, a function, one of these per axis, or a mapping from labels.
     `boundary` is the value of u on the whole boundary, or a list of conditions: the first that
     matches wins, and unmatched boundary is insulated.
     """

@@ -63,7 +63,7 @@ class Ledger:
 
 
 class Solution:
-    """u = Phi v + g. Points are [N, d] in the geometry's frame; results are on the solve's device."""
+    """u = Phi v + g. Points are [N, d] in the geometry's frame; results are on its device."""
 
     def __init__(
         self,
@@ -128,7 +128,8 @@ class Solution:
             return self._ledger.totals.source.to(self._dtype, copy=True)
         if (outflow := self._ledger.outflow) is None:
             raise ValueError(
-                "This solution knows its total flux only, since it was found by cross approximation "
+                "This solution knows its total flux only, since it was found by cross "
+                "approximation "
                 "or Gauss quadrature. For a part of the boundary, solve with FullOrder()."
             )
         chosen = lies_on(on, grid, outflow.places, outflow.reaches, outflow.faces)

@@ -39,12 +39,14 @@ def tolerance():
             solution = itd.solve(case.problem, tol=tol)
             ratios.append(case.error(solution) / tol)
             row.append(
-                f"{ratios[-1] * tol:.1e} ({solution.report.error_estimate:.1e}; {max(solution.report.cells)})"
+                f"{ratios[-1] * tol:.1e} ({solution.report.error_estimate:.1e}; "
+                f"{max(solution.report.cells)})"
             )
         rows.append(row)
         print(row, flush=True)
     below = sum(ratio < 1 for ratio in ratios)
-    text = f"The error is below `tol` in {below} of {len(ratios)} runs, and at most {max(ratios):.2f} times `tol`."
+    text = f"The error is below `tol` in {below} of {len(ratios)} runs, "
+    text += f"and at most {max(ratios):.2f} times `tol`."
     return f"{table(['case', *(f'tol = {tol:g}' for tol in tols)], rows)}\n\n{text}"
 
 
@@ -129,7 +131,8 @@ def conditions():
     case, grids = cases.hollow_sphere(), (16, 32, 64, 128)
     errors = [case.error(itd.solve(case.problem, cells=n, tol=1e-4)) for n in grids]
     order = -np.polyfit(np.log(grids), np.log(errors), 1)[0]
-    text = f"On {', '.join(map(str, grids))} cells the hollow sphere's errors are {', '.join(f'{e:.1e}' for e in errors)}: order {order:.2f}."
+    listed = ", ".join(f"{error:.1e} on {n}" for n, error in zip(grids, errors, strict=True))
+    text = f"The hollow sphere's error is {listed} cells: order {order:.2f}."
     return f"{table(['case', '`FullOrder()`', '`PGD()`'], rows)}\n\n{text}"
 
 
@@ -181,10 +184,9 @@ def porous():
     mask = archive[archive.files[0]][:80, :80, :80] > 0
     rows = [["Berea, an 80^3 corner", "one finite volume a voxel"], ["", "itd-torch"]]
     for split in (1, 2, 3):
+        value = itd.effective_conductivity(gm.Voxels(mask), cells=80 * split, memory_gb=8).value
         rows[0].append(f"{_one_volume_a_voxel(np.kron(mask, np.ones((split,) * 3, bool))):.4f}")
-        rows[1].append(
-            f"{itd.effective_conductivity(gm.Voxels(mask), cells=80 * split, memory_gb=8).value:.4f}"
-        )
+        rows[1].append(f"{value:.4f}")
     first = table(["sample", "method", "voxels whole", "split in 2^3", "split in 3^3"], rows)
 
     random = np.random.default_rng(0)
@@ -206,7 +208,7 @@ def porous():
             itd.effective_conductivity(gm.Voxels(scan), cells=count).value,
         )
         rows.append([f"{count}^3", *(f"{value / true - 1:+.1%}" for value in values)])
-    text = f"Smooth random pores with a known surface, whose value on 160 cells is {true:.4f}, scanned as masks:"
+    text = f"Masks of smooth random pores, against the value {true:.4f} on their true surface:"
     return (
         f"{first}\n\n{text}\n\n{table(['voxels', 'one finite volume a voxel', 'itd-torch'], rows)}"
     )
@@ -283,7 +285,8 @@ def neural():
         rows.append(
             [
                 f"{kind}: gradient by code 10, against central differences",
-                f"off by {abs(float(code.grad / central) - 1):.1%}; backward takes {cost:.1f} of forward",
+                f"off by {abs(float(code.grad / central) - 1):.1%}; backward takes {cost:.1f} of "
+                "forward",
             ]
         )
     return table(["case", "result"], rows)

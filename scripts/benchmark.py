@@ -344,7 +344,8 @@ def batches(device):
     for cells, solver in itertools.product((24, None), (itd.FullOrder(), itd.PGD())):
         solve = partial(itd.solve, cells=cells, solver=solver, device=device)
         one, many = timed(partial(solve, problems[16]))[1], timed(partial(solve, problems))[1]
-        setting = f"32 sources on spot, {type(solver).__name__}, {f'{cells} cells' if cells else 'by tol'}"
+        grid = f"{cells} cells" if cells else "by tol"
+        setting = f"32 sources on spot, {type(solver).__name__}, {grid}"
         rows.append(
             [setting, f"one {one:.2f} s", f"{many:.2f} s", f"{many / one:.1f} times one solve"]
         )
@@ -388,7 +389,8 @@ def _many_cases(count):
         trimesh.creation.box().export(f"{folder}/cube.stl")
         study = Path(folder, "study.toml")
         study.write_text(
-            f'geometry.path = "cube.stl"\nsolve.cells = 8\nsweep.problem.source = {list(range(1, count + 1))}\n'
+            'geometry.path = "cube.stl"\nsolve.cells = 8\n'
+            f"sweep.problem.source = {list(range(1, count + 1))}\n"
         )
         return timed(partial(itd.run_study, study), 1)[1]
 
@@ -408,7 +410,8 @@ def memory(device):
         )
         size = Path(folder, "u.itd").stat().st_size / 1e6
     return (
-        f"{table(['case', 'time', 'peak memory'], rows)}\n\nThe saved solution on the 1024^3 lattice takes {size:.1f} MB.",
+        f"{table(['case', 'time', 'peak memory'], rows)}\n\nThe saved solution on the 1024^3 "
+        f"lattice takes {size:.1f} MB.",
         None,
     )
 

@@ -111,7 +111,7 @@ def ball(geometry=None, centre=0.0, radius=1.0):
 
 
 def ball_voxels(radius=20, steps=(1, 1, 1), is_grey=False):
-    """Returns the array and the ball's centre. Grey values are the share of each voxel that it fills."""
+    """The array, and the ball's centre. Grey values are the share of a voxel that it fills."""
     steps = np.array(steps, float)
     shape = np.ceil((2 * radius + 8) / steps).astype(int)
     centre = (shape - 1) * steps / 2 + [0.3, -0.2, 0.1]

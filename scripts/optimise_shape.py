@@ -103,7 +103,8 @@ def main():
         afresh = heat_and_volume(gm.load(folder / f"{name}.stl"), tol=3e-3)
         rows.append([name, *(f"{float(x):.4f}" for x in (heat, volume, *afresh))])
     text = table(["shape", "heat", "volume", "heat, exported mesh", "volume, exported mesh"], rows)
-    text += f"\n\nCodes fitted to three fins outside the training set have an IoU of {', '.join(f'{x:.3f}' for x in overlaps)}."
+    listed = ", ".join(f"{overlap:.3f}" for overlap in overlaps)
+    text += f"\n\nCodes fitted to three fins outside the training set have an IoU of {listed}."
     print(text)
     picture(
         model,

@@ -14,7 +14,8 @@ def table(header, rows):
 def hardware(device="cpu"):
     if device != "cpu":
         return torch.cuda.get_device_name(device)
-    return f"{torch.get_num_threads()} CPU threads"
+    threads = torch.get_num_threads()
+    return "one CPU thread" if threads == 1 else f"{threads} CPU threads"
 
 
 def publish(page, name, text):

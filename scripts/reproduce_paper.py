@@ -194,12 +194,14 @@ def outlines():
         "`FullOrder()`, `tol=1e-3`",
         "`PGD()`, `tol=1e-3`",
     ]
-    text = "Relative errors at 2,000 points against adaptive NGSolve of order 3. The paper shows pictures only."
+    text = "Relative errors at 2,000 points against adaptive NGSolve of order 3. "
+    text += "The paper shows pictures only."
     return ["## Starfish and gear", text, table(header, rows), *pictures]
 
 
 def shell():
-    text = "The paper gives neither grids nor beta here. These runs have beta = 0.02, and 8 and 4 Gauss points."
+    text = "The paper gives neither grids nor beta here. "
+    text += "These runs have beta = 0.02, and 8 and 4 Gauss points."
     return [
         "## Spherical shell",
         text,
@@ -221,9 +223,12 @@ def main():
     ]
     head = [
         "# The paper's results",
-        f"`python scripts/reproduce_paper.py` writes this page, in {(time.perf_counter() - start) / 60:.0f} minutes on {hardware()}.",
-        "Unless stated, the settings are the paper's: C-HiDeNN with dilation 50, beta = 0.01, gamma = 1e-10, two-level Gauss quadrature, full order, and a box of side 2. "
-        "Errors are relative, at those of 100,000 Sobol points that lie in the solid; the energy error is that of the gradient. "
+        "`python scripts/reproduce_paper.py` writes this page, in "
+        f"{(time.perf_counter() - start) / 60:.0f} minutes on {hardware()}.",
+        "Unless stated, the settings are the paper's: C-HiDeNN with dilation 50, beta = 0.01, "
+        "gamma = 1e-10, two-level Gauss quadrature, full order, and a box of side 2. "
+        "Errors are relative, at those of 100,000 Sobol points that lie in the solid; the energy "
+        "error is that of the gradient. "
         "[The method](method.md) says where the defaults depart from the paper.",
     ]
     (DOCS / "paper.md").write_text(

@@ -26,7 +26,7 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 
 @pytest.fixture(params=["cpu", *["cuda"] * torch.cuda.is_available()])
 def device(request):
-    """Under a default device of "meta", any tensor that is made without a device causes an error."""
+    """Under a default device of "meta", a tensor made without a device causes an error."""
     torch.set_default_device("meta")
     yield request.param
     torch.set_default_device(None)

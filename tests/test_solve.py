@@ -270,3 +270,19 @@ def test_the_report_prints_and_converts():
 def test_bad_input_is_named(call, words):
     with pytest.raises(ValueError, match=words):
         call(itd.Poisson(DISC, source=1))
+
+
+def test_a_solution_keeps_the_data_that_it_was_solved_with():
+    strength, value = [4.0], torch.tensor(1.0, dtype=torch.float64)
+    problem = itd.Poisson(DISC, source=lambda p: strength[0] + 0 * p[:, 0], boundary=value)
+    u = itd.solve(problem)
+    strength[0] = 100.0
+    value += 5
+    assert float(u([[0, 0]])) == pytest.approx(2, rel=1e-2)
+    assert float(u.flux()) == pytest.approx(4 * math.pi, rel=1e-2)
+    assert float(u.flux(gm.Box([0, -2], [2, 2]))) == pytest.approx(2 * math.pi, rel=2e-2)
+
+
+def test_a_source_that_no_node_sees_is_named():
+    spot = itd.Poisson(DISC, source=lambda p: cases.squared(p, [0.123, 0.321]) < 1e-10)
+    assert "zero at every node" in str(itd.solve(spot).report)

@@ -152,8 +152,10 @@ def test_names_stay_text_and_stay_inside(name, study):
 def test_shape_models_samples_and_conditions(tmp_path):
     shutil.copytree(FIXTURES / "model-v1", tmp_path / "model")
     (study := tmp_path / "study.toml").write_text(
-        '[[geometry]]\npath = "model"\nshapes = ["large"]\ncodes = [[0.0, 0.0]]\n[problem]\nsource = 1\n'
-        'boundary = [{type = "robin", coefficient = 1, ambient = 0}]\n[sweep]\nproblem.boundary.0.ambient = [0, 10]\n'
+        '[[geometry]]\npath = "model"\nshapes = ["large"]\ncodes = [[0.0, 0.0]]\n'
+        "[problem]\nsource = 1\n"
+        'boundary = [{type = "robin", coefficient = 1, ambient = 0}]\n'
+        "[sweep]\nproblem.boundary.0.ambient = [0, 10]\n"
     )
     assert itd.run_study(study).counts == {"ok": 4}
     assert [float(row["max"]) for row in rows_of(study)[:2]] == pytest.approx(

@@ -50,7 +50,8 @@ def read_shapes(folder: Path) -> dict[str, Any] | None:
     version = content.get("version")
     if not isinstance(version, int) or version > VERSION:
         raise GeometryError(
-            f"{folder / SHAPES}: its version is {version}, and this itd-torch reads up to {VERSION}. Upgrade itd-torch."
+            f"{folder / SHAPES}: its version is {version}, and this itd-torch reads up to "
+            f"{VERSION}. Upgrade itd-torch."
         )
     return content
 
@@ -70,7 +71,8 @@ def read_checkpoint(path: Path, key: str) -> dict[str, Any]:
             named := re.search(r"GLOBAL ([\w.]+)", str(error))
         ):
             raise GeometryError(
-                f"{path}: it holds a pickled Python object ({named[1]}), which could run code. Save tensors only."
+                f"{path}: it holds a pickled Python object ({named[1]}), which could run code. "
+                "Save tensors only."
             ) from None
         raise GeometryError(
             f"{path}: the checkpoint is truncated or damaged. Copy it again."
@@ -106,7 +108,8 @@ def _decoder(specs: dict[str, Any], weights: Any, path: Path) -> nn.Module:
         stored = list(renamed[name].shape) if name in renamed else None
         if stored != wanted.get(name):
             raise GeometryError(
-                f"{path} does not fit {SPECS}: {name} is {stored or 'absent'} in the checkpoint, and "
+                f"{path} does not fit {SPECS}: {name} is {stored or 'absent'} in the checkpoint, "
+                "and "
                 f"{wanted.get(name) or 'absent'} by the specs."
             )
     decoder.load_state_dict(renamed, assign=True)
@@ -148,7 +151,8 @@ def read_model(folder: Path) -> tuple[dict[str, Any], nn.Module, Tensor]:
         )
     if codes[0].numel() != specs["CodeLength"]:
         raise GeometryError(
-            f"{folder / CODES} does not fit {SPECS}: its codes have {codes[0].numel()} entries, and "
+            f"{folder / CODES} does not fit {SPECS}: its codes have {codes[0].numel()} entries, "
+            "and "
             f"CodeLength is {specs['CodeLength']}."
         )
     return specs, decoder, codes.detach().flatten(1).float()

@@ -47,7 +47,8 @@ def compare(name: str, shape: Geometry, target: Target | SampledTarget) -> dict[
     learned, true = shape(points) < 0, target.distance(points) < 0
     if surface is None or learned.all():
         raise GeometryError(
-            f"The learned field of {name} has no surface. Train for more epochs, or check its samples."
+            f"The learned field of {name} has no surface. Train for more epochs, or check its "
+            "samples."
         )
     there = surface.closest(target.surface(_SURFACE_POINTS).numpy())[0].mean()
     back = (

@@ -81,7 +81,7 @@ class DeepSDF(nn.Module):
         device: str | torch.device | None = None,
         progress: bool = False,
     ) -> DeepSDF:
-        """Train into `folder`, or resume there. With `specs` and no shapes, their SdfSamples are used."""
+        """Train into `folder`, or resume there. With no shapes, the SdfSamples of `specs` serve."""
         from .training import train
 
         return train(
@@ -89,7 +89,7 @@ class DeepSDF(nn.Module):
         )
 
     def forward(self, code: Any, points: Any) -> Tensor:
-        """[N]: the raw output at points [N, 3] in the network's coordinates, for a code [L] or [N, L]."""
+        """[N]: the raw output in the network's coordinates, for a code [L] or codes [N, L]."""
         points, code = as_points(points, 3), finite(code, "code")
         length = self.codes.shape[1]
         if code.numel() != length and code.shape != (len(points), length):
@@ -125,7 +125,8 @@ class DeepSDF(nn.Module):
             return int(index)
         listed = ", ".join(self.names[:6]) + (", ..." if len(self.names) > 6 else "")
         raise GeometryError(
-            f"The model has no shape {shape!r:.60}. Give a name ({listed}) or an index below {len(self.names)}."
+            f"The model has no shape {shape!r:.60}. Give a name ({listed}) or an index below "
+            f"{len(self.names)}."
         )
 
     def _code(self, code: Any) -> Tensor:
@@ -150,7 +151,7 @@ class DeepSDF(nn.Module):
         )
 
     def fit(self, target: Any, *, steps: int = 300) -> LearnedShape:
-        """The shape nearest to a geometry, or to points [N, 3] on part of a surface. See its `code`."""
+        """The shape nearest to a geometry, or to points [N, 3] on part of a surface."""
         from .fitting import fit_code
 
         check_count(steps, "steps")

@@ -1,5 +1,6 @@
 """The decoders. Both map codes [N, L] and points [N, 3] to [N]."""
 
+import itertools
 import math
 from typing import Any
 
@@ -87,9 +88,7 @@ class SmoothDecoder(nn.Module):
         net = specs["NetworkSpecs"]
         self.octaves, self.sharpness = net["octaves"], net["sharpness"]
         widths = [3 + 6 * self.octaves + specs["CodeLength"], *net["dims"]]
-        self.hidden = nn.ModuleList(
-            nn.Linear(a, b) for a, b in zip(widths, widths[1:], strict=False)
-        )
+        self.hidden = nn.ModuleList(nn.Linear(a, b) for a, b in itertools.pairwise(widths))
         self.last = nn.Linear(widths[-1], 1)
         for layer, width in zip(self.hidden, widths[1:], strict=True):
             assert isinstance(layer, nn.Linear)

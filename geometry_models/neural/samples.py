@@ -83,7 +83,7 @@ def draw_samples(target: Target, frame: Frame, count: int, seed: int) -> Tensor:
     )
     rest = count - len(near)
     boxed, far = (
-        random.uniform(*frame.box, (rest - rest // 4, 3)),
+        random.uniform(frame.box[0], frame.box[1], (rest - rest // 4, 3)),
         random.uniform(-1, 1, (rest // 4, 3)),
     )
     points = torch.from_numpy(np.concatenate([near, boxed, far]))

@@ -76,6 +76,7 @@ def learning_rates(specs: dict[str, Any], epoch: int) -> tuple[float, float]:
         decoder, codes = (float(rate(schedule)) for schedule in specs["LearningRateSchedule"])
     except (KeyError, TypeError, ValueError, ZeroDivisionError) as error:
         raise GeometryError(
-            f"LearningRateSchedule needs two entries of the Type Step, Warmup, Constant or Cosine ({error!r})."
+            "LearningRateSchedule needs two entries of the Type Step, Warmup, Constant or Cosine "
+            f"({error!r})."
         ) from error
     return decoder, codes

@@ -30,7 +30,7 @@ _EIKONAL_STEP = 2e-3
 
 
 def clamped_error(predicted: Tensor, true: Tensor, limit: float) -> Tensor:
-    """L1 on clamped distances, except that a prediction past the limit still feels a near sample."""
+    """L1 on clamped distances, but a prediction past the limit still feels a near sample."""
     predicted = torch.where(
         true.abs() < limit, predicted, (predicted * true.sign()).clamp_max(limit) * true.sign()
     )
@@ -187,7 +187,8 @@ def _earlier_state(
         return None
     if (layout.read_shapes(folder) or {}).get("fingerprint") != record["fingerprint"]:
         raise GeometryError(
-            f"{folder} holds a model of other shapes or settings. Choose another folder, or delete it."
+            f"{folder} holds a model of other shapes or settings. Choose another folder, or "
+            "delete it."
         )
     state = layout.read_checkpoint(folder / layout.STATE, "optimizer_state_dict")
     if state["epoch"] > specs["NumEpochs"]:
@@ -208,9 +209,8 @@ def _optimise(
     progress: bool,
 ) -> None:
     specs, device, done = network.specs, network.codes.device, 0
-    optimizer = torch.optim.Adam(
-        [{"params": network.decoder.parameters()}, {"params": [network.codes]}], fused=True
-    )
+    groups = [{"params": [*network.decoder.parameters()]}, {"params": [network.codes]}]
+    optimizer = torch.optim.Adam(groups, fused=True)
     if state is not None:
         weights = {
             f"decoder.{k.removeprefix('module.')}": x for k, x in state["model_state_dict"].items()

@@ -75,7 +75,7 @@ def read_dicom(files: list[Path], limit: int, series: int | None) -> Scan:
 def _all_series(files: list[Path]) -> list[list[_Slice]]:
     import pydicom
 
-    found = defaultdict(list)
+    found: dict[tuple[int, str], list[_Slice]] = defaultdict(list)
     for path in files:
         header = pydicom.dcmread(path, defer_size="4 KB", force=True)
         if "Rows" in header:

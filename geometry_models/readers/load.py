@@ -54,8 +54,12 @@ def load(
     """
     path = Path(path)
     choices: dict[str, Any] = {
-        "threshold": threshold, "label": label, "crop": crop, "smooth": smooth, "min_island": min_island,
-    }  # fmt: skip
+        "threshold": threshold,
+        "label": label,
+        "crop": crop,
+        "smooth": smooth,
+        "min_island": min_island,
+    }
     with naming(path):
         if (path / "specs.json").is_file():
             raise GeometryError("It is a shape model; use DeepSDF.load(folder).shape(name).")

@@ -38,7 +38,8 @@ def check_length(needed: int, stored: int, is_deflated: bool = False) -> None:
     """Refuse a file that cannot hold what its header claims, before memory is taken for it."""
     if needed > stored * (_BEST_DEFLATE_RATIO if is_deflated else 1):
         raise GeometryError(
-            f"The file is truncated: its header needs {needed:,} bytes of data, and it has {stored:,}."
+            f"The file is truncated: its header needs {needed:,} bytes of data, and it has "
+            f"{stored:,}."
         )
 
 

@@ -148,12 +148,14 @@ def read_raw(path: Path, limit: int, shape: Sequence[int] | None, dtype: Any) ->
     """x runs fastest, as scanners write it."""
     if shape is None or dtype is None:
         raise GeometryError(
-            "A raw file has no header: give its shape (x, y, z) and voxel_type, such as uint8 or >i2."
+            "A raw file has no header: give its shape (x, y, z) and voxel_type, such as uint8 or "
+            ">i2."
         )
     needed = check_size(shape, limit) * np.dtype(dtype).itemsize
     if needed != path.stat().st_size:
         raise GeometryError(
-            f"The shape {list(shape)} of {np.dtype(dtype)} needs {needed:,} bytes, and the file has "
+            f"The shape {list(shape)} of {np.dtype(dtype)} needs {needed:,} bytes, and the file "
+            "has "
             f"{path.stat().st_size:,}: it is truncated, or the shape or voxel_type is wrong."
         )
     return Scan(np.fromfile(path, dtype).reshape(shape, order="F"))

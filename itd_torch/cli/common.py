@@ -6,6 +6,8 @@ import sys
 from argparse import Namespace
 from typing import Any
 
+from geometry_models.tensors import checked_device
+
 from ..report import as_table
 from ..solution import Solution
 from ..study.settings import LOAD_KEYS, SOLVE_KEYS, solve_arguments
@@ -28,8 +30,6 @@ def load_options(arguments: Namespace) -> dict[str, Any]:
 
 
 def solve_options(arguments: Namespace) -> dict[str, Any]:
-    from geometry_models.tensors import checked_device
-
     checked_device(arguments.device)
     return {**solve_arguments(given(arguments, SOLVE_KEYS)), "progress": sys.stderr.isatty()}
 

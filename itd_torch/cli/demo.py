@@ -26,7 +26,7 @@ def heat_sink() -> trimesh.Trimesh:
             fin = trimesh.creation.box(bounds=[[-1.5, near, 3], [1.5, far, 28]])
             fin.vertices[:, 0] = x + fin.vertices[:, 0] * np.where(fin.vertices[:, 2] > 4, 0.65, 1)
             bodies.append(fin)
-    return trimesh.util.concatenate(bodies)
+    return sum(bodies[1:], bodies[0])
 
 
 def demo(arguments: Namespace) -> int:

@@ -9,7 +9,15 @@ from importlib import import_module
 from .parser import build_parser, joined
 
 DONE, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 0, 2, 3, 130
-_MODULES = {"solve": "solving", "conductivity": "solving", "export": "solving", "demo": "demo", "inspect": "inspection", "train": "training", "run": "studies"}  # fmt: skip
+_MODULES = {
+    "solve": "solving",
+    "conductivity": "solving",
+    "export": "solving",
+    "demo": "demo",
+    "inspect": "inspection",
+    "train": "training",
+    "run": "studies",
+}
 
 
 def complain(message: object) -> None:

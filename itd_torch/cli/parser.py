@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -12,9 +13,9 @@ _CONDITIONS = {"dirichlet": "VALUE", "neumann": "FLUX", "robin": "COEFFICIENT,AM
 
 
 class Parser(argparse.ArgumentParser):
-    def __init__(self, *arguments: Any, **options: Any) -> None:
+    def __init__(self, **options: Any) -> None:
         # An abbreviation that works today would break when a flag is added.
-        super().__init__(*arguments, allow_abbrev=False, **options)
+        super().__init__(allow_abbrev=False, **options)
 
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message}. See `{self.prog} --help`.")
@@ -44,6 +45,10 @@ def _ranges(text: str) -> list[list[int]]:
         ]
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} must be START:STOP per axis") from None
+
+
+def _tagged(kind: str, text: str) -> tuple[str, str]:
+    return kind, text
 
 
 def _add_input(parser: argparse.ArgumentParser) -> None:
@@ -91,7 +96,10 @@ def _add_output(parser: argparse.ArgumentParser, required: bool = False) -> None
 
 
 def _add_problem(parser: argparse.ArgumentParser) -> None:
-    text = "Values may be formulas in x, y, z. ON is xmin..zmax, box(X0,Y0,Z0,X1,Y1,Z1), sphere(X,Y,Z,R) or a mesh file; the first match wins."  # fmt: skip
+    text = (
+        "Values may be formulas in x, y, z. ON is xmin..zmax, box(X0,Y0,Z0,X1,Y1,Z1), "
+        "sphere(X,Y,Z,R) or a mesh file; the first match wins."
+    )
     add = parser.add_argument_group("problem", text).add_argument
     add("--source", metavar="F", help="default 1, or 0 if boundary values or conditions are given")
     add("--conductivity", metavar="K", help="K, or KX,KY,KZ, or LABEL:K,LABEL:K")
@@ -101,7 +109,7 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
             f"--{kind}",
             dest="conditions",
             action="append",
-            type=lambda text, kind=kind: (kind, text),
+            type=partial(_tagged, kind),
             metavar=f"{values}[@ON]",
         )
     add("--flux", action="append", default=[], metavar="ON", help="report what leaves there")
@@ -110,7 +118,7 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
 def build_parser() -> Parser:
     parser = Parser(
         prog="itd",
-        description="Solve -div(k grad u) = f on meshes, scans and learned shapes, without meshing.",
+        description="Solve -div(k grad u) = f on meshes, scans and learned shapes.",
     )
     parser.epilog = "Exit codes: 0 done, 2 bad input, 3 not converged."
     parser.add_argument("--version", action="version", version=f"itd-torch {__version__}")

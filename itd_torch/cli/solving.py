@@ -89,7 +89,8 @@ def solve(arguments: Namespace) -> int:
     outcomes = solve_problems(
         [Poisson(g, **problem) for g in geometries.values()], errors="return", **options
     )
-    data, rows, codes = [], [], set()
+    rows: list[tuple[str, str]] = []
+    data, codes = [], set()
     for index, (name, outcome) in enumerate(zip(geometries, outcomes, strict=True)):
         solution = outcome if isinstance(outcome, Solution) else getattr(outcome, "solution", None)
         entry: dict[str, Any] = {} if name is None else {"shape": name}

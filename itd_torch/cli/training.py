@@ -28,7 +28,8 @@ def train(arguments: Namespace) -> int:
         rows = [
             (
                 name,
-                f"IoU {m['iou']:.3f}, Chamfer {m['chamfer']:.3g}, volume {m['volume']:.4g} of {m['true_volume']:.4g}",
+                f"IoU {m['iou']:.3f}, Chamfer {m['chamfer']:.3g}, volume {m['volume']:.4g} of "
+                f"{m['true_volume']:.4g}",
             )
             for name, m in model.metrics.items()
         ]

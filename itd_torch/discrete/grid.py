@@ -63,7 +63,7 @@ def centres(count: int, like: Tensor) -> Tensor:
 
 @cache
 def _lagrange(width: int) -> list[list[float]]:
-    """Rows for the powers of x, then for how far x lies before the first or past the last sample."""
+    """Rows for the powers of x, then for how far x lies before or past the samples."""
     nodes = torch.arange(width, dtype=torch.float64, device="cpu")
     ends = [0.0] * (width - 2)
     return [*torch.linalg.inv(nodes[:, None] ** nodes).tolist(), [-1, 1, *ends], [*ends, -1, 1]]

@@ -43,6 +43,10 @@ def sample_axes(grid: Grid, per_cell: int) -> list[Tensor]:
     return grid.world_axes(grid.centres(per_cell))
 
 
+def _in_cells(unit: float) -> Callable[[Tensor], Tensor]:
+    return lambda values: values / unit
+
+
 def _squash(scale: float) -> Callable[[Tensor], Tensor]:
     return lambda values: DEPTH * torch.tanh(values * (scale / DEPTH))
 
@@ -56,13 +60,10 @@ def sample_levels(
     for geometry, values in zip(geometries, samples, strict=True):
         if not (values < 0).any():
             raise UnresolvedError("No node of the grid lies in the solid")
-
-        def mapping(level: Tensor) -> Tensor:
-            return level / grid.unit
-
+        mapping = _in_cells(grid.unit)
         if not geometry._is_distance:
             slope = _boundary_slope(values, (grid.steps(per_cell) * grid.unit).tolist())
-            mapping = _squash(1 / (slope * grid.unit))  # type: ignore[assignment]
+            mapping = _squash(1 / (slope * grid.unit))
         levels.append(
             Level(Sampled(Dense(mapping(values).to(dtype)), tuple(values.shape)), mapping)
         )

@@ -26,7 +26,7 @@ def lift(
 ) -> tuple[Sampled | None, Tensor | float]:
     """The `data` and `offset` of an ansatz."""
     if isinstance(value, Tensor):
-        return None, value.to(grid.box).reshape(())
+        return None, value.to(grid.box, copy=True).reshape(())
     per_cell = level.shape[0] // grid.cells[0]
     if low_rank is not None:
         return sample_function(

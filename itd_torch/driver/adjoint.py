@@ -1,4 +1,4 @@
-"""Gradients through a solve. One more solve gives them all, however many iterations either takes."""
+"""Gradients through a solve, by one more solve."""
 
 from collections.abc import Callable
 from typing import Any

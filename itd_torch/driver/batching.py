@@ -108,9 +108,9 @@ def _run_or_split(jobs: list[Job], progress: Progress) -> None:
             jobs[0][0].fail(_explained(error))
             return
     else:
-        for task, *found in solved:
+        for task, plan, level, form, member, result in solved:
             try:
-                task.accept(*found)
+                task.accept(plan, level, form, member, result)
             except Exception as error:
                 task.fail(error)
         return
@@ -194,7 +194,8 @@ def _run(jobs: list[Job], progress: Progress) -> list[tuple[Task, Plan, Level, F
     solved = []
     for job, plan, level, form, row in zip(jobs, plans, levels, forms, results, strict=True):
         for member, (task, result) in enumerate(zip(job, row, strict=True)):
-            task.timings.update({stage: time / count for stage, time in progress.timings.items()})
+            for stage, time in progress.timings.items():
+                task.timings[stage] += time / count
             if not task.needs_gradient:
                 result.solve_again = None  # frees the operator
             solved.append((task, plan, level, form, member, result))

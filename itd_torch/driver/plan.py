@@ -7,6 +7,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from geometry_models import Mesh
 from geometry_models.tensors import call_on_points
 
 from ..discrete.bases import width_of
@@ -83,8 +84,6 @@ def kind_of(problem: Poisson, survey: Survey, options: Options) -> Kind:
 
 
 def _holds_mesh(survey: Survey) -> bool:
-    from geometry_models import Mesh
-
     pending = [survey.geometry]
     for geometry in pending:
         pending += getattr(geometry, "parts", ())

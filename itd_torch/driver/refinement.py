@@ -44,7 +44,7 @@ class Ladder:
                 self.voxels = [
                     max(1, round(side / s)) for side, s in zip(self.sides, spacing, strict=True)
                 ]
-                # A coarser grid could join pores that the voxels keep apart; it serves the estimate.
+                # A coarser grid can join separate pores, so it only serves the estimate.
                 self.finest = self.voxel / (1 if count * 2**dim > 4e6 else 2 if count > 3e4 else 4)
                 step = self.voxel * (2 if min(self.voxels) >= 8 and count > 3e4 else 1)
             else:

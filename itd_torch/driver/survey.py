@@ -28,7 +28,8 @@ class Survey:
             slack = FLUSH * sides.max()
             if ((options.box[0] > box[0] + slack) | (options.box[1] < box[1] - slack)).any():
                 raise ValueError(
-                    f"box must hold the geometry's bounds {box.tolist()}; to solve on a part of it, "
+                    f"box must hold the geometry's bounds {box.tolist()}; to solve on a part of "
+                    "it, "
                     "intersect it with a Box."
                 )
             box = options.box

@@ -1,49 +1,31 @@
 """One problem on its way from a coarse grid to an accepted solution."""
 
-import math
-from collections import Counter
-from dataclasses import dataclass, field
+from collections import defaultdict
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from ..discrete.form import Form
-from ..discrete.level import Level, interior_places
+from ..discrete.level import Level
 from ..discrete.mixed_form import MixedForm
 from ..errors import ConvergenceError, HighRankError, UnresolvedError, UnseenError
 from ..lowrank.arrays import Array, Dense, Modes
-from ..problem import Poisson, values_at
+from ..problem import Poisson
 from ..report import Report
-from ..settings import PGD, BSpline
+from ..settings import PGD
 from ..solution import Ledger, ScanFrame, Solution
 from ..solvers.result import Result
 from . import adjoint
 from .build import build_form
+from .judgement import Attempt
 from .options import Options
 from .plan import Kind, Plan, make_plan
 from .refinement import RATIO, Ladder, extrapolated
 from .survey import Survey
-from .thin_features import Missed, find_missed
 
-_PROBES = 1500
 _MOST_BLIND_STEPS = 3
 #: A floating piece with fewer nodes is a splinter of a sharp edge.
 _SPLINTER = 8
-
-
-@dataclass
-class Attempt:
-    """A solution on one grid."""
-
-    plan: Plan
-    step: float
-    level: Level
-    form: Form
-    member: int
-    result: Result
-    solution: Solution
-    notes: list[str] = field(default_factory=list)
 
 
 class Task:
@@ -61,7 +43,7 @@ class Task:
         self.obstacle = "gradients need its fields in full" if self.needs_gradient else None
         self.best: Attempt | None = None
         self.outcome: Solution | Exception | None = None
-        self.timings: Counter[str] = Counter()
+        self.timings: dict[str, float] = defaultdict(float)
         self.history: list[dict[str, Any]] = []
         self._blind_steps = 0
         if options.cells is not None:
@@ -85,7 +67,8 @@ class Task:
         if plan.bytes > self.options.memory:
             why = f" PGD cannot keep to low rank, since {self.obstacle}." if self.obstacle else ""
             raise ValueError(
-                f"{' x '.join(map(str, plan.cells))} cells need about {plan.bytes / 1e9:.3g} GB, and the "
+                f"{' x '.join(map(str, plan.cells))} cells need about {plan.bytes / 1e9:.3g} GB, "
+                "and the "
                 f"limit is {self.options.memory_gb:g} GB.{why} Use fewer cells, or raise memory_gb."
             )
 
@@ -100,46 +83,43 @@ class Task:
         ]
         if isinstance(self.plan().solver, PGD):
             modes = self.best.result.v
-            return (
-                Modes([r.apply(f) for r, f in zip(rows, modes.factors, strict=True)])
-                if isinstance(modes, Modes)
-                else None
-            )
+            if not isinstance(modes, Modes):
+                return None
+            return Modes([row.apply(x) for row, x in zip(rows, modes.factors, strict=True)])
         return Dense(v.on(rows))
 
     def fail(self, error: Exception) -> None:
         """Go another way if there is one."""
-        was_low_rank = self.plan().cross_rank > 0
-        if isinstance(error, HighRankError) or (
-            was_low_rank and isinstance(error, ConvergenceError)
-        ):
-            self.obstacle = str(error).rstrip(".")
-            try:
-                self._refuse_unless_it_fits()
-            except ValueError as refusal:
-                self._stop(str(refusal)) if self.best else self._end(refusal)
+        if isinstance(error, HighRankError | ConvergenceError) and self.plan().cross_rank:
+            self._leave_low_rank(str(error).rstrip("."))
         elif isinstance(error, UnresolvedError):
-            self._blind_steps += 1
-            may_refine = self.options.cells is None and not self.ladder.is_last(self.step)
-            if (
-                may_refine
-                and self._blind_steps <= _MOST_BLIND_STEPS
-                and self.plan(self.step / 2).bytes < min(self.options.memory, 1e9)
-            ) or (not self.ladder.is_trusted(self.step) and may_refine):
-                self.step /= 2
-            else:
-                cells = " x ".join(map(str, self.plan().cells))
-                remedy = (
-                    "Check where it is given, or"
-                    if isinstance(error, UnseenError)
-                    else "The solid is too thin for them:"
-                )
-                self._end(type(error)(f"{error}, on {cells} cells. {remedy} use more cells."))
+            self._look_closer(error)
+        elif isinstance(error, ConvergenceError) and self.best is not None:
+            self._finish(error)
         else:
-            if isinstance(error, ConvergenceError) and self.best is not None:
-                error.solution = self.best.solution
-                self.best.solution.report.converged = False
             self._end(error)
+
+    def _leave_low_rank(self, obstacle: str) -> None:
+        self.obstacle = obstacle
+        try:
+            self._refuse_unless_it_fits()
+        except ValueError as refusal:
+            if self.best is None:
+                self._end(refusal)
+            else:
+                self._stop(str(refusal))
+
+    def _look_closer(self, error: UnresolvedError) -> None:
+        self._blind_steps += 1
+        may_refine = self.options.cells is None and not self.ladder.is_last(self.step)
+        is_cheap = self.plan(self.step / 2).bytes < min(self.options.memory, 1e9)
+        is_worth_it = is_cheap and self._blind_steps <= _MOST_BLIND_STEPS
+        if may_refine and (is_worth_it or not self.ladder.is_trusted(self.step)):
+            self.step /= 2
+            return
+        cells = " x ".join(map(str, self.plan().cells))
+        remedy = "Check where it is given, or use" if isinstance(error, UnseenError) else "Use"
+        self._end(type(error)(f"{error}, on {cells} cells. {remedy} more cells."))
 
     def _end(self, outcome: Solution | Exception) -> None:
         self.outcome, self.best = outcome, None
@@ -154,17 +134,13 @@ class Task:
             return
         report = Report(type(plan.solver).__name__, plan.reason, plan.cells, tol, **result.facts)
         solution = self._solution(form, member, result.v, report)
-        self.best = now = Attempt(plan, self.step, level, form, member, result, solution)
-        missed = self._missed(now)
-        estimate = result.error
-        if self.options.cells is None:
-            places = interior_places(level.field, _PROBES)
-            points = form.grid.world(places[form.is_solved(places)])
-            change = math.inf if before is None else self._change(before, now, points)
-            ratio = RATIO if before is None else before.step / now.step
-            estimate = min(1.0, max(extrapolated(change, ratio, self.kind), result.error))
-            harm = self._harm(missed, now, points)
-            estimate = max(estimate, harm)
+        now = Attempt(self.problem, self.survey, plan, self.step, level, form, result, solution)
+        self.best, is_fixed = now, self.options.cells is not None
+        estimate, change, harm = result.error if is_fixed else 1.0, 0.0, 0.0
+        if before is not None:
+            change, harm = now.change_since(before, self.options.watches_flux), now.harm()
+            of_grid = extrapolated(change, before.step / now.step, self.kind)
+            estimate = min(1.0, max(of_grid, result.error, harm))
         report.error_estimate = estimate
         self.history.append({"cells": list(plan.cells), "error_estimate": estimate})
 
@@ -173,24 +149,15 @@ class Task:
             before.solution.report.error_estimate = min(1.0, estimate + change)
             self._finish_at_voxels()
         elif not result.converged:
-            remedy = (
-                "max_modes, or use FullOrder" if isinstance(plan.solver, PGD) else "max_iterations"
-            )
-            self._stop(
-                f"The solver stopped at an error of {result.error:.1e}. Raise tol or {remedy}."
-            )
-        elif self.options.cells is not None or (
-            estimate <= tol and before and self.ladder.is_trusted(self.step)
-        ):
+            is_pgd = isinstance(plan.solver, PGD)
+            remedy = "max_modes, or use FullOrder" if is_pgd else "max_iterations"
+            self._stop(f"The solver stopped at {result.error:.1e}. Raise tol or {remedy}.")
+        elif is_fixed or (estimate <= tol and self.ladder.is_trusted(self.step)):
             self._finish()
         elif self.ladder.is_last(self.step):
             self._finish_at_voxels()
         else:
-            needed = (
-                missed.width / 1.5 * (1 if plan.per_cell == 1 else 2)
-                if missed and harm > tol
-                else None
-            )
+            needed = now.missed.width * plan.samples if harm > tol and now.missed else None
             self._refine(None if before is None else estimate, needed)
 
     def _rejoins_voxels(self, before: Attempt, now: Attempt) -> bool:
@@ -201,6 +168,7 @@ class Task:
         return before.form.piece_count != now.form.piece_count
 
     def _refine(self, estimate: float | None, needed: float | None) -> None:
+        """`needed` is the step at which missed features would be seen."""
         assert self.best is not None
         step = self.ladder.after(self.step, estimate)
         # Even at third order, the tolerance takes this step.
@@ -211,7 +179,7 @@ class Task:
             and not self._fits(max(hopeful, self.ladder.finest))
         )
         if needed is not None and estimate is not None:
-            is_hopeless = not self._fits(max(1.5 * needed, self.ladder.finest))
+            is_hopeless = not self._fits(max(needed, self.ladder.finest))
         while not self._fits(step) and self.ladder.voxels is None and self.step / step > 1.2:
             step *= 1.03
         if self._fits(step) and not is_hopeless:
@@ -232,59 +200,6 @@ class Task:
             form.ansatzes[member], v, ledger, report, self.options.dtype or torch.float64, frame
         )
 
-    def _size(self, attempt: Attempt, values: Tensor) -> float:
-        """Of u, or of its rise over the boundary's level if that is less."""
-        rise = (values - attempt.form.ansatzes[attempt.member].offset).square().mean().sqrt()
-        whole = values.square().mean().sqrt()
-        return max(float(torch.minimum(rise, whole)), 1e-9 * float(whole), 1e-300)
-
-    def _change(self, before: Attempt, now: Attempt, points: Tensor) -> float:
-        kept = points[before.form.is_solved(before.form.grid.places(points))]
-        if not len(kept):
-            return 1.0
-        old, new = (attempt.solution._values(kept) for attempt in (before, now))
-        change = float((new - old).square().mean().sqrt()) / self._size(now, new)
-        if self.options.watches_flux and isinstance(now.form, MixedForm) and now.form.is_bridged:
-            earlier, later = (
-                float(a.solution.flux(self.problem.boundary[0].on)) for a in (before, now)
-            )
-            change = max(change, abs(earlier / later - 1))
-        return change
-
-    def _missed(self, attempt: Attempt) -> Missed | None:
-        plan, grid, geometry = attempt.plan, attempt.form.grid, self.survey.geometry
-        step = grid.unit / plan.samples
-        if geometry._voxel is not None and (
-            step <= 1.01 * max(geometry._voxel) or not geometry._is_distance
-        ):
-            return None
-        is_wide = plan.kind == "mixed" and plan.basis != BSpline(1)
-        clearance = attempt.form.lines[0].width * grid.unit if is_wide else 0.0
-        missed = find_missed(self.survey, attempt.form.ansatzes[attempt.member], step, clearance)
-        for name, share in (("walls", missed.walls), ("gaps", missed.gaps)) if missed else ():
-            if missed and share:
-                attempt.notes.append(
-                    f"The grid misses thin {name}, about {missed.width:.2g} wide, on {share:.1%} of "
-                    "the boundary; more cells would capture them."
-                )
-        return missed
-
-    def _harm(self, missed: Missed | None, attempt: Attempt, points: Tensor) -> float:
-        """The error that missed features may cause, which two grids that both miss them hide."""
-        condition = self.problem._uniform_condition
-        if missed is None:
-            return 0.0
-        if condition is None:
-            return min(1.0, 2 * (missed.walls + missed.gaps))
-        if not missed.gaps:
-            return 0.0  # in a thin wall that is held on both sides, u is next to its boundary value
-        # By the maximum principle, what u is off by on the true boundary bounds its error.
-        off = attempt.solution._values(missed.gap_points) - values_at(
-            condition.value, missed.gap_points, "boundary"
-        )
-        size = self._size(attempt, attempt.solution._values(points))
-        return min(1.0, 0.5 * float((off.square().mean() * missed.gaps).sqrt()) / size)
-
     def _finish_at_voxels(self) -> None:
         assert self.best is not None
         report = self.best.solution.report
@@ -297,28 +212,33 @@ class Task:
 
     def _stop(self, remedy: str) -> None:
         assert self.best is not None
-        report, notes = self.best.solution.report, self.best.notes
-        message = f"tol={report.tol:g} was not reached: the error estimate is {report.error_estimate:.1e}."
-        self._finish(ConvergenceError(" ".join([message, *notes, remedy])))
+        report = self.best.solution.report
+        missed = f"tol={report.tol:g} was not reached"
+        estimate = f"the error estimate is {report.error_estimate:.1e}"
+        self._finish(
+            ConvergenceError(" ".join([f"{missed}: {estimate}.", *self.best.warnings(), remedy]))
+        )
 
     def _finish(self, error: ConvergenceError | None = None) -> None:
         assert self.best is not None
         best, solution = self.best, self.best.solution
         report = solution.report
         report.converged, report.levels = error is None, self.history
-        report.warnings = [*self.problem.geometry._notes, *best.notes]
+        report.warnings = [*self.problem.geometry._notes, *best.warnings()]
         report.timings = dict(self.timings)
         if isinstance(best.form, MixedForm):
             if (islands := best.form.islands) is not None:
                 is_allowed = self.problem.geometry._voxel is not None or self.options.watches_flux
                 if not is_allowed and islands.largest >= _SPLINTER and error is None:
                     raise ValueError(
-                        f"Nothing fixes the level of u in the piece of the solid at {islands.place}. "
+                        "Nothing fixes the level of u in the piece of the solid at "
+                        f"{islands.place}. "
                         "Give it a Dirichlet or Robin condition, or remove it."
                     )
                 report.islands = islands.count
                 report.warnings.append(
-                    f"Left out {islands.count} floating islands ({islands.share:.2%} of the volume), "
+                    f"Left out {islands.count} floating islands ({islands.share:.2%} of the "
+                    "volume), "
                     "which no Dirichlet or Robin condition reaches."
                 )
             solution._is_bridged = best.form.is_bridged
@@ -326,6 +246,8 @@ class Task:
             solution = self._differentiable(best)
         if isinstance(best.form, MixedForm):
             report.balance = solution._balance()
+        elif self.kind == "gauss":
+            solution._ledger.settle()  # its sums ask the geometry, which may change later
         if error is not None:
             error.solution = solution
         self._end(error or solution)

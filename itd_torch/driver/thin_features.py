@@ -23,7 +23,7 @@ class Missed:
 
 
 def find_missed(survey: Survey, ansatz: Ansatz, step: float, clearance: float) -> Missed | None:
-    """`step` is that of the level's samples; a gap must also be `clearance` wide to count as seen."""
+    """`step` is that of the level's samples; a gap narrower than `clearance` is missed too."""
     probes, grid = survey.probes, ansatz.grid
     if not len(probes.points):
         return None

@@ -32,8 +32,8 @@ def compress_slabs(
 ) -> tuple[list[Tucker], list[float]]:
     """Compress fields that arrive in slabs along axis 0, each to a relative Frobenius tolerance.
 
-    The same slabs come `again`. Also returns the largest error in a few planes of each slab, relative
-    to the field's largest value there.
+    The same slabs come `again`. Also returns the largest error in a few planes of each slab,
+    relative to the field's largest value there.
     """
     grams: list[list[Tensor]] = []
     for fields in slabs:

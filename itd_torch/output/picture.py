@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from geometry_models.files import PathLike, atomic_path
+from geometry_models.mesh_distance import unit
 from geometry_models.mesh_repair import area_vectors
 from geometry_models.surface import contour
 
@@ -35,8 +36,7 @@ def draw_surface(axes: Axes, points: NDArray, faces: NDArray, colours: NDArray) 
     points = points - points.mean(0)
     areas = area_vectors(points[faces])
     normals = np.stack([np.bincount(faces.ravel(), c.repeat(3), len(points)) for c in areas.T], 1)
-    normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300
-    shaded = colours * (0.55 + 0.45 * np.clip(normals @ _LIGHT, 0, 1))[:, None]
+    shaded = colours * (0.55 + 0.45 * np.clip(unit(normals) @ _LIGHT, 0, 1))[:, None]
     x, y, nearness = _VIEW @ points.T
     front = faces[areas @ _VIEW[2] > 0]
     triangles = Triangulation(x, y, front[np.argsort(nearness[front].sum(1))])

@@ -35,7 +35,8 @@ def _write(path: Path, kind: str, attributes: str, piece: str, body: str) -> Non
 
 
 def _point_data(fields: dict[str, NDArray]) -> str:
-    return f'<PointData Scalars="u">\n{"".join(_array(*field) for field in fields.items())}</PointData>\n'
+    arrays = "".join(_array(*field) for field in fields.items())
+    return f'<PointData Scalars="u">\n{arrays}</PointData>\n'
 
 
 def _in_space(values: NDArray) -> NDArray:

@@ -70,7 +70,7 @@ class Alternating:
         return self.factors[0].shape[2]
 
     def append(self, factors: Sequence[Tensor], sweeps: int) -> None:
-        """Add modes, from a guess at their shapes. They start at zero, so the energy cannot rise."""
+        """Add modes of guessed shapes. They start at zero, so the energy cannot rise."""
         first, *rest = factors
         guess = [
             torch.zeros_like(first),

@@ -64,7 +64,9 @@ def assemble(form: Form) -> tuple[System, Tensor]:
         if cells.stop < form.grid.cells[0]:
             block, carried = block[: 1 - width], block[1 - width :]
         block = block.movedim(1, dim)
-        at = (block[(..., *[width - 1] * dim)] > 0).nonzero()
+        at = (
+            block[(slice(None),) * dim + (slice(width - 1, width),) * dim].flatten(dim - 1) > 0
+        ).nonzero()
         stencils.append(block[at.unbind(1)].flatten(1))
         at[:, 0] += cells.start
         indices.append(at)

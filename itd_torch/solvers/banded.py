@@ -33,7 +33,8 @@ def solve_banded(band: Tensor, loads: Tensor, damping: float) -> tuple[Tensor, T
     entries += added
     padded = functional.pad(loads, (0, 0, 0, spare)).reshape(batch, blocks, size, 1)
     solution, failed = _reduce(diagonal, upper, padded)
-    return (*(x.reshape(batch, -1, modes)[:, :count] for x in (solution, added)), failed)  # type: ignore[return-value]
+    solution, added = (x.reshape(batch, -1, modes)[:, :count] for x in (solution, added))
+    return solution, added, failed
 
 
 def _reduce(diagonal: Tensor, upper: Tensor, loads: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,4 +1,4 @@
-"""A form in separated shape: a Tucker core for each term, and banded 1D matrices for its factors."""
+"""A form in separated shape: for each term, a Tucker core and banded 1D matrices."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

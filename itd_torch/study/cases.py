@@ -80,7 +80,8 @@ def _study(document: dict[str, Any], path: Path) -> Study:
     check_count(version := document.get("version", VERSION), "version")
     if version > VERSION:
         raise ValueError(
-            f"Its version is {version}, and this itd-torch reads up to {VERSION}. Upgrade itd-torch."
+            f"Its version is {version}, and this itd-torch reads up to {VERSION}. Upgrade "
+            "itd-torch."
         )
     checked_table(document, ("version", "sweep", *_SECTIONS), "the file")
     shared = {
@@ -100,7 +101,7 @@ def _study(document: dict[str, Any], path: Path) -> Study:
     if not entries:
         raise ValueError('It names no geometry; add [[geometry]] with path = "...".')
     sweep = dict(_sweeps(document.get("sweep", {}), ""))
-    cases = []
+    cases: list[Case] = []
     for entry in entries if isinstance(entries, list) else [entries]:
         checked_table(entry, _SECTIONS["geometry"], "[[geometry]]")
         sources = list(_sources(entry, base, folder))
@@ -207,8 +208,9 @@ def _check(settings: dict[str, Any], base: Path) -> None:
 def _sources(entry: dict[str, Any], base: Path, output: Path) -> Iterator[tuple[str, Path, Any]]:
     patterns = entry.get("path")
     paths: list[Path] = []
-    for pattern in patterns if isinstance(patterns, list) else [patterns]:
-        if (base / _text(pattern, "geometry.path")).exists():
+    for given in patterns if isinstance(patterns, list) else [patterns]:
+        pattern = _text(given, "geometry.path")
+        if (base / pattern).exists():
             paths.append(base / pattern)
             continue
         # A study must not take its own results for input when it runs again.

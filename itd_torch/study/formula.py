@@ -12,7 +12,23 @@ from torch import Tensor
 
 MAX_LENGTH, MAX_DEPTH = 1000, 40
 _CONSTANTS = {"pi": math.pi, "e": math.e}
-_UNARY = ("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "abs", "floor", "sign")  # fmt: skip
+_UNARY = (
+    "sin",
+    "cos",
+    "tan",
+    "asin",
+    "acos",
+    "atan",
+    "sinh",
+    "cosh",
+    "tanh",
+    "exp",
+    "log",
+    "sqrt",
+    "abs",
+    "floor",
+    "sign",
+)
 _FUNCTIONS: dict[str, tuple[int, Callable[..., Tensor]]] = {
     **{name: (1, getattr(torch, name)) for name in _UNARY},
     "atan2": (2, torch.atan2),
@@ -83,7 +99,8 @@ def _build(node: ast.expr, depth: int) -> float | Node:
                 raise ValueError(f"{name} takes {count} argument{'s' * (count > 1)}")
         case _:
             raise ValueError(
-                f"{ast.unparse(node)!r:.40} is not allowed. Use numbers, x, y, z, pi, e, arithmetic, "
+                f"{ast.unparse(node)!r:.40} is not allowed. Use numbers, x, y, z, pi, e, "
+                "arithmetic, "
                 f"comparisons, and {', '.join(_FUNCTIONS)}"
             )
     parts = [_build(operand, depth + 1) for operand in operands]
