@@ -75,8 +75,7 @@ def select(array: NDArray, threshold: Any, label: Any, side: str) -> tuple[NDArr
         if not is_mask:
             raise GeometryError(
                 f"This is no binary mask ({span}), so say what is solid: a threshold (Otsu's "
-                "method "
-                f"suggests {suggested_threshold(array):g}) or a label."
+                f"method suggests {suggested_threshold(array):g}) or a label."
             )
         threshold = (low + high) / 2 if low < high else 0
     if finite(threshold, "threshold").numel() != 1:

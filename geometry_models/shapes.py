@@ -86,16 +86,28 @@ class Polygon(Geometry):
         return corners(self.vertices.amin(0), self.vertices.amax(0))
 
     def _level(self, points: Tensor) -> Tensor:
-        chunk = max(1, (1 << 18) // len(self.vertices))
-        return torch.cat([self._distance(part) for part in points.split(chunk)])
-
-    def _distance(self, points: Tensor) -> Tensor:
         start = self.vertices.to(points)
         end = start.roll(-1, 0)
-        ex, ey = (end - start).T
-        x, y = points[:, :1] - start[:, 0], points[:, 1:] - start[:, 1]
-        t = ((x * ex + y * ey) / (ex**2 + ey**2).clamp_min(1e-36)).clamp(0, 1)
-        distance = ((x - t * ex) ** 2 + (y - t * ey) ** 2).amin(1).clamp_min(1e-36).sqrt()
-        straddles = (y >= 0) != (points[:, 1:] >= end[:, 1])
-        crossings = (straddles & ((ex * y > ey * x) == (ey > 0))).sum(1)
-        return torch.where(crossings % 2 == 1, -distance, distance)
+        # The search over all edges stays out of autograd's graph.
+        with torch.no_grad():
+            parts = points.split(max(1, (1 << 17) // len(start)))
+            found = [_nearest_edges(part, start, end) for part in parts]
+        edge, is_inside = (torch.cat(column) for column in zip(*found, strict=True))
+        (x, y), (ex, ey) = (points - start[edge]).T, (end - start)[edge].T
+        distance = _squared_distance(x, y, ex, ey).clamp_min(1e-36).sqrt()
+        return torch.where(is_inside, -distance, distance)
+
+
+def _squared_distance(x: Tensor, y: Tensor, ex: Tensor, ey: Tensor) -> Tensor:
+    """From (x, y) to the segment between the origin and (ex, ey)."""
+    t = ((x * ex + y * ey) / (ex**2 + ey**2).clamp_min(1e-36)).clamp(0, 1)
+    return (x - t * ex) ** 2 + (y - t * ey) ** 2
+
+
+def _nearest_edges(points: Tensor, start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
+    """For each point, its nearest edge and whether it is inside."""
+    ex, ey = (end - start).T
+    x, y = points[:, :1] - start[:, 0], points[:, 1:] - start[:, 1]
+    straddles = (y >= 0) != (points[:, 1:] >= end[:, 1])
+    crossings = (straddles & ((ex * y > ey * x) == (ey > 0))).sum(1)
+    return _squared_distance(x, y, ex, ey).argmin(1), crossings % 2 == 1

@@ -6,6 +6,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+_STAGES = ("geometry", "assembly", "compression", "solver")
+_FORMAT = "{desc} |{bar:20}| {elapsed}{postfix}"
+
 
 class Progress:
     def __init__(self, is_shown: bool) -> None:
@@ -14,7 +17,7 @@ class Progress:
         if is_shown:
             from tqdm import tqdm
 
-            self._bar = tqdm(bar_format="{desc} {postfix} [{elapsed}]", leave=False)
+            self._bar = tqdm(total=len(_STAGES), bar_format=_FORMAT, leave=False)
 
     def begin(self, description: str) -> None:
         self.timings = defaultdict(float)
@@ -27,6 +30,8 @@ class Progress:
 
     @contextmanager
     def timing(self, stage: str) -> Iterator[None]:
+        if self._bar is not None:
+            self._bar.n = _STAGES.index(stage)
         self.step(stage)
         start = time.perf_counter()
         try:

@@ -58,8 +58,10 @@ class Ledger:
 
     def settle(self) -> None:
         """Work everything out, and let go of the lattice."""
-        totals, outflow = self.totals, self.outflow
-        self._totals, self._outflow = lambda: totals, lambda: outflow
+        self.__dict__ = self.__getstate__()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("totals", "outflow", "tracks_gradients")}
 
 
 class Solution:
@@ -129,8 +131,8 @@ class Solution:
         if (outflow := self._ledger.outflow) is None:
             raise ValueError(
                 "This solution knows its total flux only, since it was found by cross "
-                "approximation "
-                "or Gauss quadrature. For a part of the boundary, solve with FullOrder()."
+                "approximation or Gauss quadrature. For a part of the boundary, solve with "
+                "FullOrder()."
             )
         chosen = lies_on(on, grid, outflow.places, outflow.reaches, outflow.faces)
         return (outflow.amounts * chosen).sum().to(self._dtype)

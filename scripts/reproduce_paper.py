@@ -226,10 +226,10 @@ def main():
         "`python scripts/reproduce_paper.py` writes this page, in "
         f"{(time.perf_counter() - start) / 60:.0f} minutes on {hardware()}.",
         "Unless stated, the settings are the paper's: C-HiDeNN with dilation 50, beta = 0.01, "
-        "gamma = 1e-10, two-level Gauss quadrature, full order, and a box of side 2. "
-        "Errors are relative, at those of 100,000 Sobol points that lie in the solid; the energy "
-        "error is that of the gradient. "
-        "[The method](method.md) says where the defaults depart from the paper.",
+        "gamma = 1e-10, two-level Gauss quadrature, full order, and a box of side 2. Errors are "
+        "relative, at those of 100,000 Sobol points that lie in the solid; the energy error is "
+        "that of the gradient. [The method](method.md) says where the defaults depart from the "
+        "paper.",
     ]
     (DOCS / "paper.md").write_text(
         "\n\n".join([*head, *(part for section in sections for part in section)]) + "\n"

@@ -64,6 +64,11 @@ def test_the_first_match_wins():
     assert float(u.flux("xmax")) == pytest.approx(2, rel=1e-2)
 
 
+def test_a_wider_box_changes_no_face():
+    case = cases.half_ball()
+    assert case.error(itd.solve(case.problem, box=[[-1.3] * 3, [1.2] * 3])) < 1e-2
+
+
 def test_splines_work_with_conditions_too(solver):
     case = cases.hollow_sphere()
     assert case.error(itd.solve(case.problem, basis=itd.BSpline(2), solver=solver)) < 1e-2

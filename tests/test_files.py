@@ -1,6 +1,7 @@
 """Saved solutions, exports and pictures."""
 
 import math
+import pickle
 import shutil
 
 import cases
@@ -77,6 +78,10 @@ def test_solutions_of_version_1_open(name, tmp_path):
         assert float(u.flux("xmax")) == pytest.approx(4.5, rel=1e-4)
     u.export(tmp_path / "u.nrrd")
     assert u.report.converged
+
+
+def test_a_solution_can_pass_between_processes(ball):
+    assert torch.equal(pickle.loads(pickle.dumps(ball)).flux("xmin"), ball.flux("xmin"))
 
 
 def test_a_model_of_version_1_opens():

@@ -109,8 +109,7 @@ def _decoder(specs: dict[str, Any], weights: Any, path: Path) -> nn.Module:
         if stored != wanted.get(name):
             raise GeometryError(
                 f"{path} does not fit {SPECS}: {name} is {stored or 'absent'} in the checkpoint, "
-                "and "
-                f"{wanted.get(name) or 'absent'} by the specs."
+                f"and {wanted.get(name) or 'absent'} by the specs."
             )
     decoder.load_state_dict(renamed, assign=True)
     return decoder
@@ -152,8 +151,7 @@ def read_model(folder: Path) -> tuple[dict[str, Any], nn.Module, Tensor]:
     if codes[0].numel() != specs["CodeLength"]:
         raise GeometryError(
             f"{folder / CODES} does not fit {SPECS}: its codes have {codes[0].numel()} entries, "
-            "and "
-            f"CodeLength is {specs['CodeLength']}."
+            f"and CodeLength is {specs['CodeLength']}."
         )
     return specs, decoder, codes.detach().flatten(1).float()
 

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from ..errors import GeometryError
-from ..tensors import check_count
+from ..tensors import check_count, check_positive
 from .networks import SMOOTH
 
 _STEPS, _POINTS = 4000, 3072
@@ -47,6 +47,10 @@ def completed(specs: dict[str, Any], epochs: int | None, code_length: int | None
         check_count(
             specs.get(key), {"NumEpochs": "epochs", "CodeLength": "code_length"}.get(key, key)
         )
+    check_positive(specs["ClampingDistance"], "ClampingDistance")
+    for key in ("CodeRegularizationLambda", "CodeBound", "CodeInitStdDev", "EikonalWeight"):
+        if specs.get(key):
+            check_positive(specs[key], key)
     learning_rates(specs, 1)
     return specs
 

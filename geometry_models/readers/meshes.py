@@ -121,6 +121,8 @@ def _ply(raw: bytes) -> bytes:
     header, end, body = text.partition("end_header\n")
     if not header.startswith("ply") or not end:
         raise GeometryError("It is truncated, or no PLY file: the header is missing or unfinished.")
+    keywords = r"ply$|format |comment|obj_info|element \S+ \d+$|property (?:list \w+ )?\w+ \S+$|$"
+    _refuse(header, rf"^(?!{keywords}).*", "a line of a PLY header")
     rows = sum(map(int, re.findall(r"^element \S+ (\d+)", header, re.MULTILINE)))
     if is_binary:
         check_length(4 * rows, len(raw))

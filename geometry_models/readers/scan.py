@@ -1,8 +1,10 @@
 """What every volume reader returns, and the checks that they share."""
 
+import codecs
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,6 +43,16 @@ def check_length(needed: int, stored: int, is_deflated: bool = False) -> None:
             f"The file is truncated: its header needs {needed:,} bytes of data, and it has "
             f"{stored:,}."
         )
+
+
+def check_plain_header(path: Path) -> None:
+    """NRRD and MetaImage headers are ASCII lines, and their readers misreport any other text."""
+    with path.open("rb") as stream:
+        head = stream.read(200)
+    if head.startswith((codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        raise GeometryError("It is in UTF-16 or has a byte-order mark; save it as plain ASCII.")
+    if b"\r" in head and b"\n" not in head:
+        raise GeometryError("Its line ends are bare carriage returns; save it with LF or CRLF.")
 
 
 def diagonal(spacing: Sequence[float]) -> NDArray:

@@ -10,7 +10,7 @@ from typing import IO, Any
 import numpy as np
 
 from ..errors import GeometryError
-from .scan import Scan, check_length, check_size, diagonal
+from .scan import Scan, check_length, check_plain_header, check_size, diagonal
 
 
 def read_nifti(path: Path, limit: int) -> Scan:
@@ -42,6 +42,7 @@ _NRRD_SPACES = {
 def read_nrrd(path: Path, limit: int) -> Scan:
     import nrrd
 
+    check_plain_header(path)
     with path.open("rb") as stream:
         header = nrrd.read_header(stream)
         check_size(header["sizes"], limit)
@@ -66,6 +67,7 @@ def read_nrrd(path: Path, limit: int) -> Scan:
 def read_metaimage(path: Path, limit: int) -> Scan:
     import SimpleITK
 
+    check_plain_header(path)
     with path.open("rb") as stream:
         head = stream.read(1 << 16)
     last = re.search(rb"^ElementDataFile\s*=\s*(.*?)\r?(\n|\Z)", head, re.MULTILINE)
@@ -155,7 +157,6 @@ def read_raw(path: Path, limit: int, shape: Sequence[int] | None, dtype: Any) ->
     if needed != path.stat().st_size:
         raise GeometryError(
             f"The shape {list(shape)} of {np.dtype(dtype)} needs {needed:,} bytes, and the file "
-            "has "
-            f"{path.stat().st_size:,}: it is truncated, or the shape or voxel_type is wrong."
+            f"has {path.stat().st_size:,}: it is truncated, or the shape or voxel_type is wrong."
         )
     return Scan(np.fromfile(path, dtype).reshape(shape, order="F"))

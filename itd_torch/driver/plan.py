@@ -67,13 +67,12 @@ def kind_of(problem: Poisson, survey: Survey, options: Options) -> Kind:
             )
         return "gauss"
     if not survey.is_mixed:
-        is_given = options.bff is not None or options.box is not None
-        jumps = not is_given and any(has_jumps(k, survey.inside) for k in problem.conductivity)
-        return "mixed" if jumps else "fixed"
-    if options.bff is not None or options.box is not None:
-        raise ValueError(
-            "bff and box apply where the whole boundary is fixed; leave them out here."
+        jumps = options.bff is None and any(
+            has_jumps(k, survey.inside) for k in problem.conductivity
         )
+        return "mixed" if jumps else "fixed"
+    if options.bff is not None:
+        raise ValueError("bff applies where the whole boundary is fixed; leave it out here.")
     for position, condition in enumerate(problem.boundary):
         name = f"Condition {position}, {condition!r}, matches no boundary"
         if isinstance(condition.on, str) and not survey.flat_faces[FACES.index(condition.on)]:

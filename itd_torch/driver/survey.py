@@ -16,7 +16,7 @@ _ENOUGH = 48
 
 
 class Survey:
-    """With `is_mixed`, the box leaves a margin wherever no flat boundary lies on the bounds."""
+    """With `is_mixed`, the box ends at flat boundary on the bounds, and has a margin elsewhere."""
 
     def __init__(self, geometry: Geometry, is_mixed: bool, options: Options) -> None:
         self.source, self.is_mixed = geometry, is_mixed
@@ -29,14 +29,14 @@ class Survey:
             if ((options.box[0] > box[0] + slack) | (options.box[1] < box[1] - slack)).any():
                 raise ValueError(
                     f"box must hold the geometry's bounds {box.tolist()}; to solve on a part of "
-                    "it, "
-                    "intersect it with a Box."
+                    "it, intersect it with a Box."
                 )
             box = options.box
         elif is_mixed:
             margin = torch.minimum(0.04 * sides.max(), 0.25 * sides)
-            is_flat = box.new_tensor(self.flat_faces).view(-1, 2).T
-            box = box + torch.stack([-margin, margin]) * (1 - is_flat)
+            box = box + torch.stack([-margin, margin])
+        if is_mixed:
+            box = torch.where(box.new_tensor(self.flat_faces).view(-1, 2).T > 0, self.bounds, box)
         self.box = box
         self.geometry = self.opened()
         self.inside, self.fill, self.depth = self._measure()

@@ -68,8 +68,8 @@ class Task:
             why = f" PGD cannot keep to low rank, since {self.obstacle}." if self.obstacle else ""
             raise ValueError(
                 f"{' x '.join(map(str, plan.cells))} cells need about {plan.bytes / 1e9:.3g} GB, "
-                "and the "
-                f"limit is {self.options.memory_gb:g} GB.{why} Use fewer cells, or raise memory_gb."
+                f"and the limit is {self.options.memory_gb:g} GB.{why} Use fewer cells, or raise "
+                "memory_gb."
             )
 
     def first_guess(self, form: Form) -> Array | None:
@@ -150,7 +150,7 @@ class Task:
             self._finish_at_voxels()
         elif not result.converged:
             is_pgd = isinstance(plan.solver, PGD)
-            remedy = "max_modes, or use FullOrder" if is_pgd else "max_iterations"
+            remedy = "the modes, or use FullOrder" if is_pgd else "max_iterations"
             self._stop(f"The solver stopped at {result.error:.1e}. Raise tol or {remedy}.")
         elif is_fixed or (estimate <= tol and self.ladder.is_trusted(self.step)):
             self._finish()
@@ -232,14 +232,12 @@ class Task:
                 if not is_allowed and islands.largest >= _SPLINTER and error is None:
                     raise ValueError(
                         "Nothing fixes the level of u in the piece of the solid at "
-                        f"{islands.place}. "
-                        "Give it a Dirichlet or Robin condition, or remove it."
+                        f"{islands.place}. Give it a Dirichlet or Robin condition, or remove it."
                     )
                 report.islands = islands.count
                 report.warnings.append(
                     f"Left out {islands.count} floating islands ({islands.share:.2%} of the "
-                    "volume), "
-                    "which no Dirichlet or Robin condition reaches."
+                    "volume), which no Dirichlet or Robin condition reaches."
                 )
             solution._is_bridged = best.form.is_bridged
         if self.needs_gradient:

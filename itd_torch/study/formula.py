@@ -100,8 +100,7 @@ def _build(node: ast.expr, depth: int) -> float | Node:
         case _:
             raise ValueError(
                 f"{ast.unparse(node)!r:.40} is not allowed. Use numbers, x, y, z, pi, e, "
-                "arithmetic, "
-                f"comparisons, and {', '.join(_FUNCTIONS)}"
+                f"arithmetic, comparisons, and {', '.join(_FUNCTIONS)}"
             )
     parts = [_build(operand, depth + 1) for operand in operands]
 
