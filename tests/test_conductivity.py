@@ -81,6 +81,7 @@ def test_a_straight_channel_and_its_islands(direction):
     result = itd.effective_conductivity(gm.Voxels(mask, direction=direction))
     assert result.value == pytest.approx(0.4, rel=1e-2)
     assert result.solution.report.islands == 1
+    assert result.solution.contains([[4, 4, 2], [4, 4, 7]]).tolist() == [True, False]
 
 
 def test_phases_in_series_and_side_by_side(solver, device):

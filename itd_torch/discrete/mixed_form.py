@@ -20,6 +20,7 @@ from .ansatz import Ansatz
 from .cut_cells import CutCells, label_pieces
 from .exchange import Boundary, Exchange, Ghosts
 from .form import Fields, Form, Outflow, Totals
+from .grid import Sampled
 from .lift import nearest_to_zero
 from .materials import edge_conductivities, neighbour, spread
 
@@ -72,8 +73,11 @@ class MixedForm(Form):
         ]
         held = self.exchange.conductances > 0
         self.offset = nearest_to_zero(self.exchange.values[held])
+        if self.islands is not None:
+            # A piece that was left out has no u, and so is no part of the solution's solid.
+            field = Sampled(Dense(torch.where(self.active, level, level.abs())), tuple(level.shape))
         for ansatz in ansatzes:
-            ansatz.offset = self.offset
+            ansatz.offset, ansatz.level = self.offset, field
         rest = self.exchange.conductances * (self.exchange.values - self.offset) ** 2
         self.rest_energy = float(rest.detach().sum())
 

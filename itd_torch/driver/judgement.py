@@ -72,7 +72,7 @@ class Attempt:
             return None
         is_wide = plan.kind == "mixed" and plan.basis != BSpline(1)
         clearance = self.form.lines[0].width * unit if is_wide else 0.0
-        return find_missed(self.survey, self.solution._ansatz, step, clearance)
+        return find_missed(self.survey, self.form.grid, self.level.field, step, clearance)
 
     def harm(self) -> float:
         """The error that missed features may cause, which two grids that both miss them hide."""

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from geometry_models.probes import Probes, march
 
-from ..discrete.ansatz import Ansatz
+from ..discrete.grid import Grid, Sampled
 from .survey import Survey
 
 #: A gap narrower than this share of the model is contact between bodies.
@@ -22,17 +22,17 @@ class Missed:
     width: float  # the typical one, in the geometry's units
 
 
-def find_missed(survey: Survey, ansatz: Ansatz, step: float, clearance: float) -> Missed | None:
+def find_missed(
+    survey: Survey, grid: Grid, level: Sampled, step: float, clearance: float
+) -> Missed | None:
     """`step` is that of the level's samples; a gap narrower than `clearance` is missed too."""
-    probes, grid = survey.probes, ansatz.grid
+    probes = survey.probes
     if not len(probes.points):
         return None
 
     def sampled(points: Tensor) -> Tensor:
         places = grid.places(points)
-        return torch.where(
-            ((places < 0) | (places > 1)).any(1), 1, ansatz.level.at(places.clamp(0, 1))
-        )
+        return torch.where(((places < 0) | (places > 1)).any(1), 1, level.at(places.clamp(0, 1)))
 
     near = probes.points.new_tensor([0.1, 0.45, 1.0]) * step
     behind, ahead = march(sampled, probes, torch.cat([-near, near])).chunk(2, 1)
