@@ -89,10 +89,10 @@ def _chunks(jobs: list[Job], memory: float) -> Iterator[list[Job]]:
 
 
 def run_round(tasks: list[Task], progress: Progress) -> None:
-    for family in grouped(tasks, _family):
-        # Relatives refine in step, so that they keep sharing their set-up.
-        step = min(task.step for task in family)
-        for task in family:
+    for sharers in grouped(tasks, lambda task: id(task.survey)):
+        # Problems on one geometry refine in step, so that they keep sharing their set-up.
+        step = min(task.step for task in sharers)
+        for task in sharers:
             task.step = step
     for jobs in grouped(grouped(tasks, _operator), _batch):
         for chunk in _chunks(jobs, tasks[0].options.memory):
