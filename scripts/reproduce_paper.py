@@ -1,6 +1,7 @@
 """Run the paper's numerical section, and write docs/paper.md with its figures."""
 
 import argparse
+import math
 import time
 
 import cases
@@ -13,7 +14,7 @@ import itd_torch as itd
 
 DOCS = cases.ROOT / "docs"
 CELLS = [8, 16, 32, 64, 128, 256]
-SHELL_CELLS = [10, 14, 20, 28, 40]
+SHELL_CELLS = [14, 20, 28, 40, 56]
 GAMMAS = [10.0**-k for k in range(2, 13)]
 #: L2 and energy rates by order, from the paper's tables.
 PUBLISHED = {
@@ -89,12 +90,18 @@ def errors_figure(name, x, curves, label):
     return save(figure, name)
 
 
-def convergence(name, case, cells, fitted, **settings):
+def shell_solve(case, cells, order):
+    """On the paper's grid of `cells` a side, less its outer layers of void."""
+    half = math.ceil(0.35 * cells) + 1
+    box = [[1 + sign * 2 * half / cells] * 3 for sign in (-1, 1)]
+    settings = {"basis": itd.CHiDeNN(order), "bff": itd.ExponentialBFF(0.02), "memory_gb": 12}
+    return itd.solve(case.problem, cells=2 * half, box=box, tol=1e-4, **settings)
+
+
+def convergence(name, case, cells, fitted, solve=paper_solve):
     curves, rows = {}, []
     for order, published in PUBLISHED[name].items():
-        errors = curves[f"p = {order}"] = [
-            errors_of(case, paper_solve(case, n, order, **settings)) for n in cells
-        ]
+        errors = curves[f"p = {order}"] = [errors_of(case, solve(case, n, order)) for n in cells]
         rates = [-slope(cells[-fitted:], [e[norm] for e in errors[-fitted:]]) for norm in (0, 1)]
         rows.append(
             [
@@ -200,13 +207,14 @@ def outlines():
 
 
 def shell():
-    text = "The paper gives neither grids nor beta here. "
-    text += "These runs have beta = 0.02, and 8 and 4 Gauss points."
-    return [
-        "## Spherical shell",
-        text,
-        *convergence("shell", cases.shell(), SHELL_CELLS, 3, beta=0.02, points=(8, 4)),
-    ]
+    text = (
+        "The paper gives neither grids nor beta here. These runs have beta = 0.02, and sum the "
+        "terms on the default lattice. Gauss quadrature needs 16 points a side for this rate, "
+        "which is 8,000 a cell, and at this beta its Laplacian misses the kink in the middle of "
+        "the wall."
+    )
+    results = convergence("shell", cases.shell(), SHELL_CELLS, 3, shell_solve)
+    return ["## Spherical shell", text, *results]
 
 
 def main():
