@@ -19,6 +19,7 @@ import numpy as np
 import torch
 import trimesh
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 from pages import hardware, publish, table
 
 import geometry_models as gm
@@ -211,6 +212,7 @@ def parts(device):
         for method, points in {**curves, **others}.items():
             errors, times, _ = zip(*sorted(points, key=lambda point: point[1]), strict=True)
             axes.loglog(times, errors, "o", label=method)
+        axes.xaxis.set_minor_formatter(NullFormatter())
         axes.axhline(goal, color="grey", linewidth=0.8)
         axes.set(title=name, xlabel="seconds", ylabel="relative error")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)

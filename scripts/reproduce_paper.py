@@ -2,13 +2,12 @@
 
 import argparse
 import math
-import time
 
 import cases
 import numpy as np
 import torch
 from matplotlib.figure import Figure
-from pages import hardware, table
+from pages import table
 
 import itd_torch as itd
 
@@ -169,7 +168,8 @@ def gamma_sweep():
         for i, (norm, published) in enumerate([("L2", "about 1"), ("energy", "about 0.5")])
     ]
     header = ["gamma", *(f"{gamma:.0e}" for gamma in GAMMAS), "slope, 1e-3 to 1e-6", "paper"]
-    text = "The disc on 128 cells with p = 3. The paper's errors level off below gamma = 1e-7."
+    text = "The disc on 128 cells with p = 3. The paper's errors level off below gamma = 1e-7. "
+    text += "Our energy error reaches the grid's floor at 1e-5, which flattens its fitted slope."
     return [
         "## Void stabilisation",
         text,
@@ -210,7 +210,7 @@ def shell():
     text = (
         "The paper gives neither grids nor beta here. These runs have beta = 0.02, and sum the "
         "terms on the default lattice. Gauss quadrature needs 16 points a side for this rate, "
-        "which is 8,000 a cell, and at this beta its Laplacian misses the kink in the middle of "
+        "thousands a cell, and at this beta its Laplacian misses the kink in the middle of "
         "the wall."
     )
     results = convergence("shell", cases.shell(), SHELL_CELLS, 3, shell_solve)
@@ -220,7 +220,6 @@ def shell():
 def main():
     argparse.ArgumentParser(description=__doc__).parse_args()
     (DOCS / "images").mkdir(exist_ok=True)
-    start = time.perf_counter()
     sections = [
         quadrature(),
         circular("disc", 4),
@@ -231,8 +230,7 @@ def main():
     ]
     head = [
         "# The paper's results",
-        "`python scripts/reproduce_paper.py` writes this page, in "
-        f"{(time.perf_counter() - start) / 60:.0f} minutes on {hardware()}.",
+        "`python scripts/reproduce_paper.py` writes this page, in under half an hour on a CPU.",
         "Unless stated, the settings are the paper's: C-HiDeNN with dilation 50, beta = 0.01, "
         "gamma = 1e-10, two-level Gauss quadrature, full order, and a box of side 2. Errors are "
         "relative, at those of 100,000 Sobol points that lie in the solid; the energy error is "

@@ -2,7 +2,7 @@
 
 import cases
 import pytest
-from reproduce_paper import errors_of, paper_solve, slope
+from reproduce_paper import errors_of, paper_solve, shell_solve, slope
 
 
 @pytest.mark.parametrize(
@@ -25,10 +25,8 @@ def test_the_disc_on_32_cells(device):
 
 def test_the_rate_on_the_shell():
     case, cells = cases.shell(), [10, 20]
-    errors = [
-        errors_of(case, paper_solve(case, n, 1, beta=0.04, points=(6, 3)), 30_000) for n in cells
-    ]
-    assert -slope(cells, [e[0] for e in errors]) > 1.7
+    errors = [errors_of(case, shell_solve(case, n, 1), 30_000) for n in cells]
+    assert -slope(cells, [e[0] for e in errors]) > 2.14 - 0.25
 
 
 def test_the_error_follows_gamma_down_to_a_plateau():
