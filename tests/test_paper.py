@@ -10,9 +10,8 @@ from reproduce_paper import errors_of, paper_solve, shell_solve, slope
     [(cases.disc, 1, 2.2, 1.2), (cases.disc, 2, 2.9, 1.8), (cases.annulus, 3, 3.4, 2.5)],
 )
 def test_rates_in_2d(make, order, l2, energy):
-    # A layer five times as wide gives these grids the proportions of the paper's finer ones.
-    case, cells = make(), [12, 24, 48]
-    errors = [errors_of(case, paper_solve(case, n, order, beta=0.05)) for n in cells]
+    case, cells = make(), [32, 64, 128]
+    errors = [errors_of(case, paper_solve(case, n, order)) for n in cells]
     assert -slope(cells, [e[0] for e in errors]) > l2 - 0.25
     assert -slope(cells, [e[1] for e in errors]) > energy - 0.25
 
@@ -34,3 +33,9 @@ def test_the_error_follows_gamma_down_to_a_plateau():
     errors = [errors_of(case, paper_solve(case, 48, 3, gamma=gamma))[0] for gamma in gammas]
     assert slope(gammas[:2], errors[:2]) == pytest.approx(1, abs=0.25)
     assert errors[2] == pytest.approx(errors[3], rel=0.05)
+
+
+def test_a_layer_that_reaches_the_medial_axis_is_named():
+    wide, thin = (paper_solve(cases.annulus(), 16, 1, beta=beta).report for beta in (0.05, 0.01))
+    assert "medial axis" in str(wide)
+    assert thin.warnings == []

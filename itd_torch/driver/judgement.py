@@ -101,4 +101,11 @@ class Attempt:
             self._samples[1] != self.solution._ansatz.offset
         ):
             found.append("The source is zero at every node; if it is a small spot, use more cells.")
+        beta = (self.solution._ansatz.beta or 0) * self.form.grid.unit
+        if self.plan.kind == "gauss" and beta > self.survey.depth / 4:
+            found.append(
+                "beta is not far below the depth of the solid. Gauss quadrature misses the kinks "
+                "of a distance on its medial axis, which can cost percents on any grid; lower "
+                "beta, or leave quadrature out."
+            )
         return found + self.notes

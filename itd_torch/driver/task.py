@@ -185,6 +185,7 @@ class Task:
         if self._fits(step) and not is_hopeless:
             self.step = step
         elif self.step / self.best.plan.per_cell <= self.ladder.voxel and estimate is not None:
+            self.best.notes.append("A finer grid would gain a little, and needs more memory_gb.")
             self._finish_at_voxels()
         else:
             self._stop(
