@@ -22,7 +22,8 @@ Kind = Literal["fixed", "mixed", "gauss"]
 
 #: Lattices with more nodes than this are worth a try at cross approximation.
 _LARGE = 2.5e7
-_HIGHEST_RANK = 160
+#: Room for a lattice with a cut-out, which doubles its ranks.
+_HIGHEST_RANK = 224
 
 
 @dataclass(frozen=True)
@@ -134,7 +135,7 @@ def make_plan(
 
     size, width = dtype.itemsize, width_of(basis)
     if rank:
-        kept, scratch = 3e4 * sum(cells), 4e8 + 1e5 * max(cells)
+        kept, scratch = 3e4 * sum(cells), 8e8 + 1e5 * max(cells)
     else:
         sampled = count * samples**dim
         layer = nodes / cells[0]
