@@ -1,14 +1,14 @@
 """Effective conductivity and tortuosity of a porous or composite sample."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 
 from geometry_models import Geometry, Voxels
 from geometry_models.shapes import FLUSH
-from geometry_models.tensors import check_count, uniform
+from geometry_models.tensors import CHUNK, check_count, uniform
 
 from .driver.api import solve_one
 from .driver.options import Options
@@ -51,7 +51,7 @@ def effective_conductivity(
     problem = Poisson(
         geometry, conductivity=conductivity, boundary=[Dirichlet(1, inlet), Dirichlet(0, outlet)]
     )
-    settings = replace(Options(**options), watches_flux=True)
+    settings = Options(**options, watches_flux=True)
     sample = geometry._domain.detach()
     sides = sample[1] - sample[0]
     solution, value = None, 0.0
@@ -95,7 +95,7 @@ def _averages(problem: Poisson, axis: int, device: torch.device) -> tuple[float,
         sample[1] - sample[0]
     )
     inside = points[
-        torch.cat([geometry._near_field()._level(part) for part in points.split(1 << 18)]) < 0
+        torch.cat([geometry._near_field()._level(part) for part in points.split(CHUNK)]) < 0
     ]
     share = len(inside) / len(points)
     mean = share * float(values_at(k, inside, "conductivity").mean())

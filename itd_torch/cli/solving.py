@@ -19,12 +19,10 @@ from ..study import settings
 from .common import given, load_options, show, solve_options, summary
 from .main import BAD_INPUT, DONE, NOT_CONVERGED, complain
 
-_VALUES = {"dirichlet": ["value"], "neumann": ["flux"], "robin": ["coefficient", "ambient"]}
-
 
 def _condition(kind: str, text: str) -> dict[str, str]:
     values, _, on = text.partition("@")
-    parts, names = settings.split_commas(values), _VALUES[kind]
+    parts, names = settings.split_commas(values), settings.CONDITIONS[kind][1]
     if len(parts) != len(names):
         raise ValueError(f"--{kind} takes {','.join(names).upper()}[@ON], not {text!r}.")
     return {"type": kind, **dict(zip(names, parts, strict=True)), **({"on": on} if on else {})}

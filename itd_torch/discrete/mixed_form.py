@@ -45,8 +45,7 @@ class MixedForm(Form):
         self.problems, problem, field = problems, problems[0], ansatzes[0].level
         self.is_nodal = per_cell == 1 and self.lines[0].basis == BSpline(1)
         assert isinstance(field.array, Dense)
-        is_sampled_at_nodes = field.shape[0] == self.grid.cells[0] * per_cell
-        level = field.array.values if is_sampled_at_nodes else field.on(self.grid.centres(per_cell))
+        level = field.array.values  # sampled at the lattice's own nodes
         cut = CutCells(level, is_scan=problem.geometry._voxel is not None)
         self.inside = cut.inside
         nodal_k, edge_k = self._conductivities(problem)

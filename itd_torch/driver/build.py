@@ -52,9 +52,10 @@ def build_form(
             problems, [Ansatz(grid, lines, level) for _ in problems], plan.per_cell, plan.dtype
         )
     else:
-        beta, custom = None, None
+        beta, custom, bff = None, None, None
         if isinstance(options.bff, CustomBFF):
-            custom = _custom_bff(options.bff, plan, survey, grid, low_rank)
+            bff = _unit_bff(options.bff, survey)
+            custom = sample_function(bff.function, grid, plan.samples, plan.dtype, low_rank)
         else:
             beta = options.bff.beta / grid.unit if options.bff and options.bff.beta else BETA
         ansatzes = []
@@ -63,17 +64,13 @@ def build_form(
             data, offset = lift(problem._uniform_condition.value, level, grid, plan.dtype, low_rank)
             ansatzes.append(Ansatz(grid, lines, level, beta, custom, data, offset))
         if rule is not None:
-            form = GaussForm(problems, ansatzes, survey.geometry, _scaled(options, survey), rule)
+            form = GaussForm(problems, ansatzes, survey.geometry, bff, rule)
         elif low_rank is not None:
             form = CrossForm(problems, ansatzes, plan.per_cell, plan.dtype, low_rank)
         else:
             form = FixedForm(problems, ansatzes, plan.per_cell, plan.dtype)
     form.softest = least_conductivity(problems[0], survey)
     return form
-
-
-def _scaled(options: Options, survey: Survey) -> CustomBFF | None:
-    return _unit_bff(options.bff, survey) if isinstance(options.bff, CustomBFF) else None
 
 
 def _unit_bff(bff: CustomBFF, survey: Survey) -> CustomBFF:
@@ -92,11 +89,3 @@ def _unit_bff(bff: CustomBFF, survey: Survey) -> CustomBFF:
     ):
         raise ValueError("The BFF must vanish on the boundary, and it does not.")
     return CustomBFF(lambda points: (given(points) / largest).nan_to_num(0))
-
-
-def _custom_bff(
-    bff: CustomBFF, plan: Plan, survey: Survey, grid: Grid, low_rank: LowRank | None
-) -> Sampled:
-    return sample_function(
-        _unit_bff(bff, survey).function, grid, plan.samples, plan.dtype, low_rank
-    )

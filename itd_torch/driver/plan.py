@@ -14,7 +14,7 @@ from ..discrete.bases import width_of
 from ..discrete.materials import has_jumps
 from ..errors import UnmatchedError
 from ..problem import FACES, ByLabel, Poisson
-from ..settings import PGD, Basis, BSpline, CustomBFF, ExponentialBFF, FullOrder, Solver
+from ..settings import PGD, Basis, BSpline, ExponentialBFF, FullOrder, Solver
 from .options import Options
 from .survey import Survey
 
@@ -169,7 +169,7 @@ def _lattice(
         return points, 8 if dim == 2 else 4
     if kind == "mixed":
         return (1, 1) if basis == BSpline(1) else (3, 3)
-    is_set = isinstance(options.bff, CustomBFF) or options.bff not in (None, ExponentialBFF())
+    is_set = options.bff not in (None, ExponentialBFF())
     if not is_set and basis.order <= 2:
         return 3, 2
     # The lattice is of second order. It must be fine for a higher order, or a thin layer, to show.

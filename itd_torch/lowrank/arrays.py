@@ -23,11 +23,14 @@ class Rows(NamedTuple):
     def columns(self) -> Tensor:
         return self.first[:, None] + torch.arange(self.weights.shape[1], device=self.first.device)
 
+    def matrix(self, size: int) -> Tensor:
+        """In full, with `size` columns."""
+        return self.weights.new_zeros(len(self.first), size).scatter(1, self.columns, self.weights)
+
     def apply(self, array: Tensor, axis: int = 0) -> Tensor:
-        weights = self.weights.to(array.dtype)
         if axis > 0 and array.shape[axis] <= _SHORT:
-            matrix = weights.new_zeros(len(weights), array.shape[axis])
-            return mode_product(array, matrix.scatter(1, self.columns, weights), axis)
+            return mode_product(array, self.matrix(array.shape[axis]).to(array.dtype), axis)
+        weights = self.weights.to(array.dtype)
         weights = weights.T.reshape(weights.shape[1], -1, *[1] * (array.ndim - 1 - axis))
         result = array.index_select(axis, self.first) * weights[0]
         for k in range(1, len(weights)):

@@ -113,12 +113,9 @@ def _members(
 ) -> list[Member]:
     first = form.ansatzes[0]
     places = interior_places(first.level, _PROBES)
-    interpolation = []
-    for line, coordinates in zip(form.lines, places.T, strict=True):
-        rows = line.rows(coordinates)
-        interpolation.append(
-            places.new_zeros(len(places), line.size).scatter_(1, rows.columns, rows.weights)
-        )
+    interpolation = [
+        line.rows(x).matrix(line.size) for line, x in zip(form.lines, places.T, strict=True)
+    ]
     weights = first.phi(first.level.at(places), lambda field: field.at(places)) * form.is_solved(
         places
     )

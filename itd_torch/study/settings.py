@@ -32,7 +32,7 @@ SOLVE_KEYS = (
     "dtype",
     "memory_gb",
 )
-_CONDITIONS: dict[str, tuple[type[Condition], tuple[str, ...]]] = {
+CONDITIONS: dict[str, tuple[type[Condition], tuple[str, ...]]] = {
     "dirichlet": (Dirichlet, ("value",)),
     "neumann": (Neumann, ("flux",)),
     "robin": (Robin, ("coefficient", "ambient")),
@@ -101,9 +101,9 @@ def region(on: Any, folder: Path) -> Region:
 
 def condition(table: Any, folder: Path) -> Condition:
     kind = one_of(
-        table.get("type") if isinstance(table, dict) else table, _CONDITIONS, "The condition's type"
+        table.get("type") if isinstance(table, dict) else table, CONDITIONS, "The condition's type"
     )
-    make, names = _CONDITIONS[kind]
+    make, names = CONDITIONS[kind]
     checked_table(table, ("type", "on", *names), f"a {kind} condition")
     if missing := [name for name in names if name not in table]:
         raise ValueError(f"A {kind} condition needs {' and '.join(missing)}.")
