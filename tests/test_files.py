@@ -1,5 +1,6 @@
 """Saved solutions, exports and pictures."""
 
+import json
 import math
 import pickle
 import shutil
@@ -78,6 +79,24 @@ def test_solutions_of_version_1_open(name, tmp_path):
         assert float(u.flux("xmax")) == pytest.approx(4.5, rel=1e-4)
     u.export(tmp_path / "u.nrrd")
     assert u.report.converged
+
+
+STORED = json.loads((FIXTURES / "solution-v1.json").read_text())
+
+
+@pytest.mark.parametrize("name", STORED)
+def test_each_kind_of_version_1_gives_what_its_release_gave(name, tmp_path):
+    itd.load(FIXTURES / f"solution-v1-{name}.itd").save(tmp_path / "again.itd")
+    for path in (FIXTURES / f"solution-v1-{name}.itd", tmp_path / "again.itd"):
+        u, given = itd.load(path), STORED[name]
+        points, dim = given["points"], len(u.report.cells)
+        assert relative(u(points), given["u"]) < 1e-12
+        assert relative(u.gradient(points), given["gradient"]) < 1e-12
+        assert (float(u.integral()), float(u.max())) == (given["integral"], given["max"])
+        if "flux" in given:
+            region = gm.Box([0.65] + [-9] * (dim - 1), [9] * dim)
+            assert float(u.flux(region)) == pytest.approx(given["flux"], rel=1e-12)
+    u.export(tmp_path / "u.vtp")
 
 
 def test_a_solution_can_pass_between_processes(ball):
