@@ -1,14 +1,14 @@
 """Solids from meshes, scans, formulas and neural networks, as signed functions of points."""
 
-from .errors import GeometryError, GeometryWarning
-from .geometry import Geometry
-from .implicit import Implicit
-from .lattices import Gyroid, SchwarzP, StrutLattice, Tiled
-from .mesh import Mesh
+from .analytic.implicit import Implicit
+from .analytic.lattices import Gyroid, SchwarzP, StrutLattice, Tiled
+from .analytic.shapes import Box, Polygon, Sphere
+from .core.geometry import Geometry
+from .meshes.mesh import Mesh
 from .neural.model import DeepSDF
 from .readers.load import load
-from .shapes import Box, Polygon, Sphere
-from .voxels import Voxels
+from .scans.voxels import Voxels
+from .support.errors import GeometryError, GeometryWarning
 
 __all__ = [
     "Box",

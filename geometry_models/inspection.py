@@ -10,15 +10,15 @@ import torch
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from . import segmentation
-from .geometry import Geometry
-from .mesh import Mesh
+from .core.geometry import Geometry
+from .core.probes import march
+from .meshes.mesh import Mesh
 from .neural.layout import is_experiment
 from .neural.model import DeepSDF
-from .probes import march
 from .readers.load import is_mesh_file, load, naming, read_scan, to_voxels
-from .surface import covering_axes
-from .voxels import Voxels
+from .scans import segmentation
+from .scans.voxels import Voxels
+from .surfaces.contour import covering_axes
 
 _READ_KEYS = ("series", "key", "shape", "voxel_type", "max_voxels")
 _MOST_LABELS = 128

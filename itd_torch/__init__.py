@@ -7,11 +7,12 @@ if TYPE_CHECKING:
     from .conductivity import EffectiveConductivity, effective_conductivity
     from .driver.api import solve
     from .errors import BatchError, ConvergenceError
-    from .problem import Dirichlet, Neumann, Poisson, Robin
+    from .output.storage import load
+    from .problem.conditions import Dirichlet, Neumann, Robin
+    from .problem.heat import Poisson
     from .report import Report
     from .settings import PGD, BSpline, CHiDeNN, CustomBFF, ExponentialBFF, FullOrder, Gauss
     from .solution import Solution
-    from .storage import load
     from .study.runner import run_study
 
 __version__ = "0.1.0"
@@ -43,11 +44,12 @@ _MODULES = {
     "conductivity": ("EffectiveConductivity", "effective_conductivity"),
     "driver.api": ("solve",),
     "errors": ("BatchError", "ConvergenceError"),
-    "problem": ("Dirichlet", "Neumann", "Poisson", "Robin"),
+    "problem.conditions": ("Dirichlet", "Neumann", "Robin"),
+    "problem.heat": ("Poisson",),
     "report": ("Report",),
     "settings": ("PGD", "BSpline", "CHiDeNN", "CustomBFF", "ExponentialBFF", "FullOrder", "Gauss"),
     "solution": ("Solution",),
-    "storage": ("load",),
+    "output.storage": ("load",),
     "study.runner": ("run_study",),
 }
 

@@ -7,13 +7,15 @@ from typing import Any
 import torch
 
 from geometry_models import Geometry, Voxels
-from geometry_models.shapes import FLUSH
-from geometry_models.tensors import CHUNK, check_count, uniform
+from geometry_models.support.tensors import CHUNK, FLUSH, check_count, uniform
 
 from .driver.api import solve_one
 from .driver.options import Options
 from .errors import UnmatchedError
-from .problem import FACES, ByLabel, Dirichlet, Poisson, values_at
+from .problem.conditions import Dirichlet
+from .problem.heat import Poisson
+from .problem.quantities import ByLabel, values_at
+from .problem.regions import FACES
 from .solution import Solution
 
 

@@ -1,17 +1,12 @@
 """What a solve can raise, beside `ValueError` and `GeometryError` for bad input."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from .solution import Solution
+from typing import Any
 
 
 class ConvergenceError(RuntimeError):
     """`tol` was not reached. `solution` holds the best one found, or None if there is none."""
 
-    def __init__(self, message: str, solution: Solution | None = None) -> None:
+    def __init__(self, message: str, solution: Any = None) -> None:
         super().__init__(message)
         self.solution = solution
 
@@ -22,7 +17,7 @@ class BatchError(RuntimeError):
     `solutions` has a `Solution` or None for each problem; `errors` maps positions to exceptions.
     """
 
-    def __init__(self, solutions: list[Solution | None], errors: dict[int, Exception]) -> None:
+    def __init__(self, solutions: list[Any], errors: dict[int, Exception]) -> None:
         named = "; ".join(f"problem {i}: {error}" for i, error in list(errors.items())[:3])
         super().__init__(
             f"{len(errors)} of {len(solutions)} problems failed ({named}). The others are in "

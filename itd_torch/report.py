@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
-from geometry_models.files import printable
+from geometry_models.support.files import printable
 
 
 @dataclass

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from geometry_models.tensors import PointFunction, check_count, check_positive
+from geometry_models.support.tensors import PointFunction, check_count, check_positive
 
 
 @dataclass(frozen=True)

@@ -9,15 +9,15 @@ import torch
 from torch import Tensor
 
 from geometry_models import Geometry, Voxels
-from geometry_models.files import PathLike
-from geometry_models.tensors import as_points
+from geometry_models.support.files import PathLike
+from geometry_models.support.tensors import as_points
 
-from .discrete.ansatz import Ansatz
-from .discrete.form import Outflow, Totals
-from .discrete.regions import lies_on
 from .lowrank.arrays import Array
-from .problem import Region, checked_region
+from .problem.regions import Region, checked_region
 from .report import Report
+from .space.ansatz import Ansatz
+from .terms.bff.form import Outflow, Totals
+from .terms.bff.regions import lies_on
 
 _CHUNK = 1 << 15
 #: In cells. A point of the true boundary may lie this far outside the sampled one.
@@ -139,7 +139,7 @@ class Solution:
 
     def save(self, path: PathLike) -> None:
         """Write the one file that `itd_torch.load` reads."""
-        from .storage import save
+        from .output.storage import save
 
         save(self, path)
 

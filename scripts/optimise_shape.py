@@ -14,7 +14,7 @@ from pages import publish, table
 
 import geometry_models as gm
 import itd_torch as itd
-from geometry_models.surface import surface_of
+from geometry_models.core.geometry import surface_of
 from itd_torch.output.picture import draw_surface
 
 #: The ranges of the radius at the root, the radius at the tip, and the height.

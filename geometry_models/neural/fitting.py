@@ -1,26 +1,27 @@
 """Finding the code of a new shape, with the decoder held still."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from .model import DeepSDF
-from .training import clamped_error
+from .samples import clamped_error
 
 _BATCH = 2048
 _MOST_STARTS = 256
 
 
-def fit_code(model: DeepSDF, rows: Tensor, steps: int) -> Tensor:
+def fit_code(
+    decode: Callable[[Tensor, Tensor], Tensor], codes: Tensor, rows: Tensor, steps: int
+) -> Tensor:
     """`rows` are (x, y, z, distance). The search starts from the training code that fits best."""
     generator = torch.Generator("cpu").manual_seed(0)
 
     def error(code: Tensor) -> Tensor:
         picked = rows[torch.randint(len(rows), (_BATCH,), generator=generator, device="cpu")]
-        return clamped_error(model(code, picked[:, :3]), picked[:, 3], 0.1)
+        return clamped_error(decode(code, picked[:, :3]), picked[:, 3], 0.1)
 
-    codes = model.codes
     mean, spread = codes.mean(0), float(codes.square().mean().sqrt().clamp_min(1e-2))
     starts = torch.cat([mean[None], codes[:: math.ceil(len(codes) / _MOST_STARTS)]])
     with torch.no_grad():

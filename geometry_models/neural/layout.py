@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..errors import GeometryError, GeometryWarning
-from ..files import atomic_path, decode_text, write_text
+from ..support.errors import GeometryError, GeometryWarning
+from ..support.files import atomic_path, decode_text, write_text
 from .networks import build_decoder
 
 VERSION = 1

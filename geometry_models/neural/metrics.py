@@ -5,12 +5,11 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from ..errors import GeometryError
-from ..geometry import Geometry
-from ..mesh import Mesh
-from ..mesh_distance import Triangles
-from ..surface import surface_of
-from ..tensors import uniform
+from ..core.geometry import Geometry, surface_of
+from ..meshes.mesh import Mesh
+from ..support.errors import GeometryError
+from ..support.tensors import uniform
+from ..surfaces.triangles import Triangles
 from .samples import Frame, Target
 
 _VOLUME_POINTS, _SURFACE_POINTS = 40_000, 4000

@@ -10,14 +10,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..errors import GeometryError
-from ..files import PathLike
-from ..geometry import Geometry
-from ..implicit import Implicit
-from ..sampling import sample_bands
-from ..tensors import as_points, check_count, checked_device, finite
+from ..analytic.implicit import Implicit
+from ..core.geometry import Geometry
+from ..core.sampling import sample_bands
+from ..support.errors import GeometryError
+from ..support.files import PathLike
+from ..support.tensors import as_points, check_count, checked_device, finite
 from . import layout
+from .fitting import fit_code
+from .metrics import compare
 from .samples import Frame, Target, draw_samples, split_entries
+from .training import train
 
 _CHUNK = 1 << 13
 
@@ -82,11 +85,14 @@ class DeepSDF(nn.Module):
         progress: bool = False,
     ) -> DeepSDF:
         """Train into `folder`, or resume there. With no shapes, the SdfSamples of `specs` serve."""
-        from .training import train
-
-        return train(
-            shapes, Path(folder), specs, epochs, code_length, frame, seed, device, progress
-        )
+        folder = Path(folder)
+        trained = train(shapes, folder, specs, epochs, code_length, frame, seed, device, progress)
+        model = DeepSDF(trained.decoder, trained.codes, trained.names, trained.frames)
+        if trained.targets is not None:
+            for name, code, target in zip(model.names, model.codes, trained.targets, strict=True):
+                model.metrics[name] = compare(name, model.shape(code), target)
+            layout.write_json(folder / layout.SHAPES, {**trained.record, "metrics": model.metrics})
+        return model
 
     def forward(self, code: Any, points: Any) -> Tensor:
         """[N]: the raw output in the network's coordinates, for a code [L] or codes [N, L]."""
@@ -152,8 +158,6 @@ class DeepSDF(nn.Module):
 
     def fit(self, target: Any, *, steps: int = 300) -> LearnedShape:
         """The shape nearest to a geometry, or to points [N, 3] on part of a surface."""
-        from .fitting import fit_code
-
         check_count(steps, "steps")
         is_shared = all(frame == self._frames[0] for frame in self._frames)
         if isinstance(target, Geometry):
@@ -174,7 +178,7 @@ class DeepSDF(nn.Module):
                     "The points lie outside the model's frame; move and scale them into it."
                 )
             rows = nn.functional.pad(frame.to_network(points).float(), (0, 1))
-        return LearnedShape(self, fit_code(self, rows.to(self.codes), steps), frame)
+        return LearnedShape(self, fit_code(self, self.codes, rows.to(self.codes), steps), frame)
 
 
 class LearnedShape(Implicit):

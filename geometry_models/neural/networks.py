@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ..errors import GeometryError
+from ..support.errors import GeometryError
 
 STOCK, SMOOTH = "deep_sdf_decoder", "itd_smooth_decoder"
 

@@ -9,11 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import GeometryError
-from ..geometry import Geometry
-from ..mesh import Mesh
-from ..mesh_distance import Triangles
-from ..surface import surface_of
+from ..core.geometry import Geometry, surface_of
+from ..meshes.mesh import Mesh
+from ..support.errors import GeometryError
+from ..surfaces.triangles import Triangles
 from .layout import read_json
 
 _MARGIN = 1.03
@@ -46,6 +45,14 @@ class Frame:
 
     def to_world(self, points: Tensor) -> Tensor:
         return points / self.scale - points.new_tensor(self.offset)
+
+
+def clamped_error(predicted: Tensor, true: Tensor, limit: float) -> Tensor:
+    """L1 on clamped distances, but a prediction past the limit still feels a near sample."""
+    predicted = torch.where(
+        true.abs() < limit, predicted, (predicted * true.sign()).clamp_max(limit) * true.sign()
+    )
+    return (predicted - true.clamp(-limit, limit)).abs().mean()
 
 
 class Target:

@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
-from ..errors import GeometryError
-from ..tensors import check_count, check_positive
+from ..support.errors import GeometryError
+from ..support.tensors import check_count, check_positive
 from .networks import SMOOTH
 
 _STEPS, _POINTS = 4000, 3072

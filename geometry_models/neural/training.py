@@ -8,33 +8,32 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, distributed, nn
 from tqdm import tqdm
 
-from ..errors import GeometryError
-from ..geometry import Geometry
+from ..core.geometry import Geometry
 from ..readers.load import load
-from ..tensors import checked_device
+from ..support.errors import GeometryError
+from ..support.tensors import checked_device
 from . import layout
-from .metrics import SampledTarget, compare
-from .model import DeepSDF
+from .metrics import SampledTarget
 from .networks import SMOOTH, build_decoder
-from .samples import Target, choose_frames, draw_samples, read_samples, split_entries
+from .samples import (
+    Frame,
+    Target,
+    choose_frames,
+    clamped_error,
+    draw_samples,
+    read_samples,
+    split_entries,
+)
 from .specs import completed, default_specs, learning_rates
 
 _CHECKPOINT_SECONDS = 10
 _EIKONAL_STEP = 2e-3
-
-
-def clamped_error(predicted: Tensor, true: Tensor, limit: float) -> Tensor:
-    """L1 on clamped distances, but a prediction past the limit still feels a near sample."""
-    predicted = torch.where(
-        true.abs() < limit, predicted, (predicted * true.sign()).clamp_max(limit) * true.sign()
-    )
-    return (predicted - true.clamp(-limit, limit)).abs().mean()
 
 
 class AutoDecoder(nn.Module):
@@ -111,6 +110,16 @@ def _named(shapes: Any) -> dict[str, Geometry]:
     }
 
 
+class Trained(NamedTuple):
+    decoder: nn.Module
+    codes: Tensor
+    names: list[str]
+    frames: list[Frame]
+    #: What each shape is compared with; None on all ranks but the first.
+    targets: list[Target] | None
+    record: dict[str, Any]
+
+
 def train(
     shapes: Any,
     folder: Path,
@@ -121,7 +130,7 @@ def train(
     seed: int,
     device: Any,
     progress: bool,
-) -> DeepSDF:
+) -> Trained:
     named, base, chosen = _named(shapes), Path(), checked_device(device)
     if given is None and not named and layout.is_experiment(folder):
         given = folder / layout.SPECS
@@ -145,6 +154,7 @@ def train(
             raise GeometryError("The training split lists no shapes.")
         names, frames = [entry[0] for entry in entries], [entry[2] for entry in entries]
         samples = [read_samples(entry[1]) for entry in entries]
+        targets = [SampledTarget(*pair) for pair in zip(samples, frames, strict=True)]
     record = {
         "version": layout.VERSION,
         "fingerprint": _fingerprint(specs, names, [asdict(f) for f in frames], samples, seed),
@@ -161,13 +171,8 @@ def train(
         network = AutoDecoder(specs, len(names), seed).to(chosen)
         with torch.enable_grad(), torch.random.fork_rng([chosen] if chosen.type == "cuda" else []):
             _optimise(network, samples, state, folder, seed, rank, world, progress and rank == 0)
-    model = DeepSDF(network.decoder, network.codes.detach(), names, frames)
-    if rank == 0:
-        for i, name in enumerate(names):
-            target = targets[i] if targets else SampledTarget(samples[i], frames[i])
-            model.metrics[name] = compare(name, model.shape(model.codes[i]), target)
-        layout.write_json(folder / layout.SHAPES, {**record, "metrics": model.metrics})
-    return model
+    codes = network.codes.detach()
+    return Trained(network.decoder, codes, names, frames, targets if rank == 0 else None, record)
 
 
 def _fingerprint(

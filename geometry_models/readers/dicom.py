@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import GeometryError
+from ..support.errors import GeometryError
 from .scan import Scan, check_size
 
 _STEP_TOLERANCE = 0.02

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import GeometryError
+from ..support.errors import GeometryError
 from .scan import Scan, check_length, check_size, diagonal
 
 TIFF = (".tif", ".tiff")

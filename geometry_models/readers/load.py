@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import GeometryError, GeometryWarning
-from ..files import PathLike
-from ..geometry import Geometry
-from ..mesh import Mesh
-from ..tensors import check_count
-from ..voxels import Voxels, checked_array
+from ..core.geometry import Geometry
+from ..meshes.mesh import Mesh
+from ..scans.voxels import Voxels, checked_array
+from ..support.errors import GeometryError, GeometryWarning
+from ..support.files import PathLike
+from ..support.tensors import check_count
 from . import dicom, images, volumes
 from .meshes import MESHES, read_mesh
 from .scan import MAX_VOXELS, Scan

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import GeometryError
-from ..files import decode_text
+from ..support.errors import GeometryError
+from ..support.files import decode_text
 from .scan import check_length
 
 MESHES = (".stl", ".obj", ".ply", ".off", ".glb", ".3mf")

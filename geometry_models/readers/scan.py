@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import GeometryError
+from ..support.errors import GeometryError
 
 #: Eight times a 2048^3 scan.
 MAX_VOXELS = 1 << 36

@@ -9,7 +9,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from ..errors import GeometryError
+from ..support.errors import GeometryError
 from .scan import Scan, check_length, check_plain_header, check_size, diagonal
 
 

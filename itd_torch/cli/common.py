@@ -6,7 +6,7 @@ import sys
 from argparse import Namespace
 from typing import Any
 
-from geometry_models.tensors import checked_device
+from geometry_models.support.tensors import checked_device
 
 from ..report import as_table
 from ..solution import Solution

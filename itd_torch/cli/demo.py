@@ -6,12 +6,13 @@ import numpy as np
 import trimesh
 
 import geometry_models as gm
-from geometry_models.files import atomic_path
+from geometry_models.support.files import atomic_path
 
 from ..driver.api import solve
-from ..problem import Neumann, Poisson, Robin
+from ..problem.conditions import Neumann, Robin
+from ..problem.heat import Poisson
 from .common import show, solve_options, summary
-from .main import DONE
+from .status import DONE
 
 # In millimetres, watts and degrees Celsius.
 _ALUMINIUM, _AIR, _AMBIENT = 0.2, 4e-5, 25

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from geometry_models.core.geometry import surface_of
 from geometry_models.inspection import Inspection, inspect_file
-from geometry_models.surface import surface_of
 
 from ..output.formats import suffix_of
 from ..output.picture import draw_surface, save_figure
 from .common import load_options, show
-from .main import DONE
+from .status import DONE
 
 _BAR = 30
 

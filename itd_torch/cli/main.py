@@ -1,4 +1,4 @@
-"""Dispatch, and the exit codes."""
+"""From the words of a command to its exit code."""
 
 import os
 import sys
@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from .parser import build_parser, joined
+from .status import BAD_INPUT, DONE, INTERRUPTED, NOT_CONVERGED, complain
 
-DONE, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 0, 2, 3, 130
 _MODULES = {
     "solve": "solving",
     "conductivity": "solving",
@@ -18,13 +18,6 @@ _MODULES = {
     "train": "training",
     "run": "studies",
 }
-
-
-def complain(message: object) -> None:
-    line = "".join(
-        c if c.isprintable() else repr(c)[1:-1] for c in " ".join(str(message).split("\n"))
-    )
-    print(f"itd: {line}", file=sys.stderr)
 
 
 def main(words: Sequence[str] | None = None) -> int:

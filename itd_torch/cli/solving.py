@@ -12,12 +12,12 @@ from ..conductivity import effective_conductivity
 from ..driver.api import solve as solve_problems
 from ..errors import ConvergenceError
 from ..output.formats import check_target, suffix_of
-from ..problem import Poisson
+from ..output.storage import load
+from ..problem.heat import Poisson
 from ..solution import Solution
-from ..storage import load
 from ..study import settings
 from .common import given, load_options, show, solve_options, summary
-from .main import BAD_INPUT, DONE, NOT_CONVERGED, complain
+from .status import BAD_INPUT, DONE, NOT_CONVERGED, complain
 
 
 def _condition(kind: str, text: str) -> dict[str, str]:

@@ -5,7 +5,7 @@ from argparse import Namespace
 
 from ..study.runner import run_study
 from .common import show
-from .main import BAD_INPUT, DONE, NOT_CONVERGED
+from .status import BAD_INPUT, DONE, NOT_CONVERGED
 
 
 def run(arguments: Namespace) -> int:

@@ -9,7 +9,7 @@ import geometry_models as gm
 from geometry_models.readers.load import is_mesh_file
 
 from .common import given, load_options, show
-from .main import DONE
+from .status import DONE
 
 
 def train(arguments: Namespace) -> int:

@@ -6,14 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from geometry_models.tensors import CHUNK, call_on_points
+from geometry_models.support.tensors import CHUNK, call_on_points
 
-from ..discrete.form import Form
-from ..discrete.grid import Grid, Sampled
-from ..discrete.level import Level, sample_axes
-from ..discrete.tables import project
 from ..lowrank.arrays import Array, Dense, Tucker
-from ..problem import Poisson
+from ..problem.heat import Poisson
+from ..space.grid import Grid, Sampled
+from ..space.level import Level, sample_axes
+from ..space.tables import project
+from ..terms.bff.form import Form
 from .plan import Plan
 from .survey import Survey
 

@@ -6,7 +6,7 @@ from typing import Any, Literal, overload
 import torch
 
 from ..errors import BatchError, ConvergenceError, UnconvergedBatchError
-from ..problem import Poisson
+from ..problem.heat import Poisson
 from ..progress import Progress
 from ..settings import Basis, Bff, Gauss, Solver
 from ..solution import Solution

@@ -7,9 +7,6 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from ..discrete.form import Form
-from ..discrete.grid import Grid
-from ..discrete.level import Level, cross_level, sample_levels
 from ..errors import ConvergenceError
 from ..lowrank.arrays import Dense, Modes
 from ..progress import Progress
@@ -17,6 +14,9 @@ from ..settings import PGD
 from ..solvers.full_order import solve_full_order
 from ..solvers.pgd import solve_pgd
 from ..solvers.result import Result
+from ..space.grid import Grid
+from ..space.level import Level, cross_level, sample_levels
+from ..terms.bff.form import Form
 from .build import build_form, low_rank_of
 from .plan import Plan
 from .task import Task

@@ -3,20 +3,20 @@
 import torch
 from torch import Tensor
 
-from geometry_models.tensors import call_on_points
+from geometry_models.support.tensors import call_on_points
 
-from ..discrete.ansatz import Ansatz
-from ..discrete.bases import Line
-from ..discrete.cross_form import CrossForm
-from ..discrete.fixed_form import FixedForm
-from ..discrete.form import Form
-from ..discrete.gauss_form import GaussForm
-from ..discrete.grid import Grid, Sampled
-from ..discrete.level import LowRank, sample_function
-from ..discrete.lift import lift
-from ..discrete.mixed_form import MixedForm
-from ..problem import Poisson
+from ..problem.heat import Poisson
 from ..settings import CustomBFF
+from ..space.ansatz import Ansatz
+from ..space.bases import Line
+from ..space.grid import Grid, Sampled
+from ..space.level import LowRank, sample_function
+from ..terms.bff.cross_form import CrossForm
+from ..terms.bff.fixed_form import FixedForm
+from ..terms.bff.form import Form
+from ..terms.bff.gauss_form import GaussForm
+from ..terms.bff.lift import lift
+from ..terms.bff.mixed_form import MixedForm
 from .options import Options
 from .plan import Plan, least_conductivity
 from .survey import Survey

@@ -6,13 +6,14 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..discrete.form import Form
-from ..discrete.level import Level, interior_places
-from ..discrete.mixed_form import MixedForm
-from ..problem import Poisson, values_at
+from ..problem.heat import Poisson
+from ..problem.quantities import values_at
 from ..settings import BSpline
 from ..solution import Solution
 from ..solvers.result import Result
+from ..space.level import Level, interior_places
+from ..terms.bff.form import Form
+from ..terms.bff.mixed_form import MixedForm
 from .plan import Plan
 from .survey import Survey
 from .thin_features import Missed, find_missed

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from geometry_models.tensors import check_count, check_positive, checked_device, finite
+from geometry_models.support.tensors import check_count, check_positive, checked_device, finite
 
 from ..settings import (
     PGD,

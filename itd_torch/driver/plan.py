@@ -8,13 +8,15 @@ import torch
 from torch import Tensor
 
 from geometry_models import Mesh
-from geometry_models.tensors import call_on_points
+from geometry_models.support.tensors import call_on_points
 
-from ..discrete.bases import width_of
-from ..discrete.materials import has_jumps
 from ..errors import UnmatchedError
-from ..problem import FACES, ByLabel, Poisson
+from ..problem.heat import Poisson
+from ..problem.quantities import ByLabel
+from ..problem.regions import FACES
 from ..settings import PGD, Basis, BSpline, ExponentialBFF, FullOrder, Solver
+from ..space.bases import width_of
+from ..terms.bff.materials import has_jumps
 from .options import Options
 from .survey import Survey
 

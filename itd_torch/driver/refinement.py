@@ -2,7 +2,7 @@
 
 import math
 
-from ..discrete.bases import width_of
+from ..space.bases import width_of
 from .options import Options
 from .plan import Kind
 from .survey import Survey

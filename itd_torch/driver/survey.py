@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from geometry_models import Geometry, GeometryError
-from geometry_models.probes import Probes
-from geometry_models.shapes import FLUSH, box_distance
-from geometry_models.tensors import uniform
+from geometry_models.analytic.shapes import box_distance
+from geometry_models.core.probes import Probes
+from geometry_models.support.tensors import FLUSH, uniform
 
 from .options import Options
 

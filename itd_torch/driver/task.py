@@ -5,16 +5,16 @@ from typing import Any
 
 import torch
 
-from ..discrete.form import Form
-from ..discrete.level import Level
-from ..discrete.mixed_form import MixedForm
 from ..errors import ConvergenceError, HighRankError, UnresolvedError, UnseenError
 from ..lowrank.arrays import Array, Dense, Modes
-from ..problem import Poisson
+from ..problem.heat import Poisson
 from ..report import Report
 from ..settings import PGD
 from ..solution import Ledger, ScanFrame, Solution
 from ..solvers.result import Result
+from ..space.level import Level
+from ..terms.bff.form import Form
+from ..terms.bff.mixed_form import MixedForm
 from . import adjoint
 from .build import build_form
 from .judgement import Attempt

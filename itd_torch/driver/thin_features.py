@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from geometry_models.probes import Probes, march
+from geometry_models.core.probes import Probes, march
 
-from ..discrete.grid import Grid, Sampled
+from ..space.grid import Grid, Sampled
 from .survey import Survey
 
 #: A gap narrower than this share of the model is contact between bodies.

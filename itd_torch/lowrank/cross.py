@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from geometry_models.tensors import uniform
+from geometry_models.support.tensors import uniform
 
 from ..errors import HighRankError
 from .arrays import Rows, Tucker, mode_products

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from geometry_models.files import PathLike, atomic_path
+from geometry_models.support.files import PathLike, atomic_path
 
 from ..solution import Solution
 from . import scans, vtk

@@ -13,13 +13,12 @@ from matplotlib.tri import Triangulation
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from geometry_models.files import PathLike, atomic_path
-from geometry_models.mesh_distance import unit
-from geometry_models.mesh_repair import area_vectors
-from geometry_models.surface import contour
+from geometry_models.support.files import PathLike, atomic_path
+from geometry_models.surfaces.contour import contour
+from geometry_models.surfaces.triangles import area_vectors, unit
 
-from ..discrete.grid import centres
 from ..solution import Solution
+from ..space.grid import centres
 from .formats import suffix_of
 from .sampling import Volume, closed_grid, on_axes
 

@@ -9,8 +9,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from geometry_models.surface import contour
-from geometry_models.tensors import along
+from geometry_models.support.tensors import along
+from geometry_models.surfaces.contour import contour
 
 from ..solution import Solution
 

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from geometry_models.tensors import uniform
+from geometry_models.support.tensors import uniform
 
 from ..lowrank.arrays import Tucker
 from ..lowrank.contraction import Contraction
+from ..operators.separated import Operator
 from .banded import solve_banded
-from .separated import Operator
 
 #: Keeps a step definite against the rounding of the cores' products.
 _DAMPING = {torch.float32: 1e-5, torch.float64: 1e-9}

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .assembly import System
+from ..operators.stencil import System
 
 _MOST_ENTRIES, _MOST_OPERATIONS = 7e7, 1.5e11
 

@@ -6,16 +6,16 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..discrete.form import Form
 from ..errors import UnresolvedError
 from ..lowrank.arrays import Dense
+from ..operators.sparse import Numbering, dot, multiply, ratio, to_matrix
+from ..operators.stencil import System, assemble
 from ..progress import Progress
 from ..settings import BSpline, FullOrder
-from .assembly import System, assemble
+from ..terms.bff.form import Form
+from .aggregation import Multigrid
 from .direct import BandedCholesky, is_affordable
-from .multigrid import Multigrid
 from .result import Result
-from .sparse import Numbering, dot, multiply, ratio, to_matrix
 
 #: Iterations between two looks at the residual, each of which waits for the device.
 BLOCK = 4

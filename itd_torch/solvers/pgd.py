@@ -8,16 +8,16 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..discrete.form import Form
-from ..discrete.level import interior_places
 from ..errors import ConvergenceError
 from ..lowrank.arrays import Modes, Tucker
 from ..lowrank.compress import compress
+from ..operators.separated import LOAD_SHARE, Operator, separate
 from ..progress import Progress
 from ..settings import PGD
+from ..space.level import interior_places
+from ..terms.bff.form import Form
 from .alternating import WINDOW, Alternating, stack_padded
 from .result import Result
-from .separated import LOAD_SHARE, Operator, separate
 
 _GROWTH = 1.4
 _PROBES = 500

@@ -15,12 +15,12 @@ from pathlib import Path
 from typing import Any
 
 import geometry_models as gm
-from geometry_models.files import decode_text
 from geometry_models.neural.layout import is_experiment
-from geometry_models.tensors import check_count, check_positive, finite
+from geometry_models.support.files import decode_text
+from geometry_models.support.tensors import check_count, check_positive, finite
 
 from ..output.formats import EXPORTS
-from ..problem import Poisson
+from ..problem.heat import Poisson
 from .settings import (
     LOAD_KEYS,
     SOLVE_KEYS,

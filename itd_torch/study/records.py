@@ -9,7 +9,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from geometry_models.files import atomic_path, printable, write_text
+from geometry_models.support.files import atomic_path, printable, write_text
 
 from .cases import Case, Study, as_text
 from .settings import region_file

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from geometry_models.files import PathLike
-from geometry_models.tensors import check_count, checked_device
+from geometry_models.support.files import PathLike
+from geometry_models.support.tensors import check_count, checked_device
 
 from .cases import Case, read_study
 from .cluster import run_on_cluster

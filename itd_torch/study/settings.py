@@ -12,7 +12,8 @@ import torch
 import geometry_models as gm
 
 from ..driver.options import Options
-from ..problem import FACES, Condition, Dirichlet, Neumann, Region, Robin
+from ..problem.conditions import Condition, Dirichlet, Neumann, Robin
+from ..problem.regions import FACES, Region
 from ..settings import PGD, BSpline, CHiDeNN, ExponentialBFF, FullOrder
 from .formula import parse
 

@@ -13,7 +13,7 @@ import geometry_models as gm
 from ..conductivity import effective_conductivity
 from ..driver.api import solve
 from ..errors import ConvergenceError
-from ..problem import Poisson
+from ..problem.heat import Poisson
 from ..solution import Solution
 from .cases import Case
 from .records import is_finished, record_path, write_record

@@ -1,0 +1,1 @@
+"""Shapes, implicit functions and lattices."""

@@ -1,0 +1,128 @@
+"""Lattices for additive manufacturing: minimal surfaces, struts, and tilings of any cell."""
+
+import itertools
+import math
+from abc import abstractmethod
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.geometry import Geometry
+from ..support.errors import GeometryError
+from ..support.tensors import PointFunction, call_on_points, finite, per_axis
+from .implicit import Implicit
+
+
+class _Thickened(Implicit):
+    """A periodic skeleton in a box, thickened by a number or by a function of the points."""
+
+    def __init__(self, lower: Any, upper: Any, *, period: Any, thickness: Any) -> None:
+        super().__init__(self._signed, lower, upper)
+        if self.dim != 3:
+            raise GeometryError(
+                f"{type(self).__name__} is a 3D lattice; give corners with x, y, z."
+            )
+        self.period = per_axis(period, 3, "period")
+        self.thickness: Tensor | PointFunction = (
+            thickness if callable(thickness) else finite(thickness, "thickness")
+        )
+        if not (self.period > 0).all():
+            raise GeometryError(f"period must be positive, not {period!r}.")
+        if isinstance(self.thickness, Tensor) and (
+            self.thickness.numel() != 1 or not self.thickness > 0
+        ):
+            raise GeometryError(
+                f"thickness must be a positive number or a function: {thickness!r}."
+            )
+
+    @abstractmethod
+    def _to_skeleton(self, offsets: Tensor, period: Tensor) -> Tensor:
+        """Distance to the skeleton from `offsets` [N, 3] past the lower corner."""
+
+    def _signed(self, points: Tensor) -> Tensor:
+        if isinstance(self.thickness, Tensor):
+            thickness = self.thickness.to(points)
+        else:
+            thickness = call_on_points(self.thickness, points, "thickness")
+        offsets = points - self._box.lower.to(points)
+        return self._to_skeleton(offsets, self.period.to(points)) - thickness / 2
+
+
+def _to_zero_set(value: Tensor, gradient: Tensor, wave: Tensor) -> Tensor:
+    """First-order distance. The second summand keeps it finite where the gradient vanishes."""
+    steepness = (gradient * wave).square().sum(1) + 0.5 * (value * wave.mean()) ** 2
+    return value.abs() * steepness.rsqrt()
+
+
+class Gyroid(_Thickened):
+    """A gyroid sheet. `thickness` is the wall's, to first order in thickness / period."""
+
+    def _to_skeleton(self, offsets: Tensor, period: Tensor) -> Tensor:
+        wave = 2 * math.pi / period
+        sin, cos = (offsets * wave).sin(), (offsets * wave).cos()
+        following = cos.roll(-1, 1)
+        return _to_zero_set((sin * following).sum(1), cos * following - sin.roll(1, 1) * sin, wave)
+
+
+class SchwarzP(_Thickened):
+    """A Schwarz P sheet. `thickness` is the wall's, to first order in thickness / period."""
+
+    def _to_skeleton(self, offsets: Tensor, period: Tensor) -> Tensor:
+        wave = 2 * math.pi / period
+        return _to_zero_set((offsets * wave).cos().sum(1), (offsets * wave).sin(), wave)
+
+
+# Struts in one octant of the cell, from its centre (0, 0, 0) to its corner (1, 1, 1).
+_FACES = ((1, 0, 0), (0, 1, 0), (0, 0, 1))
+_STRUTS = {
+    "cubic": [((0, 0, 0), face) for face in _FACES],
+    "bcc": [((0, 0, 0), (1, 1, 1))],
+    "octet": [*((face, (1, 1, 1)) for face in _FACES), *itertools.combinations(_FACES, 2)],
+}
+
+
+class StrutLattice(_Thickened):
+    """Round struts of diameter `thickness`; `cell` is "cubic", "bcc" or "octet"."""
+
+    def __init__(
+        self, lower: Any, upper: Any, *, period: Any, thickness: Any, cell: str = "cubic"
+    ) -> None:
+        if cell not in _STRUTS:
+            raise GeometryError(f"cell must be one of {', '.join(_STRUTS)}, not {cell!r}.")
+        super().__init__(lower, upper, period=period, thickness=thickness)
+        self.cell = cell
+
+    def _to_skeleton(self, offsets: Tensor, period: Tensor) -> Tensor:
+        folded = (offsets.remainder(period) - period / 2).abs()
+        distances = []
+        for start, end in offsets.new_tensor(_STRUTS[self.cell]) * period / 2:
+            strut, relative = end - start, folded - start
+            foot = (relative @ strut / (strut @ strut)).clamp(0, 1)
+            distances.append((relative - foot[:, None] * strut).norm(dim=1))
+        return torch.stack(distances).amin(0)
+
+
+class Tiled(Implicit):
+    """`counts` copies of a cell along each axis. The cell's bounds are the period, or `box` is."""
+
+    def __init__(self, cell: Geometry, counts: Any, *, box: Any = None) -> None:
+        if not isinstance(cell, Geometry):
+            raise GeometryError(f"Tiled needs a geometry as its cell, not {cell!r:.60}.")
+        repeats = per_axis(counts, cell.dim, "counts").cpu()
+        if ((repeats < 1) | (repeats != repeats.round())).any():
+            raise GeometryError(f"counts must be whole numbers of at least 1, not {counts!r}.")
+        tile = cell.bounds if box is None else finite(box, "box").cpu()
+        if tile.shape != (2, cell.dim):
+            raise GeometryError(f"box must be a lower and an upper corner in {cell.dim}D.")
+        self._period = tile[1] - tile[0]
+        super().__init__(self._signed, tile[0], tile[0] + repeats * self._period)
+        # Faces at which a cell meets its neighbour are no boundary.
+        self._cell = cell._within(tile)
+        self._is_costly = cell._is_costly
+
+    def _signed(self, points: Tensor) -> Tensor:
+        lower, period = self._box.lower.to(points), self._period.to(points)
+        last = ((self._box.upper.to(points) - lower) / period).round() - 1
+        copy = torch.minimum(((points - lower) / period).floor(), last)
+        return self._cell._level(points - copy * period)

@@ -1,0 +1,110 @@
+"""Analytic shapes. Their parameters may be tensors that require gradients."""
+
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.geometry import Geometry, corners
+from ..support.errors import GeometryError
+from ..support.tensors import FLUSH, finite, vector
+
+
+class Sphere(Geometry):
+    """A ball, or a disc in 2D."""
+
+    def __init__(self, center: Any, radius: Any) -> None:
+        self.center = vector(center, "Sphere's center")
+        self.radius = finite(radius, "Sphere's radius")
+        if self.radius.numel() != 1 or not self.radius > 0:
+            raise GeometryError(f"Sphere's radius must be one positive number, not {radius!r}.")
+
+    @property
+    def bounds(self) -> Tensor:
+        center, radius = self.center.cpu().double(), self.radius.cpu().reshape(())
+        return corners(center - radius, center + radius)
+
+    def _level(self, points: Tensor) -> Tensor:
+        return (points - self.center.to(points)).norm(dim=1) - self.radius.to(points).reshape(())
+
+
+def box_distance(points: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    beyond = torch.maximum(lower.to(points) - points, points - upper.to(points))
+    return beyond.clamp_min(0).norm(dim=1) + beyond.amax(1).clamp_max(0)
+
+
+class Box(Geometry):
+    """An axis-aligned box between two corners."""
+
+    def __init__(self, lower: Any, upper: Any) -> None:
+        self.lower, self.upper = vector(lower, "lower"), vector(upper, "upper")
+        if self.lower.shape != self.upper.shape or not (self.lower.cpu() < self.upper.cpu()).all():
+            raise GeometryError(
+                f"lower {self.lower.tolist()} must be below upper {self.upper.tolist()} on each "
+                "axis."
+            )
+
+    @property
+    def bounds(self) -> Tensor:
+        return corners(self.lower, self.upper)
+
+    def _level(self, points: Tensor) -> Tensor:
+        return box_distance(points, self.lower, self.upper)
+
+    def _within(self, box: Tensor) -> "Box":
+        lower, upper = self.bounds
+        box = box.detach().cpu()
+        size = (box[1] - box[0]).max()
+        opened = copy.copy(self)
+        opened.lower = torch.where(lower <= box[0] + FLUSH * size, box[0] - 2 * size, lower)
+        opened.upper = torch.where(upper >= box[1] - FLUSH * size, box[1] + 2 * size, upper)
+        return opened
+
+
+class Polygon(Geometry):
+    """A polygon in 2D, from its vertices [V, 2] in either order, filled by the even-odd rule."""
+
+    _is_costly = True
+
+    def __init__(self, vertices: Any) -> None:
+        self.vertices = finite(vertices, "Polygon's vertices")
+        if self.vertices.ndim != 2 or self.vertices.shape[1] != 2 or len(self.vertices) < 3:
+            raise GeometryError(
+                "Polygon needs vertices of the shape [3 or more, 2], not "
+                f"{list(self.vertices.shape)}."
+            )
+        spread = torch.linalg.svdvals((self.vertices - self.vertices.mean(0)).detach().double())
+        if not spread[1] > 1e-12 * spread[0]:
+            raise GeometryError("Polygon has no area: its vertices lie on one line.")
+
+    @property
+    def bounds(self) -> Tensor:
+        return corners(self.vertices.amin(0), self.vertices.amax(0))
+
+    def _level(self, points: Tensor) -> Tensor:
+        start = self.vertices.to(points)
+        end = start.roll(-1, 0)
+        # The search over all edges stays out of autograd's graph.
+        with torch.no_grad():
+            parts = points.split(max(1, (1 << 17) // len(start)))
+            found = [_nearest_edges(part, start, end) for part in parts]
+        edge, is_inside = (torch.cat(column) for column in zip(*found, strict=True))
+        (x, y), (ex, ey) = (points - start[edge]).T, (end - start)[edge].T
+        distance = _squared_distance(x, y, ex, ey).clamp_min(1e-36).sqrt()
+        return torch.where(is_inside, -distance, distance)
+
+
+def _squared_distance(x: Tensor, y: Tensor, ex: Tensor, ey: Tensor) -> Tensor:
+    """From (x, y) to the segment between the origin and (ex, ey)."""
+    t = ((x * ex + y * ey) / (ex**2 + ey**2).clamp_min(1e-36)).clamp(0, 1)
+    return (x - t * ex) ** 2 + (y - t * ey) ** 2
+
+
+def _nearest_edges(points: Tensor, start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
+    """For each point, its nearest edge and whether it is inside."""
+    ex, ey = (end - start).T
+    x, y = points[:, :1] - start[:, 0], points[:, 1:] - start[:, 1]
+    straddles = (y >= 0) != (points[:, 1:] >= end[:, 1])
+    crossings = (straddles & ((ex * y > ey * x) == (ey > 0))).sum(1)
+    return _squared_distance(x, y, ex, ey).argmin(1), crossings % 2 == 1

@@ -1,0 +1,1 @@
+"""The base of all geometries, and what works on any level function."""

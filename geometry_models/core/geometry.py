@@ -1,0 +1,207 @@
+"""What every geometry offers, and how geometries combine."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ..support.errors import GeometryError
+from ..support.files import PathLike, atomic_path
+from ..support.tensors import as_points, check_count, uniform
+from ..surfaces.contour import covering_axes, world_contour
+from .probes import Probes, project_onto_surface
+from .sampling import lift_false_zeros, sample_band, sample_everywhere
+
+_EXPORTS = (".stl", ".obj", ".ply", ".off", ".glb")
+
+
+class Geometry(ABC):
+    """A solid in 2D or 3D. Calling it on points [N, d] gives [N] values, negative inside.
+
+    Members with a leading underscore are the contract with itd_torch, and are not public.
+    """
+
+    #: Whether the level never exceeds the true distance, so that a far value rules out a surface.
+    _is_distance = True
+    #: Whether evaluation is dear enough to be kept to a narrow band.
+    _is_costly = False
+    #: Voxel size along each world axis, where the solid comes from a scan.
+    _voxel: tuple[float, ...] | None = None
+    #: What the user should know of how the input was read.
+    _notes: tuple[str, ...] = ()
+
+    @property
+    @abstractmethod
+    def bounds(self) -> Tensor:
+        """[2, d]: the lower and upper corner of a box that holds the solid."""
+
+    @abstractmethod
+    def _level(self, points: Tensor) -> Tensor:
+        """[N] signed values whose gradient is near 1 at the boundary."""
+
+    @property
+    def dim(self) -> int:
+        return self.bounds.shape[1]
+
+    def __call__(self, points: Any) -> Tensor:
+        return self._value(as_points(points, self.dim))
+
+    def _value(self, points: Tensor) -> Tensor:
+        return self._level(points)
+
+    def __or__(self, other: Geometry) -> Geometry:
+        return Combination("|", self, other) if isinstance(other, Geometry) else NotImplemented
+
+    def __and__(self, other: Geometry) -> Geometry:
+        return Combination("&", self, other) if isinstance(other, Geometry) else NotImplemented
+
+    def __sub__(self, other: Geometry) -> Geometry:
+        return Combination("-", self, other) if isinstance(other, Geometry) else NotImplemented
+
+    def export(self, path: PathLike, *, cells: int = 128) -> None:
+        """Write the surface as STL, OBJ, PLY, OFF or GLB, from `cells` along the longest side."""
+        import trimesh
+
+        check_count(cells, "cells", 4, 1024)
+        suffix = Path(path).suffix.lower()
+        if self.dim != 3 or suffix not in _EXPORTS:
+            raise ValueError(
+                f"{path}: a surface is exported from 3D, as one of {', '.join(_EXPORTS)}."
+            )
+        mesh = trimesh.Trimesh(*surface_of(self, cells), process=False)
+        with atomic_path(path) as scratch:
+            mesh.export(scratch, file_type=suffix[1:])
+
+    def _within(self, box: Tensor) -> Geometry:
+        """The same solid inside `box`, less the flat boundary that lies on the faces of `box`.
+
+        The solver cuts at the box itself, exactly, so those edges stay sharp at no cost.
+        """
+        return self
+
+    def _sample(self, axes: Sequence[Tensor], depth: float) -> Tensor:
+        """The level on a uniform grid: exact near the boundary, and smooth down to `depth`."""
+        if self._is_costly:
+            return sample_band(self._level, axes, self._is_distance)
+        return sample_everywhere(self._level, axes)
+
+    @property
+    def _family(self) -> object:
+        """Geometries that return the same object are sampled together."""
+        return self
+
+    def _sample_family(
+        self, members: Sequence[Geometry], axes: Sequence[Tensor], depth: float
+    ) -> list[Tensor]:
+        return [member._sample(axes, depth) for member in members]
+
+    def _requires_grad(self, points: Tensor) -> bool:
+        """Whether the level at these points depends on a tensor that requires a gradient."""
+        return self._level(points).requires_grad
+
+    def _near_field(self) -> Geometry:
+        """The same solid, with a level that may be cheaper because only its zero set matters."""
+        return self
+
+    def _flat_faces(self, like: Tensor) -> list[bool]:
+        """For xmin, xmax, ymin, ...: whether flat boundary lies on that face of the bounds."""
+        box = self.bounds.detach().to(like)
+        opened, dim = self._within(box), self.dim
+        points = box[0] + (box[1] - box[0]) * uniform(8192, dim, seed=2, like=box)
+        flat = []
+        for axis in range(dim):
+            for end in box[:, axis]:
+                on_face = points.clone()
+                on_face[:, axis] = end
+                flat.append(bool(opened._level(on_face).min() < -1e-4 * (box[1] - box[0]).min()))
+        return flat
+
+    def _probes(self, box: Tensor, count: int) -> Probes:
+        """Points spread over the boundary within `box`, with their outward normals."""
+        return project_onto_surface(self._level, box, count)
+
+    def _landmarks(self) -> list[Tensor]:
+        """Bounds of the parts: where to look for features that random points could miss."""
+        return [self.bounds]
+
+    @property
+    def _domain(self) -> Tensor:
+        """The sample that the solid is a phase of: for a scan, the whole scan."""
+        return self.bounds
+
+
+@torch.no_grad()
+def surface_of(geometry: Geometry, cells: int) -> tuple[NDArray, NDArray]:
+    axes = covering_axes(geometry.bounds.detach(), cells)
+    return world_contour(geometry._sample(axes, 0.0), axes)
+
+
+def corners(lower: Tensor, upper: Tensor) -> Tensor:
+    return torch.stack([lower.cpu().double(), upper.cpu().double()])
+
+
+class Combination(Geometry):
+    """Union, intersection or difference. Chains of one operator are kept flat."""
+
+    def __init__(self, operator: str, first: Geometry, *others: Geometry) -> None:
+        if any(other.dim != first.dim for other in others):
+            raise GeometryError("A 2D and a 3D geometry cannot be combined.")
+        chained = isinstance(first, Combination) and first.operator == operator
+        head = first.parts if isinstance(first, Combination) and chained else (first,)
+        self.operator: str = operator
+        self.parts: tuple[Geometry, ...] = (*head, *others)
+        self._is_distance = all(part._is_distance for part in self.parts)
+        self._is_costly = any(part._is_costly for part in self.parts)
+        self._voxel = next((part._voxel for part in self.parts if part._voxel), None)
+        self._notes = tuple(note for part in self.parts for note in part._notes)
+
+    @property
+    def dim(self) -> int:
+        return self.parts[0].dim
+
+    @property
+    def bounds(self) -> Tensor:
+        if self.operator == "-":
+            return self.parts[0].bounds
+        lower, upper = torch.stack([part.bounds for part in self.parts]).unbind(1)
+        if self.operator == "|":
+            return corners(lower.amin(0), upper.amax(0))
+        if (lower.amax(0) >= upper.amin(0)).any():
+            raise GeometryError("The solid is empty: the intersected parts do not overlap.")
+        return corners(lower.amax(0), upper.amin(0))
+
+    def _level(self, points: Tensor) -> Tensor:
+        level = self.parts[0]._level(points)
+        for part in self.parts[1:]:
+            other = part._level(points)
+            if self.operator == "|":
+                level = torch.minimum(level, other)
+            else:
+                level = torch.maximum(level, other if self.operator == "&" else -other)
+        return level
+
+    def _sample(self, axes: Sequence[Tensor], depth: float) -> Tensor:
+        # Where faces of two parts coincide the level touches zero, though no boundary is there.
+        # The nudge keeps samples off such a face, and the lift removes its trace.
+        # One more layer all round shows where the boundary runs just outside the samples.
+        wider = [
+            torch.cat([2 * axis[:1] - axis[1], axis, 2 * axis[-1:] - axis[-2]]) for axis in axes
+        ]
+        nudged = [axis + 1e-6 * (axis[1] - axis[0]) for axis in wider]
+        values = lift_false_zeros(super()._sample(nudged, depth), wider, depth)
+        return values[(slice(1, -1),) * len(axes)].contiguous()
+
+    def _within(self, box: Tensor) -> Geometry:
+        return Combination(self.operator, *(part._within(box) for part in self.parts))
+
+    def _requires_grad(self, points: Tensor) -> bool:
+        return any(part._requires_grad(points) for part in self.parts)
+
+    def _landmarks(self) -> list[Tensor]:
+        return [box for part in self.parts for box in part._landmarks()]

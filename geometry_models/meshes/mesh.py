@@ -1,0 +1,204 @@
+"""A solid bounded by triangles, closed or not."""
+
+import copy
+import warnings
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ..core.geometry import Geometry
+from ..core.probes import Probes
+from ..support.errors import GeometryError, GeometryWarning
+from ..support.tensors import FLUSH, finite
+from ..surfaces.triangles import Triangles, area_vectors, signed_volume, unit
+from .repair import repair
+from .winding import Winding, exposed_parts, has_buried_faces
+
+
+def _checked(vertices: Any, faces: Any) -> tuple[NDArray, NDArray]:
+    points = finite(vertices, "The mesh's vertex list").detach().cpu().double().numpy()
+    indices = finite(faces, "The mesh's face list").cpu().numpy()
+    if indices.size == 0:
+        raise GeometryError("The mesh has no triangles; a point cloud or a curve bounds no solid.")
+    if points.shape[1:] != (3,) or indices.shape[1:] != (3,):
+        raise GeometryError(
+            f"A mesh needs vertices [V, 3] and triangles [F, 3], not {list(points.shape)} and "
+            f"{list(indices.shape)}."
+        )
+    if indices.min() < 0 or indices.max() >= len(points) or (indices != np.round(indices)).any():
+        raise GeometryError(f"The mesh's faces must be vertex numbers from 0 to {len(points) - 1}.")
+    return points, indices.astype(np.int64)
+
+
+class Mesh(Geometry):
+    """The solid that triangles enclose. Defects are repaired, and named in a `GeometryWarning`."""
+
+    _is_costly = True
+
+    def __init__(self, vertices: Any, faces: Any) -> None:
+        points, indices = _checked(vertices, faces)
+        used = points[np.bincount(indices.ravel(), minlength=len(points)) > 0]
+        self._box = np.array([[column.min(), column.max()] for column in used.T]).T.copy()
+        # Queries run in a unit frame, so that no tolerance depends on the model's size or place.
+        self._centre, self._size = (
+            self._box.mean(0),
+            float(np.linalg.norm(np.ptp(self._box, axis=0))),
+        )
+        if not np.ptp(self._box, axis=0).min() > 1e-9 * self._size:
+            raise GeometryError(_SHEET)
+        self._surface = surface = repair((points - self._centre) / self._size, indices)
+        self._boundary = Triangles(surface.vertices, surface.faces)
+        self._window: NDArray | None = None
+        self._opened: dict[bytes, Mesh] = {}
+        self._is_clean = not (surface.open_edges or surface.shared_edges)
+        self._is_checked = False
+        if surface.bodies.any() or not self._is_clean:
+            self._remove_buried_faces()
+        self._check_thickness()
+        if surface.repairs:
+            self._notes = (f"Mesh repaired: {'; '.join(surface.repairs)}.",)
+            warnings.warn(self._notes[0], GeometryWarning, stacklevel=2)
+
+    @property
+    def bounds(self) -> Tensor:
+        return torch.from_numpy(self._box.copy())
+
+    @cached_property
+    def _winding(self) -> Winding:
+        return Winding(self._surface.vertices, self._surface.faces)
+
+    def _remove_buried_faces(self) -> None:
+        self._is_checked = True
+        triangles = self._surface.vertices.take(self._surface.faces, 0)
+        if not has_buried_faces(triangles, self._winding):
+            return
+        pieces, share = exposed_parts(triangles, self._winding)
+        self._is_clean = False
+        self._opened = {}
+        self._boundary = Triangles(pieces.reshape(-1, 3), np.arange(3 * len(pieces)).reshape(-1, 3))
+        if self._window is not None:
+            self._boundary = self._off_window(self._window)
+        if share > 1e-3:
+            self._surface.repairs.append(
+                f"merged overlapping or touching bodies ({share:.1%} of the area is buried)"
+            )
+
+    def _check_thickness(self) -> None:
+        triangles = self._surface.vertices.take(self._surface.faces, 0)
+        if not self._surface.open_edges:
+            if not signed_volume(triangles) > 1e-12:
+                raise GeometryError(_SHEET)
+            return
+        spots, normals = self._area_samples(
+            Triangles(self._surface.vertices, self._surface.faces), 256
+        )
+        # Just behind a surface that encloses something the number is near 1; behind a sheet, 1/2.
+        if not len(spots) or np.median(self._winding(spots - 1e-4 * normals)) < 0.7:
+            raise GeometryError(_SHEET)
+
+    def _value(self, points: Tensor) -> Tensor:
+        if not self._is_checked:
+            self._remove_buried_faces()
+        return self._level(points)
+
+    def _level(self, points: Tensor) -> Tensor:
+        if not len(points) or not len(self._boundary.faces):
+            return points.new_full((len(points),), -self._size)
+        local = (points.detach().cpu().double().numpy() - self._centre) / self._size
+        if self._window is not None:
+            local = np.clip(local, self._window[0] + 2 * FLUSH, self._window[1] - 2 * FLUSH)
+        local = np.ascontiguousarray(local)
+        if self._is_clean:
+            signed = self._boundary.signed(local)
+        else:
+            signed = self._winding.signed(local, self._boundary, self._surface.open_edges > 0)
+        return torch.from_numpy(signed * self._size).to(points)
+
+    def _sample(self, axes: Sequence[Tensor], depth: float) -> Tensor:
+        values = super()._sample(axes, depth)
+        if (jumps := _jumps(values, axes)).any():
+            # Nodes beside the band were interpolated, so look at them before blaming the mesh.
+            index = jumps.nonzero(as_tuple=True)
+            values[index] = self._level(
+                torch.stack([a[i] for a, i in zip(axes, index, strict=True)], 1)
+            )
+            jumps &= _jumps(values, axes, among=jumps)
+        if self._is_clean and jumps.any():
+            # A surface that passes through itself misleads the pseudonormals.
+            self._remove_buried_faces()
+            self._is_clean = False
+            values = super()._sample(axes, depth)
+        return values
+
+    def _off_window(self, window: NDArray) -> Triangles:
+        vertices, faces = self._boundary.vertices, self._boundary.faces
+        touches = np.c_[vertices <= window[0] + FLUSH, vertices >= window[1] - FLUSH]
+        marks = (touches @ (1 << np.arange(6)))[faces]
+        flush = marks[:, 0] & marks[:, 1] & marks[:, 2] != 0
+        return Triangles(vertices, faces[~flush]) if flush.any() else self._boundary
+
+    def _requires_grad(self, points: Tensor) -> bool:
+        return False
+
+    def _flat_faces(self, like: Tensor) -> list[bool]:
+        window = (self._box - self._centre) / self._size
+        touches = np.abs(self._boundary.vertices[..., None] - window.T) <= FLUSH
+        return list(touches[self._boundary.faces].all(1).any(0).ravel())
+
+    def _within(self, box: Tensor) -> Geometry:
+        window = (box.detach().cpu().numpy() - self._centre) / self._size
+        if window.tobytes() not in self._opened:
+            opened = copy.copy(self)
+            boundary = self._off_window(window)
+            is_cropped = (
+                not len(boundary.faces)
+                and (np.abs(box.detach().cpu().numpy() - self._box) > FLUSH * self._size).any()
+            )
+            if boundary is not self._boundary and not is_cropped:
+                opened._boundary, opened._window, opened._opened = boundary, window, {}
+            self._opened = {window.tobytes(): opened}
+        return self._opened[window.tobytes()]
+
+    @staticmethod
+    def _area_samples(surface: Triangles, count: int) -> tuple[NDArray, NDArray]:
+        random = np.random.default_rng(0)
+        triangles = surface.vertices.take(surface.faces, 0)
+        vectors = area_vectors(triangles)
+        areas = np.linalg.norm(vectors, axis=1)
+        if not areas.sum() > 0:
+            return np.zeros((0, 3)), np.zeros((0, 3))
+        chosen = random.choice(len(areas), count, p=areas / areas.sum())
+        weights = random.dirichlet(np.ones(3), count)
+        return np.einsum("nk,nkd->nd", weights, triangles[chosen]), unit(vectors[chosen])
+
+    def _probes(self, box: Tensor, count: int) -> Probes:
+        spots, normals = self._area_samples(self._boundary, count)
+        points = torch.from_numpy(spots * self._size + self._centre).to(box)
+        return Probes(points, torch.from_numpy(normals).to(box), torch.ones_like(points[:, 0]))
+
+
+def _jumps(values: Tensor, axes: Sequence[Tensor], among: Tensor | None = None) -> Tensor:
+    """Nodes where the sign changes to a neighbour's though both are far from the surface."""
+    found = torch.zeros_like(values, dtype=torch.bool)
+    for axis, coordinates in enumerate(axes):
+        line, marks = values.movedim(axis, 0), found.movedim(axis, 0)
+        if len(line) > 1:
+            jumps = (line[1:] * line[:-1] < 0) & (
+                line.diff(dim=0).abs() > 1.2 * coordinates.diff()[0]
+            )
+            if among is not None:
+                jumps &= among.movedim(axis, 0)[1:] & among.movedim(axis, 0)[:-1]
+            marks[1:] |= jumps
+            marks[:-1] |= jumps
+    return found
+
+
+_SHEET = (
+    "The mesh encloses no volume: it is a sheet with no thickness, or too open to have an inside. "
+    "Thicken or close it."
+)

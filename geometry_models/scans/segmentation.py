@@ -1,0 +1,190 @@
+"""From voxel values to a mask, and to a field whose zero set is the surface between voxels."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from ..support.errors import GeometryError
+from ..support.tensors import finite
+
+_SLAB = 1 << 21
+_MASK_SIGMA = 0.9
+# How far from zero a voxel centre stays, so that it keeps its side of the surface.
+_MARGIN = 0.02
+
+
+def slabs(array: NDArray) -> Iterator[slice]:
+    step = max(32, _SLAB // max(1, array[0].size))
+    return (slice(start, min(start + step, len(array))) for start in range(0, len(array), step))
+
+
+def filtered(
+    array: NDArray, function: Callable[[NDArray], NDArray], halo: int, dtype: Any
+) -> NDArray:
+    """Apply a local filter in float32 slabs, so that no scan is held in full at that width."""
+    result = np.empty(array.shape, dtype)
+    for part in slabs(array):
+        start = max(0, part.start - halo)
+        block = function(array[start : part.stop + halo].astype(np.float32))
+        result[part] = block[part.start - start : part.stop - start]
+    return result
+
+
+def value_range(array: NDArray) -> tuple[float, float]:
+    if array.dtype.kind != "f":
+        return float(array.min()), float(array.max())
+    parts = (array[part][np.isfinite(array[part])] for part in slabs(array))
+    ends = [end for part in parts if part.size for end in (part.min(), part.max())]
+    if not ends:
+        raise GeometryError("Every voxel is NaN or infinite.")
+    return float(min(ends)), float(max(ends))
+
+
+def spread_sample(array: NDArray) -> NDArray:
+    stride = max(1, round((array.size / 1e6) ** (1 / array.ndim)))
+    values = array[(slice(None, None, stride),) * array.ndim].astype(np.float64).ravel()
+    return values[np.isfinite(values)]
+
+
+def is_two_valued(array: NDArray, low: float, high: float) -> bool:
+    return not any(((array[p] > low) & (array[p] < high)).any() for p in slabs(array))
+
+
+def suggested_threshold(array: NDArray) -> float:
+    from skimage.filters import threshold_otsu
+
+    return float(threshold_otsu(spread_sample(array)))
+
+
+def select(array: NDArray, threshold: Any, label: Any, side: str) -> tuple[NDArray, float | None]:
+    """The solid's voxels, and the threshold if grey values place the surface between them."""
+    if threshold is not None and label is not None:
+        raise GeometryError("Give a threshold or a label, not both.")
+    if side not in ("bright", "dark"):
+        raise GeometryError(f"side must be 'bright' or 'dark', not {side!r}.")
+    low, high = value_range(array)
+    span = f"values run from {low:g} to {high:g}"
+    if label is not None:
+        return _select_labels(array, label, side, span), None
+    is_mask = is_two_valued(array, low, high)
+    if threshold is None:
+        if not is_mask:
+            raise GeometryError(
+                f"This is no binary mask ({span}), so say what is solid: a threshold (Otsu's "
+                f"method suggests {suggested_threshold(array):g}) or a label."
+            )
+        threshold = (low + high) / 2 if low < high else 0
+    if finite(threshold, "threshold").numel() != 1:
+        raise GeometryError(f"threshold must be one number, not {threshold!r}.")
+    threshold = float(threshold)
+    mask = array > threshold if side == "bright" else array < threshold
+    if not mask.any():
+        where, remedy = ("above", "lower") if side == "bright" else ("below", "higher")
+        raise GeometryError(
+            f"The solid is empty: no voxel is {where} the threshold {threshold:g} ({span}). "
+            f"Choose a {remedy} threshold; `itd inspect` shows the histogram."
+        )
+    if low < high and not low <= threshold <= high:
+        raise GeometryError(
+            f"The threshold {threshold:g} is outside the range ({span}), so every voxel would be "
+            "solid. Choose one within it; `itd inspect` shows the histogram."
+        )
+    return mask, None if is_mask or _has_no_partial_volume(array, mask, threshold) else threshold
+
+
+def _select_labels(array: NDArray, label: Any, side: str, span: str) -> NDArray:
+    if side != "bright":
+        raise GeometryError(
+            "side goes with a threshold; with labels, list the ones that are solid."
+        )
+    mask = np.zeros(array.shape, bool)
+    for value in (
+        finite(list(label) if isinstance(label, set) else label, "label").reshape(-1).tolist()
+    ):
+        found = array == value
+        if not found.any():
+            raise GeometryError(
+                f"No voxel has the label {value:g} ({span}); `itd inspect` lists the labels."
+            )
+        mask |= found
+    if not mask.any():
+        raise GeometryError("The list of labels is empty.")
+    return mask
+
+
+def _crossings(array: NDArray, mask: NDArray) -> NDArray:
+    """[4, N]: values in line across the surface, two on each side, from a share of the lines."""
+    stride = max(1, round((array.size / 2e6) ** (1 / (array.ndim - 1))))
+    found = []
+    for axis in range(array.ndim):
+        lines = (slice(None), *[slice(None, None, stride)] * (array.ndim - 1))
+        values, inside = np.moveaxis(array, axis, 0)[lines], np.moveaxis(mask, axis, 0)[lines]
+        at, *rest = np.nonzero(inside[1:] != inside[:-1])
+        found.append([values[(np.clip(at + k, 0, len(values) - 1), *rest)] for k in (-1, 0, 1, 2)])
+    crossings = np.concatenate(found, 1).astype(np.float64)
+    return crossings[:, np.isfinite(crossings).all(0)]
+
+
+def _has_no_partial_volume(array: NDArray, mask: NDArray, threshold: float) -> bool:
+    """True of label maps, and where the threshold is the background's own value."""
+    before, first, second, after = _crossings(array, mask)
+    if not len(first):
+        return True
+    are_steps = ((before == first) & (second == after)).mean() > 0.8
+    return bool(are_steps or ((first == threshold) | (second == threshold)).mean() > 0.5)
+
+
+def remove_islands(mask: NDArray, smallest: int) -> tuple[NDArray, int]:
+    labels, count = ndimage.label(mask)
+    sizes = sum(np.bincount(labels[p].ravel(), minlength=count + 1) for p in slabs(labels))
+    keep = np.asarray(sizes) >= smallest
+    keep[0] = False
+    if not keep.any():
+        raise GeometryError(
+            f"The solid is empty: no piece has {smallest} voxels. Lower min_island."
+        )
+    return keep[labels], count - int(keep.sum())
+
+
+def _smooth_mask(mask: NDArray, sigma: NDArray) -> NDArray:
+    once = ndimage.gaussian_filter(mask, sigma, mode="nearest", truncate=3)
+    twice = ndimage.gaussian_filter(once, sigma, mode="nearest", truncate=3)
+    # A blur changes the value at a curved step in proportion to its width. In this mix the two
+    # changes cancel, so volume is kept.
+    mixed = once + (once - twice) / (2**0.5 - 1)
+    side = 1 - 2 * mask
+    margin = (0.5 - mixed) * side
+    # Struts and gaps of one voxel, which smoothing erases, get their width back.
+    restored = np.clip(-4 * margin - 0.1, 0, 0.5)
+    return 1.45 * side * (np.maximum(margin, _MARGIN) + restored)
+
+
+def mask_field(mask: NDArray, steps: NDArray, goes_on: NDArray) -> NDArray:
+    """Roughly the signed distance in voxels, near the surface.
+
+    `goes_on` [d, 2] says at which ends the scan continues, empty, beyond the mask.
+    """
+    # Thick slices leave wide terraces, so the finer axes are smoothed over more voxels.
+    sigma = _MASK_SIGMA * np.minimum(steps.max() / steps, 3)
+    halo = 2 * np.round(3 * sigma).astype(int)
+    field = filtered(np.pad(mask, goes_on), partial(_smooth_mask, sigma=sigma), halo[0], np.float16)
+    return np.ascontiguousarray(
+        field[tuple(slice(a, a + n) for a, n in zip(goes_on[:, 0], mask.shape, strict=True))]
+    )
+
+
+def grey_field(array: NDArray, mask: NDArray, threshold: float) -> NDArray:
+    """The distance of each value from the threshold, in typical jumps across the surface."""
+    _, first, second, _ = _crossings(array, mask)
+    jump = float(np.percentile(np.abs(first - second), 75)) if len(first) else 1.0
+    field = np.empty(array.shape, np.float16)
+    for part in slabs(array):
+        size = np.nan_to_num(
+            np.abs(array[part] - np.float64(threshold)).astype(np.float32) / jump, nan=0.5
+        )
+        field[part] = np.where(mask[part], -1, 1) * size.clip(1e-3, 16)
+    return field

@@ -1,0 +1,136 @@
+"""Turning what users pass (numbers, arrays, functions) into checked tensors."""
+
+import math
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .errors import GeometryError
+
+PointFunction = Callable[[Tensor], Any]
+CHUNK = 1 << 18
+#: A face this close to the solver's box, relative to its size, lies on it.
+FLUSH = 1e-6
+
+
+def as_tensor(value: Any) -> Tensor:
+    """A floating tensor. Tensors keep their device and graph; all else becomes CPU float64."""
+    if isinstance(value, Tensor):
+        return value if value.is_floating_point() else value.double()
+    if isinstance(value, list | tuple) and _holds_tensor(value):
+        parts = [as_tensor(part).double() for part in value]
+        device = next((part.device for part in parts if part.device.type != "cpu"), "cpu")
+        return torch.stack([part.to(device) for part in parts])
+    return torch.from_numpy(np.array(value, dtype=np.float64))
+
+
+def _holds_tensor(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(_holds_tensor(part) for part in value)
+    return isinstance(value, Tensor)
+
+
+def finite(value: Any, name: str) -> Tensor:
+    try:
+        tensor = as_tensor(value)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise GeometryError(f"{name} must be numbers, not {value!r:.60}.") from error
+    if not tensor.isfinite().all():
+        raise GeometryError(f"{name} holds NaN or infinity; give finite numbers.")
+    return tensor
+
+
+def vector(value: Any, name: str) -> Tensor:
+    tensor = finite(value, name)
+    if tensor.shape not in ((2,), (3,)):
+        raise GeometryError(
+            f"{name} must have 2 or 3 coordinates; its shape is {list(tensor.shape)}."
+        )
+    return tensor
+
+
+def per_axis(value: Any, dim: int, name: str) -> Tensor:
+    """One number, or one per axis, as [d]."""
+    tensor = finite(value, name).reshape(-1)
+    if len(tensor) not in (1, dim):
+        raise GeometryError(f"{name} must be one number or {dim}; it has {len(tensor)}.")
+    return tensor.expand(dim)
+
+
+def as_points(points: Any, dim: int) -> Tensor:
+    tensor = as_tensor(points)
+    if tensor.ndim != 2 or tensor.shape[1] != dim:
+        raise ValueError(f"points must have the shape [N, {dim}], not {list(tensor.shape)}.")
+    return tensor
+
+
+def check_count(value: Any, name: str, least: int = 1, most: float = math.inf) -> None:
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not whole or not least <= value <= most:
+        span = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise ValueError(f"{name} must be a whole number {span}, not {value!r}.")
+
+
+def check_positive(value: Any, name: str, below: float = math.inf) -> None:
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not real or not 0 < value < below:
+        span = "a positive number" if below == math.inf else f"a number between 0 and {below:g}"
+        raise ValueError(f"{name} must be {span}, not {value!r}.")
+
+
+def checked_device(device: str | torch.device | None) -> torch.device:
+    try:
+        chosen = torch.device("cpu" if device is None else device)
+    except (RuntimeError, TypeError) as error:
+        raise ValueError(f"device {device!r} is unknown; use 'cpu', 'cuda' or 'cuda:N'.") from error
+    if chosen.type not in ("cpu", "cuda"):
+        raise ValueError(f"device {device!r} is not supported; use 'cpu', 'cuda' or 'cuda:N'.")
+    if chosen.type == "cuda" and (chosen.index or 0) >= torch.cuda.device_count():
+        raise ValueError(
+            f"device {device!r} is not available: torch sees {torch.cuda.device_count()} CUDA "
+            "devices. Use the device 'cpu', or install a CUDA build of torch."
+        )
+    return chosen
+
+
+def call_on_points(function: PointFunction, points: Tensor, name: str) -> Tensor:
+    """A user's function at points [N, d], as [N] in the points' dtype and on their device."""
+    if len(points) > CHUNK:
+        return torch.cat([call_on_points(function, part, name) for part in points.split(CHUNK)])
+    given = points
+    if isinstance(function, torch.nn.Module):
+        given = points.to(next(function.parameters(), points))
+    try:
+        result = function(given)
+    except RuntimeError as error:
+        # A closure over weights of the other precision cannot be told beforehand.
+        if not any(word in str(error).lower() for word in ("dtype", "double", "scalar type")):
+            raise
+        result = function(given.float() if given.dtype == torch.float64 else given.double())
+    values = as_tensor(result).to(points)
+    if values.shape not in ((), (len(points),), (len(points), 1)):
+        raise ValueError(
+            f"{name} must return one value a point: for {len(points)} points it returned the "
+            f"shape {list(values.shape)}."
+        )
+    return values.reshape(-1).expand(len(points))
+
+
+def grid_points(axes: Sequence[Tensor]) -> Tensor:
+    """All points of a tensor grid, [N, d], the last axis running fastest."""
+    return torch.stack(torch.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes))
+
+
+def along(values: Tensor, axis: int, dim: int) -> Tensor:
+    """Shape [n] so that it broadcasts along one of the last `dim` axes."""
+    return values.reshape(-1, *[1] * (dim - 1 - axis))
+
+
+def uniform(*shape: int, seed: int, like: Tensor) -> Tensor:
+    """Numbers in [0, 1) that are the same on every device, and leave the global state alone."""
+    generator = torch.Generator("cpu").manual_seed(seed)
+    return torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu").to(like)

@@ -1,0 +1,1 @@
+"""Triangles and segments: distance, contours and booleans."""

@@ -1,0 +1,111 @@
+"""Areas, edges and closest points of triangles."""
+
+from functools import cached_property
+
+import igl
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse import csgraph
+
+
+def area_vectors(triangles: NDArray) -> NDArray:
+    # By components, which is several times quicker than np.cross on rows of three.
+    a, b, c = np.ascontiguousarray(triangles.transpose(1, 2, 0))
+    (ux, uy, uz), (vx, vy, vz) = b - a, c - a
+    return np.stack([uy * vz - uz * vy, uz * vx - ux * vz, ux * vy - uy * vx]).T / 2
+
+
+def signed_volume(triangles: NDArray) -> float:
+    return float(np.einsum("fi,fi->", triangles[:, 0], area_vectors(triangles))) / 3
+
+
+def edge_groups(faces: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """For the half-edges 3 f + k (from corner k to k + 1): their edge, their order by edge,
+    and the number of half-edges on each edge."""
+    start, end = faces.ravel(), np.roll(faces, -1, 1).ravel()
+    keys = np.minimum(start, end) * (int(faces.max()) + 1) + np.maximum(start, end)
+    order = np.argsort(keys)
+    ranks = np.cumsum(np.diff(keys[order], prepend=-1) != 0) - 1
+    edges = np.empty_like(ranks)
+    edges[order] = ranks
+    return edges, order, np.bincount(ranks)
+
+
+def components(first: NDArray, second: NDArray, count: int) -> NDArray:
+    graph = sparse.coo_array((np.ones(len(first), bool), (first, second)), shape=(count, count))
+    return csgraph.connected_components(graph, directed=False)[1]
+
+
+def dot(first: NDArray, second: NDArray) -> NDArray:
+    return np.einsum("...i,...i->...", first, second)
+
+
+def unit(vectors: NDArray) -> NDArray:
+    return vectors / np.sqrt(dot(vectors, vectors) + 1e-300)[..., None]
+
+
+def _in_space(points: NDArray) -> NDArray:
+    """libigl's tree is built for three coordinates, and corrupts memory when given two."""
+    return np.ascontiguousarray(
+        np.pad(points, ((0, 0), (0, 1))) if points.shape[1] == 2 else points
+    )
+
+
+class Triangles:
+    """Closest points on triangles, or on segments in 2D."""
+
+    def __init__(self, vertices: NDArray, faces: NDArray) -> None:
+        self.vertices, self.faces = _in_space(vertices), np.ascontiguousarray(faces)
+
+    def __getstate__(self) -> dict[str, NDArray]:
+        return {"vertices": self.vertices, "faces": self.faces}
+
+    @cached_property
+    def _tree(self) -> igl.AABB:
+        tree = igl.AABB()
+        tree.init(self.vertices, self.faces)
+        return tree
+
+    def closest(self, points: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        """Distance, face and closest point."""
+        squared, face, foot = self._tree.squared_distance(
+            self.vertices, self.faces, _in_space(points)
+        )
+        return np.sqrt(squared), face, foot
+
+    @cached_property
+    def normals(self) -> NDArray:
+        return igl.per_face_normals(self.vertices, self.faces, np.zeros(3))
+
+    @cached_property
+    def _pseudonormals(self) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+        """Of faces, edges and vertices (Baerentzen and Aanaes, 2005), and each face's edges."""
+        faces, normals = self.faces, self.normals
+        angles = np.nan_to_num(igl.internal_angles(self.vertices, faces)).ravel()
+        edges = edge_groups(faces)[0]
+        repeated = np.repeat(normals.T, 3, 1)
+        at_edges = np.stack([np.bincount(edges, column) for column in repeated], 1)
+        at_vertices = np.stack([np.bincount(faces.ravel(), c * angles) for c in repeated], 1)
+        return normals, at_edges, at_vertices, edges.reshape(-1, 3)
+
+    def signed(self, points: NDArray) -> NDArray:
+        """Signed distance to a clean surface, many times quicker than by winding number."""
+        distance, face, foot = self.closest(points)
+        of_face, of_edge, of_vertex, edges = self._pseudonormals
+        away = points - foot
+        side = dot(away, of_face.take(face, 0))
+        # Off the face's normal, the closest point lies on an edge or at a corner.
+        rows = np.flatnonzero(np.abs(side) < (1 - 1e-9) * distance)
+        face = face[rows]
+        corners = self.vertices.take(self.faces[face], 0) - foot[rows, None]
+        sides = np.roll(corners, -1, 1) - corners
+        along = np.clip(-dot(corners, sides) / (dot(sides, sides) + 1e-300), 0, 1)
+        to_edges, to_corners = corners + along[..., None] * sides, dot(corners, corners)
+        normal = np.where(
+            to_corners.min(1, keepdims=True) < 1e-20,
+            of_vertex[self.faces[face, to_corners.argmin(1)]],
+            of_edge[edges[face, dot(to_edges, to_edges).argmin(1)]],
+        )
+        side[rows] = dot(away[rows], normal)
+        return np.copysign(distance, side)

@@ -1,0 +1,1 @@
+"""Terms, assembled or compressed into what a solver multiplies by."""

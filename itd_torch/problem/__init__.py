@@ -1,0 +1,1 @@
+"""Equations, their conditions, and the weak forms that they state."""

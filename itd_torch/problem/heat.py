@@ -1,0 +1,77 @@
+"""The steady heat equation."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from geometry_models import Geometry
+
+from .conditions import Condition, Dirichlet, Neumann
+from .quantities import ByLabel, Quantity, checked_quantity, positive_quantity
+from .regions import checked_region
+
+
+class Poisson:
+    """-div(k grad u) = source in a geometry.
+
+    `conductivity` is a number, a function, one of these per axis, or a mapping from labels.
+    `boundary` is the value of u on the whole boundary, or a list of conditions: the first that
+    matches wins, and unmatched boundary is insulated.
+    """
+
+    def __init__(
+        self, geometry: Geometry, *, source: Any = 0, conductivity: Any = 1, boundary: Any = 0
+    ) -> None:
+        if not isinstance(geometry, Geometry):
+            raise ValueError(
+                f"Poisson needs a geometry, not {geometry!r:.60}; geometry_models.load reads files."
+            )
+        self.geometry = geometry
+        self.source = checked_quantity(source, "source")
+        self.conductivity = _conductivities(conductivity, geometry)
+        self.boundary = _conditions(boundary, geometry.dim)
+
+    @property
+    def _uniform_condition(self) -> Dirichlet | None:
+        """The condition, if one Dirichlet condition covers the whole boundary."""
+        first = self.boundary[0]
+        return first if isinstance(first, Dirichlet) and first.on is None else None
+
+    @property
+    def _quantities(self) -> list[Quantity]:
+        data = [value for c in self.boundary for name, value in vars(c).items() if name != "on"]
+        return [self.source, *self.conductivity, *data]
+
+
+def _conductivities(conductivity: Any, geometry: Geometry) -> tuple[Quantity, ...]:
+    """One for all axes, or one per axis."""
+    if isinstance(conductivity, Mapping):
+        return (ByLabel(geometry, conductivity),)
+    is_array = getattr(conductivity, "ndim", 0) == 1 and len(conductivity) > 1
+    if not (is_array or isinstance(conductivity, list | tuple)):
+        return (positive_quantity(conductivity, "conductivity"),)
+    if len(conductivity) != geometry.dim:
+        raise ValueError(
+            f"conductivity per axis needs {geometry.dim} values: {conductivity!r:.60}."
+        )
+    return tuple(positive_quantity(value, "conductivity") for value in conductivity)
+
+
+def _conditions(boundary: Any, dim: int) -> tuple[Condition, ...]:
+    if isinstance(boundary, Condition):
+        boundary = [boundary]
+    if not isinstance(boundary, list | tuple):
+        return (Dirichlet(boundary),)
+    conditions: Sequence[Condition] = boundary
+    for position, condition in enumerate(conditions):
+        if not isinstance(condition, Condition):
+            raise ValueError(f"boundary lists Dirichlet, Neumann or Robin, not {condition!r:.60}.")
+        checked_region(condition.on, dim)
+        for earlier in conditions[:position]:
+            if earlier.on is None or earlier.on == condition.on:
+                raise ValueError(
+                    f"{condition!r} matches no boundary, since {earlier!r} comes before it and the "
+                    "first match wins. Reorder the conditions, or remove one."
+                )
+    if all(isinstance(condition, Neumann) for condition in conditions):
+        raise ValueError("Nothing fixes the level of u: add a Dirichlet or a Robin condition.")
+    return tuple(conditions)

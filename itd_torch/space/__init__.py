@@ -1,0 +1,1 @@
+"""Grids, cells and the functions on them."""

@@ -1,0 +1,1 @@
+"""Immersions: how a weak form is integrated over a solid and its boundary."""

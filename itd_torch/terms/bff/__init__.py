@@ -1,0 +1,1 @@
+"""The body-fitted function, for a boundary that is fixed everywhere."""
