@@ -67,7 +67,7 @@ def _thinnest(geometry: Geometry, finest: float) -> dict[str, float]:
 
 
 def _mesh_facts(mesh: Mesh) -> dict[str, Any]:
-    surface, axes = mesh._surface, covering_axes(mesh.bounds, 80)
+    surface, axes = mesh._repaired, covering_axes(mesh.bounds, 80)
     step = max(float(axis[1] - axis[0]) for axis in axes)
     level = mesh._sample(axes, 0.0)
     cell = math.prod([float(axis[1] - axis[0]) for axis in axes])

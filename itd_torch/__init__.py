@@ -7,12 +7,11 @@ if TYPE_CHECKING:
     from .conductivity import EffectiveConductivity, effective_conductivity
     from .driver.api import solve
     from .errors import BatchError, ConvergenceError
-    from .output.storage import load
     from .problem.conditions import Dirichlet, Neumann, Robin
     from .problem.heat import Poisson
     from .report import Report
     from .settings import PGD, BSpline, CHiDeNN, CustomBFF, ExponentialBFF, FullOrder, Gauss
-    from .solution import Solution
+    from .solution import Solution, load
     from .study.runner import run_study
 
 __version__ = "0.1.0"
@@ -48,8 +47,7 @@ _MODULES = {
     "problem.heat": ("Poisson",),
     "report": ("Report",),
     "settings": ("PGD", "BSpline", "CHiDeNN", "CustomBFF", "ExponentialBFF", "FullOrder", "Gauss"),
-    "solution": ("Solution",),
-    "output.storage": ("load",),
+    "solution": ("Solution", "load"),
     "study.runner": ("run_study",),
 }
 

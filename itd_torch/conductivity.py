@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from geometry_models import Geometry, Voxels
+from geometry_models.solid import Labels, Solid
 from geometry_models.support.tensors import CHUNK, FLUSH, check_count, uniform
 
 from .driver.api import solve_one
@@ -46,15 +47,16 @@ def effective_conductivity(
     bounds the error of the value too.
     """
     if isinstance(geometry, Voxels):
-        geometry = geometry._upright()
+        geometry = Labels(geometry).upright()
     dim = Poisson(geometry).geometry.dim
     check_count(axis, "axis", 0, dim - 1)
     inlet, outlet = FACES[2 * axis : 2 * axis + 2]
     problem = Poisson(
         geometry, conductivity=conductivity, boundary=[Dirichlet(1, inlet), Dirichlet(0, outlet)]
     )
-    settings = Options(**options, watches_flux=True)
-    sample = geometry._domain.detach()
+    settings = Options(**options, drops_islands=True)
+    settings.fluxes = [outlet, *settings.fluxes]
+    sample = Solid(geometry).domain.detach()
     sides = sample[1] - sample[0]
     solution, value = None, 0.0
     if (geometry.bounds.detach() - sample)[:, axis].abs().max() <= FLUSH * sides[axis]:
@@ -62,7 +64,7 @@ def effective_conductivity(
             solution = solve_one(problem, settings, progress)
         except UnmatchedError:
             solution = None
-    if solution is not None and solution._is_bridged:
+    if solution is not None and solution._record.is_bridged:
         value = float(solution.flux(outlet).detach()) * float(sides[axis] ** 2 / sides.prod())
     fraction, mean = _averages(problem, axis, settings.device)
     return EffectiveConductivity(
@@ -74,31 +76,21 @@ def effective_conductivity(
 def _averages(problem: Poisson, axis: int, device: torch.device) -> tuple[float, float]:
     """The solid's share of the sample, and the mean conductivity of the sample."""
     geometry, k = problem.geometry, problem.conductivity[axis % len(problem.conductivity)]
-    sample = geometry._domain.to(device)
+    solid = Solid(geometry).near_field()
+    sample, fraction = solid.domain.to(device), None
     if isinstance(geometry, Voxels):
-        start, stop = geometry._window
-        total, content = math.prod((stop - start).tolist()), geometry._content
-        fraction = int(content.mask.sum()) / total
-        if isinstance(k, torch.Tensor):
-            return fraction, fraction * float(k)
-        if isinstance(k, ByLabel):
-            numbers = {
-                label: float(x) for label, x in k.values.items() if isinstance(x, torch.Tensor)
-            }
-            if len(numbers) == len(k.values):
-                solid = content.grey[content.mask]
-                return fraction, sum(
-                    x * int((solid == i).sum()) for i, x in numbers.items()
-                ) / total
+        labels = Labels(geometry)
+        fraction, given = labels.share(), k.values if isinstance(k, ByLabel) else {None: k}
+        numbers = {label: x for label, x in given.items() if isinstance(x, torch.Tensor)}
+        if len(numbers) == len(given):
+            return fraction, sum(float(x) * labels.share(label) for label, x in numbers.items())
     # One random point in each cell of a grid: no lattice can fall into step with that.
-    count = round((2e5 if geometry._is_costly else 2e6) ** (1 / geometry.dim))
+    count = round((2e5 if solid.is_costly else 2e6) ** (1 / geometry.dim))
     cells = torch.cartesian_prod(*[torch.arange(count, device=device)] * geometry.dim)
     points = sample[0] + (cells + uniform(*cells.shape, seed=9, like=sample)) / count * (
         sample[1] - sample[0]
     )
-    inside = points[
-        torch.cat([geometry._near_field()._level(part) for part in points.split(CHUNK)]) < 0
-    ]
+    inside = points[torch.cat([solid.level(part) for part in points.split(CHUNK)]) < 0]
     share = len(inside) / len(points)
     mean = share * float(values_at(k, inside, "conductivity").mean())
-    return fraction if isinstance(geometry, Voxels) else share, mean
+    return fraction or share, mean

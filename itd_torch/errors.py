@@ -38,8 +38,8 @@ class UnmatchedError(ValueError):
     """A condition matches no boundary."""
 
 
-class UnseenError(UnmatchedError, UnresolvedError):
-    """A condition matches no boundary on this grid."""
+class IndefiniteError(ArithmeticError):
+    """The operator has a direction of negative energy, so Nitsche's penalty is too low."""
 
 
 class HighRankError(ValueError):

@@ -33,6 +33,8 @@ class Report:
     levels: list[dict[str, Any]] = field(default_factory=list)
     timings: dict[str, float] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    depth: int = 0
+    flux_estimates: list[float] = field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
         return {**asdict(self), "cells": list(self.cells)}
@@ -56,6 +58,7 @@ class Report:
         scope = (
             "" if len(self.levels) > 1 or not self.converged else " (solver only: cells were fixed)"
         )
+        halved = f", halved up to {self.depth} times" if self.depth else ""
         rows = [
             ("solver", f"{self.solver} ({self.reason})"),
             (
@@ -63,9 +66,11 @@ class Report:
                 "to the scan's voxels" if self.data_limited else "yes" if self.converged else "no",
             ),
             ("error estimate", f"{self.error_estimate:.1e}{scope}, tol {self.tol:g}"),
-            ("cells", " x ".join(map(str, self.cells))),
+            ("cells", " x ".join(map(str, self.cells)) + halved),
             ("unknowns", f"{self.unknowns:,}"),
         ]
+        if self.flux_estimates:
+            rows.insert(3, ("flux estimates", ", ".join(f"{x:.1e}" for x in self.flux_estimates)))
         if self.iterations is not None:
             rows.append(("iterations", str(self.iterations)))
         if self.ranks is not None:

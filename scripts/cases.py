@@ -64,6 +64,13 @@ def heated_featuretype():
     return referenced("featuretype-heat", part("featuretype").problem.geometry, boundary=conditions)
 
 
+def heat_sink():
+    chip = gm.Box([-8, -8, -1], [8, 8, 1])
+    conditions = [itd.Neumann(20 / 256, chip), itd.Neumann(0, "zmin"), itd.Robin(4e-4, 0)]
+    sink = gm.load(SHARED / "data/meshes/heat_sink.stl")
+    return referenced("heat_sink-heat", sink, conductivity=0.2, boundary=conditions)
+
+
 def squared(points, centre=0.0):
     return (
         (points - torch.as_tensor(centre, dtype=points.dtype, device=points.device)).square().sum(1)

@@ -1,14 +1,24 @@
 """Analytic shapes. Their parameters may be tensors that require gradients."""
 
 import copy
+import math
 from typing import Any
 
+import manifold3d
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from ..core.geometry import Geometry, corners
+from ..core.tracing import centred
 from ..support.errors import GeometryError
 from ..support.tensors import FLUSH, finite, vector
+from ..surfaces.booleans import from_manifold, outline
+from ..surfaces.surface import Facetting, Surface
+
+#: Of `tol`, for the facets of a sphere.
+_SPHERE_SHARE = 0.15
 
 
 class Sphere(Geometry):
@@ -27,6 +37,27 @@ class Sphere(Geometry):
 
     def _level(self, points: Tensor) -> Tensor:
         return (points - self.center.to(points)).norm(dim=1) - self.radius.to(points).reshape(())
+
+    def _surface(self, facetting: Facetting) -> Surface:
+        # Facets that span the angle a, and keep the volume, get the area wrong by a^2 / 24.
+        count = math.ceil(2 * math.pi / math.sqrt(24 * _SPHERE_SHARE * facetting.tol))
+        count = max(24, min(count, int(facetting.most ** (1 / (self.dim - 1)))))
+        if self.dim == 2:
+            angles = 2 * math.pi * np.arange(4 * count) / (4 * count)
+            points, faces = outline(np.c_[np.cos(angles), np.sin(angles)])
+        else:
+            points, faces = from_manifold(manifold3d.Manifold.sphere(1.0, count))
+        ball = _placed(points, faces, facetting)
+        gaps = ball.corners.mean(1).norm(dim=1) - 1
+        ball = centred(ball, ball.vertices, gaps, torch.ones_like(gaps))
+        radius = float(self.radius.detach())
+        ball.vertices = self.center.detach().to(gaps) + radius * ball.vertices
+        ball.deviation *= radius
+        return ball
+
+
+def _placed(vertices: NDArray, faces: NDArray, facetting: Facetting) -> Surface:
+    return Surface(*(torch.from_numpy(x).to(facetting.device) for x in (vertices, faces)))
 
 
 def box_distance(points: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
@@ -51,6 +82,14 @@ class Box(Geometry):
 
     def _level(self, points: Tensor) -> Tensor:
         return box_distance(points, self.lower, self.upper)
+
+    def _surface(self, facetting: Facetting) -> Surface:
+        lower, upper = self.bounds.detach().numpy()
+        if self.dim == 2:
+            points, faces = outline(np.array([[0.0, 0], [1, 0], [1, 1], [0, 1]]))
+        else:
+            points, faces = from_manifold(manifold3d.Manifold.cube((1, 1, 1)))
+        return _placed(np.where(points > 0.5, upper, lower), faces, facetting)
 
     def _within(self, box: Tensor) -> "Box":
         lower, upper = self.bounds
@@ -92,7 +131,19 @@ class Polygon(Geometry):
         edge, is_inside = (torch.cat(column) for column in zip(*found, strict=True))
         (x, y), (ex, ey) = (points - start[edge]).T, (end - start)[edge].T
         distance = _squared_distance(x, y, ex, ey).clamp_min(1e-36).sqrt()
-        return torch.where(is_inside, -distance, distance)
+        level = torch.where(is_inside, -distance, distance)
+        if not level.requires_grad:
+            return level
+        # On an edge the distance has no derivative, but the offset from the edge's line has.
+        with torch.no_grad():
+            ahead = points + 1e-6 * torch.stack([ey, -ex], 1)
+            is_inward = self._level(ahead) < 0
+        across = (x * ey - y * ex) / (ex**2 + ey**2).clamp_min(1e-36).sqrt()
+        is_on_edge = distance**2 < 1e-14 * (ex**2 + ey**2)
+        return torch.where(is_on_edge, torch.where(is_inward, -across, across), level)
+
+    def _surface(self, facetting: Facetting) -> Surface:
+        return _placed(*outline(self.vertices.detach().cpu().double().numpy()), facetting)
 
 
 def _squared_distance(x: Tensor, y: Tensor, ex: Tensor, ey: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,17 +15,22 @@ from torch import Tensor
 from ..support.errors import GeometryError
 from ..support.files import PathLike, atomic_path
 from ..support.tensors import as_points, check_count, uniform
+from ..surfaces.booleans import combined
 from ..surfaces.contour import covering_axes, world_contour
+from ..surfaces.surface import Facetting, Surface
+from .motion import vertex_motion
 from .probes import Probes, project_onto_surface
 from .sampling import lift_false_zeros, sample_band, sample_everywhere
+from .tracing import traced
 
+_PROBES = 2000
 _EXPORTS = (".stl", ".obj", ".ply", ".off", ".glb")
 
 
 class Geometry(ABC):
     """A solid in 2D or 3D. Calling it on points [N, d] gives [N] values, negative inside.
 
-    Members with a leading underscore are the contract with itd_torch, and are not public.
+    Underscored members are for the kinds of geometry to fill in. Solvers see them as a `Solid`.
     """
 
     #: Whether the level never exceeds the true distance, so that a far value rules out a surface.
@@ -126,6 +132,20 @@ class Geometry(ABC):
         """Points spread over the boundary within `box`, with their outward normals."""
         return project_onto_surface(self._level, box, count)
 
+    def _surface(self, facetting: Facetting) -> Surface:
+        """The boundary as facets. A kind that knows its own gives those."""
+        return self._traced(facetting)
+
+    def _traced(self, facetting: Facetting) -> Surface:
+        box = self.bounds.detach().to(facetting.device, torch.float64)
+        opened = self._within(box)._near_field()
+        sample = partial(opened._sample, depth=0.0)
+        return traced(opened._level, sample, box, opened._probes(box, _PROBES), facetting)
+
+    def _motion(self, surface: Surface) -> Tensor:
+        """[V, d] zeros, with the derivatives of the surface's vertices."""
+        return vertex_motion(self._near_field()._level, surface)
+
     def _landmarks(self) -> list[Tensor]:
         """Bounds of the parts: where to look for features that random points could miss."""
         return [self.bounds]
@@ -202,6 +222,10 @@ class Combination(Geometry):
 
     def _requires_grad(self, points: Tensor) -> bool:
         return any(part._requires_grad(points) for part in self.parts)
+
+    def _surface(self, facetting: Facetting) -> Surface:
+        parts = [part._surface(facetting) for part in self.parts]
+        return combined(self.operator, parts, self.bounds.detach().numpy())
 
     def _landmarks(self) -> list[Tensor]:
         return [box for part in self.parts for box in part._landmarks()]

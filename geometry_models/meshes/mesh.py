@@ -14,8 +14,11 @@ from torch import Tensor
 from ..core.geometry import Geometry
 from ..core.probes import Probes
 from ..support.errors import GeometryError, GeometryWarning
-from ..support.tensors import FLUSH, finite
+from ..support.tensors import FLUSH, as_tensor, finite
+from ..surfaces.booleans import Facets
+from ..surfaces.surface import Facetting, Surface
 from ..surfaces.triangles import Triangles, area_vectors, signed_volume, unit
+from .closing import closed
 from .repair import repair
 from .winding import Winding, exposed_parts, has_buried_faces
 
@@ -51,9 +54,12 @@ class Mesh(Geometry):
         )
         if not np.ptp(self._box, axis=0).min() > 1e-9 * self._size:
             raise GeometryError(_SHEET)
-        self._surface = surface = repair((points - self._centre) / self._size, indices)
+        self._repaired = surface = repair((points - self._centre) / self._size, indices)
         self._boundary = Triangles(surface.vertices, surface.faces)
         self._window: NDArray | None = None
+        given = as_tensor(vertices)
+        #: The vertices as they were given, if gradients are to reach them.
+        self._tracked = given if given.requires_grad else None
         self._opened: dict[bytes, Mesh] = {}
         self._is_clean = not (surface.open_edges or surface.shared_edges)
         self._is_checked = False
@@ -66,15 +72,20 @@ class Mesh(Geometry):
 
     @property
     def bounds(self) -> Tensor:
-        return torch.from_numpy(self._box.copy())
+        box = torch.from_numpy(self._box.copy())
+        if self._tracked is None:
+            return box
+        used = self._tracked.cpu().double()[self._repaired.faces.ravel()]
+        ends = torch.stack([used.amin(0), used.amax(0)])
+        return box + (ends - ends.detach())
 
     @cached_property
     def _winding(self) -> Winding:
-        return Winding(self._surface.vertices, self._surface.faces)
+        return Winding(self._repaired.vertices, self._repaired.faces)
 
     def _remove_buried_faces(self) -> None:
         self._is_checked = True
-        triangles = self._surface.vertices.take(self._surface.faces, 0)
+        triangles = self._repaired.vertices.take(self._repaired.faces, 0)
         if not has_buried_faces(triangles, self._winding):
             return
         pieces, share = exposed_parts(triangles, self._winding)
@@ -84,19 +95,17 @@ class Mesh(Geometry):
         if self._window is not None:
             self._boundary = self._off_window(self._window)
         if share > 1e-3:
-            self._surface.repairs.append(
+            self._repaired.repairs.append(
                 f"merged overlapping or touching bodies ({share:.1%} of the area is buried)"
             )
 
     def _check_thickness(self) -> None:
-        triangles = self._surface.vertices.take(self._surface.faces, 0)
-        if not self._surface.open_edges:
+        triangles = self._repaired.vertices.take(self._repaired.faces, 0)
+        if not self._repaired.open_edges:
             if not signed_volume(triangles) > 1e-12:
                 raise GeometryError(_SHEET)
             return
-        spots, normals = self._area_samples(
-            Triangles(self._surface.vertices, self._surface.faces), 256
-        )
+        spots, normals = self._area_samples(self._whole, 256)
         # Just behind a surface that encloses something the number is near 1; behind a sheet, 1/2.
         if not len(spots) or np.median(self._winding(spots - 1e-4 * normals)) < 0.7:
             raise GeometryError(_SHEET)
@@ -116,8 +125,46 @@ class Mesh(Geometry):
         if self._is_clean:
             signed = self._boundary.signed(local)
         else:
-            signed = self._winding.signed(local, self._boundary, self._surface.open_edges > 0)
-        return torch.from_numpy(signed * self._size).to(points)
+            signed = self._winding.signed(local, self._boundary, self._repaired.open_edges > 0)
+        level = torch.from_numpy(signed * self._size).to(points)
+        if self._tracked is None or not torch.is_grad_enabled():
+            return level
+        return level - self._advance(local, signed, self._tracked).to(level)
+
+    def _advance(self, local: NDArray, signed: NDArray, vertices: Tensor) -> Tensor:
+        """Zeros, with the derivatives of how far the nearest boundary moves outward."""
+        whole, foot = self._whole, self._boundary.closest(local)[2]
+        face = whole.closest(foot)[1]
+        is_on = np.abs(signed) < 1e-9
+        away = (local - foot) / np.where(is_on, 1, signed)[:, None]
+        directions = np.where(is_on[:, None], whole.normals[face], away)
+        corners = whole.vertices[whole.faces[face]] - foot[:, None]
+        shares = np.linalg.norm(np.cross(np.roll(corners, 1, 1), np.roll(corners, 2, 1)), axis=2)
+        shares = (shares + 1e-300) / (shares + 1e-300).sum(1, keepdims=True)
+        weights = torch.from_numpy(shares[..., None] * directions[:, None]).to(vertices)
+        return ((vertices - vertices.detach())[whole.faces[face]] * weights).sum((1, 2))
+
+    @cached_property
+    def _whole(self) -> Triangles:
+        return Triangles(self._repaired.vertices, self._repaired.faces)
+
+    @cached_property
+    def _closed(self) -> Facets:
+        return closed(self._repaired, self._winding)
+
+    def _surface(self, facetting: Facetting) -> Surface:
+        vertices, faces = self._closed
+        world = torch.from_numpy(vertices * self._size + self._centre).to(facetting.device)
+        return Surface(world, torch.from_numpy(faces).to(facetting.device))
+
+    def _motion(self, surface: Surface) -> Tensor:
+        if (
+            self._tracked is None
+            or surface.is_traced
+            or self._closed[1] is not self._repaired.faces
+        ):
+            return super()._motion(surface)
+        return (self._tracked - self._tracked.detach()).to(surface.vertices)
 
     def _sample(self, axes: Sequence[Tensor], depth: float) -> Tensor:
         values = super()._sample(axes, depth)
@@ -143,7 +190,7 @@ class Mesh(Geometry):
         return Triangles(vertices, faces[~flush]) if flush.any() else self._boundary
 
     def _requires_grad(self, points: Tensor) -> bool:
-        return False
+        return self._tracked is not None
 
     def _flat_faces(self, like: Tensor) -> list[bool]:
         window = (self._box - self._centre) / self._size

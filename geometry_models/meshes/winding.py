@@ -82,13 +82,17 @@ class Winding:
         spots = weights @ triangles + lift[:, None]
         return self(spots.reshape(-1, 3)).reshape(len(triangles), -1) > 0.5
 
+    def touches(self, triangles: NDArray) -> NDArray:
+        """[F]: whether there is solid just outside each triangle's middle."""
+        return self.buries(triangles, _CENTRE)[:, 0]
+
 
 _CENTRE = np.full((1, 3), 1 / 3)
 _SPREAD = np.r_[_CENTRE, 0.02 + 0.94 * np.eye(3)]
 
 
 def has_buried_faces(triangles: NDArray, winding: Winding) -> bool:
-    return bool(winding.buries(triangles[:: max(1, len(triangles) // 1500)], _CENTRE).any())
+    return bool(winding.touches(triangles[:: max(1, len(triangles) // 1500)]).any())
 
 
 def exposed_parts(triangles: NDArray, winding: Winding) -> tuple[NDArray, float]:

@@ -177,11 +177,16 @@ def mask_field(mask: NDArray, steps: NDArray, goes_on: NDArray) -> NDArray:
     )
 
 
-def grey_field(array: NDArray, mask: NDArray, threshold: float) -> NDArray:
-    """The distance of each value from the threshold, in typical jumps across the surface."""
+def typical_jump(array: NDArray, mask: NDArray) -> float:
+    """Between the values of neighbours on two sides of the surface."""
     _, first, second, _ = _crossings(array, mask)
-    jump = float(np.percentile(np.abs(first - second), 75)) if len(first) else 1.0
-    field = np.empty(array.shape, np.float16)
+    return float(np.percentile(np.abs(first - second), 75)) if len(first) else 1.0
+
+
+def grey_field(array: NDArray, mask: NDArray, threshold: float, jump: float) -> NDArray:
+    """The distance of each value from the threshold, in jumps."""
+    # Half precision saves memory, but the surface then follows the values in small steps.
+    field = np.empty(array.shape, np.float16 if array.size > 8 * _SLAB else np.float32)
     for part in slabs(array):
         size = np.nan_to_num(
             np.abs(array[part] - np.float64(threshold)).astype(np.float32) / jump, nan=0.5

@@ -3,8 +3,8 @@
 import copy
 import itertools
 import warnings
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,15 +15,12 @@ from torch import Tensor
 
 from ..analytic.shapes import box_distance
 from ..core.geometry import Geometry
+from ..core.probes import value_and_gradient
 from ..support.errors import GeometryError, GeometryWarning
 from ..support.tensors import FLUSH, along, check_count, check_positive, finite, per_axis
-from ..surfaces.contour import contour, restore_curves
-from ..surfaces.triangles import Triangles
+from ..surfaces.surface import Facetting, Surface
 from . import segmentation
-
-# A solid with more surface than this, per voxel or in all, has no depth worth a distance tree.
-_MOST_SURFACE_SHARE = 0.3
-_MOST_SURFACE = 1_000_000
+from .content import Content, interpolate, voxel_indices
 
 
 def checked_array(array: Any) -> NDArray:
@@ -59,55 +56,6 @@ def _window(crop: Any, shape: tuple[int, ...]) -> tuple[slice, ...]:
             f"crop must be a (start, stop) per axis within {list(shape)}: {crop!r}."
         )
     return tuple(slice(start, stop) for start, stop in ranges.tolist())
-
-
-class _Content:
-    """The voxels around the solid, and what is derived from them when first needed."""
-
-    def __init__(
-        self,
-        mask: NDArray,
-        grey: NDArray,
-        threshold: float | None,
-        frame: NDArray,
-        goes_on: NDArray,
-    ) -> None:
-        self.mask, self.grey, self.threshold, self.frame = mask, grey, threshold, frame
-        self.goes_on = goes_on
-
-    @cached_property
-    def field(self) -> Tensor:
-        if self.threshold is None:
-            return torch.from_numpy(
-                segmentation.mask_field(
-                    self.mask, np.linalg.norm(self.frame[:, :-1], axis=0), self.goes_on
-                )
-            )
-        return torch.from_numpy(segmentation.grey_field(self.grey, self.mask, self.threshold))
-
-    @cached_property
-    def is_bulky(self) -> bool:
-        axes = range(self.mask.ndim)
-        crossings = sum(int(np.count_nonzero(np.diff(self.mask, axis=a))) for a in axes)
-        share = crossings / int(np.count_nonzero(self.mask))
-        return 0 < crossings < _MOST_SURFACE and (share < _MOST_SURFACE_SHARE or crossings < 50_000)
-
-    @cached_property
-    def surface(self) -> Triangles:
-        """Relative to the first voxel. It runs on past the outer voxels, where the solid is cut."""
-        field = self.field.numpy()
-        pieces, count = [], 0
-        for part in segmentation.slabs(field):
-            rows = np.arange(part.start - 1, part.stop + (part.stop == len(field)))
-            block = field[rows.clip(0, len(field) - 1)].astype(np.float32)
-            block = np.pad(block, [(0, 0)] + [(1, 1)] * (field.ndim - 1), mode="edge")
-            if block.min() < 0 < block.max():
-                vertices, faces = contour(block)
-                vertices = restore_curves(vertices, faces)
-                vertices[:, 0] += part.start
-                pieces.append(((vertices - 1) @ self.frame[:, :-1].T, faces + count))
-                count += len(vertices)
-        return Triangles(*map(np.concatenate, zip(*pieces, strict=True)))
 
 
 class Voxels(Geometry):
@@ -163,7 +111,15 @@ class Voxels(Geometry):
         goes_on = np.array(
             [(t.start > 0, t.stop < n) for t, n in zip(tight, mask.shape, strict=True)], int
         )
-        self._content = _Content(mask[tight], values[tight], level, frame, goes_on)
+        self._content = Content(mask[tight], values[tight], level, frame, goes_on)
+        #: Gives the content's grey values from the array as it was given, if gradients are wanted.
+        self._tracked: Callable[[], Tensor] | None = None
+        if isinstance(array, Tensor) and array.requires_grad:
+            if level is None:
+                notes.append("Gradients do not reach the voxels of a mask; give grey values.")
+            else:
+                given = array.reshape(self._array.shape)[window]
+                self._tracked = partial(_tracked_grey, given, smooth, tight, side)
         self._box = self._world_box(start, start + mask[tight].shape)
         self._steps = np.linalg.norm(frame[:, :-1], axis=0)
         self._is_aligned = np.count_nonzero(np.abs(frame[:, :-1]) > FLUSH * self._steps) == dim
@@ -189,17 +145,42 @@ class Voxels(Geometry):
 
     def _level(self, points: Tensor) -> Tensor:
         content = self._content
-        index = _indices(content.frame, points)
-        level = _interpolate(content.field, index) * float(self._steps.min())
+        index = voxel_indices(content.frame, points)
+        level = interpolate(content.field, index) * float(self._steps.min())
+        is_tracked = self._tracked is not None and torch.is_grad_enabled()
+        if is_tracked and not self._is_distance:
+            level = level + self._field_change(index) * float(self._steps.min())
         if self._is_distance and len(points):
             relative = points.detach().cpu().double().numpy() - content.frame[:, -1]
-            distance = content.surface.closest(relative)[0]
+            distance, _, foot = content.surface.closest(relative)
             level = torch.from_numpy(distance).to(level).copysign(level)
+            if is_tracked:
+                feet = torch.from_numpy(foot[:, : self.dim] + content.frame[:, -1]).to(index)
+                level = level + self._distance_change(feet)
         if self._is_clipped:
             steps = index.new_tensor(self._steps)
             upper = (index.new_tensor(content.mask.shape) - 0.5) * steps
             level = torch.maximum(level, box_distance(index * steps, -0.5 * steps, upper))
         return level.to(points.dtype)
+
+    def _field_change(self, index: Tensor) -> Tensor:
+        """Zeros, with the derivatives of the field by the grey values."""
+        assert self._tracked is not None
+        grey = self._tracked()
+        return interpolate((grey - grey.detach()).contiguous(), index) / self._content.jump
+
+    def _distance_change(self, feet: Tensor) -> Tensor:
+        content = self._content
+
+        def field(points: Tensor) -> Tensor:
+            return interpolate(content.field, voxel_indices(content.frame, points))
+
+        slopes = value_and_gradient(field, feet, 1e-3 * self._steps.min())[1].norm(dim=1)
+        change = self._field_change(voxel_indices(content.frame, feet))
+        return change / slopes.clamp_min(0.02 / self._steps.max())
+
+    def _surface(self, facetting: Facetting) -> Surface:
+        return self._content.closed_surface(facetting.device)
 
     def _within(self, box: Tensor) -> Geometry:
         box = box.detach().cpu()
@@ -215,7 +196,7 @@ class Voxels(Geometry):
         return near
 
     def _requires_grad(self, points: Tensor) -> bool:
-        return False
+        return self._tracked is not None
 
     def _flat_faces(self, like: Tensor) -> list[bool]:
         return [True] * 2 * self.dim if self._is_aligned else super()._flat_faces(like)
@@ -250,7 +231,7 @@ class Voxels(Geometry):
         ).round()
         upright._frame = np.c_[np.diag(self._steps), np.zeros(self.dim)]
         frame = np.c_[np.diag(self._steps), start * self._steps]
-        upright._content = _Content(
+        upright._content = Content(
             content.mask, content.grey, content.threshold, frame, content.goes_on
         )
         upright._box = upright._world_box(start, start + content.mask.shape)
@@ -264,10 +245,20 @@ class Voxels(Geometry):
         return np.unique(np.concatenate(found)).astype(np.float64).tolist()
 
     def _nearest_values(self, points: Tensor) -> Tensor:
-        """The array's value in the voxel that holds each point."""
-        index = _indices(self._frame, points).detach().round().long().cpu().numpy()
-        found = self._array[tuple(index.clip(0, np.array(self._array.shape) - 1).T)]
-        return torch.from_numpy(found.astype(np.float64)).to(points)
+        """The array's value in the nearest voxel of the solid, or NaN if none is next to a point."""
+        content = self._content
+        index = voxel_indices(content.frame, points.detach())
+        last = index.new_tensor(content.mask.shape) - 1
+        index = index.clamp_min(0).minimum(last)
+        values = content.solid_values.to(points.device)
+        found = values[index.round().long().unbind(1)].to(points)
+        # The smooth surface leaves the solid's voxels a little.
+        beside = found.isnan().nonzero()[:, 0]
+        shifts = index.new_tensor(list(itertools.product((0, 1), repeat=self.dim)))
+        around = (index[beside, None].floor() + shifts).minimum(last)
+        offered = values[around.long().unbind(2)].to(points)
+        apart = (around - index[beside, None]).square().sum(2) + self.dim * offered.isnan()
+        return found.index_copy_(0, beside, offered.gather(1, apart.argmin(1, keepdim=True))[:, 0])
 
 
 def _smoothed(
@@ -287,30 +278,18 @@ def _smoothed(
     return values, mask, level
 
 
+def _tracked_grey(
+    values: Tensor, sigma: float | None, part: tuple[slice, ...], side: str
+) -> Tensor:
+    """The values as the field takes them: smoothed, cut to the solid, and rising outward."""
+    values = values.nan_to_num(0)
+    for axis, count in enumerate(values.shape if sigma else ()):
+        blur = ndimage.gaussian_filter1d(np.eye(count), sigma, axis=0, mode="nearest")
+        values = (values.movedim(axis, -1) @ values.new_tensor(blur.T)).movedim(-1, axis)
+    return -values[part] if side == "bright" else values[part]
+
+
 def _around(mask: NDArray, margin: int) -> tuple[slice, ...]:
     axes = range(mask.ndim)
     used = [np.flatnonzero(mask.any(tuple(b for b in axes if b != a))) for a in axes]
     return tuple(slice(max(0, u[0] - margin), u[-1] + 1 + margin) for u in used)
-
-
-def _indices(frame: NDArray, points: Tensor) -> Tensor:
-    points = points.double()
-    inverse = points.new_tensor(np.linalg.inv(frame[:, :-1]))
-    return (points - points.new_tensor(frame[:, -1])) @ inverse.T
-
-
-def _interpolate(field: Tensor, index: Tensor) -> Tensor:
-    """Multilinear, and constant beyond the outer voxels."""
-    last = index.new_tensor(field.shape) - 1
-    index = torch.minimum(index.clamp_min(0), last)
-    below = index.floor()
-    strides = index.new_tensor(field.stride())
-    places = (below @ strides).long()[None]
-    for axis in range(field.ndim):
-        onward = (below[:, axis] < last[axis]) * field.stride(axis)
-        places = torch.cat([places, places + onward])
-    values = field.reshape(-1)[places.cpu()].to(index)
-    for axis in reversed(range(field.ndim)):
-        near, far = values.chunk(2)
-        values = near.lerp(far, index[:, axis] - below[:, axis])
-    return values[0]

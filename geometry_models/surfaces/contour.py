@@ -7,6 +7,7 @@ from scipy import sparse
 from torch import Tensor
 
 from ..support.errors import GeometryError
+from .marching import zero_set
 
 _PASSES = 6
 
@@ -23,17 +24,11 @@ def covering_axes(box: Tensor, cells: int) -> list[Tensor]:
 
 def contour(values: NDArray) -> tuple[NDArray, NDArray]:
     """The zero set in index coordinates: outward triangles in 3D, segments in 2D."""
-    from skimage import measure
-
     if not values.min() < 0 < values.max():
         raise GeometryError("The field has no surface: it has one sign everywhere.")
-    if values.ndim == 3:
-        vertices, faces, _, _ = measure.marching_cubes(values, 0.0)
-        return vertices.astype(np.float64), faces.astype(np.int64)
-    lines = measure.find_contours(values, 0.0)
-    vertices = np.concatenate(lines)
-    starts = np.delete(np.arange(len(vertices)), np.cumsum([len(line) for line in lines]) - 1)
-    return vertices, np.stack([starts, starts + 1], 1)
+    axes = [torch.arange(count, dtype=torch.float64, device="cpu") for count in values.shape]
+    vertices, faces = zero_set(torch.from_numpy(values), axes)
+    return vertices.numpy(), faces.numpy()
 
 
 def restore_curves(vertices: NDArray, faces: NDArray) -> NDArray:

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from geometry_models.core.geometry import surface_of
 from geometry_models.inspection import Inspection, inspect_file
+from geometry_models.solid import Solid
 
 from ..output.formats import suffix_of
 from ..output.picture import draw_surface, save_figure
@@ -50,7 +51,7 @@ def _preview(found: Inspection) -> Figure:
     if geometry is not None and has_surface:
         draw_surface(
             panels[0].add_subplot(),
-            *surface_of(geometry._near_field(), 96),
+            *surface_of(Solid(geometry).near_field().geometry, 96),
             np.array([0.6, 0.72, 0.9]),
         )
     if array is not None:

@@ -7,14 +7,14 @@ from typing import Any
 
 import geometry_models as gm
 from geometry_models.neural.layout import is_experiment
+from geometry_models.solid import Solid
 
 from ..conductivity import effective_conductivity
 from ..driver.api import solve as solve_problems
 from ..errors import ConvergenceError
 from ..output.formats import check_target, suffix_of
-from ..output.storage import load
 from ..problem.heat import Poisson
-from ..solution import Solution
+from ..solution import Solution, load
 from ..study import settings
 from .common import given, load_options, show, solve_options, summary
 from .status import BAD_INPUT, DONE, NOT_CONVERGED, complain
@@ -85,7 +85,10 @@ def solve(arguments: Namespace) -> int:
     places = {f"flux {on}": settings.region(on, Path()) for on in arguments.flux}
     geometries = _geometries(arguments)
     outcomes = solve_problems(
-        [Poisson(g, **problem) for g in geometries.values()], errors="return", **options
+        [Poisson(g, **problem) for g in geometries.values()],
+        errors="return",
+        fluxes=list(places.values()),
+        **options,
     )
     rows: list[tuple[str, str]] = []
     data, codes = [], set()
@@ -136,7 +139,7 @@ def conductivity(arguments: Namespace) -> int:
         if isinstance(arguments.axis, int)
         else arguments.axis or range(geometry.dim)
     )
-    data, rows, notes = [], [], dict.fromkeys(geometry._notes)
+    data, rows, notes = [], [], dict.fromkeys(Solid(geometry).notes)
     for axis in axes:
         result = effective_conductivity(geometry, axis, conductivity=k, **options)
         numbers = {

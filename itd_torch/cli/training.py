@@ -7,6 +7,7 @@ from collections import Counter
 
 import geometry_models as gm
 from geometry_models.readers.load import is_mesh_file
+from geometry_models.solid import Solid
 
 from .common import given, load_options, show
 from .status import DONE
@@ -36,7 +37,7 @@ def train(arguments: Namespace) -> int:
         rows += [
             ("warning", f"{name}: {note}")
             for name, shape in shapes.items()
-            for note in shape._notes
+            for note in Solid(shape).notes
         ]
         show(arguments, model.metrics, [*rows, ("wrote", str(arguments.output))])
     return DONE

@@ -6,15 +6,15 @@ from typing import Any, Literal, overload
 import torch
 
 from ..errors import BatchError, ConvergenceError, UnconvergedBatchError
-from ..problem.heat import Poisson
+from ..problem.heat import Poisson, weak_form
+from ..problem.regions import Region
 from ..progress import Progress
 from ..settings import Basis, Bff, Gauss, Solver
 from ..solution import Solution
-from .batching import run_round
+from .choice import Chooser
+from .loop import converge
+from .method import Method
 from .options import Options
-from .plan import kind_of, needs_mixed_form
-from .survey import Survey
-from .task import Task
 
 
 @overload
@@ -38,16 +38,20 @@ def solve(  # type: ignore[misc]
     dtype: torch.dtype | None = None,
     quadrature: Gauss | None = None,
     memory_gb: float = 4.0,
+    fluxes: Sequence[Region] = (),
     errors: Literal["raise", "return"] = "raise",
     progress: bool = False,
 ) -> Any:
     """Solve a problem, or a list of them as one batch, to the relative L2 error `tol`.
 
     `cells` (along the longest side, or per axis) fixes the grid; `tol` then governs compression and
-    iteration only. Grids that would take more than `memory_gb` are not used. With errors="return",
-    a list comes back with the exception in the place of each problem that failed.
+    iteration only. `tol` also bounds the error of the flux through each of `fluxes`. Grids that
+    would take more than `memory_gb` are not used. With errors="return", a list comes back with the
+    exception in the place of each problem that failed.
     """
-    options = Options(tol, cells, box, basis, bff, solver, quadrature, device, dtype, memory_gb)
+    options = Options(
+        tol, cells, box, basis, bff, solver, quadrature, device, dtype, memory_gb, fluxes
+    )
     if errors not in ("raise", "return"):
         raise ValueError(f"errors must be 'raise' or 'return', not {errors!r}.")
     if isinstance(problem, Poisson):
@@ -74,30 +78,20 @@ def solve_one(problem: Poisson, options: Options, is_shown: bool) -> Solution:
 def solve_all(
     problems: Sequence[Poisson], options: Options, is_shown: bool
 ) -> list[Solution | Exception]:
-    tracks, progress = torch.is_grad_enabled(), Progress(is_shown)
-    surveys: dict[tuple[int, bool], Survey] = {}
+    choose, progress = Chooser(options, torch.is_grad_enabled()), Progress(is_shown)
 
-    def survey_of(problem: Poisson, is_mixed: bool) -> Survey:
-        key = id(problem.geometry), is_mixed
-        if key not in surveys:
-            surveys[key] = Survey(problem.geometry, is_mixed, options)
-        return surveys[key]
-
-    def begin(problem: Poisson) -> Task | Exception:
+    def begin(problem: Poisson) -> Method | Exception:
         try:
             if not isinstance(problem, Poisson):
                 raise ValueError(f"solve needs Poisson problems, not {problem!r:.60}.")
-            kind = kind_of(problem, survey_of(problem, needs_mixed_form(problem)), options)
-            return Task(problem, kind, survey_of(problem, kind == "mixed"), options, tracks)
+            return choose(weak_form(problem), problem.geometry)
         except Exception as error:  # One bad member must not cost the others.
             return error
 
     try:
         with torch.no_grad():
-            tasks = [begin(problem) for problem in problems]
-            while pending := [t for t in tasks if isinstance(t, Task) and t.outcome is None]:
-                run_round(pending, progress)
+            begun = [begin(problem) for problem in problems]
+            outcomes = iter(converge([x for x in begun if isinstance(x, Method)], progress))
     finally:
         progress.close()
-    outcomes = [task.outcome if isinstance(task, Task) else task for task in tasks]
-    return [outcome for outcome in outcomes if outcome is not None]
+    return [x if isinstance(x, Exception) else next(outcomes) for x in begun]

@@ -1,13 +1,22 @@
 """The arguments of `solve`, checked."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from geometry_models.support.tensors import check_count, check_positive, checked_device, finite
+from geometry_models.support.tensors import (
+    FLUSH,
+    check_count,
+    check_positive,
+    checked_device,
+    finite,
+)
 
+from ..problem.regions import Region
 from ..settings import (
     PGD,
     Basis,
@@ -21,6 +30,8 @@ from ..settings import (
     Solver,
 )
 
+#: Cells along a thin side.
+FEWEST = 3
 _KINDS: dict[str, tuple[type, ...]] = {
     "basis": (BSpline, CHiDeNN),
     "bff": (ExponentialBFF, CustomBFF),
@@ -41,12 +52,15 @@ class Options:
     device: Any = None
     dtype: torch.dtype | None = None
     memory_gb: float = 4.0
-    #: Whether `tol` also bounds the error of the flux through the first condition.
-    watches_flux: bool = False
+    fluxes: Sequence[Region] = ()
+    #: Whether a piece that no wall anchors is left out, as it is in a scan, and not refused.
+    drops_islands: bool = False
 
     def __post_init__(self) -> None:
         check_positive(self.tol, "tol", below=1)
         check_positive(self.memory_gb, "memory_gb")
+        if not isinstance(self.fluxes, list | tuple):
+            raise ValueError(f"fluxes must be a list of faces or regions, not {self.fluxes!r:.60}.")
         self.device = checked_device(self.device)
         if self.dtype not in (None, torch.float32, torch.float64):
             raise ValueError(f"dtype must be torch.float32 or torch.float64, not {self.dtype!r}.")
@@ -73,6 +87,49 @@ class Options:
             and not isinstance(self.basis, CHiDeNN)
         ):
             raise ValueError("Gauss(pinned=True) needs basis=CHiDeNN(...), which interpolates.")
+
+    def fixed_cells(self, sides: Sequence[float]) -> tuple[int, ...] | None:
+        """The grid that `cells` asks for, over a box with these sides."""
+        given = self.cells
+        if isinstance(given, tuple) and len(given) != len(sides):
+            raise ValueError(f"cells must be one number or {len(sides)}, not {given}.")
+        if given is None or isinstance(given, tuple):
+            return given
+        return tuple(
+            max(min(given, FEWEST), math.ceil(given * s / max(sides) - 1e-4)) for s in sides
+        )
+
+    def box_about(self, bounds: Tensor) -> Tensor:
+        """The grid's corners, for a geometry with these bounds."""
+        if self.box is None:
+            return bounds
+        if self.box.shape != bounds.shape:
+            raise ValueError(f"box must have {bounds.shape[1]} coordinates, as the geometry has.")
+        slack = FLUSH * (bounds[1] - bounds[0]).max()
+        if ((self.box[0] > bounds[0] + slack) | (self.box[1] < bounds[1] - slack)).any():
+            raise ValueError(
+                f"box must hold the geometry's bounds {bounds.tolist()}; to solve on a part of it, "
+                "intersect it with a Box."
+            )
+        return self.box
+
+    def too_large(self, cells: Sequence[int], need: float, why: str = "") -> ValueError:
+        return ValueError(
+            f"{' x '.join(map(str, cells))} cells need about {need / 1e9:.3g} GB, and the limit is "
+            f"{self.memory_gb:g} GB.{why} Use fewer cells, or raise memory_gb."
+        )
+
+    @property
+    def out_of_memory(self) -> str:
+        return (
+            f"A grid that meets it does not fit in {self.memory_gb:g} GB. Raise tol or memory_gb, "
+            "or fix cells."
+        )
+
+    @property
+    def solver_tol(self) -> float:
+        """Between grids, the solver's error must not pass for the grid's."""
+        return self.tol * (1 if self.cells is not None else 0.6)
 
     @property
     def memory(self) -> float:

@@ -59,9 +59,13 @@ class Dense:
 
     def on(self, rows: Sequence[Rows]) -> Tensor:
         """Values on the product of the rows."""
-        values = self.values
-        for axis, row in enumerate(rows):
-            values = row.apply(values, axis)
+        ends = (
+            torch.stack([end for row in rows for end in row.first.aminmax()]).view(-1, 2).tolist()
+        )
+        spans = [slice(a, b + row.weights.shape[1]) for (a, b), row in zip(ends, rows, strict=True)]
+        values = self.values[tuple(spans)]
+        for axis, (row, span) in enumerate(zip(rows, spans, strict=True)):
+            values = Rows(row.first - span.start, row.weights).apply(values, axis)
         return values
 
     def at(self, rows: Sequence[Rows]) -> Tensor:

@@ -1,15 +1,18 @@
-"""From terms to a stencil, by mode products in slabs, for the unknowns that touch the solid."""
+"""From terms to a stencil, by mode products in windows, for the unknowns that touch the solid."""
 
 import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ..lowrank.arrays import unravel
+from ..space.sparse import compressed, from_rows
 from ..space.tables import contract, pairs, project
+from ..space.windows import Window
 from ..terms.bff.form import Form
-from ..terms.bff.materials import neighbour
+
+_CHUNK = 1 << 22
 
 
 @dataclass
@@ -27,83 +30,78 @@ def cube_offsets(reach: int, dim: int, device: torch.device) -> Tensor:
     )
 
 
-def star_offsets(dim: int, device: torch.device) -> Tensor:
-    offsets = cube_offsets(1, dim, device)
-    return offsets[offsets.abs().sum(1) <= 1]
-
-
 def empty_loads(form: Form) -> Tensor:
     sizes = [line.size for line in form.lines]
     return torch.zeros(len(form.ansatzes), *sizes, dtype=form.dtype, device=form.grid.box.device)
 
 
-def add_load(total: Tensor, form: Form, cells: slice, load: Tensor) -> None:
-    """Add a slab's load, tested with every basis function, to `total`."""
-    if form.is_nodal:
-        total[(cells, *(slice(n) for n in load.shape[1:]))] += load
-    else:
-        part = project(load, form.tables(None, cells))
-        total[cells.start : cells.start + len(part)] += part
+def add_loads(totals: Tensor, form: Form, window: Window, loads: Iterable[Tensor]) -> None:
+    """Add a window's loads, tested with every basis function, to `totals`."""
+    for total, load in zip(totals, loads, strict=True):
+        total[form.functions(window)] += project(load, form.tables(None, window))
 
 
 def assemble(form: Form) -> tuple[System, Tensor]:
     """The system, and its loads as [problems, n0, n1, ...]."""
-    if form.is_nodal:
-        return _nodal(form)
     width, dim = form.lines[0].width, form.grid.dim
-    loads = empty_loads(form)
-    indices, stencils, carried = [], [], None
-    for cells in form.slabs():
-        fields = form.fields(cells)
-        for total, load in zip(loads, fields.loads, strict=True):
-            add_load(total, form, cells, load)
-        block = _stencil(form, cells, fields.coefficients)
-        if carried is not None:
-            block[: width - 1] += carried
-        # The last rows also get a share from the next slab.
-        if cells.stop < form.grid.cells[0]:
-            block, carried = block[: 1 - width], block[1 - width :]
-        block = block.movedim(1, dim)
-        at = (
-            block[(slice(None),) * dim + (slice(width - 1, width),) * dim].flatten(dim - 1) > 0
-        ).nonzero()
-        stencils.append(block[at.unbind(1)].flatten(1))
-        at[:, 0] += cells.start
-        indices.append(at)
-    offsets = cube_offsets(width - 1, dim, loads.device)
-    return System(torch.cat(indices), torch.cat(stencils), offsets), loads
+    loads, places, parts = empty_loads(form), [], []
+    for window in form.windows:
+        fields = form.fields(window)
+        add_loads(loads, form, window, fields.loads)
+        block = _stencil(form, window, fields.coefficients).movedim(1, dim)
+        at = (block[(..., *[width - 1] * dim)] > 0).nonzero()
+        parts.append(block[at.unbind(1)].flatten(1))
+        places.append((at + at.new_tensor([cells.start for cells in window])).unbind(1))
+    # A function on the rim of a window gets a share from each window that it reaches.
+    is_used = torch.zeros_like(loads[0], dtype=torch.bool)
+    for at_window in places:
+        is_used[at_window] = True
+    index, offsets = is_used.nonzero(), cube_offsets(width - 1, dim, loads.device)
+    rows = is_used.flatten().cumsum(0, dtype=torch.int32).view_as(is_used)
+    stencil = loads.new_zeros(len(index), len(offsets))
+    while parts:
+        stencil.index_add_(0, rows[places.pop()].long() - 1, parts.pop())
+    return System(index, stencil, offsets), loads
 
 
-def _stencil(form: Form, cells: slice, coefficients: list[Tensor]) -> Tensor:
+def _stencil(form: Form, window: Window, coefficients: list[Tensor]) -> Tensor:
     """[n0, W, n1, ..., W, ...]. Terms are added up as soon as their remaining tables agree."""
     dim = form.grid.dim
-    pending = dict(zip(form.terms, coefficients, strict=True))
+    pending = {term.test.axis: field for term, field in zip(form.terms, coefficients, strict=True)}
     for axis in reversed(range(dim)):
-        merged: dict[tuple[bool, ...], Tensor] = {}
-        done = dim - 1 - axis
-        for term, field in pending.items():
-            table = form.tables((*term, *[False] * done), cells)[axis]
-            part = contract(field.movedim(axis, 0), pairs(table))
-            key = term[:-1]
+        merged: dict[int | None, Tensor] = {}
+        for derivative, field in pending.items():
+            part = contract(field.movedim(axis, 0), pairs(form.tables(derivative, window)[axis]))
+            key = None if derivative == axis else derivative
             merged[key] = merged[key].add_(part) if key in merged else part
         if axis:
             # From [n, W, sites..., n..., W...] to [sites..., n, n..., W, W...].
             merged = {k: part.movedim((0, 1), (axis, dim)) for k, part in merged.items()}
         pending = merged
-    return pending[()]
+    return pending[None]
 
 
-def _nodal(form: Form) -> tuple[System, Tensor]:
-    cells, loads = slice(0, form.grid.cells[0]), empty_loads(form).double()
-    fields = form.fields(cells)
-    for total, load in zip(loads, fields.loads, strict=True):
-        add_load(total, form, cells, load)
-    *above, mass = fields.coefficients
-    below = [neighbour(edges, 2 * axis, 0) for axis, edges in enumerate(above)]
-    active = (sum(above) + sum(below) + mass > 0).flatten().nonzero()[:, 0]
-    columns = [field.reshape(-1)[active] for field in (*below, mass, *reversed(above))]
-    # In float64 a row sums to its mass term, and rounding opens no leak in an insulated wall.
-    stencil = -torch.stack(columns, 1).double()
-    stencil[:, form.grid.dim] = -stencil.sum(1)
-    index = unravel(active, mass.shape)
-    return System(index, stencil, star_offsets(form.grid.dim, index.device)), loads
+class Numbering:
+    """Finds the unknown, or -1, at an offset from each unknown."""
+
+    def __init__(self, system: System) -> None:
+        reach = int(system.offsets.max())
+        sizes = (system.index.amax(0) + 1 + 2 * reach).tolist()
+        self._table = torch.full(sizes, -1, dtype=torch.int32, device=system.index.device)
+        self._strides = system.index.new_tensor(self._table.stride())
+        self._places = ((system.index + reach) * self._strides).sum(1).int()
+        numbers = torch.arange(len(self._places), dtype=torch.int32, device=self._places.device)
+        self._table.view(-1)[self._places] = numbers
+
+    def at(self, offsets: Tensor, rows: slice = slice(None)) -> Tensor:
+        places = self._places[rows, None] + (offsets * self._strides).sum(1).int()
+        return self._table.view(-1).index_select(0, places.flatten()).view_as(places)
+
+
+def to_matrix(system: System, numbering: Numbering) -> Tensor:
+    count, step, parts = len(system.index), max(1, _CHUNK // len(system.offsets)), []
+    for start in range(0, count, step):
+        rows = slice(start, start + step)
+        neighbours, stencil = numbering.at(system.offsets, rows), system.stencil[rows]
+        parts.append(compressed(neighbours, stencil, (neighbours >= 0) & (stencil != 0)))
+    return from_rows(*map(torch.cat, zip(*parts, strict=True)), count)

@@ -17,7 +17,7 @@ from geometry_models.support.files import PathLike, atomic_path
 from geometry_models.surfaces.contour import contour
 from geometry_models.surfaces.triangles import area_vectors, unit
 
-from ..solution import Solution
+from ..fields.record import Field
 from ..space.grid import centres
 from .formats import suffix_of
 from .sampling import Volume, closed_grid, on_axes
@@ -64,8 +64,8 @@ def _telling_planes(volume: Volume) -> list[int]:
     return planes
 
 
-def _slice(axes: Axes, solution: Solution, scale: Normalize, across: int | None, at: float) -> None:
-    box = solution.bounds
+def _slice(axes: Axes, field: Field, scale: Normalize, across: int | None, at: float) -> None:
+    box = field.box.detach()
     lower, upper = box.cpu().numpy()
     first, second = shown = [axis for axis in range(len(lower)) if axis != across]
     counts = np.maximum(_PIXELS * (upper - lower) / (upper - lower)[shown].max(), 8).astype(int)
@@ -73,7 +73,7 @@ def _slice(axes: Axes, solution: Solution, scale: Normalize, across: int | None,
     if across is not None:
         places[across] = box.new_tensor([(at - lower[across]) / (upper - lower)[across]])
         axes.set_title(f"{'xyz'[across]} = {at:.4g}")
-    u, level = (field.reshape(counts[shown]).T for field in on_axes(solution, places))
+    u, level = (x.reshape(counts[shown]).T for x in on_axes(field, places))
     extent = (lower[first], upper[first], lower[second], upper[second])
     axes.imshow(np.ma.masked_where(level >= 0, u), _COLOURS, scale, origin="lower", extent=extent)
     axes.set(xlabel="xyz"[first], ylabel="xyz"[second])
@@ -89,27 +89,27 @@ def _cut_away(axes: Axes, volume: Volume, planes: list[int], scale: Normalize) -
     draw_surface(axes, vertices * volume.spacing, faces, _COLOURS(scale(values))[:, :3])
 
 
-def plot(solution: Solution, path: PathLike | None) -> Figure:
-    cells = solution.report.cells
+def plot(field: Field, path: PathLike | None) -> Figure:
+    cells = field.resolution
     share = (
         1.0
         if len(cells) == 2 or max(cells) <= 2 * _MOST_CELLS_IN_VIEW
         else _MOST_CELLS_IN_VIEW / max(cells)
     )
-    volume = closed_grid(solution, 1.5e6, share)
+    volume = closed_grid(field, 1.5e6, share)
     if not (volume.level < 0).any():
-        volume = closed_grid(solution)
+        volume = closed_grid(field)
     inside = volume.u[volume.level < 0]
     scale = Normalize(inside.min(), inside.max())
     figure = Figure((7, 5.5) if len(cells) == 2 else (11, 6.5), layout="constrained")
     if len(cells) == 2:
-        _slice(figure.add_subplot(), solution, scale, None, 0.0)
+        _slice(figure.add_subplot(), field, scale, None, 0.0)
     else:
         panels, planes = figure.add_gridspec(3, 2, width_ratios=(2, 1)), _telling_planes(volume)
         view = figure.add_subplot(panels[:, 0], title="" if share == 1 else "a corner of the solid")
         _cut_away(view, volume, planes, scale)
         for axis, at in enumerate(volume.origin + volume.spacing * planes):
-            _slice(figure.add_subplot(panels[axis, 1]), solution, scale, axis, at)
+            _slice(figure.add_subplot(panels[axis, 1]), field, scale, axis, at)
     figure.colorbar(ScalarMappable(scale, _COLOURS), ax=figure.axes, label="u", shrink=0.8)
     if path is not None:
         save_figure(figure, path)

@@ -6,16 +6,18 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from ..solution import Solution
+from geometry_models.solid import ScanFrame
+
+from ..fields.record import Field
 from .sampling import closed_grid, on_axes
 
 _WORDS = {"R": "right", "L": "left", "A": "anterior", "P": "posterior", "S": "superior"}
 
 
 @torch.no_grad()
-def _on_voxels(solution: Solution, affine: NDArray, shape: list[int]) -> NDArray:
+def _on_voxels(field: Field, affine: NDArray, shape: list[int]) -> NDArray:
     """u at the voxels' centres, and zero outside the solid."""
-    box, steps = solution.bounds, affine[:, :-1]
+    box, steps = field.box.detach(), affine[:, :-1]
     lower, upper = box.cpu().numpy()
     values = np.zeros(shape, np.float32)
     if np.count_nonzero(np.abs(steps) > 1e-6 * np.abs(steps).max(0)) == len(shape):
@@ -28,7 +30,7 @@ def _on_voxels(solution: Solution, affine: NDArray, shape: list[int]) -> NDArray
         kept = [np.flatnonzero((x >= 0) & (x <= 1)) for x in places]
         if all(map(len, kept)):
             u, level = on_axes(
-                solution, [box.new_tensor(x[k]) for x, k in zip(places, kept, strict=True)]
+                field, [box.new_tensor(x[k]) for x, k in zip(places, kept, strict=True)]
             )
             values.transpose(order)[np.ix_(*kept)] = np.where(level < 0, u, 0)
         return values
@@ -37,19 +39,20 @@ def _on_voxels(solution: Solution, affine: NDArray, shape: list[int]) -> NDArray
         numbers = np.arange(start, min(start + (1 << 20), flat.size))
         points = np.stack(np.unravel_index(numbers, shape), 1) @ steps.T + affine[:, -1]
         boxed = np.flatnonzero(((points >= lower) & (points <= upper)).all(1))
-        inside = boxed[solution.contains(points[boxed]).cpu().numpy()]
-        flat[numbers[inside]] = solution(points[inside]).cpu().numpy()
+        given = torch.from_numpy(points[boxed]).to(box)
+        is_inside = field.contains(given)
+        flat[numbers[boxed[is_inside.cpu().numpy()]]] = field.values(given[is_inside]).cpu().numpy()
     return values
 
 
-def write(path: Path, solution: Solution, is_nrrd: bool) -> None:
-    if (frame := solution._frame) is None:
-        volume = closed_grid(solution)
+def write(path: Path, field: Field, frame: ScanFrame | None, is_nrrd: bool) -> None:
+    if frame is None:
+        volume = closed_grid(field)
         values, space = np.where(volume.level < 0, volume.u, 0), None
         affine = np.c_[np.diag(volume.spacing), volume.origin]
     else:
         affine, space = np.array(frame.affine), frame.space
-        values = _on_voxels(solution, affine, frame.shape)
+        values = _on_voxels(field, affine, frame.shape)
     (_write_nrrd if is_nrrd else _write_nifti)(path, values, affine, space)
 
 

@@ -11,20 +11,34 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch import Tensor
 
+from geometry_models.solid import ScanFrame
 from geometry_models.support.files import PathLike, atomic_path
 from geometry_models.support.tensors import checked_device
 
+from ..fields.fitted import FittedField
+from ..fields.piecewise import PiecewiseField
+from ..fields.record import Record
 from ..lowrank.arrays import Array, Dense, Modes, Tucker
 from ..report import Report
-from ..settings import BSpline, CHiDeNN
-from ..solution import Ledger, ScanFrame, Solution
+from ..settings import Basis, BSpline, CHiDeNN
 from ..space.ansatz import Ansatz
 from ..space.bases import Line
 from ..space.grid import Grid, Sampled
-from ..terms.bff.form import Outflow, Totals
+from ..terms.sums import FacetOutflow, PointOutflow, Sums, Totals
 
-FORMAT, VERSION = "itd-solution", 1
+FORMAT, VERSION = "itd-solution", 2
 _FIELDS = ("level", "custom", "data")
+_PIECEWISE = (
+    "box",
+    "grid_box",
+    "depths",
+    "cells",
+    "coefficients",
+    "vertices",
+    "faces",
+    "walls",
+    "wall_leaves",
+)
 
 
 def _tensors_of(name: str, array: Array) -> dict[str, Tensor]:
@@ -49,34 +63,48 @@ def _checksum(tensors: dict[str, Tensor]) -> str:
     return str(total)
 
 
-def save(solution: Solution, path: PathLike) -> None:
-    ansatz, line = solution._ansatz, solution._ansatz.lines[0]
-    tensors = {"box": ansatz.grid.box, **_tensors_of("v", solution._v)}
-    tensors["offset"] = ansatz.grid.box.new_zeros(()) + ansatz.offset
-    tensors["totals"] = torch.stack([total.double() for total in solution._ledger.totals])
+def _fitted_parts(field: FittedField) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    ansatz, line = field.ansatz, field.ansatz.lines[0]
+    tensors = {"box": field.box, **_tensors_of("v", field.v)}
+    tensors["offset"] = field.box.new_zeros(()) + ansatz.offset
     for name in _FIELDS:
-        if (field := getattr(ansatz, name)) is not None:
-            tensors.update(_tensors_of(name, field.array))
-    if (outflow := solution._ledger.outflow) is not None:
-        compact = (
-            outflow.places.float(),
-            outflow.reaches.float(),
-            outflow.faces.char(),
-            outflow.amounts,
-        )
-        tensors.update(
-            {f"outflow.{name}": x for name, x in zip(Outflow._fields, compact, strict=True)}
-        )
-    tensors = {name: x.detach().to("cpu", copy=True).contiguous() for name, x in tensors.items()}
-    description = {
-        "cells": ansatz.grid.cells,
-        "basis": {"kind": type(line.basis).__name__, **asdict(line.basis)},
+        if (sampled := getattr(ansatz, name)) is not None:
+            tensors.update(_tensors_of(name, sampled.array))
+    return tensors, {
+        "basis": line.basis,
         "shift": line.shift,
         "pinned": line.pinned,
         "beta": ansatz.beta,
-        "single": solution._dtype == torch.float32,
-        "scan": solution._frame and asdict(solution._frame),
-        "report": solution.report.to_dict(),
+    }
+
+
+def _piecewise_parts(field: PiecewiseField) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    tensors = {name: getattr(field, name) for name in _PIECEWISE}
+    tensors = {name: x if x.is_floating_point() else x.int() for name, x in tensors.items()}
+    return tensors, {"basis": field.basis, "resolution": field.resolution}
+
+
+def save(record: Record, path: PathLike) -> None:
+    field, outflow = record.field, record.sums.outflow
+    assert isinstance(field, FittedField | PiecewiseField)
+    tensors, parts = (
+        _fitted_parts(field) if isinstance(field, FittedField) else _piecewise_parts(field)
+    )
+    tensors["totals"] = torch.stack([total.double() for total in record.sums.totals])
+    if isinstance(outflow, PointOutflow):
+        outflow = PointOutflow(
+            outflow.places.float(), outflow.reaches.float(), outflow.faces.char(), outflow.amounts
+        )
+    if outflow is not None:
+        tensors.update({f"outflow.{name}": x for name, x in vars(outflow).items()})
+    tensors = {name: x.detach().to("cpu", copy=True).contiguous() for name, x in tensors.items()}
+    description = {
+        **parts,
+        "cells": record.report.cells,
+        "basis": {"kind": type(parts["basis"]).__name__, **asdict(parts["basis"])},
+        "single": record.dtype == torch.float32,
+        "scan": record.frame and asdict(record.frame),
+        "report": record.report.to_dict(),
     }
     metadata = {"format": FORMAT, "version": str(VERSION), "crc32": _checksum(tensors)}
     with atomic_path(path) as scratch:
@@ -92,8 +120,7 @@ def _plain(number: Any) -> Any:
     return number.item()
 
 
-def load(path: PathLike, *, device: str | torch.device | None = None) -> Solution:
-    """Read what `Solution.save` wrote. The geometry is not needed."""
+def read(path: PathLike, device: str | torch.device | None) -> Record:
     path, target = Path(path), checked_device(device)
     if not path.is_file():
         raise FileNotFoundError(f"{path}: no such file. Check the path.")
@@ -112,7 +139,7 @@ def load(path: PathLike, *, device: str | torch.device | None = None) -> Solutio
             f"{path}: the file is damaged: its checksum does not match. Save it again."
         )
     try:
-        return _solution(
+        return _record(
             {k: x.to(target) for k, x in tensors.items()}, json.loads(metadata["description"])
         )
     except (KeyError, TypeError, ValueError, IndexError) as error:
@@ -130,31 +157,45 @@ def _check_version(path: Path, metadata: dict[str, str]) -> None:
         )
 
 
-def _solution(tensors: dict[str, Tensor], description: dict[str, Any]) -> Solution:
+def _fitted(tensors: dict[str, Tensor], description: dict[str, Any], basis: Basis) -> FittedField:
     grid = Grid(tensors["box"], tuple(description["cells"]))
-    settings = dict(description["basis"])
-    basis = {"BSpline": BSpline, "CHiDeNN": CHiDeNN}[settings.pop("kind")](**settings)
     lines = [Line(basis, n, description["shift"], description["pinned"]) for n in grid.cells]
     v, shape = _array_of("v", tensors, grid.dim)
     if shape != tuple(line.size for line in lines):
         raise ValueError("v does not fit the grid")
     stored = {name.split(".")[0] for name in tensors}
-    fields = {
+    found = {
         name: Sampled(*_array_of(name, tensors, grid.dim)) for name in _FIELDS if name in stored
     }
-    ansatz = Ansatz(
-        grid,
-        lines,
-        fields["level"],
-        description["beta"],
-        fields.get("custom"),
-        fields.get("data"),
-        tensors["offset"],
+    known = description["beta"], found.get("custom"), found.get("data"), tensors["offset"]
+    return FittedField(Ansatz(grid, lines, found["level"], *known), v)
+
+
+def _piecewise(
+    tensors: dict[str, Tensor], description: dict[str, Any], basis: Basis
+) -> PiecewiseField:
+    own = {name: x if (x := tensors[name]).is_floating_point() else x.long() for name in _PIECEWISE}
+    field = PiecewiseField(
+        basis, tuple(description["cells"]), tuple(description["resolution"]), **own
     )
-    totals, outflow = Totals(*tensors["totals"]), None
-    if "outflow" in stored:
-        outflow = Outflow(*(tensors[f"outflow.{name}"] for name in Outflow._fields))
-    report = Report(**{**description["report"], "cells": grid.cells})
+    # The search tree of the surface would read past its vertices unchecked.
+    if not ((field.faces >= 0) & (field.faces < len(field.vertices))).all():
+        raise ValueError("the faces do not fit the vertices")
+    return field
+
+
+@torch.no_grad()
+def _record(tensors: dict[str, Tensor], description: dict[str, Any]) -> Record:
+    """Version 1 is version 2 without piecewise fields, and with fewer entries in the report."""
+    settings = dict(description["basis"])
+    basis = {"BSpline": BSpline, "CHiDeNN": CHiDeNN}[settings.pop("kind")](**settings)
+    field = (_piecewise if "coefficients" in tensors else _fitted)(tensors, description, basis)
+    columns = {name[8:]: x for name, x in tensors.items() if name.startswith("outflow.")}
+    outflow = (
+        (FacetOutflow if "corners" in columns else PointOutflow)(**columns) if columns else None
+    )
+    totals = Totals(*tensors["totals"])
+    report = Report(**{**description["report"], "cells": tuple(description["cells"])})
     frame = description["scan"] and ScanFrame(**description["scan"])
     dtype = torch.float32 if description["single"] else torch.float64
-    return Solution(ansatz, v, Ledger(lambda: totals, lambda: outflow), report, dtype, frame)
+    return Record(field, Sums(lambda: totals, lambda: outflow), report, dtype, frame)

@@ -1,22 +1,24 @@
 """Boundary conditions of the heat equation."""
 
+from abc import ABC, abstractmethod
 from typing import Any
 
 from torch import Tensor
 
-from geometry_models import Geometry
-
 from .quantities import checked_quantity
-from .regions import Region, checked_region
+from .regions import Region, checked_region, region_text
+from .weak_form import Datum, Wall, held
 
 
-class Condition:
+class Condition(ABC):
     def __init__(self, on: Region) -> None:
         self.on = checked_region(on)
 
+    @abstractmethod
+    def _wall(self) -> Wall: ...
+
     def __repr__(self) -> str:
-        place = f"<{type(self.on).__name__}>" if isinstance(self.on, Geometry) else repr(self.on)
-        return f"{type(self).__name__}(on={place})"
+        return f"{type(self).__name__}(on={region_text(self.on)})"
 
 
 class Dirichlet(Condition):
@@ -26,6 +28,10 @@ class Dirichlet(Condition):
         super().__init__(on)
         self.value = checked_quantity(value, "The boundary value")
 
+    def _wall(self) -> Wall:
+        value = Datum(self.value, f"The value of {self!r}")
+        return Wall(self.on, repr(self), held(repr(self)), value=(value,))
+
 
 class Neumann(Condition):
     """`flux` enters through each unit of area."""
@@ -33,6 +39,9 @@ class Neumann(Condition):
     def __init__(self, flux: Any, on: Region = None) -> None:
         super().__init__(on)
         self.flux = checked_quantity(flux, "Neumann's flux")
+
+    def _wall(self) -> Wall:
+        return Wall(self.on, repr(self), supply=(Datum(self.flux, f"The flux of {self!r}"),))
 
 
 class Robin(Condition):
@@ -44,3 +53,9 @@ class Robin(Condition):
         self.ambient = checked_quantity(ambient, "Robin's ambient")
         if isinstance(self.coefficient, Tensor) and self.coefficient < 0:
             raise ValueError(f"Robin's coefficient must not be negative: {coefficient!r}.")
+
+    def _wall(self) -> Wall:
+        coefficient = Datum(self.coefficient, f"The coefficient of {self!r}")
+        return Wall(
+            self.on, repr(self), coefficient, (Datum(self.ambient, f"The ambient of {self!r}"),)
+        )

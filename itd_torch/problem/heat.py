@@ -3,11 +3,14 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import torch
+
 from geometry_models import Geometry
 
 from .conditions import Condition, Dirichlet, Neumann
 from .quantities import ByLabel, Quantity, checked_quantity, positive_quantity
 from .regions import checked_region
+from .weak_form import Datum, Modulus, WeakForm
 
 
 class Poisson:
@@ -30,16 +33,16 @@ class Poisson:
         self.conductivity = _conductivities(conductivity, geometry)
         self.boundary = _conditions(boundary, geometry.dim)
 
-    @property
-    def _uniform_condition(self) -> Dirichlet | None:
-        """The condition, if one Dirichlet condition covers the whole boundary."""
-        first = self.boundary[0]
-        return first if isinstance(first, Dirichlet) and first.on is None else None
 
-    @property
-    def _quantities(self) -> list[Quantity]:
-        data = [value for c in self.boundary for name, value in vars(c).items() if name != "on"]
-        return [self.source, *self.conductivity, *data]
+def weak_form(problem: Poisson) -> WeakForm:
+    axes = torch.eye(problem.geometry.dim, dtype=torch.float64, device="cpu")
+    tensors = [axes] if len(problem.conductivity) == 1 else list(axes.diag_embed())
+    moduli = [
+        Modulus(Datum(k, "conductivity"), tensor[None, :, None])
+        for k, tensor in zip(problem.conductivity, tensors, strict=True)
+    ]
+    walls = [condition._wall() for condition in problem.boundary]
+    return WeakForm(moduli, (Datum(problem.source, "source"),), walls)
 
 
 def _conductivities(conductivity: Any, geometry: Geometry) -> tuple[Quantity, ...]:

@@ -1,8 +1,15 @@
 """The parts of a boundary that `on` names."""
 
-from typing import Any
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
 
 from geometry_models import Geometry
+from geometry_models.solid import Solid
+from geometry_models.support.tensors import CHUNK, FLUSH
+from geometry_models.surfaces.surface import area_normals
 
 FACES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
 Region = str | Geometry | None
@@ -16,3 +23,112 @@ def checked_region(on: Any, dim: int | None = None) -> Region:
     elif on is not None and not (isinstance(on, str) and on in faces):
         raise ValueError(f"on must be a geometry, None, or one of {', '.join(faces)}: {on!r:.60}.")
     return on
+
+
+def region_text(on: Region) -> str:
+    return f"<{type(on).__name__}>" if isinstance(on, Geometry) else repr(on)
+
+
+class Division(NamedTuple):
+    """Facets, divided where the edge of a region runs through them."""
+
+    corners: Tensor  # [T, d, d]
+    parents: Tensor  # [T]
+    is_inside: Tensor  # [T]
+    #: [T, d]: the corners that were put on the region's edge.
+    is_on_edge: Tensor
+
+
+#: As shares of a region's size: the facets in which its edge may hide, and those that it cuts.
+_SEARCHED, _CUT = 1 / 12, 1 / 48
+_BISECTIONS = 12
+#: Of the solid's size. A facetted wall is about so far from the shape that names it.
+_SLACK = 2e-3
+_CHILDREN = {2: [[0, 2], [2, 1]], 3: [[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]]}
+
+
+class Selection:
+    """The boundary that `on` names, of a solid within `bounds` whose facets may be `deviation` off."""
+
+    def __init__(self, on: Region, bounds: Tensor, deviation: float) -> None:
+        self.on, self.bounds, self.size = on, bounds, float((bounds[1] - bounds[0]).max())
+        self.slack = max(2 * deviation, _SLACK * self.size)
+        if isinstance(on, Geometry):
+            self.region = Solid(on)
+            sides = on.bounds.detach().diff(dim=0)[0].sort()[0].tolist()
+            # A region that is thin across the boundary is still as wide as its other sides.
+            self.scale = min(sides[-2 if on.dim == 3 else -1], 8 * sides[0], self.size)
+
+    @torch.no_grad()
+    def divide(self, corners: Tensor) -> Division:
+        parents = torch.arange(len(corners), device=corners.device)
+        is_inside = torch.ones_like(parents, dtype=torch.bool)
+        if isinstance(self.on, str):
+            axis, end = divmod(FACES.index(self.on), 2)
+            is_inside = (corners[..., axis] - self.bounds[end, axis]).abs().amax(
+                1
+            ) < 2 * FLUSH * self.size
+        if not isinstance(self.on, Geometry) or not len(corners):
+            return Division(corners, parents, is_inside, torch.zeros_like(corners[..., 0]) > 0)
+        normals = functional.normalize(area_normals(corners), dim=1, eps=1e-300)
+        parts = []
+        while len(corners):
+            found, corners, parents = self._settle(corners, parents, normals[parents])
+            parts += found
+        return Division(*map(torch.cat, zip(*parts, strict=True)))
+
+    def level(self, points: Tensor) -> Tensor:
+        parts = points.reshape(-1, points.shape[-1]).split(CHUNK)
+        return torch.cat([self.region.level(part) for part in parts]).view(points.shape[:-1])
+
+    def _holds(self, points: Tensor, normals: Tensor) -> Tensor:
+        """[T, K]. The slack is along the normal, and only where the region's own surface runs with
+        the boundary: a region that cuts across it gains nothing."""
+        shifts = self.slack * normals[:, None]
+        own, *beside = self.level(torch.stack([points, points - shifts, points + shifts]))
+        is_alongside = torch.maximum(*beside) - own > 0.95 * self.slack
+        return (own < 0) | (is_alongside & (torch.minimum(*beside) < 0))
+
+    def _settle(
+        self, corners: Tensor, parents: Tensor, normals: Tensor
+    ) -> tuple[list[Division], Tensor, Tensor]:
+        """Those facets that can be told; and the halves or quarters of the others."""
+        dim, centres = corners.shape[1], corners.mean(1, keepdim=True)
+        radii, level = (corners - centres).norm(dim=2).amax(1), self.level(centres[:, 0])
+        is_inside = level < 0
+        reach = (1 if self.region.is_distance else 2) * radii + self.slack
+        near = (level.abs() < reach).nonzero()[:, 0]
+        own, middle, sizes = corners[near], centres[near], 2 * radii[near]
+        nodes = torch.cat([own, (own + own.roll(-1, 1))[:, : 2 * dim - 3] / 2], 1)
+        # A little within the facet, which may end just where the region does.
+        holds = self._holds(torch.cat([nodes.lerp(middle, 1e-3), middle], 1), normals[near])
+        is_inside[near], is_mixed = holds[:, -1], holds.any(1) & ~holds.all(1)
+        goes_on = sizes > self.scale * torch.where(is_mixed, _CUT, _SEARCHED)
+        is_cut = ~goes_on & holds[:, :dim].any(1) & ~holds[:, :dim].all(1)
+        is_whole = torch.ones_like(is_inside).index_copy_(0, near, ~(goes_on | is_cut))
+        whole = (x[is_whole] for x in (corners, parents, is_inside, corners[..., 0].isnan()))
+        found, cut = [Division(*whole)], near[is_cut]
+        if len(cut):
+            found.append(self._cut(corners[cut], parents[cut], normals[cut], holds[is_cut, :dim]))
+        children = parents.new_tensor(_CHILDREN[dim])
+        halves = nodes[goes_on][:, children].flatten(0, 1)
+        return found, halves, parents[near[goes_on]].repeat_interleave(len(children))
+
+    def _cut(self, corners: Tensor, parents: Tensor, normals: Tensor, holds: Tensor) -> Division:
+        dim, first = corners.shape[1], torch.zeros_like(parents)
+        if dim == 3:  # begin at the corner that is alone on its side
+            first = (holds == (holds.sum(1, keepdim=True) == 1)).int().argmax(1)
+        order = (first[:, None] + parents.new_tensor(range(dim))) % dim
+        corners = corners.gather(1, order[..., None].expand_as(corners))
+        is_inside = holds.gather(1, order[:, :1])
+        points, step = (corners[:, :1] + corners[:, 1:]) / 2, (corners[:, 1:] - corners[:, :1]) / 4
+        for _ in range(_BISECTIONS):
+            goes_on = self._holds(points, normals) == is_inside
+            points, step = points + step.where(goes_on[..., None], -step), step / 2
+        facets = parents.new_tensor(_CHILDREN[2] if dim == 2 else [[0, 3, 4], [3, 1, 2], [3, 2, 4]])
+        return Division(
+            torch.cat([corners, points], 1)[:, facets].flatten(0, 1),
+            parents.repeat_interleave(dim),
+            (is_inside ^ (facets[:, 0] > 0)).flatten(),
+            (facets >= dim).repeat(len(parents), 1),
+        )

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..operators.sparse import Numbering, dot, multiply, ratio, to_matrix
-from ..operators.stencil import System, cube_offsets
+from ..operators.stencil import Numbering, System, cube_offsets, to_matrix
+from ..space.sparse import multiply
+from .krylov import dot, ratio
 
 _COARSEST = 400
 #: On fewer unknowns than this, one cycle is good enough and a second costs as much as on many.
@@ -21,10 +22,7 @@ def coarsen(system: System) -> tuple[System, Tensor]:
     owner = (occupied.flatten().cumsum(0) - 1)[places]
     coarse_index = occupied.nonzero()
 
-    is_star = len(offsets) == 2 * dim + 1
-    coarse_offsets = (
-        offsets if is_star else cube_offsets((int(offsets.max()) + 1) // 2, dim, index.device)
-    )
+    coarse_offsets = cube_offsets((int(offsets.max()) + 1) // 2, dim, index.device)
     stencil = system.stencil.new_zeros(len(coarse_index), len(coarse_offsets))
     corners = cube_offsets(1, dim, index.device)
     corners = corners[(corners >= 0).all(1)]
@@ -36,7 +34,7 @@ def coarsen(system: System) -> tuple[System, Tensor]:
     return System(coarse_index, stencil, coarse_offsets), owner
 
 
-class Multigrid:
+class Aggregation:
     """An approximate inverse. It is not linear, so it needs a flexible Krylov method."""
 
     def __init__(self, system: System, matrix: Tensor) -> None:
@@ -57,7 +55,7 @@ class Multigrid:
         self.count = len(coarse.index)
         # Two steps a level cost too much where coarsening is slow, as it is along a thin strut.
         self.is_accelerated = 2.5 * self.count < len(diagonal) and self.count > _FEW
-        self.coarse = Multigrid(coarse, to_matrix(coarse, Numbering(coarse)))
+        self.coarse = Aggregation(coarse, to_matrix(coarse, Numbering(coarse)))
 
     def __call__(self, residual: Tensor) -> Tensor:
         if self.inverse is not None:

@@ -8,19 +8,26 @@ from torch import Tensor
 
 from ..errors import UnresolvedError
 from ..lowrank.arrays import Dense
-from ..operators.sparse import Numbering, dot, multiply, ratio, to_matrix
-from ..operators.stencil import System, assemble
+from ..operators.stencil import Numbering, System, assemble, to_matrix
 from ..progress import Progress
 from ..settings import BSpline, FullOrder
+from ..space.sparse import multiply
 from ..terms.bff.form import Form
-from .aggregation import Multigrid
+from .aggregation import Aggregation
 from .direct import BandedCholesky, is_affordable
+from .krylov import RESIDUAL_SHARE, Iterated, conjugate_gradients
 from .result import Result
 
-#: Iterations between two looks at the residual, each of which waits for the device.
-BLOCK = 4
-_RESIDUAL_SHARE = 0.05
 _SMOOTHING_SHARE = 0.003
+
+
+def bytes_needed(cells: int, unknowns: float, offsets: int, itemsize: int) -> tuple[float, float]:
+    """What is kept, and what assembly takes besides."""
+    # A row is in the stencil and in the matrix, with its columns; CG has a dozen vectors.
+    rows = unknowns * (
+        offsets * (2 * itemsize + torch.int32.itemsize) + 12 * torch.float64.itemsize
+    )
+    return rows + cells * 2 * torch.float64.itemsize, rows / 2
 
 
 def _side_by_side(systems: list[System]) -> System:
@@ -53,24 +60,21 @@ class Equations:
             raise UnresolvedError("No node of the grid lies in the solid")
         system = _side_by_side(systems)
         del systems
-        first, counts = forms[0], system.index.new_tensor(self.counts)
+        counts = system.index.new_tensor(self.counts)
         self.member = torch.repeat_interleave(counts, output_size=sum(self.counts))
         numbering = Numbering(system)
-        basis = first.lines[0].basis
-        is_easy = first.is_nodal or (
-            isinstance(basis, BSpline) and basis.order <= 2 and tol >= 1e-5
-        )
+        basis = forms[0].lines[0].basis
+        is_easy = isinstance(basis, BSpline) and basis.order <= 2 and tol >= 1e-5
         is_direct = not is_easy and is_affordable(system)
-        if not first.is_nodal:
-            softest = system.stencil.new_tensor([form.softest for form in forms])
-            strength = _SMOOTHING_SHARE * min(tol, 1e-7 if is_direct else 1e-2)
-            _smooth(system, numbering, strength * softest[self.member])
+        softest = system.stencil.new_tensor([form.softest for form in forms])
+        strength = _SMOOTHING_SHARE * min(tol, 1e-7 if is_direct else 1e-2)
+        _smooth(system, numbering, strength * softest[self.member])
         self.matrix = to_matrix(system, numbering)
         self.precondition: Callable[[Tensor], Tensor]
         if is_direct:
             self.precondition = BandedCholesky(self.matrix)
         else:
-            self.precondition = Multigrid(system, self.matrix)
+            self.precondition = Aggregation(system, self.matrix)
 
     def gather(self, arrays: Sequence[Tensor]) -> Tensor:
         """From [R, n0, n1, ...] per system to [N, R]."""
@@ -92,43 +96,27 @@ class Equations:
             0, self.member, values
         )
 
-    def solve(
-        self, loads: Tensor, start: Tensor | None, rest: Tensor, progress: Progress
-    ) -> tuple[Tensor, Tensor, int]:
-        """Flexible CG. Returns the solutions, the relative errors [systems, R], and its count."""
+    def solve(self, loads: Tensor, start: Tensor | None, progress: Progress) -> Iterated:
         # Each load is brought to size 1, since the systems share their step lengths.
         sizes = self._by_member(loads.abs()).clamp_min(torch.finfo(loads.dtype).tiny)
         scale = sizes[self.member] if len(sizes) > 1 else sizes
-        loads, rest = loads / scale, rest / sizes / sizes
-        x, residual = torch.zeros_like(loads), loads.clone()
-        if start is not None:
-            x = start / scale
-            residual -= multiply(self.matrix, x)
-        direction, image = torch.zeros_like(x), torch.zeros_like(x)
-        curvature = x.new_ones(x.shape[1])
-        target = _RESIDUAL_SHARE * self.tol
-        for iteration in range(self.settings.max_iterations + 1):
-            z = self.precondition(residual)
-            if iteration % BLOCK == 0 or iteration == self.settings.max_iterations:
-                energy = (rest - self._by_member(x * (loads + residual))).abs() + 1e-10 * rest
-                remaining = self._by_member(z * residual).abs()
-                errors = (remaining / energy.clamp_min(1e-30)).sqrt().clamp_max(1)
-                progress.step(f"iteration {iteration}")
-                if iteration == self.settings.max_iterations or not errors.max() > target:
-                    break
-            direction = z.addcmul_(direction, ratio(dot(z, image), curvature), value=-1)
-            image = multiply(self.matrix, direction)
-            curvature = dot(direction, image)
-            step = ratio(dot(direction, residual), curvature)
-            x.addcmul_(direction, step)
-            residual.addcmul_(image, step, value=-1)
-        return x * scale, errors, iteration
+        found = conjugate_gradients(
+            partial(multiply, self.matrix),
+            self.precondition,
+            loads / scale,
+            None if start is None else start / scale,
+            loads.new_zeros(()),
+            RESIDUAL_SHARE * self.tol,
+            self.settings.max_iterations,
+            progress,
+            self._by_member,
+        )
+        return found._replace(x=found.x * scale)
 
     def solve_again(self, system: int, load: Tensor) -> Tensor:
         arrays = [torch.zeros_like(loads[:1]) for loads in self.loads]
         arrays[system] = load[None]
-        loads = self.gather(arrays)
-        x, _, _ = self.solve(loads, None, loads.new_zeros(1, 1), Progress(False))
+        x = self.solve(self.gather(arrays), None, Progress(False)).x
         return self.scatter(x, system, 0).to(load.dtype)
 
 
@@ -144,9 +132,8 @@ def solve_full_order(
         equations = Equations(forms, settings, tol)
     with progress.timing("solver"):
         loads = equations.gather(equations.loads)
-        rest = loads.new_tensor([[form.rest_energy] for form in forms])
         start = None if starts is None else equations.gather(starts)
-        x, errors, iterations = equations.solve(loads, start, rest, progress)
+        x, errors, iterations, _ = equations.solve(loads, start, progress)
     results = []
     for system, row in enumerate(errors.tolist()):
         facts = {"unknowns": equations.counts[system], "iterations": iterations}
@@ -156,7 +143,7 @@ def solve_full_order(
                 Result(
                     Dense(equations.scatter(x, system, column)),
                     error,
-                    error <= _RESIDUAL_SHARE * tol,
+                    error <= RESIDUAL_SHARE * tol,
                     again,
                     {**facts},
                 )

@@ -11,21 +11,18 @@ from torch import Tensor
 from ..errors import ConvergenceError
 from ..lowrank.arrays import Modes, Tucker
 from ..lowrank.compress import compress
-from ..operators.separated import LOAD_SHARE, Operator, separate
+from ..operators.separated import LOAD_SHARE, Operator, Separable
 from ..progress import Progress
 from ..settings import PGD
-from ..space.level import interior_places
-from ..terms.bff.form import Form
 from .alternating import WINDOW, Alternating, stack_padded
 from .result import Result
 
 _GROWTH = 1.4
-_PROBES = 500
 _ATTEMPTS = 4
-#: Shares of `tol`. Where walls are insulated the void must conduct far less.
+# Measured, since the ranks are not known beforehand.
+_SMALL_ARRAYS, _BYTES_A_LINE_CELL, _CORE_BYTES, _FIBRE_BYTES_A_CELL = 4e6, 3e4, 8e8, 1e5
+#: Of `tol`.
 _MODE_SHARE = 0.7
-_GAMMA_SHARE = {"fixed": 0.25, "open": 1e-3}
-_TUCKER_SHARE = {"fixed": 0.45, "open": 1e-3}
 
 
 @dataclass
@@ -46,6 +43,20 @@ class Outcome:
     error: float
     energies: list[float]
     is_definite: bool
+
+
+def bytes_needed(cells: Sequence[int], per_cell: int, itemsize: int) -> tuple[float, float]:
+    """For fields that are sampled in full: the cores; and the fields with their Gram matrices."""
+    dim, count, double = len(cells), math.prod(cells), torch.float64.itemsize
+    terms, sites = dim + 1, count * per_cell**dim
+    cores = min(sites, count * 2**dim) * terms * double
+    grams = terms * (per_cell * max(cells)) ** 2 * double
+    return _SMALL_ARRAYS + cores, sites * (terms + 1) * itemsize + grams
+
+
+def low_rank_bytes(cells: Sequence[int]) -> tuple[float, float]:
+    """For fields by cross approximation: the factors and bands; and the cores and fibres."""
+    return _BYTES_A_LINE_CELL * sum(cells), _CORE_BYTES + _FIBRE_BYTES_A_CELL * max(cells)
 
 
 def iterate(
@@ -108,30 +119,6 @@ def iterate(
         goal = most if goal * math.sqrt(_GROWTH) > most else goal
 
 
-def _members(
-    form: Form, operator: Operator, loads: list[Tucker], starts: list[Modes | None]
-) -> list[Member]:
-    first = form.ansatzes[0]
-    places = interior_places(first.level, _PROBES)
-    interpolation = [
-        line.rows(x).matrix(line.size) for line, x in zip(form.lines, places.T, strict=True)
-    ]
-    weights = first.phi(first.level.at(places), lambda field: field.at(places)) * form.is_solved(
-        places
-    )
-    return [
-        Member(
-            operator,
-            load,
-            interpolation,
-            weights,
-            (1 - weights) * (0 if ansatz.data is None else ansatz.data.at(places)),
-            start,
-        )
-        for ansatz, load, start in zip(form.ansatzes, loads, starts, strict=True)
-    ]
-
-
 def _solve_again(
     member: Member, settings: PGD, tol: float, tolerance: float, load: Tensor
 ) -> Tensor:
@@ -144,13 +131,13 @@ def _solve_again(
 
 
 def solve_pgd(
-    forms: Sequence[Form],
+    problems: Sequence[Separable],
     starts: Sequence[list[Modes | None]],
     settings: PGD,
     tol: float,
     progress: Progress,
 ) -> list[list[Result]]:
-    results: list[list[Result]] = [[] for _ in forms]
+    results: list[list[Result]] = [[] for _ in problems]
     for attempt in range(_ATTEMPTS):
         pending = [i for i, found in enumerate(results) if not found]
         if not pending:
@@ -158,16 +145,26 @@ def solve_pgd(
         batch, notes = [], []
         with progress.timing("compression"):
             for i in pending:
-                kind = "open" if forms[i].has_open_walls else "fixed"
-                gamma = settings.gamma or _GAMMA_SHARE[kind] * min(tol, 3e-2)
+                problem, probes = problems[i], problems[i].probes
+                gamma = settings.gamma or problem.gamma_share * min(tol, 3e-2)
                 tolerance = (
-                    settings.tucker_tol or _TUCKER_SHARE[kind] * min(tol, 3e-2)
+                    settings.tucker_tol or problem.tucker_share * min(tol, 3e-2)
                 ) / 5**attempt
                 if attempt == _ATTEMPTS - 1:
                     tolerance = min(tolerance, gamma)
-                operator, loads = separate(forms[i], gamma, tolerance)
+                operator, loads = problem.separate(gamma, tolerance)
                 batch.append(
-                    _members(forms[i], operator, [load.tucker for load in loads], starts[i])
+                    [
+                        Member(
+                            operator,
+                            load.tucker,
+                            probes.interpolation,
+                            probes.weights,
+                            known,
+                            start,
+                        )
+                        for load, known, start in zip(loads, probes.known, starts[i], strict=True)
+                    ]
                 )
                 notes.append((gamma, tolerance, [load.error for load in loads]))
         with progress.timing("solver"):
@@ -180,7 +177,7 @@ def solve_pgd(
                 continue  # truncation noise outweighs the void's stiffness: tighten, and go on
             for member, outcome, load_error in zip(members, found, load_errors, strict=True):
                 *stiffness, mass = member.operator.errors
-                scale = forms[i].grid.unit ** (forms[i].grid.dim - 2)
+                scale = problems[i].energy_unit
                 facts = {
                     "ranks": {**member.operator.ranks, "load": [*member.load.core.shape]},
                     "modes": len(outcome.energies),
@@ -190,7 +187,7 @@ def solve_pgd(
                     "tucker_tol": tolerance,
                     "perturbations": {
                         "delta1": load_error,
-                        "delta2": max(stiffness),
+                        "delta2": max(stiffness, default=mass),
                         "delta3": mass,
                     },
                 }

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from geometry_models import Geometry
 from geometry_models.core.sampling import sample_everywhere
+from geometry_models.solid import Solid
 from geometry_models.support.tensors import CHUNK, grid_points, uniform
 
 from ..errors import UnresolvedError
@@ -39,6 +39,11 @@ class Level:
     mapping: Callable[[Tensor], Tensor]
 
 
+def sampling_bytes(samples: int, itemsize: int) -> tuple[float, float]:
+    """What is kept, and the three arrays in float64 that it passes through."""
+    return samples * itemsize, 3 * samples * torch.float64.itemsize
+
+
 def sample_axes(grid: Grid, per_cell: int) -> list[Tensor]:
     return grid.world_axes(grid.centres(per_cell))
 
@@ -52,16 +57,16 @@ def _squash(scale: float) -> Callable[[Tensor], Tensor]:
 
 
 def sample_levels(
-    geometries: Sequence[Geometry], grid: Grid, per_cell: int, dtype: torch.dtype
+    solids: Sequence[Solid], grid: Grid, per_cell: int, dtype: torch.dtype
 ) -> list[Level]:
-    """For geometries of one family, which are sampled together."""
-    samples = geometries[0]._sample_family(geometries, sample_axes(grid, per_cell), 2 * grid.unit)
+    """For solids of one family, which are sampled together."""
+    samples = solids[0].sample_with(solids, sample_axes(grid, per_cell), 2 * grid.unit)
     levels = []
-    for geometry, values in zip(geometries, samples, strict=True):
+    for solid, values in zip(solids, samples, strict=True):
         if not (values < 0).any():
             raise UnresolvedError("No node of the grid lies in the solid")
         mapping = _in_cells(grid.unit)
-        if not geometry._is_distance:
+        if not solid.is_distance:
             slope = _boundary_slope(values, (grid.steps(per_cell) * grid.unit).tolist())
             mapping = _squash(1 / (slope * grid.unit))
         levels.append(
@@ -111,15 +116,24 @@ def sample_function(
 
 
 def cross_level(
-    geometry: Geometry, grid: Grid, per_cell: int, dtype: torch.dtype, low_rank: LowRank
+    solid: Solid, grid: Grid, per_cell: int, dtype: torch.dtype, low_rank: LowRank
 ) -> Level:
     """Far from the boundary the level is made flat, since its kinks there would only cost rank."""
     mapping = _squash(1 / grid.unit)
 
     def squashed(points: Tensor) -> Tensor:
-        return mapping(torch.cat([geometry._level(part) for part in points.split(CHUNK)]))
+        return mapping(torch.cat([solid.level(part) for part in points.split(CHUNK)]))
 
     return Level(sample_function(squashed, grid, per_cell, dtype, low_rank), mapping)
+
+
+def active_cells(level: Sampled, cells: Sequence[int]) -> Tensor:
+    """The cells in which the interpolated level may be negative."""
+    assert isinstance(level.array, Dense)
+    is_near = level.array.values.detach() < 2 * _NEAR
+    for axis, count in enumerate(cells):
+        is_near = is_near.unflatten(axis, (count, -1)).any(axis + 1)
+    return is_near
 
 
 def interior_places(level: Sampled, count: int) -> Tensor:

@@ -24,6 +24,7 @@ def batch_key(case: Case) -> str:
     """Cases with one key share their geometry, or their shape model, and the solve's settings."""
     settings = case.settings
     parts = [case.path, settings["geometry"], settings["solve"], settings["problem"].get("type")]
+    parts.append(settings["output"]["fluxes"])
     return json.dumps(parts, sort_keys=True, default=str)
 
 
@@ -46,6 +47,7 @@ def _solve(cases: list[Case], device: str | None) -> None:
         options = {"dtype": torch.float64, **solve_arguments(first.settings["solve"])}
         if device is not None and options.get("device", "cuda") == "cuda":
             options["device"] = device
+        options["fluxes"] = [region(on, first.base) for on in first.settings["output"]["fluxes"]]
         is_model = first.shape is not None
         source = (
             gm.DeepSDF.load(first.path)

@@ -6,7 +6,7 @@ from helpers import points_in, relative
 
 import geometry_models as gm
 import itd_torch as itd
-from itd_torch.driver import plan
+from itd_torch.driver.fitted import plan
 
 
 @pytest.fixture

@@ -13,10 +13,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import geometry_models as gm
 import itd_torch as itd
-from itd_torch.driver import plan
+from itd_torch.driver.fitted import plan
 from itd_torch.operators.separated import separate
 from itd_torch.solvers.alternating import Alternating
-from itd_torch.solvers.full_order import BLOCK
+from itd_torch.solvers.krylov import BLOCK
 
 WAITING_OPERATORS = (
     "_local_scalar_dense",

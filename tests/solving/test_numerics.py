@@ -10,8 +10,7 @@ import itd_torch as itd
 from itd_torch.lowrank.arrays import Dense, Modes, Tucker
 from itd_torch.lowrank.compress import compress_slabs
 from itd_torch.operators.separated import separate
-from itd_torch.operators.sparse import Numbering, to_matrix
-from itd_torch.operators.stencil import assemble
+from itd_torch.operators.stencil import Numbering, assemble, to_matrix
 from itd_torch.solvers.alternating import Alternating
 from itd_torch.solvers.banded import solve_banded
 from itd_torch.space.ansatz import Ansatz

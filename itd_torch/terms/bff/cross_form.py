@@ -8,12 +8,12 @@ from torch import Tensor
 from ...lowrank.arrays import Array, Modes, Tucker
 from ...lowrank.contraction import Contraction
 from ...lowrank.cross import Cross
-from ...problem.heat import Poisson
 from ...space.ansatz import Ansatz
 from ...space.level import LowRank, interior_places
 from ...space.tables import as_rows
+from ..sums import Totals
 from .fixed_form import FixedForm
-from .form import Totals
+from .form import FixedProblem
 from .lattice import Lattice, Recorded
 from .nodes import Picked
 
@@ -21,7 +21,7 @@ from .nodes import Picked
 class CrossForm(FixedForm):
     def __init__(
         self,
-        problems: list[Poisson],
+        problems: list[FixedProblem],
         ansatzes: list[Ansatz],
         per_cell: int,
         dtype: torch.dtype,

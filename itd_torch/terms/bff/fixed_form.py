@@ -1,4 +1,4 @@
-"""The terms of a problem whose whole boundary is fixed, slab by slab."""
+"""The terms of a problem whose whole boundary is fixed, window by window."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -7,33 +7,36 @@ import torch
 from torch import Tensor
 
 from ...lowrank.arrays import Array
-from ...problem.heat import Poisson
 from ...space.ansatz import Ansatz
-from .form import Fields, Form, Outflow, Totals
+from ...space.windows import Window
+from ..sums import Outflow, PointOutflow, Totals
+from .form import Fields, FixedProblem, Form
 from .lattice import Lattice, Recorded
-from .nodes import Slab
+from .nodes import Block
 
 
 class FixedForm(Form):
     def __init__(
-        self, problems: list[Poisson], ansatzes: list[Ansatz], per_cell: int, dtype: torch.dtype
+        self,
+        problems: list[FixedProblem],
+        ansatzes: list[Ansatz],
+        per_cell: int,
+        dtype: torch.dtype,
     ) -> None:
-        super().__init__(ansatzes, per_cell, dtype)
-        self.problems = problems
-        self._recorded: dict[int, Recorded] = defaultdict(Recorded)
+        super().__init__(problems, ansatzes, per_cell, dtype)
+        self._recorded: dict[tuple[int, ...], Recorded] = defaultdict(Recorded)
         self.counts = [n * per_cell for n in self.grid.cells]
 
-    def _lattice(self, cells: slice) -> Lattice:
-        start, stop = cells.start * self.per_cell, cells.stop * self.per_cell
-        return Lattice(
-            self, Slab(self.counts, start, stop, self.grid.box.device), self._recorded[start]
-        )
+    def _lattice(self, window: Window) -> Lattice:
+        ranges = [(cells.start * self.per_cell, cells.stop * self.per_cell) for cells in window]
+        recorded = self._recorded[tuple(cells.start for cells in window)]
+        return Lattice(self, Block(self.counts, ranges, self.grid.box.device), recorded)
 
     def _solved_lattices(self, v: Array) -> Iterator[tuple[Lattice, Tensor]]:
-        return ((self._lattice(cells), self.evaluate(v, cells)) for cells in self.slabs())
+        return ((self._lattice(window), self.evaluate(v, window)) for window in self.windows)
 
-    def fields(self, cells: slice, gamma: float = 0.0) -> Fields:
-        lattice = self._lattice(cells)
+    def fields(self, window: Window, gamma: float = 0.0) -> Fields:
+        lattice = self._lattice(window)
         return Fields(lattice.coefficients(gamma), map(lattice.load, range(len(self.problems))))
 
     def _total_source(self, member: int) -> Tensor:
@@ -54,9 +57,8 @@ class FixedForm(Form):
 
     def outflow(self, member: int, v: Array) -> Outflow | None:
         found = (lattice.outflow(member, values) for lattice, values in self._solved_lattices(v))
-        (parts, areas), source = zip(*found, strict=True), self._total_source(member)
-        places, reaches, faces, amounts = (torch.cat(column) for column in zip(*parts, strict=True))
-        amounts, area = amounts.double(), torch.cat(areas).double()
+        places, reaches, faces, amounts, area = map(torch.cat, zip(*found, strict=True))
+        amounts, area, source = amounts.double(), area.double(), self._total_source(member)
         # The residual of the equations, tested with 1, is what these sums still miss.
         amounts = amounts + (source - amounts.sum()) * area / area.sum()
-        return Outflow(places, reaches, faces, amounts * self.grid.unit ** (self.grid.dim - 2))
+        return PointOutflow(places, reaches, faces, amounts * self.grid.unit ** (self.grid.dim - 2))

@@ -1,8 +1,7 @@
-"""What solvers are given: terms, each a coefficient field with a derivative per axis."""
+"""Terms on a tensor grid of sites: for each, a coefficient field and 1D tables."""
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,13 +9,29 @@ import torch
 from torch import Tensor
 
 from ...lowrank.arrays import Array, Dense, Rows
+from ...problem.quantities import Quantity
+from ...problem.weak_form import Derivative, Term, WeakForm
 from ...space.ansatz import Ansatz
 from ...space.tables import as_rows
+from ...space.windows import Window, slabs
+from ..sums import Outflow, Totals
 from .materials import spread
 
-#: For each axis, whether the term differentiates trial and test function along it.
-Term = tuple[bool, ...]
-_SLAB_SITES = 1 << 20
+
+class FixedProblem(NamedTuple):
+    """The weak forms that a BFF can take: one component, held on all of the boundary."""
+
+    conductivity: tuple[Quantity, ...]  # one for all axes, or one for each
+    source: Quantity
+    value: Quantity
+
+    @staticmethod
+    def of(form: WeakForm) -> "FixedProblem | None":
+        wall = form.walls[0]
+        if form.components > 1 or wall.on is not None or not wall.is_held:
+            return None
+        conductivity = tuple(modulus.datum.quantity for modulus in form.moduli)
+        return FixedProblem(conductivity, form.source[0].quantity, wall.value[0].quantity)
 
 
 class Fields(NamedTuple):
@@ -24,42 +39,34 @@ class Fields(NamedTuple):
     loads: Iterable[Tensor]  # one per problem
 
 
-class Outflow(NamedTuple):
-    """What leaves the solid, at points of its boundary."""
-
-    places: Tensor  # [S, d], in box coordinates
-    reaches: Tensor  # [S, d], along the normal, as long as the place is uncertain
-    faces: Tensor  # [S], the face of the box that each lies on, or -1
-    amounts: Tensor  # [S]
-
-
-class Totals(NamedTuple):
-    integral: Tensor
-    source: Tensor
-    largest: Tensor
-
-
 class Form(ABC):
     """One operator, with a load for each of the problems that share it."""
 
-    #: Whether the unknowns are the lattice's own nodes, so that the coefficients are the stencil.
-    is_nodal = False
-    #: Whether v is free on part of the boundary, so that a stiff void would draw heat from it.
-    has_open_walls = False
     #: The least conductivity, which scales every stabilisation.
     softest = 1.0
-    #: The energy of v = 0, against which a residual is measured where boundary values drive u.
-    rest_energy = 0.0
 
-    def __init__(self, ansatzes: list[Ansatz], per_cell: int, dtype: torch.dtype) -> None:
-        self.ansatzes, self.per_cell, self.dtype = ansatzes, per_cell, dtype
+    def __init__(
+        self,
+        problems: list[FixedProblem],
+        ansatzes: list[Ansatz],
+        per_cell: int,
+        dtype: torch.dtype,
+    ) -> None:
+        self.problems, self.ansatzes, self.per_cell, self.dtype = (
+            problems,
+            ansatzes,
+            per_cell,
+            dtype,
+        )
         self.grid, self.lines = ansatzes[0].grid, ansatzes[0].lines
-        axes = range(self.grid.dim)
-        self.terms: list[Term] = [tuple(a == b for a in axes) for b in (*axes, None)]
+        axes = [*range(self.grid.dim), None]
+        self.terms = [Term(Derivative(0, axis), Derivative(0, axis)) for axis in axes]
+        #: The cells that are integrated, a box at a time.
+        self.windows = slabs(self.grid.cells, per_cell)
 
     @abstractmethod
-    def fields(self, cells: slice, gamma: float = 0.0) -> Fields:
-        """At the sites of a range of cells along axis 0, with the void stabilised by `gamma`."""
+    def fields(self, window: Window, gamma: float = 0.0) -> Fields:
+        """At the sites of the window's cells, with the void stabilised by `gamma`."""
 
     @abstractmethod
     def totals(self, member: int, v: Array) -> Totals: ...
@@ -67,10 +74,6 @@ class Form(ABC):
     @abstractmethod
     def outflow(self, member: int, v: Array) -> Outflow | None:
         """None where the boundary is too large to list."""
-
-    def is_solved(self, places: Tensor) -> Tensor:
-        """False in pieces of the solid that were left out."""
-        return torch.ones_like(places[:, 0], dtype=torch.bool)
 
     def complete(self, v: Array) -> Array:
         """Carry v on to the unknowns that were left out, which still reach between nodes."""
@@ -83,22 +86,20 @@ class Form(ABC):
         tables = [line.table(offsets) for line in self.lines]
         return [(table[:, :-1], table.diff(dim=1)) for table in tables]
 
-    def tables(self, term: Term | None = None, cells: slice = slice(None)) -> list[Tensor]:
-        """Those of a term, or of the load."""
-        first, *rest = (
-            pair[term is not None and term[axis]] for axis, pair in enumerate(self._tables)
+    def tables(self, axis: int | None = None, window: Window | None = None) -> list[Tensor]:
+        """Those of the derivative along an axis, or of the values."""
+        found = [pair[a == axis] for a, pair in enumerate(self._tables)]
+        return (
+            found if window is None else [x[cells] for x, cells in zip(found, window, strict=True)]
         )
-        return [first[cells], *rest]
 
-    def slabs(self) -> Iterator[slice]:
-        count = self.grid.cells[0]
-        step = max(2, _SLAB_SITES * count // self.grid.count(self.per_cell))
-        step = math.ceil(count / math.ceil(count / step))
-        return (slice(start, min(start + step, count)) for start in range(0, count, step))
+    def evaluate(self, v: Array, window: Window, axis: int | None = None) -> Tensor:
+        rows = zip(map(as_rows, self.tables(axis, window)), window, strict=True)
+        return v.on([Rows(x.first + cells.start, x.weights) for x, cells in rows]).to(self.dtype)
 
-    def evaluate(self, v: Array, cells: slice = slice(None), term: Term | None = None) -> Tensor:
-        first, *rest = map(as_rows, self.tables(term, cells))
-        return v.on([Rows(first.first + (cells.start or 0), first.weights), *rest]).to(self.dtype)
+    def functions(self, window: Window) -> Window:
+        """Those that live on a window."""
+        return tuple(slice(cells.start, cells.stop + self.lines[0].width - 1) for cells in window)
 
     @cached_property
     def steps(self) -> Tensor:

@@ -10,15 +10,16 @@ import torch
 from scipy.special import roots_legendre
 from torch import Tensor
 
-from geometry_models import Geometry
+from geometry_models.solid import Solid
 from geometry_models.support.tensors import CHUNK, along, call_on_points, grid_points
 
 from ...lowrank.arrays import Array
-from ...problem.heat import Poisson
 from ...problem.quantities import values_at
 from ...settings import Bff, CustomBFF, Gauss
 from ...space.ansatz import Ansatz
-from .form import Fields, Form, Totals
+from ...space.windows import Window
+from ..sums import Totals
+from .form import Fields, FixedProblem, Form
 
 # Below this, the void's stiffness changes nothing, and its unknowns are left out.
 _NEGLIGIBLE = 1e-9
@@ -27,14 +28,16 @@ _NEGLIGIBLE = 1e-9
 class GaussForm(Form):
     def __init__(
         self,
-        problems: list[Poisson],
+        problems: list[FixedProblem],
         ansatzes: list[Ansatz],
-        geometry: Geometry,
+        solid: Solid,
         bff: Bff | None,
         rule: Gauss,
     ) -> None:
-        super().__init__(ansatzes, rule.boundary_points + rule.interior_points, torch.float64)
-        self.problems, self.geometry, self.bff, self.rule = problems, geometry, bff, rule
+        super().__init__(
+            problems, ansatzes, rule.boundary_points + rule.interior_points, torch.float64
+        )
+        self.solid, self.bff, self.rule = solid, bff, rule
         box = self.grid.box
         rules = [roots_legendre(n) for n in (rule.boundary_points, rule.interior_points)]
         self.offsets = torch.cat([box.new_tensor((x + 1) / 2) for x, _ in rules])
@@ -48,7 +51,7 @@ class GaussForm(Form):
         self.is_boundary = (highest > rule.exterior) & (-negated < rule.interior)
 
     def _phi(self, points: Tensor) -> Tensor:
-        level = self.geometry._level(points)
+        level = self.solid.level(points)
         if isinstance(self.bff, CustomBFF):
             return call_on_points(self.bff.function, points, "The BFF") * (level < 0)
         return -torch.expm1(level.clamp_max(0) / ((self.ansatzes[0].beta or 1) * self.grid.unit))
@@ -100,8 +103,8 @@ class GaussForm(Form):
         values = values_at(self.problems[member].source, points, "source") * self.grid.unit**2
         return torch.zeros_like(like).index_put_(at, values)
 
-    def fields(self, cells: slice, gamma: float = 0.0) -> Fields:
-        weights, phi, at, points = self._quadrature(cells)
+    def fields(self, window: Window, gamma: float = 0.0) -> Fields:
+        weights, phi, at, points = self._quadrature(window[0])
         given = [
             values_at(k, self.grid.box[:1], "conductivity") for k in self.problems[0].conductivity
         ]
@@ -132,9 +135,9 @@ class GaussForm(Form):
 
     def totals(self, member: int, v: Array) -> Totals:
         parts, offset = [], self.ansatzes[member].offset
-        for cells in self.slabs():
-            weights, phi, at, points = self._quadrature(cells)
-            u = (phi * self.evaluate(v, cells) + offset) * (phi > 0)
+        for window in self.windows:
+            weights, phi, at, points = self._quadrature(window[0])
+            u = (phi * self.evaluate(v, window) + offset) * (phi > 0)
             source = self._source(member, phi, at, points)
             largest = u.masked_fill(phi <= 0, -torch.inf).max()
             parts.append(torch.stack([(weights * u).sum(), (weights * source).sum(), largest]))

@@ -11,7 +11,6 @@ which is the paper's cancellation in discrete form: a stiffness field Phi^2 and 
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -19,18 +18,17 @@ from torch import Tensor
 from geometry_models.support.tensors import uniform
 
 from ...problem.quantities import values_at
-from .form import Outflow
+from .form import Form
 from .materials import conductivity_at
 from .nodes import Nodes
-from .regions import REACH
 
-if TYPE_CHECKING:
-    from .fixed_form import FixedForm
+#: How far a computed boundary point may lie from the true boundary, in lattice steps.
+REACH = 0.25
 
 
 @dataclass
 class Recorded:
-    """What a slab has taken from the problem's own data. Integrals and fluxes are worked out when
+    """What a window has taken from the problem's own data. Integrals and fluxes are worked out when
     asked for, and by then a user's function may give other values. Keys are members."""
 
     rim_conductances: Tensor | None = None
@@ -42,7 +40,7 @@ class Recorded:
 class Lattice:
     """The lattice at some sites. Arrays over the B nodes beside the boundary are [2 d, B]."""
 
-    def __init__(self, form: "FixedForm", sites: Nodes, recorded: Recorded) -> None:
+    def __init__(self, form: Form, sites: Nodes, recorded: Recorded) -> None:
         self.form, self.sites, self.recorded = form, sites, recorded
         ansatz = form.ansatzes[0]
         level = sites.raw(ansatz.level)
@@ -170,14 +168,10 @@ class Lattice:
 
     def _boundary_values(self, member: int, data: Tensor) -> Tensor:
         values = self.sites.centre(data)[self.rim].lerp(self._around(data), self.fraction)
-        condition, ansatz = (
-            self.form.problems[member]._uniform_condition,
-            self.form.ansatzes[member],
-        )
-        assert condition is not None
+        value, ansatz = self.form.problems[member].value, self.form.ansatzes[member]
         # Data that is special to a face of the box is seen only on that face.
         points = self.form.grid.world(self._crossings[self.on_face])
-        exact = values_at(condition.value, points, "The boundary value") - ansatz.offset
+        exact = values_at(value, points, "The boundary value") - ansatz.offset
         return values.index_put((self.on_face,), exact.to(values))
 
     def load(self, member: int) -> Tensor:
@@ -209,8 +203,8 @@ class Lattice:
             u = u + (1 - self.phi) * self.sites.centre(self.sites.raw(ansatz.data))
         return u.masked_fill(~self.inside, -torch.inf).max() + ansatz.offset
 
-    def outflow(self, member: int, v: Tensor) -> tuple[Outflow, Tensor]:
-        """Also each point's share of the area."""
+    def outflow(self, member: int, v: Tensor) -> tuple[Tensor, ...]:
+        """The columns of a `PointOutflow`, and each point's share of the area."""
         phi, given = self.phi[self.rim], self.form.ansatzes[member].data
         drop = (phi * v[self.rim]).expand_as(self.fraction)
         if given is not None:
@@ -231,5 +225,4 @@ class Lattice:
         moves = uniform(*normals.shape, seed=11, like=normals) - 0.5
         moves = moves - (moves * normals).sum(1, keepdim=True) * normals
         places = self._crossings[cut] + moves / counts
-        outflow = Outflow(places, REACH * normals / counts, faces[cut], amounts[cut])
-        return outflow, self.normal_share[cut]
+        return places, REACH * normals / counts, faces[cut], amounts[cut], self.normal_share[cut]

@@ -7,18 +7,12 @@ from geometry_models.core.sampling import next_to_boundary
 from geometry_models.support.tensors import call_on_points
 
 from ...lowrank.arrays import Dense
-from ...problem.quantities import Quantity, refuse, values_at
+from ...problem.quantities import Quantity, nearest_to_zero, refuse, values_at
 from ...space.grid import Grid, Sampled
 from ...space.level import LowRank, sample_function
 from .materials import spread
 
 _NAME = "The boundary value"
-
-
-def nearest_to_zero(values: Tensor) -> float:
-    """The number within the range of `values` that is closest to zero."""
-    low, high = torch.stack(torch.aminmax(values.detach())).tolist()
-    return min(max(0.0, low), high)
 
 
 def lift(
@@ -50,7 +44,7 @@ def lift(
     # Away from the boundary the function may be undefined or have poles, and none of that matters.
     if not values.isfinite().all():
         values, _ = spread(values, values.isfinite(), 3)
-    offset, (low, high) = nearest_to_zero(values[rim]), torch.aminmax(values[rim].detach())
+    offset, (low, high) = float(nearest_to_zero(values[rim])), torch.aminmax(values[rim].detach())
     slack = torch.maximum(high - low, 0.5 * torch.maximum(high.abs(), low.abs()))
     values = values.clamp(low - 2 * slack, high + 2 * slack)
     return Sampled(Dense((values - offset).to(dtype)), level.shape), offset

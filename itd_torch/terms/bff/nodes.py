@@ -1,4 +1,4 @@
-"""Sets of lattice nodes, each with its neighbours: slabs, and the picks of cross approximation.
+"""Sets of lattice nodes, each with its neighbours: blocks, and the picks of cross approximation.
 
 Pointwise work is done on a `raw` array that covers nodes and neighbours alike.
 """
@@ -53,12 +53,13 @@ class Nodes(ABC):
         return [(i.double().flatten() + 0.5) / n for i, n in zip(index, self.counts, strict=True)]
 
 
-class Slab(Nodes):
-    """All nodes from `start` to `stop` along axis 0. Raw arrays have one more layer all round."""
+class Block(Nodes):
+    """All nodes within a range on each axis. Raw arrays have one more layer all round."""
 
-    def __init__(self, counts: Sequence[int], start: int, stop: int, device: torch.device) -> None:
+    def __init__(
+        self, counts: Sequence[int], ranges: Sequence[tuple[int, int]], device: torch.device
+    ) -> None:
         super().__init__(counts)
-        ranges = [(start, stop), *((0, count) for count in counts[1:])]
         self.index = [
             along(torch.arange(low - 1, high + 1, device=device), axis, self.dim)
             for axis, (low, high) in enumerate(ranges)

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from geometry_models.core.probes import Probes, march
 
-from ..space.grid import Grid, Sampled
-from .survey import Survey
+from ...space.grid import Grid, Sampled
+from .extent import Extent
 
 #: A gap narrower than this share of the model is contact between bodies.
 CONTACT = 1e-4
@@ -22,11 +22,9 @@ class Missed:
     width: float  # the typical one, in the geometry's units
 
 
-def find_missed(
-    survey: Survey, grid: Grid, level: Sampled, step: float, clearance: float
-) -> Missed | None:
-    """`step` is that of the level's samples; a gap narrower than `clearance` is missed too."""
-    probes = survey.probes
+def find_missed(extent: Extent, grid: Grid, level: Sampled, step: float) -> Missed | None:
+    """`step` is that of the level's samples."""
+    probes = extent.probes
     if not len(probes.points):
         return None
 
@@ -37,12 +35,10 @@ def find_missed(
     near = probes.points.new_tensor([0.1, 0.45, 1.0]) * step
     behind, ahead = march(sampled, probes, torch.cat([-near, near])).chunk(2, 1)
     suspects = [(behind >= 0).all(1), (ahead < 0).all(1)]
-    if clearance:
-        suspects[1] |= (march(sampled, probes, near / step * clearance)[:, 1:] < 0).any(1)
     if sum(int(suspect.sum()) for suspect in suspects) < 3:
         return None
     size = float(grid.sides.max())
-    reach = max(2 * step, clearance)
+    reach = 2 * step
     offsets = torch.logspace(
         0, 1, 14, base=reach / (CONTACT * size) + 1, dtype=near.dtype, device=near.device
     )
@@ -52,7 +48,7 @@ def find_missed(
         chosen = Probes(*(part[suspect] for part in probes))
         if len(chosen.points):
             # A sharp edge is rounded off too, but behind it the true solid goes on.
-            has_ended = sign * march(survey.geometry._level, chosen, sign * offsets) < 0
+            has_ended = sign * march(extent.opened.level, chosen, sign * offsets) < 0
             is_thin = has_ended.any(1) & ~has_ended[:, 0]
             widths.append(offsets[has_ended[is_thin].int().argmax(1)] / 1.3)
             chosen = Probes(*(part[is_thin] for part in chosen))

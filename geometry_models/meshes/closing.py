@@ -1,0 +1,97 @@
+"""From repaired triangles to one closed surface that does not pass through itself."""
+
+import manifold3d
+import numpy as np
+from numpy.typing import NDArray
+
+from ..support.errors import TangledError
+from ..surfaces.booleans import Facets, from_manifold, to_manifold
+from ..surfaces.triangles import area_vectors, components, edge_groups, signed_volume, unit
+from .repair import Repaired
+from .winding import CONTACT, Winding, has_buried_faces
+
+_MOST_BURIED = 0.002
+
+
+def _sheets(vertices: NDArray, faces: NDArray) -> Facets:
+    """Give each sheet, which hangs together by manifold edges, vertices of its own."""
+    edges, order, valence = edge_groups(faces)
+    first, second = order[valence[edges[order]] == 2].reshape(-1, 2).T
+    sheets = components(first // 3, second // 3, len(faces)).astype(np.int64)
+    keys, corners = np.unique(sheets[:, None] * len(vertices) + faces, return_inverse=True)
+    return vertices[keys % len(vertices)], corners.reshape(-1, 3)
+
+
+def _capped(vertices: NDArray, faces: NDArray) -> Facets:
+    """Close each hole or crack with a fan about the middle of its rim."""
+    start, end = faces.ravel(), np.roll(faces, -1, 1).ravel()
+    edges = edge_groups(faces)[0]
+    surplus = np.bincount(edges, np.sign(end - start)).astype(np.int64)
+    if not surplus.any():
+        return vertices, faces
+    one = np.empty_like(surplus)
+    one[edges] = np.arange(len(edges))
+    rim = np.repeat(one, np.abs(surplus))
+    is_forward = np.sign(end - start)[rim] * surplus[edges[rim]] > 0
+    start, end = np.where(is_forward, [start[rim], end[rim]], [end[rim], start[rim]])
+    hole = np.unique(components(start, end, len(vertices))[start], return_inverse=True)[1]
+    lengths = np.linalg.norm(vertices[end] - vertices[start], axis=1) + 1e-300
+    weighted = lengths * (vertices[start] + vertices[end]).T / 2
+    middles = (
+        np.stack([np.bincount(hole, x) for x in weighted], 1) / np.bincount(hole, lengths)[:, None]
+    )
+    return np.r_[vertices, middles], np.r_[faces, np.c_[end, start, len(vertices) + hole]]
+
+
+def _united(vertices: NDArray, faces: NDArray) -> Facets:
+    bodies = components(faces[:, :2].ravel(), faces[:, 1:].ravel(), len(vertices))[faces[:, 0]]
+    order = np.argsort(bodies, kind="stable")
+    groups = np.split(faces[order], np.flatnonzero(np.diff(bodies[order])) + 1)
+    volumes = np.array([signed_volume(vertices[group]) for group in groups])
+    lower, upper = (np.array([f(vertices[x], (0, 1)) for x in groups]) for f in (np.min, np.max))
+    for cavity in np.flatnonzero(volumes < -1e-14):
+        holds = (lower <= lower[cavity]).all(1) & (upper >= upper[cavity]).all(1) & (volumes > 0)
+        owner = np.where(holds, volumes, np.inf).argmin()
+        groups[owner] = np.r_[groups[owner], groups[cavity]]
+    solids = []
+    for body in np.flatnonzero(volumes > 1e-14):
+        used, corners = np.unique(groups[body], return_inverse=True)
+        solids.append(to_manifold(vertices[used], corners.reshape(-1, 3)))
+    return from_manifold(manifold3d.Manifold.batch_boolean(solids, manifold3d.OpType.Add))
+
+
+def _pressed(vertices: NDArray, faces: NDArray, touching: NDArray) -> NDArray:
+    """Move the marked faces outward, across any gap that counts as contact."""
+    normals = np.repeat(unit(area_vectors(vertices[faces[touching]])), 3, 0)
+    matrices, loads = np.zeros((len(vertices), 3, 3)), np.zeros((len(vertices), 3))
+    np.add.at(matrices, faces[touching].ravel(), normals[:, None] * normals[..., None])
+    np.add.at(loads, faces[touching].ravel(), normals)
+    moves = np.linalg.pinv(matrices, rcond=0.05, hermitian=True) @ loads[..., None]
+    return vertices + 1.2 * CONTACT * moves[..., 0]
+
+
+def _buried_share(vertices: NDArray, faces: NDArray) -> float:
+    triangles = vertices[faces]
+    areas = np.linalg.norm(area_vectors(triangles), axis=1)
+    return float(Winding(vertices, faces).touches(triangles) @ areas / areas.sum())
+
+
+def closed(repaired: Repaired, winding: Winding) -> Facets:
+    """Lengths are in model diagonals. A clean mesh comes back as it is."""
+    vertices, faces = repaired.vertices, repaired.faces
+    is_single = not repaired.bodies.any()
+    if (is_single or not repaired.shared_edges) and not has_buried_faces(vertices[faces], winding):
+        return _capped(vertices, faces)
+    if is_single:
+        united = _capped(vertices, faces)
+    else:
+        # The sheets of a cracked surface close one another; bodies that touch close themselves.
+        if not repaired.open_edges:
+            vertices, faces = _sheets(vertices, faces)
+        vertices, faces = _capped(vertices, faces)
+        united = _united(vertices, faces)
+        if _buried_share(*united) > _MOST_BURIED / 10:
+            united = _united(_pressed(vertices, faces, winding.touches(vertices[faces])), faces)
+    if not len(united[1]) or _buried_share(*united) > (_MOST_BURIED if is_single else 0.05):
+        raise TangledError("The mesh passes through itself")
+    return united

@@ -1,0 +1,138 @@
+"""What a solver asks of a geometry. Nothing else of a geometry's inside is used by itd_torch."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .analytic.implicit import Implicit
+from .core.geometry import Geometry
+from .core.probes import Probes
+from .meshes.mesh import Mesh
+from .scans.voxels import Voxels
+from .surfaces.surface import Facetting, Surface
+
+
+@dataclass
+class ScanFrame:
+    """The voxel grid of an input, on which a solution can be written."""
+
+    affine: list[list[float]]  # [d, d + 1], from voxel indices to the world
+    shape: list[int]
+    space: str | None
+
+
+class Solid:
+    """A geometry as a level function, as samples of one, and as a closed surface."""
+
+    def __init__(self, geometry: Geometry) -> None:
+        self.geometry = geometry
+        self.dim = geometry.dim
+        #: Whether the level never exceeds the true distance, and whether it is dear to evaluate.
+        self.is_distance, self.is_costly = geometry._is_distance, geometry._is_costly
+        #: The size of a voxel along each axis, if any part is a scan.
+        self.voxel = geometry._voxel
+        #: What the user should know of how the input was read.
+        self.notes = geometry._notes
+
+    @property
+    def bounds(self) -> Tensor:
+        return self.geometry.bounds
+
+    @property
+    def domain(self) -> Tensor:
+        """[2, d]: the sample that the solid is a phase of."""
+        return self.geometry._domain
+
+    @property
+    def family(self) -> Hashable:
+        """Solids of one family are sampled together."""
+        return id(self.geometry._family)
+
+    @property
+    def is_analytic(self) -> bool:
+        return not any(isinstance(part, Mesh | Voxels) for part in self._parts())
+
+    @property
+    def has_facets(self) -> bool:
+        """Whether the surface is known without tracing a level."""
+        return not any(isinstance(part, Implicit | Voxels) for part in self._parts())
+
+    @property
+    def scan_frame(self) -> ScanFrame | None:
+        scans = (part for part in self._parts() if isinstance(part, Voxels))
+        frames = (ScanFrame(s._frame.tolist(), list(s._array.shape), s._space) for s in scans)
+        return next(frames, None)
+
+    def _parts(self) -> Iterator[Geometry]:
+        pending = [self.geometry]
+        for geometry in pending:
+            pending += getattr(geometry, "parts", ())
+            yield geometry
+
+    def level(self, points: Tensor) -> Tensor:
+        """[N], negative inside, with a slope near 1 at the boundary."""
+        return self.geometry._level(points)
+
+    def within(self, box: Tensor) -> "Solid":
+        """The same solid inside `box`, less the flat boundary on the faces of `box`."""
+        return Solid(self.geometry._within(box))
+
+    def near_field(self) -> "Solid":
+        """The same solid, with a level that may be cheaper since only its sign matters."""
+        return Solid(self.geometry._near_field())
+
+    def sample_with(
+        self, family: Sequence["Solid"], axes: Sequence[Tensor], depth: float
+    ) -> list[Tensor]:
+        """The level of each member on a grid: exact near the boundary, smooth down to `depth`."""
+        return self.geometry._sample_family([solid.geometry for solid in family], axes, depth)
+
+    def probes(self, box: Tensor, count: int) -> Probes:
+        return self.geometry._probes(box, count)
+
+    def flat_faces(self, like: Tensor) -> list[bool]:
+        """For xmin, xmax, ymin, ...: whether flat boundary lies on that face of the bounds."""
+        return [bool(is_flat) for is_flat in self.geometry._flat_faces(like)]
+
+    def landmarks(self) -> list[Tensor]:
+        """The bounds of the parts."""
+        return self.geometry._landmarks()
+
+    def requires_grad(self, points: Tensor) -> bool:
+        return self.geometry._requires_grad(points)
+
+    @torch.no_grad()
+    def surface(self, facetting: Facetting, *, traced: bool = False) -> Surface:
+        """The geometry's own facets, which may raise `TangledError`; or its level's zero set."""
+        return self.geometry._traced(facetting) if traced else self.geometry._surface(facetting)
+
+    def motion(self, surface: Surface) -> Tensor:
+        """[V, d] zeros, with the derivatives of the surface's vertices."""
+        return self.geometry._motion(surface)
+
+
+class Labels:
+    """The values in the solid's voxels of a scan."""
+
+    def __init__(self, scan: Voxels) -> None:
+        self._scan = scan
+
+    def upright(self) -> Voxels:
+        """An oblique scan in the frame of its own axes."""
+        return self._scan._upright()
+
+    def at(self, points: Tensor) -> Tensor:
+        """[N]: of the nearest such voxel, or NaN away from the solid."""
+        return self._scan._nearest_values(points)
+
+    def distinct(self) -> list[float]:
+        return self._scan._solid_values()
+
+    def share(self, label: float | None = None) -> float:
+        """Of the whole scan, in the solid or in one label of it."""
+        content, (start, stop) = self._scan._content, self._scan._window
+        chosen = content.mask if label is None else content.mask & (content.grey == label)
+        return np.count_nonzero(chosen) / float(np.prod(stop - start))

@@ -1,0 +1,92 @@
+"""Unions, intersections and differences of closed surfaces, by manifold3d. Edges stay sharp."""
+
+from collections.abc import Sequence
+
+import manifold3d
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from ..support.errors import TangledError
+from .surface import Surface
+
+_OPERATIONS = {
+    "|": manifold3d.OpType.Add,
+    "&": manifold3d.OpType.Intersect,
+    "-": manifold3d.OpType.Subtract,
+}
+#: Coordinates this close, relative to the whole, are meant to be equal: float32 is no finer.
+_SAME = 2e-7
+
+Facets = tuple[NDArray, NDArray]
+
+
+def to_manifold(vertices: NDArray, faces: NDArray) -> manifold3d.Manifold:
+    mesh = manifold3d.Mesh64(np.ascontiguousarray(vertices), faces.astype(np.uint64, order="C"))
+    try:
+        return manifold3d.Manifold(mesh)
+    except manifold3d.ManifoldError as error:
+        raise TangledError("A surface is no closed manifold") from error
+
+
+def from_manifold(solid: manifold3d.Manifold) -> Facets:
+    mesh = solid.to_mesh64()
+    return np.array(mesh.vert_properties)[:, :3], np.array(mesh.tri_verts, np.int64)
+
+
+def _to_section(vertices: NDArray, segments: NDArray) -> manifold3d.CrossSection:
+    following, loops = dict(segments.tolist()), []
+    while following:
+        loop = [next(iter(following))]
+        while (vertex := following.pop(loop[-1])) != loop[0]:
+            loop.append(vertex)
+        loops.append(vertices[loop])
+    return manifold3d.CrossSection(loops)
+
+
+def _from_section(section: manifold3d.CrossSection) -> Facets:
+    loops = [np.zeros((0, 2)), *section.to_polygons()]
+    numbers = np.split(np.arange(sum(map(len, loops))), np.cumsum([len(x) for x in loops])[:-1])
+    return np.concatenate(loops), np.concatenate([np.c_[n, np.roll(n, -1)] for n in numbers])
+
+
+def outline(polygon: NDArray) -> Facets:
+    """The boundary of what a polygon fills by the even-odd rule."""
+    lower, size = polygon.min(0), np.ptp(polygon, axis=0).max()
+    vertices, segments = _from_section(manifold3d.CrossSection.even_odd((polygon - lower) / size))
+    return lower + size * vertices, segments
+
+
+def _snapped(parts: list[NDArray]) -> list[NDArray]:
+    """Faces of different parts that coincide but for rounding would leave a slit or a skin."""
+    points, owners = np.concatenate(parts), np.repeat(np.arange(len(parts)), list(map(len, parts)))
+    for column in points.T:
+        order = np.argsort(column)
+        values, owner = column[order], owners[order]
+        is_first = np.diff(values, prepend=-np.inf) > _SAME
+        group, starts = np.cumsum(is_first) - 1, np.flatnonzero(is_first)
+        is_shared = np.minimum.reduceat(owner, starts) != np.maximum.reduceat(owner, starts)
+        column[order] = np.where(is_shared[group], values[starts][group], values)
+    return np.split(points, np.cumsum([len(part) for part in parts])[:-1])
+
+
+def combined(operator: str, parts: Sequence[Surface], box: NDArray) -> Surface:
+    """`box` holds the result, and sets the scale of rounding."""
+    size, device = np.ptp(box, axis=0).max(), parts[0].vertices.device
+    points = _snapped([(part.vertices.cpu().numpy() - box[0]) / size for part in parts])
+    pairs = zip(points, (part.faces.cpu().numpy() for part in parts), strict=True)
+    if box.shape[1] == 2:
+        sections = [_to_section(*pair) for pair in pairs]
+        found = _from_section(
+            manifold3d.CrossSection.batch_boolean(sections, _OPERATIONS[operator])
+        )
+    else:
+        solids = [to_manifold(*pair) for pair in pairs]
+        found = from_manifold(manifold3d.Manifold.batch_boolean(solids, _OPERATIONS[operator]))
+    return Surface(
+        torch.from_numpy(box[0] + size * found[0]).to(device),
+        torch.from_numpy(found[1]).to(device),
+        max(part.deviation for part in parts),
+        max(part.error for part in parts),
+        max(part.missed for part in parts),
+    )

@@ -1,0 +1,45 @@
+"""The nearest point of a closed surface, and the side that a point is on."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .triangles import Triangles
+
+
+class Nearest:
+    """Queries run on the CPU, in a unit frame. An outline in 2D is raised to walls."""
+
+    def __init__(self, vertices: Tensor, faces: Tensor) -> None:
+        points, corners = vertices.cpu().numpy(), faces.cpu().numpy()
+        self._lower, self._size, self._dim = (
+            points.min(0),
+            np.ptp(points, axis=0).max(),
+            points.shape[1],
+        )
+        points = (points - self._lower) / self._size
+        if self._dim == 2:
+            (a, b), count = corners.T, len(points)
+            points = np.concatenate(
+                [np.pad(points, ((0, 0), (0, 1)), constant_values=z) for z in (-1, 1)]
+            )
+            corners = np.c_[a, b, b + count, a, b + count, a + count].reshape(-1, 3)
+        self._triangles = Triangles(points, corners)
+
+    def _local(self, points: Tensor) -> np.ndarray:
+        local = ((points.detach().cpu().numpy() - self._lower) / self._size).clip(-1e6, 1e6)
+        return np.ascontiguousarray(np.pad(local, ((0, 0), (0, 3 - self._dim))))
+
+    def signed(self, points: Tensor) -> Tensor:
+        """[N]: the distance, negative inside."""
+        if not len(points):
+            return points.new_zeros(0)
+        return torch.from_numpy(self._size * self._triangles.signed(self._local(points))).to(points)
+
+    def feet(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The nearest facets [N], and the nearest points [N, d]."""
+        _, faces, feet = self._triangles.closest(self._local(points))
+        feet = self._lower + self._size * feet[:, : self._dim]
+        return torch.from_numpy(faces // (4 - self._dim)).to(points.device), torch.from_numpy(
+            feet
+        ).to(points)

@@ -1,0 +1,1 @@
+"""Solving on cut cells, which are refined where the residual is."""

@@ -1,0 +1,148 @@
+"""The error of a solution on cut cells, from its residual and from the one before it.
+
+The residual says how much energy is missing in each leaf, up to a factor. Most of the error of u
+is pollution from edges, which falls as that energy does; so its last change, and the last fall of
+the residual, tell how much is left. The error that a leaf makes within itself is added.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...space.cut.element import Element, along_axes, halved
+from ...space.cut.indexing import take, where
+from ...terms.cut.form import CutForm
+from ...terms.cut.indicators import Indicators, indicators
+from ...terms.cut.totals import Summation
+from ...terms.sums import FacetOutflow
+from ..method import Estimate, flux_changes
+from ..options import Options
+
+# Calibrated by scripts/accuracy.py, whose table of mixed conditions shows how they do.
+_SAFETY, _LOCAL = 1.3, 1.0
+_LEAST_FALL = 0.8
+#: Refinement aims at this share of `tol`, and removes about this share of what it marks.
+_AIM, _GAIN = 0.7, 0.65
+_FEWEST_MARKED, _MOST_MARKED = 0.4, 0.8
+
+
+@dataclass
+class Snapshot:
+    """Of the R solutions in one space."""
+
+    #: By depth, [n, R, m, (degree + 1)^d]: the polynomial on each fragment, right on leaves.
+    polynomials: dict[int, Tensor]
+    leaves: dict[int, Tensor]
+    indicators: dict[int, Indicators]
+    fluxes: list[list[float]]  # [R][those asked for]
+    passing: list[float]
+
+    @property
+    def energy(self) -> Tensor:
+        return torch.cat([x.energy for x in self.indicators.values()]).sum(0)
+
+
+def snapshot(sums: Summation, options: Options, size: int = 1) -> Snapshot:
+    """`size` is that of the cells on which the fields were found, in the leaves' own."""
+    form, found = sums.form, {}
+    for depth, terms in form.layers.items():
+        own = indicators(
+            form.tree.layers[depth], terms, form.element, sums.coefficients[depth], size
+        )
+        is_solved = take(sums.is_solved[depth], terms.interior.fragments)[:, None]
+        found[depth] = Indicators(*(x * is_solved for x in own))
+    fluxes, passing = (
+        form.bounds.new_zeros(len(form.forms), 0),
+        form.bounds.new_zeros(len(form.forms)),
+    )
+    if options.fluxes:
+        corners, amounts = sums.outflow
+        outflow: FacetOutflow = sums.facet_outflow(corners, amounts)
+        shares = torch.stack([outflow.shares(on, form.bounds) for on in options.fluxes], 1)
+        fluxes = amounts[..., 0].T @ shares
+        passing = amounts.clamp_min(0).sum((0, 2)).maximum(-amounts.clamp_max(0).sum((0, 2)))
+    to_powers = [form.element.polynomials.T] * form.element.dim
+    polynomials = {depth: along_axes(x, to_powers) for depth, x in sums.coefficients.items()}
+    leaves = {depth: terms.interior.fragments for depth, terms in form.layers.items()}
+    return Snapshot(polynomials, leaves, found, fluxes.tolist(), passing.tolist())
+
+
+def _squares(form: CutForm, now: Snapshot, before: Snapshot, is_solved: list[Tensor]) -> Tensor:
+    """[3, R]: the integrals of the squares of the change, of u less its offset, and of u."""
+    element: Element = form.element
+    total, above = form.bounds.new_zeros(3, len(form.forms)), None
+    for depth, layer in enumerate(form.tree.layers):
+        shape = next(iter(now.polynomials.values())).shape[1:]
+        old = total.new_zeros(len(layer.fragments), *shape)
+        if above is not None:
+            old = halved(
+                take(above, layer.fragments.parents), layer.fragments.cells, element.halves
+            )
+        if depth in before.leaves:
+            old[before.leaves[depth]] = take(before.polynomials[depth], before.leaves[depth])
+        above = old
+        if depth not in now.leaves:
+            continue
+        for rows in where(take(is_solved[depth], now.leaves[depth])).split(
+            max(1, 4096 // shape[0])
+        ):
+            leaves, weights = (
+                take(now.leaves[depth], rows),
+                take(form.layers[depth].interior.weights, rows),
+            )
+            own = take(now.polynomials[depth], leaves)
+            change, u = along_axes(
+                torch.stack([own - take(old, leaves), own]), [element.node_powers] * element.dim
+            )
+            fields = torch.stack([change, u, u + form.offsets[..., None]])
+            total += (fields.square().sum(3) @ weights[..., None]).sum((1, 3))
+    return total.clamp_min(0)
+
+
+@dataclass
+class Assessment:
+    estimate: Estimate
+    #: By depth, [n]: each leaf's share of the error.
+    shares: dict[int, Tensor]
+
+
+def assess(
+    form: CutForm, now: Snapshot, before: Snapshot | None, is_solved: list[Tensor]
+) -> list[Assessment]:
+    energy = now.energy.clamp_min(1e-300)
+    local = torch.cat([x.field for x in now.indicators.values()]).sum(0).clamp_min(1e-300)
+    change, rise, whole = _squares(form, now, before or now, is_solved).sqrt()
+    # The rise over the walls' level is the stricter measure, unless it is nothing but rounding.
+    size = rise.minimum(whole).maximum(1e-9 * whole).clamp_min(1e-300)
+    fall = (energy / (before or now).energy.clamp_min(1e-300)).clamp_max(_LEAST_FALL)
+    factor = _SAFETY * fall / (1 - fall)
+    far, near = factor * change / size, _LOCAL * local.sqrt() / size
+    found = []
+    for k, (left, pollution, own) in enumerate(
+        zip(factor.tolist(), far.tolist(), near.tolist(), strict=True)
+    ):
+        fluxes = flux_changes(now.fluxes[k], (before or now).fluxes[k], now.passing[k])
+        estimate = Estimate((pollution**2 + own**2) ** 0.5, [left * x for x in fluxes])
+        pollution = max([pollution, *estimate.fluxes])
+        weight = own**2 / (own**2 + pollution**2 + 1e-300) if before else 0.0
+        shares = {
+            depth: (1 - weight) * x.energy[:, k] / energy[k] + weight * x.field[:, k] / local[k]
+            for depth, x in now.indicators.items()
+        }
+        found.append(Assessment(estimate if before else Estimate(1.0), shares))
+    return found
+
+
+def share_to_mark(estimate: float, tol: float) -> float:
+    return min(max((1 - _AIM * tol / estimate) / _GAIN, _FEWEST_MARKED), _MOST_MARKED)
+
+
+def marked(shares: dict[int, Tensor], share: float) -> dict[int, Tensor]:
+    """The fewest leaves that hold this share of the error."""
+    ranked = torch.cat(list(shares.values())).sort(descending=True)[0]
+    count = int((ranked.cumsum(0) < share * ranked.sum()).sum())
+    return {
+        depth: x >= ranked[min(count, len(ranked) - 1)].clamp_min(1e-300)
+        for depth, x in shares.items()
+    }

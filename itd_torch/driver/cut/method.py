@@ -1,0 +1,207 @@
+"""The method of cut cells, for any walls and materials."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from geometry_models.solid import Solid
+
+from ...errors import UnmatchedError
+from ...fields.record import Record
+from ...problem.regions import FACES
+from ...problem.weak_form import WeakForm
+from ...progress import Progress
+from ...report import Report
+from ...settings import BSpline
+from ...space.cut.element import element_of
+from ...space.cut.indexing import lookup
+from ..method import (
+    NO_SOURCE,
+    Approximation,
+    DataLimitError,
+    Estimate,
+    Method,
+    NotReachedError,
+    grouped,
+)
+from ..options import Options
+from .estimator import Assessment, marked, share_to_mark
+from .plan import bytes_needed
+from .results import differentiable, field_of, sums_of
+from .system import System
+
+_MOST_LOADS = 64
+#: Refinement that can reach less of the error than this has nothing left to do.
+_LEAST_SHARE = 0.25
+_MOST_STEPS = 60
+
+
+@dataclass
+class OnTree(Approximation):
+    assessment: Assessment | None
+
+
+class CutCells(Method):
+    def __init__(
+        self, form: WeakForm, solid: Solid, options: Options, tracks: bool, jumps: bool
+    ) -> None:
+        """Where a modulus `jumps`, u has a kink, which a smooth basis could not follow."""
+        super().__init__(form, solid, options, tracks)
+        self.element = element_of(
+            options.basis or BSpline(1 if jumps else 2), solid.dim, options.device
+        )
+        named = [(k, wall) for k, wall in enumerate(form.walls) if isinstance(wall.on, str)]
+        is_flat = (
+            solid.flat_faces(solid.bounds.detach().to(options.device, torch.float64))
+            if named
+            else []
+        )
+        for position, wall in named:
+            if not is_flat[FACES.index(str(wall.on))]:
+                raise UnmatchedError(
+                    f"Condition {position}, {wall.name}, matches no boundary: nothing flat lies on "
+                    "that face of the bounds. Give a region."
+                )
+        self._system: System | None = None
+        self.member = self._steps = 0
+
+    @property
+    def system(self) -> System:
+        assert self._system is not None
+        return self._system
+
+    @classmethod
+    def batches(cls, members: list[Self]) -> Iterator[list[Self]]:
+        for sharers in grouped(
+            members, lambda m: (id(m.solid.geometry), m.form.operator, id(m._system))
+        ):
+            for start in range(0, len(sharers), _MOST_LOADS):
+                yield sharers[start : start + _MOST_LOADS]
+
+    @classmethod
+    def solve(cls, batch: list[Self], progress: Progress) -> list[OnTree]:
+        first, system = batch[0], batch[0]._system
+        progress.begin("cut cells" if len(batch) == 1 else f"{len(batch)} problems, cut cells")
+        for method in batch:
+            method._system = None  # a failure leaves it half refined
+        if system is None:
+            system = System(
+                [m.form for m in batch], first.solid, first.element, first.options, progress
+            )
+            for member, method in enumerate(batch):
+                method.member = member
+        assessments, found = system.solve(progress), []
+        for method in batch:
+            method._system, k, solved = system, method.member, system.solved
+            name, cells = type(system.solver).__name__, system.tree.grid.cells
+            report = Report(name, system.reason, cells, first.options.tol, **solved.facts[k])
+            report.depth, report.islands = len(system.tree.layers) - 1, system.islands.count
+            found.append(
+                OnTree(
+                    report,
+                    solved.errors[k],
+                    solved.converged[k],
+                    assessments[k] if assessments else None,
+                )
+            )
+        return found
+
+    def estimate(self, now: OnTree, before: OnTree | None) -> Estimate:
+        assert now.assessment is not None
+        own, facets = now.assessment.estimate, self.system.tree.surface.error
+        return Estimate(own.u + facets, [flux + facets for flux in own.fluxes])
+
+    def refine(self, now: OnTree, estimate: Estimate) -> Method:
+        assert now.assessment is not None
+        system, options, self._steps = self.system, self.options, self._steps + 1
+        tree, is_scan = system.tree, self.solid.voxel is not None
+        facets = tree.surface.error
+        if facets > 0.8 * options.tol and estimate.worst < 2 * facets:
+            remedy = "The surface needs more facets than fit in memory_gb."
+            raise (
+                DataLimitError(remedy)
+                if is_scan
+                else NotReachedError(f"{remedy} Raise that, or tol.")
+            )
+        shares = {d: x * (d < system.plan.deepest) for d, x in now.assessment.shares.items()}
+        if sum(float(x.sum()) for x in shares.values()) < _LEAST_SHARE or self._steps > _MOST_STEPS:
+            if is_scan:
+                raise DataLimitError
+            raise NotReachedError(
+                "The cells cannot be halved further. Raise tol, or smooth the data."
+            )
+        share = share_to_mark(estimate.worst, options.tol)
+        while not self._fits(wanted := self._cells_to_split(shares, share)):
+            share *= 0.7
+            if share < _LEAST_SHARE or system.is_uniform:
+                if is_scan:
+                    raise DataLimitError(
+                        "A finer grid would gain a little, and needs more memory_gb."
+                    )
+                raise NotReachedError(options.out_of_memory)
+        system.wanted = wanted
+        return self
+
+    def _cells_to_split(self, shares: dict[int, Tensor], share: float) -> list[Tensor]:
+        """With those that other members want."""
+        system, chosen = self.system, marked(shares, share)
+        marks = [layer.fragments.parents[:0] for layer in system.tree.layers]
+        for depth, is_marked in chosen.items():
+            marks[depth] = system.form.layers[depth].interior.fragments[
+                is_marked | system.is_uniform
+            ]
+        wanted = system.tree.closure(marks)
+        return [
+            torch.cat(keys).unique() for keys in zip(wanted, system.wanted or wanted, strict=True)
+        ]
+
+    def _fits(self, wanted: list[Tensor]) -> bool:
+        system, count = self.system, 0.0
+        for layer, keys in zip(system.tree.layers, wanted, strict=True):
+            is_split = layer.is_leaf & lookup(keys, layer.keys)[1]
+            # About half the children of a cut cell are void.
+            children = (1 - 0.45 * layer.fragments.is_cut) * is_split * 2**self.solid.dim
+            count += len(layer.fragments) + float(children.sum())
+        sizes = self.form.components, len(system.forms)
+        return (
+            bytes_needed(count, len(system.tree.surface.faces), self.element, *sizes)
+            <= self.options.memory
+        )
+
+    def recover(self, error: Exception) -> Method:
+        raise error
+
+    def warnings(self, best: OnTree) -> list[str]:
+        system, found = self.system, []
+        if missed := system.tree.surface.missed:
+            found.append(
+                f"The traced surface misses thin walls or gaps on {missed:.1%} of the boundary; more "
+                "memory_gb would capture them."
+            )
+        if system.islands.count:
+            found.append(
+                f"Left out {system.islands.count} floating islands ({system.islands.share:.2%} of the "
+                "volume), which no Dirichlet or Robin condition reaches."
+            )
+        sources = (terms.interior.sources[:, self.member] for terms in system.form.layers.values())
+        if any(callable(datum.quantity) for datum in self.form.source) and not any(
+            x.any() for x in sources
+        ):
+            found.append(NO_SOURCE)
+        return found
+
+    def record(self, best: OnTree) -> Record:
+        system, member = self.system, self.member
+        summation, points = system.sums, system.tree.surface.vertices[:2]
+        is_tracked = self.needs_gradient(points)
+        with torch.set_grad_enabled(is_tracked):
+            if is_tracked:
+                summation, member = differentiable(system, member, points), 0
+            field, sums = field_of(system, summation, member), sums_of(summation, member)
+        best.report.balance, dtype = sums.balance(), self.options.dtype or torch.float64
+        return Record(
+            field, sums, best.report, dtype, self.solid.scan_frame, system.islands.is_bridged
+        )

@@ -1,0 +1,128 @@
+"""The first grid for a surface, how deep it may be refined, and the memory that it takes."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from geometry_models.solid import Solid
+from geometry_models.surfaces.surface import Facetting, Surface, area_normals
+
+from ...space.cut.element import Element
+from ...space.grid import Grid
+from ..options import Options
+
+#: Active cells of the first grid, at a tolerance of 1e-2 and for quadratics, by dimension.
+_FIRST_CELLS = {2: 150, 3: 600}
+_MOST_FIRST_CELLS = 80_000
+#: Each refinement clips the facets again, so a surface with many starts on a finer grid.
+_FACETS_A_CELL = 30
+#: The longest first step, in mean thicknesses of the solid.
+_THICKNESSES = 2.5
+#: Keys of cells must fit in 63 bits.
+_KEY_BITS = 58
+#: Measured: a facet's polygons, pieces and points, while its cells are integrated.
+_FACET_BYTES = 900
+
+
+def accuracy_of(options: Options, element: Element) -> float:
+    """The relative error that facets and quadrature are to allow. A fixed grid sets its own."""
+    if options.cells is None:
+        return options.tol
+    most = max(options.cells) if isinstance(options.cells, tuple) else options.cells
+    return min(max(2 / most ** (element.basis.order + 1), options.tol / 10), 1e-2)
+
+
+def facetting_of(options: Options, element: Element) -> Facetting:
+    return Facetting(
+        accuracy_of(options, element), int(0.6 * options.memory / _FACET_BYTES), options.device
+    )
+
+
+def bytes_needed(
+    fragments: float, facets: int, element: Element, components: int, loads: int
+) -> float:
+    double, dim = torch.float64.itemsize, element.dim
+    # The cell's weights, those of two terms, and a copy while they grow; and its loads.
+    own = (4 * element.points**dim + 3 * loads * components * element.width**dim) * double
+    # A fragment brings about 1.5 splines, each with a row in the stencil and one in the matrix.
+    row = (2 * element.width - 1) ** dim * components**2 * (double + torch.int32.itemsize)
+    return (
+        fragments * (own + 1.5 * (2 * row + 12 * loads * components * double))
+        + facets * _FACET_BYTES
+    )
+
+
+@dataclass
+class Plan:
+    grid: Grid
+    #: About the solid. The grid may reach past it, to keep its cells cubic or on the voxels.
+    box: Tensor
+    deepest: int
+    thickness: float
+
+
+def make_plan(
+    surface: Surface, solid: Solid, element: Element, options: Options, components: int, loads: int
+) -> Plan:
+    bounds, dim = solid.bounds.detach().to(surface.vertices), solid.dim
+    box = options.box_about(bounds)
+    if options.box is not None:  # the grid still ends at flat boundary
+        box = bounds.where(box.new_tensor(solid.flat_faces(box)).view(-1, 2).T > 0, box)
+    box = torch.stack(
+        [box[0].minimum(surface.vertices.amin(0)), box[1].maximum(surface.vertices.amax(0))]
+    )
+    corners, sides = surface.corners - box[0], (box[1] - box[0]).tolist()
+    vectors = area_normals(corners)
+    volume, area = float((vectors * corners[:, 0]).sum()) / dim, float(vectors.norm(dim=1).sum())
+    thickness = 2 * volume / area
+
+    def active(steps: list[float]) -> float:
+        whole = math.prod(
+            math.ceil(side / step - 1e-6) for side, step in zip(sides, steps, strict=True)
+        )
+        shadows = sum(step * float(x) for step, x in zip(steps, vectors.abs().sum(0), strict=True))
+        return min(whole, (volume + shadows / 2) / math.prod(steps))
+
+    def need(steps: list[float]) -> float:
+        return bytes_needed(active(steps), len(corners), element, components, loads)
+
+    if (cells := options.fixed_cells(sides)) is not None:
+        steps = [side / n for side, n in zip(sides, cells, strict=True)]
+        if need(steps) > options.memory:
+            raise options.too_large(cells, need(steps))
+        return Plan(Grid(box, cells), box, 0, thickness)
+
+    wanted = _FIRST_CELLS[dim] * (1e-2 / min(max(options.tol, 3e-4), 3e-2)) ** 0.5
+    wanted = max(wanted, len(corners) / _FACETS_A_CELL) * (3 / element.width) ** dim
+    step = max(sides) / 2
+    while (
+        need([step / 1.05] * dim) < options.memory
+        and (count := active([step] * dim)) < _MOST_FIRST_CELLS
+    ):
+        if count >= wanted and step <= _THICKNESSES * thickness:
+            break
+        step /= 1.05
+    deepest = _KEY_BITS // dim - math.ceil(math.log2(max(sides) / step + 1))
+    # A side much shorter than a cell gets one that reaches past it.
+    steps = [side / round(side / step) if side > 0.7 * step else step for side in sides]
+    if solid.voxel is not None:
+        voxel = math.prod(solid.voxel) ** (1 / dim)
+        finest = _finest_cell(volume / voxel**dim, element) * voxel
+        steps = [size * 2 ** round(math.log2(max(step, finest) / size)) for size in solid.voxel]
+        while need(steps) > options.memory and max(steps) < max(sides):
+            steps = [2 * size for size in steps]
+        deepest = max(0, round(math.log2(math.prod(steps) ** (1 / dim) / finest)))
+    cells = tuple(math.ceil(side / size - 1e-6) for side, size in zip(sides, steps, strict=True))
+    upper = box[0] + box.new_tensor(cells) * box.new_tensor(steps)
+    return Plan(
+        Grid(torch.stack([box[0], upper.maximum(box[1])]), cells), box, min(deepest, 22), thickness
+    )
+
+
+def _finest_cell(voxels: float, element: Element) -> float:
+    """In voxels. Past it, refinement would resolve the noise of the scan at great cost."""
+    if not element.is_smooth:
+        return 1 if voxels > 1e5 else 0.5 if voxels > 1e4 else 0.25
+    return 4 if voxels > 1e6 else 2 if voxels > 1e5 else 1 if voxels > 1e4 else 0.5

@@ -1,0 +1,85 @@
+"""One member's solution, taken out of its system."""
+
+import math
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ...fields.piecewise import PiecewiseField
+from ...solvers.adjoint import correction
+from ...solvers.krylov import Linear
+from ...space.cut.indexing import equal_pairs, take, where
+from ...space.cut.pieces import Pieces
+from ...space.cut.splines import Splines
+from ...terms.cut.totals import Summation
+from ...terms.sums import FacetOutflow, Sums
+from .system import System
+
+#: Exports show a solution on at least and at most so many cells a side, unless it is a scan's.
+_SHOWN = 48, 128
+
+
+def _adjoint(splines: Splines, solve: Linear, sizes: dict[int, int], load: Tensor) -> Tensor:
+    loads = dict(zip(sizes, load.split(list(sizes.values())), strict=True))
+    found = splines.on_fragments(solve(splines.tested(loads)))
+    return torch.cat([found[depth] for depth in sizes])
+
+
+def differentiable(system: System, member: int, points: Tensor) -> Summation:
+    """The member alone, as a function of whatever its form depends on."""
+    form, solid, own = system.form, system.solid, slice(member, member + 1)
+    motion = solid.motion(system.tree.surface) if solid.requires_grad(points) else None
+    form = form.anew(form.forms[own], form.offsets[own], form.boost, motion)
+    known = {depth: x[:, own] for depth, x in system.sums.coefficients.items()}
+    residuals = form.residuals(known)
+    sizes = {depth: len(x) for depth, x in residuals.items()}
+    solve = partial(_adjoint, system.operator.splines, system.solved.again, sizes)
+    changes = correction(torch.cat(list(residuals.values())), solve).split(list(sizes.values()))
+    found = {depth: known[depth] + change for depth, change in zip(sizes, changes, strict=True)}
+    return Summation(form, found, system.sums.is_solved)
+
+
+def sums_of(summation: Summation, member: int) -> Sums:
+    def outflow() -> FacetOutflow:
+        corners, amounts = summation.outflow
+        return summation.facet_outflow(corners, amounts[:, member, 0].clone())
+
+    sums = Sums(partial(summation.totals, member), outflow)
+    sums.settle()
+    return sums
+
+
+def field_of(system: System, summation: Summation, member: int) -> PiecewiseField:
+    tree, plan, columns, count = system.tree, system.plan, [], 0
+    for depth, coefficients in summation.coefficients.items():
+        layer = tree.layers[depth]
+        leaves = where(layer.is_leaf & summation.is_solved[depth])
+        keys, order = take(layer.keys, leaves).sort(stable=True)
+        leaves = take(leaves, order)
+        shared = torch.cat(equal_pairs(keys))
+        ranks = torch.full_like(layer.keys, -1).index_copy_(0, take(leaves, shared), count + shared)
+        polygons = layer.polygons.select(take(ranks, layer.polygons.owners) >= 0)
+        walls = Pieces(polygons, tree.grid.dim).surface
+        columns.append(
+            (
+                torch.full_like(leaves, depth),
+                take(layer.fragments.cells, leaves),
+                take(coefficients[:, member], leaves) + summation.form.offsets[member, :, None],
+                walls.corners.permute(2, 1, 0).float(),
+                take(ranks, take(polygons.owners, walls.polygons)),
+            )
+        )
+        count += len(leaves)
+    depths, cells, coefficients, *walls = map(torch.cat, zip(*columns, strict=True))
+    sides, voxel = (plan.box[1] - plan.box[0]).tolist(), system.solid.voxel
+    longest = min(
+        max(max(sides) / plan.thickness, _SHOWN[0], *tree.grid.cells), _SHOWN[1] * (4 - len(sides))
+    )
+    step = min(max(sides) / longest, max(voxel or [math.inf]))
+    resolution = tuple(max(2, round(side / step)) for side in sides)
+    surface = tree.surface.vertices, tree.surface.faces[system.islands.has_facet]
+    grid = tree.grid.cells, resolution, plan.box, tree.grid.box
+    return PiecewiseField(
+        system.element.basis, *grid, depths, cells, coefficients, *surface, *walls
+    )

@@ -1,0 +1,160 @@
+"""Problems with one operator on one tree, solved side by side and refined together."""
+
+import torch
+from torch import Tensor
+
+from geometry_models import GeometryError
+from geometry_models.solid import Solid
+from geometry_models.support.errors import TangledError
+
+from ...errors import ConvergenceError, HighRankError, IndefiniteError
+from ...operators.hierarchical import HierarchicalOperator
+from ...problem.weak_form import WeakForm
+from ...progress import Progress
+from ...settings import PGD, FullOrder, Solver
+from ...solvers.hierarchical import Solved, by_multigrid, by_pgd
+from ...space.cut.element import Element
+from ...space.cut.indexing import take
+from ...space.cut.splines import Splines
+from ...space.cut.tree import Tree
+from ...terms.cut.form import CutForm
+from ...terms.cut.totals import Summation
+from ..method import EMPTY
+from ..options import Options
+from .estimator import Assessment, Snapshot, assess, snapshot
+from .islands import find_islands
+from .plan import accuracy_of, facetting_of, make_plan
+
+_MOST_BOOST = 100
+
+
+class System:
+    def __init__(
+        self,
+        forms: list[WeakForm],
+        solid: Solid,
+        element: Element,
+        options: Options,
+        progress: Progress,
+    ) -> None:
+        self.forms, self.solid, self.element, self.options = forms, solid, element, options
+        self.solver: Solver = options.solver or FullOrder()
+        self.reason = "as asked" if options.solver else "cut cells are refined locally"
+        try:
+            self._begin(progress, traced=False)
+        except TangledError:
+            try:
+                self._begin(progress, traced=True)
+            except TangledError as error:
+                raise GeometryError(
+                    f"{error}, also when it is traced anew. Try another tol or cells."
+                ) from None
+        #: The cells to split before the next solve, by depth.
+        self.wanted: list[Tensor] = []
+        self._last: tuple[Splines, Tensor] | None = None
+        self._before: Snapshot | None = None
+
+    def _begin(self, progress: Progress, traced: bool) -> None:
+        options, element, self.is_traced = self.options, self.element, traced
+        with progress.timing("geometry"):
+            surface = self.solid.surface(facetting_of(options, element), traced=traced)
+            if not len(surface.faces):
+                raise GeometryError(EMPTY)
+            self.plan = make_plan(
+                surface, self.solid, element, options, self.forms[0].components, len(self.forms)
+            )
+            self.tree = Tree(surface, self.plan.grid)
+        with progress.timing("assembly"):
+            self.form = CutForm(
+                self.forms, self.solid, self.tree, element, accuracy_of(options, element)
+            )
+        self.islands = find_islands(
+            self.form, options.drops_islands or self.solid.voxel is not None
+        )
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether all leaves must be of one depth."""
+        return isinstance(self.solver, PGD) or not self.element.subdivides
+
+    def solve(self, progress: Progress) -> list[Assessment]:
+        """On a fixed grid nothing is assessed."""
+        if self.wanted:
+            self.solved = self.operator = self.sums = None  # type: ignore[assignment]
+            try:
+                with progress.timing("geometry"):
+                    self.tree.split(self.wanted)
+            except TangledError:
+                if self.is_traced:
+                    raise
+                self._begin(progress, traced=True)
+                self._last = self._before = None
+            else:
+                with progress.timing("assembly"):
+                    self.form.follow_tree()
+            self.wanted = []
+        while True:
+            try:
+                self._solve(progress)
+                break
+            except IndefiniteError:
+                self._boost(progress)
+        self.sums = self._summation(self.solved.x)
+        if self.options.cells is not None:
+            return []
+        with progress.timing("solver"):
+            now = snapshot(self.sums, self.options)
+            found = assess(self.form, now, self._before, self.sums.is_solved)
+        self._before = now
+        return found
+
+    def _boost(self, progress: Progress) -> None:
+        form = self.form
+        if form.boost > _MOST_BOOST:
+            raise ConvergenceError(
+                "The operator is not positive definite, at any penalty. Check that the surface does "
+                "not pass through itself, or try other cells."
+            )
+        with progress.timing("assembly"):
+            self.form = form.anew(form.forms, form.offsets, 4 * form.boost)
+
+    def _summation(self, vector: Tensor) -> Summation:
+        is_solved = [self.islands.is_solved]
+        for layer in self.tree.layers[1:]:
+            is_solved.append(take(is_solved[-1], layer.fragments.parents))
+        return Summation(self.form, self.operator.splines.on_fragments(vector), is_solved)
+
+    def _solve(self, progress: Progress) -> None:
+        form, tol = self.form, self.options.solver_tol
+        with progress.timing("assembly"):
+            splines = Splines(self.tree, self.element, form.components, self.islands.is_solved)
+            self.operator: HierarchicalOperator = HierarchicalOperator(form, splines)
+            loads, rest = splines.tested(form.loads()), form.rest_energies()
+        start = None
+        with progress.timing("solver"):
+            if self._last is not None and self.element.subdivides:
+                start = splines.taken_from(*self._last)
+            elif splines.base > 0 and self.options.cells is None:
+                # The level below the grid gives a first solution to compare with, for next to nothing.
+                coarse, start = self.operator.below_grid(), torch.zeros_like(loads)
+                size = sum(coarse.splines.sizes)
+                start[:size] = by_multigrid(
+                    coarse, loads[:size], None, rest, FullOrder(), tol, progress
+                ).x
+                self._before = snapshot(self._summation(start), self.options, size=2)
+        if isinstance(self.solver, PGD):
+            try:
+                self.solved: Solved = by_pgd(self.operator, loads, self.solver, tol, progress)
+                if self.solver == PGD() and not all(self.solved.converged):
+                    raise HighRankError(f"{self.solver.max_modes} modes are too few")
+            except HighRankError as obstacle:
+                self.solver, self.reason = (
+                    FullOrder(),
+                    f"PGD does not suit the geometry: {obstacle}",
+                )
+        if isinstance(self.solver, FullOrder):
+            with progress.timing("solver"):
+                self.solved = by_multigrid(
+                    self.operator, loads, start, rest, self.solver, tol, progress
+                )
+        self._last = splines, self.solved.x

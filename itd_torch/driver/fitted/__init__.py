@@ -1,0 +1,1 @@
+"""Solving with a body-fitted function, on ever finer uniform grids."""

@@ -1,0 +1,121 @@
+"""Solve, estimate, refine: until each problem has met its tolerance or cannot."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+
+from ..errors import ConvergenceError
+from ..progress import Progress
+from ..solution import Solution
+from .method import Approximation, DataLimitError, Estimate, Method, NotReachedError, grouped
+
+
+@dataclass
+class Run:
+    method: Method
+    best: Approximation | None = None
+    outcome: Solution | Exception | None = None
+    levels: list[dict[str, Any]] = field(default_factory=list)
+    timings: dict[str, float] = field(default_factory=lambda: defaultdict(float))
+
+
+def converge(methods: list[Method], progress: Progress) -> list[Solution | Exception]:
+    runs = [Run(method) for method in methods]
+    while pending := {id(run.method): run for run in runs if run.outcome is None}:
+        for kind in grouped([run.method for run in pending.values()], type):
+            for batch in kind[0].batches(kind):
+                for run, found in _solved([pending[id(method)] for method in batch], progress):
+                    try:
+                        _advance(run, found)
+                    except Exception as error:  # One bad member must not cost the others.
+                        run.outcome = error
+                    if run.outcome is not None:
+                        del run.method, run.best  # frees the operator
+    return [run.outcome for run in runs if run.outcome is not None]
+
+
+def _solved(runs: list[Run], progress: Progress) -> Iterator[tuple[Run, Approximation | Exception]]:
+    """Halve a batch that fails, until the fault stands alone."""
+    found: list[Approximation | Exception] = []
+    try:
+        found = runs[0].method.solve([run.method for run in runs], progress)
+    except Exception as error:  # A user's function may raise anything.
+        if len(runs) == 1:
+            message = "The device ran out of memory; lower memory_gb to what it has free."
+            found = [
+                ConvergenceError(message) if isinstance(error, torch.OutOfMemoryError) else error
+            ]
+    if not found:
+        for half in (runs[: len(runs) // 2], runs[len(runs) // 2 :]):
+            yield from _solved(half, progress)
+        return
+    for run in runs:
+        for stage, time in progress.timings.items():
+            run.timings[stage] += time / len(runs)
+    yield from zip(runs, found, strict=True)
+
+
+def _advance(run: Run, now: Approximation | Exception) -> None:
+    method, options = run.method, run.method.options
+    try:
+        if isinstance(now, Exception):
+            following = method.recover(now)
+        else:
+            estimate = Estimate(0) if options.cells is not None else method.estimate(now, run.best)
+            estimate.u = min(1.0, max(estimate.u, now.error))
+            now.report.error_estimate, now.report.flux_estimates = estimate.u, estimate.fluxes
+            run.best, report = now, now.report
+            run.levels.append(
+                {
+                    "cells": list(report.cells),
+                    "unknowns": report.unknowns,
+                    "error_estimate": estimate.u,
+                }
+            )
+            if not now.converged:
+                remedy = "the modes, or use FullOrder" if report.modes else "max_iterations"
+                raise NotReachedError(
+                    f"The solver stopped at {now.error:.1e}. Raise tol or {remedy}."
+                )
+            if options.cells is not None or estimate.worst <= options.tol:
+                run.outcome = _solution(run)
+                return
+            following = method.refine(now, estimate)
+    except DataLimitError as limit:
+        run.outcome = solution = _solution(run)
+        solution.report.data_limited = True
+        solution.report.warnings += limit.args
+        solution.report.warnings.append(
+            "The scan's voxels are the limit: the grid is as fine as the data, and the error "
+            f"estimate is {_worst(solution):.1e} where tol is {options.tol:g}."
+        )
+    except NotReachedError as remedy:
+        run.outcome = _missed(run, str(remedy))
+    else:
+        run.method, run.best = following, run.best if following is method else None
+
+
+def _worst(solution: Solution) -> float:
+    return max([solution.report.error_estimate, *solution.report.flux_estimates])
+
+
+def _solution(run: Run) -> Solution:
+    assert run.best is not None
+    report = run.best.report
+    report.converged, report.levels, report.timings = True, run.levels, dict(run.timings)
+    report.warnings = [*run.method.solid.notes, *run.method.warnings(run.best)]
+    return Solution(run.method.record(run.best))
+
+
+def _missed(run: Run, remedy: str) -> ConvergenceError:
+    if run.best is None:
+        return ConvergenceError(remedy)
+    solution = _solution(run)
+    report = solution.report
+    report.converged = False
+    missed = f"tol={report.tol:g} was not reached: the error estimate is {_worst(solution):.1e}."
+    causes = report.warnings[len(run.method.solid.notes) :]
+    return ConvergenceError(" ".join([missed, *causes, remedy]), solution)

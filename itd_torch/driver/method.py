@@ -1,0 +1,117 @@
+"""What the loop of solve, estimate and refine asks of an immersion."""
+
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, Self, TypeVar
+
+import torch
+from torch import Tensor
+
+from geometry_models.solid import Solid
+from geometry_models.support.tensors import call_on_points
+
+from ..fields.record import Record
+from ..problem.weak_form import WeakForm
+from ..progress import Progress
+from ..report import Report
+from .options import Options
+
+Item = TypeVar("Item")
+#: A flux is measured against at least this share of all that passes through the solid.
+_SMALL_FLUX = 0.05
+NO_SOURCE = "The source is zero at every node; if it is a small spot, use more cells."
+EMPTY = (
+    "The solid is empty: no point within its bounds is inside it. Check the parts, and that the "
+    "function is negative inside."
+)
+
+
+def grouped(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[list[Item]]:
+    groups = defaultdict(list)
+    for item in items:
+        groups[key(item)].append(item)
+    return list(groups.values())
+
+
+def flux_changes(now: list[float], before: list[float], passing: float) -> list[float]:
+    pairs = zip(now, before, strict=True)
+    return [abs(a - b) / max(abs(a), _SMALL_FLUX * passing, 1e-300) for a, b in pairs]
+
+
+@dataclass
+class Approximation:
+    """A solution in one space."""
+
+    report: Report
+    #: The solver's own share of the relative error, and whether that is as small as it should be.
+    error: float
+    converged: bool
+
+
+@dataclass
+class Estimate:
+    """Relative errors of u, and of the fluxes that were asked for."""
+
+    u: float
+    fluxes: list[float] = field(default_factory=list)
+
+    @property
+    def worst(self) -> float:
+        return max([self.u, *self.fluxes])
+
+
+class NotReachedError(Exception):
+    """No finer space is within reach. The message gives the remedy."""
+
+
+class DataLimitError(Exception):
+    """The space is as fine as a scan's voxels warrant."""
+
+
+class Method(ABC):
+    """One problem in one immersion, and the space that it is to be solved in next."""
+
+    def __init__(self, form: WeakForm, solid: Solid, options: Options, tracks: bool) -> None:
+        """`tracks` says whether autograd was on."""
+        self.form, self.solid, self.options, self.tracks = form, solid, options, tracks
+
+    def needs_gradient(self, points: Tensor) -> bool:
+        """Asked at a few points of the solid."""
+        if not self.tracks:
+            return False
+        with torch.enable_grad():
+            values = [
+                given if isinstance(given, Tensor) else call_on_points(given, points, name)
+                for given, name in self.form.data
+            ]
+            return self.solid.requires_grad(points) or any(x.requires_grad for x in values)
+
+    @classmethod
+    @abstractmethod
+    def batches(cls, members: list[Self]) -> Iterator[list[Self]]:
+        """Those that are solved together."""
+
+    @classmethod
+    @abstractmethod
+    def solve(cls, batch: list[Self], progress: Progress) -> list[Any]:
+        """An `Approximation` for each."""
+
+    @abstractmethod
+    def estimate(self, now: Any, before: Any) -> Estimate:
+        """Of the space's error. `before` is the last approximation by this method, or None."""
+
+    @abstractmethod
+    def refine(self, now: Any, estimate: Estimate) -> "Method":
+        """What goes on; or raise `NotReachedError` or `DataLimitError`."""
+
+    @abstractmethod
+    def recover(self, error: Exception) -> "Method":
+        """What goes on after a solve has failed; or raise."""
+
+    @abstractmethod
+    def warnings(self, best: Any) -> list[str]: ...
+
+    @abstractmethod
+    def record(self, best: Any) -> Record: ...

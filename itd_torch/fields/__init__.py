@@ -1,0 +1,1 @@
+"""Solved fields as plain data, which solutions evaluate and writers write."""

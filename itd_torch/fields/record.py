@@ -1,0 +1,48 @@
+"""All that is known of a solution."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from geometry_models.solid import ScanFrame
+from geometry_models.surfaces.surface import Surface
+
+from ..report import Report
+from ..terms.sums import Sums
+
+
+class Field(Protocol):
+    """Points are [N, d] in the world, in float64 and on the device of `box`."""
+
+    @property
+    def box(self) -> Tensor: ...
+
+    @property
+    def resolution(self) -> tuple[int, ...]:
+        """The cells of a uniform grid that would show it."""
+
+    def values(self, points: Tensor) -> Tensor: ...
+
+    def gradients(self, points: Tensor) -> Tensor: ...
+
+    def contains(self, points: Tensor) -> Tensor: ...
+
+    def on(self, axes: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """u and a level, negative inside, on an even grid of box coordinates."""
+
+    def facets(self) -> Surface | None:
+        """The boundary, fine enough to show u on, if it is known more exactly than by `on`."""
+
+
+@dataclass
+class Record:
+    field: Field
+    sums: Sums
+    report: Report
+    dtype: torch.dtype
+    frame: ScanFrame | None
+    #: Whether any piece of the solid leads from one wall to another.
+    is_bridged: bool = True

@@ -1,0 +1,88 @@
+"""Both solvers, for an operator on hierarchical splines."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import IndefiniteError
+from ..lowrank.arrays import Modes
+from ..operators.gridded import Gridded
+from ..operators.hierarchical import HierarchicalOperator
+from ..progress import Progress
+from ..settings import PGD, FullOrder
+from .krylov import RESIDUAL_SHARE, conjugate_gradients
+from .multigrid import Multigrid
+from .pgd import solve_pgd
+
+
+@dataclass
+class Solved:
+    x: Tensor  # [N m, R]
+    #: For each load: the solver's own relative error, whether that is small enough, and entries of
+    #: the report.
+    errors: list[float]
+    converged: list[bool]
+    facts: list[dict[str, Any]]
+    #: Solves the same operator for one more load [N m, 1].
+    again: Callable[[Tensor], Tensor]
+
+
+def by_multigrid(
+    operator: HierarchicalOperator,
+    loads: Tensor,
+    start: Tensor | None,
+    rest: Tensor,
+    settings: FullOrder,
+    tol: float,
+    progress: Progress,
+) -> Solved:
+    cycle, limits = Multigrid(operator), (RESIDUAL_SHARE * tol, settings.max_iterations)
+    found = conjugate_gradients(operator, cycle, loads, start, rest, *limits, progress)
+    if not found.is_definite:
+        raise IndefiniteError
+    # Constants are in the coarsest level, so a last solve there balances the fluxes to rounding.
+    x = found.x + cycle.on_coarsest(loads - operator(found.x))
+
+    def again(load: Tensor) -> Tensor:
+        none = load.new_zeros(())
+        return conjugate_gradients(operator, cycle, load, None, none, *limits, Progress(False)).x
+
+    errors = found.errors[0].tolist()
+    facts = [
+        {"unknowns": operator.splines.unknowns, "iterations": found.iterations} for _ in errors
+    ]
+    return Solved(x, errors, [error <= limits[0] for error in errors], facts, again)
+
+
+def by_pgd(
+    operator: HierarchicalOperator, loads: Tensor, settings: PGD, tol: float, progress: Progress
+) -> Solved:
+    """On the finest level, which must cover the solid."""
+    splines = operator.splines
+    grid, size = (
+        Gridded(splines.levels[-1], operator.matrices[-1], splines.element.width),
+        splines.sizes[-1],
+    )
+    problem = grid.separable(loads[-size:])
+    (results,) = solve_pgd([problem], [[None] * loads.shape[1]], settings, tol, progress)
+    cycle = Multigrid(operator)
+
+    def vector(arrays: list[Tensor], given: Tensor) -> Tensor:
+        finest = torch.stack([grid.from_grid(array) for array in arrays], 1)
+        x = torch.cat([torch.zeros_like(given[:-size]), finest])
+        return x + cycle.on_coarsest(given - operator(x))
+
+    def again(load: Tensor) -> Tensor:
+        assert results[0].solve_again is not None
+        return vector([results[0].solve_again(grid.to_grid(load[-size:, 0]))], load)
+
+    return Solved(
+        vector([result.v.full() for result in results if isinstance(result.v, Modes)], loads),
+        [result.error for result in results],
+        [result.converged for result in results],
+        [result.facts for result in results],
+        again,
+    )

@@ -1,0 +1,70 @@
+"""Flexible conjugate gradients, for loads that stand side by side as columns."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..progress import Progress
+
+Linear = Callable[[Tensor], Tensor]
+#: Iterations between two looks at the residual, each of which waits for the device.
+BLOCK = 4
+#: Of `tol`, for the residual.
+RESIDUAL_SHARE = 0.05
+
+
+class Iterated(NamedTuple):
+    x: Tensor
+    errors: Tensor  # [systems, R], relative, in the energy norm
+    iterations: int
+    is_definite: Tensor
+
+
+def dot(first: Tensor, second: Tensor) -> Tensor:
+    return (first.T @ second)[0] if first.shape[1] == 1 else (first * second).sum(0)
+
+
+def ratio(top: Tensor, bottom: Tensor) -> Tensor:
+    """Zero for a column that has nothing left to solve."""
+    return torch.where(bottom > 0, top / bottom, 0)
+
+
+def conjugate_gradients(
+    operator: Linear,
+    precondition: Linear,
+    loads: Tensor,
+    start: Tensor | None,
+    rest: Tensor,
+    target: float,
+    most: int,
+    progress: Progress,
+    by_system: Linear = lambda values: values.sum(0, keepdim=True),
+) -> Iterated:
+    """`rest` is the energy of x = 0, where boundary values drive the solution. `by_system` sums
+    over each of the independent systems that the operator may hold."""
+    x, residual = torch.zeros_like(loads), loads.clone()
+    if start is not None:
+        x = start.clone()
+        residual -= operator(x)
+    direction, image = torch.zeros_like(x), torch.zeros_like(x)
+    curvature = lowest = x.new_ones(x.shape[1])
+    for iteration in range(most + 1):
+        z = precondition(residual)
+        if iteration % BLOCK == 0 or iteration == most:
+            energy = (rest - by_system(x * (loads + residual))).abs() + 1e-10 * rest
+            remaining = by_system(z * residual).abs()
+            errors = (remaining / energy.clamp_min(torch.finfo(x.dtype).tiny)).sqrt().clamp_max(1)
+            progress.step(f"iteration {iteration}")
+            if iteration == most or not (errors.max() > target) & (lowest.min() >= 0):
+                break
+        direction = z.addcmul_(direction, ratio(dot(z, image), curvature), value=-1)
+        image = operator(direction)
+        curvature, gain = dot(direction, image), dot(direction, residual)
+        # Once a column is solved, its curvature is rounding.
+        lowest = lowest.minimum(curvature * (gain.abs() > target**2 * energy.sum(0)))
+        step = ratio(gain, curvature)
+        x.addcmul_(direction, step)
+        residual.addcmul_(image, step, value=-1)
+    return Iterated(x, errors, iteration, lowest.min() >= 0)

@@ -1,0 +1,94 @@
+"""A V-cycle on hierarchical splines, which smooths each level over the splines in use there."""
+
+import torch
+from torch import Tensor
+
+from ..errors import IndefiniteError
+from ..operators.hierarchical import HierarchicalOperator
+from ..space.cut.splines import COARSEST
+from ..space.sparse import entries, from_rows, multiply
+
+_DEGREE = 3
+_LARGEST_DENSE = 3000
+
+
+class Multigrid:
+    def __init__(self, operator: HierarchicalOperator) -> None:
+        splines = operator.splines
+        # The cycle ends at the finest level that covers the solid and is small enough to invert.
+        limit = COARSEST if splines.element.width <= 3 else _LARGEST_DENSE
+        first = max(
+            k
+            for k, size in enumerate(splines.sizes)
+            if not k or (k <= splines.base and size <= limit)
+        )
+        self.levels, self.sizes, self.skipped = (
+            splines.levels[first:],
+            splines.sizes[first:],
+            sum(splines.sizes[:first]),
+        )
+        self.matrices, self.scales = operator.matrices[first:], list[Tensor]()
+        for matrix, is_used in zip(
+            self.matrices, operator.is_used[self.skipped :].split(self.sizes), strict=True
+        ):
+            rows, columns, values = entries(matrix)
+            diagonal = values[rows == columns][:, None].where(is_used, 1)
+            if not (diagonal > 0).all():
+                raise IndefiniteError
+            scale = diagonal.rsqrt() * is_used
+            if not self.scales:
+                self.inverse = _inverse(matrix, scale) if len(scale) <= _LARGEST_DENSE else None
+            # Gershgorin's bound, row by row: slivers need far more damping than the rest.
+            sizes = from_rows(matrix.crow_indices().diff(), columns, values.abs(), len(matrix))
+            self.scales.append(scale / multiply(sizes, scale).clamp_min(1e-300))
+
+    def _smoothed(self, position: int, residual: Tensor) -> Tensor:
+        """By Chebyshev polynomials of the fourth kind (Lottes, 2022)."""
+        matrix, scale = self.matrices[position], self.scales[position]
+        step = 4 / 3 * scale * residual
+        total = step.clone()
+        for k in range(1, _DEGREE):
+            residual = residual - multiply(matrix, step)
+            step.mul_((2 * k - 1) / (2 * k + 3)).addcmul_(
+                scale, residual, value=(8 * k + 4) / (2 * k + 3)
+            )
+            total += step
+        return total
+
+    def on_coarsest(self, residual: Tensor) -> Tensor:
+        change = torch.zeros_like(residual)
+        if self.inverse is not None:
+            part = slice(self.skipped, self.skipped + self.sizes[0])
+            change[part] = self.inverse @ residual[part]
+        return change
+
+    def __call__(self, residual: Tensor) -> Tensor:
+        left, changes = list(residual[self.skipped :].split(self.sizes)), []
+        finer = residual.new_zeros(())
+        for position in reversed(range(1, len(self.levels))):
+            changes.append(self._smoothed(position, left[position] - finer))
+            image = multiply(self.matrices[position], changes[-1]) + finer
+            left[position] = left[position] - image
+            finer = multiply(self.levels[position].restriction, image)
+        total = (
+            self._smoothed(0, left[0] - finer)
+            if self.inverse is None
+            else self.inverse @ (left[0] - finer)
+        )
+        changes = [total, *reversed(changes)]
+        for position in range(1, len(self.levels)):
+            total = multiply(self.levels[position].prolongation, total)
+            remainder = left[position] - multiply(self.matrices[position], total)
+            changes[position] += self._smoothed(position, remainder)
+            total += changes[position]
+        return torch.cat([torch.zeros_like(residual[: self.skipped]), *changes])
+
+
+def _inverse(matrix: Tensor, scale: Tensor) -> Tensor:
+    rows, columns, values = entries(matrix)
+    dense = values.new_zeros(matrix.shape).index_put_((rows, columns), values) * scale * scale.T
+    dense.diagonal().fill_(1 + 1e-11)
+    factor, failed = torch.linalg.cholesky_ex(dense)
+    if failed:
+        raise IndefiniteError
+    return torch.cholesky_inverse(factor) * scale * scale.T

@@ -1,0 +1,1 @@
+"""Cells that a surface cuts, their refinement, and the splines on them."""

@@ -1,0 +1,98 @@
+"""Ragged lists, keys and connected components, without a loop over their entries."""
+
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+
+def numbers(count: int, like: Tensor) -> Tensor:
+    return torch.arange(count, device=like.device)
+
+
+def where(mask: Tensor) -> Tensor:
+    return mask.nonzero()[:, 0]
+
+
+def take(values: Tensor, index: Tensor) -> Tensor:
+    """`values[index]`, by a kernel that is several times quicker."""
+    return values.index_select(0, index.reshape(-1)).view(*index.shape, *values.shape[1:])
+
+
+def totals(values: Tensor, index: Tensor, count: int) -> Tensor:
+    return values.new_zeros(count, *values.shape[1:]).index_add_(0, index, values)
+
+
+def extremes(values: Tensor, index: Tensor, count: int, kind: str) -> Tensor:
+    """The "amin" or "amax" of each group, or zero for an empty one."""
+    return values.new_zeros(count).scatter_reduce_(0, index, values, kind, include_self=False)
+
+
+def any_of(index: Tensor, count: int) -> Tensor:
+    """[count]: one position at which each number stands in `index`."""
+    return extremes(numbers(len(index), index), index, count, "amin")
+
+
+def expand(counts: Tensor) -> tuple[Tensor, Tensor]:
+    """For lists of these lengths, laid end to end: each entry's list, and its place there."""
+    owner = torch.repeat_interleave(counts)
+    return owner, numbers(len(owner), owner) - take(counts.cumsum(0) - counts, owner)
+
+
+def batches(counts: Tensor, most: int) -> Iterator[slice]:
+    """Runs of lists that hold about `most` entries together."""
+    start = 0
+    for size in (counts.cumsum(0) // most).unique_consecutive(return_counts=True)[1].tolist():
+        yield slice(start, start + size)
+        start += size
+
+
+def cell_keys(cells: Tensor, counts: Sequence[int]) -> Tensor:
+    """Flat numbers of cells [..., d], the last axis running fastest."""
+    keys = cells[..., 0]
+    for axis in range(1, len(counts)):
+        keys = keys * counts[axis] + cells[..., axis]
+    return keys
+
+
+def lookup(keys: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
+    """The first position of each wanted key among sorted `keys`, and whether it is there."""
+    if not len(keys):
+        return torch.zeros_like(wanted), torch.zeros_like(wanted, dtype=torch.bool)
+    at = torch.searchsorted(keys, wanted.contiguous()).clamp_max(len(keys) - 1)
+    return at, take(keys, at) == wanted
+
+
+def scrambled(keys: Tensor) -> Tensor:
+    """64 bits that look random, so that sums of them can stand for tuples. Products wrap."""
+    keys = (keys + 1) * 0x2545F4914F6CDD1D
+    keys = (keys ^ (keys >> 31)) * 0x5851F42D4C957F2D
+    return keys ^ (keys >> 29)
+
+
+def equal_pairs(keys: Tensor) -> tuple[Tensor, Tensor]:
+    """Positions of equal keys, each paired with the next."""
+    keys, order = keys.sort(stable=True)
+    at = where(keys[1:] == keys[:-1])
+    return take(order, at), take(order, at + 1)
+
+
+def distinct_pairs(first: Tensor, second: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    keys = (first * count + second).flatten().sort()[0].unique_consecutive()
+    return keys // count, keys % count
+
+
+def components(first: Tensor, second: Tensor, count: int) -> tuple[Tensor, int]:
+    """Number the connected components of a graph, in the order of their lowest nodes."""
+    if not len(first):
+        return numbers(count, first), count
+    root = numbers(count, first)
+    root.scatter_reduce_(0, first.maximum(second), first.minimum(second), "amin")
+    while not torch.equal(above := take(root, root), root):
+        root = take(above, above)
+    ranks = (root == numbers(count, root)).cumsum(0)
+    label = take(ranks, root) - 1
+    first, second = take(label, first), take(label, second)
+    apart = where(first != second)
+    merged, count = components(take(first, apart), take(second, apart), int(ranks[-1]))
+    return take(merged, label), count

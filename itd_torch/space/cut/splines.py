@@ -1,0 +1,163 @@
+"""Hierarchical splines on the fragments of a tree.
+
+A spline has one unknown for each connected piece of its support, so it carries nothing across a
+gap. A level's splines are in use where their whole support is in that level. Coarser ones stay in
+use beneath them: the sum is then not unique, but each level is also a level of the multigrid.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..sparse import csr, multiply, transposed
+from .element import Element, outer
+from .fragments import Passages
+from .indexing import any_of, components, distinct_pairs, numbers, take, totals, where
+from .tree import Links, Tree, merged
+
+#: Levels are added below the grid until one has no more splines than this.
+COARSEST = 700
+
+
+@dataclass
+class Level:
+    cells: Tensor  # [n, d], of its fragments
+    steps: Tensor  # [d]
+    parents: Tensor  # [n], in the level before
+    functions: Tensor  # [n, W]: the splines on each fragment
+    index: Tensor  # [N, d]: where each spline is on the grid
+    is_used: Tensor  # [N]
+    leaves: Tensor  # those of its fragments that are not split
+    prolongation: Tensor | None = None  # from the level before
+    restriction: Tensor | None = None
+
+    @property
+    def count(self) -> int:
+        return len(self.index)
+
+
+def _numbered(count: int, links: Links, width: int) -> tuple[Tensor, int]:
+    """Join the functions of fragments across their links, one axis at a time."""
+    local = numbers(width, links[0][0])
+    groups = numbers(count, local)[:, None]
+    for lower, upper in links:
+        below, above = distinct_pairs(take(groups, lower), take(groups, upper), count)
+        ends = width * below[:, None] + local[1:], width * above[:, None] + local[:-1]
+        labels, count = components(ends[0].flatten(), ends[1].flatten(), width * count)
+        groups = take(labels, width * groups[..., None] + local).flatten(1)
+    return groups, count
+
+
+class Splines:
+    """Vectors hold the coefficients of all levels, one after another, as [N m, R]."""
+
+    def __init__(self, tree: Tree, element: Element, components: int, is_solved: Tensor) -> None:
+        """`is_solved` marks the fragments of the first layer that take part."""
+        self.element, self.components = element, components
+        self._offsets = torch.cartesian_prod(*[numbers(element.width, is_solved)] * element.dim)
+        self.levels, base = [], tree.layers[0]
+        for depth, layer in enumerate(tree.layers):
+            parts = layer.fragments
+            is_solved = take(is_solved, parts.parents) if depth else is_solved
+            level = self._level(parts.cells, layer.steps, layer.links, layer.frontier)
+            level.is_used[level.functions[~is_solved]] = False
+            level.parents, level.leaves = parts.parents, where(layer.is_leaf)
+            self.levels.append(level)
+        if not element.subdivides:
+            self.levels = self.levels[-1:]
+        links = base.links
+        while element.subdivides and (first := self.levels[0]).cells.any():
+            # There is at least one, whose solution gives the first estimate.
+            if first.count * components <= COARSEST and len(self.levels) > len(tree.layers):
+                break
+            first.parents, cells, links = merged(first.cells, links)
+            level = self._level(cells, 2 * first.steps, links, None)
+            level.is_used.fill_(False)
+            is_live = take(first.is_used, first.functions[:, 0])
+            level.is_used[level.functions[first.parents[is_live]]] = True
+            self.levels.insert(0, level)
+        #: Added to a depth in the tree, this gives a position among the levels.
+        self.base = len(self.levels) - len(tree.layers)
+        for coarse, fine in zip(self.levels, self.levels[1:], strict=False):
+            fine.prolongation = self._prolongation(coarse, fine)
+            fine.restriction = transposed(fine.prolongation)
+        self.sizes = [level.count * components for level in self.levels]
+
+    def _level(
+        self, cells: Tensor, steps: Tensor, links: Links, frontier: Passages | None
+    ) -> Level:
+        functions, count = _numbered(len(cells), links, self.element.width)
+        member = any_of(functions.flatten(), count)
+        size = len(self._offsets)
+        index = take(cells, member // size) + take(self._offsets, member % size)
+        is_used = torch.ones_like(member, dtype=torch.bool)
+        if frontier is not None:
+            owners, sides = distinct_pairs(frontier.fragments, frontier.sides, 2 * len(steps))
+            offsets = self._offsets.T
+            spans = torch.stack([offsets < self.element.width - 1, offsets > 0], 1).flatten(0, 1)
+            is_used[take(functions, owners)[take(spans, sides)]] = False
+        return Level(cells, steps, member[:0], functions, index, is_used, member[:0])
+
+    def _prolongation(self, coarse: Level, fine: Level) -> Tensor:
+        """Any one fragment of a fine spline tells which coarse ones it is a part of."""
+        width, count = self.element.width, self.components
+        fragment = any_of(fine.functions.flatten(), fine.count) // len(self._offsets)
+        cells = take(fine.cells, fragment)
+        rows = (cells % 2 * width + fine.index - cells).T
+        halves = self.element.subdivision.flatten(0, 1)
+        weights = outer([take(halves, row).T for row in rows]).T
+        columns = take(coarse.functions, take(fine.parents, fragment))
+        columns = (count * columns[:, None] + numbers(count, columns)[:, None]).flatten(0, 1)
+        return csr(columns, weights.repeat_interleave(count, 0), count * coarse.count)
+
+    @property
+    def unknowns(self) -> int:
+        """Without the splines that finer ones span."""
+        count = 0
+        for level in self.levels[max(self.base, 0) :]:
+            on_leaves = torch.zeros_like(level.is_used)
+            on_leaves[take(level.functions, level.leaves)] = True
+            count += int((on_leaves & level.is_used).sum())
+        return count * self.components
+
+    def accumulated(self, vector: Tensor) -> list[Tensor]:
+        """Per level, its own coefficients and all coarser ones in its splines."""
+        found: list[Tensor] = []
+        for level, part in zip(self.levels, vector.split(self.sizes), strict=True):
+            below = level.prolongation
+            found.append(part if below is None else part + multiply(below, found[-1]))
+        return found
+
+    def on_fragments(self, vector: Tensor) -> dict[int, Tensor]:
+        """By the depth of each layer with leaves, [n, R, m, W]. On leaves these give the field."""
+        pairs = enumerate(zip(self.levels, self.accumulated(vector), strict=True), -self.base)
+        return {
+            depth: take(x.view(level.count, self.components, -1), level.functions).transpose(1, 3)
+            for depth, (level, x) in pairs
+            if len(level.leaves)
+        }
+
+    def tested(self, loads: dict[int, Tensor]) -> Tensor:
+        """The transpose of `on_fragments`."""
+        found, above = [], None
+        for position, level in reversed(list(enumerate(self.levels))):
+            total = above
+            if position - self.base in loads:
+                own = loads[position - self.base].transpose(1, 3).flatten(0, 1)
+                own = totals(own, level.functions.flatten(), level.count).flatten(0, 1)
+                total = own if above is None else own + above
+            assert total is not None
+            found.append(total * level.is_used.repeat_interleave(self.components)[:, None])
+            above = None if level.restriction is None else multiply(level.restriction, total)
+        return torch.cat(found[::-1])
+
+    def taken_from(self, coarser: "Splines", vector: Tensor) -> Tensor:
+        """The same field, from a space on the same tree before it was split further."""
+        parts = [vector.new_zeros(x.count, self.components, vector.shape[1]) for x in self.levels]
+        olds = zip(coarser.levels, vector.split(coarser.sizes), strict=True)
+        for (old, values), level, part in zip(olds, self.levels, parts, strict=False):
+            kept = level.functions[: len(old.functions)].flatten()
+            moved = take(kept, any_of(old.functions.flatten(), old.count))
+            part.index_add_(0, moved, values.view(old.count, self.components, -1))
+        return torch.cat(parts).flatten(0, 1)

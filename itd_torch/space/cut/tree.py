@@ -1,0 +1,181 @@
+"""The fragments of a solid on a grid, and on its halvings where they are wanted."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from geometry_models.support.errors import TangledError
+from geometry_models.surfaces.surface import Surface, area_normals
+
+from ..grid import Grid
+from .fragments import Fragments, Passages, cut_fragments, filled, passages, uncut
+from .indexing import (
+    cell_keys,
+    components,
+    distinct_pairs,
+    equal_pairs,
+    lookup,
+    numbers,
+    take,
+    totals,
+    where,
+)
+from .pieces import Pieces
+from .polygons import Polygons, joined
+
+#: Per axis, the fragments below and above each open face.
+Links = list[tuple[Tensor, Tensor]]
+#: In cells. A surface that passes through itself can put a whole cell on the wrong side.
+_MOST_LOST = 0.3
+
+
+@dataclass
+class Layer:
+    """The fragments of one depth. All that share a cell are leaves, or none."""
+
+    counts: tuple[int, ...]  # of cells in the whole grid
+    steps: Tensor  # [d]
+    fragments: Fragments
+    is_leaf: Tensor
+    links: Links
+    #: Open faces that lead to a cell which this layer lacks.
+    frontier: Passages
+    polygons: Polygons  # of the leaves
+
+    @property
+    def keys(self) -> Tensor:
+        return cell_keys(self.fragments.cells, self.counts)
+
+
+@dataclass
+class Leaves:
+    """Some leaves of one layer, with their boundary."""
+
+    depth: int
+    index: Tensor  # [n], rising, in the layer
+    pieces: Pieces
+    owners: Tensor  # [P], the position in `index` of each polygon's fragment
+
+
+class Tree:
+    def __init__(self, surface: Surface, grid: Grid) -> None:
+        self.surface, self.grid, self.layers = surface, grid, list[Layer]()
+        polygons, corners = Polygons.of(surface, grid), surface.corners - grid.box[0]
+        steps = grid.sides / grid.box.new_tensor(grid.cells)
+        volume = (area_normals(corners) * corners[:, 0]).sum() / (grid.dim * steps.prod())
+        none = polygons.owners[:0]
+        #: The leaves that the last change made, until they are integrated.
+        self.fresh = [self._grow(0, polygons, uncut(none.view(0, grid.dim), none), volume[None])]
+
+    def _grow(self, depth: int, polygons: Polygons, whole: Fragments, volumes: Tensor) -> Leaves:
+        """Add the children of fragments with these `volumes`, in cells of the new depth."""
+        dim, counts = self.grid.dim, tuple(n << depth for n in self.grid.cells)
+        pieces, fragments = Pieces(polygons, dim), whole
+        if len(polygons.cells):
+            fragments, owners = cut_fragments(pieces, counts)
+            fragments = filled(fragments, counts, [2] * dim if depth else counts) + whole
+            lost = totals(fragments.volumes, fragments.parents, len(volumes)) - volumes
+            if (
+                torch.cat([lost.abs(), -fragments.volumes, fragments.volumes - 1]).max()
+                > _MOST_LOST
+            ):
+                raise TangledError("The surface passes through itself")
+            order = cell_keys(fragments.cells, counts).sort(stable=True)[1]
+            fragments = fragments.select(order)
+            polygons = replace(polygons, owners=take(order.argsort(), owners))
+        new, none = passages(fragments, polygons, counts), fragments.parents[:0]
+        if depth == len(self.layers):
+            steps = self.grid.sides / self.grid.box.new_tensor(counts)
+            empty = fragments.select(none), none > 0, [(none, none)] * dim, new.select(none)
+            bare = Polygons(polygons.points[:, :0], *[none] * 4, polygons.cells[:0], none, none)
+            self.layers.append(Layer(counts, steps, *empty, bare))
+        layer = self.layers[depth]
+        start, old = len(layer.fragments), layer.frontier
+        layer.fragments = layer.fragments + fragments
+        layer.is_leaf = torch.cat([layer.is_leaf, torch.ones_like(fragments.is_cut)])
+        layer.polygons = joined(layer.polygons, replace(polygons, owners=polygons.owners + start))
+        new.fragments += start
+        _link(
+            layer,
+            Passages(*map(torch.cat, zip(vars(old).values(), vars(new).values(), strict=True))),
+        )
+        return Leaves(depth, start + numbers(len(fragments), none), pieces, polygons.owners)
+
+    def leaves(self) -> list[Leaves]:
+        found = []
+        for depth, layer in enumerate(self.layers):
+            if len(index := where(layer.is_leaf)):
+                owners = take(layer.is_leaf.cumsum(0) - 1, layer.polygons.owners)
+                found.append(Leaves(depth, index, Pieces(layer.polygons, self.grid.dim), owners))
+        return found
+
+    def bodies(self) -> tuple[Tensor, int]:
+        """The connected piece of the solid that each fragment of the first layer is in."""
+        base = self.layers[0]
+        return components(*map(torch.cat, zip(*base.links, strict=True)), len(base.fragments))
+
+    def closure(self, marked: list[Tensor]) -> list[Tensor]:
+        """Per layer, the keys of the cells to split so that finer splines can cover the marked
+        fragments: their own, those about them, and the coarser ones that hold any of these."""
+        dim, wanted = self.grid.dim, []
+        shifts = torch.cartesian_prod(*[marked[0].new_tensor([-1, 0, 1])] * dim)
+        cells = marked[0].new_zeros(0, dim)
+        for layer, index in zip(reversed(self.layers), reversed(marked), strict=True):
+            last = cells.new_tensor(layer.counts) - 1
+            around = (take(layer.fragments.cells, index)[:, None] + shifts).flatten(0, 1)
+            cells = torch.cat([cells, around.clamp_min(0).minimum(last)])
+            keys, order = cell_keys(cells, layer.counts).sort()
+            keys, sizes = keys.unique_consecutive(return_counts=True)
+            wanted.append(keys)
+            cells = take(cells, take(order, sizes.cumsum(0) - 1)) // 2
+        return wanted[::-1]
+
+    def split(self, wanted: list[Tensor]) -> None:
+        dim, self.fresh = self.grid.dim, []
+        corners = torch.cartesian_prod(*[wanted[0].new_tensor([0, 1])] * dim)
+        for depth, keys in enumerate(wanted):
+            layer = self.layers[depth]
+            is_split = layer.is_leaf & lookup(keys, layer.keys)[1]
+            if not is_split.any():
+                continue
+            goes = take(is_split, layer.polygons.owners)
+            polygons, layer.polygons = layer.polygons.select(goes), layer.polygons.select(~goes)
+            layer.is_leaf = layer.is_leaf & ~is_split
+            whole = where(is_split & ~layer.fragments.is_cut)
+            cells = (2 * take(layer.fragments.cells, whole)[:, None] + corners).flatten(0, 1)
+            children = uncut(cells, whole.repeat_interleave(len(corners)))
+            volumes = layer.fragments.volumes * is_split * len(corners)
+            self.fresh.append(self._grow(depth + 1, polygons.halved(dim), children, volumes))
+
+
+def _link(layer: Layer, faces: Passages) -> None:
+    one, other = equal_pairs(faces.keys)
+    is_open = torch.ones_like(faces.keys, dtype=torch.bool).index_fill_(
+        0, torch.cat([one, other]), False
+    )
+    layer.frontier = faces.select(where(is_open))
+    dim, sides = len(layer.counts), take(faces.sides, one)
+    one, other = take(faces.fragments, one), take(faces.fragments, other)
+    lower, upper = one.where(sides % 2 == 1, other), other.where(sides % 2 == 1, one)
+    lower, upper = distinct_pairs(dim * lower + sides // 2, upper, len(layer.fragments))
+    for axis, (below, above) in enumerate(layer.links):
+        along = where(lower % dim == axis)
+        new = take(lower, along) // dim, take(upper, along)
+        layer.links[axis] = torch.cat([below, new[0]]), torch.cat([above, new[1]])
+
+
+def merged(cells: Tensor, links: Links) -> tuple[Tensor, Tensor, Links]:
+    """Join the fragments that connect within each block of 2^d cells.
+
+    Returns each one's parent, and the parents' cells and links.
+    """
+    inner = [take(cells[:, axis], lower) % 2 == 0 for axis, (lower, _) in enumerate(links)]
+    within = [(a[is_in], b[is_in]) for (a, b), is_in in zip(links, inner, strict=True)]
+    parents, count = components(*map(torch.cat, zip(*within, strict=True)), len(cells))
+    coarse = cells.new_zeros(count, cells.shape[1]).index_copy_(0, parents, cells // 2)
+    across = [
+        distinct_pairs(take(parents, a[~is_in]), take(parents, b[~is_in]), count)
+        for (a, b), is_in in zip(links, inner, strict=True)
+    ]
+    return parents, coarse, across

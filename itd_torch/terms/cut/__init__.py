@@ -1,0 +1,1 @@
+"""Cut cells: weights from the clipped surface, for any conditions and materials."""

@@ -1,0 +1,107 @@
+"""Some leaves of one depth, as places in the world."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from geometry_models.solid import Solid
+
+from ...space.cut.element import Element
+from ...space.cut.indexing import extremes, numbers, take, totals
+from ...space.cut.pieces import area_vectors
+from ...space.cut.tree import Leaves, Tree
+
+
+@dataclass
+class Accuracy:
+    #: Gauss points along a piece of surface as wide as a cell.
+    order: float
+    #: The least stiffness of a cut cell's void, relative to the solid's.
+    void: float
+    #: A factor on Nitsche's penalty. The higher it is, the less stiffness a held sliver needs.
+    penalty: float
+
+    @staticmethod
+    def of(element: Element, tol: float) -> "Accuracy":
+        extra = 0 if tol >= 3e-3 else 1 if tol >= 3e-4 else 2 if tol >= 3e-5 else 3
+        return Accuracy(
+            element.degree * (2 + extra / 2),
+            max(1e-4 * tol, 1e-11),
+            max(1.0, (2e-4 / tol) ** (1 / 3)),
+        )
+
+
+class Cells:
+    """Leaves are numbered from 0 here. With `motion`, the surface's vertices carry derivatives."""
+
+    def __init__(
+        self,
+        tree: Tree,
+        leaves: Leaves,
+        solid: Solid,
+        element: Element,
+        accuracy: Accuracy,
+        motion: Tensor | None,
+    ) -> None:
+        self.tree, self.leaves, self.solid, self.motion = tree, leaves, solid, motion
+        self.element, self.accuracy, self.dim = element, accuracy, element.dim
+        self.layer, self.index = tree.layers[leaves.depth], leaves.index
+        self.fragments, self.steps = self.layer.fragments.select(self.index), self.layer.steps
+        self.lower = tree.grid.box[0] + self.fragments.cells * self.steps
+        self.count, self.surface = len(self.index), leaves.pieces.surface
+        #: The leaf of each simplex of the surface.
+        self.owners = take(leaves.owners, self.surface.polygons)
+
+    def world(self, places: Tensor, owners: Tensor) -> Tensor:
+        """From [d, ..., N] within the cells of `owners` [N] to [N, ..., d]."""
+        lower = take(self.lower, owners).view(len(owners), *[1] * (places.ndim - 2), self.dim)
+        return torch.addcmul(lower, places.transpose(0, -1), self.steps)
+
+    def local(self, corners: Tensor, owners: Tensor) -> Tensor:
+        return ((corners - take(self.lower, owners)[:, None]) / self.steps).permute(2, 1, 0)
+
+    def area_vectors(self, corners: Tensor) -> Tensor:
+        """[d, N] in the world, for simplices [axis, corner, N] within their cells."""
+        return area_vectors(corners) * (self.steps.prod() / self.steps)[:, None]
+
+    def displacements(self, corners: Tensor, simplices: Tensor) -> Tensor:
+        """[N, corner, d]: the motion of points [N, corner, d] on these simplices' facets."""
+        assert self.motion is not None
+        surface, polygons = self.tree.surface, take(self.surface.polygons, simplices)
+        faces = take(surface.faces, take(self.leaves.pieces.polygons.facets, polygons))
+        own, moves = take(surface.vertices, faces), take(self.motion, faces)
+        sides = own[:, 1:] - own[:, :1]
+        gram = sides @ sides.mT
+        floor = 1e-14 * gram.diagonal(dim1=1, dim2=2).sum(1, keepdim=True) + 1e-300
+        gram = gram + floor.expand(-1, self.dim - 1).diag_embed()
+        shares = torch.linalg.solve(gram, sides @ (corners - own[:, :1]).mT).mT.clamp(0, 1)
+        return moves[:, :1] + shares @ (moves[:, 1:] - moves[:, :1])
+
+    @cached_property
+    def anchors(self) -> Tensor:
+        """[n, d]: a point in each leaf's solid, even in a sliver."""
+        vectors = self.area_vectors(self.surface.corners)
+        areas = vectors.norm(dim=0)
+        is_largest = areas == take(extremes(areas, self.owners, self.count, "amax"), self.owners)
+        largest = extremes(numbers(len(areas), areas) * is_largest, self.owners, self.count, "amax")
+        middles = self.lower + self.steps / 2
+        if not len(areas):
+            return middles
+        inward = -functional.normalize(vectors[:, largest].T, dim=1, eps=1e-300)
+        depth = self.tree.surface.deviation + 1e-5 * self.steps.min()
+        found = self.world(self.surface.corners[..., largest].mean(1), take(self.owners, largest))
+        return torch.where(self.fragments.is_cut[:, None], found + depth * inward, middles)
+
+    @cached_property
+    def nearby_volumes(self) -> Tensor:
+        """[n]: of each leaf, with a part of those that hold it through its open faces."""
+        parts = self.layer.fragments
+        total = parts.volumes.clamp_min(0)
+        for axis, (lower, upper) in enumerate(self.layer.links):
+            shares = take(parts.openings[:, 2 * axis + 1], lower).clamp_min(0) / 2
+            for own, other in ((lower, upper), (upper, lower)):
+                total = total + totals(shares * take(parts.volumes, other), own, len(total))
+        return take(total, self.index) * self.steps.prod()

@@ -1,0 +1,101 @@
+"""Where the error is, by the residuals of the equation, of the walls, and across faces."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...space.cut.element import Element, along_axes
+from ...space.cut.indexing import take, totals, where
+from ...space.cut.tree import Layer
+from .boundary import Functionals
+from .form import LayerTerms
+from .interior import Interior
+
+_ENTRIES = 1 << 17
+#: Of the energy in a leaf that holds layers, the share that is taken to be wrong.
+_LAYERED_SHARE = 0.1
+
+
+class Indicators(NamedTuple):
+    """Squares of the error that each leaf is thought to cause, as [n, R]."""
+
+    energy: Tensor
+    #: In the L2 norm, within the leaf itself.
+    field: Tensor
+
+
+def evaluated(
+    functionals: Functionals, element: Element, coefficients: Tensor, steps: Tensor
+) -> Tensor:
+    """[S, R, m], for a layer's coefficients [n, R, m, W]."""
+    parts, size = [], max(1, 4 * _ENTRIES // coefficients[0].numel())
+    for fragments, places, rows in zip(
+        *(x.split(size) for x in (functionals.fragments, functionals.places, functionals.rows)),
+        strict=True,
+    ):
+        jets = element.at(take(coefficients, fragments), places.T, steps).flatten(1, 2)
+        parts.append((jets[:, None] * rows.permute(1, 2, 0)).sum(2).permute(2, 0, 1))
+    return torch.cat(parts) - functionals.given
+
+
+def _within(
+    interior: Interior, element: Element, own: Tensor, steps: Tensor, size: int
+) -> tuple[Tensor, Tensor]:
+    """The energy of the residual [n, R], and the flux through each face [n, R, m, 2 d, q^(d-1)]."""
+    dim, axes = element.dim, range(element.dim)
+    slopes = torch.stack([along_axes(own, element.tables(a, steps)) for a in axes], 3).flatten(2, 3)
+    flux = sum(
+        moduli[:, None, None] * (tensors[:, None] @ slopes)
+        for moduli, tensors in zip(
+            interior.moduli.unbind(1), interior.tensors.unbind(1), strict=True
+        )
+    )
+    assert isinstance(flux, Tensor)
+    derivative = element.interpolants(element.nodes, slope=True).T
+    ends = element.interpolants(steps.new_tensor([0, 1])).T
+    residual, faces = interior.sources, []
+    for axis, part in enumerate(flux.unflatten(2, (-1, dim)).unbind(3)):
+        lines = part.unflatten(3, [element.points] * dim).movedim(3 + axis, -1)
+        residual = residual + (lines @ derivative.T / steps[axis]).movedim(-1, 3 + axis).flatten(3)
+        if not element.is_smooth:
+            faces.append((lines @ ends.T).flatten(3, -2).mT)
+    weights = interior.weights[:, None, None]
+    scale = (size * steps).square().mean() / (15 * element.basis.order**2 * interior.stiffness)
+    energy = (residual.square() * weights).sum((2, 3)).clamp_min(0) * scale[:, None]
+    if interior.moduli.shape[2] > 1:
+        stored = (flux * slopes * weights).sum((2, 3)).clamp_min(0)
+        energy += _LAYERED_SHARE * interior.contrasts[:, None] * stored
+    return energy, torch.cat(faces, 3) if faces else energy[:, :0]
+
+
+def indicators(
+    layer: Layer, terms: LayerTerms, element: Element, coefficients: Tensor, size: int = 1
+) -> Indicators:
+    """`size` is that of the cells on which the field was found, in this layer's cells."""
+    interior, steps = terms.interior, layer.steps
+    count, stiffness, ranks = (
+        len(interior.fragments),
+        interior.stiffness,
+        layer.is_leaf.cumsum(0) - 1,
+    )
+    step = max(1, _ENTRIES // (len(element.places) * coefficients[0, ..., 0].numel()))
+    chunks = (interior.select(rows) for rows in take(ranks, interior.fragments).split(step))
+    parts = [_within(x, element, take(coefficients, x.fragments), steps, size) for x in chunks]
+    energy, faces = map(torch.cat, zip(*parts, strict=True))
+    for residuals in terms.residuals.values():
+        squares = evaluated(residuals, element, coefficients, steps).square().sum(2)
+        energy += size * totals(
+            squares * residuals.weights[:, None], take(ranks, residuals.fragments), count
+        )
+    for axis, (lower, upper) in enumerate([] if element.is_smooth else layer.links):
+        both = where(take(layer.is_leaf, lower) & take(layer.is_leaf, upper))
+        volumes = take(layer.fragments.openings[:, 2 * axis + 1], take(lower, both)) * steps.prod()
+        below, above = take(ranks, take(lower, both)), take(ranks, take(upper, both))
+        jumps = take(faces[:, :, :, 2 * axis + 1], below) - take(faces[:, :, :, 2 * axis], above)
+        scale = volumes.clamp_min(0) / (12 * (take(stiffness, below) + take(stiffness, above)))
+        half = size * jumps.square().mean(3).sum(2) * scale[:, None]
+        energy += totals(half, below, count) + totals(half, above, count)
+    # The ratio of the two norms for the leading error of a spline.
+    ratio = (size * steps).square().mean() / (10.5 * element.basis.order**2 * stiffness)
+    return Indicators(energy, energy * ratio[:, None])

@@ -1,0 +1,180 @@
+"""From points on pieces of surface to weights at each cell's own Gauss points.
+
+The weight of a Gauss point is the integral of its Lagrange polynomial, so any product of two basis
+functions is integrated as well as the pieces are, though some weights are negative.
+"""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import roots_jacobi
+from torch import Tensor
+
+from ...space.cut.element import Element, along_axes, outer, powers
+from ...space.cut.indexing import numbers, take, where
+from ...space.cut.pieces import Simplices
+
+#: Points of one cell are summed in packs, each by a matrix product.
+_PACK = 32
+_ENTRIES = 1 << 19
+_VOID_GROWTH = 6.0
+
+
+class Points(NamedTuple):
+    places: Tensor  # [axis, P], within the cell
+    simplices: Tensor  # [P]
+    shares: Tensor  # [P], of each one's simplex
+
+
+@cache
+def _rule(corners: int, count: int) -> tuple[list[list[float]], list[float]]:
+    """Barycentric coordinates and weights of the collapsed Gauss rule with `count` points a side."""
+    places, weights = np.ones((1, 1)), np.ones(1)
+    for power in range(corners - 1):
+        nodes, shares = roots_jacobi(count, power, 0)
+        apex = np.repeat((nodes + 1) / 2, len(places))[:, None]
+        places = np.c_[np.tile(places, (count, 1)) * (1 - apex), apex]
+        weights = np.outer(shares / shares.sum(), weights).ravel()
+    return places.tolist(), weights.tolist()
+
+
+def points_on(corners: Tensor, owners: Tensor, order: float) -> Points:
+    """On simplices [axis, corner, N], in runs by owner. One as wide as a cell gets `order` points
+    a side."""
+    low, high = corners.detach().aminmax(dim=1)
+    counts = (order * (high - low).amax(0) ** 0.6).round().clamp_min(1).long()
+    keys, ranked = (counts << 32 | owners).sort(stable=True)
+    kinds, sizes = (keys >> 32).unique_consecutive(return_counts=True)
+    parts = [Points(corners[:, 0, :0], owners[:0], corners[0, 0, :0])]
+    for count, chosen in zip(kinds.tolist(), ranked.split(sizes.tolist()), strict=True):
+        places, weights = map(corners.new_tensor, _rule(corners.shape[1], count))
+        own = torch.stack([take(row, chosen) for row in corners.flatten(0, 1)])
+        found = own.unflatten(0, corners.shape[:2]).mT @ places.T
+        parts.append(
+            Points(
+                found.flatten(1),
+                chosen.repeat_interleave(len(weights)),
+                weights.repeat(len(chosen)),
+            )
+        )
+    return Points(*(torch.cat(column, -1) for column in zip(*parts, strict=True)))
+
+
+def _pack_sums(places: Tensor, weights: Tensor, sizes: Sequence[int]) -> Tensor:
+    """From [axis, G, pack] and [channels, G, pack] to [G, channels * powers]."""
+    first, *rest = (powers(row, size) for row, size in zip(places, sizes, strict=True))
+    left = outer([weights, first]).transpose(0, 1)
+    return left.sum(2) if not rest else (left @ outer(rest).permute(1, 2, 0)).flatten(1)
+
+
+class _PowerSums(torch.autograd.Function):
+    """Keeps the points alone for the backward pass, and not their powers."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, places: Tensor, weights: Tensor, owners: Tensor, count: int, sizes: Sequence[int]
+    ) -> Tensor:
+        ctx.save_for_backward(places, weights, owners)
+        ctx.sizes, ctx.step = sizes, max(1, _ENTRIES // (_PACK * int(np.prod(sizes[1:]))))
+        sums = weights.new_zeros(count, len(weights) * int(np.prod(sizes)))
+        for start in range(0, len(owners), ctx.step):
+            part = slice(start, start + ctx.step)
+            sums.index_add_(0, owners[part], _pack_sums(places[:, part], weights[:, part], sizes))
+        return sums
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        *inputs, owners = ctx.saved_tensors
+        found = [torch.zeros_like(x) for x in inputs]
+        for start in range(0, len(owners), ctx.step):
+            part = slice(start, start + ctx.step)
+            places, weights = (x[:, part].detach().requires_grad_() for x in inputs)
+            with torch.enable_grad():
+                sums = _pack_sums(places, weights, ctx.sizes)
+            found[0][:, part], found[1][:, part] = torch.autograd.grad(
+                sums, (places, weights), take(gradient, owners[part])
+            )
+        return *found, None, None, None
+
+
+def power_sums(
+    places: Tensor, weights: Tensor, owners: Tensor, count: int, sizes: Sequence[int]
+) -> Tensor:
+    """[count, channels, powers]: per owner, sum weights [channels, P] times each product of powers."""
+    runs, lengths = owners.unique_consecutive(return_counts=True)
+    packs = (lengths + _PACK - 1) // _PACK
+    shifts = _PACK * (packs.cumsum(0) - packs) - (lengths.cumsum(0) - lengths)
+    slots = numbers(len(owners), owners) + shifts.repeat_interleave(
+        lengths, output_size=len(owners)
+    )
+    runs = runs.repeat_interleave(packs)
+
+    def packed(rows: Tensor) -> Tensor:
+        room = rows.new_zeros(len(rows), _PACK * len(runs))
+        return room.scatter_(1, slots.expand_as(rows), rows).unflatten(1, (len(runs), _PACK))
+
+    sums = _PowerSums.apply(packed(places), packed(weights), runs, count, sizes)
+    return sums.unflatten(1, (len(weights), -1))
+
+
+def surface_weights(
+    element: Element, places: Tensor, weights: Tensor, owners: Tensor, count: int
+) -> Tensor:
+    """[count, channels, Q]."""
+    sums = power_sums(places, weights, owners, count, [element.points] * element.dim)
+    return along_axes(sums, [element.lagrange] * element.dim)
+
+
+def volume_weights(
+    element: Element,
+    chain: list[Simplices],
+    owners: Tensor,
+    wholes: Tensor,
+    order: float,
+    negligible: float,
+) -> Tensor:
+    """[n, Q], in cells. `owners` are those of the polygons."""
+    count, size = len(wholes), element.points
+    exponents = wholes.new_tensor(range(1, size + 1))
+    # Antiderivatives of the Lagrange polynomials, which vanish at the cell's lower face.
+    integrals = torch.cat([-((-1) ** exponents)[:, None], exponents.diag() / exponents], 1)
+    integrals = element.lagrange @ (integrals / (2 * exponents[:, None]))
+    weights = wholes[:, None]
+    for dim, simplices in enumerate(reversed(chain), 1):
+        kept = where(simplices.normals[-1].abs() > negligible)
+        fragments = take(owners, take(simplices.polygons, kept))
+        corners = torch.stack([take(row, kept) for row in simplices.corners.flatten(0, 1)])
+        # Segments are cheap, and a sliver is the small difference of their sum and the surface's.
+        at = points_on(corners.view(dim, dim, -1), fragments, order + 3 * (dim < 3))
+        amounts = take(take(simplices.normals[-1], kept), at.simplices) * at.shares
+        sizes = [*[size] * (dim - 1), size + 1]
+        sums = power_sums(at.places, amounts[None], take(fragments, at.simplices), count, sizes)
+        own = along_axes(sums[:, 0], [*[element.lagrange] * (dim - 1), integrals])
+        weights = own + (weights[..., None] * element.weights).flatten(1)
+    return weights
+
+
+@torch.no_grad()
+def void_shares(element: Element, weights: Tensor, whole: Tensor, least: float) -> Tensor:
+    """[n]: how much of `whole` [n, Q] to add to `weights`, for every square to come out positive.
+
+    Rounding and the rule on the pieces would otherwise make a sliver's energy indefinite.
+    """
+    dim, size = element.dim, element.degree + 1
+    root = element.weights.sqrt()[:, None]
+    legendre = torch.linalg.qr(powers(element.nodes, size).T * root)[0] / root
+    products = outer([legendre.T, legendre.T])
+    order = [0, *range(1, 2 * dim, 2), *range(2, 2 * dim + 1, 2)]
+    shares = torch.full_like(weights[:, 0], least)
+    for rows in numbers(len(weights), weights).split(max(1, _ENTRIES // size ** (2 * dim))):
+        while len(rows):
+            own = take(weights, rows) + 0.5 * take(shares, rows)[:, None] * take(whole, rows)
+            mass = along_axes(own, [products] * dim).view(-1, *[size] * 2 * dim).permute(order)
+            failed = torch.linalg.cholesky_ex(mass.reshape(len(rows), size**dim, -1))[1] > 0
+            rows = rows[failed & (take(shares, rows) < 1)]
+            shares[rows] *= _VOID_GROWTH
+    return shares

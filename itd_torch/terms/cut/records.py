@@ -1,0 +1,62 @@
+"""What is kept of the leaves of a layer, in a shape that refinement can add to and take from."""
+
+from dataclasses import dataclass, fields
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from ...problem.weak_form import Derivative, Term
+from ...space.cut.indexing import take, where
+
+#: Terms that share their weights.
+Pattern = tuple[Term, ...]
+
+
+@dataclass
+class Records:
+    """Tensors with a row for each entry of `fragments`."""
+
+    fragments: Tensor
+
+    def select(self, rows: Tensor) -> Self:
+        return type(self)(*(take(getattr(self, f.name), rows) for f in fields(self)))
+
+    def on(self, is_kept: Tensor) -> Self:
+        """Those of the marked fragments."""
+        rows = where(take(is_kept, self.fragments))
+        return self if len(rows) == len(self.fragments) else self.select(rows)
+
+    def __add__(self, other: Self) -> Self:
+        pairs = ((getattr(self, f.name), getattr(other, f.name)) for f in fields(self))
+        return type(self)(*map(torch.cat, pairs))
+
+
+@dataclass
+class Weights(Records):
+    values: Tensor  # [n, Q]
+
+
+def derivative(entry: int, dim: int) -> Derivative:
+    """A field's jet lists, for each component, its value and then its derivatives."""
+    component, axis = divmod(entry, dim + 1)
+    return Derivative(component, axis - 1 if axis else None)
+
+
+def symmetric(first: int, second: int, dim: int) -> Pattern:
+    """The product of two entries of the jet, both ways round."""
+    one, other = derivative(first, dim), derivative(second, dim)
+    return (Term(one, other),) if first == second else (Term(one, other), Term(other, one))
+
+
+def pattern_of(tensor: Tensor) -> Pattern:
+    """Of a modulus's tensor [m, d, m, d]."""
+    return tuple(
+        Term(Derivative(c, a), Derivative(e, b), float(tensor[c, a, e, b]))
+        for c, a, e, b in tensor.nonzero().tolist()
+    )
+
+
+def add_to(records: dict, more: dict) -> None:
+    for key, rows in more.items():
+        records[key] = records[key] + rows if key in records else rows

@@ -1,0 +1,113 @@
+"""What an immersion adds up over a solved field: totals, and what leaves through the boundary."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from geometry_models.solid import Solid
+from geometry_models.surfaces.surface import area_normals
+
+from ..problem.regions import FACES, Region, Selection
+
+
+class Totals(NamedTuple):
+    integral: Tensor
+    source: Tensor
+    largest: Tensor
+
+
+@dataclass
+class PointOutflow:
+    """At points of a boundary that is known from samples of its level."""
+
+    places: Tensor  # [S, d], in box coordinates
+    reaches: Tensor  # [S, d], along the normal, as long as the place is uncertain
+    faces: Tensor  # [S], the face of the box that each lies on, or -1
+    amounts: Tensor  # [S]
+
+    @torch.no_grad()
+    def shares(self, on: Region, box: Tensor) -> Tensor:
+        """[S]: how much of each amount leaves through `on`."""
+        if on is None or isinstance(on, str):
+            return self.faces == (self.faces if on is None else FACES.index(on))
+        line = torch.cat([self.places, self.places - self.reaches, self.places + self.reaches])
+        levels = Solid(on).level(box[0] + line.double() * (box[1] - box[0])).view(3, -1)
+        # The slack is along the normal alone: a region whose surface is the boundary holds it, and
+        # one that cuts across the boundary gains nothing.
+        return levels[0] <= (levels[1:] - levels[0]).abs().amax(0)
+
+
+@dataclass
+class FacetOutflow:
+    """Through the facets of the walls."""
+
+    corners: Tensor  # [S, d, d], in the world
+    bounds: Tensor  # of the geometry, whose faces have names
+    deviation: Tensor  # of the facets
+    amounts: Tensor  # [S]
+
+    @torch.no_grad()
+    def shares(self, on: Region, box: Tensor) -> Tensor:
+        division = Selection(on, self.bounds, float(self.deviation)).divide(self.corners)
+        areas = area_normals(division.corners).norm(dim=1) + 1e-300
+        whole, inside = (
+            areas.new_zeros(len(self.corners)).index_add_(0, division.parents, x)
+            for x in (areas, areas * division.is_inside)
+        )
+        return inside / whole
+
+
+Outflow = PointOutflow | FacetOutflow
+
+
+class Sums:
+    """Each is worked out when first asked for. The outflow is None where it is too large to list."""
+
+    def __init__(self, totals: Callable[[], Totals], outflow: Callable[[], Outflow | None]) -> None:
+        self._totals, self._outflow = totals, outflow
+        self.tracks_gradients = torch.is_grad_enabled()
+
+    @cached_property
+    def totals(self) -> Totals:
+        with torch.set_grad_enabled(self.tracks_gradients):
+            return self._totals()
+
+    @cached_property
+    def outflow(self) -> Outflow | None:
+        with torch.set_grad_enabled(self.tracks_gradients):
+            return self._outflow()
+
+    def settle(self) -> None:
+        """Work everything out, and let go of the form."""
+        self.__dict__ = self.__getstate__()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("totals", "outflow", "tracks_gradients")}
+
+    def flux(self, on: Region, box: Tensor) -> Tensor:
+        if on is None:
+            return self.totals.source
+        if self.outflow is None:
+            raise ValueError(
+                "This solution knows its total flux only, since it was found by cross "
+                "approximation or Gauss quadrature. For a part of the boundary, solve with "
+                "FullOrder()."
+            )
+        return (self.outflow.amounts * self.outflow.shares(on, box.detach())).sum()
+
+    @property
+    def passing(self) -> float:
+        """All that enters or arises, which is all that leaves."""
+        balance = self.balance()
+        return max(balance["inflow"], balance["outflow"])
+
+    def balance(self) -> dict[str, float]:
+        assert self.outflow is not None
+        amounts, source = self.outflow.amounts.detach(), float(self.totals.source.detach())
+        inflow, outflow = float((-amounts).clamp_min(0).sum()), float(amounts.clamp_min(0).sum())
+        imbalance = abs(inflow + source - outflow) / max(inflow, outflow, abs(source), 1e-300)
+        return {"inflow": inflow, "outflow": outflow, "source": source, "imbalance": imbalance}
