@@ -61,6 +61,13 @@ class Solid:
         return not any(isinstance(part, Implicit | Voxels) for part in self._parts())
 
     @property
+    def is_rough(self) -> bool:
+        """Whether it is a scan whose features are only a few voxels wide."""
+        return any(
+            isinstance(part, Voxels) and not part._content.is_bulky for part in self._parts()
+        )
+
+    @property
     def scan_frame(self) -> ScanFrame | None:
         scans = (part for part in self._parts() if isinstance(part, Voxels))
         frames = (ScanFrame(s._frame.tolist(), list(s._array.shape), s._space) for s in scans)

@@ -1,5 +1,6 @@
 """Problems with known solutions, for the scripts and the tests."""
 
+import copy
 import math
 import os
 from dataclasses import dataclass
@@ -7,13 +8,18 @@ from pathlib import Path
 
 import numpy as np
 import torch
+import trimesh
+from scipy.optimize import brentq
+from scipy.spatial.transform import Rotation
 
 import geometry_models as gm
 import itd_torch as itd
+from geometry_models.readers.meshes import read_mesh
 
 ROOT = Path(__file__).resolve().parents[1]
 #: Holds data/ and reference/, which are too large for the repository.
 SHARED = Path(os.environ.get("ITD_SHARED", ROOT.parent / "shared"))
+TURN = Rotation.from_rotvec([0.3, -0.5, 0.4]).as_matrix()
 PARTS = {
     "spot": ("meshes/spot.obj", {}),
     "featuretype": ("meshes/featuretype.STL", {}),
@@ -203,6 +209,124 @@ def prescribed_flux(inner=0.4, flux=3.0):
     conditions = [itd.Neumann(flux, on=gm.Sphere([0] * 3, 0.6)), itd.Dirichlet(0)]
     problem = itd.Poisson(gm.Sphere([0] * 3, 1) - gm.Sphere([0] * 3, inner), boundary=conditions)
     return closed_form(problem, lambda p: flux * inner**2 * (1 / p.norm(dim=1) - 1))
+
+
+def _turned_box(lower, upper):
+    box = trimesh.creation.box(bounds=[lower, upper])
+    return gm.Mesh(box.vertices @ TURN.T, box.faces)
+
+
+def _turned_part(name, case, regions):
+    """The case with its mesh turned off the axes, and a turned box for each of `regions`."""
+    vertices, faces = read_mesh(SHARED / "data/meshes" / name)
+    conditions = [copy.copy(condition) for condition in case.problem.boundary]
+    for condition, box in zip(conditions, regions, strict=False):
+        condition.on = _turned_box(*box)
+    k = case.problem.conductivity[0]
+    problem = itd.Poisson(gm.Mesh(vertices @ TURN.T, faces), conductivity=k, boundary=conditions)
+    return Case(problem, case.points @ TURN.T, case.u)
+
+
+def turned_featuretype():
+    return _turned_part("featuretype.STL", heated_featuretype(), [([-3, -2, -1], [3, 2, 0])])
+
+
+def turned_heat_sink():
+    regions = [([-8, -8, -1], [8, 8, 1]), ([-30, -30, -9], [30, 30, 0])]
+    return _turned_part("heat_sink.stl", heat_sink(), regions)
+
+
+def turned_fin(length=4.0, half=(0.5, 0.25), coefficient=1.5, terms=60):
+    """A bar, held at 1 on one end and cooled elsewhere: a double series."""
+
+    def roots(a):
+        ends = [(k * math.pi, (k + 0.5) * math.pi) for k in range(terms)]
+        found = [
+            brentq(lambda x: x * math.sin(x) - coefficient * a * math.cos(x), *e) for e in ends
+        ]
+        x = torch.tensor(found, dtype=torch.float64)
+        return x / a, 2 * x.sin() / (x + x.sin() * x.cos())
+
+    (p, a), (q, b) = map(roots, half)
+    m = (p[:, None] ** 2 + q**2).sqrt()
+    back = (m - coefficient) / (m + coefficient)
+
+    def exact(points):
+        x, y, z = (points @ torch.from_numpy(TURN)).T[..., None, None]
+        along = ((-m * x).exp() + back * (m * (x - 2 * length)).exp()) / (
+            1 + back * (-2 * m * length).exp()
+        )
+        return (along * a[:, None] * (p[:, None] * y).cos() * b * (q * z).cos()).sum((1, 2))
+
+    bar = _turned_box([0, -half[0], -half[1]], [length, *half])
+    conditions = [itd.Dirichlet(1, _turned_box([-1, -1, -1], [0, 1, 1])), itd.Robin(coefficient, 0)]
+    return closed_form(itd.Poisson(bar, boundary=conditions), exact)
+
+
+def _wedge(corners, power, free):
+    """r^power cos(power angle) about the origin, turned by 0.3; insulated on the sides `free`."""
+    turn = torch.tensor(
+        [[math.cos(0.3), math.sin(0.3)], [-math.sin(0.3), math.cos(0.3)]],
+        dtype=torch.float64,
+        device="cpu",
+    )
+
+    def exact(points):
+        x, y = (points @ turn.to(points).T).T
+        angle = (torch.atan2(y, x) + 0.1).remainder(2 * math.pi) - 0.1
+        return (x**2 + y**2) ** (power / 2) * (power * angle).cos()
+
+    solid, region = (gm.Polygon(turn.new_tensor(x) @ turn) for x in (corners, free))
+    return closed_form(
+        itd.Poisson(solid, boundary=[itd.Neumann(0, region), itd.Dirichlet(exact)]), exact
+    )
+
+
+def inner_corner():
+    corners = [[0, 0], [1, 0], [1, 1], [-1, 1], [-1, -1], [0, -1]]
+    return _wedge(corners, 2 / 3, [[0, 0], [2, 0], [2, -2], [0, -2]])
+
+
+def half_held_side():
+    """A straight side is held up to a point, and insulated from there on."""
+    return _wedge([[-1, 0], [1, 0], [1, 1], [-1, 1]], 1 / 2, [[0, 0], [2, 0], [2, -1], [0, -1]])
+
+
+def cooled_shell(inner=0.96, coefficient=20.0):
+    """A wall of 1/50 of the diameter with a source, cooled on both sides."""
+    rows = [[1 / inner**2 + coefficient / inner, coefficient], [coefficient - 1, coefficient]]
+    a, b = np.linalg.solve(rows, [coefficient * inner**2 / 6 - inner / 3, coefficient / 6 + 1 / 3])
+    problem = itd.Poisson(
+        thin_shell(inner).problem.geometry, source=1, boundary=[itd.Robin(coefficient, 0)]
+    )
+    return closed_form(problem, lambda p: a / p.norm(dim=1) + b - squared(p) / 6)
+
+
+def soft_core(radius=0.55, k=0.1):
+    """A ball with a source and a core of another material, cooled outside."""
+    problem = itd.Poisson(
+        gm.Sphere([0] * 3, 1),
+        source=6,
+        conductivity=lambda p: 1 + (k - 1) * (squared(p) < radius**2),
+        boundary=[itd.Robin(4, 0)],
+    )
+    return closed_form(
+        problem, lambda p: 1.5 - squared(p) + (1 / k - 1) * (radius**2 - squared(p)).clamp_min(0)
+    )
+
+
+def nafems_t4():
+    """u(0.6, 0.2) is 18.254."""
+    conditions = [itd.Dirichlet(100, "ymin"), itd.Neumann(0, "xmin"), itd.Robin(750, 0)]
+    return itd.Poisson(gm.Box([0, 0], [0.6, 1]), conductivity=52, boundary=conditions)
+
+
+def u_shape(slit):
+    """The arms' ends are held at 1 and 0."""
+    solid = gm.Box([0, 0, 0], [1, 1, 0.3]) - gm.Box(
+        [0.2, 0.513 - slit / 2, -1], [2, 0.513 + slit / 2, 1]
+    )
+    return itd.Poisson(solid, boundary=[itd.Dirichlet(lambda p: (p[:, 1] > 0.513) * 1.0, "xmax")])
 
 
 def two_layers(interface=0.437, contrast=100.0):

@@ -3,12 +3,10 @@ from pathlib import Path
 import numpy as np
 import torch
 import trimesh
-from scipy.spatial.transform import Rotation
 
 import geometry_models as gm
 
 FIXTURES = Path(__file__).parent / "fixtures"
-TURN = Rotation.from_rotvec([0.3, -0.5, 0.4]).as_matrix()
 
 
 def relative(found, expected):

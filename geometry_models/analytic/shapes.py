@@ -52,7 +52,7 @@ class Sphere(Geometry):
         ball = centred(ball, ball.vertices, gaps, torch.ones_like(gaps))
         radius = float(self.radius.detach())
         ball.vertices = self.center.detach().to(gaps) + radius * ball.vertices
-        ball.deviation *= radius
+        ball.deviation, ball.roughness = radius * ball.deviation, radius * ball.roughness
         return ball
 
 

@@ -19,6 +19,8 @@ SHARE = 0.25
 _FIRST_CELLS = 32
 _NODES_PER_FACET = 12
 _ROOT_STEPS = 5
+#: The root mean square of a parabola about its mean, relative to its height.
+_LEFT_OF_GAP = 0.25
 #: Normals at the ends of an edge whose cosine is lower lie on two sides of a crease.
 _CREASE = 0.9
 #: The outer nodes lie this far within the box, whose faces close the surface.
@@ -106,7 +108,8 @@ def centred(surface: Surface, normals: Tensor, gaps: Tensor, is_curved: Tensor) 
     vertices = surface.vertices - dim / (dim + 1) * mean[:, None] * normals
     squares = gaps.square() if dim == 3 else 4 * gaps.square() / areas.clamp_min(1e-300)
     error = float(0.65 * squares.minimum(areas).sum() / areas.sum())
-    return Surface(vertices, surface.faces, float(gaps.abs().max()), error)
+    roughness = _LEFT_OF_GAP * float((gaps.square() @ areas / areas.sum()).sqrt())
+    return Surface(vertices, surface.faces, float(gaps.abs().max()), roughness, error)
 
 
 def _roots(level: Level, inner: Tensor, outer: Tensor, low: Tensor, high: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from ..support.errors import TangledError
 from ..surfaces.booleans import Facets, from_manifold, to_manifold
 from ..surfaces.triangles import area_vectors, components, edge_groups, signed_volume, unit
+from .holes import caps
 from .repair import Repaired
 from .winding import CONTACT, Winding, has_buried_faces
 
@@ -22,25 +23,16 @@ def _sheets(vertices: NDArray, faces: NDArray) -> Facets:
     return vertices[keys % len(vertices)], corners.reshape(-1, 3)
 
 
-def _capped(vertices: NDArray, faces: NDArray) -> Facets:
-    """Close each hole or crack with a fan about the middle of its rim."""
-    start, end = faces.ravel(), np.roll(faces, -1, 1).ravel()
-    edges = edge_groups(faces)[0]
-    surplus = np.bincount(edges, np.sign(end - start)).astype(np.int64)
-    if not surplus.any():
-        return vertices, faces
-    one = np.empty_like(surplus)
-    one[edges] = np.arange(len(edges))
-    rim = np.repeat(one, np.abs(surplus))
-    is_forward = np.sign(end - start)[rim] * surplus[edges[rim]] > 0
-    start, end = np.where(is_forward, [start[rim], end[rim]], [end[rim], start[rim]])
-    hole = np.unique(components(start, end, len(vertices))[start], return_inverse=True)[1]
-    lengths = np.linalg.norm(vertices[end] - vertices[start], axis=1) + 1e-300
-    weighted = lengths * (vertices[start] + vertices[end]).T / 2
-    middles = (
-        np.stack([np.bincount(hole, x) for x in weighted], 1) / np.bincount(hole, lengths)[:, None]
-    )
-    return np.r_[vertices, middles], np.r_[faces, np.c_[end, start, len(vertices) + hole]]
+def _capped(vertices: NDArray, faces: NDArray, winding: Winding) -> NDArray:
+    """Across a true hole the winding number is near one half. It is not where a crack runs all
+    round the solid, and a cap would cut it in two."""
+    if not len(added := caps(vertices, faces)):
+        return faces
+    areas = np.linalg.norm(area_vectors(vertices[np.r_[added, faces]]), axis=1)
+    is_wrong = np.abs(winding(vertices[added].mean(1)) - 0.5) > 0.4
+    if areas[: len(added)] @ is_wrong > _MOST_BURIED * areas.sum():
+        raise TangledError("The mesh's cracks cannot be closed one by one")
+    return np.r_[faces, added]
 
 
 def _united(vertices: NDArray, faces: NDArray) -> Facets:
@@ -81,14 +73,18 @@ def closed(repaired: Repaired, winding: Winding) -> Facets:
     vertices, faces = repaired.vertices, repaired.faces
     is_single = not repaired.bodies.any()
     if (is_single or not repaired.shared_edges) and not has_buried_faces(vertices[faces], winding):
-        return _capped(vertices, faces)
+        return vertices, _capped(vertices, faces, winding)
     if is_single:
-        united = _capped(vertices, faces)
+        united = vertices, _capped(vertices, faces, winding)
     else:
         # The sheets of a cracked surface close one another; bodies that touch close themselves.
         if not repaired.open_edges:
             vertices, faces = _sheets(vertices, faces)
-        vertices, faces = _capped(vertices, faces)
+        faces = (
+            _capped(vertices, faces, winding)
+            if repaired.open_edges
+            else np.r_[faces, caps(vertices, faces)]
+        )
         united = _united(vertices, faces)
         if _buried_share(*united) > _MOST_BURIED / 10:
             united = _united(_pressed(vertices, faces, winding.touches(vertices[faces])), faces)

@@ -1,5 +1,6 @@
 """The voxels about a solid, and the field and surfaces that follow from them."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -11,13 +12,16 @@ from torch.nn import functional
 from ..core.tracing import INSET
 from ..surfaces.contour import contour, restore_curves
 from ..surfaces.marching import zero_set
-from ..surfaces.surface import Surface
+from ..surfaces.surface import Facetting, Surface
 from ..surfaces.triangles import Triangles
 from . import segmentation
 
 # A solid with more surface than this, per voxel or in all, has no depth worth a distance tree.
 _MOST_SURFACE_SHARE = 0.3
 _MOST_SURFACE = 1_000_000
+#: The error of a solution for each face of the surface per voxel of the solid, from grey values and
+#: from a mask: scanned balls and pores with a known surface give these.
+_UNCERTAINTY = 0.012, 0.035
 
 
 class Content:
@@ -58,8 +62,7 @@ class Content:
 
     @cached_property
     def is_bulky(self) -> bool:
-        axes = range(self.mask.ndim)
-        crossings = sum(int(np.count_nonzero(np.diff(self.mask, axis=a))) for a in axes)
+        crossings = self.crossings
         share = crossings / int(np.count_nonzero(self.mask))
         return 0 < crossings < _MOST_SURFACE and (share < _MOST_SURFACE_SHARE or crossings < 50_000)
 
@@ -80,18 +83,37 @@ class Content:
                 count += len(vertices)
         return Triangles(*map(np.concatenate, zip(*pieces, strict=True)))
 
-    def closed_surface(self, device: torch.device) -> Surface:
-        """The field's zero set, which the outer faces of the voxels close."""
-        field, inset = self.field.to(device), INSET * max(self.mask.shape)
-        frame, axes = torch.from_numpy(self.frame).to(device), []
-        for axis, count in enumerate(field.shape):
-            ends = frame.new_tensor([0, inset]) - 0.5
-            axes.append(torch.cat([ends, frame.new_tensor(range(count)), count - 1 - ends.flip(0)]))
+    @cached_property
+    def crossings(self) -> int:
+        """Faces between a voxel of the solid and another."""
+        return sum(int(np.count_nonzero(np.diff(self.mask, axis=a))) for a in range(self.mask.ndim))
+
+    def closed_surface(self, facetting: Facetting) -> Surface:
+        """The field's zero set, which the outer faces of the voxels close. If it would have too
+        many facets, the field is averaged over blocks of voxels first."""
+        field, shape, dim = self.field.to(facetting.device), self.mask.shape, self.mask.ndim
+        stride = math.ceil(((dim - 1) * self.crossings / facetting.most) ** (1 / (dim - 1)))
+        if stride > 1:
+            blocks = [math.ceil(count / stride) for count in shape]
+            field = functional.interpolate(field[None, None], blocks, mode="area")[0, 0]
+        frame, axes = torch.from_numpy(self.frame).to(facetting.device), []
+        for axis, (count, length) in enumerate(zip(field.shape, shape, strict=True)):
+            ends = frame.new_tensor([0, INSET * max(shape)])
+            centres = (frame.new_tensor(range(count)) + 0.5) * length / count
+            axes.append(torch.cat([ends, centres, length - ends.flip(0)]) - 0.5)
             field = torch.cat([field.narrow(axis, 0, 1), field, field.narrow(axis, -1, 1)], axis)
-        vertices, faces = zero_set(functional.pad(field, (1, 1) * field.ndim, value=1e-4), axes)
+        vertices, faces = zero_set(functional.pad(field, (1, 1) * dim, value=1e-4), axes)
         faces = faces if np.linalg.det(self.frame[:, :-1]) > 0 else faces.flip(1)
-        deviation = 0.25 * float(np.linalg.norm(self.frame[:, :-1], axis=0).min())
-        return Surface(vertices @ frame[:, :-1].T + frame[:, -1], faces, deviation, is_traced=True)
+        deviation = 0.25 * max(stride, 1) * float(np.linalg.norm(self.frame[:, :-1], axis=0).min())
+        surface = Surface(
+            vertices @ frame[:, :-1].T + frame[:, -1], faces, deviation, is_traced=True
+        )
+        surface.uncertainty = (
+            _UNCERTAINTY[self.threshold is None] * self.crossings / int(np.count_nonzero(self.mask))
+        )
+        if stride > 1:
+            surface.error = surface.uncertainty * stride**2
+        return surface
 
 
 def voxel_indices(frame: NDArray, points: Tensor) -> Tensor:

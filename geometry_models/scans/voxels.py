@@ -180,7 +180,7 @@ class Voxels(Geometry):
         return change / slopes.clamp_min(0.02 / self._steps.max())
 
     def _surface(self, facetting: Facetting) -> Surface:
-        return self._content.closed_surface(facetting.device)
+        return self._content.closed_surface(facetting)
 
     def _within(self, box: Tensor) -> Geometry:
         box = box.detach().cpu()
@@ -245,7 +245,7 @@ class Voxels(Geometry):
         return np.unique(np.concatenate(found)).astype(np.float64).tolist()
 
     def _nearest_values(self, points: Tensor) -> Tensor:
-        """The array's value in the nearest voxel of the solid, or NaN if none is next to a point."""
+        """The array's value in the nearest voxel of the solid, or NaN if none is near."""
         content = self._content
         index = voxel_indices(content.frame, points.detach())
         last = index.new_tensor(content.mask.shape) - 1

@@ -87,6 +87,8 @@ def combined(operator: str, parts: Sequence[Surface], box: NDArray) -> Surface:
         torch.from_numpy(box[0] + size * found[0]).to(device),
         torch.from_numpy(found[1]).to(device),
         max(part.deviation for part in parts),
+        max(part.roughness for part in parts),
         max(part.error for part in parts),
         max(part.missed for part in parts),
+        uncertainty=max(part.uncertainty for part in parts),
     )

@@ -1,6 +1,7 @@
 """A solid's boundary as flat facets."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -15,6 +16,17 @@ class Facetting(NamedTuple):
     device: torch.device
 
 
+class Measures(NamedTuple):
+    volume: float
+    area: float
+    shadows: list[float]  # the area as each axis sees it
+
+    @property
+    def thickness(self) -> float:
+        """Of a plate with this volume and area."""
+        return 2 * self.volume / self.area
+
+
 @dataclass
 class Surface:
     """Closed, and facing outward. In 2D the facets are segments, with the solid on their left."""
@@ -23,17 +35,28 @@ class Surface:
     faces: Tensor  # [F, d]
     #: How far the facets may lie from the true boundary.
     deviation: float = 0.0
+    #: And how far they do in the mean.
+    roughness: float = 0.0
     #: The relative error that the facets may cause in a solution.
     error: float = 0.0
     #: The share of the true boundary that lies on walls or gaps too thin to be seen.
     missed: float = 0.0
     #: Whether it was traced on a grid, so that every facet is small.
     is_traced: bool = False
+    #: The relative error that the data themselves may cause, which no refinement removes.
+    uncertainty: float = 0.0
 
     @property
     def corners(self) -> Tensor:
         """[F, d, d]."""
         return self.vertices.index_select(0, self.faces.flatten()).unflatten(0, self.faces.shape)
+
+    @cached_property
+    def measures(self) -> "Measures":
+        corners = self.corners
+        vectors = area_normals(corners)
+        volume = float((vectors * (corners[:, 0] - self.vertices[0])).sum()) / corners.shape[1]
+        return Measures(volume, float(vectors.norm(dim=1).sum()), vectors.abs().sum(0).tolist())
 
     def at_vertices(self, values: Tensor) -> Tensor:
         """Sum values [F, ...] over the facets about each vertex."""

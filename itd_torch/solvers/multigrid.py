@@ -5,10 +5,12 @@ from torch import Tensor
 
 from ..errors import IndefiniteError
 from ..operators.hierarchical import HierarchicalOperator
-from ..space.cut.splines import COARSEST
+from ..space.cut.indexing import extremes, take
+from ..space.cut.splines import COARSEST, Level
 from ..space.sparse import entries, from_rows, multiply
 
 _DEGREE = 3
+_ROUNDING = 1e-8
 _LARGEST_DENSE = 3000
 
 
@@ -28,11 +30,10 @@ class Multigrid:
             sum(splines.sizes[:first]),
         )
         self.matrices, self.scales = operator.matrices[first:], list[Tensor]()
-        for matrix, is_used in zip(
-            self.matrices, operator.is_used[self.skipped :].split(self.sizes), strict=True
-        ):
+        used = operator.is_used[self.skipped :].split(self.sizes)
+        for level, matrix, is_used in zip(self.levels, self.matrices, used, strict=True):
             rows, columns, values = entries(matrix)
-            diagonal = values[rows == columns][:, None].where(is_used, 1)
+            diagonal = _above_rounding(values[rows == columns], level).where(is_used, 1)
             if not (diagonal > 0).all():
                 raise IndefiniteError
             scale = diagonal.rsqrt() * is_used
@@ -82,6 +83,17 @@ class Multigrid:
             changes[position] += self._smoothed(position, remainder)
             total += changes[position]
         return torch.cat([torch.zeros_like(residual[: self.skipped]), *changes])
+
+
+def _above_rounding(diagonal: Tensor, level: Level) -> Tensor:
+    """[N m, 1]. A coarse spline may touch the solid so little that its energy is only the rounding
+    of its neighbours'."""
+    diagonal = diagonal.view(level.count, -1)
+    largest = (
+        take(diagonal.amax(1), level.functions).amax(1, keepdim=True).expand_as(level.functions)
+    )
+    nearby = extremes(largest.flatten(), level.functions.flatten(), level.count, "amax")
+    return (diagonal + _ROUNDING * nearby[:, None]).view(-1, 1)
 
 
 def _inverse(matrix: Tensor, scale: Tensor) -> Tensor:

@@ -8,8 +8,8 @@ import pytest
 import SimpleITK
 import tifffile
 import torch
-from cases import ball_voxels
-from helpers import TURN, points_in, relative
+from cases import TURN, ball_voxels
+from helpers import points_in, relative
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image

@@ -3,7 +3,7 @@ import math
 import cases
 import numpy as np
 import pytest
-from helpers import TURN
+from cases import TURN
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage

@@ -5,7 +5,6 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-import geometry_models as gm
 import itd_torch as itd
 from itd_torch.lowrank.arrays import Dense, Modes, Tucker
 from itd_torch.lowrank.compress import compress_slabs
@@ -17,6 +16,7 @@ from itd_torch.space.ansatz import Ansatz
 from itd_torch.space.bases import Line
 from itd_torch.space.grid import Grid, Sampled, centres
 from itd_torch.terms.bff.fixed_form import FixedForm
+from itd_torch.terms.bff.form import FixedProblem
 
 seeds = st.integers(0, 1000)
 bases = st.one_of(
@@ -103,7 +103,8 @@ def rough_form(seed, cells):
         Sampled(Dense(normal(seed, *shape) - 0.5), shape),
         0.4,
     )
-    return FixedForm([itd.Poisson(gm.Box(*grid.box), source=1)], [ansatz], 3, torch.float64)
+    one = grid.box.new_ones(())
+    return FixedForm([FixedProblem((one,), one, 0 * one)], [ansatz], 3, torch.float64)
 
 
 @given(seeds, st.sampled_from([(5, 4), (3, 4, 3)]))

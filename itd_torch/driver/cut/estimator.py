@@ -20,8 +20,9 @@ from ..method import Estimate, flux_changes
 from ..options import Options
 
 # Calibrated by scripts/accuracy.py, whose table of mixed conditions shows how they do.
-_SAFETY, _LOCAL = 1.3, 1.0
-_LEAST_FALL = 0.8
+_LEAST_FALL, _MEMORY = 0.75, 0.6
+_FEWEST_LEAVES = {2: 0.06, 3: 0.005}
+_LOCAL_PART, _FAR_PART = 0.3, 0.16
 #: Refinement aims at this share of `tol`, and removes about this share of what it marks.
 _AIM, _GAIN = 0.7, 0.65
 _FEWEST_MARKED, _MOST_MARKED = 0.4, 0.8
@@ -37,10 +38,16 @@ class Snapshot:
     indicators: dict[int, Indicators]
     fluxes: list[list[float]]  # [R][those asked for]
     passing: list[float]
+    size: int
+    pollution: Tensor | None = None  # [R], once it is estimated
 
     @property
     def energy(self) -> Tensor:
         return torch.cat([x.energy for x in self.indicators.values()]).sum(0)
+
+    @property
+    def local(self) -> Tensor:
+        return torch.cat([x.field for x in self.indicators.values()]).sum(0).clamp_min(1e-300)
 
 
 def snapshot(sums: Summation, options: Options, size: int = 1) -> Snapshot:
@@ -65,7 +72,7 @@ def snapshot(sums: Summation, options: Options, size: int = 1) -> Snapshot:
     to_powers = [form.element.polynomials.T] * form.element.dim
     polynomials = {depth: along_axes(x, to_powers) for depth, x in sums.coefficients.items()}
     leaves = {depth: terms.interior.fragments for depth, terms in form.layers.items()}
-    return Snapshot(polynomials, leaves, found, fluxes.tolist(), passing.tolist())
+    return Snapshot(polynomials, leaves, found, fluxes.tolist(), passing.tolist(), size)
 
 
 def _squares(form: CutForm, now: Snapshot, before: Snapshot, is_solved: list[Tensor]) -> Tensor:
@@ -100,6 +107,14 @@ def _squares(form: CutForm, now: Snapshot, before: Snapshot, is_solved: list[Ten
     return total.clamp_min(0)
 
 
+def _left_of_change(fall: Tensor) -> Tensor:
+    """The error, as a multiple of the last change, when the residual's energy fell by this factor.
+
+    A geometric series gives fall / (1 - fall). At edges u converges more slowly than that.
+    """
+    return (1.4 * fall.sqrt()).minimum(3.2 * fall).maximum(1.2 * fall / (1 - fall))
+
+
 @dataclass
 class Assessment:
     estimate: Estimate
@@ -111,13 +126,23 @@ def assess(
     form: CutForm, now: Snapshot, before: Snapshot | None, is_solved: list[Tensor]
 ) -> list[Assessment]:
     energy = now.energy.clamp_min(1e-300)
-    local = torch.cat([x.field for x in now.indicators.values()]).sum(0).clamp_min(1e-300)
+    local = now.local
     change, rise, whole = _squares(form, now, before or now, is_solved).sqrt()
     # The rise over the walls' level is the stricter measure, unless it is nothing but rounding.
     size = rise.minimum(whole).maximum(1e-9 * whole).clamp_min(1e-300)
     fall = (energy / (before or now).energy.clamp_min(1e-300)).clamp_max(_LEAST_FALL)
-    factor = _SAFETY * fall / (1 - fall)
-    far, near = factor * change / size, _LOCAL * local.sqrt() / size
+    factor = _left_of_change(fall)
+    earlier = (before or now).local
+    # Part of the change is what the leaves got wrong within themselves, which is counted apart.
+    far = factor * (change**2 - _LOCAL_PART * earlier).maximum(_FAR_PART * change**2).sqrt() / size
+    near = local.sqrt() / size
+    if before is not None and before.size > 1:
+        # All cells were halved, so the change shows the most that their errors can have been.
+        near = near * (1.2 * change / earlier.sqrt()).clamp(0.5, 1)
+    # One step may change little by chance, so the estimate before it keeps a say.
+    if before is not None and before.pollution is not None:
+        far = far.maximum(_MEMORY * fall * before.pollution)
+    now.pollution = far if before and before.size == 1 else None
     found = []
     for k, (left, pollution, own) in enumerate(
         zip(factor.tolist(), far.tolist(), near.tolist(), strict=True)
@@ -138,10 +163,12 @@ def share_to_mark(estimate: float, tol: float) -> float:
     return min(max((1 - _AIM * tol / estimate) / _GAIN, _FEWEST_MARKED), _MOST_MARKED)
 
 
-def marked(shares: dict[int, Tensor], share: float) -> dict[int, Tensor]:
+def marked(shares: dict[int, Tensor], share: float, dim: int) -> dict[int, Tensor]:
     """The fewest leaves that hold this share of the error."""
     ranked = torch.cat(list(shares.values())).sort(descending=True)[0]
     count = int((ranked.cumsum(0) < share * ranked.sum()).sum())
+    # A step of a few cells would say too little of the rest.
+    count = max(count, int(_FEWEST_LEAVES[dim] * len(ranked)))
     return {
         depth: x >= ranked[min(count, len(ranked) - 1)].clamp_min(1e-300)
         for depth, x in shares.items()

@@ -48,11 +48,11 @@ class CutCells(Method):
     def __init__(
         self, form: WeakForm, solid: Solid, options: Options, tracks: bool, jumps: bool
     ) -> None:
-        """Where a modulus `jumps`, u has a kink, which a smooth basis could not follow."""
+        """`jumps` says whether a modulus does."""
         super().__init__(form, solid, options, tracks)
-        self.element = element_of(
-            options.basis or BSpline(1 if jumps else 2), solid.dim, options.device
-        )
+        # A smooth basis cannot follow the kink at a jump, and gains nothing on features of a few voxels.
+        basis = options.basis or BSpline(1 if jumps or solid.is_rough else 2)
+        self.element = element_of(basis, solid.dim, options.device)
         named = [(k, wall) for k, wall in enumerate(form.walls) if isinstance(wall.on, str)]
         is_flat = (
             solid.flat_faces(solid.bounds.detach().to(options.device, torch.float64))
@@ -126,6 +126,8 @@ class CutCells(Method):
                 if is_scan
                 else NotReachedError(f"{remedy} Raise that, or tol.")
             )
+        if estimate.worst < tree.surface.uncertainty:
+            raise DataLimitError
         shares = {d: x * (d < system.plan.deepest) for d, x in now.assessment.shares.items()}
         if sum(float(x.sum()) for x in shares.values()) < _LEAST_SHARE or self._steps > _MOST_STEPS:
             if is_scan:
@@ -147,7 +149,7 @@ class CutCells(Method):
 
     def _cells_to_split(self, shares: dict[int, Tensor], share: float) -> list[Tensor]:
         """With those that other members want."""
-        system, chosen = self.system, marked(shares, share)
+        system, chosen = self.system, marked(shares, share, self.solid.dim)
         marks = [layer.fragments.parents[:0] for layer in system.tree.layers]
         for depth, is_marked in chosen.items():
             marks[depth] = system.form.layers[depth].interior.fragments[

@@ -6,20 +6,25 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from geometry_models import GeometryError
+from geometry_models.core.tracing import SHARE
 from geometry_models.solid import Solid
-from geometry_models.surfaces.surface import Facetting, Surface, area_normals
+from geometry_models.surfaces.surface import Facetting, Surface
 
+from ...problem.weak_form import WeakForm
 from ...space.cut.element import Element
 from ...space.grid import Grid
+from ..method import EMPTY
 from ..options import Options
 
 #: Active cells of the first grid, at a tolerance of 1e-2 and for quadratics, by dimension.
 _FIRST_CELLS = {2: 150, 3: 600}
-_MOST_FIRST_CELLS = 80_000
+_MOST_FIRST_CELLS = 60_000
 #: Each refinement clips the facets again, so a surface with many starts on a finer grid.
 _FACETS_A_CELL = 30
 #: The longest first step, in mean thicknesses of the solid.
 _THICKNESSES = 2.5
+_ROUGHNESS = 5
 #: Keys of cells must fit in 63 bits.
 _KEY_BITS = 58
 #: Measured: a facet's polygons, pieces and points, while its cells are integrated.
@@ -34,10 +39,17 @@ def accuracy_of(options: Options, element: Element) -> float:
     return min(max(2 / most ** (element.basis.order + 1), options.tol / 10), 1e-2)
 
 
-def facetting_of(options: Options, element: Element) -> Facetting:
-    return Facetting(
-        accuracy_of(options, element), int(0.6 * options.memory / _FACET_BYTES), options.device
-    )
+def surface_of(solid: Solid, element: Element, options: Options, traced: bool) -> Surface:
+    accuracy, most = accuracy_of(options, element), int(0.6 * options.memory / _FACET_BYTES)
+    surface = solid.surface(Facetting(accuracy, most, options.device), traced=traced)
+    if not len(surface.faces):
+        raise GeometryError(EMPTY)
+    # u may rise within half the thickness, so the walls' places matter by that measure.
+    excess = _ROUGHNESS * surface.roughness / (accuracy * surface.measures.thickness)
+    if excess > 1:
+        finer = accuracy * min(1.0, surface.error / (SHARE * accuracy) * 1.5) / excess
+        surface = solid.surface(Facetting(finer, most, options.device), traced=traced)
+    return surface
 
 
 def bytes_needed(
@@ -64,8 +76,9 @@ class Plan:
 
 
 def make_plan(
-    surface: Surface, solid: Solid, element: Element, options: Options, components: int, loads: int
+    surface: Surface, solid: Solid, element: Element, options: Options, forms: list[WeakForm]
 ) -> Plan:
+    form, loads = forms[0], len(forms)
     bounds, dim = solid.bounds.detach().to(surface.vertices), solid.dim
     box = options.box_about(bounds)
     if options.box is not None:  # the grid still ends at flat boundary
@@ -73,20 +86,18 @@ def make_plan(
     box = torch.stack(
         [box[0].minimum(surface.vertices.amin(0)), box[1].maximum(surface.vertices.amax(0))]
     )
-    corners, sides = surface.corners - box[0], (box[1] - box[0]).tolist()
-    vectors = area_normals(corners)
-    volume, area = float((vectors * corners[:, 0]).sum()) / dim, float(vectors.norm(dim=1).sum())
-    thickness = 2 * volume / area
+    sides, facets, measures = (box[1] - box[0]).tolist(), len(surface.faces), surface.measures
+    volume, thickness = measures.volume, measures.thickness
 
     def active(steps: list[float]) -> float:
         whole = math.prod(
             math.ceil(side / step - 1e-6) for side, step in zip(sides, steps, strict=True)
         )
-        shadows = sum(step * float(x) for step, x in zip(steps, vectors.abs().sum(0), strict=True))
+        shadows = sum(step * x for step, x in zip(steps, measures.shadows, strict=True))
         return min(whole, (volume + shadows / 2) / math.prod(steps))
 
     def need(steps: list[float]) -> float:
-        return bytes_needed(active(steps), len(corners), element, components, loads)
+        return bytes_needed(active(steps), facets, element, form.components, loads)
 
     if (cells := options.fixed_cells(sides)) is not None:
         steps = [side / n for side, n in zip(sides, cells, strict=True)]
@@ -94,14 +105,20 @@ def make_plan(
             raise options.too_large(cells, need(steps))
         return Plan(Grid(box, cells), box, 0, thickness)
 
+    scale = (3 / element.width) ** dim
     wanted = _FIRST_CELLS[dim] * (1e-2 / min(max(options.tol, 3e-4), 3e-2)) ** 0.5
-    wanted = max(wanted, len(corners) / _FACETS_A_CELL) * (3 / element.width) ** dim
+    wanted = max(wanted, facets / _FACETS_A_CELL) * scale
+    # Between held walls u is a parabola, which a curved wall bends within each cell.
+    is_held = form.walls[-1].on is None and form.walls[-1].is_held
+    thicknesses = (
+        _THICKNESSES * (min(options.tol, 3e-2) / 1e-2) ** (1 / 3) / (2.4 if is_held else 1)
+    )
     step = max(sides) / 2
     while (
         need([step / 1.05] * dim) < options.memory
-        and (count := active([step] * dim)) < _MOST_FIRST_CELLS
+        and (count := active([step] * dim)) < _MOST_FIRST_CELLS * scale
     ):
-        if count >= wanted and step <= _THICKNESSES * thickness:
+        if count >= wanted and step <= thicknesses * thickness:
             break
         step /= 1.05
     deepest = _KEY_BITS // dim - math.ceil(math.log2(max(sides) / step + 1))
@@ -109,7 +126,12 @@ def make_plan(
     steps = [side / round(side / step) if side > 0.7 * step else step for side in sides]
     if solid.voxel is not None:
         voxel = math.prod(solid.voxel) ** (1 / dim)
-        finest = _finest_cell(volume / voxel**dim, element) * voxel
+        # Past the finest cell, refinement would resolve the noise of the scan at great cost.
+        finest = (
+            element.degree
+            * voxel
+            * (1 if volume > 1e5 * voxel**dim else 0.5 if volume > 1e4 * voxel**dim else 0.25)
+        )
         steps = [size * 2 ** round(math.log2(max(step, finest) / size)) for size in solid.voxel]
         while need(steps) > options.memory and max(steps) < max(sides):
             steps = [2 * size for size in steps]
@@ -119,10 +141,3 @@ def make_plan(
     return Plan(
         Grid(torch.stack([box[0], upper.maximum(box[1])]), cells), box, min(deepest, 22), thickness
     )
-
-
-def _finest_cell(voxels: float, element: Element) -> float:
-    """In voxels. Past it, refinement would resolve the noise of the scan at great cost."""
-    if not element.is_smooth:
-        return 1 if voxels > 1e5 else 0.5 if voxels > 1e4 else 0.25
-    return 4 if voxels > 1e6 else 2 if voxels > 1e5 else 1 if voxels > 1e4 else 0.5

@@ -19,13 +19,13 @@ from ...space.cut.splines import Splines
 from ...space.cut.tree import Tree
 from ...terms.cut.form import CutForm
 from ...terms.cut.totals import Summation
-from ..method import EMPTY
 from ..options import Options
 from .estimator import Assessment, Snapshot, assess, snapshot
 from .islands import find_islands
-from .plan import accuracy_of, facetting_of, make_plan
+from .plan import accuracy_of, make_plan, surface_of
 
 _MOST_BOOST = 100
+_LOOSER = 4
 
 
 class System:
@@ -57,12 +57,8 @@ class System:
     def _begin(self, progress: Progress, traced: bool) -> None:
         options, element, self.is_traced = self.options, self.element, traced
         with progress.timing("geometry"):
-            surface = self.solid.surface(facetting_of(options, element), traced=traced)
-            if not len(surface.faces):
-                raise GeometryError(EMPTY)
-            self.plan = make_plan(
-                surface, self.solid, element, options, self.forms[0].components, len(self.forms)
-            )
+            surface = surface_of(self.solid, element, options, traced)
+            self.plan = make_plan(surface, self.solid, element, options, self.forms)
             self.tree = Tree(surface, self.plan.grid)
         with progress.timing("assembly"):
             self.form = CutForm(
@@ -126,6 +122,8 @@ class System:
 
     def _solve(self, progress: Progress) -> None:
         form, tol = self.form, self.options.solver_tol
+        # The residual is measured in the energy norm, in which a grid's own error is far above tol.
+        iterated = tol * (1 if self.options.cells is not None else _LOOSER)
         with progress.timing("assembly"):
             splines = Splines(self.tree, self.element, form.components, self.islands.is_solved)
             self.operator: HierarchicalOperator = HierarchicalOperator(form, splines)
@@ -139,7 +137,7 @@ class System:
                 coarse, start = self.operator.below_grid(), torch.zeros_like(loads)
                 size = sum(coarse.splines.sizes)
                 start[:size] = by_multigrid(
-                    coarse, loads[:size], None, rest, FullOrder(), tol, progress
+                    coarse, loads[:size], None, rest, FullOrder(), iterated, progress
                 ).x
                 self._before = snapshot(self._summation(start), self.options, size=2)
         if isinstance(self.solver, PGD):
@@ -155,6 +153,6 @@ class System:
         if isinstance(self.solver, FullOrder):
             with progress.timing("solver"):
                 self.solved = by_multigrid(
-                    self.operator, loads, start, rest, self.solver, tol, progress
+                    self.operator, loads, start, rest, self.solver, iterated, progress
                 )
         self._last = splines, self.solved.x

@@ -82,6 +82,28 @@ class Element:
         values, slopes = self._at_nodes
         return [slopes / steps[a] if a == axis else values for a in range(self.dim)]
 
+    def calculus(self, steps: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """From coefficients to the gradient at the Gauss points [W, d Q]; from a flux there to its
+        divergence [d Q, Q], and to its normal part on the faces [d Q, 2 d points^(d - 1)]."""
+        axes, same = range(self.dim), torch.ones_like(self.nodes).diag()
+        slopes, ends = (
+            self.interpolants(self.nodes, slope=True),
+            self.interpolants(steps.new_tensor([0, 1])),
+        )
+
+        def along(axis: int, matrix: Tensor) -> Tensor:
+            return reduce(torch.kron, [matrix.contiguous() if a == axis else same for a in axes])
+
+        gradient = [
+            reduce(torch.kron, [x.T.contiguous() for x in self.tables(a, steps)]) for a in axes
+        ]
+        faces = [torch.cat([along(a, end[:, None]) for end in ends.T], 1) for a in axes]
+        return (
+            torch.cat(gradient, 1),
+            torch.cat([along(a, slopes / steps[a]) for a in axes]),
+            torch.block_diag(*faces),
+        )
+
     @cached_property
     def _at_nodes(self) -> tuple[Tensor, Tensor]:
         return self.functions(self.nodes).T, self.functions(self.nodes, slope=True).T

@@ -30,6 +30,13 @@ class Simplices:
     #: Of points alone: whether the solid ends there (1) or begins (-1).
     signs: Tensor | None = None
 
+    def select(self, rows: Tensor) -> "Simplices":
+        corners = torch.stack([take(row, rows) for row in self.corners.flatten(0, 1)])
+        signs = None if self.signs is None else take(self.signs, rows)
+        return Simplices(
+            corners.unflatten(0, self.corners.shape[:2]), take(self.polygons, rows), signs
+        )
+
     @cached_property
     def normals(self) -> Tensor:
         """[axis, N]: outward, and as long as each simplex is large."""

@@ -1,16 +1,19 @@
 """The fragments of a solid on a grid, and on its halvings where they are wanted."""
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from geometry_models.support.errors import TangledError
-from geometry_models.surfaces.surface import Surface, area_normals
+from geometry_models.surfaces.surface import Surface
 
 from ..grid import Grid
 from .fragments import Fragments, Passages, cut_fragments, filled, passages, uncut
 from .indexing import (
+    batches,
     cell_keys,
     components,
     distinct_pairs,
@@ -21,7 +24,7 @@ from .indexing import (
     totals,
     where,
 )
-from .pieces import Pieces
+from .pieces import Pieces, Simplices
 from .polygons import Polygons, joined
 
 #: Per axis, the fragments below and above each open face.
@@ -47,6 +50,16 @@ class Layer:
     def keys(self) -> Tensor:
         return cell_keys(self.fragments.cells, self.counts)
 
+    def nearby_volumes(self) -> Tensor:
+        """[n]: of each fragment, with a part of those that hold it through its open faces."""
+        parts = self.fragments
+        total = parts.volumes.clamp_min(0)
+        for axis, (lower, upper) in enumerate(self.links):
+            shares = take(parts.openings[:, 2 * axis + 1], lower).clamp_min(0) / 2
+            for own, other in ((lower, upper), (upper, lower)):
+                total = total + totals(shares * take(parts.volumes, other), own, len(total))
+        return total * self.steps.prod()
+
 
 @dataclass
 class Leaves:
@@ -54,16 +67,31 @@ class Leaves:
 
     depth: int
     index: Tensor  # [n], rising, in the layer
-    pieces: Pieces
-    owners: Tensor  # [P], the position in `index` of each polygon's fragment
+    chain: list[Simplices]  # as `Pieces` has it
+    owners: Tensor  # [P], the position among all leaves of each polygon's fragment
+    facets: Tensor  # [P]
+    first: int = 0  # the position of these
+
+    def parts(self, most: int) -> Iterator["Leaves"]:
+        """With about `most` leaves and simplices each."""
+        keys = [take(self.owners, simplices.polygons).sort(stable=True) for simplices in self.chain]
+        for part in batches(1 + keys[0][0].bincount(minlength=len(self.index)), most):
+            ends = self.index.new_tensor([part.start, part.stop])
+            rows = [
+                order[slice(*torch.searchsorted(owners, ends).tolist())] for owners, order in keys
+            ]
+            chain = [simplices.select(x) for simplices, x in zip(self.chain, rows, strict=True)]
+            yield replace(self, index=self.index[part], chain=chain, first=part.start)
+
+    def leaves_of(self, simplices: Simplices) -> Tensor:
+        return take(self.owners, simplices.polygons) - self.first
 
 
 class Tree:
     def __init__(self, surface: Surface, grid: Grid) -> None:
         self.surface, self.grid, self.layers = surface, grid, list[Layer]()
-        polygons, corners = Polygons.of(surface, grid), surface.corners - grid.box[0]
-        steps = grid.sides / grid.box.new_tensor(grid.cells)
-        volume = (area_normals(corners) * corners[:, 0]).sum() / (grid.dim * steps.prod())
+        polygons = Polygons.of(surface, grid)
+        volume = surface.measures.volume * math.prod(grid.cells) / grid.sides.prod()
         none = polygons.owners[:0]
         #: The leaves that the last change made, until they are integrated.
         self.fresh = [self._grow(0, polygons, uncut(none.view(0, grid.dim), none), volume[None])]
@@ -100,14 +128,28 @@ class Tree:
             layer,
             Passages(*map(torch.cat, zip(vars(old).values(), vars(new).values(), strict=True))),
         )
-        return Leaves(depth, start + numbers(len(fragments), none), pieces, polygons.owners)
+        return Leaves(
+            depth,
+            start + numbers(len(fragments), none),
+            pieces.chain,
+            polygons.owners,
+            polygons.facets,
+        )
 
     def leaves(self) -> list[Leaves]:
         found = []
         for depth, layer in enumerate(self.layers):
             if len(index := where(layer.is_leaf)):
                 owners = take(layer.is_leaf.cumsum(0) - 1, layer.polygons.owners)
-                found.append(Leaves(depth, index, Pieces(layer.polygons, self.grid.dim), owners))
+                found.append(
+                    Leaves(
+                        depth,
+                        index,
+                        Pieces(layer.polygons, self.grid.dim).chain,
+                        owners,
+                        layer.polygons.facets,
+                    )
+                )
         return found
 
     def bodies(self) -> tuple[Tensor, int]:

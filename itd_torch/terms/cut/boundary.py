@@ -26,12 +26,13 @@ from ...space.cut.element import along_axes
 from ...space.cut.indexing import numbers, take, totals, where
 from .cells import Cells
 from .interior import Interior
-from .moments import points_on, surface_weights
+from .moments import points_along, points_on, surface_weights
 from .records import Pattern, Records, Weights, pattern_of, symmetric
 
-#: In a basis with kinks no neighbour holds a sliver; its penalty may be this many times higher.
+#: A sliver's penalty is at most this many times that of the solid about it.
 _SLIVER_PENALTY = 10
-_PROP = 12
+_PENALTY = 4
+_PROP = 100
 _SAMPLES_A_LEAF = 10
 #: The energy that a residual r leaves: these times r^2 h / modulus, or r^2 / penalty where held.
 _FREE_SHARE, _HELD_SHARE = 0.05, 0.3
@@ -156,26 +157,38 @@ class WallTerms:
         self.normals = vectors / self.areas
         self.leaf_areas = totals(self.areas.detach(), self.owners, cells.count)
         self.stiffness, element = interior.stiffness, cells.element
-        # Enough to outweigh the flux through the wall, which the nearby solid's energy bounds.
-        scale, least = 4 * element.basis.order**2 * cells.accuracy.penalty, 1 / cells.steps.min()
-        nearby = self.leaf_areas / cells.nearby_volumes.clamp_min(1e-300)
-        nearby = nearby.clamp(2 * least, 1e6 * least)
-        own = self.leaf_areas / (cells.fragments.volumes.clamp_min(1e-12) * cells.steps.prod())
-        self.trust, self.props = torch.ones_like(own), torch.zeros_like(own)
-        if element.is_smooth:
-            # The outermost spline on a sliver of width s can gain s^3 and lose penalty s^4.
-            shares = self.leaf_areas / (least * cells.steps.prod())
-            self.props = (
-                _PROP * boost * shares * (least / (scale * nearby)) ** 3 * (own > 2 * nearby)
+        # The penalty outweighs the flux through the wall, which the leaf's own energy bounds.
+        scale, least = _PENALTY * element.basis.order**2, 1 / cells.steps.min()
+        own, nearby = (
+            (self.leaf_areas / volumes.clamp_min(1e-300)).clamp(2 * least, most * least)
+            for volumes, most in (
+                (cells.fragments.volumes * cells.steps.prod(), 1e12),
+                (cells.nearby_volumes, 1e3),
             )
-        else:
-            needed = own.maximum(nearby)
-            nearby = needed.minimum(_SLIVER_PENALTY * nearby)
-            self.trust = nearby / needed
-        self.penalties = boost * scale * self.stiffness * nearby
+        )
+        taken = own.minimum(_SLIVER_PENALTY * nearby)
+        self.penalties = boost * scale * self.stiffness * taken
+        # A sliver gets less. A smooth spline on it, of width s, can then gain s^3 where it loses
+        # penalty s^4, which a little stiffness in the void makes up for. One with kinks can gain
+        # more, so there the wall's flux counts only in part.
+        self.trust = torch.ones_like(own) if element.is_smooth else taken / own
+        shares = self.leaf_areas / (least * cells.steps.prod()) * (own > taken)
+        self.props = _PROP * boost * shares * (least / (scale * taken)) ** 3 * element.is_smooth
+        # What the rule has taken from the solid's energy is no longer there to bound the flux.
+        self.props += boost * cells.accuracy.rule * (self.leaf_areas > 0)
+
+    @property
+    def _varies(self) -> bool:
+        """Whether the wall's law may change within a facet."""
+        data = [x for wall in self.walls for x in (wall.stiffness, *wall.value, *wall.supply) if x]
+        return self.interior.moduli.shape[2] > 1 or any(callable(x.quantity) for x in data)
+
+    @cached_property
+    def _at_middles(self) -> "_Law":
+        return _Law(self, self.corners.mean(1), numbers(len(self.owners), self.owners))
 
     def _propped(self, moduli: list[Modulus]) -> dict[Pattern, Weights]:
-        """More stiffness in the void of the slivers that a wall holds."""
+        """More stiffness in the void of the leaves that a wall holds."""
         rows, cells = where(self.props > 0), self.cells
         weights = take(self.props, rows)[:, None] * cells.element.whole * cells.steps.prod()
         values = take(self.interior.moduli, rows).unbind(1)
@@ -187,13 +200,21 @@ class WallTerms:
     def integrate(self, moduli: list[Modulus]) -> tuple[dict[Pattern, Weights], Tensor, Drains]:
         """The terms, the loads [n, R, m, W] of the drains' leaves, and the drains."""
         cells, element = self.cells, self.cells.element
-        at = points_on(self.corners, self.owners, cells.accuracy.order)
-        law, weights = (
-            _Law(self, at.places, at.simplices),
-            take(self.areas, at.simplices) * at.shares,
+        # These weights are positive, so an error of the rule cannot make the operator indefinite.
+        sizes, error = self.areas * cells.steps.min() / cells.steps.prod(), 30 * cells.accuracy.rule
+        at = points_on(
+            self.corners, self.owners, points_along(self.corners, sizes, element.degree, error)
         )
+        weights, rows = take(self.areas, at.simplices) * at.shares, at.simplices
+        if self._varies:
+            law, rows = _Law(self, at.places, at.simplices), numbers(len(weights), weights)
+        else:
+            law = self._at_middles
         is_touched = self.leaf_areas > 0
-        index, owners = cells.index[is_touched], take(is_touched.cumsum(0) - 1, law.owners)
+        index, owners = (
+            cells.index[is_touched],
+            take(is_touched.cumsum(0) - 1, take(self.owners, at.simplices)),
+        )
         matrix, load = law.matrix(), law.load()
         count, size, members = self.offsets.shape[1], matrix.shape[2], len(self.walls)
         # Entries that are the same multiple of the area at every point share their weights.
@@ -204,13 +225,12 @@ class WallTerms:
             unit = surface_weights(element, at.places, weights[None], owners, len(index))
             found = unit * entries[0, used, None]
         else:
-            found = surface_weights(
-                element, at.places, entries.T[used] * weights, owners, len(index)
-            )
+            channels = torch.stack([take(row, rows) for row in entries.T[used]]) * weights
+            found = surface_weights(element, at.places, channels, owners, len(index))
         terms = self._propped(moduli) if law.is_stiff else {}
         jets = [None, *range(cells.dim)]
-        rows = found.new_zeros(len(index), count, count, element.width**cells.dim)
-        loads = found.new_zeros(len(index), members, *rows.shape[2:])
+        drain = found.new_zeros(len(index), count, count, element.width**cells.dim)
+        loads = found.new_zeros(len(index), members, *drain.shape[2:])
         given = found.new_zeros(len(index), members, count)
 
         def tested(values: Tensor, entry: int) -> Tensor:
@@ -223,19 +243,21 @@ class WallTerms:
                 terms[symmetric(first, second, cells.dim)] = Weights(index, values)
                 for test, trial in {(first, second), (second, first)}:
                     if test % len(jets) == 0:
-                        rows[:, test // len(jets), trial // len(jets)] += tested(values, trial)
+                        drain[:, test // len(jets), trial // len(jets)] += tested(values, trial)
             else:
                 loads[:, first - size, second // len(jets)] += tested(values, second)
                 if second % len(jets) == 0:
                     given[:, first - size, second // len(jets)] += values.sum(1)
-        springs, weights = law.spring.detach(), weights.detach()
-        rest = (springs[:, None] * law.value.detach().square().sum(2)) * weights[:, None]
-        sums = (totals(x, owners, len(index)) for x in (springs * weights, rest))
-        return terms, loads, Drains(index, rows.flatten(2), given, *sums)
+        springs = law.spring.detach() * totals(weights.detach(), rows, len(law.owners))
+        rest, owners = (
+            springs[:, None] * law.value.detach().square().sum(2),
+            take(is_touched.cumsum(0) - 1, law.owners),
+        )
+        sums = (totals(x, owners, len(index)) for x in (springs, rest))
+        return terms, loads, Drains(index, drain.flatten(2), given, *sums)
 
     def patches(self) -> Patches:
-        middles, every = self.corners.mean(1), numbers(len(self.owners), self.owners)
-        law = _Law(self, middles, every)
+        law = self._at_middles
         # Where u is held, the flux is far smoother than what the penalty adds to it.
         (rows, given), hold = law.outflow(), law.hold[:, None, None]
         rows = (1 - hold) * rows - hold * law.projected_flux
@@ -244,12 +266,12 @@ class WallTerms:
         areas = self.areas[:, None, None]
         return Patches(
             take(self.cells.index, self.owners),
-            middles.T,
+            law.places.T,
             rows * areas,
             given * areas,
             self.cells.world(self.corners, self.owners).detach(),
             self.areas.detach(),
-            held.expand(len(every), -1, -1),
+            held.expand(len(areas), -1, -1),
         )
 
     @torch.no_grad()

@@ -10,28 +10,21 @@ from torch.nn import functional
 from geometry_models.solid import Solid
 
 from ...space.cut.element import Element
-from ...space.cut.indexing import extremes, numbers, take, totals
+from ...space.cut.indexing import extremes, numbers, take
 from ...space.cut.pieces import area_vectors
 from ...space.cut.tree import Leaves, Tree
 
 
 @dataclass
 class Accuracy:
-    #: Gauss points along a piece of surface as wide as a cell.
-    order: float
+    #: What the rule on one piece of surface may add to an integral over a cell of size 1.
+    rule: float
     #: The least stiffness of a cut cell's void, relative to the solid's.
     void: float
-    #: A factor on Nitsche's penalty. The higher it is, the less stiffness a held sliver needs.
-    penalty: float
 
     @staticmethod
-    def of(element: Element, tol: float) -> "Accuracy":
-        extra = 0 if tol >= 3e-3 else 1 if tol >= 3e-4 else 2 if tol >= 3e-5 else 3
-        return Accuracy(
-            element.degree * (2 + extra / 2),
-            max(1e-4 * tol, 1e-11),
-            max(1.0, (2e-4 / tol) ** (1 / 3)),
-        )
+    def of(tol: float) -> "Accuracy":
+        return Accuracy(0.02 * tol, max(1e-4 * tol, 1e-11))
 
 
 class Cells:
@@ -45,15 +38,17 @@ class Cells:
         element: Element,
         accuracy: Accuracy,
         motion: Tensor | None,
+        nearby_volumes: Tensor,
     ) -> None:
+        self.nearby_volumes = take(nearby_volumes, leaves.index)
         self.tree, self.leaves, self.solid, self.motion = tree, leaves, solid, motion
         self.element, self.accuracy, self.dim = element, accuracy, element.dim
         self.layer, self.index = tree.layers[leaves.depth], leaves.index
         self.fragments, self.steps = self.layer.fragments.select(self.index), self.layer.steps
         self.lower = tree.grid.box[0] + self.fragments.cells * self.steps
-        self.count, self.surface = len(self.index), leaves.pieces.surface
+        self.count, self.surface = len(self.index), leaves.chain[0]
         #: The leaf of each simplex of the surface.
-        self.owners = take(leaves.owners, self.surface.polygons)
+        self.owners = leaves.leaves_of(self.surface)
 
     def world(self, places: Tensor, owners: Tensor) -> Tensor:
         """From [d, ..., N] within the cells of `owners` [N] to [N, ..., d]."""
@@ -71,7 +66,7 @@ class Cells:
         """[N, corner, d]: the motion of points [N, corner, d] on these simplices' facets."""
         assert self.motion is not None
         surface, polygons = self.tree.surface, take(self.surface.polygons, simplices)
-        faces = take(surface.faces, take(self.leaves.pieces.polygons.facets, polygons))
+        faces = take(surface.faces, take(self.leaves.facets, polygons))
         own, moves = take(surface.vertices, faces), take(self.motion, faces)
         sides = own[:, 1:] - own[:, :1]
         gram = sides @ sides.mT
@@ -94,14 +89,3 @@ class Cells:
         depth = self.tree.surface.deviation + 1e-5 * self.steps.min()
         found = self.world(self.surface.corners[..., largest].mean(1), take(self.owners, largest))
         return torch.where(self.fragments.is_cut[:, None], found + depth * inward, middles)
-
-    @cached_property
-    def nearby_volumes(self) -> Tensor:
-        """[n]: of each leaf, with a part of those that hold it through its open faces."""
-        parts = self.layer.fragments
-        total = parts.volumes.clamp_min(0)
-        for axis, (lower, upper) in enumerate(self.layer.links):
-            shares = take(parts.openings[:, 2 * axis + 1], lower).clamp_min(0) / 2
-            for own, other in ((lower, upper), (upper, lower)):
-                total = total + totals(shares * take(parts.volumes, other), own, len(total))
-        return take(total, self.index) * self.steps.prod()

@@ -23,7 +23,7 @@ from .cells import Cells
 _ROUGH, _JUMP = 0.02, 0.2
 _SAMPLES_ALONG = {2: 6, 3: 4}
 #: A smaller component of an interface's normal is the noise of the samples.
-_OBLIQUE = 0.2
+_OBLIQUE = 0.05
 
 
 class Coefficient(NamedTuple):
@@ -32,6 +32,14 @@ class Coefficient(NamedTuple):
     layered: Tensor
     normals: Tensor
     softening: Tensor
+    #: [r]: how far u lies from a straight line across those layers, relative to its rise there.
+    kinks: Tensor
+
+
+def _unlayered(values: Tensor, cells: Cells) -> Coefficient:
+    return Coefficient(
+        values, cells.index[:0], cells.lower[:0], cells.lower[:0, 0], cells.lower[:0, 0]
+    )
 
 
 @cache
@@ -47,7 +55,7 @@ def _stratified(dim: int) -> list[list[float]]:
 def coefficient(datum: Datum, cells: Cells, is_modulus: bool) -> Coefficient:
     if isinstance(datum.quantity, Tensor):
         values = datum.quantity.to(cells.lower).reshape(1, 1).expand(cells.count, 1)
-        return Coefficient(values, cells.index[:0], cells.lower[:0], cells.lower[:0, 0])
+        return _unlayered(values, cells)
     chunks = numbers(cells.count, cells.index).split(CHUNK // len(cells.element.places) // 2)
     parts = [_sampled(datum, cells, rows, is_modulus) for rows in chunks]
     found = Coefficient(*map(torch.cat, zip(*parts, strict=True)))
@@ -101,13 +109,39 @@ def _sampled(datum: Datum, cells: Cells, rows: Tensor, is_modulus: bool) -> Coef
     if not is_modulus:
         gauss = take(values, rough)
         filled = filled.where(is_cut[:, None], gauss + means - gauss @ element.whole[:, None])
-        return Coefficient(values.index_copy(0, rough, filled), rows[:0], lower[:0], lower[:0, 0])
+        return _unlayered(values.index_copy(0, rough, filled), cells)
 
     own = own.where(shares > 0, 1)
     softening = 1 / (means[:, 0] * (shares / own).sum(1)).where(is_known, 1)
-    layered, logs = where(softening < 1 - 1e-4), own.detach().log()
-    pulls = shares * (logs - (shares * logs).sum(1, keepdim=True))
-    normals = functional.normalize((pulls[:, :-1] @ (spots - 0.5)) / cells.steps, dim=1, eps=1e-300)
-    normals = functional.normalize(normals * (normals.abs() > _OBLIQUE), dim=1)
-    found_rows = (take(x, layered) for x in (take(rows, rough), normals, softening))
+    layered = where(softening < 1 - 1e-4)
+    logs, shares = take(own.detach().log(), layered), take(shares, layered)
+    normals = _normals(datum, cells, take(places[:, count:], layered), logs, shares)
+    order = (normals @ spots.T).argsort(1)
+    shares, resistances = shares[:, :-1].gather(1, order), (-logs[:, :-1]).exp().gather(1, order)
+    bends = (functional.normalize(shares * resistances, p=1, dim=1, eps=1e-300) - shares).cumsum(1)
+    kinks = (shares * bends.square()).sum(1).sqrt()
+    found_rows = take(take(rows, rough), layered), normals, take(softening, layered), kinks
     return Coefficient(values.index_copy(0, rough, filled), *found_rows)
+
+
+@torch.no_grad()
+def _normals(datum: Datum, cells: Cells, points: Tensor, logs: Tensor, shares: Tensor) -> Tensor:
+    """[r, d], from a ball of samples about the jump. A leaf's own may hold just a corner of it, and
+    at a high contrast a slanted normal opens a short circuit."""
+    assert callable(datum.quantity)
+    if not len(points):
+        return points[:, 0]
+    mean = (shares * logs).sum(1, keepdim=True)
+    rarity = functional.normalize(shares * (logs - mean).square(), p=1, dim=1, eps=1e-300)
+    ball = torch.cartesian_prod(*[points.new_tensor(range(-5, 6, 2)) / 6] * cells.dim)
+    ball = ball[ball.norm(dim=1) < 1]
+    asked = (rarity[:, None] @ points + ball * cells.steps.min()).clamp(
+        *cells.solid.bounds.detach().to(ball)
+    )
+    found = (
+        call_on_points(datum.quantity, asked.flatten(0, 1), datum.name).view(asked.shape[:2]).log()
+    )
+    low, high = logs.where(shares > 0, mean).aminmax(dim=1, keepdim=True)
+    found = found.where(found.isfinite(), (low + high) / 2).clamp(low, high)
+    normals = functional.normalize((found - mean) @ ball, dim=1, eps=1e-9)
+    return functional.normalize(normals * (normals.abs() > _OBLIQUE), dim=1)

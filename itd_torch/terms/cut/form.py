@@ -19,6 +19,10 @@ from .cells import Accuracy, Cells
 from .interior import Interior, integrate_interior
 from .records import Pattern, Weights, add_to
 
+#: Leaves and simplices that are integrated together.
+_AT_ONCE = 25_000
+_JOINS = 6
+
 
 @dataclass
 class LayerTerms:
@@ -39,10 +43,13 @@ class LayerTerms:
         for table in self._tables:
             table.update({key: rows.on(is_leaf) for key, rows in table.items()})
 
-    def add(self, other: "LayerTerms") -> None:
-        self.interior = self.interior + other.interior
-        for table, more in zip(self._tables, other._tables, strict=True):
-            add_to(table, more)
+    def add(self, others: list["LayerTerms"]) -> None:
+        """Takes their records from them, so that none is held twice for long."""
+        self.interior = self.interior.followed_by([x.interior for x in others])
+        for tables in zip(self._tables, *(x._tables for x in others), strict=True):
+            for key in dict.fromkeys(key for table in tables for key in table):
+                first, *rest = (table.pop(key) for table in tables if key in table)
+                tables[0][key] = first.followed_by(rest)
 
 
 class CutForm:
@@ -62,7 +69,7 @@ class CutForm:
     ) -> None:
         self.forms, self.solid, self.tree, self.element = forms, solid, tree, element
         self.tol = tol
-        self.accuracy, self.boost, self.motion = Accuracy.of(element, tol), boost, motion
+        self.accuracy, self.boost, self.motion = Accuracy.of(tol), boost, motion
         self.components, self.bounds = forms[0].components, solid.bounds.detach().to(tree.grid.box)
         deviation = tree.surface.deviation
         self.selections = [Selection(wall.on, self.bounds, deviation) for wall in forms[0].walls]
@@ -89,20 +96,31 @@ class CutForm:
         self.layers = {d: x for d, x in sorted(self.layers.items()) if len(x.interior.fragments)}
 
     def _integrate(self, groups: list[Leaves]) -> None:
-        for leaves in groups:
-            cells = Cells(self.tree, leaves, self.solid, self.element, self.accuracy, self.motion)
-            found = self._on(cells)
-            if leaves.depth in self.layers:
-                self.layers[leaves.depth].add(found)
-            else:
-                self.layers[leaves.depth] = found
         self.tree.fresh = []
-
-    def _on(self, cells: Cells) -> LayerTerms:
-        parts = divide(cells, self.selections)
         walls = [list(versions) for versions in zip(*(f.walls for f in self.forms), strict=True)]
-        if self._offsets is None:
-            self._offsets = self._first_look(cells, walls, parts)
+        while groups:
+            depth = groups[0].depth
+            given = (
+                self.solid,
+                self.element,
+                self.accuracy,
+                self.motion,
+                self.tree.layers[depth].nearby_volumes(),
+            )
+            parts = [Cells(self.tree, part, *given) for part in groups.pop(0).parts(_AT_ONCE)]
+            divided = [(cells, divide(cells, self.selections)) for cells in parts]
+            del parts
+            if self._offsets is None:
+                self._offsets = self._first_look(walls, divided)
+            # Joined in a few goes: small arrays that are freed late do not go back to the system.
+            step = -(-len(divided) // _JOINS)
+            while divided:
+                found = [self._on(walls, *divided.pop(0)) for _ in divided[:step]]
+                if depth not in self.layers:
+                    self.layers[depth] = found.pop(0)
+                self.layers[depth].add(found)
+
+    def _on(self, walls: list[list[Wall]], cells: Cells, parts: list[Facets]) -> LayerTerms:
         found = LayerTerms(*integrate_interior(self.forms, cells))
         interior = found.interior
         for position, facets in enumerate(parts):
@@ -120,22 +138,23 @@ class CutForm:
                 interior.loads = interior.loads.index_add(0, where(wall.leaf_areas > 0), loads)
         return found
 
-    def _first_look(self, cells: Cells, walls: list[list[Wall]], parts: list[Facets]) -> Tensor:
+    def _first_look(
+        self, walls: list[list[Wall]], divided: list[tuple[Cells, list[Facets]]]
+    ) -> Tensor:
         """Refuse a wall that is nowhere. Returns the offsets."""
-        values, least = [], 1e-12 * self.selections[0].size ** (cells.dim - 1)
-        for position, (versions, facets) in enumerate(zip(walls, parts, strict=False)):
-            wall = versions[0]
-            if (
-                wall.on is not None
-                and cells.area_vectors(facets.corners).norm(dim=0).sum() <= least
-            ):
+        values, least = [], 1e-12 * self.selections[0].size ** (self.element.dim - 1)
+        for position, versions in enumerate(walls):
+            wall, area = versions[0], 0.0
+            for cells, facets in ((cells, parts[position]) for cells, parts in divided):
+                area += float(cells.area_vectors(facets.corners).norm(dim=0).sum())
+                if wall.stiffness is not None:
+                    points = cells.world(facets.corners.mean(1), facets.owners)
+                    values.append(data_at([w.value for w in versions], self.components, points))
+            if wall.on is not None and area <= least:
                 raise UnmatchedError(
                     f"Condition {position}, {wall.name}, matches no boundary. Check where it is given."
                 )
-            if wall.stiffness is not None and len(facets.owners):
-                points = cells.world(facets.corners.mean(1), facets.owners)
-                values.append(data_at([w.value for w in versions], self.components, points))
-        if not values:
+        if not sum(map(len, values)):
             return self.bounds.new_zeros(len(self.forms), self.components)
         return nearest_to_zero(torch.cat(values))
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...space.cut.element import Element, along_axes
+from ...space.cut.element import Element
 from ...space.cut.indexing import take, totals, where
 from ...space.cut.tree import Layer
 from .boundary import Functionals
@@ -40,11 +40,12 @@ def evaluated(
 
 
 def _within(
-    interior: Interior, element: Element, own: Tensor, steps: Tensor, size: int
-) -> tuple[Tensor, Tensor]:
-    """The energy of the residual [n, R], and the flux through each face [n, R, m, 2 d, q^(d-1)]."""
-    dim, axes = element.dim, range(element.dim)
-    slopes = torch.stack([along_axes(own, element.tables(a, steps)) for a in axes], 3).flatten(2, 3)
+    interior: Interior, element: Element, own: Tensor, calculus: tuple[Tensor, ...], step: Tensor
+) -> tuple[Tensor, ...]:
+    """The energy of the residual, and the square of what kinks leave in u, as [n, R]; and the flux
+    through each face [n, R, m, 2 d, points^(d - 1)]."""
+    gradient, divergence, to_faces = calculus
+    slopes = (own @ gradient).view(*own.shape[:2], -1, len(element.places))
     flux = sum(
         moduli[:, None, None] * (tensors[:, None] @ slopes)
         for moduli, tensors in zip(
@@ -52,21 +53,22 @@ def _within(
         )
     )
     assert isinstance(flux, Tensor)
-    derivative = element.interpolants(element.nodes, slope=True).T
-    ends = element.interpolants(steps.new_tensor([0, 1])).T
-    residual, faces = interior.sources, []
-    for axis, part in enumerate(flux.unflatten(2, (-1, dim)).unbind(3)):
-        lines = part.unflatten(3, [element.points] * dim).movedim(3 + axis, -1)
-        residual = residual + (lines @ derivative.T / steps[axis]).movedim(-1, 3 + axis).flatten(3)
-        if not element.is_smooth:
-            faces.append((lines @ ends.T).flatten(3, -2).mT)
+    by_component = flux.view(*own.shape[:3], -1)
+    residual = interior.sources + by_component @ divergence
     weights = interior.weights[:, None, None]
-    scale = (size * steps).square().mean() / (15 * element.basis.order**2 * interior.stiffness)
+    scale = step**2 / (15 * element.basis.order**2 * interior.stiffness)
     energy = (residual.square() * weights).sum((2, 3)).clamp_min(0) * scale[:, None]
+    kinks = torch.zeros_like(energy)
     if interior.moduli.shape[2] > 1:
+        across = (
+            slopes.unflatten(2, (-1, element.dim)) * interior.kinks[:, None, None, :, None]
+        ).sum(3)
+        kinks = step**2 * (across.square() * weights).sum((2, 3)).clamp_min(0)
         stored = (flux * slopes * weights).sum((2, 3)).clamp_min(0)
         energy += _LAYERED_SHARE * interior.contrasts[:, None] * stored
-    return energy, torch.cat(faces, 3) if faces else energy[:, :0]
+    if element.is_smooth:
+        return energy, kinks, energy[:, :0]
+    return energy, kinks, (by_component @ to_faces).unflatten(3, (2 * element.dim, -1))
 
 
 def indicators(
@@ -80,9 +82,10 @@ def indicators(
         layer.is_leaf.cumsum(0) - 1,
     )
     step = max(1, _ENTRIES // (len(element.places) * coefficients[0, ..., 0].numel()))
+    calculus, side = element.calculus(steps), size * steps.square().mean().sqrt()
     chunks = (interior.select(rows) for rows in take(ranks, interior.fragments).split(step))
-    parts = [_within(x, element, take(coefficients, x.fragments), steps, size) for x in chunks]
-    energy, faces = map(torch.cat, zip(*parts, strict=True))
+    parts = [_within(x, element, take(coefficients, x.fragments), calculus, side) for x in chunks]
+    energy, kinks, faces = map(torch.cat, zip(*parts, strict=True))
     for residuals in terms.residuals.values():
         squares = evaluated(residuals, element, coefficients, steps).square().sum(2)
         energy += size * totals(
@@ -97,5 +100,5 @@ def indicators(
         half = size * jumps.square().mean(3).sum(2) * scale[:, None]
         energy += totals(half, below, count) + totals(half, above, count)
     # The ratio of the two norms for the leading error of a spline.
-    ratio = (size * steps).square().mean() / (10.5 * element.basis.order**2 * stiffness)
-    return Indicators(energy, energy * ratio[:, None])
+    ratio = side**2 / (10.5 * element.basis.order**2 * stiffness)
+    return Indicators(energy, energy * ratio[:, None] + kinks)

@@ -10,7 +10,7 @@ from ...space.cut.element import along_axes, outer
 from ...space.cut.indexing import numbers, take, where
 from .cells import Cells
 from .coefficients import Coefficient, coefficient
-from .moments import points_on, surface_weights, void_shares, volume_weights
+from .moments import points_along, points_on, surface_weights, void_shares, volume_weights
 from .records import Pattern, Records, Weights, add_to, pattern_of, symmetric
 
 
@@ -22,8 +22,9 @@ class Interior(Records):
     sources: Tensor  # [n, R, m, Q]
     moduli: Tensor  # [n, J, Q]
     tensors: Tensor  # [n, J, m d, m d]
-    #: [n]: how far from uniform the layers within a leaf are, from 0 to 1.
+    #: [n]: how far from uniform and from the axes the layers within a leaf are, from 0 to 1.
     contrasts: Tensor
+    kinks: Tensor  # [n, d], along their normal
     loads: Tensor  # [n, R, m, W]
 
     @property
@@ -43,22 +44,23 @@ class Interior(Records):
 
 def _weights(cells: Cells) -> Tensor:
     """[n, Q], in cells."""
-    element, order, cut = cells.element, cells.accuracy.order, where(cells.fragments.is_cut)
+    element, error, cut = cells.element, cells.accuracy.rule, where(cells.fragments.is_cut)
     weights = element.whole.expand(cells.count, -1)
     if not len(cut):
         return weights
     ranks = cells.fragments.is_cut.cumsum(0) - 1
-    wholes, negligible = take(cells.fragments.wholes, cut), 0.02 * cells.accuracy.void
-    owners = take(ranks, cells.leaves.owners)
-    found = volume_weights(element, cells.leaves.pieces.chain, owners, wholes, order, negligible)
+    wholes = take(cells.fragments.wholes, cut)
+    chain = [(x, take(ranks, cells.leaves.leaves_of(x))) for x in cells.leaves.chain]
+    found = volume_weights(element, chain, wholes, error)
     if cells.motion is not None:
         # The solid gains what its surface sweeps over.
         surface, owners = cells.surface, take(ranks, cells.owners)
         corners = cells.world(surface.corners, cells.owners)
         moves = cells.displacements(corners, numbers(len(owners), owners)) / cells.steps
         swept = (moves.permute(2, 1, 0) * surface.normals[:, None]).sum(0)
-        at = points_on(surface.corners, owners, order)
-        speeds = points_on(torch.cat([surface.corners, swept[None]]), owners, order).places[-1:]
+        counts = points_along(surface.corners, surface.normals.norm(dim=0), element.degree, error)
+        at = points_on(surface.corners, owners, counts)
+        speeds = points_on(torch.cat([surface.corners, swept[None]]), owners, counts).places[-1:]
         owners = take(owners, at.simplices)
         found = (
             found + surface_weights(element, at.places, speeds * at.shares, owners, len(cut))[:, 0]
@@ -93,6 +95,7 @@ def integrate_interior(
 
     terms: dict[Pattern, Weights] = {}
     moduli, tensors, contrasts, plain = [], [], torch.zeros_like(weights[:, 0]), None
+    kinks = torch.zeros_like(cells.lower)
     for datum, given in forms[0].moduli:
         modulus, tensor = coefficient(datum, cells, is_modulus=True), given.to(weights)
         if modulus.values.shape[1] > 1:
@@ -100,24 +103,33 @@ def integrate_interior(
         else:
             plain = stiffened(torch.ones_like(weights[:, :1])) if plain is None else plain
             own = modulus.values * plain
-        pattern = pattern_of(given)
+        pattern, flat = pattern_of(given), tensor.flatten(2).flatten(0, 1)
         rows, layered = modulus.layered, _layered(tensor, modulus)
-        is_uniform = torch.ones_like(index, dtype=torch.bool).index_fill_(0, rows, False)
-        found = {
-            pattern: Weights(index, own).select(where(is_uniform))
-            if len(rows)
-            else Weights(index, own)
-        }
-        for i, j in layered.any(0).triu().nonzero().tolist():
-            scaled = take(own, rows) * layered[:, i, j, None]
-            found[symmetric(i + i // dim + 1, j + j // dim + 1, dim)] = Weights(
-                take(index, rows), scaled
+        found = {pattern: Weights(index, own)}
+        if len(rows):
+            # What layers add along themselves acts on the mean gradient alone. On all of it, that
+            # would lock a slanted kink.
+            found[pattern].values = own.index_copy(
+                0, rows, take(own, rows) * modulus.softening[:, None]
             )
+            added = layered - modulus.softening[:, None, None] * flat
+            middles = take(own, rows).sum(1, keepdim=True) * (element.places == 0.5).all(1)
+            for i, j in (added.abs() > 1e-12).any(0).triu().nonzero().tolist():
+                entries = (k + k // dim + 1 for k in (i, j))
+                add_to(
+                    found,
+                    {
+                        symmetric(*entries, dim): Weights(
+                            take(index, rows), middles * added[:, i, j, None]
+                        )
+                    },
+                )
         add_to(terms, found)
         moduli.append(modulus.values)
-        flat = tensor.flatten(2).flatten(0, 1)
         tensors.append(flat.expand(cells.count, -1, -1).index_copy(0, rows, layered))
-        contrasts[rows] = contrasts[rows].maximum(1 - modulus.softening.detach())
+        slants = 2 * (1 - modulus.normals.square().amax(1)).clamp(0, 0.5)
+        contrasts[rows] = contrasts[rows].maximum(slants * (1 - modulus.softening.detach()))
+        kinks[rows] = modulus.kinks[:, None] * modulus.normals
 
     sources = _stacked(
         [
@@ -131,4 +143,4 @@ def integrate_interior(
     else:
         loads = along_axes(sources * weights[:, None, None], tables)
     stacked = _stacked(moduli), torch.stack(tensors, 1)
-    return Interior(index, weights, sources, *stacked, contrasts, loads), terms
+    return Interior(index, weights, sources, *stacked, contrasts, kinks, loads), terms

@@ -20,6 +20,8 @@ from ...space.cut.pieces import Simplices
 #: Points of one cell are summed in packs, each by a matrix product.
 _PACK = 32
 _ENTRIES = 1 << 19
+#: Fitted to the errors on random triangles: with n points, first * reach^n / n!^decay.
+_FIRST_ERROR, _ERROR_DECAY = 8.0, 1.4
 _VOID_GROWTH = 6.0
 
 
@@ -41,11 +43,22 @@ def _rule(corners: int, count: int) -> tuple[list[list[float]], list[float]]:
     return places.tolist(), weights.tolist()
 
 
-def points_on(corners: Tensor, owners: Tensor, order: float) -> Points:
-    """On simplices [axis, corner, N], in runs by owner. One as wide as a cell gets `order` points
-    a side."""
+def points_along(corners: Tensor, sizes: Tensor, degree: int, error: float) -> Tensor:
+    """[N]: the Gauss points a side for simplices [axis, corner, N] of these `sizes`, so that each
+    adds about this `error` to a product of two polynomials of unit norm."""
     low, high = corners.detach().aminmax(dim=1)
-    counts = (order * (high - low).amax(0) ** 0.6).round().clamp_min(1).long()
+    spans = high - low
+    reach, left = (spans.amax(0) * degree / 2).square(), _FIRST_ERROR * sizes.detach().abs()
+    counts = torch.ones_like(reach, dtype=torch.int8)
+    for count in range(1, len(corners) * degree + 1):
+        left = left * reach / count**_ERROR_DECAY
+        counts += left > error
+    # The rule is exact with fewer points where a coordinate does not vary.
+    return counts.long().minimum((spans > 1e-6).sum(0) * degree + 1)
+
+
+def points_on(corners: Tensor, owners: Tensor, counts: Tensor) -> Points:
+    """On simplices [axis, corner, N], in runs by owner, with `counts` [N] points a side."""
     keys, ranked = (counts << 32 | owners).sort(stable=True)
     kinds, sizes = (keys >> 32).unique_consecutive(return_counts=True)
     parts = [Points(corners[:, 0, :0], owners[:0], corners[0, 0, :0])]
@@ -131,26 +144,23 @@ def surface_weights(
 
 def volume_weights(
     element: Element,
-    chain: list[Simplices],
-    owners: Tensor,
+    chain: list[tuple[Simplices, Tensor]],
     wholes: Tensor,
-    order: float,
-    negligible: float,
+    error: float,
 ) -> Tensor:
-    """[n, Q], in cells. `owners` are those of the polygons."""
+    """[n, Q], in cells. The chain has the owner of each simplex."""
     count, size = len(wholes), element.points
     exponents = wholes.new_tensor(range(1, size + 1))
     # Antiderivatives of the Lagrange polynomials, which vanish at the cell's lower face.
     integrals = torch.cat([-((-1) ** exponents)[:, None], exponents.diag() / exponents], 1)
     integrals = element.lagrange @ (integrals / (2 * exponents[:, None]))
     weights = wholes[:, None]
-    for dim, simplices in enumerate(reversed(chain), 1):
-        kept = where(simplices.normals[-1].abs() > negligible)
-        fragments = take(owners, take(simplices.polygons, kept))
-        corners = torch.stack([take(row, kept) for row in simplices.corners.flatten(0, 1)])
-        # Segments are cheap, and a sliver is the small difference of their sum and the surface's.
-        at = points_on(corners.view(dim, dim, -1), fragments, order + 3 * (dim < 3))
-        amounts = take(take(simplices.normals[-1], kept), at.simplices) * at.shares
+    for dim, (simplices, owners) in enumerate(reversed(chain), 1):
+        kept = where(simplices.normals[-1].abs() > 1e-4 * error)
+        fragments, corners = take(owners, kept), simplices.select(kept).corners
+        shadows = take(simplices.normals[-1], kept)
+        at = points_on(corners, fragments, points_along(corners, shadows, element.degree, error))
+        amounts = take(shadows, at.simplices) * at.shares
         sizes = [*[size] * (dim - 1), size + 1]
         sums = power_sums(at.places, amounts[None], take(fragments, at.simplices), count, sizes)
         own = along_axes(sums[:, 0], [*[element.lagrange] * (dim - 1), integrals])

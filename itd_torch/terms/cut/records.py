@@ -1,5 +1,6 @@
 """What is kept of the leaves of a layer, in a shape that refinement can add to and take from."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Self
 
@@ -28,8 +29,11 @@ class Records:
         return self if len(rows) == len(self.fragments) else self.select(rows)
 
     def __add__(self, other: Self) -> Self:
-        pairs = ((getattr(self, f.name), getattr(other, f.name)) for f in fields(self))
-        return type(self)(*map(torch.cat, pairs))
+        return self.followed_by([other])
+
+    def followed_by(self, others: Sequence[Self]) -> Self:
+        columns = ([getattr(x, f.name) for x in (self, *others)] for f in fields(self))
+        return type(self)(*map(torch.cat, columns)) if others else self
 
 
 @dataclass

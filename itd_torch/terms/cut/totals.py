@@ -11,6 +11,9 @@ from ..sums import FacetOutflow, Totals
 from .form import CutForm
 from .indicators import evaluated
 
+#: That are searched for the largest value, in each layer.
+_MOST_LEAVES = 1500
+
 
 class Summation:
     """`is_solved` marks, by depth, the fragments that take part. Results are by component."""
@@ -69,9 +72,12 @@ class Summation:
         for depth, layer in form.layers.items():
             own, grid = self.coefficients[depth][:, member, 0], form.tree.layers[depth]
             is_high = self.is_solved[depth] & grid.is_leaf
+            high = own.detach().amax(1).where(is_high, -torch.inf)
+            is_high = is_high & (high >= high.topk(min(_MOST_LEAVES, len(high)))[0][-1])
             if element.subdivides:
-                low, high = own.detach().aminmax(dim=1)
-                is_high = is_high & (high >= best.maximum(low.where(is_high, -torch.inf).max()))
+                is_high &= high >= best.maximum(
+                    own.detach().amin(1).where(is_high, -torch.inf).max()
+                )
             whole = take(own, where(is_high & ~grid.fragments.is_cut))
             values = [along_axes(whole, element.tables(None, grid.steps)).flatten()]
             samples = [x.on(is_high) for x in layer.residuals.values()]
@@ -94,7 +100,8 @@ class Summation:
                 spots += [(free.fragments, places) for places in (free.places, *corners.unbind(1))]
             if spots:
                 fragments, places = map(torch.cat, zip(*spots, strict=True))
-                values.append(element.at(take(own, fragments), places.detach().T)[0])
+                chunks = zip(fragments.split(1 << 14), places.detach().split(1 << 14), strict=True)
+                values += [element.at(take(own, rows), at.T)[0] for rows, at in chunks]
             found += values
             best = torch.cat([best[None], *values]).detach().max()
         return torch.cat(found).max() + form.offsets[member, 0]
