@@ -14,6 +14,9 @@ from .meshes.mesh import Mesh
 from .scans.voxels import Voxels
 from .surfaces.surface import Facetting, Surface
 
+#: Faces of the surface for each voxel of the solid, as a ball of radius 9 has them.
+_ROUGH = 0.5
+
 
 @dataclass
 class ScanFrame:
@@ -64,7 +67,8 @@ class Solid:
     def is_rough(self) -> bool:
         """Whether it is a scan whose features are only a few voxels wide."""
         return any(
-            isinstance(part, Voxels) and not part._content.is_bulky for part in self._parts()
+            isinstance(part, Voxels) and part._content.surface_share > _ROUGH
+            for part in self._parts()
         )
 
     @property

@@ -32,6 +32,10 @@ def tolerance():
             cases.thin_shell,
         )
     }
+    return _by_tolerance(makers, "cells")
+
+
+def _by_tolerance(makers, size):
     tols, rows, ratios = (3e-2, 1e-2, 3e-3), [], []
     for name, make in makers.items():
         case, row = make(), [name.replace("thin_shell", "shell, wall 1/50")]
@@ -40,7 +44,7 @@ def tolerance():
             ratios.append(case.error(solution) / tol)
             row.append(
                 f"{ratios[-1] * tol:.1e} ({solution.report.error_estimate:.1e}; "
-                f"{max(solution.report.cells)})"
+                f"{np.max(solution.report[size]):,})"
             )
         rows.append(row)
         print(row, flush=True)
@@ -107,33 +111,58 @@ def compression():
 
 
 def conditions():
-    rows = []
-    for make in (
+    makers = [
         cases.hollow_sphere,
         cases.half_ball,
         cases.prescribed_flux,
+        cases.cooled_shell,
+        cases.turned_fin,
+        cases.inner_corner,
+        cases.half_held_side,
         cases.two_layers,
         cases.heated_featuretype,
-    ):
-        case = make()
-        solutions = [itd.solve(case.problem, solver=solver) for solver in SOLVERS]
-        rows.append([make.__name__.replace("_", " "), *(f"{case.error(u):.1e}" for u in solutions)])
-    rows.append(["its flux, against 14.49", *(f"{-float(u.flux('zmin')):.2f}" for u in solutions)])
+        cases.turned_featuretype,
+        cases.heat_sink,
+        cases.turned_heat_sink,
+    ]
+    return _by_tolerance({make.__name__.replace("_", " "): make for make in makers}, "unknowns")
+
+
+def checks():
+    def solved(name, case, tol):
+        u = itd.solve(case.problem, tol=tol)
+        return [
+            f"{name}, `tol={tol:g}`",
+            f"error {case.error(u):.1e}, from {u.report.unknowns:,} unknowns",
+        ]
+
+    rows = [
+        solved("heat sink", cases.heat_sink(), 1e-3),
+        solved("soft core", cases.soft_core(), 3e-2),
+    ]
+    case, grids = cases.hollow_sphere(), (8, 12, 16, 24, 32)
+    errors = [case.error(itd.solve(case.problem, cells=n, tol=1e-4)) for n in grids]
+    order = -np.polyfit(np.log(grids), np.log(errors), 1)[0]
+    listed = ", ".join(f"{error:.1e}" for error in errors)
+    rows.append(
+        [f"hollow sphere on {', '.join(map(str, grids))} cells", f"{listed}: order {order:.2f}"]
+    )
+    rows.append(
+        ["NAFEMS T4, against 18.254", f"{float(itd.solve(cases.nafems_t4())([[0.6, 0.2]])):.3f}"]
+    )
+    u = itd.solve(cases.heated_featuretype().problem, fluxes=["zmin"])
+    found = f"{-float(u.flux('zmin')):.3f}, estimate {u.report.flux_estimates[0]:.1e}"
+    rows.append(["featuretype's flux, against 14.49", found])
     values = [
         itd.effective_conductivity(cases.sphere_array(), tol=3e-3, solver=s).value for s in SOLVERS
     ]
     rows.append(
         [
             "cubic array of spheres, `tol=3e-3`, against 0.60566",
-            *(f"{value:.5f}" for value in values),
+            "{:.5f}; by PGD {:.5f}".format(*values),
         ]
     )
-    case, grids = cases.hollow_sphere(), (16, 32, 64, 128)
-    errors = [case.error(itd.solve(case.problem, cells=n, tol=1e-4)) for n in grids]
-    order = -np.polyfit(np.log(grids), np.log(errors), 1)[0]
-    listed = ", ".join(f"{error:.1e} on {n}" for n, error in zip(grids, errors, strict=True))
-    text = f"The hollow sphere's error is {listed} cells: order {order:.2f}."
-    return f"{table(['case', '`FullOrder()`', '`PGD()`'], rows)}\n\n{text}"
+    return table(["case", "result"], rows)
 
 
 def voxels():
@@ -157,37 +186,18 @@ def voxels():
     return table(["ball of radius 20", "tol = 0.01", "tol = 0.003"], rows)
 
 
-def _one_volume_a_voxel(mask):
-    """Finite volumes on the voxels, as TauFactor has them, by PyAMG."""
-    import pyamg
-    from scipy import ndimage, sparse
-
-    labels = ndimage.label(mask)[0]
-    mask = np.isin(labels, np.setdiff1d(np.intersect1d(labels[0], labels[-1]), 0))
-    numbers, count = np.cumsum(mask).reshape(mask.shape) - 1, int(mask.sum())
-    pairs = []
-    for axis in range(3):
-        inside, own = np.moveaxis(mask, axis, 0), np.moveaxis(numbers, axis, 0)
-        joined = inside[1:] & inside[:-1]
-        pairs.append([own[1:][joined], own[:-1][joined]])
-    links = sparse.csr_matrix(
-        (np.ones(sum(len(p[0]) for p in pairs)), np.concatenate(pairs, 1)), (count, count)
-    )
-    inlet, outlet = (2.0 * np.bincount(numbers[end][mask[end]], minlength=count) for end in (0, -1))
-    matrix = sparse.csgraph.laplacian(links + links.T) + sparse.diags(inlet + outlet)
-    u = pyamg.ruge_stuben_solver(matrix.tocsr()).solve(inlet, tol=1e-8, accel="cg")
-    return outlet @ u * len(mask) / mask[0].size
-
-
 def porous():
+    import peers
+
     archive = np.load(cases.SHARED / "data/volumes/berea_100_to_300.npz")
     mask = archive[archive.files[0]][:80, :80, :80] > 0
-    rows = [["Berea, an 80^3 corner", "one finite volume a voxel"], ["", "itd-torch"]]
-    for split in (1, 2, 3):
-        value = itd.effective_conductivity(gm.Voxels(mask), cells=80 * split, memory_gb=8).value
-        rows[0].append(f"{_one_volume_a_voxel(np.kron(mask, np.ones((split,) * 3, bool))):.4f}")
-        rows[1].append(f"{value:.4f}")
-    first = table(["sample", "method", "voxels whole", "split in 2^3", "split in 3^3"], rows)
+    splits = [peers.one_volume_a_voxel(np.kron(mask, np.ones((n,) * 3, bool))) for n in (1, 2, 3)]
+    ours = [itd.effective_conductivity(gm.Voxels(mask), cells=n).value for n in (None, 40, 80)]
+    first = (
+        "On an 80^3 corner of the Berea scan, one finite volume a voxel gives {:.4f}, and\n"
+        "{:.4f} and {:.4f} with voxels split in 2^3 and 3^3. We give {:.4f} by default, and\n"
+        "{:.4f} and {:.4f} on fixed cells of two voxels and of one."
+    ).format(*splits, *ours)
 
     random = np.random.default_rng(0)
     waves, phases = (
@@ -197,15 +207,15 @@ def porous():
     pores = gm.Implicit(
         lambda p: 0.5 - (p @ waves + phases).sin().sum(1) / 20**0.5, [0] * 3, [1] * 3
     )
-    true, rows = itd.effective_conductivity(pores, cells=160, memory_gb=8).value, []
-    for count in (32, 48, 64, 96):
+    true, rows = itd.effective_conductivity(pores, tol=2e-2).value, []
+    for count in (32, 48, 64):
         axis = (torch.arange(count, dtype=torch.float64) + 0.5) / count
         scan = (
             (pores(torch.cartesian_prod(axis, axis, axis)) < 0).reshape(count, count, count).numpy()
         )
         values = (
-            _one_volume_a_voxel(scan),
-            itd.effective_conductivity(gm.Voxels(scan), cells=count).value,
+            peers.one_volume_a_voxel(scan),
+            itd.effective_conductivity(gm.Voxels(scan)).value,
         )
         rows.append([f"{count}^3", *(f"{value / true - 1:+.1%}" for value in values)])
     text = f"Masks of smooth random pores, against the value {true:.4f} on their true surface:"
@@ -294,7 +304,7 @@ def neural():
 
 SECTIONS = {
     section.__name__: section
-    for section in (tolerance, parts, compression, conditions, voxels, porous, neural)
+    for section in (tolerance, parts, compression, conditions, checks, voxels, porous, neural)
 }
 
 

@@ -4,16 +4,13 @@ Needs the extra `peers`. With --publish, the tables replace those in docs/perfor
 """
 
 import argparse
-import contextlib
 import itertools
-import multiprocessing
-import os
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
+import benchmark_cut_cells
 import cases
 import numpy as np
 import torch
@@ -21,6 +18,7 @@ import trimesh
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 from pages import hardware, publish, table
+from timing import apart, quiet, timed
 
 import geometry_models as gm
 import itd_torch as itd
@@ -32,42 +30,6 @@ PARTS = {
     "featuretype": (1e-2, 5, [20, 28, 34, 35, 37, 38, 40, 41, 48, 64]),
 }
 LONG = 6.0
-
-
-def timed(function, repeats=5):
-    """The result and the best time. Only short runs are repeated."""
-    times = []
-    while len(times) < repeats and sum(times) < 2:
-        start = time.perf_counter()
-        result = function()
-        if torch.cuda.is_available():
-            torch.cuda.synchronize()
-        times.append(time.perf_counter() - start)
-    return result, min(times)
-
-
-def _with_peak(function):
-    result = function()
-    with open("/proc/self/status") as status:  # noqa: PTH123
-        peak = next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
-    return result, peak * 1024 / 1e9
-
-
-def apart(function, *arguments):
-    """Run in a fresh process. Returns the result, and that process's peak memory in GB."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_with_peak, partial(function, *arguments)).result()
-
-
-@contextlib.contextmanager
-def quiet():
-    """TetGen prints from C."""
-    saved = os.dup(1)
-    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
-    try:
-        yield
-    finally:
-        os.dup2(saved, 1)
 
 
 def mesh_of(name):
@@ -354,24 +316,6 @@ def batches(device):
     return table(["case", "without a batch", "batch", ""], rows), None
 
 
-def _berea(is_ours, device):
-    archive = np.load(cases.SHARED / "data/volumes/berea_100_to_300.npz")
-    mask = archive[archive.files[0]]
-    if is_ours:
-        return timed(lambda: itd.effective_conductivity(gm.Voxels(mask), device=device).value, 1)
-    import peers
-
-    return timed(partial(peers.taufactor_conductivity, mask.astype(np.uint8)), 1)
-
-
-def berea(device):
-    rows = []
-    for name in ("itd-torch", "TauFactor, on the CPU"):
-        (value, seconds), peak = apart(_berea, name == "itd-torch", device)
-        rows.append([name, f"{value:.5f}", f"{seconds:.1f} s", f"{peak:.1f} GB"])
-    return table(["method", "value, axis 0", "time", "peak memory"], rows), None
-
-
 def _large_scan():
     with tempfile.TemporaryDirectory() as folder:
         x, y, z = (
@@ -420,7 +364,15 @@ def memory(device):
 
 SECTIONS = {
     section.__name__: section
-    for section in (parts, stages, scaling, lattices, batches, berea, memory)
+    for section in (
+        parts,
+        stages,
+        scaling,
+        lattices,
+        batches,
+        memory,
+        *benchmark_cut_cells.SECTIONS,
+    )
 }
 
 

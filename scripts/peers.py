@@ -1,4 +1,8 @@
-"""Other solvers for -lap(u) = 1 with u = 0 on the boundary. Each returns its values at `points`."""
+"""Other solvers. Unless it says otherwise, each gives u at `points` for -lap(u) = 1 with u = 0 on
+the boundary."""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pyamg
@@ -6,38 +10,70 @@ import torch
 from scipy import ndimage, sparse
 
 
-def finite_elements(vertices, faces, points, order, switches, max_volume):
-    """TetGen with its `switches`, and NGSolve. `max_volume` is a share of the bounding box."""
+class Wall(NamedTuple):
+    """flux + coefficient * (ambient - u) enters; or, with no coefficient, u is `ambient`."""
+
+    holds: Callable  # from the middles of triangles; the first wall that holds one applies
+    coefficient: float | None = None
+    ambient: float = 0.0
+    flux: float = 0.0
+
+
+def everywhere(points):
+    return np.ones(len(points), bool)
+
+
+def finite_elements(
+    vertices, faces, points, order, switches, max_volume, solver="local", k=1, source=1, walls=None
+):
+    """TetGen with its `switches`, and NGSolve. `max_volume` is a share of the bounding box, or
+    None. `solver` is "sparsecholesky", or a preconditioner for CG."""
     import netgen.meshing
     import ngsolve
     import tetgen
 
-    switches += f"Qa{max_volume * np.prod(np.ptp(vertices, axis=0)):.12f}"
+    if max_volume:
+        switches += f"a{max_volume * np.prod(np.ptp(vertices, axis=0)):.12f}"
     mesher = tetgen.TetGen(vertices, faces)
-    nodes, tetrahedra = mesher.tetrahedralize(switches=switches)[:2]
-    mesh = netgen.meshing.Mesh(dim=3)
+    nodes, tetrahedra = mesher.tetrahedralize(switches=f"{switches}Q")[:2]
+    mesh, left = netgen.meshing.Mesh(dim=3), mesher.trifaces.astype(np.int32)
     mesh.AddPoints(np.ascontiguousarray(nodes))
     mesh.AddElements(dim=3, index=mesh.AddRegion("solid", 3), data=tetrahedra.astype(np.int32))
-    mesh.AddElements(dim=2, index=mesh.AddRegion("wall", 2), data=mesher.trifaces.astype(np.int32))
+    named = {f"wall{n}": wall for n, wall in enumerate(walls or [Wall(everywhere)])}
+    for name, wall in named.items():
+        holds = wall.holds(nodes[left].mean(1))
+        mesh.AddElements(dim=2, index=mesh.AddRegion(name, 2), data=left[holds])
+        left = left[~holds]
+    # At most one wall is held, and its value is taken out of u.
+    held = {name: wall.ambient for name, wall in named.items() if wall.coefficient is None}
+    offset = sum(held.values())
     ngsolve.SetNumThreads(torch.get_num_threads())
     with ngsolve.TaskManager():
         mesh = ngsolve.Mesh(mesh)
-        space = ngsolve.H1(mesh, order=order, dirichlet="wall")
+        space = ngsolve.H1(mesh, order=order, dirichlet="|".join(held))
         u, v = space.TnT()
-        matrix = ngsolve.BilinearForm(
-            ngsolve.grad(u) * ngsolve.grad(v) * ngsolve.dx, symmetric=True
-        )
-        preconditioner = ngsolve.Preconditioner(matrix, "local")
-        matrix.Assemble()
-        load, solution = ngsolve.LinearForm(v * ngsolve.dx).Assemble(), ngsolve.GridFunction(space)
-        solver = ngsolve.CGSolver(
-            matrix.mat, preconditioner.mat, tol=1e-4, maxiter=5000, printrates=False
-        )
-        solution.vec.data = solver * load.vec
+        matrix, load = ngsolve.BilinearForm(space, symmetric=True), ngsolve.LinearForm(space)
+        matrix += k * ngsolve.grad(u) * ngsolve.grad(v) * ngsolve.dx
+        if source:
+            load += source * v * ngsolve.dx
+        for name, wall in named.items():
+            if wall.coefficient:
+                matrix += wall.coefficient * u * v * ngsolve.ds(name)
+            if given := wall.flux + (wall.coefficient or 0) * (wall.ambient - offset):
+                load += given * v * ngsolve.ds(name)
+        if solver == "sparsecholesky":
+            inverse = matrix.Assemble().mat.Inverse(space.FreeDofs(), inverse=solver)
+        else:
+            preconditioner = ngsolve.Preconditioner(matrix, solver)
+            inverse = ngsolve.CGSolver(
+                matrix.Assemble().mat, preconditioner.mat, tol=1e-4, maxiter=5000, printrates=False
+            )
+        solution = ngsolve.GridFunction(space)
+        solution.vec.data = inverse * load.Assemble().vec
         located = mesh(*points.T)
         found, values = located["nr"] >= 0, np.zeros(len(points))
         values[found] = solution(located[found])[:, 0]
-    return values
+    return values + offset
 
 
 def finite_differences(geometry, points, cells, is_staircase=False):
@@ -90,9 +126,20 @@ def finite_differences(geometry, points, cells, is_staircase=False):
     )
 
 
-def taufactor_conductivity(mask):
-    import taufactor
-
-    solver = taufactor.Solver(mask, device="cpu")
-    solver.solve(verbose=False)
-    return float(np.ravel(solver.D_eff)[0])
+def one_volume_a_voxel(mask, tol=1e-8):
+    """Finite volumes on the voxels, as TauFactor has them, by PyAMG."""
+    labels = ndimage.label(mask)[0]
+    mask = np.isin(labels, np.setdiff1d(np.intersect1d(labels[0], labels[-1]), 0))
+    numbers, count = np.cumsum(mask).reshape(mask.shape) - 1, int(mask.sum())
+    pairs = []
+    for axis in range(3):
+        inside, own = np.moveaxis(mask, axis, 0), np.moveaxis(numbers, axis, 0)
+        joined = inside[1:] & inside[:-1]
+        pairs.append([own[1:][joined], own[:-1][joined]])
+    links = sparse.csr_matrix(
+        (np.ones(sum(len(p[0]) for p in pairs)), np.concatenate(pairs, 1)), (count, count)
+    )
+    inlet, outlet = (2.0 * np.bincount(numbers[end][mask[end]], minlength=count) for end in (0, -1))
+    matrix = sparse.csgraph.laplacian(links + links.T) + sparse.diags(inlet + outlet)
+    u = pyamg.ruge_stuben_solver(matrix.tocsr()).solve(inlet, tol=tol, accel="cg")
+    return outlet @ u * len(mask) / mask[0].size

@@ -57,7 +57,8 @@ class Sphere(Geometry):
 
 
 def _placed(vertices: NDArray, faces: NDArray, facetting: Facetting) -> Surface:
-    return Surface(*(torch.from_numpy(x).to(facetting.device) for x in (vertices, faces)))
+    points, corners = (torch.from_numpy(x).to(facetting.device) for x in (vertices, faces))
+    return Surface(points, corners)
 
 
 def box_distance(points: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
@@ -89,7 +90,7 @@ class Box(Geometry):
             points, faces = outline(np.array([[0.0, 0], [1, 0], [1, 1], [0, 1]]))
         else:
             points, faces = from_manifold(manifold3d.Manifold.cube((1, 1, 1)))
-        return _placed(np.where(points > 0.5, upper, lower), faces, facetting)
+        return _placed(lower * (points < 0.5) + upper * (points > 0.5), faces, facetting)
 
     def _within(self, box: Tensor) -> "Box":
         lower, upper = self.bounds

@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
@@ -116,7 +116,7 @@ class Trained(NamedTuple):
     names: list[str]
     frames: list[Frame]
     #: What each shape is compared with; None on all ranks but the first.
-    targets: list[Target] | None
+    targets: Sequence[Target | SampledTarget] | None
     record: dict[str, Any]
 
 
@@ -140,13 +140,14 @@ def train(
         default_specs(max(1, len(named))) if given is None else dict(given), epochs, code_length
     )
     build_decoder(specs, "meta")
-    targets: list[Target] = [Target(shape) for shape in named.values()]
+    targets: Sequence[Target | SampledTarget]
     if named:
-        names, frames = list(named), choose_frames(targets, frame)
+        targets = known = [Target(shape) for shape in named.values()]
+        names, frames = list(named), choose_frames(known, frame)
         count = max(30_000, min(150_000, 600_000 // len(names)))
         samples = [
             draw_samples(t, f, count, seed + i)
-            for i, (t, f) in enumerate(zip(targets, frames, strict=True))
+            for i, (t, f) in enumerate(zip(known, frames, strict=True))
         ]
     else:
         entries = list(split_entries(specs, base))

@@ -62,8 +62,7 @@ class Content:
 
     @cached_property
     def is_bulky(self) -> bool:
-        crossings = self.crossings
-        share = crossings / int(np.count_nonzero(self.mask))
+        crossings, share = self.crossings, self.surface_share
         return 0 < crossings < _MOST_SURFACE and (share < _MOST_SURFACE_SHARE or crossings < 50_000)
 
     @cached_property
@@ -88,6 +87,10 @@ class Content:
         """Faces between a voxel of the solid and another."""
         return sum(int(np.count_nonzero(np.diff(self.mask, axis=a))) for a in range(self.mask.ndim))
 
+    @cached_property
+    def surface_share(self) -> float:
+        return self.crossings / int(np.count_nonzero(self.mask))
+
     def closed_surface(self, facetting: Facetting) -> Surface:
         """The field's zero set, which the outer faces of the voxels close. If it would have too
         many facets, the field is averaged over blocks of voxels first."""
@@ -108,9 +111,7 @@ class Content:
         surface = Surface(
             vertices @ frame[:, :-1].T + frame[:, -1], faces, deviation, is_traced=True
         )
-        surface.uncertainty = (
-            _UNCERTAINTY[self.threshold is None] * self.crossings / int(np.count_nonzero(self.mask))
-        )
+        surface.uncertainty = _UNCERTAINTY[self.threshold is None] * self.surface_share
         if stride > 1:
             surface.error = surface.uncertainty * stride**2
         return surface

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -90,12 +90,12 @@ class Method(ABC):
 
     @classmethod
     @abstractmethod
-    def batches(cls, members: list[Self]) -> Iterator[list[Self]]:
+    def batches(cls, members: list[Any]) -> Iterator[list[Any]]:
         """Those that are solved together."""
 
     @classmethod
     @abstractmethod
-    def solve(cls, batch: list[Self], progress: Progress) -> list[Any]:
+    def solve(cls, batch: list[Any], progress: Progress) -> list[Any]:
         """An `Approximation` for each."""
 
     @abstractmethod

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..space.cut.element import Element, halved, outer
 from ..space.cut.indexing import cell_keys, equal_pairs, numbers, take, totals, where
 from ..space.cut.splines import Level, Splines
-from ..space.sparse import compressed, from_entries, from_rows, multiply, side_by_side
+from ..space.sparse import compressed, from_entries, multiply, side_by_side, stacked
 from ..terms.cut.form import CutForm
 from ..terms.cut.records import Pattern, Weights, add_to
 
@@ -109,7 +109,7 @@ def _assembled(
         )
         parts.append(compressed(others, values, others >= 0))
     del stencil, columns
-    matrix = from_rows(*map(torch.cat, zip(*parts, strict=True)), shape[1])
+    matrix = stacked(parts, shape[1])
     if clashes:
         rows, others, values = map(torch.cat, zip(*clashes, strict=True))
         matrix = side_by_side(matrix, from_entries(rows, others, values, shape))
@@ -141,15 +141,11 @@ class HierarchicalOperator:
         """A level's matrix sees all that is no finer than it; the rest is handed down to it."""
         splines = self.splines
         parts = zip(
-            splines.levels,
-            self.matrices,
-            vector.split(splines.sizes),
-            splines.accumulated(vector),
-            strict=True,
+            self.matrices, vector.split(splines.sizes), splines.accumulated(vector), strict=True
         )
         images, finer = [], vector.new_zeros(())
-        for level, matrix, own, total in reversed(list(parts)):
+        for position, (matrix, own, total) in reversed(list(enumerate(parts))):
             images.append(multiply(matrix, total) + finer)
-            if level.restriction is not None:
-                finer = multiply(level.restriction, multiply(matrix, own) + finer)
+            if position:
+                finer = multiply(splines.restrictions[position - 1], multiply(matrix, own) + finer)
         return torch.cat(images[::-1]) * self.is_used

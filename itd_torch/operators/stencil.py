@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..space.sparse import compressed, from_rows
+from ..space.sparse import compressed, stacked
 from ..space.tables import contract, pairs, project
 from ..space.windows import Window
 from ..terms.bff.form import Form
@@ -49,7 +49,7 @@ def assemble(form: Form) -> tuple[System, Tensor]:
         fields = form.fields(window)
         add_loads(loads, form, window, fields.loads)
         block = _stencil(form, window, fields.coefficients).movedim(1, dim)
-        at = (block[(..., *[width - 1] * dim)] > 0).nonzero()
+        at = (block.flatten(dim)[..., (2 * width - 1) ** dim // 2] > 0).nonzero()
         parts.append(block[at.unbind(1)].flatten(1))
         places.append((at + at.new_tensor([cells.start for cells in window])).unbind(1))
     # A function on the rim of a window gets a share from each window that it reaches.
@@ -104,4 +104,4 @@ def to_matrix(system: System, numbering: Numbering) -> Tensor:
         rows = slice(start, start + step)
         neighbours, stencil = numbering.at(system.offsets, rows), system.stencil[rows]
         parts.append(compressed(neighbours, stencil, (neighbours >= 0) & (stencil != 0)))
-    return from_rows(*map(torch.cat, zip(*parts, strict=True)), count)
+    return stacked(parts, count)

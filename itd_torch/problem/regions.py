@@ -48,7 +48,7 @@ _CHILDREN = {2: [[0, 2], [2, 1]], 3: [[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]
 
 
 class Selection:
-    """The boundary that `on` names, of a solid within `bounds` whose facets may be `deviation` off."""
+    """What `on` names of a solid within `bounds`, whose facets may be `deviation` off."""
 
     def __init__(self, on: Region, bounds: Tensor, deviation: float) -> None:
         self.on, self.bounds, self.size = on, bounds, float((bounds[1] - bounds[0]).max())

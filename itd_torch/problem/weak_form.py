@@ -1,6 +1,8 @@
 """What an equation tells an immersion, for a field u of m components.
 
-In the solid, -div(flux) = source, with flux[c, a] = sum of modulus * tensor[c, a, e, b] du[e]/dx[b].
+In the solid, -div(flux) = source, with
+
+    flux[c, a] = sum of modulus * tensor[c, a, e, b] du[e]/dx[b].
 """
 
 from collections.abc import Callable, Hashable

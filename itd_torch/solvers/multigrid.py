@@ -29,6 +29,10 @@ class Multigrid:
             splines.sizes[first:],
             sum(splines.sizes[:first]),
         )
+        self.prolongations, self.restrictions = (
+            splines.prolongations[first:],
+            splines.restrictions[first:],
+        )
         self.matrices, self.scales = operator.matrices[first:], list[Tensor]()
         used = operator.is_used[self.skipped :].split(self.sizes)
         for level, matrix, is_used in zip(self.levels, self.matrices, used, strict=True):
@@ -70,7 +74,7 @@ class Multigrid:
             changes.append(self._smoothed(position, left[position] - finer))
             image = multiply(self.matrices[position], changes[-1]) + finer
             left[position] = left[position] - image
-            finer = multiply(self.levels[position].restriction, image)
+            finer = multiply(self.restrictions[position - 1], image)
         total = (
             self._smoothed(0, left[0] - finer)
             if self.inverse is None
@@ -78,7 +82,7 @@ class Multigrid:
         )
         changes = [total, *reversed(changes)]
         for position in range(1, len(self.levels)):
-            total = multiply(self.levels[position].prolongation, total)
+            total = multiply(self.prolongations[position - 1], total)
             remainder = left[position] - multiply(self.matrices[position], total)
             changes[position] += self._smoothed(position, remainder)
             total += changes[position]

@@ -27,9 +27,15 @@ def compressed(columns: Tensor, values: Tensor, used: Tensor) -> tuple[Tensor, T
     return lengths, columns.flatten().index_select(0, kept), values.flatten().index_select(0, kept)
 
 
+def stacked(parts: list[tuple[Tensor, Tensor, Tensor]], width: int) -> Tensor:
+    """From runs of `compressed` rows."""
+    lengths, columns, values = map(torch.cat, zip(*parts, strict=True))
+    return from_rows(lengths, columns, values, width)
+
+
 def csr(columns: Tensor, values: Tensor, width: int) -> Tensor:
     """From rows [N, K], less their zeros."""
-    return from_rows(*compressed(columns, values, values != 0), width)
+    return stacked([compressed(columns, values, values != 0)], width)
 
 
 def from_entries(rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:

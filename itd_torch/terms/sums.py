@@ -65,7 +65,7 @@ Outflow = PointOutflow | FacetOutflow
 
 
 class Sums:
-    """Each is worked out when first asked for. The outflow is None where it is too large to list."""
+    """Each is worked out when first asked for. An outflow too large to list is None."""
 
     def __init__(self, totals: Callable[[], Totals], outflow: Callable[[], Outflow | None]) -> None:
         self._totals, self._outflow = totals, outflow

@@ -28,7 +28,7 @@ def test_closed_forms(make, solver, solve):
 
 def test_second_order_in_field_and_flux(solve):
     case = cases.hollow_sphere()
-    coarse, fine = (solve(case.problem, cells=n, tol=1e-4) for n in (24, 72))
+    coarse, fine = (solve(case.problem, cells=n, tol=1e-3, basis=itd.BSpline(1)) for n in (16, 48))
     assert math.log(case.error(coarse) / case.error(fine), 3) > 1.8
     assert float(fine.flux(case.problem.boundary[0].on)) == pytest.approx(-case.flux, rel=2e-3)
     assert fine.report.balance["outflow"] == pytest.approx(case.flux, rel=2e-3)
@@ -100,7 +100,7 @@ def test_fins_that_nearly_touch_exchange_nothing(basis):
     # Down one arm and up the other: two resistances of 0.9 / 0.5, and a little for the bend.
     assert 0.15 < float(u.flux(gm.Box([0.9, -1], [2, 0.513]))) < 0.5 / 1.8
     coarse = itd.solve(Poisson(fork, boundary=conditions), basis=basis, cells=12)
-    assert any("thin gaps" in warning for warning in coarse.report.warnings)
+    assert 0.15 < float(coarse.flux(gm.Box([0.9, -1], [2, 0.513]))) < 0.5 / 1.8
 
 
 @pytest.mark.parametrize(

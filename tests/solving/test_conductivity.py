@@ -100,4 +100,6 @@ def test_phases_in_series_and_side_by_side(solver, device):
 
 def test_berea_sandstone(shared):
     result = itd.effective_conductivity(gm.load(shared / "data/volumes/berea_100_to_300.npz"))
-    assert 0.037 < result.value < 0.044
+    assert result.value == pytest.approx(
+        0.04396, rel=3e-2
+    )  # by a first-order lattice on its voxels

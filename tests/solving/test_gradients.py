@@ -1,8 +1,10 @@
 import math
 
 import cases
+import numpy as np
 import pytest
 import torch
+from helpers import block, egg
 
 import geometry_models as gm
 import itd_torch as itd
@@ -99,3 +101,91 @@ def test_no_graph_is_built_unasked():
         u = itd.solve(itd.Poisson(gm.Sphere([0, 0], parameter(1.0)), source=1))
     assert not u.integral().requires_grad
     assert not itd.solve(cases.disc().problem)([[0, 0]]).requires_grad
+
+
+COOLED = [itd.Robin(2, 0)]
+
+
+def test_a_radius_at_a_robin_wall(solve):
+    radius = parameter(0.8)
+    solve(itd.Poisson(gm.Sphere([0] * 3, radius), source=1, boundary=COOLED)).integral().backward()
+    assert float(radius.grad) == pytest.approx(
+        4 * math.pi * (0.8**4 / 9 + 2 * 0.8**3 / 9), rel=1e-2
+    )
+
+
+def along(objective, start, direction, step):
+    """The derivative along a direction, by the adjoint and by central differences."""
+    start, direction = (torch.as_tensor(x, dtype=torch.float64) for x in (start, direction))
+    (gradient,) = torch.autograd.grad(objective(start.requires_grad_()), start)
+    with torch.no_grad():
+        ahead, behind = (objective(start + sign * step * direction) for sign in (1, -1))
+    return float((gradient * direction).sum()), float(ahead - behind) / (2 * step)
+
+
+@pytest.mark.parametrize(
+    ("boundary", "within"), [(COOLED, 1e-2), (0, 2e-2)], ids=["cooled", "fixed"]
+)
+def test_a_meshs_vertices(boundary, within):
+    mesh, box = egg(), [[-1.3] * 3, [1.3] * 3]
+
+    def objective(vertices):
+        problem = itd.Poisson(gm.Mesh(vertices, mesh.faces), source=1, boundary=boundary)
+        return itd.solve(problem, cells=16, box=box, tol=1e-4).integral()
+
+    direction = mesh.vertices * np.random.default_rng(0).uniform(-1, 2, mesh.vertices.shape)
+    found, expected = along(objective, np.array(mesh.vertices), direction, 5e-3)
+    assert found == pytest.approx(expected, rel=within)
+
+
+def test_a_region_stays_while_the_mesh_moves_through_it():
+    mesh = block([0, 0, 0], [1, 1, 1])
+    walls = [itd.Neumann(1, gm.Sphere([0.4, 0.5, 1], 0.3)), itd.Dirichlet(0, "zmin"), *COOLED]
+
+    def objective(vertices):
+        problem = itd.Poisson(gm.Mesh(vertices, mesh.faces), boundary=walls)
+        return itd.solve(problem, cells=10, tol=1e-4).flux("zmin")
+
+    found, expected = along(objective, np.array(mesh.vertices), mesh.vertices * [1, 0.5, 0.2], 1e-2)
+    assert found == pytest.approx(expected, rel=1e-2)
+
+
+@pytest.mark.parametrize("smooth", [None, 0.7])
+@pytest.mark.parametrize(
+    ("boundary", "within"), [(COOLED, 1e-2), (0, 3e-2)], ids=["cooled", "fixed"]
+)
+def test_grey_voxels(boundary, within, smooth):
+    grey = 1 / (1 + np.exp(np.hypot(*(np.indices((24, 24)) - 11.3)) - 8))
+
+    def objective(values):
+        scan = gm.Voxels(values, threshold=0.5, smooth=smooth)
+        problem = itd.Poisson(scan, source=1, boundary=boundary)
+        return itd.solve(problem, cells=24, box=[[-1, -1], [24, 24]], tol=1e-4).integral()
+
+    found, expected = along(
+        objective, grey, np.random.default_rng(0).uniform(0, 1, grey.shape), 1e-2
+    )
+    assert found == pytest.approx(expected, rel=within)
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [
+        lambda w: gm.Implicit(lambda p: w[0] * p[:, 0] ** 2 + p[:, 1] ** 2 - 0.5, [-1, -1], [1, 1]),
+        lambda w: gm.Polygon([[0, 0], [w[0], 0.1], [0.2, 2 * w[0]]]),
+        lambda w: gm.Box([0, 0], [w[0], 1]) - gm.Sphere([0, 0], w[0] / 2),
+    ],
+    ids=["implicit", "polygon", "combined"],
+)
+def test_shapes_and_functions_at_free_walls(shape):
+    def objective(w):
+        walls = [itd.Robin(lambda p: 2 + w[1] * p[:, 1], w[2])]
+        data = {
+            "source": lambda p: 1 + w[1] * p[:, 0],
+            "conductivity": lambda p: 1 + w[2] * p[:, 1],
+        }
+        return itd.solve(itd.Poisson(shape(w), boundary=walls, **data), tol=1e-4)([[0.55, 0.3]])[0]
+
+    for direction in np.eye(3):
+        found, expected = along(objective, [1.0, 0.5, 0.3], direction, 1e-2)
+        assert found == pytest.approx(expected, rel=1e-2)

@@ -50,7 +50,7 @@ class CutCells(Method):
     ) -> None:
         """`jumps` says whether a modulus does."""
         super().__init__(form, solid, options, tracks)
-        # A smooth basis cannot follow the kink at a jump, and gains nothing on features of a few voxels.
+        # A smooth basis cannot follow the kink at a jump, nor gain on features of a few voxels.
         basis = options.basis or BSpline(1 if jumps or solid.is_rough else 2)
         self.element = element_of(basis, solid.dim, options.device)
         named = [(k, wall) for k, wall in enumerate(form.walls) if isinstance(wall.on, str)]
@@ -169,7 +169,7 @@ class CutCells(Method):
             count += len(layer.fragments) + float(children.sum())
         sizes = self.form.components, len(system.forms)
         return (
-            bytes_needed(count, len(system.tree.surface.faces), self.element, *sizes)
+            bytes_needed(count, len(system.tree.surface.faces), system.element, *sizes)
             <= self.options.memory
         )
 
@@ -177,16 +177,16 @@ class CutCells(Method):
         raise error
 
     def warnings(self, best: OnTree) -> list[str]:
-        system, found = self.system, []
+        system, found = self.system, [*self.system.plan.notes]
         if missed := system.tree.surface.missed:
             found.append(
-                f"The traced surface misses thin walls or gaps on {missed:.1%} of the boundary; more "
-                "memory_gb would capture them."
+                f"The traced surface misses thin walls or gaps on {missed:.1%} of the boundary; "
+                "more memory_gb would capture them."
             )
         if system.islands.count:
             found.append(
-                f"Left out {system.islands.count} floating islands ({system.islands.share:.2%} of the "
-                "volume), which no Dirichlet or Robin condition reaches."
+                f"Left out {system.islands.count} floating islands ({system.islands.share:.2%} "
+                "of the volume), which no Dirichlet or Robin condition reaches."
             )
         sources = (terms.interior.sources[:, self.member] for terms in system.form.layers.values())
         if any(callable(datum.quantity) for datum in self.form.source) and not any(

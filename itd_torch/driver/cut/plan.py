@@ -1,7 +1,8 @@
 """The first grid for a surface, how deep it may be refined, and the memory that it takes."""
 
+import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -12,7 +13,8 @@ from geometry_models.solid import Solid
 from geometry_models.surfaces.surface import Facetting, Surface
 
 from ...problem.weak_form import WeakForm
-from ...space.cut.element import Element
+from ...settings import BSpline
+from ...space.cut.element import Element, element_of
 from ...space.grid import Grid
 from ..method import EMPTY
 from ..options import Options
@@ -68,11 +70,13 @@ def bytes_needed(
 
 @dataclass
 class Plan:
+    element: Element
     grid: Grid
     #: About the solid. The grid may reach past it, to keep its cells cubic or on the voxels.
     box: Tensor
     deepest: int
     thickness: float
+    notes: list[str] = field(default_factory=list)
 
 
 def make_plan(
@@ -96,14 +100,24 @@ def make_plan(
         shadows = sum(step * x for step, x in zip(steps, measures.shadows, strict=True))
         return min(whole, (volume + shadows / 2) / math.prod(steps))
 
-    def need(steps: list[float]) -> float:
+    def need(steps: list[float], element: Element = element) -> float:
         return bytes_needed(active(steps), facets, element, form.components, loads)
 
     if (cells := options.fixed_cells(sides)) is not None:
-        steps = [side / n for side, n in zip(sides, cells, strict=True)]
-        if need(steps) > options.memory:
-            raise options.too_large(cells, need(steps))
-        return Plan(Grid(box, cells), box, 0, thickness)
+        # A grid that was chosen for a first-order lattice, as it was in release 1, must still do.
+        linear = element_of(BSpline(1), dim, options.device)
+        elements = [element] if options.basis else [element, linear]
+        halved = tuple(math.ceil(n / 2) for n in cells)
+        needs = []
+        for counts, choice in itertools.product([cells, halved][: len(elements)], elements):
+            needs.append(need([side / n for side, n in zip(sides, counts, strict=True)], choice))
+            if needs[-1] <= options.memory:
+                note = (
+                    f"The cells that were asked for need {needs[0] / 1e9:.3g} GB, so splines of order "
+                    f"{choice.degree} on {' x '.join(map(str, counts))} were used; or raise memory_gb."
+                )
+                return Plan(choice, Grid(box, counts), box, 0, thickness, [note] * (len(needs) > 1))
+        raise options.too_large(cells, needs[0])
 
     scale = (3 / element.width) ** dim
     wanted = _FIRST_CELLS[dim] * (1e-2 / min(max(options.tol, 3e-4), 3e-2)) ** 0.5
@@ -139,5 +153,9 @@ def make_plan(
     cells = tuple(math.ceil(side / size - 1e-6) for side, size in zip(sides, steps, strict=True))
     upper = box[0] + box.new_tensor(cells) * box.new_tensor(steps)
     return Plan(
-        Grid(torch.stack([box[0], upper.maximum(box[1])]), cells), box, min(deepest, 22), thickness
+        element,
+        Grid(torch.stack([box[0], upper.maximum(box[1])]), cells),
+        box,
+        min(deepest, 22),
+        thickness,
     )

@@ -71,7 +71,7 @@ def field_of(system: System, summation: Summation, member: int) -> PiecewiseFiel
             )
         )
         count += len(leaves)
-    depths, cells, coefficients, *walls = map(torch.cat, zip(*columns, strict=True))
+    depths, cells, coefficients, corners, owners = map(torch.cat, zip(*columns, strict=True))
     sides, voxel = (plan.box[1] - plan.box[0]).tolist(), system.solid.voxel
     longest = min(
         max(max(sides) / plan.thickness, _SHOWN[0], *tree.grid.cells), _SHOWN[1] * (4 - len(sides))
@@ -81,5 +81,5 @@ def field_of(system: System, summation: Summation, member: int) -> PiecewiseFiel
     surface = tree.surface.vertices, tree.surface.faces[system.islands.has_facet]
     grid = tree.grid.cells, resolution, plan.box, tree.grid.box
     return PiecewiseField(
-        system.element.basis, *grid, depths, cells, coefficients, *surface, *walls
+        system.element.basis, *grid, depths, cells, coefficients, *surface, corners, owners
     )

@@ -29,6 +29,10 @@ _LOOSER = 4
 
 
 class System:
+    operator: HierarchicalOperator
+    solved: Solved
+    sums: Summation
+
     def __init__(
         self,
         forms: list[WeakForm],
@@ -59,11 +63,12 @@ class System:
         with progress.timing("geometry"):
             surface = surface_of(self.solid, element, options, traced)
             self.plan = make_plan(surface, self.solid, element, options, self.forms)
+            self.element = self.plan.element
             self.tree = Tree(surface, self.plan.grid)
         with progress.timing("assembly"):
-            self.form = CutForm(
-                self.forms, self.solid, self.tree, element, accuracy_of(options, element)
-            )
+            # Quadrature need be no better than the data.
+            accuracy = max(accuracy_of(options, self.element), min(surface.uncertainty, 3e-2))
+            self.form = CutForm(self.forms, self.solid, self.tree, self.element, accuracy)
         self.islands = find_islands(
             self.form, options.drops_islands or self.solid.voxel is not None
         )
@@ -76,7 +81,7 @@ class System:
     def solve(self, progress: Progress) -> list[Assessment]:
         """On a fixed grid nothing is assessed."""
         if self.wanted:
-            self.solved = self.operator = self.sums = None  # type: ignore[assignment]
+            del self.solved, self.operator, self.sums
             try:
                 with progress.timing("geometry"):
                     self.tree.split(self.wanted)
@@ -108,8 +113,8 @@ class System:
         form = self.form
         if form.boost > _MOST_BOOST:
             raise ConvergenceError(
-                "The operator is not positive definite, at any penalty. Check that the surface does "
-                "not pass through itself, or try other cells."
+                "The operator is not positive definite, at any penalty. Check that the surface "
+                "does not pass through itself, or try other cells."
             )
         with progress.timing("assembly"):
             self.form = form.anew(form.forms, form.offsets, 4 * form.boost)
@@ -126,14 +131,14 @@ class System:
         iterated = tol * (1 if self.options.cells is not None else _LOOSER)
         with progress.timing("assembly"):
             splines = Splines(self.tree, self.element, form.components, self.islands.is_solved)
-            self.operator: HierarchicalOperator = HierarchicalOperator(form, splines)
+            self.operator = HierarchicalOperator(form, splines)
             loads, rest = splines.tested(form.loads()), form.rest_energies()
         start = None
         with progress.timing("solver"):
             if self._last is not None and self.element.subdivides:
                 start = splines.taken_from(*self._last)
             elif splines.base > 0 and self.options.cells is None:
-                # The level below the grid gives a first solution to compare with, for next to nothing.
+                # The level below the grid gives a cheap first solution to compare with.
                 coarse, start = self.operator.below_grid(), torch.zeros_like(loads)
                 size = sum(coarse.splines.sizes)
                 start[:size] = by_multigrid(
@@ -142,7 +147,7 @@ class System:
                 self._before = snapshot(self._summation(start), self.options, size=2)
         if isinstance(self.solver, PGD):
             try:
-                self.solved: Solved = by_pgd(self.operator, loads, self.solver, tol, progress)
+                self.solved = by_pgd(self.operator, loads, self.solver, tol, progress)
                 if self.solver == PGD() and not all(self.solved.converged):
                     raise HighRankError(f"{self.solver.max_modes} modes are too few")
             except HighRankError as obstacle:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Hashable, Iterator
-from typing import Self
 
 import torch
 
@@ -98,7 +97,7 @@ class BodyFitted(Method):
         return id(self.extent), self.plan(), self.form.operator
 
     @classmethod
-    def batches(cls, members: list[Self]) -> Iterator[list[Self]]:
+    def batches(cls, members: "Job") -> Iterator["Job"]:
         for sharers in grouped(members, lambda member: id(member.extent)):
             # Problems on one geometry refine in step, so that they keep sharing their set-up.
             step = min(member.step for member in sharers)
@@ -109,7 +108,7 @@ class BodyFitted(Method):
                 yield [member for job in chunk for member in job]
 
     @classmethod
-    def solve(cls, batch: list[Self], progress: Progress) -> list[OnGrid]:
+    def solve(cls, batch: "Job", progress: Progress) -> list[OnGrid]:
         grids = " x ".join(map(str, batch[0].plan().cells))
         progress.begin(
             f"{grids} cells" if len(batch) == 1 else f"{len(batch)} problems, {grids} cells"

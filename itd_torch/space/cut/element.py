@@ -15,7 +15,7 @@ from .indexing import cell_keys, take, where
 
 
 def powers(places: Tensor, count: int) -> Tensor:
-    """[count, ...]: the powers of places in a cell, which are first mapped from [0, 1] to [-1, 1]."""
+    """[count, ...]: the powers of places in a cell, mapped from [0, 1] to [-1, 1]."""
     found = [torch.ones_like(places), 2 * places - 1]
     while len(found) < count:
         found.append(found[-1] * found[1])
@@ -131,7 +131,7 @@ class Element:
 
     @cached_property
     def gathering(self) -> list[Tensor]:
-        """Weights at a cell's Gauss points, from those of each half that give the same integrals."""
+        """Weights at a cell's Gauss points, from those on each of its halves."""
         return [self.interpolants((self.nodes + half) / 2) for half in (0, 1)]
 
     @cached_property

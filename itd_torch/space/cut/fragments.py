@@ -103,12 +103,12 @@ class _Sides:
 def _sheets(polygons: Polygons, keys: Tensor) -> tuple[Tensor, int]:
     edges = where(polygons.labels >= 0)
     owners = take(polygons.polygons, edges)
-    pair = equal_pairs(take(polygons.labels, edges) + take(scrambled(keys), owners))
-    return components(*(take(owners, x) for x in pair), len(keys))
+    one, other = equal_pairs(take(polygons.labels, edges) + take(scrambled(keys), owners))
+    return components(take(owners, one), take(owners, other), len(keys))
 
 
 def cut_fragments(pieces: Pieces, counts: Sequence[int]) -> tuple[Fragments, Tensor]:
-    """The fragments that the pieces bound, on a grid of `counts` cells; and that of each polygon."""
+    """The fragments that the pieces bound, on a grid of `counts` cells; and each polygon's."""
     polygons, dim = pieces.polygons, len(counts)
     keys = cell_keys(polygons.cells, counts)
     sheets, count = _sheets(polygons, keys)

@@ -5,6 +5,7 @@ gap. A level's splines are in use where their whole support is in that level. Co
 use beneath them: the sum is then not unique, but each level is also a level of the multigrid.
 """
 
+import itertools
 from dataclasses import dataclass
 
 import torch
@@ -29,8 +30,6 @@ class Level:
     index: Tensor  # [N, d]: where each spline is on the grid
     is_used: Tensor  # [N]
     leaves: Tensor  # those of its fragments that are not split
-    prolongation: Tensor | None = None  # from the level before
-    restriction: Tensor | None = None
 
     @property
     def count(self) -> int:
@@ -79,9 +78,9 @@ class Splines:
             self.levels.insert(0, level)
         #: Added to a depth in the tree, this gives a position among the levels.
         self.base = len(self.levels) - len(tree.layers)
-        for coarse, fine in zip(self.levels, self.levels[1:], strict=False):
-            fine.prolongation = self._prolongation(coarse, fine)
-            fine.restriction = transposed(fine.prolongation)
+        #: Between each level and the next.
+        self.prolongations = [self._prolongation(*pair) for pair in itertools.pairwise(self.levels)]
+        self.restrictions = list(map(transposed, self.prolongations))
         self.sizes = [level.count * components for level in self.levels]
 
     def _level(
@@ -123,10 +122,10 @@ class Splines:
 
     def accumulated(self, vector: Tensor) -> list[Tensor]:
         """Per level, its own coefficients and all coarser ones in its splines."""
-        found: list[Tensor] = []
-        for level, part in zip(self.levels, vector.split(self.sizes), strict=True):
-            below = level.prolongation
-            found.append(part if below is None else part + multiply(below, found[-1]))
+        first, *rest = vector.split(self.sizes)
+        found = [first]
+        for prolongation, part in zip(self.prolongations, rest, strict=False):
+            found.append(part + multiply(prolongation, found[-1]))
         return found
 
     def on_fragments(self, vector: Tensor) -> dict[int, Tensor]:
@@ -149,7 +148,7 @@ class Splines:
                 total = own if above is None else own + above
             assert total is not None
             found.append(total * level.is_used.repeat_interleave(self.components)[:, None])
-            above = None if level.restriction is None else multiply(level.restriction, total)
+            above = multiply(self.restrictions[position - 1], total) if position else None
         return torch.cat(found[::-1])
 
     def taken_from(self, coarser: "Splines", vector: Tensor) -> Tensor:

@@ -116,7 +116,9 @@ class Tree:
         if depth == len(self.layers):
             steps = self.grid.sides / self.grid.box.new_tensor(counts)
             empty = fragments.select(none), none > 0, [(none, none)] * dim, new.select(none)
-            bare = Polygons(polygons.points[:, :0], *[none] * 4, polygons.cells[:0], none, none)
+            bare = Polygons(
+                polygons.points[:, :0], none, none, none, none, polygons.cells[:0], none, none
+            )
             self.layers.append(Layer(counts, steps, *empty, bare))
         layer = self.layers[depth]
         start, old = len(layer.fragments), layer.frontier
@@ -155,7 +157,7 @@ class Tree:
     def bodies(self) -> tuple[Tensor, int]:
         """The connected piece of the solid that each fragment of the first layer is in."""
         base = self.layers[0]
-        return components(*map(torch.cat, zip(*base.links, strict=True)), len(base.fragments))
+        return _connected(base.links, len(base.fragments))
 
     def closure(self, marked: list[Tensor]) -> list[Tensor]:
         """Per layer, the keys of the cells to split so that finer splines can cover the marked
@@ -191,6 +193,11 @@ class Tree:
             self.fresh.append(self._grow(depth + 1, polygons.halved(dim), children, volumes))
 
 
+def _connected(links: Links, count: int) -> tuple[Tensor, int]:
+    lower, upper = map(torch.cat, zip(*links, strict=True))
+    return components(lower, upper, count)
+
+
 def _link(layer: Layer, faces: Passages) -> None:
     one, other = equal_pairs(faces.keys)
     is_open = torch.ones_like(faces.keys, dtype=torch.bool).index_fill_(
@@ -214,7 +221,7 @@ def merged(cells: Tensor, links: Links) -> tuple[Tensor, Tensor, Links]:
     """
     inner = [take(cells[:, axis], lower) % 2 == 0 for axis, (lower, _) in enumerate(links)]
     within = [(a[is_in], b[is_in]) for (a, b), is_in in zip(links, inner, strict=True)]
-    parents, count = components(*map(torch.cat, zip(*within, strict=True)), len(cells))
+    parents, count = _connected(within, len(cells))
     coarse = cells.new_zeros(count, cells.shape[1]).index_copy_(0, parents, cells // 2)
     across = [
         distinct_pairs(take(parents, a[~is_in]), take(parents, b[~is_in]), count)

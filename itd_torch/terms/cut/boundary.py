@@ -175,7 +175,7 @@ class WallTerms:
         shares = self.leaf_areas / (least * cells.steps.prod()) * (own > taken)
         self.props = _PROP * boost * shares * (least / (scale * taken)) ** 3 * element.is_smooth
         # What the rule has taken from the solid's energy is no longer there to bound the flux.
-        self.props += boost * cells.accuracy.rule * (self.leaf_areas > 0)
+        self.props += boost * cells.accuracy.rule * ((self.leaf_areas > 0) & cells.is_slanted)
 
     @property
     def _varies(self) -> bool:
@@ -296,8 +296,10 @@ class WallTerms:
         weights = _FREE_SHARE * cells.steps.min() / take(self.stiffness, law.owners)
         if law.is_stiff:
             weights = weights.where(law.hold == 0, _HELD_SHARE / take(self.penalties, law.owners))
-        depths = (take(cells.fragments.volumes, law.owners) * cells.steps.prod() / areas).clamp(
-            0, cells.steps.min() / 2
+        depths = (
+            (take(cells.fragments.volumes, law.owners) * cells.steps.prod() / areas)
+            .clamp_min(0)
+            .minimum(cells.steps.min() / 2)
         )
         return Residuals(
             take(cells.index, law.owners),

@@ -10,7 +10,7 @@ from torch.nn import functional
 from geometry_models.solid import Solid
 
 from ...space.cut.element import Element
-from ...space.cut.indexing import extremes, numbers, take
+from ...space.cut.indexing import extremes, numbers, take, totals
 from ...space.cut.pieces import area_vectors
 from ...space.cut.tree import Leaves, Tree
 
@@ -74,6 +74,12 @@ class Cells:
         gram = gram + floor.expand(-1, self.dim - 1).diag_embed()
         shares = torch.linalg.solve(gram, sides @ (corners - own[:, :1]).mT).mT.clamp(0, 1)
         return moves[:, :1] + shares @ (moves[:, 1:] - moves[:, :1])
+
+    @cached_property
+    def is_slanted(self) -> Tensor:
+        """[n]: whether any facet is off the axes, so that its rule may not be exact."""
+        sizes = self.surface.normals.abs()
+        return totals(sizes.sum(0) - sizes.amax(0), self.owners, self.count) > 1e-5
 
     @cached_property
     def anchors(self) -> Tensor:

@@ -53,8 +53,8 @@ class LayerTerms:
 
 
 class CutForm:
-    """It is a form for u less `offsets` [R, m], so that accuracy does not depend on where the scale
-    of u begins. `boost` scales Nitsche's penalty; with `motion`, the surface carries derivatives."""
+    """It is a form for u less `offsets` [R, m], so that accuracy does not depend on where the
+    scale of u begins. `boost` scales Nitsche's penalty; `motion` gives the surface derivatives."""
 
     def __init__(
         self,
@@ -152,7 +152,8 @@ class CutForm:
                     values.append(data_at([w.value for w in versions], self.components, points))
             if wall.on is not None and area <= least:
                 raise UnmatchedError(
-                    f"Condition {position}, {wall.name}, matches no boundary. Check where it is given."
+                    f"Condition {position}, {wall.name}, matches no boundary. Check where it is "
+                    "given."
                 )
         if not sum(map(len, values)):
             return self.bounds.new_zeros(len(self.forms), self.components)

@@ -88,9 +88,11 @@ def integrate_interior(
     weights, cut = _weights(cells) * cells.steps.prod(), where(cells.fragments.is_cut)
     whole = element.whole * cells.steps.prod()
 
+    least = cells.accuracy.void * (take(cells.nearby_volumes, cut) / whole.sum()).clamp(1e-2, 1)
+
     def stiffened(values: Tensor) -> Tensor:
         own = take(values, cut).detach()
-        shares = void_shares(element, take(weights, cut) * own, whole * own, cells.accuracy.void)
+        shares = void_shares(element, take(weights, cut) * own, whole * own, least)
         return weights.index_add(0, cut, shares[:, None] * whole)
 
     terms: dict[Pattern, Weights] = {}
@@ -115,11 +117,11 @@ def integrate_interior(
             added = layered - modulus.softening[:, None, None] * flat
             middles = take(own, rows).sum(1, keepdim=True) * (element.places == 0.5).all(1)
             for i, j in (added.abs() > 1e-12).any(0).triu().nonzero().tolist():
-                entries = (k + k // dim + 1 for k in (i, j))
+                first, second = (k + k // dim + 1 for k in (i, j))
                 add_to(
                     found,
                     {
-                        symmetric(*entries, dim): Weights(
+                        symmetric(first, second, dim): Weights(
                             take(index, rows), middles * added[:, i, j, None]
                         )
                     },

@@ -33,7 +33,7 @@ class Points(NamedTuple):
 
 @cache
 def _rule(corners: int, count: int) -> tuple[list[list[float]], list[float]]:
-    """Barycentric coordinates and weights of the collapsed Gauss rule with `count` points a side."""
+    """Barycentric coordinates and weights of the collapsed Gauss rule, `count` points a side."""
     places, weights = np.ones((1, 1)), np.ones(1)
     for power in range(corners - 1):
         nodes, shares = roots_jacobi(count, power, 0)
@@ -117,7 +117,7 @@ class _PowerSums(torch.autograd.Function):
 def power_sums(
     places: Tensor, weights: Tensor, owners: Tensor, count: int, sizes: Sequence[int]
 ) -> Tensor:
-    """[count, channels, powers]: per owner, sum weights [channels, P] times each product of powers."""
+    """[count, channels, powers]: per owner, the sums of weights [channels, P] times powers."""
     runs, lengths = owners.unique_consecutive(return_counts=True)
     packs = (lengths + _PACK - 1) // _PACK
     shifts = _PACK * (packs.cumsum(0) - packs) - (lengths.cumsum(0) - lengths)
@@ -159,7 +159,10 @@ def volume_weights(
         kept = where(simplices.normals[-1].abs() > 1e-4 * error)
         fragments, corners = take(owners, kept), simplices.select(kept).corners
         shadows = take(simplices.normals[-1], kept)
-        at = points_on(corners, fragments, points_along(corners, shadows, element.degree, error))
+        # A facet that faces along the axis is cheap to get exact.
+        is_level = take(simplices.normals[:-1].abs().sum(0), kept) < 1e-6 * shadows.abs()
+        counts = points_along(corners, shadows * (1 + 1e6 * is_level), element.degree, error)
+        at = points_on(corners, fragments, counts)
         amounts = take(shadows, at.simplices) * at.shares
         sizes = [*[size] * (dim - 1), size + 1]
         sums = power_sums(at.places, amounts[None], take(fragments, at.simplices), count, sizes)
@@ -169,7 +172,7 @@ def volume_weights(
 
 
 @torch.no_grad()
-def void_shares(element: Element, weights: Tensor, whole: Tensor, least: float) -> Tensor:
+def void_shares(element: Element, weights: Tensor, whole: Tensor, least: Tensor) -> Tensor:
     """[n]: how much of `whole` [n, Q] to add to `weights`, for every square to come out positive.
 
     Rounding and the rule on the pieces would otherwise make a sliver's energy indefinite.
@@ -179,7 +182,7 @@ def void_shares(element: Element, weights: Tensor, whole: Tensor, least: float) 
     legendre = torch.linalg.qr(powers(element.nodes, size).T * root)[0] / root
     products = outer([legendre.T, legendre.T])
     order = [0, *range(1, 2 * dim, 2), *range(2, 2 * dim + 1, 2)]
-    shares = torch.full_like(weights[:, 0], least)
+    shares = least.clone()
     for rows in numbers(len(weights), weights).split(max(1, _ENTRIES // size ** (2 * dim))):
         while len(rows):
             own = take(weights, rows) + 0.5 * take(shares, rows)[:, None] * take(whole, rows)

@@ -1,1 +1,0 @@
-"""From a problem and a grid to terms: coefficient fields with their 1D tables."""

@@ -1,0 +1,132 @@
+"""The parts of the cut-cell method, against closed forms and dense linear algebra."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from cases import TURN
+from helpers import block
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import ndimage, sparse
+
+import geometry_models as gm
+import itd_torch as itd
+from geometry_models.solid import Solid
+from geometry_models.surfaces.surface import Facetting
+from itd_torch.driver.choice import Chooser
+from itd_torch.driver.loop import converge
+from itd_torch.driver.options import Options
+from itd_torch.operators.hierarchical import HierarchicalOperator
+from itd_torch.problem.heat import weak_form
+from itd_torch.problem.weak_form import Datum, Modulus, Wall, WeakForm, held
+from itd_torch.progress import Progress
+from itd_torch.space.cut.element import element_of
+from itd_torch.space.cut.indexing import components, where
+from itd_torch.space.cut.splines import Splines
+from itd_torch.space.cut.tree import Tree
+from itd_torch.space.grid import Grid
+from itd_torch.terms.cut.form import CutForm
+
+CPU = torch.device("cpu")
+seeds = st.integers(0, 1000)
+
+
+def tree_of(geometry, cells, splits=0, seed=0):
+    surface = Solid(geometry).surface(Facetting(1e-2, 10**6, CPU))
+    box = torch.stack([surface.vertices.amin(0), surface.vertices.amax(0)])
+    tree, random = Tree(surface, Grid(box, cells)), np.random.default_rng(seed)
+    for _ in range(splits):
+        leaves = [where(layer.is_leaf) for layer in tree.layers]
+        tree.split(
+            tree.closure([x[random.integers(len(x), size=1)] if len(x) else x for x in leaves])
+        )
+    tree.fresh = []
+    return tree
+
+
+def form_of(geometry, tree, order=2, tol=1e-8):
+    problem = itd.Poisson(geometry, source=1, boundary=[itd.Robin(1, 0)])
+    element = element_of(itd.BSpline(order), geometry.dim, CPU)
+    return CutForm([weak_form(problem)], Solid(geometry), tree, element, tol)
+
+
+@given(seeds, st.integers(1, 60))
+def test_components_agree_with_scipy(seed, count):
+    first, second = np.random.default_rng(seed).integers(count, size=(2, count))
+    graph = sparse.coo_array((np.ones(count), (first, second)), shape=(count, count))
+    expected = sparse.csgraph.connected_components(graph, directed=False)
+    labels, found = components(torch.from_numpy(first), torch.from_numpy(second), count)
+    assert (found, labels.tolist()) == (expected[0], expected[1].tolist())
+
+
+@given(seeds, st.tuples(*[st.integers(0, 4)] * 3))
+def test_weights_integrate_polynomials_over_a_simplex(seed, powers):
+    corners = np.r_[np.zeros((1, 3)), np.eye(3)]
+    simplex = gm.Mesh(corners, [[0, 2, 1], [0, 1, 3], [0, 3, 2], [1, 2, 3]])
+    tree = tree_of(simplex, (2, 3, 4), splits=2, seed=seed)
+    form, total = form_of(simplex, tree), 0
+    for depth, terms in form.layers.items():
+        layer = tree.layers[depth]
+        points = (
+            layer.fragments.cells[terms.interior.fragments, None] + form.element.places
+        ) * layer.steps
+        total += ((points ** torch.tensor(powers)).prod(2) * terms.interior.weights).sum()
+    exact = math.prod(map(math.factorial, powers)) / math.factorial(sum(powers) + 3)
+    assert float(total) == pytest.approx(exact, rel=1e-5)
+
+
+@given(seeds, st.sampled_from([(1, 1), (3, 4), (1, 1, 1), (2, 3, 2), (7, 6, 5)]))
+def test_fragments_connect_as_the_solid_does_on_any_grid(seed, cells):
+    mask = np.random.default_rng(seed).random((7, 6, 5)[: len(cells)]) < 0.3
+    tree = tree_of(gm.Voxels(mask), cells, splits=1, seed=seed)
+    assert tree.bodies()[1] == ndimage.label(mask)[1]
+    volume = sum((x.fragments.volumes * x.is_leaf).sum() * x.steps.prod() for x in tree.layers)
+    assert float(volume) == pytest.approx(tree.surface.measures.volume, rel=1e-5)
+
+
+@given(seeds, st.integers(1, 3))
+def test_the_hierarchical_operator_is_that_of_its_leaves(seed, order):
+    geometry = gm.Sphere([0, 0], 1) - gm.Box([-0.3, 0.01], [2, 0.02])
+    tree = tree_of(geometry, (5, 6), splits=3, seed=seed)
+    form = form_of(geometry, tree, order)
+    splines = Splines(tree, form.element, 1, torch.ones_like(tree.layers[0].is_leaf))
+    operator = HierarchicalOperator(form, splines)
+    x = (
+        torch.from_numpy(np.random.default_rng(seed).normal(size=(sum(splines.sizes), 1)))
+        * operator.is_used
+    )
+    by_leaf = splines.tested(form.residuals(splines.on_fragments(x)))
+    assert torch.allclose(splines.tested(form.loads()) - operator(x), by_leaf, atol=1e-9)
+    assert (x * operator(x)).sum() > 0
+
+
+@pytest.mark.parametrize("cells", [5, None])
+def test_a_field_of_several_components(cells):
+    """Lame's equations, with u held on one end of a turned bar, and a pull on the other."""
+
+    def number(value):
+        return Datum(torch.tensor(float(value), dtype=torch.float64), "")
+
+    def turned(lower, upper):
+        mesh = block(lower, upper)
+        return gm.Mesh(mesh.vertices @ TURN.T, mesh.faces)
+
+    eye = torch.eye(3, dtype=torch.float64)
+    shear = torch.einsum("ce,ab->caeb", eye, eye) + torch.einsum("cb,ae->caeb", eye, eye)
+    moduli = [
+        Modulus(number(1.5), torch.einsum("ca,eb->caeb", eye, eye)),
+        Modulus(number(1), shear),
+    ]
+    strain = torch.from_numpy(TURN @ np.diag([1, -0.3, -0.3]) @ TURN.T / 2.6)
+    value = tuple(Datum(lambda p, row=row: p @ row, "") for row in strain)
+    walls = [
+        Wall(turned([-1, -1, -1], [0, 2, 2]), "", held(""), value),
+        Wall(turned([2, -1, -1], [3, 2, 2]), "", supply=tuple(map(number, TURN[:, 0]))),
+    ]
+    form, bar = WeakForm(moduli, (number(0),) * 3, walls), turned([0, 0, 0], [2, 1, 1])
+    with torch.no_grad():
+        (u,) = converge([Chooser(Options(1e-4, cells), False)(form, bar)], Progress(False))
+    points = torch.from_numpy(np.random.default_rng(0).random((50, 3)) * [2, 1, 1] @ TURN.T)
+    assert torch.allclose(u(points), points @ strain, atol=1e-4)
