@@ -55,9 +55,9 @@ class Report:
         def listed(values: dict[str, float], form: str) -> str:
             return ", ".join(f"{name} {form.format(value)}" for name, value in values.items())
 
-        scope = (
-            "" if len(self.levels) > 1 or not self.converged else " (solver only: cells were fixed)"
-        )
+        # Release 1 always refined at least once, and did not record what was fixed.
+        is_fixed = self.levels[-1].get("is_fixed", len(self.levels) == 1) if self.levels else True
+        scope = " (solver only: cells were fixed)" if is_fixed and self.converged else ""
         halved = f", halved up to {self.depth} times" if self.depth else ""
         rows = [
             ("solver", f"{self.solver} ({self.reason})"),

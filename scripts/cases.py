@@ -244,7 +244,7 @@ def turned_fin(length=4.0, half=(0.5, 0.25), coefficient=1.5, terms=60):
         found = [
             brentq(lambda x: x * math.sin(x) - coefficient * a * math.cos(x), *e) for e in ends
         ]
-        x = torch.tensor(found, dtype=torch.float64)
+        x = torch.from_numpy(np.array(found))
         return x / a, 2 * x.sin() / (x + x.sin() * x.cos())
 
     (p, a), (q, b) = map(roots, half)

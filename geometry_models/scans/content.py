@@ -112,8 +112,12 @@ class Content:
             vertices @ frame[:, :-1].T + frame[:, -1], faces, deviation, is_traced=True
         )
         surface.uncertainty = _UNCERTAINTY[self.threshold is None] * self.surface_share
+        is_inner = ((vertices > -0.49) & (vertices < vertices.new_tensor(shape) - 0.51)).all(1)
+        surface.is_rippled = is_inner[faces].all(1) if self.threshold is None else None
         if stride > 1:
             surface.error = surface.uncertainty * stride**2
+        elif np.count_nonzero(self.frame[:, :-1]) == dim:
+            surface.node = frame[:, -1]
         return surface
 
 

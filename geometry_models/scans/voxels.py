@@ -182,6 +182,21 @@ class Voxels(Geometry):
     def _surface(self, facetting: Facetting) -> Surface:
         return self._content.closed_surface(facetting)
 
+    def _motion(self, surface: Surface) -> Tensor:
+        if not surface.uncertainty or surface.error:  # not traced on the voxels themselves
+            return super()._motion(surface)
+        # A vertex slides along the line between two voxels' centres.
+        content = self._content
+        index = voxel_indices(content.frame, surface.vertices)
+        index = index.clamp_min(0).minimum(index.new_tensor(content.mask.shape) - 1)
+        is_along = (index - index.round()).abs() > 1e-6
+        low, high = (
+            interpolate(content.field, x.where(is_along, index.round()))
+            for x in (index.floor(), index.ceil())
+        )
+        slides = -self._field_change(index) / (high - low).where(is_along.any(1), 1)
+        return slides[:, None] * is_along @ index.new_tensor(content.frame[:, :-1]).T
+
     def _within(self, box: Tensor) -> Geometry:
         box = box.detach().cpu()
         slack = FLUSH * (box[1] - box[0]).max()

@@ -6,6 +6,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
+
+_SMOOTHINGS = 3
 
 
 class Facetting(NamedTuple):
@@ -45,6 +48,10 @@ class Surface:
     is_traced: bool = False
     #: The relative error that the data themselves may cause, which no refinement removes.
     uncertainty: float = 0.0
+    #: [d]: a node of the voxels' centres, if it was traced on those and they lie along the axes.
+    node: Tensor | None = None
+    #: [F]: the facets that follow noisy data.
+    is_rippled: Tensor | None = None
 
     @property
     def corners(self) -> Tensor:
@@ -57,6 +64,20 @@ class Surface:
         vectors = area_normals(corners)
         volume = float((vectors * (corners[:, 0] - self.vertices[0])).sum()) / corners.shape[1]
         return Measures(volume, float(vectors.norm(dim=1).sum()), vectors.abs().sum(0).tolist())
+
+    @cached_property
+    def wetted(self) -> Tensor | None:
+        """[F]: the true area over each facet's. Noise in the data ripples a surface, which adds
+        to its area."""
+        if self.is_rippled is None:
+            return None
+        vectors = own = area_normals(self.corners)
+        own = functional.normalize(own, dim=1, eps=1e-300)
+        for _ in range(_SMOOTHINGS):
+            vectors = self.at_vertices(vectors)[self.faces].sum(1)
+        cosines = (functional.normalize(vectors, dim=1, eps=1e-300) * own).sum(1)
+        # Beyond that, the turn is a feature's own.
+        return cosines.where((cosines > 0.7) & self.is_rippled, 1)
 
     def at_vertices(self, values: Tensor) -> Tensor:
         """Sum values [F, ...] over the facets about each vertex."""

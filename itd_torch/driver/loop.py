@@ -73,6 +73,7 @@ def _advance(run: Run, now: Approximation | Exception) -> None:
                     "cells": list(report.cells),
                     "unknowns": report.unknowns,
                     "error_estimate": estimate.u,
+                    "is_fixed": options.cells is not None,
                 }
             )
             if not now.converged:

@@ -35,9 +35,8 @@ def grouped(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[list
     return list(groups.values())
 
 
-def flux_changes(now: list[float], before: list[float], passing: float) -> list[float]:
-    pairs = zip(now, before, strict=True)
-    return [abs(a - b) / max(abs(a), _SMALL_FLUX * passing, 1e-300) for a, b in pairs]
+def relative_flux(error: float, flux: float, passing: float) -> float:
+    return error / max(abs(flux), _SMALL_FLUX * passing, 1e-300)
 
 
 @dataclass

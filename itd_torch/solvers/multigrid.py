@@ -21,8 +21,8 @@ class Multigrid:
         limit = COARSEST if splines.element.width <= 3 else _LARGEST_DENSE
         first = max(
             k
-            for k, size in enumerate(splines.sizes)
-            if not k or (k <= splines.base and size <= limit)
+            for k, level in enumerate(splines.levels)
+            if not k or (k <= splines.base and level.is_used.sum() * splines.components <= limit)
         )
         self.levels, self.sizes, self.skipped = (
             splines.levels[first:],
@@ -42,7 +42,7 @@ class Multigrid:
                 raise IndefiniteError
             scale = diagonal.rsqrt() * is_used
             if not self.scales:
-                self.inverse = _inverse(matrix, scale) if len(scale) <= _LARGEST_DENSE else None
+                self.inverse = _Dense(matrix, scale) if is_used.sum() <= _LARGEST_DENSE else None
             # Gershgorin's bound, row by row: slivers need far more damping than the rest.
             sizes = from_rows(matrix.crow_indices().diff(), columns, values.abs(), len(matrix))
             self.scales.append(scale / multiply(sizes, scale).clamp_min(1e-300))
@@ -64,7 +64,7 @@ class Multigrid:
         change = torch.zeros_like(residual)
         if self.inverse is not None:
             part = slice(self.skipped, self.skipped + self.sizes[0])
-            change[part] = self.inverse @ residual[part]
+            change[part] = self.inverse(residual[part])
         return change
 
     def __call__(self, residual: Tensor) -> Tensor:
@@ -78,7 +78,7 @@ class Multigrid:
         total = (
             self._smoothed(0, left[0] - finer)
             if self.inverse is None
-            else self.inverse @ (left[0] - finer)
+            else self.inverse(left[0] - finer)
         )
         changes = [total, *reversed(changes)]
         for position in range(1, len(self.levels)):
@@ -100,11 +100,27 @@ def _above_rounding(diagonal: Tensor, level: Level) -> Tensor:
     return (diagonal + _ROUNDING * nearby[:, None]).view(-1, 1)
 
 
-def _inverse(matrix: Tensor, scale: Tensor) -> Tensor:
-    rows, columns, values = entries(matrix)
-    dense = values.new_zeros(matrix.shape).index_put_((rows, columns), values) * scale * scale.T
-    dense.diagonal().fill_(1 + 1e-11)
-    factor, failed = torch.linalg.cholesky_ex(dense)
-    if failed:
-        raise IndefiniteError
-    return torch.cholesky_inverse(factor) * scale * scale.T
+class _Dense:
+    """The inverse of a small matrix, on the splines in use."""
+
+    def __init__(self, matrix: Tensor, scale: Tensor) -> None:
+        self.used = scale[:, 0].nonzero()[:, 0]
+        self.scale, size = scale[self.used], len(self.used)
+        rows, columns, values = entries(matrix)
+        places = torch.full_like(scale[:, 0], size, dtype=torch.long)
+        places[self.used] = torch.arange(size, device=places.device)
+        dense = values.new_zeros(size + 1, size + 1).index_put_(
+            (places[rows], places[columns]), values
+        )
+        dense = dense[:size, :size] * self.scale * self.scale.T
+        dense.diagonal().fill_(1 + 1e-11)
+        self.factor, failed = torch.linalg.cholesky_ex(dense)
+        if failed:
+            raise IndefiniteError
+
+    def __call__(self, residual: Tensor) -> Tensor:
+        half = torch.linalg.solve_triangular(
+            self.factor, residual[self.used] * self.scale, upper=False
+        )
+        solved = torch.linalg.solve_triangular(self.factor.mT, half, upper=True) * self.scale
+        return torch.zeros_like(residual).index_copy_(0, self.used, solved)

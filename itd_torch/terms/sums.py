@@ -34,11 +34,26 @@ class PointOutflow:
         """[S]: how much of each amount leaves through `on`."""
         if on is None or isinstance(on, str):
             return self.faces == (self.faces if on is None else FACES.index(on))
-        line = torch.cat([self.places, self.places - self.reaches, self.places + self.reaches])
-        levels = Solid(on).level(box[0] + line.double() * (box[1] - box[0])).view(3, -1)
+        levels = self._levels(Solid(on), box)
         # The slack is along the normal alone: a region whose surface is the boundary holds it, and
         # one that cuts across the boundary gains nothing.
         return levels[0] <= (levels[1:] - levels[0]).abs().amax(0)
+
+    @torch.no_grad()
+    def noise(self, on: Region, box: Tensor) -> float:
+        """Each point stands for a patch, which a region's edge takes or leaves by chance."""
+        if on is None or isinstance(on, str):
+            return 0.0
+        levels, reaches = (
+            self._levels(Solid(on), box),
+            (self.reaches * (box[1] - box[0])).norm(dim=1),
+        )
+        is_across = (levels[1:] - levels[0]).abs().amax(0) < 0.9 * reaches
+        return float(self.amounts[is_across & (levels[0].abs() < 4 * reaches)].norm()) / 2
+
+    def _levels(self, region: Solid, box: Tensor) -> Tensor:
+        line = torch.cat([self.places, self.places - self.reaches, self.places + self.reaches])
+        return region.level(box[0] + line.double() * (box[1] - box[0])).view(3, -1)
 
 
 @dataclass
@@ -102,6 +117,8 @@ class Sums:
     @property
     def passing(self) -> float:
         """All that enters or arises, which is all that leaves."""
+        if self.outflow is None:
+            return abs(float(self.totals.source))
         balance = self.balance()
         return max(balance["inflow"], balance["outflow"])
 

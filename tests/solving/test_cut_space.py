@@ -86,6 +86,25 @@ def test_fragments_connect_as_the_solid_does_on_any_grid(seed, cells):
     assert float(volume) == pytest.approx(tree.surface.measures.volume, rel=1e-5)
 
 
+@given(seeds, st.sampled_from([(9, 8), (7, 6, 5)]))
+def test_planes_through_the_voxels_centres_give_what_clipping_gives(seed, shape):
+    scan = gm.Voxels(
+        np.pad(np.random.default_rng(seed).random(shape) < 0.45, (0, 1), constant_values=1)
+    )
+    surface, counts = (
+        Solid(scan).surface(Facetting(1e-2, 10**6, CPU)),
+        tuple(n // 2 + 2 for n in shape),
+    )
+    box = torch.tensor([[-1.0] * len(shape), [2 * n - 1 for n in counts]], dtype=torch.float64)
+    fitted, clipped = (Tree(surface, Grid(box, counts), is_fitted) for is_fitted in (True, False))
+    for tree in (fitted, clipped):
+        tree.split([tree.layers[0].keys.unique()[::2]])
+    assert fitted.bodies()[1] == clipped.bodies()[1]
+    for one, other in zip(fitted.layers, clipped.layers, strict=True):
+        volumes = (x.fragments.volumes[x.fragments.volumes > 1e-5].sort()[0] for x in (one, other))
+        assert torch.allclose(*volumes, atol=1e-6)
+
+
 @given(seeds, st.integers(1, 3))
 def test_the_hierarchical_operator_is_that_of_its_leaves(seed, order):
     geometry = gm.Sphere([0, 0], 1) - gm.Box([-0.3, 0.01], [2, 0.02])

@@ -16,13 +16,14 @@ from ...terms.cut.form import CutForm
 from ...terms.cut.indicators import Indicators, indicators
 from ...terms.cut.totals import Summation
 from ...terms.sums import FacetOutflow
-from ..method import Estimate, flux_changes
+from ..method import Estimate, relative_flux
 from ..options import Options
 
 # Calibrated by scripts/accuracy.py, whose table of mixed conditions shows how they do.
 _LEAST_FALL, _MEMORY = 0.75, 0.6
 _FEWEST_LEAVES = {2: 0.06, 3: 0.005}
 _LOCAL_PART, _FAR_PART = 0.3, 0.16
+_HALVED_FALL = 0.5
 #: Refinement aims at this share of `tol`, and removes about this share of what it marks.
 _AIM, _GAIN = 0.7, 0.65
 _FEWEST_MARKED, _MOST_MARKED = 0.4, 0.8
@@ -131,6 +132,9 @@ def assess(
     # The rise over the walls' level is the stricter measure, unless it is nothing but rounding.
     size = rise.minimum(whole).maximum(1e-9 * whole).clamp_min(1e-300)
     fall = (energy / (before or now).energy.clamp_min(1e-300)).clamp_max(_LEAST_FALL)
+    if before is not None and before.size > 1:
+        # A grid that coarse may saturate the residual; halving all cells gains at least this.
+        fall = fall.clamp_max(_HALVED_FALL)
     factor = _left_of_change(fall)
     earlier = (before or now).local
     # Part of the change is what the leaves got wrong within themselves, which is counted apart.
@@ -147,8 +151,9 @@ def assess(
     for k, (left, pollution, own) in enumerate(
         zip(factor.tolist(), far.tolist(), near.tolist(), strict=True)
     ):
-        fluxes = flux_changes(now.fluxes[k], (before or now).fluxes[k], now.passing[k])
-        estimate = Estimate((pollution**2 + own**2) ** 0.5, [left * x for x in fluxes])
+        pairs = zip(now.fluxes[k], (before or now).fluxes[k], strict=True)
+        fluxes = [relative_flux(left * abs(a - b), a, now.passing[k]) for a, b in pairs]
+        estimate = Estimate((pollution**2 + own**2) ** 0.5, fluxes)
         pollution = max([pollution, *estimate.fluxes])
         weight = own**2 / (own**2 + pollution**2 + 1e-300) if before else 0.0
         shares = {

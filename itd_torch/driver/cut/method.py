@@ -37,6 +37,7 @@ _MOST_LOADS = 64
 #: Refinement that can reach less of the error than this has nothing left to do.
 _LEAST_SHARE = 0.25
 _MOST_STEPS = 60
+_LARGE, _MOST_UNCERTAINTIES = 1e5, 3
 
 
 @dataclass
@@ -126,7 +127,10 @@ class CutCells(Method):
                 if is_scan
                 else NotReachedError(f"{remedy} Raise that, or tol.")
             )
-        if estimate.worst < tree.surface.uncertainty:
+        # Near the data's own uncertainty little is gained, and the less it is worth on a large scan.
+        count = sum(len(layer.fragments) for layer in tree.layers)
+        floor = tree.surface.uncertainty * min(1 + count / _LARGE, _MOST_UNCERTAINTIES)
+        if estimate.worst < floor:
             raise DataLimitError
         shares = {d: x * (d < system.plan.deepest) for d, x in now.assessment.shares.items()}
         if sum(float(x.sum()) for x in shares.values()) < _LEAST_SHARE or self._steps > _MOST_STEPS:
@@ -135,7 +139,7 @@ class CutCells(Method):
             raise NotReachedError(
                 "The cells cannot be halved further. Raise tol, or smooth the data."
             )
-        share = share_to_mark(estimate.worst, options.tol)
+        share = share_to_mark(estimate.worst, max(options.tol, 1.5 * floor))
         while not self._fits(wanted := self._cells_to_split(shares, share)):
             share *= 0.7
             if share < _LEAST_SHARE or system.is_uniform:

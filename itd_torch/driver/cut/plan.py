@@ -77,6 +77,7 @@ class Plan:
     deepest: int
     thickness: float
     notes: list[str] = field(default_factory=list)
+    is_fitted: bool = False
 
 
 def make_plan(
@@ -113,8 +114,9 @@ def make_plan(
             needs.append(need([side / n for side, n in zip(sides, counts, strict=True)], choice))
             if needs[-1] <= options.memory:
                 note = (
-                    f"The cells that were asked for need {needs[0] / 1e9:.3g} GB, so splines of order "
-                    f"{choice.degree} on {' x '.join(map(str, counts))} were used; or raise memory_gb."
+                    f"The cells that were asked for need {needs[0] / 1e9:.3g} GB, so splines of "
+                    f"order {choice.degree} on {' x '.join(map(str, counts))} were used. Raise "
+                    "memory_gb to have them."
                 )
                 return Plan(choice, Grid(box, counts), box, 0, thickness, [note] * (len(needs) > 1))
         raise options.too_large(cells, needs[0])
@@ -150,12 +152,20 @@ def make_plan(
         while need(steps) > options.memory and max(steps) < max(sides):
             steps = [2 * size for size in steps]
         deepest = max(0, round(math.log2(math.prod(steps) ** (1 / dim) / finest)))
-    cells = tuple(math.ceil(side / size - 1e-6) for side, size in zip(sides, steps, strict=True))
-    upper = box[0] + box.new_tensor(cells) * box.new_tensor(steps)
-    return Plan(
-        element,
-        Grid(torch.stack([box[0], upper.maximum(box[1])]), cells),
-        box,
-        min(deepest, 22),
-        thickness,
-    )
+    # Planes through the voxels' centres cut no facet. Materials need them on the voxels' faces.
+    lower, is_fitted = box[0], False
+    if (
+        solid.voxel is not None
+        and surface.node is not None
+        and not any(callable(m.datum.quantity) for m in form.moduli)
+    ):
+        is_fitted = all(
+            step >= size * 2**deepest for step, size in zip(steps, solid.voxel, strict=True)
+        )
+        if is_fitted:
+            sizes = box.new_tensor(solid.voxel)
+            lower = surface.node + ((lower - surface.node) / sizes - 0.25).floor() * sizes
+    counts = ((box[1] - lower) / box.new_tensor(steps) - 1e-6).ceil()
+    upper = (lower + counts * box.new_tensor(steps)).maximum(box[1])
+    grid = Grid(torch.stack([lower, upper]), tuple(counts.long().tolist()))
+    return Plan(element, grid, box, min(deepest, 22), thickness, is_fitted=is_fitted)

@@ -64,10 +64,12 @@ class System:
             surface = surface_of(self.solid, element, options, traced)
             self.plan = make_plan(surface, self.solid, element, options, self.forms)
             self.element = self.plan.element
-            self.tree = Tree(surface, self.plan.grid)
+            self.tree = Tree(surface, self.plan.grid, self.plan.is_fitted)
         with progress.timing("assembly"):
             # Quadrature need be no better than the data.
-            accuracy = max(accuracy_of(options, self.element), min(surface.uncertainty, 3e-2))
+            accuracy = max(
+                min(options.tol, accuracy_of(options, self.element)), min(surface.uncertainty, 3e-2)
+            )
             self.form = CutForm(self.forms, self.solid, self.tree, self.element, accuracy)
         self.islands = find_islands(
             self.form, options.drops_islands or self.solid.voxel is not None
@@ -150,10 +152,12 @@ class System:
                 self.solved = by_pgd(self.operator, loads, self.solver, tol, progress)
                 if self.solver == PGD() and not all(self.solved.converged):
                     raise HighRankError(f"{self.solver.max_modes} modes are too few")
-            except HighRankError as obstacle:
+            except (HighRankError, ConvergenceError) as obstacle:
+                if isinstance(obstacle, ConvergenceError) and self.solver != PGD():
+                    raise
                 self.solver, self.reason = (
                     FullOrder(),
-                    f"PGD does not suit the geometry: {obstacle}",
+                    f"PGD does not suit the problem: {str(obstacle).split('. ')[0]}",
                 )
         if isinstance(self.solver, FullOrder):
             with progress.timing("solver"):

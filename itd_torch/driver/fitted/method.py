@@ -20,8 +20,8 @@ from ...solvers.result import Result
 from ...space.grid import Grid
 from ...space.level import Level, cross_level, sample_levels
 from ...terms.bff.form import FixedProblem, Form
-from ...terms.sums import Sums
-from ..method import DataLimitError, Estimate, Method, NotReachedError, flux_changes, grouped
+from ...terms.sums import PointOutflow, Sums
+from ..method import DataLimitError, Estimate, Method, NotReachedError, grouped, relative_flux
 from ..options import Options
 from . import gradients
 from .build import build_form, low_rank_of
@@ -149,15 +149,15 @@ class BodyFitted(Method):
     def estimate(self, now: OnGrid, before: OnGrid | None) -> Estimate:
         if before is None:
             return Estimate(1.0)
-        changes, ratio = [now.change_since(before)], before.step / now.step
-        if self.options.fluxes:
-            fluxes = (
-                [float(x.sums.flux(on, x.field.box)) for on in self.options.fluxes]
-                for x in (now, before)
-            )
-            changes += flux_changes(next(fluxes), next(fluxes), now.sums.passing)
-        u, *of_fluxes = (extrapolated(change, ratio) for change in changes)
-        return Estimate(max(u, now.harm), of_fluxes)
+        ratio, box = before.step / now.step, now.field.box
+        estimate = Estimate(max(extrapolated(now.change_since(before), ratio), now.harm))
+        for on in self.options.fluxes:
+            flux, earlier = (float(x.sums.flux(on, box)) for x in (now, before))
+            outflow = now.sums.outflow
+            noise = outflow.noise(on, box) if isinstance(outflow, PointOutflow) else 0.0
+            error = max(extrapolated(abs(flux - earlier), ratio), noise)
+            estimate.fluxes.append(relative_flux(error, flux, now.sums.passing))
+        return estimate
 
     def refine(self, now: OnGrid, estimate: Estimate) -> Method:
         if self.grids.is_last(self.step):

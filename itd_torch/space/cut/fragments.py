@@ -190,15 +190,16 @@ class Passages:
 def passages(fragments: Fragments, polygons: Polygons, counts: Sequence[int]) -> Passages:
     """One for each polygon that goes on into the next cell, and each face that is wholly open."""
     dim = len(counts)
-    edges = where((polygons.labels < 0) & (polygons.labels >= -2 * dim))
-    polygon, sides = take(polygons.polygons, edges), -1 - take(polygons.labels, edges)
-    owners = take(polygons.owners, polygon)
+    edges, sides, names = polygons.traces()
+    if dim == 2:
+        edges, sides, names = (x[sides < 4] for x in (edges, sides, names))
+    owners = take(polygons.owners, take(polygons.polygons, edges))
     is_whole = (fragments.openings > 0.5).flatten().index_fill_(0, 2 * dim * owners + sides, False)
     whole = where(is_whole)
     owners, sides = torch.cat([owners, whole // (2 * dim)]), torch.cat([sides, whole % (2 * dim)])
-    facets = torch.cat([take(polygons.facets, polygon), torch.full_like(whole, -1)])
+    names = torch.cat([names, torch.full_like(whole, -1)])
     every = numbers(2 * dim, sides)
     ahead = (every[:, None] == 2 * every[:dim] + 1).long()
     faces = cell_keys(fragments.cells[:, None] + ahead, [n + 1 for n in counts])
     faces = scrambled(scrambled(faces) + every // 2).flatten()
-    return Passages(take(faces, 2 * dim * owners + sides) + facets, owners, sides)
+    return Passages(take(faces, 2 * dim * owners + sides) + names, owners, sides)

@@ -53,7 +53,8 @@ def area_vectors(corners: Tensor) -> Tensor:
 class Pieces:
     def __init__(self, polygons: Polygons, dim: int) -> None:
         self.polygons, self.triangles = polygons, Simplices(*polygons.fans())
-        top = where(polygons.labels == TOP)
+        edges, sides, _ = polygons.traces()
+        top = take(edges, where(sides == TOP))
         owners = take(polygons.polygons, top)
         ends = torch.stack([take(polygons.ends, top), take(polygons.starts, top)])
         outline = Simplices(polygons.local(ends, owners)[:2], owners)

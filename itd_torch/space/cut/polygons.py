@@ -19,8 +19,13 @@ from .indexing import expand, extremes, numbers, take, where
 #: In cells. Vertices move about this far into the solid, so that none lies on a plane of any
 #: level, and a face that lay on one belongs to the cells that it bounds.
 _NUDGE = 1e-8
-#: The label of an edge in the upper face of its cell along the last of three axes.
-TOP = -6
+#: The upper face of a cell along the last of three axes.
+TOP = 5
+
+
+def _in_face(side: int, name: Tensor) -> Tensor:
+    """The label of an edge in a face of its cell. Its twin in the next cell has the same name."""
+    return -1 - (name << 3 | side)
 
 
 @dataclass
@@ -28,22 +33,23 @@ class Polygons:
     points: Tensor  # [3, V], in cells from the grid's corner
     starts: Tensor  # [E], the point that each edge leaves
     ends: Tensor
-    #: [E]: which edge of the surface each is a part of, or -1 - side for one in a cell's face.
+    #: [E]: which edge of the surface each is a part of, or below zero for one in a cell's face.
     labels: Tensor
     polygons: Tensor  # [E]
     cells: Tensor  # [P, 3]
     facets: Tensor  # [P], of the surface
     owners: Tensor  # [P], the fragment of solid that each bounds
+    #: Whether the facets were traced on the planes of this grid, and so cross none of them.
+    is_fitted: bool = False
 
     @staticmethod
-    def of(surface: Surface, grid: Grid) -> "Polygons":
+    def of(surface: Surface, grid: Grid, is_fitted: bool = False) -> "Polygons":
         counts, faces = grid.box.new_tensor(grid.cells), surface.faces
         points = grid.places(surface.vertices) * counts
-        # The high power lets a face that lies in a plane decide for its vertices.
-        normals = functional.normalize(area_normals(take(points, faces)), dim=1, eps=1e-300)
-        outward = surface.at_vertices(normals * normals.square().square().square()).sign()
-        nudges = _NUDGE * (1 + uniform(*points.shape, seed=12, like=points))
-        points = (points - nudges * (outward + 0.3)).clamp(nudges / 2, counts - nudges / 2)
+        if is_fitted:
+            points = points.round().where((points - points.round()).abs() < 1e-9, points)
+        else:
+            points = _nudged(surface, points, counts)
         count = len(points)
         if grid.dim == 3:
             ends = faces.roll(-1, 1)
@@ -51,8 +57,8 @@ class Polygons:
         else:
             points = torch.cat([functional.pad(points, (0, 1), value=z) for z in (0, 1)])
             first, second = faces.unbind(1)
-            flat = torch.full_like(first, TOP)
-            labels = torch.stack([flat + 1, second, flat, first], 1)
+            top = _in_face(TOP, torch.zeros_like(first))
+            labels = torch.stack([top + 1, second, top, first], 1)
             faces = torch.stack([first, second, second + count, first + count], 1)
             ends = faces.roll(-1, 1)
         facets = numbers(len(faces), faces)
@@ -65,6 +71,7 @@ class Polygons:
             faces.new_zeros(len(faces), 3),
             facets,
             torch.zeros_like(facets),
+            is_fitted,
         )
         for axis, span in enumerate(grid.cells):
             polygons = polygons._split(axis, span)
@@ -90,15 +97,32 @@ class Polygons:
             take(renumbered, take(self.ends, edges)),
             take(self.labels, edges),
             take(is_kept.cumsum(0) - 1, take(self.polygons, edges)),
-            *(take(x, kept) for x in (self.cells, self.facets, self.owners)),
+            take(self.cells, kept),
+            take(self.facets, kept),
+            take(self.owners, kept),
+            self.is_fitted,
         )
 
-    @property
-    def bytes(self) -> int:
-        return sum(x.nbytes for x in vars(self).values())
+    def traces(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The edges in the faces of their cells; and the side and the name of each."""
+        edges = where(self.labels < 0)
+        codes = -1 - take(self.labels, edges)
+        return edges, codes & 7, codes >> 3
+
+    def _sorted(self, axis: int) -> "Polygons":
+        """`_split`, where there is nothing to cut."""
+        start, end = (take(self.points[axis], x) for x in (self.starts, self.ends))
+        cells = self.cells.clone()
+        cells[:, axis] = extremes(start, self.polygons, len(cells), "amin")
+        edges = where((start == end) & (start.frac() == 0) & (self.labels >= 0))
+        is_upper = take(start, edges) > take(cells[:, axis], take(self.polygons, edges))
+        labels = _in_face(2 * axis, take(self.labels, edges)) - is_upper.long()
+        return replace(self, cells=cells, labels=self.labels.index_copy(0, edges, labels))
 
     def _split(self, axis: int, span: int) -> "Polygons":
         """Divide each cell into `span` along one axis, in which the points are scaled already."""
+        if self.is_fitted:
+            return self._sorted(axis)
         count, lowest = len(self.cells), span * self.cells[:, axis]
         slabs, floor = self.points[axis].long(), take(lowest, self.polygons)
         before, after = (
@@ -134,7 +158,7 @@ class Polygons:
             0, take(offset + above, downs), take(new, downs)
         )
         up, down = take(new, ups), take(returns, upper)
-        side = torch.full_like(up, -1 - 2 * axis)
+        side = _in_face(2 * axis, take(self.facets, take(parent, upper)))
         cells = take(self.cells, parent)
         cells[:, axis] = take(lowest + low, parent) + place
         return Polygons(
@@ -162,6 +186,14 @@ class Polygons:
         return self.local(corners, polygons), polygons
 
 
+def _nudged(surface: Surface, points: Tensor, counts: Tensor) -> Tensor:
+    normals = functional.normalize(area_normals(take(points, surface.faces)), dim=1, eps=1e-300)
+    # The high power lets a face that lies in a plane decide for its vertices.
+    outward = surface.at_vertices(normals * normals.square().square().square()).sign()
+    nudges = _NUDGE * (1 + uniform(*points.shape, seed=12, like=points))
+    return (points - nudges * (outward + 0.3)).clamp(nudges / 2, counts - nudges / 2)
+
+
 def joined(first: Polygons, second: Polygons) -> Polygons:
     points, count = first.points.shape[1], len(first.cells)
     if not count:
@@ -175,4 +207,5 @@ def joined(first: Polygons, second: Polygons) -> Polygons:
         torch.cat([first.cells, second.cells]),
         torch.cat([first.facets, second.facets]),
         torch.cat([first.owners, second.owners]),
+        second.is_fitted,
     )

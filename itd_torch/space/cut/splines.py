@@ -68,7 +68,7 @@ class Splines:
         links = base.links
         while element.subdivides and (first := self.levels[0]).cells.any():
             # There is at least one, whose solution gives the first estimate.
-            if first.count * components <= COARSEST and len(self.levels) > len(tree.layers):
+            if first.is_used.sum() * components <= COARSEST and len(self.levels) > len(tree.layers):
                 break
             first.parents, cells, links = merged(first.cells, links)
             level = self._level(cells, 2 * first.steps, links, None)

@@ -88,9 +88,9 @@ class Leaves:
 
 
 class Tree:
-    def __init__(self, surface: Surface, grid: Grid) -> None:
+    def __init__(self, surface: Surface, grid: Grid, is_fitted: bool = False) -> None:
         self.surface, self.grid, self.layers = surface, grid, list[Layer]()
-        polygons = Polygons.of(surface, grid)
+        polygons = Polygons.of(surface, grid, is_fitted)
         volume = surface.measures.volume * math.prod(grid.cells) / grid.sides.prod()
         none = polygons.owners[:0]
         #: The leaves that the last change made, until they are integrated.

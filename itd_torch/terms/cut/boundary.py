@@ -33,7 +33,8 @@ from .records import Pattern, Records, Weights, pattern_of, symmetric
 _SLIVER_PENALTY = 10
 _PENALTY = 4
 _PROP = 100
-_SAMPLES_A_LEAF = 10
+#: For each of the degree of the basis.
+_SAMPLES_A_LEAF = 4
 #: The energy that a residual r leaves: these times r^2 h / modulus, or r^2 / penalty where held.
 _FREE_SHARE, _HELD_SHARE = 0.05, 0.3
 
@@ -78,6 +79,7 @@ class Drains(Records):
 class Facets(NamedTuple):
     corners: Tensor  # [axis, corner, T], within their cells
     owners: Tensor
+    simplices: Tensor  # that each is a part of
 
 
 def divide(cells: Cells, selections: Sequence[Selection]) -> list[Facets]:
@@ -105,7 +107,7 @@ def divide(cells: Cells, selections: Sequence[Selection]) -> list[Facets]:
         owners = take(cells.owners, simplices)
         if cells.motion is not None:
             corners = corners + _displacements(cells, selections, corners, simplices, edges)
-        facets.append(Facets(cells.local(corners, owners), owners))
+        facets.append(Facets(cells.local(corners, owners), owners, simplices))
     return facets
 
 
@@ -151,10 +153,13 @@ class WallTerms:
         boost: float,
     ) -> None:
         self.walls, self.cells, self.interior, self.offsets = walls, cells, interior, offsets
-        self.corners, self.owners = facets
+        self.corners, self.owners, simplices = facets
         vectors = cells.area_vectors(self.corners)
         self.areas = (vectors.square().sum(0) + 1e-300).sqrt()
         self.normals = vectors / self.areas
+        exchanges = not walls[0].is_held and any(wall.value or wall.supply for wall in walls)
+        if exchanges and (wetted := cells.tree.surface.wetted) is not None:
+            self.areas = self.areas * take(wetted, cells.facets(simplices))
         self.leaf_areas = totals(self.areas.detach(), self.owners, cells.count)
         self.stiffness, element = interior.stiffness, cells.element
         # The penalty outweighs the flux through the wall, which the leaf's own energy bounds.
@@ -278,10 +283,10 @@ class WallTerms:
     def residuals(self) -> Residuals:
         """At points that are spread over each leaf's facets by their area."""
         cells, order = self.cells, self.owners.sort(stable=True)[1]
-        touched = where(self.leaf_areas > 0)
+        touched, count = where(self.leaf_areas > 0), _SAMPLES_A_LEAF * cells.element.degree
         ends = (take(self.areas / take(self.leaf_areas, self.owners), order)).cumsum(0)
-        marks = numbers(_SAMPLES_A_LEAF * len(touched), order).to(ends)
-        chosen = torch.searchsorted(ends, (marks + 0.5) / _SAMPLES_A_LEAF).clamp_max(len(ends) - 1)
+        marks = numbers(count * len(touched), order).to(ends)
+        chosen = torch.searchsorted(ends, (marks + 0.5) / count).clamp_max(len(ends) - 1)
         simplices = take(order, chosen)
         # Two irrational strides scatter the points within their facets.
         along, across = (marks * 0.7548776662).frac(), (marks * 0.5698402910).frac()
@@ -306,7 +311,7 @@ class WallTerms:
             places.T,
             rows + law.flux,
             given.expand(len(areas), -1, -1),
-            weights * areas / _SAMPLES_A_LEAF,
+            weights * areas / count,
             places.T - depths[:, None] * law.normals / cells.steps,
         )
 

@@ -62,11 +62,15 @@ class Cells:
         """[d, N] in the world, for simplices [axis, corner, N] within their cells."""
         return area_vectors(corners) * (self.steps.prod() / self.steps)[:, None]
 
+    def facets(self, simplices: Tensor) -> Tensor:
+        """Those of the surface that these are parts of."""
+        return take(self.leaves.facets, take(self.surface.polygons, simplices))
+
     def displacements(self, corners: Tensor, simplices: Tensor) -> Tensor:
         """[N, corner, d]: the motion of points [N, corner, d] on these simplices' facets."""
         assert self.motion is not None
-        surface, polygons = self.tree.surface, take(self.surface.polygons, simplices)
-        faces = take(surface.faces, take(self.leaves.facets, polygons))
+        surface = self.tree.surface
+        faces = take(surface.faces, self.facets(simplices))
         own, moves = take(surface.vertices, faces), take(self.motion, faces)
         sides = own[:, 1:] - own[:, :1]
         gram = sides @ sides.mT
