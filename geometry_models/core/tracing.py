@@ -43,7 +43,7 @@ def traced(
     step, goal = max(sides) / (_FIRST_CELLS * (4 - dim)), SHARE * facetting.tol
     while True:
         counts = [max(4, math.ceil(side / step)) for side in sides]
-        surface = _on_grid(chunked, sample, box, counts)
+        surface = _on_grid(chunked, sample, box, counts, facetting.sharpens)
         surface.missed = _missed(surface, probes, step)
         surface.error += 2 * surface.missed
         room = min(
@@ -56,7 +56,11 @@ def traced(
 
 
 def _on_grid(
-    level: Level, sample: Callable[[Sequence[Tensor]], Tensor], box: Tensor, counts: list[int]
+    level: Level,
+    sample: Callable[[Sequence[Tensor]], Tensor],
+    box: Tensor,
+    counts: list[int],
+    sharpens: bool,
 ) -> Surface:
     inset, step = (
         INSET * float((box[1] - box[0]).max()),
@@ -80,7 +84,7 @@ def _on_grid(
     # A vertex on the box stays there.
     is_movable = (vertices > box[0] + 2 * inset) & (vertices < box[1] - 2 * inset)
     normals = torch.zeros_like(vertices).index_copy_(0, free, gradients)
-    normals = functional.normalize(normals * is_movable, dim=1)
+    normals = functional.normalize(normals * is_movable * sharpens, dim=1)
 
     def distance(points: Tensor) -> Tensor:
         return level(points) / slope

@@ -17,6 +17,8 @@ class Facetting(NamedTuple):
     tol: float  # the relative error of the solution that it is for
     most: int  # facets
     device: torch.device
+    #: Whether a traced surface gets its creases back, which may rarely make it cross itself.
+    sharpens: bool = True
 
 
 class Measures(NamedTuple):

@@ -108,9 +108,9 @@ def test_a_flux_that_is_asked_for_is_refined_until_it_meets_tol():
         @ Rotation.from_rotvec([0, 0, 0.3]).as_matrix()[:2, :2].T
     )
     problem = cases.half_held_side().problem
-    plain, asked = itd.solve(problem), itd.solve(problem, fluxes=[side])
-    assert float(asked.flux(side)) == pytest.approx(1, rel=1.5e-2)
-    assert asked.report.flux_estimates[0] <= 1e-2
+    plain, asked = (itd.solve(problem, tol=6e-3, fluxes=fluxes) for fluxes in ([], [side]))
+    assert float(asked.flux(side)) == pytest.approx(1, rel=6e-3)
+    assert asked.report.flux_estimates[0] <= 6e-3
     assert asked.report.unknowns > plain.report.unknowns
     assert "flux estimates" in str(asked.report)
 

@@ -144,9 +144,9 @@ def test_a_region_stays_while_the_mesh_moves_through_it():
 
     def objective(vertices):
         problem = itd.Poisson(gm.Mesh(vertices, mesh.faces), boundary=walls)
-        return itd.solve(problem, cells=20, tol=1e-4).flux("zmin")
+        return itd.solve(problem, cells=12, tol=1e-4).flux("zmin")
 
-    found, expected = along(objective, np.array(mesh.vertices), mesh.vertices * [1, 0.5, 0.2], 1e-2)
+    found, expected = along(objective, np.array(mesh.vertices), mesh.vertices * [1, 0.5, 0.2], 6e-2)
     assert found == pytest.approx(expected, rel=1e-2)
 
 

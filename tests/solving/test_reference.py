@@ -57,8 +57,27 @@ def test_the_papers_outlines(make, solver, solve):
 def test_a_heated_part(solver, solve):
     case = cases.heated_featuretype()
     solution = solve(case.problem, solver=solver)
-    assert case.error(solution) < 2e-2
+    assert case.error(solution) < 1e-2
     assert float(solution.flux("zmin")) == pytest.approx(-14.49, rel=2e-2)
+
+
+def test_a_heat_sink(solve):
+    case = cases.heat_sink()
+    solution = solve(case.problem)
+    assert case.error(solution) < 1e-2
+    assert float(solution.flux(case.problem.boundary[0].on)) == pytest.approx(-20, rel=1e-4)
+
+
+def test_a_cracked_copy_is_heated_alike(shared):
+    case, cracked = cases.heated_featuretype(), gm.load(shared / "data/meshes/featuretype.3MF")
+    assert case.error(itd.solve(itd.Poisson(cracked, boundary=case.problem.boundary))) < 1e-2
+
+
+def test_a_scan_that_passes_through_itself(shared):
+    """All that arises leaves, so the flux is the volume: by winding number, 2.59e6."""
+    angel = gm.load(shared / "data/meshes/angel_scan.off")
+    u = itd.solve(itd.Poisson(angel, source=1, boundary=[itd.Robin(1e-6, 0)]), cells=24, tol=3e-2)
+    assert float(u.flux()) == pytest.approx(2.59e6, rel=2e-2)
 
 
 @pytest.mark.parametrize(

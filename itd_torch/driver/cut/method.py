@@ -127,7 +127,7 @@ class CutCells(Method):
                 if is_scan
                 else NotReachedError(f"{remedy} Raise that, or tol.")
             )
-        # Near the data's own uncertainty little is gained, and the less it is worth on a large scan.
+        # Near the data's own uncertainty little is gained, at great cost on a large scan.
         count = sum(len(layer.fragments) for layer in tree.layers)
         floor = tree.surface.uncertainty * min(1 + count / _LARGE, _MOST_UNCERTAINTIES)
         if estimate.worst < floor:

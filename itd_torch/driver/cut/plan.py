@@ -27,6 +27,7 @@ _FACETS_A_CELL = 30
 #: The longest first step, in mean thicknesses of the solid.
 _THICKNESSES = 2.5
 _ROUGHNESS = 5
+LAST_ATTEMPT = 2
 #: Keys of cells must fit in 63 bits.
 _KEY_BITS = 58
 #: Measured: a facet's polygons, pieces and points, while its cells are integrated.
@@ -41,16 +42,18 @@ def accuracy_of(options: Options, element: Element) -> float:
     return min(max(2 / most ** (element.basis.order + 1), options.tol / 10), 1e-2)
 
 
-def surface_of(solid: Solid, element: Element, options: Options, traced: bool) -> Surface:
+def surface_of(solid: Solid, element: Element, options: Options, attempt: int) -> Surface:
+    """Each further `attempt` is less exact, and less likely to pass through itself."""
+    traced, sharpens = attempt > 0, attempt < LAST_ATTEMPT
     accuracy, most = accuracy_of(options, element), int(0.6 * options.memory / _FACET_BYTES)
-    surface = solid.surface(Facetting(accuracy, most, options.device), traced=traced)
+    surface = solid.surface(Facetting(accuracy, most, options.device, sharpens), traced=traced)
     if not len(surface.faces):
         raise GeometryError(EMPTY)
     # u may rise within half the thickness, so the walls' places matter by that measure.
     excess = _ROUGHNESS * surface.roughness / (accuracy * surface.measures.thickness)
     if excess > 1:
         finer = accuracy * min(1.0, surface.error / (SHARE * accuracy) * 1.5) / excess
-        surface = solid.surface(Facetting(finer, most, options.device), traced=traced)
+        surface = solid.surface(Facetting(finer, most, options.device, sharpens), traced=traced)
     return surface
 
 

@@ -1,5 +1,7 @@
 """Problems with one operator on one tree, solved side by side and refined together."""
 
+from contextlib import suppress
+
 import torch
 from torch import Tensor
 
@@ -22,7 +24,7 @@ from ...terms.cut.totals import Summation
 from ..options import Options
 from .estimator import Assessment, Snapshot, assess, snapshot
 from .islands import find_islands
-from .plan import accuracy_of, make_plan, surface_of
+from .plan import LAST_ATTEMPT, accuracy_of, make_plan, surface_of
 
 _MOST_BOOST = 100
 _LOOSER = 4
@@ -44,24 +46,25 @@ class System:
         self.forms, self.solid, self.element, self.options = forms, solid, element, options
         self.solver: Solver = options.solver or FullOrder()
         self.reason = "as asked" if options.solver else "cut cells are refined locally"
-        try:
-            self._begin(progress, traced=False)
-        except TangledError:
-            try:
-                self._begin(progress, traced=True)
-            except TangledError as error:
-                raise GeometryError(
-                    f"{error}, also when it is traced anew. Try another tol or cells."
-                ) from None
+        self._attempt = -1
+        self._begin(progress)
         #: The cells to split before the next solve, by depth.
         self.wanted: list[Tensor] = []
         self._last: tuple[Splines, Tensor] | None = None
         self._before: Snapshot | None = None
 
-    def _begin(self, progress: Progress, traced: bool) -> None:
-        options, element, self.is_traced = self.options, self.element, traced
+    def _begin(self, progress: Progress) -> None:
+        """On the next surface that does not pass through itself."""
+        while self._attempt < LAST_ATTEMPT:
+            self._attempt += 1
+            with suppress(TangledError):
+                return self._integrate(progress)
+        raise GeometryError("The surface passes through itself. Try another tol, or other cells.")
+
+    def _integrate(self, progress: Progress) -> None:
+        options, element = self.options, self.element
         with progress.timing("geometry"):
-            surface = surface_of(self.solid, element, options, traced)
+            surface = surface_of(self.solid, element, options, self._attempt)
             self.plan = make_plan(surface, self.solid, element, options, self.forms)
             self.element = self.plan.element
             self.tree = Tree(surface, self.plan.grid, self.plan.is_fitted)
@@ -88,9 +91,7 @@ class System:
                 with progress.timing("geometry"):
                     self.tree.split(self.wanted)
             except TangledError:
-                if self.is_traced:
-                    raise
-                self._begin(progress, traced=True)
+                self._begin(progress)
                 self._last = self._before = None
             else:
                 with progress.timing("assembly"):

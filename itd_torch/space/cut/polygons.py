@@ -19,6 +19,8 @@ from .indexing import expand, extremes, numbers, take, where
 #: In cells. Vertices move about this far into the solid, so that none lies on a plane of any
 #: level, and a face that lay on one belongs to the cells that it bounds.
 _NUDGE = 1e-8
+#: Planes to a cell, of the finest depth that a fitted surface is split to.
+_FINEST_FIT = 1024
 #: The upper face of a cell along the last of three axes.
 TOP = 5
 
@@ -47,7 +49,8 @@ class Polygons:
         counts, faces = grid.box.new_tensor(grid.cells), surface.faces
         points = grid.places(surface.vertices) * counts
         if is_fitted:
-            points = points.round().where((points - points.round()).abs() < 1e-9, points)
+            planes = (points * _FINEST_FIT).round() / _FINEST_FIT
+            points = planes.where((points - planes).abs() < 1e-10, points)
         else:
             points = _nudged(surface, points, counts)
         count = len(points)
