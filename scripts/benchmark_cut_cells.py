@@ -124,7 +124,9 @@ def _solve_rows(runs, device):
     for name, make, options in runs:
         (report, seconds, error), peak = apart(_timed_solve, make, {**options, "device": device})
         measured = "" if error is None else f"{error:.1e}", f"{seconds:.1f} s", f"{peak:.2f} GB"
-        rows.append([name, f"{report.unknowns:,}", report.iterations, *measured])
+        rows.append(
+            [name, f"{report.unknowns:,}", max(x["iterations"] for x in report.levels), *measured]
+        )
         print(rows[-1], flush=True)
     return table(["case", "unknowns", "iterations", "error", "time", "peak memory"], rows), None
 
@@ -137,7 +139,7 @@ def growth(device):
 
 
 def thin(device):
-    runs = [(f"U, slit 1/{n}, `tol=1e-2`", partial(cases.u_shape, 1 / n), {}) for n in (5, 200)]
+    runs = [(f"U, slit 1/{n}, `tol=1e-2`", partial(cases.u_shape, 1 / n), {}) for n in (5, 20, 200)]
     walls = {"Robin": cases.cooled_shell, "fixed": cases.thin_shell}
     runs += [
         (f"shell, {kind} walls, `tol=3e-3`", make, {"tol": 3e-3}) for kind, make in walls.items()
@@ -156,7 +158,9 @@ def _cooled_mesh(path):
 
 def meshes(device):
     paths = sorted(MESHES.iterdir(), key=lambda path: path.name.lower())
-    return _solve_rows([(path.name, partial(_cooled_mesh, path), {}) for path in paths], device)
+    return _solve_rows(
+        [(path.name, partial(_cooled_mesh, path), {"tol": 3e-2}) for path in paths], device
+    )
 
 
 def _berea(method, device):

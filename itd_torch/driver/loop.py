@@ -72,6 +72,7 @@ def _advance(run: Run, now: Approximation | Exception) -> None:
                 {
                     "cells": list(report.cells),
                     "unknowns": report.unknowns,
+                    "iterations": report.iterations,
                     "error_estimate": estimate.u,
                     "is_fixed": options.cells is not None,
                 }

@@ -165,15 +165,16 @@ class CutCells(Method):
         ]
 
     def _fits(self, wanted: list[Tensor]) -> bool:
-        system, count = self.system, 0.0
+        system, count, cut = self.system, 0.0, 0.0
         for layer, keys in zip(system.tree.layers, wanted, strict=True):
             is_split = layer.is_leaf & lookup(keys, layer.keys)[1]
             # About half the children of a cut cell are void.
             children = (1 - 0.45 * layer.fragments.is_cut) * is_split * 2**self.solid.dim
             count += len(layer.fragments) + float(children.sum())
+            cut += float((layer.fragments.is_cut * layer.is_leaf * children.clamp_min(1)).sum())
         sizes = self.form.components, len(system.forms)
         return (
-            bytes_needed(count, len(system.tree.surface.faces), system.element, *sizes)
+            bytes_needed(count, cut, len(system.tree.surface.faces), system.element, *sizes)
             <= self.options.memory
         )
 

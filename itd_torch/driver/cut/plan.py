@@ -25,7 +25,7 @@ _MOST_FIRST_CELLS = 60_000
 #: Each refinement clips the facets again, so a surface with many starts on a finer grid.
 _FACETS_A_CELL = 30
 #: The longest first step, in mean thicknesses of the solid.
-_THICKNESSES = 2.5
+_THICKNESSES = 2.2
 _ROUGHNESS = 5
 LAST_ATTEMPT = 2
 #: Keys of cells must fit in 63 bits.
@@ -58,17 +58,19 @@ def surface_of(solid: Solid, element: Element, options: Options, attempt: int) -
 
 
 def bytes_needed(
-    fragments: float, facets: int, element: Element, components: int, loads: int
+    fragments: float, cut: float, facets: int, element: Element, components: int, loads: int
 ) -> float:
+    """For so many fragments, of which `cut` hold a part of the surface."""
     double, dim = torch.float64.itemsize, element.dim
+    weights = element.points**dim * double
     # The cell's weights, those of two terms, and a copy while they grow; and its loads.
-    own = (4 * element.points**dim + 3 * loads * components * element.width**dim) * double
+    own = 4 * weights + 3 * loads * components * element.width**dim * double
     # A fragment brings about 1.5 splines, each with a row in the stencil and one in the matrix.
     row = (2 * element.width - 1) ** dim * components**2 * (double + torch.int32.itemsize)
-    return (
-        fragments * (own + 1.5 * (2 * row + 12 * loads * components * double))
-        + facets * _FACET_BYTES
-    )
+    splines = 1.5 * (2 * row + 12 * loads * components * double)
+    # A held wall has a term for each derivative, and large facets fall into a few pieces a cell.
+    walls = cut * (dim + 1) * components**2 * weights + max(facets, 2 * dim * cut) * _FACET_BYTES
+    return fragments * (own + splines) + walls
 
 
 @dataclass
@@ -97,15 +99,18 @@ def make_plan(
     sides, facets, measures = (box[1] - box[0]).tolist(), len(surface.faces), surface.measures
     volume, thickness = measures.volume, measures.thickness
 
+    def cut(steps: list[float]) -> float:
+        return sum(a * b for a, b in zip(steps, measures.shadows, strict=True)) / math.prod(steps)
+
     def active(steps: list[float]) -> float:
-        whole = math.prod(
-            math.ceil(side / step - 1e-6) for side, step in zip(sides, steps, strict=True)
-        )
-        shadows = sum(step * x for step, x in zip(steps, measures.shadows, strict=True))
-        return min(whole, (volume + shadows / 2) / math.prod(steps))
+        counts = (math.ceil(side / step - 1e-6) for side, step in zip(sides, steps, strict=True))
+        return min(math.prod(counts), volume / math.prod(steps) + cut(steps) / 2)
 
     def need(steps: list[float], element: Element = element) -> float:
-        return bytes_needed(active(steps), facets, element, form.components, loads)
+        count = active(steps)
+        return bytes_needed(
+            count, min(count, 0.7 * cut(steps)), facets, element, form.components, loads
+        )
 
     if (cells := options.fixed_cells(sides)) is not None:
         # A grid that was chosen for a first-order lattice, as it was in release 1, must still do.
@@ -130,7 +135,7 @@ def make_plan(
     # Between held walls u is a parabola, which a curved wall bends within each cell.
     is_held = form.walls[-1].on is None and form.walls[-1].is_held
     thicknesses = (
-        _THICKNESSES * (min(options.tol, 3e-2) / 1e-2) ** (1 / 3) / (2.4 if is_held else 1)
+        _THICKNESSES * (min(options.tol, 3e-2) / 1e-2) ** (1 / 3) / (2.55 if is_held else 1)
     )
     step = max(sides) / 2
     while (

@@ -36,7 +36,7 @@ _PROP = 100
 #: For each of the degree of the basis.
 _SAMPLES_A_LEAF = 4
 #: The energy that a residual r leaves: these times r^2 h / modulus, or r^2 / penalty where held.
-_FREE_SHARE, _HELD_SHARE = 0.05, 0.3
+_FREE_SHARE, _HELD_SHARE = 0.05, 0.05
 
 
 @dataclass
