@@ -120,13 +120,6 @@ class Options:
         )
 
     @property
-    def out_of_memory(self) -> str:
-        return (
-            f"A grid that meets it does not fit in {self.memory_gb:g} GB. Raise tol or memory_gb, "
-            "or fix cells."
-        )
-
-    @property
     def solver_tol(self) -> float:
         """Between grids, the solver's error must not pass for the grid's."""
         return self.tol * (1 if self.cells is not None else 0.6)

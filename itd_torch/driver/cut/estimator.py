@@ -20,10 +20,10 @@ from ..method import Estimate, relative_flux
 from ..options import Options
 
 # Calibrated by scripts/accuracy.py, whose table of mixed conditions shows how they do.
-_LEAST_FALL, _MEMORY = 0.75, 0.6
+_LEAST_FALL, _MEMORY = 0.75, 0.5
 _FEWEST_LEAVES = {2: 0.06, 3: 0.005}
 _LOCAL_PART, _FAR_PART = 0.3, 0.16
-_HALVED_FALL = 0.5
+_SECOND_ORDER = 0.27
 #: Refinement aims at this share of `tol`, and removes about this share of what it marks.
 _AIM, _GAIN = 0.7, 0.65
 _FEWEST_MARKED, _MOST_MARKED = 0.4, 0.8
@@ -132,21 +132,21 @@ def assess(
     # The rise over the walls' level is the stricter measure, unless it is nothing but rounding.
     size = rise.minimum(whole).maximum(1e-9 * whole).clamp_min(1e-300)
     fall = (energy / (before or now).energy.clamp_min(1e-300)).clamp_max(_LEAST_FALL)
-    if before is not None and before.size > 1:
-        # A grid that coarse may saturate the residual; halving all cells gains at least this.
-        fall = fall.clamp_max(_HALVED_FALL)
     factor = _left_of_change(fall)
     earlier = (before or now).local
     # Part of the change is what the leaves got wrong within themselves, which is counted apart.
     far = factor * (change**2 - _LOCAL_PART * earlier).maximum(_FAR_PART * change**2).sqrt() / size
     near = local.sqrt() / size
-    if before is not None and before.size > 1:
-        # All cells were halved, so the change shows the most that their errors can have been.
-        near = near * (1.2 * change / earlier.sqrt()).clamp(0.5, 1)
     # One step may change little by chance, so the estimate before it keeps a say.
     if before is not None and before.pollution is not None:
         far = far.maximum(_MEMORY * fall * before.pollution)
-    now.pollution = far if before and before.size == 1 else None
+    now.pollution = far if before else None
+    if before is not None and before.size > 1:
+        # All cells were halved, so the change shows the most that their errors can have been.
+        near = near * (1.2 * change / earlier.sqrt()).clamp(0.5, 1)
+        # If that gained less than second order does, both grids may be too stiff alike.
+        doubt = (1 + 12 * (fall - _SECOND_ORDER)).clamp(1, 2)
+        far, factor = doubt * far, doubt * factor
     found = []
     for k, (left, pollution, own) in enumerate(
         zip(factor.tolist(), far.tolist(), near.tolist(), strict=True)

@@ -118,38 +118,29 @@ class CutCells(Method):
     def refine(self, now: OnTree, estimate: Estimate) -> Method:
         assert now.assessment is not None
         system, options, self._steps = self.system, self.options, self._steps + 1
-        tree, is_scan = system.tree, self.solid.voxel is not None
-        facets = tree.surface.error
-        if facets > 0.8 * options.tol and estimate.worst < 2 * facets:
-            remedy = "The surface needs more facets than fit in memory_gb."
-            raise (
-                DataLimitError(remedy)
-                if is_scan
-                else NotReachedError(f"{remedy} Raise that, or tol.")
-            )
+        surface = system.tree.surface
+        if surface.error > 0.8 * options.tol and estimate.worst < 2 * surface.error:
+            raise self._limit("The surface needs more facets than fit in memory_gb.")
         # Near the data's own uncertainty little is gained, at great cost on a large scan.
-        count = sum(len(layer.fragments) for layer in tree.layers)
-        floor = tree.surface.uncertainty * min(1 + count / _LARGE, _MOST_UNCERTAINTIES)
-        if estimate.worst < floor:
+        count = sum(len(layer.fragments) for layer in system.tree.layers)
+        if estimate.worst < surface.uncertainty * min(1 + count / _LARGE, _MOST_UNCERTAINTIES):
             raise DataLimitError
         shares = {d: x * (d < system.plan.deepest) for d, x in now.assessment.shares.items()}
         if sum(float(x.sum()) for x in shares.values()) < _LEAST_SHARE or self._steps > _MOST_STEPS:
-            if is_scan:
-                raise DataLimitError
-            raise NotReachedError(
-                "The cells cannot be halved further. Raise tol, or smooth the data."
-            )
-        share = share_to_mark(estimate.worst, max(options.tol, 1.5 * floor))
+            raise self._limit("The cells cannot be halved further.")
+        is_dear = surface.uncertainty > 0 and count > _LARGE
+        share = share_to_mark(estimate.worst, estimate.worst if is_dear else options.tol)
         while not self._fits(wanted := self._cells_to_split(shares, share)):
             share *= 0.7
             if share < _LEAST_SHARE or system.is_uniform:
-                if is_scan:
-                    raise DataLimitError(
-                        "A finer grid would gain a little, and needs more memory_gb."
-                    )
-                raise NotReachedError(options.out_of_memory)
+                raise self._limit(f"A finer grid does not fit in {options.memory_gb:g} GB.")
         system.wanted = wanted
         return self
+
+    def _limit(self, cause: str) -> Exception:
+        if self.solid.voxel is not None:
+            return DataLimitError(cause)
+        return NotReachedError(f"{cause} Raise tol or memory_gb, or fix cells.")
 
     def _cells_to_split(self, shares: dict[int, Tensor], share: float) -> list[Tensor]:
         """With those that other members want."""

@@ -1,6 +1,5 @@
 """The first grid for a surface, how deep it may be refined, and the memory that it takes."""
 
-import itertools
 import math
 from dataclasses import dataclass, field
 
@@ -24,12 +23,16 @@ _FIRST_CELLS = {2: 150, 3: 600}
 _MOST_FIRST_CELLS = 60_000
 #: Each refinement clips the facets again, so a surface with many starts on a finer grid.
 _FACETS_A_CELL = 30
-#: The longest first step, in mean thicknesses of the solid.
-_THICKNESSES = 2.2
+#: The longest first step at a tolerance of 1e-2, in mean thicknesses of the solid. Between held
+#: walls u is a parabola, which a curved wall bends within each cell, so they get the second.
+_THICKNESSES = 2.2, 0.86
+#: A flat plate needs no such step, so it may multiply the cells by this much at most.
+_MOST_FOR_THICKNESS = 5, 25
+#: The slope of u at a wall may be this many times its size over the thickness.
 _ROUGHNESS = 5
 LAST_ATTEMPT = 2
 #: Keys of cells must fit in 63 bits.
-_KEY_BITS = 58
+_KEY_BITS, _DEEPEST = 58, 22
 #: Measured: a facet's polygons, pieces and points, while its cells are integrated.
 _FACET_BYTES = 900
 
@@ -46,6 +49,8 @@ def surface_of(solid: Solid, element: Element, options: Options, attempt: int) -
     """Each further `attempt` is less exact, and less likely to pass through itself."""
     traced, sharpens = attempt > 0, attempt < LAST_ATTEMPT
     accuracy, most = accuracy_of(options, element), int(0.6 * options.memory / _FACET_BYTES)
+    if traced or not solid.has_facets:  # tracing is dear
+        accuracy = max(accuracy, options.tol / 2)
     surface = solid.surface(Facetting(accuracy, most, options.device, sharpens), traced=traced)
     if not len(surface.faces):
         raise GeometryError(EMPTY)
@@ -80,100 +85,116 @@ class Plan:
     #: About the solid. The grid may reach past it, to keep its cells cubic or on the voxels.
     box: Tensor
     deepest: int
-    thickness: float
     notes: list[str] = field(default_factory=list)
     is_fitted: bool = False
 
 
-def make_plan(
-    surface: Surface, solid: Solid, element: Element, options: Options, forms: list[WeakForm]
-) -> Plan:
-    form, loads = forms[0], len(forms)
-    bounds, dim = solid.bounds.detach().to(surface.vertices), solid.dim
-    box = options.box_about(bounds)
-    if options.box is not None:  # the grid still ends at flat boundary
-        box = bounds.where(box.new_tensor(solid.flat_faces(box)).view(-1, 2).T > 0, box)
-    box = torch.stack(
-        [box[0].minimum(surface.vertices.amin(0)), box[1].maximum(surface.vertices.amax(0))]
-    )
-    sides, facets, measures = (box[1] - box[0]).tolist(), len(surface.faces), surface.measures
-    volume, thickness = measures.volume, measures.thickness
+class Planner:
+    def __init__(
+        self,
+        surface: Surface,
+        solid: Solid,
+        element: Element,
+        options: Options,
+        forms: list[WeakForm],
+    ) -> None:
+        self.surface, self.solid, self.element, self.options = surface, solid, element, options
+        self.form, self.loads, self.measures = forms[0], len(forms), surface.measures
+        bounds = solid.bounds.detach().to(surface.vertices)
+        box = options.box_about(bounds)
+        if options.box is not None:  # the grid still ends at flat boundary
+            box = bounds.where(box.new_tensor(solid.flat_faces(box)).view(-1, 2).T > 0, box)
+        lower, upper = surface.vertices.aminmax(dim=0)
+        self.box = torch.stack([box[0].minimum(lower), box[1].maximum(upper)])
+        self.sides: list[float] = (self.box[1] - self.box[0]).tolist()
 
-    def cut(steps: list[float]) -> float:
-        return sum(a * b for a, b in zip(steps, measures.shadows, strict=True)) / math.prod(steps)
+    def plan(self) -> Plan:
+        if (cells := self.options.fixed_cells(self.sides)) is not None:
+            return self._as_asked(cells)
+        step = self._first_step()
+        if self.solid.voxel is not None:
+            return self._on_voxels(step, self.solid.voxel)
+        # A side much shorter than a cell gets one that reaches past it.
+        steps = [side / round(side / step) if side > 0.7 * step else step for side in self.sides]
+        deepest = _KEY_BITS // self.solid.dim - math.ceil(math.log2(max(self.sides) / step + 1))
+        return Plan(self.element, self._grid(self.box[0], steps), self.box, min(deepest, _DEEPEST))
 
-    def active(steps: list[float]) -> float:
-        counts = (math.ceil(side / step - 1e-6) for side, step in zip(sides, steps, strict=True))
-        return min(math.prod(counts), volume / math.prod(steps) + cut(steps) / 2)
+    def _counts(self, steps: list[float]) -> tuple[float, float]:
+        """About how many cells hold solid, and how many of them are cut."""
+        size, pairs = math.prod(steps), zip(steps, self.measures.shadows, strict=True)
+        crossings = sum(step * shadow for step, shadow in pairs) / size
+        every = math.prod(math.ceil(a / b - 1e-6) for a, b in zip(self.sides, steps, strict=True))
+        active = min(every, self.measures.volume / size + crossings / 2)
+        return active, min(active, 0.7 * crossings)
 
-    def need(steps: list[float], element: Element = element) -> float:
-        count = active(steps)
+    def _need(self, steps: list[float], element: Element) -> float:
+        active, cut = self._counts(steps)
         return bytes_needed(
-            count, min(count, 0.7 * cut(steps)), facets, element, form.components, loads
+            active, cut, len(self.surface.faces), element, self.form.components, self.loads
         )
 
-    if (cells := options.fixed_cells(sides)) is not None:
-        # A grid that was chosen for a first-order lattice, as it was in release 1, must still do.
-        linear = element_of(BSpline(1), dim, options.device)
-        elements = [element] if options.basis else [element, linear]
-        halved = tuple(math.ceil(n / 2) for n in cells)
-        needs = []
-        for counts, choice in itertools.product([cells, halved][: len(elements)], elements):
-            needs.append(need([side / n for side, n in zip(sides, counts, strict=True)], choice))
+    def _grid(self, lower: Tensor, steps: list[float]) -> Grid:
+        sizes = lower.new_tensor(steps)
+        counts = ((self.box[1] - lower) / sizes - 1e-6).ceil()
+        upper = (lower + counts * sizes).maximum(self.box[1])
+        return Grid(torch.stack([lower, upper]), tuple(counts.long().tolist()))
+
+    def _as_asked(self, cells: tuple[int, ...]) -> Plan:
+        """Programs may have cells that were chosen for a far lighter basis, and must still run."""
+        options, needs = self.options, []
+        choices = [(cells, self.element)]
+        if options.basis is None:
+            linear = element_of(BSpline(1), self.solid.dim, options.device)
+            halved = tuple(math.ceil(n / 2) for n in cells)
+            choices += [(cells, linear), (halved, self.element), (halved, linear)]
+        for counts, element in choices:
+            needs.append(
+                self._need([a / n for a, n in zip(self.sides, counts, strict=True)], element)
+            )
             if needs[-1] <= options.memory:
                 note = (
                     f"The cells that were asked for need {needs[0] / 1e9:.3g} GB, so splines of "
-                    f"order {choice.degree} on {' x '.join(map(str, counts))} were used. Raise "
+                    f"order {element.degree} on {' x '.join(map(str, counts))} were used. Raise "
                     "memory_gb to have them."
                 )
-                return Plan(choice, Grid(box, counts), box, 0, thickness, [note] * (len(needs) > 1))
+                return Plan(element, Grid(self.box, counts), self.box, 0, [note] * (len(needs) > 1))
         raise options.too_large(cells, needs[0])
 
-    scale = (3 / element.width) ** dim
-    wanted = _FIRST_CELLS[dim] * (1e-2 / min(max(options.tol, 3e-4), 3e-2)) ** 0.5
-    wanted = max(wanted, facets / _FACETS_A_CELL) * scale
-    # Between held walls u is a parabola, which a curved wall bends within each cell.
-    is_held = form.walls[-1].on is None and form.walls[-1].is_held
-    thicknesses = (
-        _THICKNESSES * (min(options.tol, 3e-2) / 1e-2) ** (1 / 3) / (2.55 if is_held else 1)
-    )
-    step = max(sides) / 2
-    while (
-        need([step / 1.05] * dim) < options.memory
-        and (count := active([step] * dim)) < _MOST_FIRST_CELLS * scale
-    ):
-        if count >= wanted and step <= thicknesses * thickness:
-            break
-        step /= 1.05
-    deepest = _KEY_BITS // dim - math.ceil(math.log2(max(sides) / step + 1))
-    # A side much shorter than a cell gets one that reaches past it.
-    steps = [side / round(side / step) if side > 0.7 * step else step for side in sides]
-    if solid.voxel is not None:
-        voxel = math.prod(solid.voxel) ** (1 / dim)
+    def _first_step(self) -> float:
+        dim, looseness = self.solid.dim, min(self.options.tol, 3e-2) / 1e-2
+        scale = (3 / self.element.width) ** dim
+        wanted = _FIRST_CELLS[dim] / max(looseness, 3e-2) ** 0.5
+        wanted = max(wanted, len(self.surface.faces) / _FACETS_A_CELL) * scale
+        last = self.form.walls[-1]
+        is_held = last.on is None and last.is_held
+        most = min(_MOST_FIRST_CELLS * scale, _MOST_FOR_THICKNESS[is_held] * wanted)
+        longest = _THICKNESSES[is_held] * self.measures.thickness
+        longest *= looseness ** (1 / 3)
+        step = max(self.sides) / 2
+        while self._need([step / 1.05] * dim, self.element) < 0.8 * self.options.memory:
+            count = self._counts([step] * dim)[0]
+            if count >= most or (count >= wanted and step <= longest):
+                break
+            step /= 1.05
+        return step
+
+    def _on_voxels(self, step: float, sizes: tuple[float, ...]) -> Plan:
+        """Cells are a power of two in voxels."""
+        dim, node = self.solid.dim, self.surface.node
+        voxel, count = math.prod(sizes) ** (1 / dim), self.measures.volume / math.prod(sizes)
         # Past the finest cell, refinement would resolve the noise of the scan at great cost.
-        finest = (
-            element.degree
-            * voxel
-            * (1 if volume > 1e5 * voxel**dim else 0.5 if volume > 1e4 * voxel**dim else 0.25)
-        )
-        steps = [size * 2 ** round(math.log2(max(step, finest) / size)) for size in solid.voxel]
-        while need(steps) > options.memory and max(steps) < max(sides):
+        finest = self.element.degree * voxel * (1 if count > 1e5 else 0.5 if count > 1e4 else 0.25)
+        steps = [size * 2 ** round(math.log2(max(step, finest) / size)) for size in sizes]
+        while self._need(steps, self.element) > self.options.memory and max(steps) < max(
+            self.sides
+        ):
             steps = [2 * size for size in steps]
         deepest = max(0, round(math.log2(math.prod(steps) ** (1 / dim) / finest)))
-    # Planes through the voxels' centres cut no facet. Materials need them on the voxels' faces.
-    lower, is_fitted = box[0], False
-    if (
-        solid.voxel is not None
-        and surface.node is not None
-        and not any(callable(m.datum.quantity) for m in form.moduli)
-    ):
-        is_fitted = all(
-            step >= size * 2**deepest for step, size in zip(steps, solid.voxel, strict=True)
-        )
-        if is_fitted:
-            sizes = box.new_tensor(solid.voxel)
-            lower = surface.node + ((lower - surface.node) / sizes - 0.25).floor() * sizes
-    counts = ((box[1] - lower) / box.new_tensor(steps) - 1e-6).ceil()
-    upper = (lower + counts * box.new_tensor(steps)).maximum(box[1])
-    grid = Grid(torch.stack([lower, upper]), tuple(counts.long().tolist()))
-    return Plan(element, grid, box, min(deepest, 22), thickness, is_fitted=is_fitted)
+        # Planes through the voxels' centres cut no facet. Materials need them on the voxels' faces.
+        is_uniform = not any(callable(modulus.datum.quantity) for modulus in self.form.moduli)
+        is_coarse = all(a >= b * 2**deepest for a, b in zip(steps, sizes, strict=True))
+        if node is None or not (is_uniform and is_coarse):
+            return Plan(self.element, self._grid(self.box[0], steps), self.box, deepest)
+        spacing = node.new_tensor(sizes)
+        lower = node + ((self.box[0] - node) / spacing - 0.25).floor() * spacing
+        return Plan(self.element, self._grid(lower, steps), self.box, deepest, is_fitted=True)

@@ -74,7 +74,8 @@ def field_of(system: System, summation: Summation, member: int) -> PiecewiseFiel
     depths, cells, coefficients, corners, owners = map(torch.cat, zip(*columns, strict=True))
     sides, voxel = (plan.box[1] - plan.box[0]).tolist(), system.solid.voxel
     longest = min(
-        max(max(sides) / plan.thickness, _SHOWN[0], *tree.grid.cells), _SHOWN[1] * (4 - len(sides))
+        max(max(sides) / tree.surface.measures.thickness, _SHOWN[0], *tree.grid.cells),
+        _SHOWN[1] * (4 - len(sides)),
     )
     step = min(max(sides) / longest, max(voxel or [math.inf]))
     resolution = tuple(max(2, round(side / step)) for side in sides)

@@ -24,7 +24,7 @@ from ...terms.cut.totals import Summation
 from ..options import Options
 from .estimator import Assessment, Snapshot, assess, snapshot
 from .islands import find_islands
-from .plan import LAST_ATTEMPT, accuracy_of, make_plan, surface_of
+from .plan import LAST_ATTEMPT, Planner, accuracy_of, surface_of
 
 _MOST_BOOST = 100
 _LOOSER = 4
@@ -65,7 +65,7 @@ class System:
         options, element = self.options, self.element
         with progress.timing("geometry"):
             surface = surface_of(self.solid, element, options, self._attempt)
-            self.plan = make_plan(surface, self.solid, element, options, self.forms)
+            self.plan = Planner(surface, self.solid, element, options, self.forms).plan()
             self.element = self.plan.element
             self.tree = Tree(surface, self.plan.grid, self.plan.is_fitted)
         with progress.timing("assembly"):

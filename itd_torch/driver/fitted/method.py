@@ -179,7 +179,10 @@ class BodyFitted(Method):
             return self
         if self.step / now.plan.per_cell <= self.grids.voxel and known is not None:
             raise DataLimitError("A finer grid would gain a little, and needs more memory_gb.")
-        raise NotReachedError(self.options.out_of_memory)
+        raise NotReachedError(
+            f"A grid that meets it does not fit in {self.options.memory_gb:g} GB. Raise tol or "
+            "memory_gb, or fix cells."
+        )
 
     def recover(self, error: Exception) -> Method:
         if isinstance(error, HighRankError | ConvergenceError) and self.plan().cross_rank:

@@ -14,10 +14,12 @@ from ...problem.weak_form import Wall, WeakForm
 from ...space.cut.element import Element, along_axes
 from ...space.cut.indexing import take, totals, where
 from ...space.cut.tree import Leaves, Tree
-from .boundary import Drains, Facets, Patches, Residuals, WallTerms, data_at, divide
+from .boundary import Drains, Patches, Residuals, WallTerms
 from .cells import Accuracy, Cells
+from .facets import Facets, divide
 from .interior import Interior, integrate_interior
 from .records import Pattern, Weights, add_to
+from .wall_law import data_at
 
 #: Leaves and simplices that are integrated together.
 _AT_ONCE = 25_000
