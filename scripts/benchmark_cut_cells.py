@@ -69,6 +69,8 @@ def conditions(device):
         tried = {family: [] for family in PEER_SETTINGS}
         for family, settings in PEER_SETTINGS.items():
             for switches, volume, order, solver in settings:
+                # Coplanar triangles must stay apart where a condition ends between them.
+                switches += "M" * any(wall.flux for wall in walls)
                 given = case.points, order, switches, volume, solver, k, 0, walls
                 with quiet():
                     values, seconds = timed(partial(peers.finite_elements, *mesh, *given))
@@ -133,7 +135,7 @@ def _solve_rows(runs, device):
 
 def growth(device):
     runs = [
-        (f"heated featuretype, {n} cells", cases.heated_featuretype, {"cells": n}) for n in (40, 96)
+        (f"heated featuretype, {n} cells", cases.heated_featuretype, {"cells": n}) for n in (32, 80)
     ]
     return _solve_rows(runs, device)
 

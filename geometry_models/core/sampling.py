@@ -32,7 +32,11 @@ def sample_band(level: Level, axes: Sequence[Tensor], is_distance: bool) -> Tens
 def sample_bands(levels: Levels, count: int, axes: Sequence[Tensor], is_distance: bool) -> Tensor:
     """[count, ...]: evaluate every second node, interpolate, and redo the band."""
     shape = [len(axis) for axis in axes]
-    if max(shape) <= (_COARSEST if is_distance else 3 * _COARSEST) or min(shape) < 2:
+    if (
+        max(shape) <= (_COARSEST if is_distance else 3 * _COARSEST)
+        or min(shape) < 2
+        or len(shape) < 2
+    ):
         values = axes[0].new_zeros(count, *shape)
         wanted = torch.ones_like(values, dtype=torch.bool)
     else:

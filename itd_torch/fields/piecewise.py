@@ -156,7 +156,17 @@ class PiecewiseField:
 
     def on(self, axes: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         world = Grid(self.box, self.resolution).world_axes(axes)
-        level = sample_band(self._surface.signed, world, is_distance=True)
+        # A slice is sampled as the plane that it is, so that only its band is asked for.
+        spanned = [axis for axis, x in enumerate(world) if len(x) > 1]
+        corner = torch.stack([x[0] for x in world])
+
+        def signed(points: Tensor) -> Tensor:
+            placed = corner.repeat(len(points), 1)
+            placed[:, spanned] = points
+            return self._surface.signed(placed)
+
+        level = sample_band(signed, [world[axis] for axis in spanned], is_distance=True)
+        level = level.view([len(x) for x in world])
         reach = 1.8 * max(float(axis.diff().abs().sum()) / max(1, len(axis) - 1) for axis in world)
         near = (level <= reach).nonzero(as_tuple=True)
         points = torch.stack([axis[i] for axis, i in zip(world, near, strict=True)], 1)
