@@ -9,6 +9,8 @@ from torch import Tensor
 from torch.nn import functional
 
 _SMOOTHINGS = 3
+#: The least cosine between the normals of a facet and of its vertices, on a smooth surface.
+_SMOOTH = 0.98
 
 
 class Facetting(NamedTuple):
@@ -66,6 +68,12 @@ class Surface:
         vectors = area_normals(corners)
         volume = float((vectors * (corners[:, 0] - self.vertices[0])).sum()) / corners.shape[1]
         return Measures(volume, float(vectors.norm(dim=1).sum()), vectors.abs().sum(0).tolist())
+
+    @cached_property
+    def has_creases(self) -> bool:
+        normals = functional.normalize(area_normals(self.corners), dim=1, eps=1e-300)
+        means = functional.normalize(self.at_vertices(normals), dim=1, eps=1e-300)
+        return any((means[corner] * normals).sum(1).min() < _SMOOTH for corner in self.faces.T)
 
     @cached_property
     def wetted(self) -> Tensor | None:

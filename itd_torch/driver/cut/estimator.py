@@ -116,6 +116,12 @@ def _left_of_change(fall: Tensor) -> Tensor:
     return (1.4 * fall.sqrt()).minimum(3.2 * fall).maximum(1.2 * fall / (1 - fall))
 
 
+def _is_regular(form: CutForm) -> bool:
+    """Whether nothing can make u singular: one condition on a smooth wall, and uniform data."""
+    is_uniform = all(isinstance(datum.quantity, Tensor) for f in form.forms for datum in f.data)
+    return is_uniform and form.forms[0].walls[0].on is None and not form.tree.surface.has_creases
+
+
 @dataclass
 class Assessment:
     estimate: Estimate
@@ -147,6 +153,10 @@ def assess(
         # If that gained less than second order does, both grids may be too stiff alike.
         doubt = (1 + 12 * (fall - _SECOND_ORDER)).clamp(1, 2)
         far, factor = doubt * far, doubt * factor
+        if _is_regular(form):
+            # Second order is then the least, and a residual that falls less sees the facets.
+            limit = (change / (3 * size * far.hypot(near)).clamp_min(1e-300)).clamp_max(1)
+            far, near = limit * far, limit * near
     found = []
     for k, (left, pollution, own) in enumerate(
         zip(factor.tolist(), far.tolist(), near.tolist(), strict=True)

@@ -25,7 +25,7 @@ _MOST_FIRST_CELLS = 60_000
 _FACETS_A_CELL = 30
 #: The longest first step at a tolerance of 1e-2, in mean thicknesses of the solid. Between held
 #: walls u is a parabola, which a curved wall bends within each cell, so they get the second.
-_THICKNESSES = 2.2, 0.86
+_THICKNESSES = 2.2, 0.97
 #: A flat plate needs no such step, so it may multiply the cells by this much at most.
 _MOST_FOR_THICKNESS = 5, 25
 #: The slope of u at a wall may be this many times its size over the thickness.
