@@ -19,11 +19,17 @@ from ...terms.sums import FacetOutflow
 from ..method import Estimate, relative_flux
 from ..options import Options
 
-# Calibrated by scripts/accuracy.py, whose table of mixed conditions shows how they do.
-_LEAST_FALL, _MEMORY = 0.75, 0.5
-_FEWEST_LEAVES = {2: 0.06, 3: 0.005}
+# All are calibrated by scripts/accuracy.py, whose table of mixed conditions shows how they do.
+#: A residual that fell less is taken to have fallen by this factor.
+_LEAST_FALL = 0.75
+#: An estimate is at least this share of what the one before it foretells.
+_MEMORY = 0.5
+#: Of the earlier local error's square, taken out of the change's; and the least that is left of it.
 _LOCAL_PART, _FAR_PART = 0.3, 0.16
+#: About the fall of the residual's energy when all cells are halved, at second order in u.
 _SECOND_ORDER = 0.27
+#: The least share of the leaves that is marked, by dimension.
+_FEWEST_LEAVES = {2: 0.06, 3: 0.005}
 #: Refinement aims at this share of `tol`, and removes about this share of what it marks.
 _AIM, _GAIN = 0.7, 0.65
 _FEWEST_MARKED, _MOST_MARKED = 0.4, 0.8

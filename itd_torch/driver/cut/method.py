@@ -37,6 +37,7 @@ _MOST_LOADS = 64
 #: Refinement that can reach less of the error than this has nothing left to do.
 _LEAST_SHARE = 0.25
 _MOST_STEPS = 60
+#: With each so many fragments a scan's estimate may be one more of its uncertainties, up to these.
 _LARGE, _MOST_UNCERTAINTIES = 1e5, 3
 
 

@@ -27,6 +27,7 @@ from .islands import find_islands
 from .plan import LAST_ATTEMPT, Planner, accuracy_of, surface_of
 
 _MOST_BOOST = 100
+#: Than the solver's usual share of `tol`.
 _LOOSER = 4
 
 

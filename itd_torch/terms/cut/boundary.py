@@ -18,7 +18,9 @@ from .wall_law import Law
 
 #: A sliver's penalty is at most this many times that of the solid about it.
 _SLIVER_PENALTY = 10
+#: Nitsche's penalty, in order^2 modulus area / volume.
 _PENALTY = 4
+#: A held sliver's void has this stiffness, over the cube of its penalty in cells.
 _PROP = 100
 #: For each of the degree of the basis.
 _SAMPLES_A_LEAF = 4
