@@ -102,8 +102,8 @@ def test_each_kind_of_version_1_gives_what_its_release_gave(name, tmp_path):
 def test_a_solution_of_version_2_opens(tmp_path):
     """Two bars that share their cells, held at x = 0, with a flux of 1 and of 2 into their ends."""
     u = itd.load(FIXTURES / "solution-v2-cut.itd")
-    points = [[1, 0.49], [0.5, 0.51]]
-    assert u(points).tolist() == pytest.approx([1, 1], rel=1e-3)
+    points = [[0.9, 0.49], [0.5, 0.51]]
+    assert u(points).tolist() == pytest.approx([0.9, 1], rel=1e-3)
     assert u.gradient(points)[:, 0].tolist() == pytest.approx([1, 2], rel=1e-3)
     assert u.contains([*points, [0.5, 0.5]]).tolist() == [True, True, False]
     assert (float(u.flux("xmin")), float(u.max())) == pytest.approx((1.485, 2), rel=1e-3)

@@ -28,6 +28,8 @@ _MEMORY = 0.5
 _LOCAL_PART, _FAR_PART = 0.3, 0.16
 #: About the fall of the residual's energy when all cells are halved, at second order in u.
 _SECOND_ORDER = 0.27
+#: A flux's change is one number, which may be small by chance where u's is a norm.
+_FLUX_SAFETY = 1.5
 #: The least share of the leaves that is marked, by dimension.
 _FEWEST_LEAVES = {2: 0.06, 3: 0.005}
 #: Refinement aims at this share of `tol`, and removes about this share of what it marks.
@@ -168,7 +170,9 @@ def assess(
         zip(factor.tolist(), far.tolist(), near.tolist(), strict=True)
     ):
         pairs = zip(now.fluxes[k], (before or now).fluxes[k], strict=True)
-        fluxes = [relative_flux(left * abs(a - b), a, now.passing[k]) for a, b in pairs]
+        fluxes = [
+            relative_flux(_FLUX_SAFETY * left * abs(a - b), a, now.passing[k]) for a, b in pairs
+        ]
         estimate = Estimate((pollution**2 + own**2) ** 0.5, fluxes)
         pollution = max([pollution, *estimate.fluxes])
         weight = own**2 / (own**2 + pollution**2 + 1e-300) if before else 0.0
