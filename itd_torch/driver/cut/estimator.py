@@ -49,6 +49,7 @@ class Snapshot:
     passing: list[float]
     size: int
     pollution: Tensor | None = None  # [R], once it is estimated
+    flux_changes: Tensor | None = None  # [R, those asked for], likewise
 
     @property
     def energy(self) -> Tensor:
@@ -165,14 +166,15 @@ def assess(
             # Second order is then the least, and a residual that falls less sees the facets.
             limit = (change / (3 * size * far.hypot(near)).clamp_min(1e-300)).clamp_max(1)
             far, near = limit * far, limit * near
-    found = []
+    flux_changes = (size.new_tensor(now.fluxes) - size.new_tensor((before or now).fluxes)).abs()
+    if before is not None and before.flux_changes is not None:
+        flux_changes = flux_changes.maximum(_MEMORY * fall[:, None] * before.flux_changes)
+    now.flux_changes, found = flux_changes, []
     for k, (left, pollution, own) in enumerate(
         zip(factor.tolist(), far.tolist(), near.tolist(), strict=True)
     ):
-        pairs = zip(now.fluxes[k], (before or now).fluxes[k], strict=True)
-        fluxes = [
-            relative_flux(_FLUX_SAFETY * left * abs(a - b), a, now.passing[k]) for a, b in pairs
-        ]
+        errors = zip((_FLUX_SAFETY * left * flux_changes[k]).tolist(), now.fluxes[k], strict=True)
+        fluxes = [relative_flux(error, flux, now.passing[k]) for error, flux in errors]
         estimate = Estimate((pollution**2 + own**2) ** 0.5, fluxes)
         pollution = max([pollution, *estimate.fluxes])
         weight = own**2 / (own**2 + pollution**2 + 1e-300) if before else 0.0
