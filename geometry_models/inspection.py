@@ -16,11 +16,12 @@ from .meshes.mesh import Mesh
 from .neural.layout import is_experiment
 from .neural.model import DeepSDF
 from .readers.load import is_mesh_file, load, naming, read_scan, to_voxels
+from .readers.scans.scan import Request
 from .scans import segmentation
 from .scans.voxels import Voxels
 from .surfaces.contour import covering_axes
 
-_READ_KEYS = ("series", "key", "shape", "voxel_type", "max_voxels")
+_READ_KEYS = ("series", "channel", "key", "shape", "voxel_type", "max_voxels")
 _MOST_LABELS = 128
 
 
@@ -82,13 +83,14 @@ def _mesh_facts(mesh: Mesh) -> dict[str, Any]:
         "non_manifold_edges": surface.shared_edges,
         **_thinnest(mesh, 2e-4 * mesh._size),
         "defects": surface.repairs,
+        "warnings": [note for note in mesh._notes if not note.startswith("Mesh repaired")],
     }
 
 
 def _scan(path: Path, options: dict[str, Any]) -> Inspection:
-    scan = read_scan(path, **{key: options[key] for key in _READ_KEYS if key in options})
+    asked = {key: options[key] for key in (*_READ_KEYS, "spacing", "label") if key in options}
+    scan = read_scan(path, Request(**asked))
     choices = {key: value for key, value in options.items() if key not in (*_READ_KEYS, "spacing")}
-    assert scan.axes is not None
     array, steps = scan.array, np.linalg.norm(scan.axes, axis=0)
     low, high = segmentation.value_range(array)
     sample = segmentation.spread_sample(array)
@@ -98,6 +100,7 @@ def _scan(path: Path, options: dict[str, Any]) -> Inspection:
         "voxels": list(array.shape),
         "type": str(array.dtype),
         "spacing": np.broadcast_to(options.get("spacing", steps), steps.shape).tolist(),
+        "unit": scan.unit or "none declared",
         "frame": scan.space or "none declared",
         "origin": np.broadcast_to(scan.origin, steps.shape).tolist(),
         "axes": ((scan.axes / steps).T.round(6) + 0.0).tolist(),

@@ -25,6 +25,7 @@ class ScanFrame:
     affine: list[list[float]]  # [d, d + 1], from voxel indices to the world
     shape: list[int]
     space: str | None
+    unit: str | None = None
 
 
 class Solid:
@@ -74,7 +75,9 @@ class Solid:
     @property
     def scan_frame(self) -> ScanFrame | None:
         scans = (part for part in self._parts() if isinstance(part, Voxels))
-        frames = (ScanFrame(s._frame.tolist(), list(s._array.shape), s._space) for s in scans)
+        frames = (
+            ScanFrame(s._frame.tolist(), list(s._array.shape), s._space, s._unit) for s in scans
+        )
         return next(frames, None)
 
     def _parts(self) -> Iterator[Geometry]:

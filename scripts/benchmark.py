@@ -22,7 +22,6 @@ from timing import apart, quiet, timed
 
 import geometry_models as gm
 import itd_torch as itd
-from geometry_models.readers.meshes import read_mesh
 
 #: Per part: the error asked, the speed-up wanted, and our grids.
 PARTS = {
@@ -33,7 +32,7 @@ LONG = 6.0
 
 
 def mesh_of(name):
-    mesh = trimesh.Trimesh(*read_mesh(cases.SHARED / "data" / cases.PARTS[name][0]))
+    mesh = trimesh.Trimesh(*cases.read_mesh(cases.SHARED / "data" / cases.PARTS[name][0]))
     return np.array(mesh.vertices), np.array(mesh.faces)
 
 

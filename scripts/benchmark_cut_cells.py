@@ -12,7 +12,6 @@ from timing import apart, quiet, timed
 
 import geometry_models as gm
 import itd_torch as itd
-from geometry_models.readers.meshes import read_mesh
 
 MESHES = cases.SHARED / "data/meshes"
 DIRECT = "sparsecholesky"
@@ -61,7 +60,7 @@ def conditions(device):
 
     rows, goals = [], (1e-2, 3e-3)
     for name, case, walls in _heated_parts():
-        welded = trimesh.Trimesh(*read_mesh(MESHES / name))
+        welded = trimesh.Trimesh(*cases.read_mesh(MESHES / name))
         mesh, k = (
             (np.array(welded.vertices), np.array(welded.faces)),
             float(case.problem.conductivity[0]),

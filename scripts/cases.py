@@ -14,7 +14,6 @@ from scipy.spatial.transform import Rotation
 
 import geometry_models as gm
 import itd_torch as itd
-from geometry_models.readers.meshes import read_mesh
 
 ROOT = Path(__file__).resolve().parents[1]
 #: Holds data/ and reference/, which are too large for the repository.
@@ -214,6 +213,11 @@ def prescribed_flux(inner=0.4, flux=3.0):
 def _turned_box(lower, upper):
     box = trimesh.creation.box(bounds=[lower, upper])
     return gm.Mesh(box.vertices @ TURN.T, box.faces)
+
+
+def read_mesh(path):
+    mesh = trimesh.load_mesh(path, process=False)
+    return np.array(mesh.vertices), np.array(mesh.faces)
 
 
 def _turned_part(name, case, regions):

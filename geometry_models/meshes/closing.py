@@ -72,7 +72,9 @@ def closed(repaired: Repaired, winding: Winding) -> Facets:
     """Lengths are in model diagonals. A clean mesh comes back as it is."""
     vertices, faces = repaired.vertices, repaired.faces
     is_single = not repaired.bodies.any()
-    if (is_single or not repaired.shared_edges) and not has_buried_faces(vertices[faces], winding):
+    if (is_single or not repaired.shared_edges) and not has_buried_faces(
+        vertices[faces], winding, is_single
+    ):
         return vertices, _capped(vertices, faces, winding)
     if is_single:
         united = vertices, _capped(vertices, faces, winding)

@@ -17,7 +17,7 @@ from ..support.errors import GeometryError, GeometryWarning
 from ..support.tensors import FLUSH, as_tensor, finite
 from ..surfaces.booleans import Facets
 from ..surfaces.surface import Facetting, Surface
-from ..surfaces.triangles import Triangles, area_vectors, signed_volume, unit
+from ..surfaces.triangles import Triangles, area_samples, signed_volume
 from .closing import closed
 from .repair import repair
 from .winding import Winding, exposed_parts, has_buried_faces
@@ -86,7 +86,7 @@ class Mesh(Geometry):
     def _remove_buried_faces(self) -> None:
         self._is_checked = True
         triangles = self._repaired.vertices.take(self._repaired.faces, 0)
-        if not has_buried_faces(triangles, self._winding):
+        if not has_buried_faces(triangles, self._winding, not self._repaired.bodies.any()):
             return
         pieces, share = exposed_parts(triangles, self._winding)
         self._is_clean = False
@@ -105,7 +105,7 @@ class Mesh(Geometry):
             if not signed_volume(triangles) > 1e-12:
                 raise GeometryError(_SHEET)
             return
-        spots, normals = self._area_samples(self._whole, 256)
+        spots, normals = area_samples(triangles, 256)
         # Just behind a surface that encloses something the number is near 1; behind a sheet, 1/2.
         if not len(spots) or np.median(self._winding(spots - 1e-4 * normals)) < 0.7:
             raise GeometryError(_SHEET)
@@ -152,10 +152,13 @@ class Mesh(Geometry):
     def _closed(self) -> Facets:
         return closed(self._repaired, self._winding)
 
+    @property
+    def _closed_in_world(self) -> Facets:
+        return self._closed[0] * self._size + self._centre, self._closed[1]
+
     def _surface(self, facetting: Facetting) -> Surface:
-        vertices, faces = self._closed
-        world = torch.from_numpy(vertices * self._size + self._centre).to(facetting.device)
-        return Surface(world, torch.from_numpy(faces).to(facetting.device))
+        vertices, faces = (torch.from_numpy(x).to(facetting.device) for x in self._closed_in_world)
+        return Surface(vertices, faces)
 
     def _motion(self, surface: Surface) -> Tensor:
         if (
@@ -211,20 +214,8 @@ class Mesh(Geometry):
             self._opened = {window.tobytes(): opened}
         return self._opened[window.tobytes()]
 
-    @staticmethod
-    def _area_samples(surface: Triangles, count: int) -> tuple[NDArray, NDArray]:
-        random = np.random.default_rng(0)
-        triangles = surface.vertices.take(surface.faces, 0)
-        vectors = area_vectors(triangles)
-        areas = np.linalg.norm(vectors, axis=1)
-        if not areas.sum() > 0:
-            return np.zeros((0, 3)), np.zeros((0, 3))
-        chosen = random.choice(len(areas), count, p=areas / areas.sum())
-        weights = random.dirichlet(np.ones(3), count)
-        return np.einsum("nk,nkd->nd", weights, triangles[chosen]), unit(vectors[chosen])
-
     def _probes(self, box: Tensor, count: int) -> Probes:
-        spots, normals = self._area_samples(self._boundary, count)
+        spots, normals = area_samples(self._boundary.corners, count)
         points = torch.from_numpy(spots * self._size + self._centre).to(box)
         return Probes(points, torch.from_numpy(normals).to(box), torch.ones_like(points[:, 0]))
 

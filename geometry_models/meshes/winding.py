@@ -5,7 +5,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from ..surfaces.triangles import Triangles, area_vectors, components, dot, unit
+from ..surfaces.triangles import Triangles, area_samples, area_vectors, components, dot, unit
 
 # Partly buried faces are cut down to this share of the model's diagonal.
 _FINEST_PIECE = 1 / 300
@@ -91,8 +91,16 @@ _CENTRE = np.full((1, 3), 1 / 3)
 _SPREAD = np.r_[_CENTRE, 0.02 + 0.94 * np.eye(3)]
 
 
-def has_buried_faces(triangles: NDArray, winding: Winding) -> bool:
-    return bool(winding.touches(triangles[:: max(1, len(triangles) // 1500)]).any())
+def has_buried_faces(triangles: NDArray, winding: Winding, is_one_body: bool) -> bool:
+    some = triangles[:: max(1, len(triangles) // 1500)]
+    if (touches := bool(winding.touches(some).any())) or is_one_body:
+        return touches
+    # Bodies may overlap at a corner or an edge, far from the middle of any face.
+    corners = _SPREAD[1:] @ some - 0.1 * CONTACT * unit(area_vectors(some))[:, None]
+    spots, normals = area_samples(triangles, 4000)
+    return bool(
+        (winding(np.r_[corners.reshape(-1, 3), spots - 0.1 * CONTACT * normals]) > 1.5).any()
+    )
 
 
 def exposed_parts(triangles: NDArray, winding: Winding) -> tuple[NDArray, float]:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .samples import clamped_error
+from .samples import clamped_errors
 
 _BATCH = 2048
 _MOST_STARTS = 256
@@ -20,7 +20,7 @@ def fit_code(
 
     def error(code: Tensor) -> Tensor:
         picked = rows[torch.randint(len(rows), (_BATCH,), generator=generator, device="cpu")]
-        return clamped_error(decode(code, picked[:, :3]), picked[:, 3], 0.1)
+        return clamped_errors(decode(code, picked[:, :3]), picked[:, 3], 0.1).mean()
 
     mean, spread = codes.mean(0), float(codes.square().mean().sqrt().clamp_min(1e-2))
     starts = torch.cat([mean[None], codes[:: math.ceil(len(codes) / _MOST_STARTS)]])

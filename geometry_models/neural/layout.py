@@ -157,7 +157,7 @@ def read_model(folder: Path) -> tuple[dict[str, Any], nn.Module, Tensor]:
 
 
 def write_checkpoint(
-    folder: Path, epoch: int, decoder: nn.Module, codes: Tensor, optimizer: dict[str, Any]
+    folder: Path, epoch: int, decoder: nn.Module, codes: Tensor, progress: dict[str, Any]
 ) -> None:
     # DeepSDF loads its weights into a DataParallel, which wants the prefix.
     model = {
@@ -166,7 +166,7 @@ def write_checkpoint(
     latent = {"latent_codes": {"weight": codes.detach().cpu()}}
     # The first file alone can resume training, so a kill between the three loses nothing.
     for name, content in (
-        (STATE, {"optimizer_state_dict": optimizer, **model, **latent}),
+        (STATE, {**progress, **model, **latent}),
         (CODES, latent),
         (WEIGHTS, model),
     ):

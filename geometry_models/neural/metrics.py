@@ -1,22 +1,29 @@
 """How far a learned shape is from what it was trained on."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from scipy.spatial import KDTree
 from torch import Tensor
 
 from ..core.geometry import Geometry, surface_of
-from ..meshes.mesh import Mesh
 from ..support.errors import GeometryError
 from ..support.tensors import uniform
-from ..surfaces.triangles import Triangles
+from ..surfaces.topology import Topology, topology
+from ..surfaces.triangles import Triangles, area_samples
 from .samples import Frame, Target
 
 _VOLUME_POINTS, _SURFACE_POINTS = 40_000, 4000
+#: Of the grid that a learned shape is traced on, so a slender one gets more along its length.
+_CELLS = 110**3
 
 
 class SampledTarget:
     """Stands in for a shape that is known by its samples alone: the nearest one answers."""
+
+    topology = None
 
     def __init__(self, rows: Tensor, frame: Frame) -> None:
         self._points, self._distances = (
@@ -34,11 +41,33 @@ class SampledTarget:
         return self._distances[self._tree.query(points.numpy())[1]]
 
 
+def _contour(shape: Geometry) -> tuple[NDArray, NDArray]:
+    sides = shape.bounds.diff(dim=0)[0]
+    return surface_of(shape, round(float(sides.max() * (_CELLS / sides.prod()) ** (1 / 3))))
+
+
+def _counts(vertices: NDArray, faces: NDArray, true: Topology | None) -> dict[str, float]:
+    wanted = {} if true is None else {f"true_{name}": n for name, n in true._asdict().items()}
+    return {**topology(vertices, faces)._asdict(), **wanted}
+
+
+def changes(metrics: Mapping[str, float]) -> str:
+    """The pieces, tunnels and cavities that were lost or gained, if any."""
+    found = []
+    for name, one in zip(Topology._fields, ("piece", "tunnel", "cavity"), strict=True):
+        if f"true_{name}" in metrics and (more := int(metrics[name] - metrics[f"true_{name}"])):
+            verb, noun = "gained" if more > 0 else "lost", one if abs(more) == 1 else name
+            found.append(
+                f"{verb} {abs(more)} {noun} ({metrics[name]} for {metrics[f'true_{name}']})"
+            )
+    return " and ".join(found)
+
+
 @torch.no_grad()
 def compare(name: str, shape: Geometry, target: Target | SampledTarget) -> dict[str, float]:
     """The Chamfer distance is the mean of the two mean distances, in the shape's own units."""
     try:
-        surface = Triangles(*surface_of(shape, 80))
+        surface = Triangles(*_contour(shape))
     except GeometryError:
         surface = None
     lower, upper = box = shape.bounds
@@ -51,7 +80,7 @@ def compare(name: str, shape: Geometry, target: Target | SampledTarget) -> dict[
         )
     there = surface.closest(target.surface(_SURFACE_POINTS).numpy())[0].mean()
     back = (
-        target.distance(torch.from_numpy(Mesh._area_samples(surface, _SURFACE_POINTS)[0]))
+        target.distance(torch.from_numpy(area_samples(surface.corners, _SURFACE_POINTS)[0]))
         .abs()
         .mean()
     )
@@ -61,4 +90,5 @@ def compare(name: str, shape: Geometry, target: Target | SampledTarget) -> dict[
         "chamfer": float(np.mean([there, float(back)])),
         "volume": volume * float(learned.double().mean()),
         "true_volume": volume * float(true.double().mean()),
+        **_counts(surface.vertices, surface.faces, target.topology),
     }

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,12 +14,12 @@ from torch import Tensor, nn
 from ..analytic.implicit import Implicit
 from ..core.geometry import Geometry
 from ..core.sampling import sample_bands
-from ..support.errors import GeometryError
+from ..support.errors import GeometryError, GeometryWarning
 from ..support.files import PathLike
 from ..support.tensors import as_points, check_count, checked_device, finite
 from . import layout
 from .fitting import fit_code
-from .metrics import compare
+from .metrics import changes, compare
 from .samples import Frame, Target, draw_samples, split_entries
 from .training import train
 
@@ -39,7 +40,8 @@ class DeepSDF(nn.Module):
         super().__init__()
         self.decoder, self.names, self._frames = decoder, names, frames
         self.register_buffer("codes", codes)
-        #: By name, for a model trained here: iou, chamfer, volume and true_volume.
+        #: By name, for a model trained here: iou and chamfer; and volume, pieces, tunnels and
+        #: cavities, each with its true_ value.
         self.metrics: dict[str, dict[str, float]] = {}
         self.eval().requires_grad_(False)
 
@@ -92,6 +94,8 @@ class DeepSDF(nn.Module):
             for name, code, target in zip(model.names, model.codes, trained.targets, strict=True):
                 model.metrics[name] = compare(name, model.shape(code), target)
             layout.write_json(folder / layout.SHAPES, {**trained.record, "metrics": model.metrics})
+            for note in (note for name in model.names for note in model._notes_on(name)):
+                warnings.warn(note, GeometryWarning, stacklevel=2)
         return model
 
     def forward(self, code: Any, points: Any) -> Tensor:
@@ -147,7 +151,19 @@ class DeepSDF(nn.Module):
 
     def shape(self, code: Any) -> LearnedShape:
         """The geometry of a code, or of a training shape's name or index, in its world frame."""
-        return LearnedShape(self, self._code(code), None)
+        shape = LearnedShape(self, self._code(code), None)
+        is_same = (self.codes.cpu() == shape.code.detach().cpu()).all(1)
+        for index in is_same.nonzero()[:1, 0].tolist():
+            shape._notes = self._notes_on(self.names[index])
+        return shape
+
+    def _notes_on(self, name: str) -> tuple[str, ...]:
+        if not (changed := changes(self.metrics.get(name, {}))):
+            return ()
+        return (
+            f"The learned {name} has {changed}, so a solution on it may be far off. Train with "
+            "more epochs, fewer shapes or frame 'own', or solve on the shape itself.",
+        )
 
     def interpolate(self, first: Any, second: Any, share: Any) -> LearnedShape:
         """The shape `share` of the way from one code, name or index to another."""
@@ -178,7 +194,14 @@ class DeepSDF(nn.Module):
                     "The points lie outside the model's frame; move and scale them into it."
                 )
             rows = nn.functional.pad(frame.to_network(points).float(), (0, 1))
-        return LearnedShape(self, fit_code(self, self.codes, rows.to(self.codes), steps), frame)
+        shape = LearnedShape(self, fit_code(self, self.codes, rows.to(self.codes), steps), frame)
+        if isinstance(target, Geometry) and (changed := changes(compare("the fit", shape, known))):
+            shape._notes = (
+                f"The fitted shape has {changed}, so a solution on it may be far off. Train the "
+                "model on shapes like this one, or solve on the shape itself.",
+            )
+            warnings.warn(shape._notes[0], GeometryWarning, stacklevel=2)
+        return shape
 
 
 class LearnedShape(Implicit):

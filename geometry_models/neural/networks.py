@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -113,6 +114,46 @@ class SmoothDecoder(nn.Module):
         return x @ (self.last.weight[0] / self.sharpness) + self.last.bias
 
 
+def is_share(value: Any) -> bool:
+    return isinstance(value, int | float) and 0 <= value <= 1
+
+
+def _are_counts(value: Any, least: int = 0) -> bool:
+    return isinstance(value, list | tuple) and all(isinstance(n, int) and n >= least for n in value)
+
+
+def _is_switch(value: Any) -> bool:
+    return value in (None, True, False)
+
+
+#: What each key of NetworkSpecs must be.
+_RULES: dict[str, tuple[str, Callable[[Any], bool]]] = {
+    "dims": ("a list of widths, such as [128, 128]", lambda x: _are_counts(x, 1) and len(x) > 0),
+    **dict.fromkeys(
+        ("dropout", "norm_layers", "latent_in"),
+        ("a list of layers, such as [0, 1]", lambda x: not x or _are_counts(x)),
+    ),
+    **dict.fromkeys(
+        ("xyz_in_all", "use_tanh", "latent_dropout", "weight_norm"), ("true or false", _is_switch)
+    ),
+    "dropout_prob": ("a number from 0 to 1", is_share),
+    "octaves": ("a whole number up to 16", lambda x: isinstance(x, int) and 0 <= x <= 16),
+    "sharpness": ("a positive number", lambda x: isinstance(x, int | float) and 0 < x < math.inf),
+}
+
+
+def _check_network(net: Any) -> None:
+    if not isinstance(net, Mapping):
+        raise GeometryError("specs.json: NetworkSpecs must be a JSON object.")
+    for key, (expected, holds) in _RULES.items():
+        if key in net and not holds(net[key]):
+            raise GeometryError(f"specs.json: {key} must be {expected}, not {net[key]!r:.40}.")
+    if 0 in (net.get("latent_in") or ()):
+        raise GeometryError(
+            "specs.json: latent_in must not list layer 0, which has the code anyway."
+        )
+
+
 def build_decoder(specs: dict[str, Any], device: str, seed: int = 0) -> nn.Module:
     kinds = {STOCK: StockDecoder, SMOOTH: SmoothDecoder}
     try:
@@ -121,6 +162,7 @@ def build_decoder(specs: dict[str, Any], device: str, seed: int = 0) -> nn.Modul
             raise GeometryError(
                 f"specs.json names the network {arch!r}; known are {' and '.join(kinds)}."
             )
+        _check_network(net)
         if net.get("geom_dimension", specs.get("geom_dimension", 3)) != 3:
             raise GeometryError("specs.json describes a model that is not 3D.")
         with torch.random.fork_rng(devices=[]), torch.device(device):

@@ -11,11 +11,14 @@ from torch import Tensor
 
 from ..core.geometry import Geometry, surface_of
 from ..meshes.mesh import Mesh
-from ..support.errors import GeometryError
-from ..surfaces.triangles import Triangles
+from ..support.errors import GeometryError, TangledError
+from ..surfaces.surface import Facetting
+from ..surfaces.topology import Topology, topology
+from ..surfaces.triangles import Triangles, area_samples
 from .layout import read_json
 
 _MARGIN = 1.03
+_MOST_FACETS = 400_000
 #: Spreads of samples about the surface, in the unit ball.
 _SPREADS = (0.006, 0.025, 0.08)
 
@@ -47,12 +50,12 @@ class Frame:
         return points / self.scale - points.new_tensor(self.offset)
 
 
-def clamped_error(predicted: Tensor, true: Tensor, limit: float) -> Tensor:
+def clamped_errors(predicted: Tensor, true: Tensor, limit: float) -> Tensor:
     """L1 on clamped distances, but a prediction past the limit still feels a near sample."""
     predicted = torch.where(
         true.abs() < limit, predicted, (predicted * true.sign()).clamp_max(limit) * true.sign()
     )
-    return (predicted - true.clamp(-limit, limit)).abs().mean()
+    return (predicted - true.clamp(-limit, limit)).abs()
 
 
 class Target:
@@ -71,7 +74,16 @@ class Target:
     def surface(self, count: int) -> Tensor:
         if isinstance(self.geometry, Mesh):
             return self.geometry._probes(self.geometry.bounds, count).points
-        return torch.from_numpy(Mesh._area_samples(self._triangles, count)[0])
+        return torch.from_numpy(area_samples(self._triangles.corners, count)[0])
+
+    @property
+    def topology(self) -> Topology:
+        facetting = Facetting(1e-2, _MOST_FACETS, torch.device("cpu"))
+        try:
+            surface = self.geometry._surface(facetting)
+        except TangledError:
+            surface = self.geometry._traced(facetting)
+        return topology(surface.vertices.numpy(), surface.faces.numpy())
 
     def distance(self, points: Tensor) -> Tensor:
         level = self.geometry(points)

@@ -5,7 +5,7 @@ from typing import Any
 
 from ..support.errors import GeometryError
 from ..support.tensors import check_count, check_positive
-from .networks import SMOOTH
+from .networks import SMOOTH, is_share
 
 _STEPS, _POINTS = 4000, 3072
 _STOCK = {
@@ -25,7 +25,7 @@ def default_specs(count: int) -> dict[str, Any]:
     scenes = math.ceil(count / batches)
     return {
         "NetworkArch": SMOOTH,
-        "NetworkSpecs": {"dims": [128] * 4, "octaves": 4, "sharpness": 40.0},
+        "NetworkSpecs": {"dims": [128] * 4, "octaves": 5, "sharpness": 40.0},
         "CodeLength": 8,
         "NumEpochs": math.ceil(_STEPS / batches),
         "SamplesPerScene": _POINTS // scenes,
@@ -34,6 +34,7 @@ def default_specs(count: int) -> dict[str, Any]:
         "CodeRegularizationLambda": 1e-4,
         "CodeInitStdDev": 0.1,
         "EikonalWeight": 0.002,
+        "FocusOnErrors": 0.5,
         "LearningRateSchedule": [{"Type": "Cosine", "Initial": 2e-3}] * 2,
     }
 
@@ -48,10 +49,21 @@ def completed(specs: dict[str, Any], epochs: int | None, code_length: int | None
             specs.get(key), {"NumEpochs": "epochs", "CodeLength": "code_length"}.get(key, key)
         )
     check_positive(specs["ClampingDistance"], "ClampingDistance")
-    for key in ("CodeRegularizationLambda", "CodeBound", "CodeInitStdDev", "EikonalWeight"):
-        if specs.get(key):
+    for key in (
+        "CodeRegularizationLambda",
+        "CodeBound",
+        "CodeInitStdDev",
+        "EikonalWeight",
+        "GradientClipNorm",
+    ):
+        if specs.get(key) is not None and specs[key] != 0:
             check_positive(specs[key], key)
-    learning_rates(specs, 1)
+    if not is_share(specs.get("FocusOnErrors", 0)):
+        raise GeometryError("FocusOnErrors must be a number from 0 to 1.")
+    if not all(0 <= rate < math.inf for rate in learning_rates(specs, 1)):
+        raise GeometryError("LearningRateSchedule gives a negative or infinite rate.")
+    # A null is DeepSDF's way to leave a key out.
+    specs = {key: value for key, value in specs.items() if value is not None}
     return specs
 
 
@@ -78,7 +90,7 @@ def learning_rates(specs: dict[str, Any], epoch: int) -> tuple[float, float]:
 
     try:
         decoder, codes = (float(rate(schedule)) for schedule in specs["LearningRateSchedule"])
-    except (KeyError, TypeError, ValueError, ZeroDivisionError) as error:
+    except (KeyError, TypeError, ValueError, ArithmeticError) as error:
         raise GeometryError(
             "LearningRateSchedule needs two entries of the Type Step, Warmup, Constant or Cosine "
             f"({error!r})."

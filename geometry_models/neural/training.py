@@ -1,6 +1,5 @@
 """Training an auto-decoder, alone or under torchrun."""
 
-import hashlib
 import json
 import os
 import time
@@ -21,11 +20,12 @@ from ..support.tensors import checked_device
 from . import layout
 from .metrics import SampledTarget
 from .networks import SMOOTH, build_decoder
+from .pools import Pool
 from .samples import (
     Frame,
     Target,
     choose_frames,
-    clamped_error,
+    clamped_errors,
     draw_samples,
     read_samples,
     split_entries,
@@ -37,7 +37,7 @@ _EIKONAL_STEP = 2e-3
 
 
 class AutoDecoder(nn.Module):
-    """Its output is the loss, so that DDP sees one forward pass."""
+    """Its outputs are the loss and each sample's error, so that DDP sees one forward pass."""
 
     def __init__(self, specs: dict[str, Any], count: int, seed: int) -> None:
         super().__init__()
@@ -48,7 +48,7 @@ class AutoDecoder(nn.Module):
             spread * torch.randn(count, length, generator=generator, device="cpu")
         )
 
-    def forward(self, scenes: Tensor, rows: Tensor, epoch: int) -> Tensor:
+    def forward(self, scenes: Tensor, rows: Tensor, epoch: int) -> tuple[Tensor, Tensor]:
         specs, own = self.specs, self.codes[scenes]
         codes, points = own.repeat_interleave(rows.shape[1], 0), rows.flatten(0, 1)[:, :3]
         predicted, true, limit = (
@@ -56,7 +56,8 @@ class AutoDecoder(nn.Module):
             rows[..., 3].flatten(),
             specs["ClampingDistance"],
         )
-        loss = clamped_error(predicted, true, limit)
+        errors = clamped_errors(predicted, true, limit)
+        loss = errors.mean()
         if specs.get("NetworkArch") == SMOOTH:
             loss = loss + 0.05 * (predicted - true).abs().mean()  # keeps far values a distance too
         if specs.get("CodeRegularization", True):
@@ -73,7 +74,7 @@ class AutoDecoder(nn.Module):
             )
             slopes = (ahead - predicted[::16, None]).norm(dim=1) / _EIKONAL_STEP
             loss = loss + weight * (slopes - 1).square().mean()
-        return loss
+        return loss, errors.detach()
 
 
 @contextmanager
@@ -136,9 +137,12 @@ def train(
         given = folder / layout.SPECS
     if given is not None and not isinstance(given, Mapping):
         base, given = Path(given).parent, layout.read_json(Path(given))
-    specs = completed(
-        default_specs(max(1, len(named))) if given is None else dict(given), epochs, code_length
-    )
+    if given is None:
+        given = default_specs(max(1, len(named)))
+        if layout.read_shapes(folder) and (folder / layout.STATE).is_file():
+            # A training goes on as it began, though the defaults may have changed since.
+            given = {**layout.read_json(folder / layout.SPECS), "NumEpochs": given["NumEpochs"]}
+    specs = completed(dict(given), epochs, code_length)
     build_decoder(specs, "meta")
     targets: Sequence[Target | SampledTarget]
     if named:
@@ -158,7 +162,8 @@ def train(
         targets = [SampledTarget(*pair) for pair in zip(samples, frames, strict=True)]
     record = {
         "version": layout.VERSION,
-        "fingerprint": _fingerprint(specs, names, [asdict(f) for f in frames], samples, seed),
+        "seed": seed,
+        "depths": [float(rows[:, 3].double().abs().mean()) for rows in samples],
         "shapes": [{"name": name, **asdict(f)} for name, f in zip(names, frames, strict=True)],
     }
     with _ranks(chosen) as (rank, world, chosen):
@@ -176,14 +181,30 @@ def train(
     return Trained(network.decoder, codes, names, frames, targets if rank == 0 else None, record)
 
 
-def _fingerprint(
-    specs: dict[str, Any], names: list[str], frames: list[Any], samples: list[Tensor], seed: int
-) -> str:
-    """Coarse enough to be the same on another machine."""
-    depths = [f"{float(rows[:, 3].double().abs().mean()):.3g}" for rows in samples]
-    scales = [f"{frame['scale']:.4g}" for frame in frames]
-    content = [{**specs, "NumEpochs": None}, names, scales, depths, seed]
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+def _is_same_run(folder: Path, record: dict[str, Any], specs: dict[str, Any]) -> bool:
+    """Within what another machine, or another release's contours, may change."""
+
+    def numbers(own: dict[str, Any]) -> Tensor:
+        rows = [
+            [x["scale"] / new["scale"], *(a * x["scale"] for a in x["offset"])]
+            for x, new in zip(own["shapes"], record["shapes"], strict=True)
+        ]
+        return torch.tensor(rows, dtype=torch.float64, device="cpu")
+
+    if (stored := layout.read_shapes(folder)) is None:
+        return False
+    # Release 1 stored neither seed nor depths.
+    stored, began = {**record, **stored}, layout.read_json(folder / layout.SPECS)
+    settings = [json.dumps(completed(x, 1, None), sort_keys=True) for x in (began, specs)]
+    return (
+        settings[0] == settings[1]
+        and stored["seed"] == record["seed"]
+        and [x["name"] for x in stored["shapes"]] == [x["name"] for x in record["shapes"]]
+        and torch.allclose(numbers(stored), numbers(record), rtol=1e-3, atol=5e-3)
+        and all(
+            abs(a - b) < 3e-3 * b for a, b in zip(stored["depths"], record["depths"], strict=True)
+        )
+    )
 
 
 def _earlier_state(
@@ -191,7 +212,7 @@ def _earlier_state(
 ) -> dict[str, Any] | None:
     if not any((folder / name).exists() for name in (layout.STATE, layout.WEIGHTS)):
         return None
-    if (layout.read_shapes(folder) or {}).get("fingerprint") != record["fingerprint"]:
+    if not _is_same_run(folder, record, specs):
         raise GeometryError(
             f"{folder} holds a model of other shapes or settings. Choose another folder, or "
             "delete it."
@@ -217,6 +238,15 @@ def _optimise(
     specs, device, done = network.specs, network.codes.device, 0
     groups = [{"params": [*network.decoder.parameters()]}, {"params": [network.codes]}]
     optimizer = torch.optim.Adam(groups, fused=True)
+    is_balanced = specs.get("NetworkArch") != SMOOTH  # DeepSDF draws as many inside as outside
+    pools = [
+        [
+            Pool(part, specs.get("FocusOnErrors", 0))
+            for part in ([rows[rows[:, 3] < 0], rows[rows[:, 3] >= 0]] if is_balanced else [rows])
+        ]
+        for rows in samples
+    ]
+    errors = [pool.errors for own in pools for pool in own]
     if state is not None:
         weights = {
             f"decoder.{k.removeprefix('module.')}": x for k, x in state["model_state_dict"].items()
@@ -224,6 +254,8 @@ def _optimise(
         network.load_state_dict({**weights, "codes": state["latent_codes"]["weight"]})
         optimizer.load_state_dict(state["optimizer_state_dict"])
         done = state["epoch"]
+        for current, stored in zip(errors, state.get("sample_errors", ()), strict=False):
+            current.copy_(stored)
     is_partly_used = any(
         name.startswith(f"bn{len(specs['NetworkSpecs']['dims'])}")
         for name, _ in network.decoder.named_children()
@@ -233,10 +265,6 @@ def _optimise(
         if world == 1
         else nn.parallel.DistributedDataParallel(network, find_unused_parameters=is_partly_used)
     )
-    is_balanced = specs.get("NetworkArch") != SMOOTH  # DeepSDF draws as many inside as outside
-    pools = [
-        [rows[rows[:, 3] < 0], rows[rows[:, 3] >= 0]] if is_balanced else [rows] for rows in samples
-    ]
     draws = max(1, specs["SamplesPerScene"] // (world * len(pools[0])))
     saved, last = time.monotonic(), specs["NumEpochs"]
     bar = tqdm(
@@ -251,16 +279,14 @@ def _optimise(
         for scenes in torch.randperm(len(samples), generator=order, device="cpu").split(
             specs["ScenesPerBatch"]
         ):
-            rows = [
-                p[torch.randint(len(p), (draws,), device="cpu")]
-                for i in scenes.tolist()
-                for p in pools[i]
-            ]
+            used = [pool for scene in scenes.tolist() for pool in pools[scene]]
+            drawn = [pool.draw(draws) for pool in used]
+            rows = torch.stack([p.rows[x] for p, x in zip(used, drawn, strict=True)])
             optimizer.zero_grad()
-            loss = step(
-                scenes.to(device), torch.stack(rows).view(len(scenes), -1, 4).to(device), epoch
-            )
+            loss, found = step(scenes.to(device), rows.view(len(scenes), -1, 4).to(device), epoch)
             loss.backward()
+            for pool, numbers, own in zip(used, drawn, found.cpu().split(draws), strict=True):
+                pool.record(numbers, own)
             if limit := specs.get("GradientClipNorm"):
                 nn.utils.clip_grad_norm_(network.decoder.parameters(), limit)
             optimizer.step()
@@ -268,17 +294,21 @@ def _optimise(
                 network.codes.data.renorm_(2, 0, bound)
         if epoch < last and (epoch == done + 1 or time.monotonic() - saved > _CHECKPOINT_SECONDS):
             bar.set_postfix(loss=loss.item())
-            _save(network, optimizer, folder, epoch, rank)
+            _save(network, optimizer, errors, folder, epoch, rank)
             saved = time.monotonic()
-    _save(network, optimizer, folder, last, rank)
+    _save(network, optimizer, errors, folder, last, rank)
 
 
 def _save(
-    network: AutoDecoder, optimizer: torch.optim.Optimizer, folder: Path, epoch: int, rank: int
+    network: AutoDecoder,
+    optimizer: torch.optim.Optimizer,
+    errors: list[Tensor],
+    folder: Path,
+    epoch: int,
+    rank: int,
 ) -> None:
     if not all(parameter.isfinite().all() for parameter in network.parameters()):
         raise GeometryError(f"Training diverged by epoch {epoch}; lower the learning rate.")
     if rank == 0:
-        layout.write_checkpoint(
-            folder, epoch, network.decoder, network.codes, optimizer.state_dict()
-        )
+        progress = {"optimizer_state_dict": optimizer.state_dict(), "sample_errors": errors}
+        layout.write_checkpoint(folder, epoch, network.decoder, network.codes, progress)

@@ -1,5 +1,8 @@
 """What geometry_models raises and warns of."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class GeometryError(ValueError):
     """An input that cannot become a solid."""
@@ -11,3 +14,22 @@ class TangledError(GeometryError):
 
 class GeometryWarning(UserWarning):
     """An input was repaired, altered, or read under an assumption."""
+
+
+@contextmanager
+def explained(name: str) -> Iterator[None]:
+    """Whatever goes wrong in reading a file becomes a `GeometryError` that names it."""
+    try:
+        yield
+    except GeometryError as error:
+        raise GeometryError(f"{name}: {error}") from error
+    except MemoryError as error:
+        raise GeometryError(f"{name}: it does not fit in memory; crop or bin it first.") from error
+    except PermissionError as error:
+        raise GeometryError(f"{name}: there is no permission to read {error.filename}.") from error
+    except Exception as error:  # Each library has its own family of errors for a damaged file.
+        cause = (str(error).strip() or type(error).__name__).splitlines()[-1][:200]
+        raise GeometryError(
+            f"{name}: it cannot be read ({cause}). It may be truncated, damaged, or not of the "
+            "format that its extension names."
+        ) from error

@@ -48,15 +48,18 @@ def write_text(path: PathLike, text: str, encoding: str = "utf-8") -> None:
         scratch.write_bytes(text.encode(encoding))
 
 
+def marked_encoding(raw: bytes) -> str:
+    """UTF-8, -16 or -32, by the byte-order mark or the zeros among the first bytes."""
+    head = raw[:64]
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    wide = "utf-16-le" if odd > even else "utf-16-be"
+    unmarked = wide if max(even, odd) > len(head) // 3 else "utf-8"
+    return next((name for mark, name in _MARKS if raw.startswith(mark)), unmarked)
+
+
 def decode_text(raw: bytes, errors: str = "strict") -> str:
-    """Decode UTF-8, -16 or -32, with or without a byte-order mark, to text with Unix line ends."""
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None:
-        head = raw[:64]
-        even, odd = head[0::2].count(0), head[1::2].count(0)
-        unmarked = "utf-16-le" if odd > even else "utf-16-be"
-        encoding = unmarked if max(even, odd) > len(head) // 3 else "utf-8"
-    return re.sub(r"\r+\n?", "\n", raw.decode(encoding, errors)).lstrip("\ufeff")
+    """To text with Unix line ends."""
+    return re.sub(r"\r+\n?", "\n", raw.decode(marked_encoding(raw), errors)).lstrip("\ufeff")
 
 
 def printable(text: object) -> str:

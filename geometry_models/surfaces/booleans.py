@@ -88,7 +88,9 @@ def combined(operator: str, parts: Sequence[Surface], box: NDArray) -> Surface:
         torch.from_numpy(found[1]).to(device),
         max(part.deviation for part in parts),
         max(part.roughness for part in parts),
-        max(part.error for part in parts),
+        max(
+            x.error + (0 if x.true_areas is None else 1 - float(x.true_areas.min())) for x in parts
+        ),
         max(part.missed for part in parts),
         uncertainty=max(part.uncertainty for part in parts),
     )

@@ -56,6 +56,8 @@ class Surface:
     node: Tensor | None = None
     #: [F]: the facets that follow noisy data.
     is_rippled: Tensor | None = None
+    #: [F]: the true area over each facet's, where the geometry knows it.
+    true_areas: Tensor | None = None
 
     @property
     def corners(self) -> Tensor:
@@ -80,7 +82,7 @@ class Surface:
         """[F]: the true area over each facet's. Noise in the data ripples a surface, which adds
         to its area."""
         if self.is_rippled is None:
-            return None
+            return self.true_areas
         vectors = own = area_normals(self.corners)
         own = functional.normalize(own, dim=1, eps=1e-300)
         for _ in range(_SMOOTHINGS):

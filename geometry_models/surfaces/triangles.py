@@ -1,5 +1,6 @@
 """Areas, edges and closest points of triangles."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import igl
@@ -37,12 +38,37 @@ def components(first: NDArray, second: NDArray, count: int) -> NDArray:
     return csgraph.connected_components(graph, directed=False)[1]
 
 
+def joined(parts: Sequence[tuple[NDArray, NDArray]]) -> tuple[NDArray, NDArray]:
+    """Vertices and faces of several surfaces, as one."""
+    starts = np.cumsum([0, *(len(vertices) for vertices, _ in parts)])
+    faces = [own + start for (_, own), start in zip(parts, starts, strict=False)]
+    return np.concatenate([vertices for vertices, _ in parts]), np.concatenate(faces)
+
+
+def placed(vertices: NDArray, faces: NDArray, matrix: NDArray) -> tuple[NDArray, NDArray]:
+    """Under an affine map [4, 4]. A mirror image still faces outward."""
+    is_mirrored = np.linalg.det(matrix[:3, :3]) < 0
+    return vertices @ matrix[:3, :3].T + matrix[:3, 3], faces[:, ::-1] if is_mirrored else faces
+
+
 def dot(first: NDArray, second: NDArray) -> NDArray:
     return np.einsum("...i,...i->...", first, second)
 
 
 def unit(vectors: NDArray) -> NDArray:
     return vectors / np.sqrt(dot(vectors, vectors) + 1e-300)[..., None]
+
+
+def area_samples(triangles: NDArray, count: int) -> tuple[NDArray, NDArray]:
+    """Points spread evenly over triangles [F, 3, 3], with their normals."""
+    random = np.random.default_rng(0)
+    vectors = area_vectors(triangles)
+    areas = np.linalg.norm(vectors, axis=1)
+    if not areas.sum() > 0:
+        return np.zeros((0, 3)), np.zeros((0, 3))
+    chosen = random.choice(len(areas), count, p=areas / areas.sum())
+    weights = random.dirichlet(np.ones(3), count)
+    return np.einsum("nk,nkd->nd", weights, triangles[chosen]), unit(vectors[chosen])
 
 
 def _in_space(points: NDArray) -> NDArray:
@@ -60,6 +86,10 @@ class Triangles:
 
     def __getstate__(self) -> dict[str, NDArray]:
         return {"vertices": self.vertices, "faces": self.faces}
+
+    @property
+    def corners(self) -> NDArray:
+        return self.vertices.take(self.faces, 0)
 
     @cached_property
     def _tree(self) -> igl.AABB:

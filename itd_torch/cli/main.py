@@ -1,5 +1,6 @@
 """From the words of a command to its exit code."""
 
+import io
 import os
 import sys
 import warnings
@@ -23,6 +24,9 @@ _MODULES = {
 def main(words: Sequence[str] | None = None) -> int:
     from ..errors import ConvergenceError
 
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # whose encoding may lack a letter of a name
+            stream.reconfigure(errors="backslashreplace")
     try:
         arguments = build_parser().parse_args(joined(sys.argv[1:] if words is None else words))
         command = getattr(

@@ -10,7 +10,7 @@ from geometry_models.readers.load import is_mesh_file
 from geometry_models.solid import Solid
 
 from .common import given, load_options, show
-from .status import DONE
+from .status import DONE, complain
 
 
 def train(arguments: Namespace) -> int:
@@ -30,7 +30,8 @@ def train(arguments: Namespace) -> int:
             (
                 name,
                 f"IoU {m['iou']:.3f}, Chamfer {m['chamfer']:.3g}, volume {m['volume']:.4g} of "
-                f"{m['true_volume']:.4g}",
+                f"{m['true_volume']:.4g}, pieces {m['pieces']}, tunnels {m['tunnels']}, "
+                f"cavities {m['cavities']}",
             )
             for name, m in model.metrics.items()
         ]
@@ -39,5 +40,9 @@ def train(arguments: Namespace) -> int:
             for name, shape in shapes.items()
             for note in Solid(shape).notes
         ]
+        changes = [note for name in model.names for note in Solid(model.shape(name)).notes]
+        rows += [("warning", note) for note in changes]
+        for note in changes if arguments.json else ():
+            complain(f"warning: {note}")
         show(arguments, model.metrics, [*rows, ("wrote", str(arguments.output))])
     return DONE

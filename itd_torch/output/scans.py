@@ -6,11 +6,13 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from geometry_models.readers.units import METRES
 from geometry_models.solid import ScanFrame
 
 from ..fields.record import Field
 from .sampling import closed_grid, on_axes
 
+_NIFTI_UNITS = {"m": "meter", "mm": "mm", "um": "micron"}
 _WORDS = {"R": "right", "L": "left", "A": "anterior", "P": "posterior", "S": "superior"}
 
 
@@ -48,15 +50,17 @@ def _on_voxels(field: Field, affine: NDArray, shape: list[int]) -> NDArray:
 def write(path: Path, field: Field, frame: ScanFrame | None, is_nrrd: bool) -> None:
     if frame is None:
         volume = closed_grid(field)
-        values, space = np.where(volume.level < 0, volume.u, 0), None
+        values, space, unit = np.where(volume.level < 0, volume.u, 0), None, None
         affine = np.c_[np.diag(volume.spacing), volume.origin]
     else:
-        affine, space = np.array(frame.affine), frame.space
+        affine, space, unit = np.array(frame.affine), frame.space, frame.unit
         values = _on_voxels(field, affine, frame.shape)
-    (_write_nrrd if is_nrrd else _write_nifti)(path, values, affine, space)
+    (_write_nrrd if is_nrrd else _write_nifti)(path, values, affine, space, unit)
 
 
-def _write_nifti(path: Path, values: NDArray, affine: NDArray, space: str | None) -> None:
+def _write_nifti(
+    path: Path, values: NDArray, affine: NDArray, space: str | None, unit: str | None
+) -> None:
     import nibabel
 
     dim, matrix = values.ndim, np.eye(4)
@@ -64,13 +68,19 @@ def _write_nifti(path: Path, values: NDArray, affine: NDArray, space: str | None
     matrix[:3] *= [
         [1 if own == letter else -1] for own, letter in zip(space or "RAS", "RAS", strict=True)
     ]
+    if unit is not None and unit not in _NIFTI_UNITS:
+        own, unit = unit, "um" if METRES[unit] < 1e-6 else "mm"
+        matrix[:dim] *= METRES[own] / METRES[unit]
     image = nibabel.Nifti1Image(values, matrix)
+    image.header.set_xyzt_units(_NIFTI_UNITS.get(unit or ""))
     image.set_qform(matrix, "scanner")
     image.set_sform(matrix, "scanner")
     nibabel.save(image, path)
 
 
-def _write_nrrd(path: Path, values: NDArray, affine: NDArray, space: str | None) -> None:
+def _write_nrrd(
+    path: Path, values: NDArray, affine: NDArray, space: str | None, unit: str | None
+) -> None:
     import nrrd
 
     header: dict[str, object] = {
@@ -81,6 +91,8 @@ def _write_nrrd(path: Path, values: NDArray, affine: NDArray, space: str | None)
         header["space"] = "-".join(_WORDS[letter] for letter in space)
     else:
         header["space dimension"] = values.ndim
+    if unit is not None:
+        header["space units"] = [unit] * values.ndim
     nrrd.write(
         str(path), values, {**header, "kinds": ["domain"] * values.ndim}, compression_level=1
     )

@@ -18,8 +18,8 @@ from ..settings import PGD, BSpline, CHiDeNN, ExponentialBFF, FullOrder
 from .formula import parse
 
 LOAD_KEYS = (
-    "threshold", "label", "spacing", "side", "crop", "smooth", "min_island", "series", "key",
-    "shape", "voxel_type", "max_voxels",
+    "threshold", "label", "spacing", "side", "crop", "smooth", "min_island", "series", "channel",
+    "key", "shape", "voxel_type", "max_voxels",
 )  # fmt: skip
 SOLVE_KEYS = (
     "tol",

@@ -1,10 +1,15 @@
+from functools import partial
+
 import numpy as np
+import pydicom
 import pytest
+import SimpleITK
 from helpers import relative
 from pydicom import Dataset
 from pydicom.dataset import FileMetaDataset
 from pydicom.uid import CTImageStorage, EnhancedCTImageStorage, ExplicitVRLittleEndian, generate_uid
 from test_scans import GREY, POINTS, SOLID, SPACING
+from writers import BLOCK, STEPS, is_block, loaded
 
 import geometry_models as gm
 
@@ -114,3 +119,64 @@ def test_no_patient_data_reaches_any_output(tmp_path, command):
     assert [code for code, _, _ in results] == [0, 0]
     assert "Secret" not in str(results)
     assert not any(b"Secret" in path.read_bytes() for path in outputs)
+
+
+def write_block(folder, change, skipped=None):
+    """Names run against the slices' order."""
+    for z in set(range(12)) - {skipped}:
+        data = dataset(BLOCK[:, :, z].T, 1)
+        data.InstanceNumber = z + 1
+        change(data, z)
+        data.save_as(folder / f"{z * 7 % 12}.dcm", enforce_file_format=True)
+    return folder
+
+
+def placed(data, z, step=2.0):
+    data.PixelSpacing, data.ImagePositionPatient = [0.5, 0.5], [0, 0, round(z * step, 1)]
+
+
+@pytest.mark.parametrize("is_one_file", [False, True])
+def test_spacing_stands_in_for_positions(is_one_file, tmp_path):
+    if is_one_file:
+        data = dataset(BLOCK.T, 1)
+        del data.SliceThickness
+        data.save_as(tmp_path / "a.dcm", enforce_file_format=True)
+    else:
+        write_block(tmp_path, lambda data, z: None)
+    assert "set it with spacing" in loaded(tmp_path)[1]
+    assert is_block(gm.load(tmp_path, spacing=STEPS))
+
+
+def test_rounded_positions(tmp_path):
+    assert is_block(
+        gm.load(write_block(tmp_path, partial(placed, step=0.625))),
+        (0.5, 0.5, 0.625),
+    )
+
+
+@pytest.mark.parametrize("change", [partial(placed, step=0.625), lambda data, z: None])
+def test_a_missing_slice_is_not_taken_for_rounding(change, tmp_path):
+    with pytest.raises(gm.GeometryError, match="missing"):
+        gm.load(write_block(tmp_path, change, skipped=5))
+
+
+def test_decimal_commas_copies_and_a_scout(tmp_path):
+    for path in list(write_block(tmp_path, placed).iterdir()):
+        path.write_bytes(path.read_bytes().replace(b"0.5\\0.5", b"0,5\\0,5"))
+    (tmp_path / "copy.dcm").write_bytes((tmp_path / "3.dcm").read_bytes())
+    dataset(np.ones((5, 5)), 1).save_as(tmp_path / "scout.dcm", enforce_file_format=True)
+    assert is_block(gm.load(tmp_path))
+
+
+@pytest.mark.parametrize("codec", ["JPEG", "JPEG2000"])
+def test_monochrome1_is_read_as_stored(codec, tmp_path):
+    values = np.where(BLOCK[:, :, 5].T, 700, -900).astype(np.int16)
+    SimpleITK.WriteImage(
+        SimpleITK.GetImageFromArray(values), tmp_path / "a.dcm", True, compressor=codec
+    )
+    data = pydicom.dcmread(tmp_path / "a.dcm")
+    assert data.file_meta.TransferSyntaxUID.is_compressed
+    data.PhotometricInterpretation = "MONOCHROME1"
+    data.save_as(tmp_path / "a.dcm")
+    assert gm.load(tmp_path / "a.dcm", label=-900)([[0, 0]]) < 0
+    assert gm.load(tmp_path / "a.dcm", threshold=0).bounds.tolist() == [[3.5, 4.5], [15.5, 12.5]]

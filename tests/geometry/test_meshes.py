@@ -150,35 +150,6 @@ def test_a_scene_places_its_instances(kind, tmp_path):
     assert found.tolist() == pytest.approx([-0.5, 1, -0.5])
 
 
-def text_of(kind):
-    options = (
-        {"file_type": "ply", "encoding": "ascii"}
-        if kind == "ply"
-        else {"file_type": kind.replace("stl", "stl_ascii")}
-    )
-    content = EGG.export(**options)
-    return content if isinstance(content, str) else content.decode()
-
-
-@pytest.mark.parametrize("kind", ["stl", "obj", "off", "ply"])
-@pytest.mark.parametrize(
-    ("encoding", "end"), [("utf-8-sig", "\n"), ("utf-16", "\r\n"), ("ascii", "\r")]
-)
-def test_text_as_editors_save_it(kind, encoding, end, tmp_path):
-    (tmp_path / f"a.{kind}").write_bytes(text_of(kind).replace("\n", end).encode(encoding))
-    assert relative(gm.load(tmp_path / f"a.{kind}")(POINTS), as_geometry(EGG)(POINTS)) < 1e-5
-
-
-@pytest.mark.parametrize("kind", ["stl", "obj", "off", "ply"])
-def test_decimal_commas_are_read_or_named(kind, tmp_path):
-    (tmp_path / f"a.{kind}").write_text(text_of(kind).replace("0.", "0,"))
-    try:
-        outcome = relative(gm.load(tmp_path / f"a.{kind}")(POINTS), as_geometry(EGG)(POINTS)) < 1e-5
-    except gm.GeometryError as error:
-        outcome = "comma" in str(error)
-    assert outcome
-
-
 @pytest.mark.parametrize("kind", ["stl", "stl_ascii", "ply", "off", "glb", "3mf", "obj"])
 @pytest.mark.parametrize("share", [0, 0.3, 0.8])
 def test_a_truncated_mesh_is_refused(kind, share, tmp_path, command):

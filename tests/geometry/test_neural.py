@@ -15,6 +15,7 @@ from helpers import FIXTURES, egg, points_in, relative
 
 import geometry_models as gm
 import itd_torch as itd
+from geometry_models.neural.pools import Pool
 from geometry_models.neural.specs import default_specs
 
 SMALL = {
@@ -141,6 +142,49 @@ def test_a_killed_training_resumes_to_the_same_model(tmp_path, command):
     )
     assert relative(resumed, whole) < 1e-3
     assert "other shapes or settings" in command(*words, "--seed", 1)[2]
+
+
+def test_a_model_of_release_1_resumes(tmp_path):
+    folder = shutil.copytree(FIXTURES / "model-v1", tmp_path / "model")
+    names = gm.DeepSDF.load(folder).names
+    balls = {name: gm.Sphere([5, 0, 0], r) for name, r in zip(names, (1, 1.5), strict=True)}
+    model = gm.DeepSDF.train_on(balls, folder, epochs=1210)
+    assert min(metrics["iou"] for metrics in model.metrics.values()) > 0.9
+
+
+def test_what_is_lost_or_gained_is_reported(tmp_path):
+    bar = gm.Box([0, 0, 0], [4, 2, 2])
+    pierced = bar - gm.Box([1, 1, -1], [1.02, 1.02, 3]) - gm.Box([3, 1, 1], [3.1, 1.1, 1.1])
+    specs = json.loads((FIXTURES / "model-v1/specs.json").read_text())
+    words = r"lost 1 tunnel \(0 for 1\) and lost 1 cavity"
+    with pytest.warns(gm.GeometryWarning, match=f"{words}.*more epochs"):
+        model = gm.DeepSDF.train_on({"bar": pierced}, tmp_path, specs=specs, epochs=300)
+    report = itd.solve(itd.Poisson(gm.DeepSDF.load(tmp_path).shape(0), source=1), cells=8).report
+    assert "lost 1 tunnel" in report.warnings[0]
+    with pytest.warns(gm.GeometryWarning, match=words):
+        model.fit(pierced, steps=5)
+
+
+def test_samples_are_drawn_where_the_fit_is_poor():
+    torch.manual_seed(0)
+    pool, rows = Pool(torch.zeros(1000, 4), 0.5), torch.arange(1000)
+    pool.record(rows, torch.where(rows < 10, 0.099, 0.001))
+    assert (pool.draw(100_000) < 10).double().mean() == pytest.approx(0.005 + 0.25, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [("dropout", 0.2), ("norm_layers", 3), ("dims", 64), ("dropout_prob", [0]), ("latent_in", [0])],
+)
+def test_a_wrong_setting_is_named(key, value, tmp_path, command):
+    specs = {**STOCK, "NetworkSpecs": {**STOCK["NetworkSpecs"], key: value}}
+    (tmp_path / "specs.json").write_text(json.dumps(specs))
+    egg().export(tmp_path / "a.stl")
+    code, _, message = command(
+        "train", tmp_path / "a.stl", "--specs", tmp_path / "specs.json", "-o", tmp_path / "model"
+    )
+    assert (code, message.count("\n")) == (2, 1)
+    assert key in message
 
 
 def test_two_ranks_train_one_model(tmp_path):

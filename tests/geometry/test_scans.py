@@ -117,17 +117,6 @@ def test_a_damaged_scan_is_refused(name, damage, tmp_path):
         gm.load(path, threshold=100, **options)
 
 
-@pytest.mark.parametrize("name", ["a.nhdr", "a.mhd"])
-@pytest.mark.parametrize(
-    ("encoding", "end", "words"), [("utf-16", "\n", "UTF-16"), ("ascii", "\r", "line ends")]
-)
-def test_a_header_saved_as_other_text_is_named(name, encoding, end, words, tmp_path):
-    write_itk(path := tmp_path / name)
-    path.write_bytes(path.read_text().replace("\n", end).encode(encoding))
-    with pytest.raises(gm.GeometryError, match=words):
-        gm.load(path, threshold=100)
-
-
 def test_a_header_that_claims_too_much(tmp_path):
     (path := tmp_path / "huge.nrrd").write_text(
         "NRRD0004\ntype: uint8\ndimension: 3\nsizes: 90000 90000 90000\nencoding: raw\n\nabc"

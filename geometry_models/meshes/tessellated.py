@@ -1,0 +1,58 @@
+"""A mesh that stands for round surfaces, and can be made again more finely."""
+
+import math
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from ..core.tracing import SHARE
+from ..support.errors import GeometryWarning
+from ..surfaces.booleans import Facets
+from ..surfaces.surface import Facetting, Surface
+from ..surfaces.triangles import area_vectors, dot, edge_groups, unit
+from .mesh import Mesh
+
+#: Over the cube of its sides: how far u within a polygon is from that in a circle of its area.
+_POLYGON_ERROR = 6.0
+
+
+class Tessellated(Mesh):
+    """`tessellate` takes the sides that a circle is to have, or None for its own choice. It gives
+    facets that keep the volume, and their sides, or None if nothing is round."""
+
+    def __init__(self, tessellate: Callable[[int | None], tuple[Facets, int | None]]) -> None:
+        facets, self._sides = tessellate(None)
+        self._tessellate = tessellate if self._sides else None
+        super().__init__(*facets)
+
+    def _surface(self, facetting: Facetting) -> Surface:
+        if self._tessellate is None or (sides := self._sides) is None:
+            return super()._surface(facetting)
+        affordable = sides * math.sqrt(facetting.most / len(self._repaired.faces))
+        wanted = min((_POLYGON_ERROR / (SHARE * facetting.tol)) ** (1 / 3), affordable)
+        if wanted < 1.15 * sides:
+            surface = super()._surface(facetting)
+        else:
+            sides = 4 * math.ceil(wanted / 4)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", GeometryWarning)  # they were given on loading
+                surface = Mesh(*self._tessellate(sides)[0])._surface(facetting)
+        shares = _round_areas(surface.vertices.cpu().numpy(), surface.faces.cpu().numpy(), sides)
+        surface.error = _POLYGON_ERROR / sides**3
+        surface.true_areas = torch.from_numpy(shares).to(facetting.device)
+        return surface
+
+
+def _round_areas(vertices: NDArray, faces: NDArray, sides: int) -> NDArray:
+    """[F]. A polygon has a longer outline than a circle of its area. Its sides are told by the
+    angle to their neighbours, which no boolean changes."""
+    edges, order, valence = edge_groups(faces)
+    pairs = order[valence[edges[order]] == 2].reshape(-1, 2) // 3
+    normals, turn = unit(area_vectors(vertices[faces])), 2 * math.pi / sides
+    cosines = dot(normals[pairs[:, 0]], normals[pairs[:, 1]])
+    shares = np.ones(len(faces))
+    shares[pairs[np.abs(np.arccos(cosines.clip(-1, 1)) / turn - 1) < 0.4]] = 1 - turn**2 / 24
+    return shares

@@ -1,0 +1,171 @@
+"""3MF: the objects of the build, with their components, beams, booleans and negative parts."""
+
+import io
+import zipfile
+from collections import Counter
+
+import numpy as np
+from manifold3d import Manifold, OpType
+from numpy.typing import NDArray
+
+from ...meshes.mesh import Mesh
+from ...support.errors import GeometryError
+from ...surfaces.booleans import Facets, from_manifold, to_manifold
+from ...surfaces.triangles import joined, placed
+from ..text import numbers, whole
+from ..units import METRES, unit_named
+from . import beams
+from .package import Node, Package
+from .polygons import Ragged, triangulated
+from .slicers import ADDED, IGNORED, SUBTRACTED, Roles, is_helper
+
+#: Words in the namespaces of the extensions that are read, or that leave the solid as it is.
+_KNOWN = ("/core/", "/material/", "/production/", "/beamlattice/", "/boolean", "/trianglesets/")
+_SHAPES = {"mesh", "components", "booleanshape"}
+_OPERATIONS = {"union": OpType.Add, "difference": OpType.Subtract, "intersection": OpType.Intersect}
+_DEEPEST, _MOST_TRIANGLES = 64, 50_000_000
+
+
+def read_3mf(raw: bytes, notes: list[str], sides: int | None) -> tuple[Facets, int | None]:
+    """With the sides of a beam, if there is any; `sides` asks for so many."""
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        build = _Build(Package(archive), notes, sides)
+        return build.facets(), build.sides if build.has_beams else None
+
+
+def _solid(parts: list[Facets]) -> Manifold:
+    return to_manifold(*Mesh(*joined(parts))._closed_in_world) if parts else Manifold()
+
+
+def _parts(solid: Manifold) -> list[Facets]:
+    return [] if solid.is_empty() else [from_manifold(solid)]
+
+
+class _Build:
+    """An object is a list of surfaces, which may overlap. Only a boolean makes one of them."""
+
+    def __init__(self, package: Package, notes: list[str], sides: int | None) -> None:
+        self.package, self.root, self.notes = package, package.root, notes
+        self.roles, self.sides, self.has_beams = Roles(package), sides, False
+        self.counts: Counter[str] = Counter()
+        self._resources: dict[str, dict[str, Node]] = {}
+        self._objects: dict[tuple[str, str], list[Facets]] = {}
+
+    def facets(self) -> Facets:
+        items = list(self._model(self.root).all("build", "item"))
+        # A project may hold objects that are switched off. If all are, they are still meant.
+        wanted = [x for x in items if x.attributes.get("printable") not in ("0", "false")] or items
+        self.counts[IGNORED] += len(items) - len(wanted)
+        parts = [part for item in wanted for part in self._instance(item, self.root, 0)]
+        if not parts:
+            raise GeometryError("Its build holds no solid object.")
+        if count := self.counts[IGNORED]:
+            self.notes.append(f"Left out {count} modifiers, supports or objects not to be printed.")
+        if count := self.counts[SUBTRACTED]:
+            self.notes.append(f"Cut away {count} negative parts.")
+        return joined(parts)
+
+    def _model(self, path: str) -> Node:
+        model = self.package.part(path)
+        for namespace in model["requiredextensions"].split():
+            if not any(word in namespace for word in _KNOWN):
+                raise GeometryError(
+                    f"It requires the 3MF extension {namespace[:100]}, which is not read. Export "
+                    "it as a plain mesh."
+                )
+        return model
+
+    def _metres(self, path: str) -> float:
+        name = self._model(path).attributes.get("unit", "millimeter")
+        if (unit := unit_named(name)) is None:
+            raise GeometryError(f"Its unit {name[:40]!r} is none of 3MF's.")
+        return METRES[unit]
+
+    def _instance(self, link: Node, path: str, depth: int) -> list[Facets]:
+        """The object that an item, a component or an operand names, where that puts it."""
+        own, matrix = link.attributes.get("path", path), np.eye(4)
+        if is_helper(link):
+            self.counts[IGNORED] += 1
+            return []
+        if text := link.attributes.get("transform", "").strip():
+            if len(entries := numbers(text, self.notes)) != 12 or not np.isfinite(entries).all():
+                raise GeometryError("The file is damaged: a transform must be 12 numbers.")
+            matrix[:3] = entries.reshape(4, 3).T
+        matrix[:3, :3] *= self._metres(own) / self._metres(path)
+        return [placed(*part, matrix) for part in self._object(own, link["objectid"], depth + 1)]
+
+    def _object(self, path: str, number: str, depth: int) -> list[Facets]:
+        if depth > _DEEPEST:
+            raise GeometryError("The file is damaged: an object is a part of itself.")
+        if path not in self._resources:
+            listed = self._model(path).all("resources", "object")
+            self._resources[path] = {node["id"]: node for node in listed}
+        if number not in self._resources[path]:
+            raise GeometryError(f"The file is damaged: it lacks the object {number[:20]}.")
+        if (path, number) not in self._objects:
+            self._objects[path, number] = self._shape(self._resources[path][number], path, depth)
+        return self._objects[path, number]
+
+    def _shape(self, node: Node, path: str, depth: int) -> list[Facets]:
+        if is_helper(node):
+            self.counts[IGNORED] += 1
+            return []
+        kinds = {child.name for child in node.children} - {"metadata", "metadatagroup"}
+        if not kinds & _SHAPES or node.attributes.get("meshresolution") == "lowres":
+            raise GeometryError(
+                f"Object {node['id']} is given as {', '.join(kinds - _SHAPES)[:60] or 'slices'}, "
+                "which is not read. Export it as a plain mesh."
+            )
+        if shape := node.first("booleanshape"):
+            operation = _OPERATIONS[shape.attributes.get("operation", "union")]
+            solids = [
+                _solid(self._instance(x, path, depth)) for x in (shape, *shape.all("boolean"))
+            ]
+            return _parts(Manifold.batch_boolean(solids, operation))
+        key = node["id"] if path == self.root else ""
+        found: dict[str, list[Facets]] = {ADDED: [], SUBTRACTED: [], IGNORED: []}
+        size = 0
+        for link in node.all("components", "component"):
+            role = self.roles.components.get((key, link["objectid"]), ADDED)
+            parts = self._instance(link, path, depth)
+            found[role] += parts
+            self.counts[role] += 1
+            if (size := size + sum(len(faces) + 1000 for _, faces in parts)) > _MOST_TRIANGLES:
+                raise GeometryError("Its components multiply beyond what memory holds.")
+        for mesh in node.all("mesh"):
+            vertices, triangles = _rows(mesh, "vertices"), _rows(mesh, "triangles")
+            for chosen, role in self.roles.ranges.get(key, [(slice(None), ADDED)]):
+                if len(corners := whole(triangles[chosen], "the corners of triangles")):
+                    faces = Ragged(corners.ravel(), np.full(len(corners), 3))
+                    used, faces_of_used = np.unique(
+                        triangulated(vertices, faces)[1], return_inverse=True
+                    )
+                    found[role].append((vertices[used], faces_of_used.reshape(-1, 3)))
+                    self.counts[role] += 1
+            for lattice in mesh.all("beamlattice"):
+                found[ADDED] = _parts(
+                    _solid(found[ADDED]) + self._lattice(lattice, vertices, path, depth)
+                )
+        if found[SUBTRACTED]:
+            return _parts(_solid(found[ADDED]) - _solid(found[SUBTRACTED]))
+        return found[ADDED]
+
+    def _lattice(self, lattice: Node, vertices: NDArray, path: str, depth: int) -> Manifold:
+        if not np.isfinite(vertices).all():
+            raise GeometryError("The file is damaged: a vertex is NaN or infinite.")
+        if self.sides is None:
+            lattices = self._model(path).all("resources", "object", "mesh", "beamlattice")
+            self.sides = beams.sides_for(sum(1 for x in lattices for _ in x.all("beams", "beam")))
+        solid, self.has_beams = beams.lattice_solid(lattice, vertices, self.sides), True
+        # The first draft of the extension called it clipping.
+        mode = lattice.attributes.get("clippingmode", lattice.attributes.get("clipping", "none"))
+        if mode == "none":
+            return solid
+        clip = _solid(self._object(path, lattice["clippingmesh"], depth + 1))
+        operation = {"inside": OpType.Intersect, "outside": OpType.Subtract}[mode]
+        return Manifold.batch_boolean([solid, clip], operation)
+
+
+def _rows(mesh: Node, name: str) -> NDArray:
+    node = mesh.first(name)
+    return np.array(node.rows if node else ()).reshape(-1, 3)

@@ -1,0 +1,78 @@
+"""NumPy's files and raw volumes, which say nothing of space."""
+
+import zipfile
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...support.errors import GeometryError
+from .payload import check_length, check_surplus
+from .scan import Request, Scan, unspaced
+
+
+def _scan(array: NDArray, notes: list[str]) -> Scan:
+    while array.ndim > 3 and 1 in array.shape:
+        array = array.squeeze(array.ndim - 1 - array.shape[::-1].index(1))
+    return Scan(array, unspaced(min(array.ndim, 3)), notes=notes)
+
+
+def _read_array(stream: IO[bytes], length: int, request: Request) -> Scan:
+    formats = np.lib.format
+    is_first = formats.read_magic(stream) == (1, 0)
+    read_header = formats.read_array_header_1_0 if is_first else formats.read_array_header_2_0
+    shape, _, dtype = read_header(stream)
+    if dtype.hasobject:
+        raise GeometryError(
+            "It holds Python objects, which are never loaded; save a numeric array."
+        )
+    notes: list[str] = []
+    needed, stored = request.check_size(shape) * dtype.itemsize, length - stream.tell()
+    check_length(needed, stored)
+    stream.seek(needed, 1)
+    if stream.read(6) == b"\x93NUMPY":
+        notes.append("It holds several arrays, one after another; the first is read.")
+    else:
+        check_surplus(shape, dtype.itemsize, stored, notes)
+    stream.seek(0)
+    return _scan(formats.read_array(stream, allow_pickle=False), notes)
+
+
+def read_npy(path: Path, request: Request) -> Scan:
+    with path.open("rb") as stream:
+        return _read_array(stream, path.stat().st_size, request)
+
+
+def read_npz(path: Path, request: Request) -> Scan:
+    with zipfile.ZipFile(path) as archive:
+        members = {info.filename.removesuffix(".npy"): info for info in archive.infolist()}
+        key = next(iter(members)) if request.key is None and len(members) == 1 else request.key
+        if key not in members:
+            raise GeometryError(f"It holds the arrays {', '.join(members)}; choose one with key.")
+        with archive.open(members[key]) as stream:
+            return _read_array(stream, members[key].file_size, request)
+
+
+def read_raw(path: Path, request: Request) -> Scan:
+    """x runs fastest, as scanners write it."""
+    shape, stored = request.shape, path.stat().st_size
+    try:
+        dtype = np.dtype(request.voxel_type or "no type")
+    except TypeError:
+        dtype = np.dtype(object)
+    if shape is None or dtype.kind not in "biuf":
+        raise GeometryError(
+            "A raw file has no header: give its shape (x, y, z) and voxel_type, such as uint8 or "
+            ">i2."
+        )
+    count = request.check_size(shape)
+    with path.open("rb") as stream:
+        stream.seek(needed := count * dtype.itemsize)
+        # Other bytes to spare may as well be a header before the data.
+        if needed > stored or stream.read(3) not in (b"", b"\n", b"\r\n"):
+            raise GeometryError(
+                f"The shape {list(shape)} of {dtype} needs {needed:,} bytes, and the file has "
+                f"{stored:,}: it is truncated, or the shape or voxel_type is wrong."
+            )
+    return _scan(np.fromfile(path, dtype, count).reshape(shape, order="F"), [])

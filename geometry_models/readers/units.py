@@ -1,0 +1,21 @@
+"""Units of length, by the names that files give them."""
+
+METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "angstrom": 1e-10}
+METRES |= {"in": 0.0254, "ft": 0.3048}
+_SPELLINGS = {
+    "m": "meter metre",
+    "cm": "centimeter centimetre",
+    "mm": "millimeter millimetre",
+    "um": "micron micrometer micrometre \u00b5m \u03bcm \\u00b5m \\u03bcm",
+    "nm": "nanometer nanometre",
+    "angstrom": "\u00e5 \\u00c5 \\u212b",
+    "in": "inch inches",
+    "ft": "foot feet",
+}
+_NAMES = {word: unit for unit, words in _SPELLINGS.items() for word in (unit, *words.split())}
+
+
+def unit_named(name: object) -> str | None:
+    """A key of `METRES`, or None for what is no known length."""
+    word = str(name).strip().lower()
+    return _NAMES.get(word) or _NAMES.get(word.removesuffix("s") if len(word) > 3 else "")
