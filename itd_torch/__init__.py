@@ -1,4 +1,4 @@
-"""Mesh-free solutions of -div(k grad u) = f on meshes, scans, lattices and learned shapes."""
+"""Mesh-free solutions for heat and stress on meshes, scans, lattices and learned shapes."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -8,11 +8,18 @@ if TYPE_CHECKING:
     from .driver.api import solve
     from .errors import BatchError, ConvergenceError
     from .problem.conditions import Dirichlet, Neumann, Robin
+    from .problem.elasticity import Elasticity
     from .problem.heat import Poisson
-    from .report import Report
+    from .problem.materials import Material
+    from .problem.supports import Displacement, Fixed, Force, Moment, Pressure, Sliding, Traction
+    from .report import PeakStress, Report
     from .settings import PGD, BSpline, CHiDeNN, CustomBFF, ExponentialBFF, FullOrder, Gauss
-    from .solution import Solution, load
+    from .solutions.base import Solution
+    from .solutions.elastic import ElasticSolution
+    from .solutions.kinds import load
+    from .solutions.modes import VibrationModes
     from .study.runner import run_study
+    from .vibration import vibration_modes
 
 __version__ = "0.1.0"
 __all__ = [
@@ -23,19 +30,32 @@ __all__ = [
     "ConvergenceError",
     "CustomBFF",
     "Dirichlet",
+    "Displacement",
     "EffectiveConductivity",
+    "ElasticSolution",
+    "Elasticity",
     "ExponentialBFF",
+    "Fixed",
+    "Force",
     "FullOrder",
     "Gauss",
+    "Material",
+    "Moment",
     "Neumann",
+    "PeakStress",
     "Poisson",
+    "Pressure",
     "Report",
     "Robin",
+    "Sliding",
     "Solution",
+    "Traction",
+    "VibrationModes",
     "effective_conductivity",
     "load",
     "run_study",
     "solve",
+    "vibration_modes",
 ]
 
 # Imported on first use, so that `itd --help` does not wait for torch.
@@ -45,10 +65,25 @@ _MODULES = {
     "errors": ("BatchError", "ConvergenceError"),
     "problem.conditions": ("Dirichlet", "Neumann", "Robin"),
     "problem.heat": ("Poisson",),
-    "report": ("Report",),
+    "problem.elasticity": ("Elasticity",),
+    "problem.materials": ("Material",),
+    "problem.supports": (
+        "Displacement",
+        "Fixed",
+        "Force",
+        "Moment",
+        "Pressure",
+        "Sliding",
+        "Traction",
+    ),
+    "report": ("PeakStress", "Report"),
     "settings": ("PGD", "BSpline", "CHiDeNN", "CustomBFF", "ExponentialBFF", "FullOrder", "Gauss"),
-    "solution": ("Solution", "load"),
+    "solutions.base": ("Solution",),
+    "solutions.elastic": ("ElasticSolution",),
+    "solutions.kinds": ("load",),
     "study.runner": ("run_study",),
+    "solutions.modes": ("VibrationModes",),
+    "vibration": ("vibration_modes",),
 }
 
 

@@ -15,9 +15,10 @@ from .driver.options import Options
 from .errors import UnmatchedError
 from .problem.conditions import Dirichlet
 from .problem.heat import Poisson
-from .problem.quantities import ByLabel, values_at
+from .problem.parts import ByPart, LabelledParts
+from .problem.quantities import Quantity, values_at
 from .problem.regions import FACES
-from .solution import Solution
+from .solutions.base import Solution
 
 
 @dataclass
@@ -80,7 +81,10 @@ def _averages(problem: Poisson, axis: int, device: torch.device) -> tuple[float,
     sample, fraction = solid.domain.to(device), None
     if isinstance(geometry, Voxels):
         labels = Labels(geometry)
-        fraction, given = labels.share(), k.values if isinstance(k, ByLabel) else {None: k}
+        fraction = labels.share()
+        given: dict[float | None, Quantity] = {None: k}
+        if isinstance(k, ByPart) and isinstance(k.parts, LabelledParts):
+            given = dict(zip(k.parts.labels, k.values, strict=True))
         numbers = {label: x for label, x in given.items() if isinstance(x, torch.Tensor)}
         if len(numbers) == len(given):
             return fraction, sum(float(x) * labels.share(label) for label, x in numbers.items())

@@ -8,6 +8,33 @@ from geometry_models.support.files import printable
 
 
 @dataclass
+class PeakStress:
+    """The largest von Mises stress. `status` is "settled", "singular" or "unsettled", and only a
+    settled one has a `value`, with the relative `error`."""
+
+    status: str
+    location: list[float]
+    value: float | None = None
+    error: float | None = None
+    #: What makes it singular, or why it was not refined until it settled.
+    cause: str = ""
+    #: The size of the cell there and the stress that it showed, grid by grid.
+    history: list[list[float]] = field(default_factory=list)
+
+    @property
+    def is_singular(self) -> bool:
+        return self.status == "singular"
+
+    def __str__(self) -> str:
+        place = f"({', '.join(f'{x:.5g}' for x in self.location)})"
+        if self.value is not None:
+            return f"{self.value:.4g} (within about {self.error:.1%}) at {place}"
+        if self.is_singular:
+            return f"singular at {place}, {self.cause}: it grows with each finer grid"
+        return f"not settled at {place}: {self.cause}"
+
+
+@dataclass
 class Report:
     """Prints as a table; `dict(report)` or `to_dict()` gives plain data. See docs/api.md."""
 
@@ -35,6 +62,9 @@ class Report:
     warnings: list[str] = field(default_factory=list)
     depth: int = 0
     flux_estimates: list[float] = field(default_factory=list)
+    stress_estimate: float | None = None
+    peak_stress: dict[str, Any] | None = None
+    frequency: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         return {**asdict(self), "cells": list(self.cells)}
@@ -71,6 +101,10 @@ class Report:
         ]
         if self.flux_estimates:
             rows.insert(3, ("flux estimates", ", ".join(f"{x:.1e}" for x in self.flux_estimates)))
+        if self.peak_stress is not None:
+            rows.insert(3, ("largest stress", str(PeakStress(**self.peak_stress))))
+        if self.stress_estimate is not None:
+            rows.insert(3, ("stress estimate", f"{self.stress_estimate:.1e}"))
         if self.iterations is not None:
             rows.append(("iterations", str(self.iterations)))
         if self.ranks is not None:

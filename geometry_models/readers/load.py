@@ -87,6 +87,16 @@ def load(
         return to_voxels(read_scan(path, request), spacing, side=side, **choices)
 
 
+def detached_files(path: Path) -> list[Path]:
+    """Those that hold a header's data. A damaged header has none, and `load` says why."""
+    reader = {".nhdr": nrrd, ".mhd": metaimage}.get(path.suffix.lower())
+    try:
+        with explained(str(path)):
+            return reader.detached_files(path) if reader else []
+    except GeometryError:
+        return []
+
+
 def is_mesh_file(path: Path) -> bool:
     return path.is_file() and path.suffix.lower() in (*_MESHES, *_MODELS)
 

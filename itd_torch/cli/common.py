@@ -9,7 +9,7 @@ from typing import Any
 from geometry_models.support.tensors import checked_device
 
 from ..report import as_table
-from ..solution import Solution
+from ..solutions.base import Solution
 from ..study.settings import LOAD_KEYS, SOLVE_KEYS, solve_arguments
 
 
@@ -50,6 +50,6 @@ def show(arguments: Namespace, data: Any, rows: list[tuple[str, str]]) -> None:
 def summary(
     solution: Solution, extra: dict[str, float]
 ) -> tuple[dict[str, Any], list[tuple[str, str]]]:
-    numbers = {"integral": float(solution.integral()), "max": float(solution.max()), **extra}
+    numbers = {**solution._numbers(), **extra}
     rows = [(name, f"{value:.6g}") for name, value in numbers.items()]
     return {**solution.report.to_dict(), **numbers}, rows + solution.report._rows()

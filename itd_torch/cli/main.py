@@ -14,6 +14,8 @@ _MODULES = {
     "solve": "solving",
     "conductivity": "solving",
     "export": "solving",
+    "stress": "elastic",
+    "modes": "elastic",
     "demo": "demo",
     "inspect": "inspection",
     "train": "training",

@@ -1,7 +1,7 @@
 """The command line's grammar. It imports nothing heavy."""
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
@@ -10,6 +10,14 @@ from .. import __version__
 from ..output.formats import EXPORTS
 
 _CONDITIONS = {"dirichlet": "VALUE", "neumann": "FLUX", "robin": "COEFFICIENT,AMBIENT"}
+_SUPPORTS = {"fixed": "ON", "sliding": "ON", "displacement": "X,Y,Z[@ON]"}
+_LOADS = {
+    "force": "FX,FY,FZ[@ON]",
+    "moment": "MX,MY,MZ[@ON]",
+    "traction": "TX,TY,TZ[@ON]",
+    "pressure": "P[@ON]",
+}
+_PLACES = "ON is xmin..zmax, box(X0,Y0,Z0,X1,Y1,Z1), sphere(X,Y,Z,R) or a mesh file"
 
 
 class Parser(argparse.ArgumentParser):
@@ -96,30 +104,57 @@ def _add_output(parser: argparse.ArgumentParser, required: bool = False) -> None
     )
 
 
+def _add_field(parser: argparse.ArgumentParser) -> None:
+    text = "the one that NIfTI and NRRD get: displacement (default), stress, strain or von_mises"
+    parser.add_argument("--field", metavar="NAME", help=text)
+
+
+def _add_conditions(add: Callable[..., Any], kinds: dict[str, str]) -> None:
+    for kind, values in kinds.items():
+        tagged = partial(_tagged, kind)
+        add(f"--{kind}", dest="conditions", action="append", type=tagged, metavar=values)
+
+
+def _add_structure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("material").add_argument
+    add("--young", metavar="E")
+    add("--poisson", metavar="NU")
+    add("--stiffness", type=_numbers, metavar="C11,C12,...", help="a Voigt matrix, row by row")
+    add("--density", metavar="RHO")
+    add("--expansion", metavar="ALPHA", help="the strain of one degree")
+    text = "for a label or a region, as young=E,poisson=NU@PLACE; may be repeated"
+    add("--material", action="append", default=[], metavar="KEY=VALUE,...@PLACE", help=text)
+    add("--plane", choices=("stress", "strain"), help="in 2D (default stress)")
+    text = f"{_PLACES}. A component of a displacement may be 'free'. Overlapping supports combine."
+    _add_conditions(parser.add_argument_group("supports", text).add_argument, _SUPPORTS)
+
+
+def _add_loads(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "loads", "They add. Values may be formulas in x, y, z."
+    ).add_argument
+    _add_conditions(add, _LOADS)
+    add("--gravity", metavar="GX,GY,GZ", help="an acceleration; it needs --density")
+    add("--body-force", metavar="FX,FY,FZ", help="per volume")
+    add("--temperature", metavar="T", help="a formula, or a heat solution's .itd file")
+    add("--reference-temperature", metavar="T", help="at which nothing is strained (default 0)")
+    add("--reaction", action="append", default=[], metavar="ON", help="report the supports' there")
+
+
 def _add_problem(parser: argparse.ArgumentParser) -> None:
-    text = (
-        "Values may be formulas in x, y, z. ON is xmin..zmax, box(X0,Y0,Z0,X1,Y1,Z1), "
-        "sphere(X,Y,Z,R) or a mesh file; the first match wins."
-    )
+    text = f"Values may be formulas in x, y, z. {_PLACES}; the first match wins."
     add = parser.add_argument_group("problem", text).add_argument
     add("--source", metavar="F", help="default 1, or 0 if boundary values or conditions are given")
     add("--conductivity", metavar="K", help="K, or KX,KY,KZ, or LABEL:K,LABEL:K")
     add("--boundary", metavar="VALUE", help="u on the whole boundary (default 0)")
-    for kind, values in _CONDITIONS.items():
-        add(
-            f"--{kind}",
-            dest="conditions",
-            action="append",
-            type=partial(_tagged, kind),
-            metavar=f"{values}[@ON]",
-        )
+    _add_conditions(add, {kind: f"{values}[@ON]" for kind, values in _CONDITIONS.items()})
     add("--flux", action="append", default=[], metavar="ON", help="report what leaves there")
 
 
 def build_parser() -> Parser:
     parser = Parser(
         prog="itd",
-        description="Solve -div(k grad u) = f on meshes, scans and learned shapes.",
+        description="Solve for heat and stress on meshes, scans and learned shapes.",
     )
     parser.epilog = "Exit codes: 0 done, 2 bad input, 3 not converged."
     parser.add_argument("--version", action="version", version=f"itd-torch {__version__}")
@@ -130,10 +165,21 @@ def build_parser() -> Parser:
         sub.add_argument("--json", action="store_true", help="print the report alone, as JSON")
         return sub
 
-    solve = command("solve", "solve on a mesh, scan, image or DeepSDF folder")
+    solve = command("solve", "solve -div(k grad u) = f on a mesh, scan, image or DeepSDF folder")
     solve.add_argument("file", type=Path, metavar="FILE")
     for add in (_add_output, _add_problem, _add_input, _add_solver):
         add(solve)
+
+    stress = command("stress", "displacement, stress and reactions of an elastic solid")
+    stress.add_argument("file", type=Path, metavar="FILE")
+    for add in (_add_output, _add_field, _add_structure, _add_loads, _add_input, _add_solver):
+        add(stress)
+
+    modes = command("modes", "natural frequencies and mode shapes, held or free")
+    modes.add_argument("file", type=Path, metavar="FILE")
+    modes.add_argument("--count", type=int, default=6, metavar="N", help="default 6")
+    for add in (_add_output, _add_field, _add_structure, _add_input, _add_solver):
+        add(modes)
 
     sample = command("conductivity", "effective conductivity and tortuosity of a sample")
     sample.add_argument("file", type=Path, metavar="FILE")
@@ -178,6 +224,7 @@ def build_parser() -> Parser:
     export.add_argument("file", type=Path, metavar="SOLUTION")
     export.add_argument("--device", metavar="cpu|cuda")
     _add_output(export, required=True)
+    _add_field(export)
     return parser
 
 

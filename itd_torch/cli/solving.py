@@ -2,6 +2,8 @@
 
 import re
 from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +16,10 @@ from ..driver.api import solve as solve_problems
 from ..errors import ConvergenceError
 from ..output.formats import check_target, suffix_of
 from ..problem.heat import Poisson
-from ..solution import Solution, load
+from ..problem.regions import Region
+from ..problem.weak_form import Problem
+from ..solutions.base import Solution, through
+from ..solutions.kinds import load
 from ..study import settings
 from .common import given, load_options, show, solve_options, summary
 from .status import BAD_INPUT, DONE, NOT_CONVERGED, complain
@@ -49,7 +54,7 @@ def _problem(arguments: Namespace) -> dict[str, Any]:
     return settings.problem_arguments(table, Path())
 
 
-def _check_outputs(arguments: Namespace) -> None:
+def check_outputs(arguments: Namespace) -> None:
     for path in arguments.output:
         check_target(path)
         if path.exists() and arguments.file.exists() and path.samefile(arguments.file):
@@ -70,26 +75,40 @@ def _geometries(arguments: Namespace) -> dict[str | None, gm.Geometry]:
     return {None: model.shape(arguments.shape)}
 
 
-def _write(solution: Solution, paths: list[Path], tag: str | None) -> list[tuple[str, str]]:
+def one_geometry(arguments: Namespace) -> gm.Geometry:
+    geometry, *others = _geometries(arguments).values()
+    if others:
+        raise ValueError("Choose one of the model's shapes with --shape.")
+    return geometry
+
+
+def write(solution: Solution, arguments: Namespace, tag: str | None) -> list[tuple[str, str]]:
+    paths = arguments.output
     if tag is not None:
         safe = re.sub(r"[^\w-]+", "_", tag)
         paths = [p.with_name(f"{p.name[: -len(suffix_of(p))]}-{safe}{suffix_of(p)}") for p in paths]
     for path in paths:
-        solution.export(path)
+        solution.export(path, getattr(arguments, "field", None))
     return [("wrote", str(path)) for path in paths]
 
 
 def solve(arguments: Namespace) -> int:
-    _check_outputs(arguments)
-    problem, options = _problem(arguments), solve_options(arguments)
-    places = {f"flux {on}": settings.region(on, Path()) for on in arguments.flux}
+    check_outputs(arguments)
+    fluxes = [settings.region(on, Path()) for on in arguments.flux]
+    return solve_each(arguments, partial(Poisson, **_problem(arguments)), arguments.flux, fluxes)
+
+
+def solve_each(
+    arguments: Namespace,
+    pose: Callable[[gm.Geometry], Problem],
+    reported: list[str],
+    fluxes: list[Region],
+) -> int:
+    """On each shape that the file holds. What passes through the `reported` places is shown."""
+    options, places = solve_options(arguments), {on: settings.region(on, Path()) for on in reported}
     geometries = _geometries(arguments)
-    outcomes = solve_problems(
-        [Poisson(g, **problem) for g in geometries.values()],
-        errors="return",
-        fluxes=list(places.values()),
-        **options,
-    )
+    problems = list(map(pose, geometries.values()))
+    outcomes = solve_problems(problems, errors="return", fluxes=fluxes, **options)
     rows: list[tuple[str, str]] = []
     data, codes = [], set()
     for index, (name, outcome) in enumerate(zip(geometries, outcomes, strict=True)):
@@ -103,9 +122,7 @@ def solve(arguments: Namespace) -> int:
             complain(f"error: {name or arguments.file}: {outcome}")
             entry.update(converged=False, error=str(outcome))
         if solution is not None:
-            numbers, lines = summary(
-                solution, {key: float(solution.flux(on)) for key, on in places.items()}
-            )
+            numbers, lines = summary(solution, through(solution, places))
             entry.update(numbers)
             rows += lines
         if isinstance(outcome, Solution):
@@ -116,7 +133,7 @@ def solve(arguments: Namespace) -> int:
                 if re.fullmatch(r"[\w-]+", name)
                 else f"{index}-{name}"
             )
-            rows += _write(outcome, arguments.output, tag)
+            rows += write(outcome, arguments, tag)
         data.append(entry)
     if rows:
         show(arguments, data[0] if None in geometries else data, rows)
@@ -124,16 +141,14 @@ def solve(arguments: Namespace) -> int:
 
 
 def conductivity(arguments: Namespace) -> int:
-    _check_outputs(arguments)
+    check_outputs(arguments)
     k, options = (
         settings.conductivity(_conductivity(arguments.conductivity)),
         solve_options(arguments),
     )
     if isinstance(k, dict) and arguments.label is None and arguments.threshold is None:
         arguments.label = list(k)
-    geometry, *others = _geometries(arguments).values()
-    if others:
-        raise ValueError("Choose one of the model's shapes with --shape.")
+    geometry = one_geometry(arguments)
     axes = (
         [arguments.axis]
         if isinstance(arguments.axis, int)
@@ -161,7 +176,7 @@ def conductivity(arguments: Namespace) -> int:
             ] = None
         else:
             notes.update(dict.fromkeys(solution.report.warnings))
-            rows += _write(solution, arguments.output, "xyz"[axis] if len(axes) > 1 else None)
+            rows += write(solution, arguments, "xyz"[axis] if len(axes) > 1 else None)
     show(
         arguments, data if len(data) > 1 else data[0], rows + [("warning", note) for note in notes]
     )
@@ -169,7 +184,7 @@ def conductivity(arguments: Namespace) -> int:
 
 
 def export(arguments: Namespace) -> int:
-    _check_outputs(arguments)
+    check_outputs(arguments)
     solution = load(arguments.file, device=arguments.device)
-    show(arguments, summary(solution, {})[0], _write(solution, arguments.output, None))
+    show(arguments, summary(solution, {})[0], write(solution, arguments, None))
     return DONE

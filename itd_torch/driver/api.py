@@ -6,11 +6,13 @@ from typing import Any, Literal, overload
 import torch
 
 from ..errors import BatchError, ConvergenceError, UnconvergedBatchError
-from ..problem.heat import Poisson, weak_form
+from ..problem.elasticity import Elasticity
 from ..problem.regions import Region
+from ..problem.weak_form import Problem
 from ..progress import Progress
 from ..settings import Basis, Bff, Gauss, Solver
-from ..solution import Solution
+from ..solutions.base import Solution
+from ..solutions.elastic import ElasticSolution
 from .choice import Chooser
 from .loop import converge
 from .method import Method
@@ -18,15 +20,17 @@ from .options import Options
 
 
 @overload
-def solve(problem: Poisson, **options: Any) -> Solution: ...
+def solve(problem: Elasticity, **options: Any) -> ElasticSolution: ...
+@overload
+def solve(problem: Problem, **options: Any) -> Solution: ...
 @overload
 def solve(
-    problem: Sequence[Poisson], *, errors: Literal["return"], **options: Any
+    problem: Sequence[Problem], *, errors: Literal["return"], **options: Any
 ) -> list[Solution | Exception]: ...
 @overload
-def solve(problem: Sequence[Poisson], **options: Any) -> list[Solution]: ...
+def solve(problem: Sequence[Problem], **options: Any) -> list[Solution]: ...
 def solve(  # type: ignore[misc]
-    problem: Poisson | Sequence[Poisson],
+    problem: Problem | Sequence[Problem],
     *,
     tol: float = 1e-2,
     cells: int | Sequence[int] | None = None,
@@ -54,10 +58,12 @@ def solve(  # type: ignore[misc]
     )
     if errors not in ("raise", "return"):
         raise ValueError(f"errors must be 'raise' or 'return', not {errors!r}.")
-    if isinstance(problem, Poisson):
+    if isinstance(problem, Problem):
         return solve_one(problem, options, progress)
     if not isinstance(problem, Sequence) or isinstance(problem, str):
-        raise ValueError(f"solve needs a Poisson problem or a list of them, not {problem!r:.60}.")
+        raise ValueError(
+            f"solve needs a Poisson or Elasticity problem, or a list of them, not {problem!r:.60}."
+        )
     outcomes = solve_all(problem, options, progress)
     failures = {i: outcome for i, outcome in enumerate(outcomes) if isinstance(outcome, Exception)}
     if errors == "return" or not failures:
@@ -68,7 +74,7 @@ def solve(  # type: ignore[misc]
     raise kind(solutions, failures) from next(iter(failures.values()))
 
 
-def solve_one(problem: Poisson, options: Options, is_shown: bool) -> Solution:
+def solve_one(problem: Problem, options: Options, is_shown: bool) -> Solution:
     (outcome,) = solve_all([problem], options, is_shown)
     if isinstance(outcome, Exception):
         raise outcome
@@ -76,15 +82,19 @@ def solve_one(problem: Poisson, options: Options, is_shown: bool) -> Solution:
 
 
 def solve_all(
-    problems: Sequence[Poisson], options: Options, is_shown: bool
+    problems: Sequence[Problem], options: Options, is_shown: bool
 ) -> list[Solution | Exception]:
     choose, progress = Chooser(options, torch.is_grad_enabled()), Progress(is_shown)
 
-    def begin(problem: Poisson) -> Method | Exception:
+    def begin(problem: Problem) -> Method | Exception:
         try:
-            if not isinstance(problem, Poisson):
-                raise ValueError(f"solve needs Poisson problems, not {problem!r:.60}.")
-            return choose(weak_form(problem), problem.geometry)
+            if not isinstance(problem, Problem):
+                raise ValueError(
+                    f"solve needs Poisson or Elasticity problems, not {problem!r:.60}."
+                )
+            with torch.set_grad_enabled(choose.tracks):
+                form = problem._weak_form()
+            return choose(form, problem.geometry)
         except Exception as error:  # One bad member must not cost the others.
             return error
 

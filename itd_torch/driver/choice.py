@@ -8,7 +8,8 @@ from torch import Tensor
 from geometry_models import Geometry
 from geometry_models.solid import Solid
 
-from ..problem.quantities import ByLabel, has_jumps
+from ..problem.parts import ByPart
+from ..problem.quantities import has_jumps
 from ..problem.regions import checked_region
 from ..problem.weak_form import WeakForm
 from ..terms.bff.form import FixedProblem
@@ -31,20 +32,24 @@ class Chooser:
             self._extents[id(solid.geometry)] = Extent(solid, self.options)
         return self._extents[id(solid.geometry)]
 
-    def __call__(self, form: WeakForm, geometry: Geometry) -> Method:
+    def __call__(
+        self, form: WeakForm, geometry: Geometry, cut: type[CutCells] = CutCells
+    ) -> Method:
         options, solid, fixed = self.options, Solid(geometry), FixedProblem.of(form)
         for on in options.fluxes:
             checked_region(on, solid.dim)
-        moduli = [m.datum.quantity for m in form.moduli if not isinstance(m.datum.quantity, Tensor)]
-        has_labels = any(isinstance(k, ByLabel) for k in moduli)
-        jumps = has_labels or any(has_jumps(k, self._extent(solid).inside) for k in moduli)
-        cut_cells = partial(CutCells, form, solid, options, self.tracks, jumps)
+        moduli = [(k, name) for (k, name), _ in form.moduli if not isinstance(k, Tensor)]
+        has_parts = any(isinstance(k, ByPart) for k, _ in moduli)
+        jumps = has_parts or any(has_jumps(*k, self._extent(solid).inside) for k in moduli)
+        cut_cells = partial(cut, form, solid, options, self.tracks, jumps)
         if options.quadrature is not None:
             _check_gauss(fixed, solid, self._extent(solid))
-        if fixed is not None and not has_labels and not (jumps and options.bff is None):
+        if fixed is not None and not has_parts and not (jumps and options.bff is None):
             return BodyFitted(form, self._extent(solid), options, self.tracks, cut_cells).suited()
         if options.bff is not None:
-            raise ValueError("bff applies where the whole boundary is fixed; leave it out here.")
+            raise ValueError(
+                "bff applies to Poisson where the whole boundary is fixed; leave it out here."
+            )
         return cut_cells()
 
 

@@ -9,7 +9,7 @@ import torch
 
 from ..errors import ConvergenceError
 from ..progress import Progress
-from ..solution import Solution
+from ..solutions.base import Solution
 from .method import Approximation, DataLimitError, Estimate, Method, NotReachedError, grouped
 
 
@@ -22,7 +22,8 @@ class Run:
     timings: dict[str, float] = field(default_factory=lambda: defaultdict(float))
 
 
-def converge(methods: list[Method], progress: Progress) -> list[Solution | Exception]:
+def converge(methods: list[Method], progress: Progress) -> list[Any]:
+    """The outcome of each, or its exception."""
     runs = [Run(method) for method in methods]
     while pending := {id(run.method): run for run in runs if run.outcome is None}:
         for kind in grouped([run.method for run in pending.values()], type):
@@ -82,7 +83,9 @@ def _advance(run: Run, now: Approximation | Exception) -> None:
                 raise NotReachedError(
                     f"The solver stopped at {now.error:.1e}. Raise tol or {remedy}."
                 )
-            if options.cells is not None or estimate.worst <= options.tol:
+            if options.cells is not None or (
+                estimate.worst <= options.tol and not estimate.goes_on
+            ):
                 run.outcome = _solution(run)
                 return
             following = method.refine(now, estimate)
@@ -109,7 +112,7 @@ def _solution(run: Run) -> Solution:
     report = run.best.report
     report.converged, report.levels, report.timings = True, run.levels, dict(run.timings)
     report.warnings = [*run.method.solid.notes, *run.method.warnings(run.best)]
-    return Solution(run.method.record(run.best))
+    return run.method.outcome(run.best)
 
 
 def _missed(run: Run, remedy: str) -> ConvergenceError:

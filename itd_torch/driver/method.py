@@ -12,7 +12,6 @@ from torch import Tensor
 from geometry_models.solid import Solid
 from geometry_models.support.tensors import call_on_points
 
-from ..fields.record import Record
 from ..problem.weak_form import WeakForm
 from ..progress import Progress
 from ..report import Report
@@ -55,6 +54,8 @@ class Estimate:
 
     u: float
     fluxes: list[float] = field(default_factory=list)
+    #: Whether more is to be found out by refining, though `tol` may be met.
+    goes_on: bool = False
 
     @property
     def worst(self) -> float:
@@ -85,6 +86,7 @@ class Method(ABC):
                 given if isinstance(given, Tensor) else call_on_points(given, points, name)
                 for given, name in self.form.data
             ]
+            values += [modulus.tensor for modulus in self.form.moduli]
             return self.solid.requires_grad(points) or any(x.requires_grad for x in values)
 
     @classmethod
@@ -113,4 +115,5 @@ class Method(ABC):
     def warnings(self, best: Any) -> list[str]: ...
 
     @abstractmethod
-    def record(self, best: Any) -> Record: ...
+    def outcome(self, best: Any) -> Any:
+        """What the user gets: a solution, or anything else with the `report` of `best`."""

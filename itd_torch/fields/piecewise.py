@@ -15,7 +15,7 @@ from geometry_models.surfaces.nearest import Nearest
 from geometry_models.surfaces.surface import Surface, area_normals
 
 from ..settings import Basis
-from ..space.cut.element import element_of
+from ..space.cut.element import element_of, polynomials_at
 from ..space.cut.indexing import any_of, cell_keys, lookup, numbers, scrambled, take, where
 from ..space.cut.pieces import Pieces
 from ..space.cut.polygons import Polygons
@@ -45,6 +45,8 @@ class PiecewiseField:
     #: The facets [T, d, d] within those cells that hold several leaves, and the leaf of each.
     walls: Tensor
     wall_leaves: Tensor
+    #: [n, S, (degree + 1)^d]: the components of the stress in powers, if it is kept.
+    stress_powers: Tensor | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {entry.name: getattr(self, entry.name) for entry in fields(self)}
@@ -149,6 +151,19 @@ class PiecewiseField:
     def gradients(self, points: Tensor) -> Tensor:
         return self._jets(points, has_slopes=True)[..., 1:].squeeze(1)
 
+    def stresses(self, points: Tensor) -> Tensor:
+        """[N, S]."""
+        assert self.stress_powers is not None
+        pairs = zip(points.split(_CHUNK), self._leaves(points).split(_CHUNK), strict=True)
+        return torch.cat(
+            [
+                polynomials_at(
+                    take(self.stress_powers, leaves), self._within(own, leaves).clamp(-0.5, 1.5)
+                )
+                for own, leaves in pairs
+            ]
+        )
+
     def contains(self, points: Tensor) -> Tensor:
         is_inside = self._first_leaves(points) >= 0
         near = where(is_inside)
@@ -170,7 +185,8 @@ class PiecewiseField:
         reach = 1.8 * max(float(axis.diff().abs().sum()) / max(1, len(axis) - 1) for axis in world)
         near = (level <= reach).nonzero(as_tuple=True)
         points = torch.stack([axis[i] for axis, i in zip(world, near, strict=True)], 1)
-        return torch.zeros_like(level).index_put_(near, self.values(points)), level
+        values = self.values(points)
+        return level.new_zeros(*level.shape, *values.shape[1:]).index_put_(near, values), level
 
     def facets(self) -> Surface:
         grid = Grid(self.box, self.resolution)

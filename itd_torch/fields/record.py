@@ -46,3 +46,4 @@ class Record:
     frame: ScanFrame | None
     #: Whether any piece of the solid leads from one wall to another.
     is_bridged: bool = True
+    equation: str = "heat"

@@ -9,7 +9,7 @@ from ..errors import HighRankError
 from ..lowrank.compress import compress
 from ..space.cut.indexing import cell_keys, extremes, take, where
 from ..space.cut.splines import Level
-from ..space.sparse import entries
+from .assembly import LevelMatrix
 from .separated import LOAD_SHARE, PROBES, Load, Operator, Probes, Separable
 
 #: A second spline at one place may be tied to the first if it is this much weaker than most.
@@ -20,14 +20,16 @@ _MOST_ENTRIES = 4e7
 class Gridded:
     """Raises `HighRankError` where products of 1D functions cannot stand for the operator."""
 
-    def __init__(self, level: Level, matrix: Tensor, width: int) -> None:
+    def __init__(self, level: Level, matrix: LevelMatrix, width: int) -> None:
         self.level, self.width = level, width
         self.shape = (level.index.amax(0) + 1).tolist()
         self.keys, dim = cell_keys(level.index, self.shape), len(self.shape)
         if math.prod(self.shape) * width**dim > _MOST_ENTRIES:
             raise HighRankError("its grid is too large to be compressed")
-        rows, columns, values = entries(matrix)
-        self.diagonal = values[rows == columns] * level.is_used
+        if matrix.inner.components > 1:
+            raise HighRankError("its field has several components")
+        rows, columns, values = matrix.inner.entries()
+        self.diagonal = matrix.diagonal[:, 0] * level.is_used
         strongest = extremes(self.diagonal, self.keys, math.prod(self.shape), "amax")
         self.typical, self.is_void = self.diagonal.mean(), strongest.view(self.shape) == 0
         matter = self.keys[self.diagonal > _NEGLIGIBLE * self.typical]
@@ -37,7 +39,6 @@ class Gridded:
         first, second = take(level.index, rows), take(level.index, columns)
         offsets = (second - first).abs()
         places = cell_keys(first.minimum(second) * width + offsets, [n * width for n in self.shape])
-        values = values * take(level.is_used, rows)
         rising = values * (second >= first).all(1)
         stencil = values.new_zeros(math.prod(self.shape) * width**dim)
         self.stencil = stencil.index_add(0, places, rising)

@@ -2,31 +2,25 @@
 
 from pathlib import Path
 
+from geometry_models.solid import ScanFrame
 from geometry_models.support.files import PathLike, atomic_path
 
-from ..fields.record import Record
-from . import scans, storage, vtk
-from .formats import SOLUTION, suffix_of
-from .sampling import closed_grid, surface
+from . import scans, vtk
+from .formats import suffix_of
+from .sampling import View, closed_grid, surface
 
 
-def export(record: Record, path: PathLike) -> None:
+def export(view: View, frame: ScanFrame | None, path: PathLike, name: str | None) -> None:
+    """`name` chooses the field of a format that holds only one."""
     suffix = suffix_of(Path(path))
-    if suffix == ".png":
-        from .picture import plot  # matplotlib is slow to import
-
-        plot(record.field, path)
-    elif suffix in SOLUTION:
-        storage.save(record, path)
-    elif suffix == ".ply" and len(record.report.cells) == 2:
+    if suffix == ".ply" and view.field.box.shape[1] == 2:
         raise ValueError(f"{path}: PLY holds 3D surfaces; write the outline of a 2D solid as .vtp.")
-    else:
-        with atomic_path(path) as scratch:
-            if suffix == ".vti":
-                vtk.write_image(scratch, closed_grid(record.field))
-            elif suffix == ".vtp":
-                vtk.write_polygons(scratch, *surface(record.field))
-            elif suffix == ".ply":
-                vtk.write_ply(scratch, *surface(record.field))
-            else:
-                scans.write(scratch, record.field, record.frame, is_nrrd=suffix == ".nrrd")
+    with atomic_path(path) as scratch:
+        if suffix == ".vti":
+            vtk.write_image(scratch, closed_grid(view))
+        elif suffix == ".vtp":
+            vtk.write_polygons(scratch, *surface(view))
+        elif suffix == ".ply":
+            vtk.write_ply(scratch, *surface(view))
+        else:
+            scans.write(scratch, view, name or view.name, frame, is_nrrd=suffix == ".nrrd")

@@ -17,12 +17,11 @@ from geometry_models.support.files import PathLike, atomic_path
 from geometry_models.surfaces.contour import contour
 from geometry_models.surfaces.triangles import area_vectors, unit
 
-from ..fields.record import Field
 from ..space.grid import centres
 from .formats import suffix_of
-from .sampling import Volume, closed_grid, on_axes
+from .sampling import View, Volume, closed_grid, on_axes
 
-_COLOURS = colormaps["plasma"]
+COLOURS = colormaps["plasma"]
 _PIXELS = 600
 _MOST_CELLS_IN_VIEW = 128
 # Rows: to the right, up, and towards the viewer, who looks from +x, -y, +z.
@@ -64,8 +63,8 @@ def _telling_planes(volume: Volume) -> list[int]:
     return planes
 
 
-def _slice(axes: Axes, field: Field, scale: Normalize, across: int | None, at: float) -> None:
-    box = field.box.detach()
+def _slice(axes: Axes, view: View, scale: Normalize, across: int | None, at: float) -> None:
+    box = view.field.box.detach()
     lower, upper = box.cpu().numpy()
     first, second = shown = [axis for axis in range(len(lower)) if axis != across]
     counts = np.maximum(_PIXELS * (upper - lower) / (upper - lower)[shown].max(), 8).astype(int)
@@ -73,9 +72,10 @@ def _slice(axes: Axes, field: Field, scale: Normalize, across: int | None, at: f
     if across is not None:
         places[across] = box.new_tensor([(at - lower[across]) / (upper - lower)[across]])
         axes.set_title(f"{'xyz'[across]} = {at:.4g}")
-    u, level = (x.reshape(counts[shown]).T for x in on_axes(field, places))
+    fields, level = on_axes(view, places)
+    u, level = (x.reshape(counts[shown]).T for x in (fields[view.name], level))
     extent = (lower[first], upper[first], lower[second], upper[second])
-    axes.imshow(np.ma.masked_where(level >= 0, u), _COLOURS, scale, origin="lower", extent=extent)
+    axes.imshow(np.ma.masked_where(level >= 0, u), COLOURS, scale, origin="lower", extent=extent)
     axes.set(xlabel="xyz"[first], ylabel="xyz"[second])
 
 
@@ -86,31 +86,33 @@ def _cut_away(axes: Axes, volume: Volume, planes: list[int], scale: Normalize) -
     )
     vertices, faces = contour(np.maximum(volume.level, notch))
     values = ndimage.map_coordinates(volume.u, vertices.T, order=1)
-    draw_surface(axes, vertices * volume.spacing, faces, _COLOURS(scale(values))[:, :3])
+    draw_surface(axes, vertices * volume.spacing, faces, COLOURS(scale(values))[:, :3])
 
 
-def plot(field: Field, path: PathLike | None) -> Figure:
-    cells = field.resolution
+def plot(view: View, path: PathLike | None) -> Figure:
+    cells = view.field.resolution
     share = (
         1.0
         if len(cells) == 2 or max(cells) <= 2 * _MOST_CELLS_IN_VIEW
         else _MOST_CELLS_IN_VIEW / max(cells)
     )
-    volume = closed_grid(field, 1.5e6, share)
+    volume = closed_grid(view, 1.5e6, share)
     if not (volume.level < 0).any():
-        volume = closed_grid(field)
+        volume = closed_grid(view)
     inside = volume.u[volume.level < 0]
     scale = Normalize(inside.min(), inside.max())
     figure = Figure((7, 5.5) if len(cells) == 2 else (11, 6.5), layout="constrained")
     if len(cells) == 2:
-        _slice(figure.add_subplot(), field, scale, None, 0.0)
+        _slice(figure.add_subplot(), view, scale, None, 0.0)
     else:
         panels, planes = figure.add_gridspec(3, 2, width_ratios=(2, 1)), _telling_planes(volume)
-        view = figure.add_subplot(panels[:, 0], title="" if share == 1 else "a corner of the solid")
-        _cut_away(view, volume, planes, scale)
+        whole = figure.add_subplot(
+            panels[:, 0], title="" if share == 1 else "a corner of the solid"
+        )
+        _cut_away(whole, volume, planes, scale)
         for axis, at in enumerate(volume.origin + volume.spacing * planes):
-            _slice(figure.add_subplot(panels[axis, 1]), field, scale, axis, at)
-    figure.colorbar(ScalarMappable(scale, _COLOURS), ax=figure.axes, label="u", shrink=0.8)
+            _slice(figure.add_subplot(panels[axis, 1]), view, scale, axis, at)
+    figure.colorbar(ScalarMappable(scale, COLOURS), ax=figure.axes, label="u", shrink=0.8)
     if path is not None:
         save_figure(figure, path)
     return figure

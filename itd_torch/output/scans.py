@@ -9,19 +9,21 @@ from numpy.typing import NDArray
 from geometry_models.readers.units import METRES
 from geometry_models.solid import ScanFrame
 
-from ..fields.record import Field
-from .sampling import closed_grid, on_axes
+from .sampling import View, closed_grid, on_axes
 
 _NIFTI_UNITS = {"m": "meter", "mm": "mm", "um": "micron"}
 _WORDS = {"R": "right", "L": "left", "A": "anterior", "P": "posterior", "S": "superior"}
+#: The axes of each of a tensor's components as they are sampled.
+_PAIRS = [(0, 0), (1, 1), (2, 2), (0, 1), (1, 2), (0, 2)]
 
 
 @torch.no_grad()
-def _on_voxels(field: Field, affine: NDArray, shape: list[int]) -> NDArray:
-    """u at the voxels' centres, and zero outside the solid."""
+def _on_voxels(view: View, name: str, affine: NDArray, shape: list[int]) -> NDArray:
+    """[..., components] at the voxels' centres, and zero outside the solid."""
+    field = view.field
     box, steps = field.box.detach(), affine[:, :-1]
     lower, upper = box.cpu().numpy()
-    values = np.zeros(shape, np.float32)
+    values = np.zeros((*shape, view.at(name, box).numel() // 2), np.float32)
     if np.count_nonzero(np.abs(steps) > 1e-6 * np.abs(steps).max(0)) == len(shape):
         order = np.abs(steps).argmax(1)
         places = [
@@ -31,30 +33,35 @@ def _on_voxels(field: Field, affine: NDArray, shape: list[int]) -> NDArray:
         ]
         kept = [np.flatnonzero((x >= 0) & (x <= 1)) for x in places]
         if all(map(len, kept)):
-            u, level = on_axes(
-                field, [box.new_tensor(x[k]) for x, k in zip(places, kept, strict=True)]
-            )
-            values.transpose(order)[np.ix_(*kept)] = np.where(level < 0, u, 0)
+            axes = [box.new_tensor(x[k]) for x, k in zip(places, kept, strict=True)]
+            fields, level = on_axes(view, axes)
+            values.transpose(*order, -1)[np.ix_(*kept)] = _inside(fields[name], level)
         return values
-    flat = values.reshape(-1)
-    for start in range(0, flat.size, 1 << 20):
-        numbers = np.arange(start, min(start + (1 << 20), flat.size))
+    flat = values.reshape(-1, values.shape[-1])
+    for start in range(0, len(flat), 1 << 20):
+        numbers = np.arange(start, min(start + (1 << 20), len(flat)))
         points = np.stack(np.unravel_index(numbers, shape), 1) @ steps.T + affine[:, -1]
         boxed = np.flatnonzero(((points >= lower) & (points <= upper)).all(1))
         given = torch.from_numpy(points[boxed]).to(box)
         is_inside = field.contains(given)
-        flat[numbers[boxed[is_inside.cpu().numpy()]]] = field.values(given[is_inside]).cpu().numpy()
+        found = view.at(name, given[is_inside]).cpu().numpy()
+        flat[numbers[boxed[is_inside.cpu().numpy()]]] = found.reshape(-1, flat.shape[1])
     return values
 
 
-def write(path: Path, field: Field, frame: ScanFrame | None, is_nrrd: bool) -> None:
+def _inside(values: NDArray, level: NDArray) -> NDArray:
+    return np.where(level[..., None] < 0, values.reshape(*level.shape, -1), 0)
+
+
+def write(path: Path, view: View, name: str, frame: ScanFrame | None, is_nrrd: bool) -> None:
+    view = view.of(name)
     if frame is None:
-        volume = closed_grid(field)
-        values, space, unit = np.where(volume.level < 0, volume.u, 0), None, None
+        volume = closed_grid(view)
+        values, space, unit = _inside(volume.fields[name], volume.level), None, None
         affine = np.c_[np.diag(volume.spacing), volume.origin]
     else:
         affine, space, unit = np.array(frame.affine), frame.space, frame.unit
-        values = _on_voxels(field, affine, frame.shape)
+        values = _on_voxels(view, name, affine, frame.shape)
     (_write_nrrd if is_nrrd else _write_nifti)(path, values, affine, space, unit)
 
 
@@ -63,15 +70,31 @@ def _write_nifti(
 ) -> None:
     import nibabel
 
-    dim, matrix = values.ndim, np.eye(4)
+    dim, matrix, count = values.ndim - 1, np.eye(4), values.shape[-1]
     matrix[:dim, :dim], matrix[:dim, 3] = affine[:, :-1], affine[:, -1]
-    matrix[:3] *= [
-        [1 if own == letter else -1] for own, letter in zip(space or "RAS", "RAS", strict=True)
-    ]
+    signs = np.where([a == b for a, b in zip(space or "RAS", "RAS", strict=True)], 1, -1)
+    matrix[:3] *= signs[:, None]
+    scale = 1.0
     if unit is not None and unit not in _NIFTI_UNITS:
         own, unit = unit, "um" if METRES[unit] < 1e-6 else "mm"
-        matrix[:dim] *= METRES[own] / METRES[unit]
-    image = nibabel.Nifti1Image(values, matrix)
+        scale = METRES[own] / METRES[unit]
+        matrix[:dim] *= scale
+    if count == 1:
+        image = nibabel.Nifti1Image(values[..., 0], matrix)
+    else:
+        # Components are the fifth axis, in RAS; a tensor's are its lower triangle, row by row.
+        order, factors = list(range(dim)), signs[:dim] * scale
+        if count == len(_PAIRS):
+            pairs = [(a, b) for b in range(dim) for a in range(b + 1)]
+            order, factors = [*map(_PAIRS.index, pairs)], signs[np.array(pairs)].prod(1)
+        values = values[..., order] * factors.astype(np.float32)
+        image = nibabel.Nifti1Image(
+            values.reshape(*values.shape[:-1], *[1] * (4 - dim), -1), matrix
+        )
+        intent = (
+            ("symmetric matrix", (dim,)) if count == len(_PAIRS) else ("displacement vector", ())
+        )
+        image.header.set_intent(*intent)
     image.header.set_xyzt_units(_NIFTI_UNITS.get(unit or ""))
     image.set_qform(matrix, "scanner")
     image.set_sform(matrix, "scanner")
@@ -83,16 +106,19 @@ def _write_nrrd(
 ) -> None:
     import nrrd
 
-    header: dict[str, object] = {
-        "space directions": affine[:, :-1].T,
-        "space origin": affine[:, -1],
-    }
-    if space is not None and values.ndim == 3:
+    dim, count, directions = values.ndim - 1, values.shape[-1], affine[:, :-1].T
+    header: dict[str, object] = {"space origin": affine[:, -1]}
+    if space is not None and dim == 3:
         header["space"] = "-".join(_WORDS[letter] for letter in space)
     else:
-        header["space dimension"] = values.ndim
+        header["space dimension"] = dim
     if unit is not None:
-        header["space units"] = [unit] * values.ndim
-    nrrd.write(
-        str(path), values, {**header, "kinds": ["domain"] * values.ndim}, compression_level=1
-    )
+        header["space units"] = [unit] * dim
+    kinds, values = ["domain"] * dim, np.moveaxis(values, -1, 0)
+    if count == len(_PAIRS):  # the upper triangle, row by row
+        values = values[[_PAIRS.index((a, b)) for a in range(dim) for b in range(a, dim)]]
+    if count > 1:
+        kinds.insert(0, f"{dim}D-symmetric-matrix" if count == len(_PAIRS) else "vector")
+        directions, header["measurement frame"] = np.r_[[[np.nan] * dim], directions], np.eye(dim)
+    header.update({"space directions": directions, "kinds": kinds})
+    nrrd.write(str(path), values if count > 1 else values[0], header, compression_level=1)

@@ -26,7 +26,7 @@ from ..space.bases import Line
 from ..space.grid import Grid, Sampled
 from ..terms.sums import FacetOutflow, PointOutflow, Sums, Totals
 
-FORMAT, VERSION = "itd-solution", 2
+FORMAT, VERSION = "itd-solution", 3
 _FIELDS = ("level", "custom", "data")
 _PIECEWISE = (
     "box",
@@ -80,6 +80,8 @@ def _fitted_parts(field: FittedField) -> tuple[dict[str, Tensor], dict[str, Any]
 
 def _piecewise_parts(field: PiecewiseField) -> tuple[dict[str, Tensor], dict[str, Any]]:
     tensors = {name: getattr(field, name) for name in _PIECEWISE}
+    if field.stress_powers is not None:
+        tensors["stress_powers"] = field.stress_powers
     tensors = {name: x if x.is_floating_point() else x.int() for name, x in tensors.items()}
     return tensors, {"basis": field.basis, "resolution": field.resolution}
 
@@ -90,7 +92,9 @@ def save(record: Record, path: PathLike) -> None:
     tensors, parts = (
         _fitted_parts(field) if isinstance(field, FittedField) else _piecewise_parts(field)
     )
-    tensors["totals"] = torch.stack([total.double() for total in record.sums.totals])
+    tensors["totals"] = torch.cat(
+        [x.double().flatten() for x in record.sums.totals if x is not None]
+    )
     if isinstance(outflow, PointOutflow):
         outflow = PointOutflow(
             outflow.places.float(), outflow.reaches.float(), outflow.faces.char(), outflow.amounts
@@ -102,6 +106,7 @@ def save(record: Record, path: PathLike) -> None:
         **parts,
         "cells": record.report.cells,
         "basis": {"kind": type(parts["basis"]).__name__, **asdict(parts["basis"])},
+        "equation": record.equation,
         "single": record.dtype == torch.float32,
         "scan": record.frame and asdict(record.frame),
         "report": record.report.to_dict(),
@@ -125,7 +130,7 @@ def read(path: PathLike, device: str | torch.device | None) -> Record:
     if not path.is_file():
         raise FileNotFoundError(f"{path}: no such file. Check the path.")
     try:
-        with safe_open(path, "pt") as stream:
+        with torch.device("cpu"), safe_open(path, "pt") as stream:
             metadata = stream.metadata() or {}
             _check_version(path, metadata)
             # Copied out of the mapped file, so that it may be replaced while the solution lives.
@@ -142,7 +147,7 @@ def read(path: PathLike, device: str | torch.device | None) -> Record:
         return _record(
             {k: x.to(target) for k, x in tensors.items()}, json.loads(metadata["description"])
         )
-    except (KeyError, TypeError, ValueError, IndexError) as error:
+    except (KeyError, TypeError, ValueError, IndexError, RuntimeError) as error:
         raise ValueError(f"{path}: the file is damaged ({error!r}). Save it again.") from error
 
 
@@ -176,7 +181,11 @@ def _piecewise(
 ) -> PiecewiseField:
     own = {name: x if (x := tensors[name]).is_floating_point() else x.long() for name in _PIECEWISE}
     field = PiecewiseField(
-        basis, tuple(description["cells"]), tuple(description["resolution"]), **own
+        basis,
+        tuple(description["cells"]),
+        tuple(description["resolution"]),
+        **own,
+        stress_powers=tensors.get("stress_powers"),
     )
     # The search tree of the surface would read past its vertices unchecked.
     if not ((field.faces >= 0) & (field.faces < len(field.vertices))).all():
@@ -186,7 +195,7 @@ def _piecewise(
 
 @torch.no_grad()
 def _record(tensors: dict[str, Tensor], description: dict[str, Any]) -> Record:
-    """Version 1 is version 2 without piecewise fields, and with fewer entries in the report."""
+    """Each version only adds to the one before: 2 the piecewise fields, and 3 elasticity."""
     settings = dict(description["basis"])
     basis = {"BSpline": BSpline, "CHiDeNN": CHiDeNN}[settings.pop("kind")](**settings)
     field = (_piecewise if "coefficients" in tensors else _fitted)(tensors, description, basis)
@@ -194,8 +203,14 @@ def _record(tensors: dict[str, Tensor], description: dict[str, Any]) -> Record:
     outflow = (
         (FacetOutflow if "corners" in columns else PointOutflow)(**columns) if columns else None
     )
-    totals = Totals(*tensors["totals"])
+    count, stored = (
+        tensors["coefficients"].shape[1] if "coefficients" in tensors else 1,
+        tensors["totals"],
+    )
+    integral, source = stored[: 2 * count].view(2, count).squeeze(1)
+    totals = Totals(integral, source, *stored[2 * count :])
     report = Report(**{**description["report"], "cells": tuple(description["cells"])})
     frame = description["scan"] and ScanFrame(**description["scan"])
     dtype = torch.float32 if description["single"] else torch.float64
-    return Record(field, Sums(lambda: totals, lambda: outflow), report, dtype, frame)
+    sums, equation = Sums(lambda: totals, lambda: outflow), description.get("equation", "heat")
+    return Record(field, sums, report, dtype, frame, equation=equation)

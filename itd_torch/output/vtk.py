@@ -11,6 +11,8 @@ from .sampling import Volume
 
 _TYPES = {"f4": "Float32", "f8": "Float64", "u1": "UInt8", "i8": "Int64"}
 _BLOCK = 1 << 20
+_ROLES = {(): "Scalars", (3,): "Vectors", (6,): "Tensors"}
+_SUFFIXES = {1: [""], 3: ["_x", "_y", "_z"], 6: ["_xx", "_yy", "_zz", "_xy", "_yz", "_xz"]}
 
 
 def _array(name: str, values: NDArray) -> str:
@@ -35,21 +37,28 @@ def _write(path: Path, kind: str, attributes: str, piece: str, body: str) -> Non
 
 
 def _point_data(fields: dict[str, NDArray]) -> str:
-    arrays = "".join(_array(*field) for field in fields.items())
-    return f'<PointData Scalars="u">\n{arrays}</PointData>\n'
+    arrays = "".join(_array(name, _in_space(field)) for name, field in fields.items())
+    roles = {_ROLES[_in_space(x).shape[1:]]: name for name, x in reversed(fields.items())}
+    named = " ".join(f'{role}="{name}"' for role, name in sorted(roles.items()))
+    return f"<PointData {named}>\n{arrays}</PointData>\n"
 
 
 def _in_space(values: NDArray) -> NDArray:
-    return values if values.ndim == 1 else np.pad(values, ((0, 0), (0, 3 - values.shape[1])))
+    return np.pad(values, ((0, 0), (0, 1))) if values.shape[1:] == (2,) else values
 
 
 def write_image(path: Path, volume: Volume) -> None:
-    missing = 3 - volume.u.ndim
-    extent = " ".join(f"0 {n - 1}" for n in (*volume.u.shape, *[1] * missing))
+    missing = 3 - volume.level.ndim
+    extent = " ".join(f"0 {n - 1}" for n in (*volume.level.shape, *[1] * missing))
     origin = " ".join(map(repr, volume.origin.tolist() + [0.0] * missing))
     spacing = " ".join(map(repr, volume.spacing.tolist() + [1.0] * missing))
-    fields = {"u": volume.u, "level": volume.level, "inside": (volume.level < 0).astype(np.uint8)}
-    body = _point_data({name: field.ravel("F") for name, field in fields.items()})
+    fields = {**volume.fields, "level": volume.level, "inside": (volume.level < 0).astype(np.uint8)}
+    body = _point_data(
+        {
+            name: field.reshape(-1, *field.shape[3 - missing :], order="F")
+            for name, field in fields.items()
+        }
+    )
     attributes = f'WholeExtent="{extent}" Origin="{origin}" Spacing="{spacing}"'
     _write(path, "ImageData", attributes, f'Extent="{extent}"', body)
 
@@ -58,7 +67,7 @@ def write_polygons(path: Path, points: NDArray, faces: NDArray, fields: dict[str
     kind = "Polys" if faces.shape[1] == 3 else "Lines"
     ends = np.arange(1, len(faces) + 1, dtype=np.int64) * faces.shape[1]
     body = (
-        _point_data({name: _in_space(field) for name, field in fields.items()})
+        _point_data(fields)
         + f"<Points>\n{_array('Points', _in_space(points))}</Points>\n"
         + f"<{kind}>\n{_array('connectivity', faces.ravel())}{_array('offsets', ends)}</{kind}>\n"
     )
@@ -68,8 +77,10 @@ def write_polygons(path: Path, points: NDArray, faces: NDArray, fields: dict[str
 
 
 def write_ply(path: Path, points: NDArray, faces: NDArray, fields: dict[str, NDArray]) -> None:
-    vertices = np.empty(len(points), [("place", "<f8", 3), ("values", "<f4", 4)])
-    vertices["place"], vertices["values"] = points, np.c_[fields["u"], fields["gradient"]]
+    columns = {name: x.reshape(len(points), -1) for name, x in fields.items()}
+    names = [name + suffix for name, x in columns.items() for suffix in _SUFFIXES[x.shape[1]]]
+    vertices = np.empty(len(points), [("place", "<f8", 3), ("values", "<f4", len(names))])
+    vertices["place"], vertices["values"] = points, np.hstack(list(columns.values()))
     triangles = np.empty(len(faces), [("count", "u1"), ("corners", "<i4", 3)])
     triangles["count"], triangles["corners"] = 3, faces
     header = [
@@ -77,7 +88,7 @@ def write_ply(path: Path, points: NDArray, faces: NDArray, fields: dict[str, NDA
         "format binary_little_endian 1.0",
         f"element vertex {len(points)}",
         *(f"property double {axis}" for axis in "xyz"),
-        *(f"property float {name}" for name in ("u", "gradient_x", "gradient_y", "gradient_z")),
+        *(f"property float {name}" for name in names),
         f"element face {len(faces)}",
         "property list uchar int vertex_indices",
         "end_header\n",

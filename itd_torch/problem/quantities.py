@@ -1,31 +1,86 @@
 """Numbers and functions of points, as problems take them."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from geometry_models import Geometry, Voxels
-from geometry_models.solid import Labels
 from geometry_models.support.tensors import PointFunction, as_tensor, call_on_points
 
 #: A number, possibly a tensor that requires a gradient, or a function from points to [N].
 Quantity = Tensor | PointFunction
 
 
+def number(value: float) -> Tensor:
+    return torch.tensor(value, dtype=torch.float64, device="cpu")
+
+
 def checked_quantity(value: Any, name: str) -> Quantity:
     if callable(value):
         return value
     try:
-        number = None if isinstance(value, str) or value is None else as_tensor(value)
+        found = None if isinstance(value, str) or value is None else as_tensor(value)
     except (TypeError, ValueError):
-        number = None
-    if number is None or number.numel() != 1:
+        found = None
+    if found is None or found.numel() != 1:
         raise ValueError(f"{name} must be a number or a function of points, not {value!r:.60}.")
-    if not number.isfinite():
-        raise ValueError(f"{name} is {number.item()}; give a finite number.")
-    return number
+    if not found.isfinite():
+        raise ValueError(f"{name} is {found.item()}; give a finite number.")
+    return found
+
+
+def checked_vector(value: Any, name: str) -> list[Quantity] | PointFunction:
+    """A quantity for each component, or one function that returns them all."""
+    if callable(value):
+        return value
+    if not (isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1):
+        raise ValueError(f"{name} must have a component for each axis, not {value!r:.60}.")
+    return [checked_quantity(part, f"Each component of {name}") for part in value]
+
+
+def components_of(
+    vector: Sequence[Quantity] | PointFunction, count: int, name: str
+) -> list[Quantity]:
+    if not callable(vector):
+        if len(vector) != count:
+            raise ValueError(f"{name} has {len(vector)} components, and this solid needs {count}.")
+        return list(vector)
+
+    def component(axis: int) -> PointFunction:
+        def values(points: Tensor) -> Tensor:
+            found = as_tensor(vector(points))
+            if found.shape != (len(points), count):
+                raise ValueError(
+                    f"{name} must return [N, {count}]: for {len(points)} points it returned the "
+                    f"shape {list(found.shape)}."
+                )
+            return found[:, axis]
+
+        return values
+
+    return [component(axis) for axis in range(count)]
+
+
+class _Combined:
+    def __init__(self, operation: Callable[..., Tensor], operands: Sequence[Quantity]) -> None:
+        self.operation, self.operands = operation, operands
+
+    @property
+    def identity(self) -> Hashable:
+        return self.operation, *map(identity_of, self.operands)
+
+    def __call__(self, points: Tensor) -> Tensor:
+        name = "A function of points"
+        return self.operation(*(raw_values(x, points, name) for x in self.operands))
+
+
+def combined(operation: Callable[..., Tensor], *operands: Quantity) -> Quantity:
+    """A number if all operands are."""
+    numbers = [x.double().reshape(()) for x in operands if isinstance(x, Tensor)]
+    if len(numbers) < len(operands):
+        return _Combined(operation, operands)
+    return operation(*numbers)
 
 
 def positive_quantity(value: Any, name: str) -> Quantity:
@@ -35,22 +90,27 @@ def positive_quantity(value: Any, name: str) -> Quantity:
     return quantity
 
 
-def values_at(quantity: Quantity, points: Tensor, name: str) -> Tensor:
-    """[N] finite values at points [N, d]."""
+def raw_values(quantity: Quantity, points: Tensor, name: str) -> Tensor:
+    """[N] at points [N, d]."""
     if isinstance(quantity, Tensor):
         return quantity.to(points).reshape(1).expand(len(points))
-    if not len(points):
-        return points.new_zeros(0)
-    values = call_on_points(quantity, points, name)
+    return call_on_points(quantity, points, name) if len(points) else points.new_zeros(0)
+
+
+def values_at(quantity: Quantity, points: Tensor, name: str) -> Tensor:
+    """Likewise, and checked to be finite."""
+    values = raw_values(quantity, points, name)
+    if isinstance(quantity, Tensor):
+        return values
     refuse(~values.isfinite(), points, f"{name} is NaN or infinite", "it must be finite there")
     return values
 
 
-def has_jumps(quantity: PointFunction, inside: Tensor) -> bool:
-    """Whether conductivity is discontinuous: bisect between points [N, d] of the solid."""
+def has_jumps(quantity: PointFunction, name: str, inside: Tensor) -> bool:
+    """Whether a modulus is discontinuous: bisect between points [N, d] of the solid."""
 
     def logarithm(points: Tensor) -> Tensor:
-        return call_on_points(quantity, points, "conductivity").log().nan_to_num(0, 0, 0)
+        return call_on_points(quantity, points, name).log().nan_to_num(0, 0, 0)
 
     near, far = inside, inside.roll(1, 0)
     low, high = logarithm(near), logarithm(far)
@@ -73,7 +133,7 @@ def identity_of(value: object) -> Hashable:
     """Equal for two numbers or names that are, and for one and the same function or geometry."""
     if isinstance(value, Tensor):
         return ("number", value.item())
-    return value if isinstance(value, str) else id(value)
+    return value if isinstance(value, str) else getattr(value, "identity", id(value))
 
 
 def refuse(is_bad: Tensor, points: Tensor, cause: str, remedy: str) -> None:
@@ -83,28 +143,3 @@ def refuse(is_bad: Tensor, points: Tensor, cause: str, remedy: str) -> None:
 
 def point_text(point: Tensor) -> str:
     return f"({', '.join(f'{x:.6g}' for x in point.tolist())})"
-
-
-class ByLabel:
-    """A value for each label of a scan. It is NaN away from the solid."""
-
-    def __init__(self, scan: Geometry, values: Mapping[Any, Any]) -> None:
-        if not isinstance(scan, Voxels):
-            raise ValueError("conductivity per label needs a scan as the geometry.")
-        self.labels = Labels(scan)
-        self.values = {
-            float(label): positive_quantity(value, f"The conductivity of label {label}")
-            for label, value in values.items()
-        }
-        if missing := sorted(set(self.labels.distinct()) - set(self.values)):
-            listed = ", ".join(f"{label:g}" for label in missing[:8])
-            raise ValueError(
-                f"conductivity has no value for the solid's labels {listed}; add them."
-            )
-
-    def __call__(self, points: Tensor) -> Tensor:
-        labels = self.labels.at(points)
-        result = torch.full_like(labels, torch.nan)
-        for label, value in self.values.items():
-            result = torch.where(labels == label, values_at(value, points, "conductivity"), result)
-        return result

@@ -41,23 +41,31 @@ class Division(NamedTuple):
 
 #: As shares of a region's size: the facets in which its edge may hide, and those that it cuts.
 _SEARCHED, _CUT = 1 / 12, 1 / 48
+#: Where the region's area must not change from grid to grid, since a total is spread over it.
+_FINE_CUT = 1 / 192
 _BISECTIONS = 12
 #: Of the solid's size. A facetted wall is about so far from the shape that names it.
-_SLACK = 2e-3
+SLACK = 2e-3
 _CHILDREN = {2: [[0, 2], [2, 1]], 3: [[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]]}
 
 
 class Selection:
     """What `on` names of a solid within `bounds`, whose facets may be `deviation` off."""
 
-    def __init__(self, on: Region, bounds: Tensor, deviation: float) -> None:
+    def __init__(self, on: Region, bounds: Tensor, deviation: float, is_fine: bool = False) -> None:
         self.on, self.bounds, self.size = on, bounds, float((bounds[1] - bounds[0]).max())
-        self.slack = max(2 * deviation, _SLACK * self.size)
+        self.slack = max(2 * deviation, SLACK * self.size)
         if isinstance(on, Geometry):
             self.region = Solid(on)
             sides = on.bounds.detach().diff(dim=0)[0].sort()[0].tolist()
             # A region that is thin across the boundary is still as wide as its other sides.
-            self.scale = min(sides[-2 if on.dim == 3 else -1], 8 * sides[0], self.size)
+            wide = min(sides[-2 if on.dim == 3 else -1], self.size)
+            #: The largest facets that are left as they are: within it, outside, and on its edge.
+            self.sizes = (
+                _SEARCHED * wide,
+                _SEARCHED * min(wide, 8 * sides[0]),
+                min((_FINE_CUT if is_fine else _CUT) * wide, sides[0] / 2),
+            )
 
     @torch.no_grad()
     def divide(self, corners: Tensor) -> Division:
@@ -103,7 +111,9 @@ class Selection:
         # A little within the facet, which may end just where the region does.
         holds = self._holds(torch.cat([nodes.lerp(middle, 1e-3), middle], 1), normals[near])
         is_inside[near], is_mixed = holds[:, -1], holds.any(1) & ~holds.all(1)
-        goes_on = sizes > self.scale * torch.where(is_mixed, _CUT, _SEARCHED)
+        goes_on = (
+            sizes > sizes.new_tensor(self.sizes)[(~holds[:, -1]).long().masked_fill(is_mixed, 2)]
+        )
         is_cut = ~goes_on & holds[:, :dim].any(1) & ~holds[:, :dim].all(1)
         is_whole = torch.ones_like(is_inside).index_copy_(0, near, ~(goes_on | is_cut))
         whole = (x[is_whole] for x in (corners, parents, is_inside, corners[..., 0].isnan()))

@@ -57,7 +57,9 @@ def conjugate_gradients(
             remaining = by_system(z * residual).abs()
             errors = (remaining / energy.clamp_min(torch.finfo(x.dtype).tiny)).sqrt().clamp_max(1)
             progress.step(f"iteration {iteration}")
-            if iteration == most or not (errors.max() > target) & (lowest.min() >= 0):
+            # A start that is good on the whole may still be poor where the space has just grown.
+            aim = target * (1 if iteration or start is None else 1e-3)
+            if iteration == most or not (errors.max() > aim) & (lowest.min() >= 0):
                 break
         direction = z.addcmul_(direction, ratio(dot(z, image), curvature), value=-1)
         image = operator(direction)

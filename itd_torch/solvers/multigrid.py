@@ -4,10 +4,11 @@ import torch
 from torch import Tensor
 
 from ..errors import IndefiniteError
+from ..operators.blocks import BlockMatrix
 from ..operators.hierarchical import HierarchicalOperator
 from ..space.cut.indexing import extremes, take
 from ..space.cut.splines import COARSEST, Level
-from ..space.sparse import entries, from_rows, multiply
+from ..space.sparse import multiply
 
 _DEGREE = 3
 _ROUNDING = 1e-8
@@ -36,16 +37,16 @@ class Multigrid:
         self.matrices, self.scales = operator.matrices[first:], list[Tensor]()
         used = operator.is_used[self.skipped :].split(self.sizes)
         for level, matrix, is_used in zip(self.levels, self.matrices, used, strict=True):
-            rows, columns, values = entries(matrix)
-            diagonal = _above_rounding(values[rows == columns], level).where(is_used, 1)
+            diagonal = _above_rounding(matrix.diagonal, level).where(is_used, 1)
             if not (diagonal > 0).all():
                 raise IndefiniteError
             scale = diagonal.rsqrt() * is_used
             if not self.scales:
-                self.inverse = _Dense(matrix, scale) if is_used.sum() <= _LARGEST_DENSE else None
+                self.inverse = (
+                    _Dense(matrix.inner, scale) if is_used.sum() <= _LARGEST_DENSE else None
+                )
             # Gershgorin's bound, row by row: slivers need far more damping than the rest.
-            sizes = from_rows(matrix.crow_indices().diff(), columns, values.abs(), len(matrix))
-            self.scales.append(scale / multiply(sizes, scale).clamp_min(1e-300))
+            self.scales.append(scale / matrix.inner.absolute_times(scale).clamp_min(1e-300))
 
     def _smoothed(self, position: int, residual: Tensor) -> Tensor:
         """By Chebyshev polynomials of the fourth kind (Lottes, 2022)."""
@@ -53,7 +54,7 @@ class Multigrid:
         step = 4 / 3 * scale * residual
         total = step.clone()
         for k in range(1, _DEGREE):
-            residual = residual - multiply(matrix, step)
+            residual = residual - matrix.inner(step)
             step.mul_((2 * k - 1) / (2 * k + 3)).addcmul_(
                 scale, residual, value=(8 * k + 4) / (2 * k + 3)
             )
@@ -72,7 +73,7 @@ class Multigrid:
         finer = residual.new_zeros(())
         for position in reversed(range(1, len(self.levels))):
             changes.append(self._smoothed(position, left[position] - finer))
-            image = multiply(self.matrices[position], changes[-1]) + finer
+            image = self.matrices[position](changes[-1]) + finer
             left[position] = left[position] - image
             finer = multiply(self.restrictions[position - 1], image)
         total = (
@@ -83,7 +84,7 @@ class Multigrid:
         changes = [total, *reversed(changes)]
         for position in range(1, len(self.levels)):
             total = multiply(self.prolongations[position - 1], total)
-            remainder = left[position] - multiply(self.matrices[position], total)
+            remainder = left[position] - self.matrices[position](total)
             changes[position] += self._smoothed(position, remainder)
             total += changes[position]
         return torch.cat([torch.zeros_like(residual[: self.skipped]), *changes])
@@ -103,14 +104,14 @@ def _above_rounding(diagonal: Tensor, level: Level) -> Tensor:
 class _Dense:
     """The inverse of a small matrix, on the splines in use."""
 
-    def __init__(self, matrix: Tensor, scale: Tensor) -> None:
+    def __init__(self, matrix: BlockMatrix, scale: Tensor) -> None:
         self.used = scale[:, 0].nonzero()[:, 0]
         self.scale, size = scale[self.used], len(self.used)
-        rows, columns, values = entries(matrix)
+        rows, columns, values = matrix.entries()
         places = torch.full_like(scale[:, 0], size, dtype=torch.long)
         places[self.used] = torch.arange(size, device=places.device)
         dense = values.new_zeros(size + 1, size + 1).index_put_(
-            (places[rows], places[columns]), values
+            (places[rows], places[columns]), values, accumulate=True
         )
         dense = dense[:size, :size] * self.scale * self.scale.T
         dense.diagonal().fill_(1 + 1e-11)

@@ -21,6 +21,7 @@ from geometry_models.support.tensors import check_count, check_positive, finite
 
 from ..output.formats import EXPORTS
 from ..problem.heat import Poisson
+from . import elastic
 from .settings import (
     LOAD_KEYS,
     SOLVE_KEYS,
@@ -33,11 +34,18 @@ from .settings import (
 
 VERSION = 1
 _MOST_CASES = 1_000_000
+#: The keys that each type of problem takes.
+_TYPES = {
+    "poisson": ("source", "conductivity", "boundary"),
+    "conductivity": ("conductivity", "axis"),
+    "elasticity": elastic.KEYS,
+    "vibration": ("material", "boundary", "plane", "count"),
+}
 _SECTIONS = {
     "geometry": ("path", "name", "shapes", "codes", *LOAD_KEYS),
-    "problem": ("type", "source", "conductivity", "boundary", "axis"),
+    "problem": ("type", *dict.fromkeys(itertools.chain(*_TYPES.values()))),
     "solve": SOLVE_KEYS,
-    "output": ("folder", "files", "fluxes"),
+    "output": ("folder", "files", "fluxes", "reactions", "field"),
 }
 
 
@@ -93,9 +101,11 @@ def _study(document: dict[str, Any], path: Path) -> Study:
     for key in ("files", "fluxes"):
         if not isinstance(output.setdefault(key, []), list):
             raise ValueError(f"output.{key} must be a list.")
+    if not isinstance(output.get("reactions", []), list):
+        raise ValueError("output.reactions must be a list.")
     for kind in output["files"]:
         one_of(kind, [suffix[1:] for suffix in (*EXPORTS, ".itd")], "The file type")
-    for on in output["fluxes"]:
+    for on in reported_places(output):
         region(on, base)
     entries = document.get("geometry")
     if not entries:
@@ -122,6 +132,10 @@ def _study(document: dict[str, Any], path: Path) -> Study:
             cases.append(Case(name + suffix, "", file, shape, settings, swept, base, folder))
     _name_files(cases)
     return Study(folder, cases)
+
+
+def reported_places(output: dict[str, Any]) -> list[Any]:
+    return [*output["fluxes"], *output.get("reactions", [])]
 
 
 def as_text(value: Any) -> str:
@@ -151,17 +165,24 @@ def _settings(sections: dict[str, Any], swept: dict[str, Any], base: Path) -> di
     settings = copy.deepcopy(sections)
     sweepable = {"geometry": LOAD_KEYS, "problem": _SECTIONS["problem"], "solve": SOLVE_KEYS}
     for key, value in swept.items():
-        if match := re.fullmatch(r"problem\.boundary\.(\d+)\.(\w+)", key):
-            conditions = settings["problem"].get("boundary")
+        if match := re.fullmatch(r"problem\.(boundary|material)\.(\d+)\.(\w+)", key):
+            tables = settings["problem"].get(match[1])
             if (
-                not isinstance(conditions, list)
-                or not all(isinstance(c, dict) for c in conditions)
-                or int(match[1]) >= len(conditions)
+                not isinstance(tables, list)
+                or not all(isinstance(table, dict) for table in tables)
+                or int(match[2]) >= len(tables)
             ):
+                kind = "condition" if match[1] == "boundary" else "material"
                 raise ValueError(
-                    f"The sweep over {key} names a condition that problem.boundary lacks."
+                    f"The sweep over {key} names a {kind} that problem.{match[1]} lacks."
                 )
-            conditions[int(match[1])][match[2]] = value
+            tables[int(match[2])][match[3]] = value
+        elif match := re.fullmatch(r"problem\.material\.(\w+)", key):
+            if not isinstance(material := settings["problem"].setdefault("material", {}), dict):
+                raise ValueError(
+                    f"There are several materials: sweep over problem.material.N.{match[1]}."
+                )
+            material[match[1]] = value
         else:
             one_of(
                 key,
@@ -174,19 +195,22 @@ def _settings(sections: dict[str, Any], swept: dict[str, Any], base: Path) -> di
     return settings
 
 
-def _check(settings: dict[str, Any], base: Path) -> None:
-    """Everything that can be known without opening a geometry."""
-    problem = settings["problem"]
-    solve_arguments(settings["solve"])
-    is_sample = (
-        one_of(problem.get("type", "poisson"), ("poisson", "conductivity"), "The problem's type")
-        != "poisson"
+def _check_elastic(problem: dict[str, Any], output: dict[str, Any], base: Path) -> None:
+    if output["fluxes"]:
+        raise ValueError("output.fluxes goes with heat; for elasticity, list output.reactions.")
+    one_of(
+        output.get("field", "stress"),
+        ("displacement", "stress", "strain", "von_mises"),
+        "The field",
     )
-    for key in ("source", "boundary") if is_sample else ("axis",):
-        if key in problem:
-            raise ValueError(
-                f"problem.{key} does not apply to the type {problem.get('type', 'poisson')}."
-            )
+    check_count(problem.get("count", 1), "problem.count")
+    elastic.elastic_arguments(problem, base)
+
+
+def _check_heat(problem: dict[str, Any], output: dict[str, Any], base: Path) -> None:
+    for key in ("reactions", "field"):
+        if key in output:
+            raise ValueError(f"output.{key} goes with elasticity.")
     check_count(problem.get("axis", 0), "problem.axis", 0, 2)
     arguments = problem_arguments(problem, base)
     k = arguments.pop("conductivity")
@@ -194,6 +218,19 @@ def _check(settings: dict[str, Any], base: Path) -> None:
     dim = next((c.on.dim for c in conditions if isinstance(c.on, gm.Geometry)), 3)
     for value in k.values() if isinstance(k, dict) else k if isinstance(k, list) else [k]:
         Poisson(gm.Sphere([0] * dim, 1), conductivity=value, **arguments)
+
+
+def _check(settings: dict[str, Any], base: Path) -> None:
+    """Everything that can be known without opening a geometry."""
+    problem = settings["problem"]
+    solve_arguments(settings["solve"])
+    kind = one_of(problem.get("type", "poisson"), _TYPES, "The problem's type")
+    for key in problem:
+        if key not in ("type", *_TYPES[kind]):
+            raise ValueError(f"problem.{key} does not apply to the type {kind}.")
+    (_check_elastic if "material" in _TYPES[kind] else _check_heat)(
+        problem, settings["output"], base
+    )
     for key, value in settings["geometry"].items():
         if key == "side":
             one_of(value, ("bright", "dark"), "The side")

@@ -3,20 +3,21 @@
 import csv
 import hashlib
 import json
-import re
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any
 
+from geometry_models.readers.load import detached_files
 from geometry_models.support.files import atomic_path, printable, write_text
 
-from .cases import Case, Study, as_text
+from .cases import Case, Study, as_text, reported_places
+from .elastic import temperature_file
 from .settings import region_file
 
 VERSION = 1
 TABLE = "results.csv"
-_DATA_FILE = re.compile(rb"^(?:ElementDataFile\s*=|data ?file:)\s*(.+?)\s*$", re.MULTILINE)
+_LAST_COLUMNS = ("error_estimate", "solver", "cells", "time", "message", "files", "version")
 
 
 def _parts(path: Path) -> Iterator[Path]:
@@ -25,10 +26,7 @@ def _parts(path: Path) -> Iterator[Path]:
         yield from sorted(p for p in path.rglob("*") if p.is_file() and p.name[0] != ".")
         return
     yield path
-    if path.suffix.lower() in (".mhd", ".nhdr"):
-        for name in _DATA_FILE.findall(path.read_bytes()):
-            if (data := path.parent / name.decode(errors="replace")).is_file():
-                yield data
+    yield from detached_files(path)
 
 
 def add_fingerprints(study: Study) -> None:
@@ -46,9 +44,12 @@ def add_fingerprints(study: Study) -> None:
         return total.hexdigest()
 
     for case in study.cases:
-        boundary = case.settings["problem"].get("boundary")
-        places = [c.get("on") for c in boundary] if isinstance(boundary, list) else []
-        files = [region_file(on, case.base) for on in (*places, *case.settings["output"]["fluxes"])]
+        problem = case.settings["problem"]
+        lists = [x for key in ("boundary", "material") if isinstance(x := problem.get(key), list)]
+        places = [table.get("on") for tables in lists for table in tables]
+        places += reported_places(case.settings["output"])
+        files = [region_file(on, case.base) for on in places]
+        files.append(temperature_file(problem.get("temperature"), case.base))
         content = [
             case.name,
             case.shape,
@@ -107,20 +108,16 @@ def _cell(value: Any) -> Any:
 def write_table(study: Study) -> dict[str, int]:
     """Returns how many cases have each status."""
     first = study.cases[0]
-    quantities = ["integral", "max", *(f"flux {on}" for on in first.settings["output"]["fluxes"])]
-    if any(case.settings["problem"].get("type") == "conductivity" for case in study.cases):
-        quantities = ["conductivity", "tortuosity", "volume_fraction", *quantities]
-    columns = [
-        "case",
-        "status",
-        *first.swept,
-        *quantities,
-        "error_estimate",
-        "solver",
-        "cells",
-        "time",
-    ]
-    columns += ["message", "files", "version"]
+    kinds = {case.settings["problem"].get("type", "poisson") for case in study.cases}
+    records = [read_record(x) or {"row": {"status": "pending"}, "files": []} for x in study.cases]
+    columns = ["case", "status", *first.swept]
+    if "conductivity" in kinds:
+        columns += ["conductivity", "tortuosity", "volume_fraction"]
+    if kinds & {"poisson", "conductivity"}:
+        columns += ["integral", "max", *(f"flux {on}" for on in first.settings["output"]["fluxes"])]
+    # Those of elasticity depend on the geometry's dimension.
+    columns += [key for record in records for key in record["row"] if key not in _LAST_COLUMNS]
+    columns = [*dict.fromkeys(columns), *_LAST_COLUMNS]
     counts: dict[str, int] = {}
     with (
         atomic_path(study.folder / TABLE) as scratch,
@@ -128,8 +125,7 @@ def write_table(study: Study) -> dict[str, int]:
     ):
         writer = csv.writer(stream)
         writer.writerow(map(_cell, columns))
-        for case in study.cases:
-            record = read_record(case) or {"row": {"status": "pending"}, "files": []}
+        for case, record in zip(study.cases, records, strict=True):
             row = {"case": case.name, **case.swept, **record["row"]}
             row.update(files=" ".join(record["files"]), version=VERSION)
             writer.writerow(_cell(row.get(column)) for column in columns)

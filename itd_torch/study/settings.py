@@ -1,6 +1,7 @@
 """From plain data, as study files and the command line give it, to the objects of the library."""
 
 import difflib
+import inspect
 import re
 from collections.abc import Collection, Mapping
 from functools import lru_cache
@@ -12,7 +13,7 @@ import torch
 import geometry_models as gm
 
 from ..driver.options import Options
-from ..problem.conditions import Condition, Dirichlet, Neumann, Robin
+from ..problem.conditions import Dirichlet, Neumann, Robin
 from ..problem.regions import FACES, Region
 from ..settings import PGD, BSpline, CHiDeNN, ExponentialBFF, FullOrder
 from .formula import parse
@@ -33,7 +34,9 @@ SOLVE_KEYS = (
     "dtype",
     "memory_gb",
 )
-CONDITIONS: dict[str, tuple[type[Condition], tuple[str, ...]]] = {
+#: By the name of a condition, its class and the arguments before `on`.
+Kinds = dict[str, tuple[type, tuple[str, ...]]]
+CONDITIONS: Kinds = {
     "dirichlet": (Dirichlet, ("value",)),
     "neumann": (Neumann, ("flux",)),
     "robin": (Robin, ("coefficient", "ambient")),
@@ -65,6 +68,11 @@ def field(value: Any) -> Any:
     return _parse(value) if isinstance(value, str) else value
 
 
+def fields(value: Any) -> Any:
+    """One, or a list of them."""
+    return [field(part) for part in value] if isinstance(value, list) else field(value)
+
+
 def split_commas(text: str) -> list[str]:
     """At the commas outside parentheses."""
     parts, depth = [""], 0
@@ -92,23 +100,31 @@ def region(on: Any, folder: Path) -> Region:
         return gm.load(path)
     if not (isinstance(on, str) and (match := _SHAPE.fullmatch(on.strip()))):
         return one_of(on, [*FACES, "box(...)", "sphere(...)"], "The place")
-    numbers = [_parse(part) for part in split_commas(match[2])]
+    return _shape(match[1], match[2])
+
+
+@lru_cache(256)
+def _shape(kind: str, text: str) -> gm.Geometry:
+    numbers = [_parse(part) for part in split_commas(text)]
     if any(map(callable, numbers)):
-        raise ValueError(f"{on!r} must hold numbers only.")
-    if match[1] == "sphere":
+        raise ValueError(f"{f'{kind}({text})'!r} must hold numbers only.")
+    if kind == "sphere":
         return gm.Sphere(numbers[:-1], numbers[-1])
     return gm.Box(numbers[: len(numbers) // 2], numbers[len(numbers) // 2 :])
 
 
-def condition(table: Any, folder: Path) -> Condition:
+def condition(table: Any, folder: Path, kinds: Kinds = CONDITIONS) -> Any:
     kind = one_of(
-        table.get("type") if isinstance(table, dict) else table, CONDITIONS, "The condition's type"
+        table.get("type") if isinstance(table, dict) else table, kinds, "The condition's type"
     )
-    make, names = CONDITIONS[kind]
+    make, names = kinds[kind]
     checked_table(table, ("type", "on", *names), f"a {kind} condition")
-    if missing := [name for name in names if name not in table]:
+    parameters = inspect.signature(make).parameters
+    needed = [name for name in names if parameters[name].default is inspect.Parameter.empty]
+    if missing := [name for name in needed if name not in table]:
         raise ValueError(f"A {kind} condition needs {' and '.join(missing)}.")
-    return make(*(field(table[name]) for name in names), region(table.get("on"), folder))  # type: ignore[call-arg]
+    given = {name: fields(table[name]) for name in names if name in table}
+    return make(**given, on=region(table.get("on"), folder))
 
 
 def conductivity(value: Any) -> Any:
@@ -120,7 +136,7 @@ def conductivity(value: Any) -> Any:
                 f"conductivity per label needs numbers as labels, not {list(value)}."
             ) from None
         return dict(zip(labels, map(field, value.values()), strict=True))
-    return [field(part) for part in value] if isinstance(value, list) else field(value)
+    return fields(value)
 
 
 def problem_arguments(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:

@@ -1,8 +1,10 @@
 """Solving one batch of cases, in this process or on a worker."""
 
+import itertools
 import json
 import time
 import warnings
+from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
@@ -13,9 +15,14 @@ import geometry_models as gm
 from ..conductivity import effective_conductivity
 from ..driver.api import solve
 from ..errors import ConvergenceError
+from ..problem.elasticity import Elasticity
 from ..problem.heat import Poisson
-from ..solution import Solution
-from .cases import Case
+from ..problem.weak_form import Problem
+from ..report import Report
+from ..solutions.base import Solution, through
+from ..vibration import vibration_modes
+from .cases import Case, reported_places
+from .elastic import elastic_arguments
 from .records import is_finished, record_path, write_record
 from .settings import conductivity, problem_arguments, region, solve_arguments
 
@@ -63,12 +70,16 @@ def _solve(cases: list[Case], device: str | None) -> None:
     def geometry(shape: str) -> gm.Geometry:
         return source.shape(json.loads(shape)) if isinstance(source, gm.DeepSDF) else source
 
-    problems: list[tuple[Case, Poisson]] = []
+    problems: list[tuple[Case, Problem]] = []
     for case in cases:
         try:
             solid, table = geometry(json.dumps(case.shape)), case.settings["problem"]
             if table.get("type") == "conductivity":
                 _sample(case, solid, options)
+            elif table.get("type") == "vibration":
+                _vibrate(case, Elasticity(solid, **elastic_arguments(table, case.base)), options)
+            elif table.get("type") == "elasticity":
+                problems.append((case, Elasticity(solid, **elastic_arguments(table, case.base))))
             else:
                 problems.append((case, Poisson(solid, **problem_arguments(table, case.base))))
         except Exception as error:
@@ -103,22 +114,43 @@ def _sample(case: Case, geometry: gm.Geometry, options: dict[str, Any]) -> None:
         _record(case, result.solution, row)
 
 
+def _vibrate(case: Case, problem: Elasticity, options: dict[str, Any]) -> None:
+    start = time.perf_counter()
+    modes = vibration_modes(problem, case.settings["problem"].get("count", 6), **options)
+    row = {f"frequency_{k}": x for k, x in enumerate(modes.frequencies.tolist(), 1)}
+    row["time"] = round(time.perf_counter() - start, 3)
+    _finish(case, modes.report, row, {f"-mode{k}": x for k, x in enumerate(modes.shapes, 1)})
+
+
+def _finish(
+    case: Case, report: Report, row: dict[str, Any], solutions: Mapping[str, Solution]
+) -> None:
+    """`solutions` are by the tag of their files."""
+    output, files = case.settings["output"], []
+    if (peak := report.peak_stress) is not None:
+        row.update(max_stress=peak["value"], max_stress_status=peak["status"])
+        row.update(zip((f"max_stress_{axis}" for axis in "xyz"), peak["location"], strict=False))
+        row.update(stress_estimate=report.stress_estimate)
+    row.update(status="ok", error_estimate=report.error_estimate, solver=report.solver)
+    row.update(cells="x".join(map(str, report.cells)), message=" ".join(report.warnings))
+    for (tag, solution), kind in itertools.product(solutions.items(), output["files"]):
+        files.append(f"{case.stem}{tag}.{kind}")
+        solution.export(case.folder / files[-1], output.get("field"))
+    write_record(case, row, files, True)
+
+
 def _record(case: Case, outcome: Solution | Exception, row: dict[str, Any]) -> None:
     if isinstance(outcome, Exception):
         record_failure(case, outcome)
         return
     try:
-        report, output = outcome.report, case.settings["output"]
-        row.update(integral=float(outcome.integral()), max=float(outcome.max()))
-        row.update(
-            {f"flux {on}": float(outcome.flux(region(on, case.base))) for on in output["fluxes"]}
+        places = {on: region(on, case.base) for on in reported_places(case.settings["output"])}
+        _finish(
+            case,
+            outcome.report,
+            {**row, **outcome._numbers(), **through(outcome, places)},
+            {"": outcome},
         )
-        row.update(status="ok", error_estimate=report.error_estimate, solver=report.solver)
-        row.update(cells="x".join(map(str, report.cells)), message=" ".join(report.warnings))
-        files = [f"{case.stem}.{kind}" for kind in output["files"]]
-        for name in files:
-            outcome.export(case.folder / name)
-        write_record(case, row, files, True)
     except Exception as error:
         record_failure(case, error)
 

@@ -15,9 +15,14 @@ from ..problem.regions import FACES, Region, Selection
 
 
 class Totals(NamedTuple):
+    """For a field of several components, the first two are [m], and `largest` is its length."""
+
     integral: Tensor
     source: Tensor
     largest: Tensor
+    #: Where the stress is kept: the integral of flux : gradient, and that less the eigenstrains.
+    work: Tensor | None = None
+    energy: Tensor | None = None
 
 
 @dataclass
@@ -63,7 +68,7 @@ class FacetOutflow:
     corners: Tensor  # [S, d, d], in the world
     bounds: Tensor  # of the geometry, whose faces have names
     deviation: Tensor  # of the facets
-    amounts: Tensor  # [S]
+    amounts: Tensor  # [S], or [S, m]
 
     @torch.no_grad()
     def shares(self, on: Region, box: Tensor) -> Tensor:
@@ -112,7 +117,7 @@ class Sums:
                 "approximation or Gauss quadrature. For a part of the boundary, solve with "
                 "FullOrder()."
             )
-        return (self.outflow.amounts * self.outflow.shares(on, box.detach())).sum()
+        return self.outflow.shares(on, box.detach()).to(self.outflow.amounts) @ self.outflow.amounts
 
     @property
     def passing(self) -> float:
@@ -124,7 +129,9 @@ class Sums:
 
     def balance(self) -> dict[str, float]:
         assert self.outflow is not None
-        amounts, source = self.outflow.amounts.detach(), float(self.totals.source.detach())
-        inflow, outflow = float((-amounts).clamp_min(0).sum()), float(amounts.clamp_min(0).sum())
-        imbalance = abs(inflow + source - outflow) / max(inflow, outflow, abs(source), 1e-300)
-        return {"inflow": inflow, "outflow": outflow, "source": source, "imbalance": imbalance}
+        amounts, source = self.outflow.amounts.detach(), self.totals.source.detach()
+        inflow, outflow = (float(x.clamp_min(0).sum(0).norm()) for x in (-amounts, amounts))
+        total = float(source.norm() if source.ndim else source)
+        scale = max(inflow, outflow, abs(total), 1e-300)
+        imbalance = float((source - amounts.sum(0)).norm()) / scale
+        return {"inflow": inflow, "outflow": outflow, "source": total, "imbalance": imbalance}

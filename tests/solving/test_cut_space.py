@@ -5,8 +5,6 @@ import math
 import numpy as np
 import pytest
 import torch
-from cases import TURN
-from helpers import block
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage, sparse
@@ -15,13 +13,7 @@ import geometry_models as gm
 import itd_torch as itd
 from geometry_models.solid import Solid
 from geometry_models.surfaces.surface import Facetting
-from itd_torch.driver.choice import Chooser
-from itd_torch.driver.loop import converge
-from itd_torch.driver.options import Options
 from itd_torch.operators.hierarchical import HierarchicalOperator
-from itd_torch.problem.heat import weak_form
-from itd_torch.problem.weak_form import Datum, Modulus, Wall, WeakForm, held
-from itd_torch.progress import Progress
 from itd_torch.space.cut.element import element_of
 from itd_torch.space.cut.indexing import components, where
 from itd_torch.space.cut.splines import Splines
@@ -49,7 +41,7 @@ def tree_of(geometry, cells, splits=0, seed=0):
 def form_of(geometry, tree, order=2, tol=1e-8):
     problem = itd.Poisson(geometry, source=1, boundary=[itd.Robin(1, 0)])
     element = element_of(itd.BSpline(order), geometry.dim, CPU)
-    return CutForm([weak_form(problem)], Solid(geometry), tree, element, tol)
+    return CutForm([problem._weak_form()], Solid(geometry), tree, element, tol)
 
 
 @given(seeds, st.integers(1, 60))
@@ -111,7 +103,7 @@ def test_the_hierarchical_operator_is_that_of_its_leaves(seed, order):
     tree = tree_of(geometry, (5, 6), splits=3, seed=seed)
     form = form_of(geometry, tree, order)
     splines = Splines(tree, form.element, 1, torch.ones_like(tree.layers[0].is_leaf))
-    operator = HierarchicalOperator(form, splines)
+    operator = HierarchicalOperator({d: x.terms for d, x in form.layers.items()}, splines)
     x = (
         torch.from_numpy(np.random.default_rng(seed).normal(size=(sum(splines.sizes), 1)))
         * operator.is_used
@@ -119,33 +111,3 @@ def test_the_hierarchical_operator_is_that_of_its_leaves(seed, order):
     by_leaf = splines.tested(form.residuals(splines.on_fragments(x)))
     assert torch.allclose(splines.tested(form.loads()) - operator(x), by_leaf, atol=1e-9)
     assert (x * operator(x)).sum() > 0
-
-
-@pytest.mark.parametrize("cells", [5, None])
-def test_a_field_of_several_components(cells):
-    """Lame's equations, with u held on one end of a turned bar, and a pull on the other."""
-
-    def number(value):
-        return Datum(torch.tensor(float(value), dtype=torch.float64), "")
-
-    def turned(lower, upper):
-        mesh = block(lower, upper)
-        return gm.Mesh(mesh.vertices @ TURN.T, mesh.faces)
-
-    eye = torch.eye(3, dtype=torch.float64)
-    shear = torch.einsum("ce,ab->caeb", eye, eye) + torch.einsum("cb,ae->caeb", eye, eye)
-    moduli = [
-        Modulus(number(1.5), torch.einsum("ca,eb->caeb", eye, eye)),
-        Modulus(number(1), shear),
-    ]
-    strain = torch.from_numpy(TURN @ np.diag([1, -0.3, -0.3]) @ TURN.T / 2.6)
-    value = tuple(Datum(lambda p, row=row: p @ row, "") for row in strain)
-    walls = [
-        Wall(turned([-1, -1, -1], [0, 2, 2]), "", held(""), value),
-        Wall(turned([2, -1, -1], [3, 2, 2]), "", supply=tuple(map(number, TURN[:, 0]))),
-    ]
-    form, bar = WeakForm(moduli, (number(0),) * 3, walls), turned([0, 0, 0], [2, 1, 1])
-    with torch.no_grad():
-        (u,) = converge([Chooser(Options(1e-4, cells), False)(form, bar)], Progress(False))
-    points = torch.from_numpy(np.random.default_rng(0).random((50, 3)) * [2, 1, 1] @ TURN.T)
-    assert torch.allclose(u(points), points @ strain, atol=1e-4)

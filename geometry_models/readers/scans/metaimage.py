@@ -1,6 +1,7 @@
 """MetaImage: .mha with its data, and .mhd beside them."""
 
 import math
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -17,9 +18,34 @@ _TYPES |= {f"u{name}": f"u{code[1]}" for name, code in _TYPES.items()}
 _TYPES |= {"float": "f4", "double": "f8"}
 
 
+def _fields(lines: Iterator[str]) -> dict[str, str]:
+    """By their names in lower case."""
+    fields = {}
+    for line in lines:
+        name, _, value = line.partition("=")
+        fields[name.strip().lower()] = value.strip()
+        if "elementdatafile" in fields:
+            break
+    for name in ("ElementDataFile", "DimSize", "ElementType"):
+        if name.lower() not in fields:
+            raise GeometryError(f"It is no MetaImage, or is truncated: {name} is missing.")
+    return fields
+
+
+def _files(path: Path, fields: dict[str, str], lines: Iterator[str], slices: int) -> list[Path]:
+    name = fields["elementdatafile"]
+    return [] if name.lower() == "local" else data_files(path, name, lines, slices)
+
+
+def detached_files(path: Path) -> list[Path]:
+    with open_header(path) as stream:
+        lines = header_lines(stream)
+        fields = _fields(lines)
+        return _files(path, fields, lines, int(numbers(fields["dimsize"], [])[-1]))
+
+
 def read_metaimage(path: Path, request: Request) -> Scan:
     notes: list[str] = []
-    fields: dict[str, str] = {}
 
     def listed(names: str, default: NDArray) -> NDArray:
         """The first of the fields that is there."""
@@ -34,14 +60,7 @@ def read_metaimage(path: Path, request: Request) -> Scan:
 
     with open_header(path) as stream:
         lines = header_lines(stream)
-        for line in lines:
-            name, _, value = line.partition("=")
-            fields[name.strip().lower()] = value.strip()
-            if "elementdatafile" in fields:
-                break
-        for name in ("ElementDataFile", "DimSize", "ElementType"):
-            if name.lower() not in fields:
-                raise GeometryError(f"It is no MetaImage, or is truncated: {name} is missing.")
+        fields = _fields(lines)
         shape = whole(listed("DimSize", np.ones(2)), "DimSize").tolist()
         dim, channels = len(shape), int(fields.get("elementnumberofchannels", 1))
         request.check_size([*shape, channels] if channels != 1 else shape)
@@ -58,8 +77,7 @@ def read_metaimage(path: Path, request: Request) -> Scan:
             encoding if is_set("binarydata", "t") else "text",
             int(fields.get("headersize", 0)),
         )
-        name = fields["elementdatafile"]
-        files = [] if name.lower() == "local" else data_files(path, name, lines, shape[-1])
+        files = _files(path, fields, lines, shape[-1])
         array = np.moveaxis(payload.read(stream, files, notes), 0, -1)
     steps = listed("ElementSpacing ElementSize", np.full(dim, math.nan))[:dim]
     rows = listed("TransformMatrix Rotation Orientation", np.eye(dim).ravel())[: dim * dim]

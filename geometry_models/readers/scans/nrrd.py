@@ -43,11 +43,20 @@ def read_nrrd(path: Path, request: Request) -> Scan:
         request.check_size(shape)
         if fields.get("dimension", str(len(shape))) != str(len(shape)):
             raise GeometryError("The header is damaged: its dimension does not fit its sizes.")
-        files = (
-            data_files(path, fields["datafile"], lines, shape[-1]) if "datafile" in fields else []
-        )
+        files = _files(path, fields, lines, shape[-1])
         array = _payload(fields, shape).read(stream, files, notes)
     return _placed(array, {name: value.lower() for name, value in fields.items()}, notes)
+
+
+def detached_files(path: Path) -> list[Path]:
+    with open_header(path) as stream:
+        lines = header_lines(stream)
+        fields = _fields(lines, is_detached=True)
+        return _files(path, fields, lines, int(numbers(fields["sizes"], [])[-1]))
+
+
+def _files(path: Path, fields: dict[str, str], lines: Iterator[str], slices: int) -> list[Path]:
+    return data_files(path, fields["datafile"], lines, slices) if "datafile" in fields else []
 
 
 def _fields(lines: Iterator[str], is_detached: bool) -> dict[str, str]:

@@ -30,6 +30,10 @@ _LOCAL_PART, _FAR_PART = 0.3, 0.16
 _SECOND_ORDER = 0.27
 #: A flux's change is one number, which may be small by chance where u's is a norm.
 _FLUX_SAFETY = 1.5
+#: The error of the stress, over the root of the residual's energy.
+_STRESS_SAFETY = 1.7
+#: The relative error of a displacement, over the residual's share of the energy, is at least this.
+_ENERGY_SHARE = 2.5
 #: The least share of the leaves that is marked, by dimension.
 _FEWEST_LEAVES = {2: 0.06, 3: 0.005}
 #: Refinement aims at this share of `tol`, and removes about this share of what it marks.
@@ -65,7 +69,12 @@ def snapshot(sums: Summation, options: Options, size: int = 1) -> Snapshot:
     form, found = sums.form, {}
     for depth, terms in form.layers.items():
         own = indicators(
-            form.tree.layers[depth], terms, form.element, sums.coefficients[depth], size
+            form.tree.layers[depth],
+            terms,
+            form.element,
+            sums.coefficients[depth],
+            sums.eigenvalues,
+            size,
         )
         is_solved = take(sums.is_solved[depth], terms.interior.fragments)[:, None]
         found[depth] = Indicators(*(x * is_solved for x in own))
@@ -109,26 +118,41 @@ def _squares(form: CutForm, now: Snapshot, before: Snapshot, is_solved: list[Ten
                 take(form.layers[depth].interior.weights, rows),
             )
             own = take(now.polynomials[depth], leaves)
-            change, u = along_axes(
-                torch.stack([own - take(old, leaves), own]), [element.node_powers] * element.dim
+            change, u = (
+                along_axes(x, [element.node_powers] * element.dim)
+                for x in (own - take(old, leaves), own)
             )
-            fields = torch.stack([change, u, u + form.offsets[..., None]])
-            total += (fields.square().sum(3) @ weights[..., None]).sum((1, 3))
+            weighted, offsets = u * weights[:, None, None], form.offsets
+            total[0] += (change.square_() * weights[:, None, None]).sum(0).sum((1, 2))
+            squares = (weighted * u).sum(0).sum((1, 2))
+            shift = offsets * (2 * weighted.sum(0).sum(2) + offsets * weights.sum())
+            total[1:] += torch.stack([squares, squares + shift.sum(1)])
     return total.clamp_min(0)
 
 
-def _left_of_change(fall: Tensor) -> Tensor:
+def left_of_change(fall: Tensor) -> Tensor:
     """The error, as a multiple of the last change, when the residual's energy fell by this factor.
 
     A geometric series gives fall / (1 - fall). At edges u converges more slowly than that.
     """
+    fall = fall.clamp_max(_LEAST_FALL)
     return (1.4 * fall.sqrt()).minimum(3.2 * fall).maximum(1.2 * fall / (1 - fall))
 
 
 def _is_regular(form: CutForm) -> bool:
     """Whether nothing can make u singular: one condition on a smooth wall, and uniform data."""
     is_uniform = all(isinstance(datum.quantity, Tensor) for f in form.forms for datum in f.data)
-    return is_uniform and form.forms[0].walls[0].on is None and not form.tree.surface.has_creases
+    is_whole = all(wall.on is None for wall, *_ in form.walls)
+    return is_uniform and is_whole and not form.tree.surface.has_creases
+
+
+def _least_pollution(form: CutForm, now: Snapshot, norm: Tensor) -> Tensor:
+    """A support that is narrower than a cell stiffens on a finer grid while the solid about it
+    softens, so the change may be nothing. The missing share of the energy still tells."""
+    stored = torch.cat([x.stored for x in now.indicators.values()]).sum(0)
+    stiffness = max(float(x.interior.stiffness.max()) for x in form.layers.values())
+    rounding = 1e-8 * stiffness * (norm / form.bounds.diff(dim=0).max()) ** 2
+    return _ENERGY_SHARE * now.energy / (stored + rounding).clamp_min(1e-300)
 
 
 @dataclass
@@ -136,6 +160,8 @@ class Assessment:
     estimate: Estimate
     #: By depth, [n]: each leaf's share of the error.
     shares: dict[int, Tensor]
+    #: Likewise, the energy that is missing.
+    energies: dict[int, Tensor]
 
 
 def assess(
@@ -147,7 +173,7 @@ def assess(
     # The rise over the walls' level is the stricter measure, unless it is nothing but rounding.
     size = rise.minimum(whole).maximum(1e-9 * whole).clamp_min(1e-300)
     fall = (energy / (before or now).energy.clamp_min(1e-300)).clamp_max(_LEAST_FALL)
-    factor = _left_of_change(fall)
+    factor = left_of_change(fall)
     earlier = (before or now).local
     # Part of the change is what the leaves got wrong within themselves, which is counted apart.
     far = factor * (change**2 - _LOCAL_PART * earlier).maximum(_FAR_PART * change**2).sqrt() / size
@@ -166,6 +192,8 @@ def assess(
             # Second order is then the least, and a residual that falls less sees the facets.
             limit = (change / (3 * size * far.hypot(near)).clamp_min(1e-300)).clamp_max(1)
             far, near = limit * far, limit * near
+    if form.forms[0].stress is not None:
+        far = far.maximum(_least_pollution(form, now, whole))
     flux_changes = (size.new_tensor(now.fluxes) - size.new_tensor((before or now).fluxes)).abs()
     if before is not None and before.flux_changes is not None:
         flux_changes = flux_changes.maximum(_MEMORY * fall[:, None] * before.flux_changes)
@@ -182,8 +210,15 @@ def assess(
             depth: (1 - weight) * x.energy[:, k] / energy[k] + weight * x.field[:, k] / local[k]
             for depth, x in now.indicators.items()
         }
-        found.append(Assessment(estimate if before else Estimate(1.0), shares))
+        energies = {depth: x.energy[:, k] for depth, x in now.indicators.items()}
+        found.append(Assessment(estimate if before else Estimate(1.0), shares, energies))
     return found
+
+
+def stress_error(assessment: Assessment, energy: float) -> float:
+    """Relative, in the energy norm, for a solution with this `energy`."""
+    missing = _STRESS_SAFETY**2 * float(torch.cat(list(assessment.energies.values())).sum())
+    return (missing / max(energy + missing, 1e-300)) ** 0.5
 
 
 def share_to_mark(estimate: float, tol: float) -> float:

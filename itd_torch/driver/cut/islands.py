@@ -1,11 +1,10 @@
-"""Pieces of the solid in which no wall fixes the level of u. They are left out."""
+"""Pieces of the solid in which no wall restrains u. They are left out."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ...problem.quantities import point_text
 from ...space.cut.indexing import take, totals
 from ...terms.cut.form import CutForm
 
@@ -22,28 +21,38 @@ class Islands:
     share: float  # of the volume
     #: Whether any piece leads from one wall to another.
     is_bridged: bool
+    #: How many fields without energy are left, in an eigenproblem.
+    freedoms: int
 
 
 def find_islands(form: CutForm, are_allowed: bool) -> Islands:
     """On a tree that has not been split."""
     tree, drains = form.tree, form.layers[0].drains.values()
     layer, (bodies, count) = tree.layers[0], tree.bodies()
-    touches = sum(
-        ((totals(x.springs, take(bodies, x.fragments), count) > 0).int() for x in drains),
-        bodies.new_zeros(count),
+    null_space = form.forms[0].null_space
+    size = len(null_space.fields)
+    zero = form.bounds.new_zeros(count, size, size)
+    each = torch.stack(
+        [zero, *(totals(x.restraints, take(bodies, x.fragments), count) for x in drains)]
     )
-    if not touches.any():
-        raise ValueError("Nothing fixes the level of u: no Dirichlet or Robin condition acts.")
-    volumes = totals(layer.fragments.volumes, bodies, count)
-    floating = volumes * (touches == 0) / volumes.sum()
-    if not are_allowed and floating.max() > _SPLINTER:
-        inner = (layer.fragments.volumes * (bodies == floating.argmax())).argmax()
+    touches = each.flatten(2).any(2).sum(0)
+    values, vectors = torch.linalg.eigh(each.sum(0))
+    is_free = values <= 1e-13 * values[:, -1:]
+    shares = totals(layer.fragments.volumes, bodies, count)
+    shares = shares / shares.sum()
+    is_kept = ~is_free.any(1)
+    if form.forms[0].inertia is not None:  # a solid may vibrate freely
+        is_kept |= shares == shares.max() if are_allowed else shares > _SPLINTER
+    is_refused = ~is_kept & (shares > _SPLINTER) & ((touches > 0) | (not are_allowed))
+    if is_refused.any() or not is_kept.any():
+        body = (shares * (is_refused | ~is_kept.any())).argmax()
+        inner = (layer.fragments.volumes * (bodies == body)).argmax()
         place = tree.grid.box[0] + (layer.fragments.cells[inner] + 0.5) * layer.steps
-        raise ValueError(
-            f"Nothing fixes the level of u in the piece of the solid at {point_text(place)}. Give "
-            "it a Dirichlet or Robin condition, or remove it."
-        )
-    is_solved = take(touches > 0, bodies)
+        is_alone = not touches.any() or shares[body] > 1 - _SPLINTER
+        frame = form.bounds.mean(0), float(form.bounds.diff(dim=0).max())
+        free = vectors[body][:, is_free[body]]
+        raise ValueError(null_space.complaint(free, *frame, None if is_alone else place))
+    floating, is_solved = shares * ~is_kept, take(is_kept, bodies)
     has_facet = torch.zeros_like(tree.surface.faces[:, 0], dtype=torch.bool)
     has_facet[layer.polygons.facets] = take(is_solved, layer.polygons.owners)
     return Islands(
@@ -52,4 +61,5 @@ def find_islands(form: CutForm, are_allowed: bool) -> Islands:
         int((floating > 1e-12).sum()),
         float(floating.sum()),
         bool((touches > 1).any()),
+        int(is_free[is_kept].sum()),
     )

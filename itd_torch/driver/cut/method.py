@@ -1,23 +1,24 @@
 """The method of cut cells, for any walls and materials."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from geometry_models.solid import Solid
 
-from ...errors import UnmatchedError
 from ...fields.record import Record
 from ...problem.regions import FACES
-from ...problem.weak_form import WeakForm
+from ...problem.weak_form import WeakForm, unmatched
 from ...progress import Progress
 from ...report import Report
 from ...settings import BSpline
+from ...solutions.kinds import newly_solved
 from ...space.cut.element import element_of
 from ...space.cut.indexing import lookup
+from ...terms.cut.totals import Summation
 from ..method import (
     NO_SOURCE,
     Approximation,
@@ -28,7 +29,8 @@ from ..method import (
     grouped,
 )
 from ..options import Options
-from .estimator import Assessment, marked, share_to_mark
+from .estimator import Assessment, marked, share_to_mark, stress_error
+from .peaks import PeakSearch
 from .plan import bytes_needed
 from .results import differentiable, field_of, sums_of
 from .system import System
@@ -55,20 +57,18 @@ class CutCells(Method):
         # A smooth basis cannot follow the kink at a jump, nor gain on features of a few voxels.
         basis = options.basis or BSpline(1 if jumps or solid.is_rough else 2)
         self.element = element_of(basis, solid.dim, options.device)
+        # A traced surface may be flattened where it only touches the bounds.
         named = [(k, wall) for k, wall in enumerate(form.walls) if isinstance(wall.on, str)]
-        is_flat = (
-            solid.flat_faces(solid.bounds.detach().to(options.device, torch.float64))
-            if named
-            else []
-        )
-        for position, wall in named:
-            if not is_flat[FACES.index(str(wall.on))]:
-                raise UnmatchedError(
-                    f"Condition {position}, {wall.name}, matches no boundary: nothing flat lies on "
-                    "that face of the bounds. Give a region."
-                )
+        if named and not solid.has_facets:
+            is_flat = solid.flat_faces(solid.bounds.detach().to(options.device, torch.float64))
+            for position, wall in named:
+                if not is_flat[FACES.index(str(wall.on))]:
+                    raise unmatched(position, wall)
         self._system: System | None = None
         self.member = self._steps = 0
+        self._peak = PeakSearch(options.tol) if form.stress else None
+        #: The estimate that met `tol`. Later steps refine too little to tell a better one.
+        self._met: Estimate | None = None
 
     @property
     def system(self) -> System:
@@ -90,9 +90,7 @@ class CutCells(Method):
         for method in batch:
             method._system = None  # a failure leaves it half refined
         if system is None:
-            system = System(
-                [m.form for m in batch], first.solid, first.element, first.options, progress
-            )
+            system = first._new_system([m.form for m in batch], progress)
             for member, method in enumerate(batch):
                 method.member = member
         assessments, found = system.solve(progress), []
@@ -111,14 +109,40 @@ class CutCells(Method):
             )
         return found
 
+    def _new_system(self, forms: list[WeakForm], progress: Progress) -> System:
+        return System(forms, self.solid, self.element, self.options, progress)
+
     def estimate(self, now: OnTree, before: OnTree | None) -> Estimate:
         assert now.assessment is not None
         own, facets = now.assessment.estimate, self.system.tree.surface.error
-        return Estimate(own.u + facets, [flux + facets for flux in own.fluxes])
+        estimate = self._met or Estimate(own.u + facets, [flux + facets for flux in own.fluxes])
+        if self._peak is None:
+            return estimate
+        system, self._met = self.system, estimate if estimate.worst <= self.options.tol else None
+        self._peak.observe(system.sums, self.member, now.assessment.energies)
+        if self._met is not None:
+            self._peak.limit(self._obstacle())
+        return replace(estimate, goes_on=not self._peak.is_over)
+
+    def _obstacle(self) -> str:
+        """What keeps the cells at the peak stress from being split, if anything does."""
+        assert self._peak is not None
+        if self.system.is_uniform:
+            return "this basis or solver cannot refine locally"
+        if self._peak.depth >= self.system.plan.deepest:
+            return "the cells there are as fine as " + (
+                "the scan" if self.solid.voxel else "can be"
+            )
+        if not self._fits(self._cells_to_split({})):
+            return f"finer cells do not fit in {self.options.memory_gb:g} GB"
+        return ""
 
     def refine(self, now: OnTree, estimate: Estimate) -> Method:
         assert now.assessment is not None
         system, options, self._steps = self.system, self.options, self._steps + 1
+        if self._met is not None:
+            system.wanted = self._cells_to_split({})
+            return self
         surface = system.tree.surface
         if surface.error > 0.8 * options.tol and estimate.worst < 2 * surface.error:
             raise self._limit("The surface needs more facets than fit in memory_gb.")
@@ -131,7 +155,7 @@ class CutCells(Method):
             raise self._limit("The cells cannot be halved further.")
         is_dear = surface.uncertainty > 0 and count > _LARGE
         share = share_to_mark(estimate.worst, estimate.worst if is_dear else options.tol)
-        while not self._fits(wanted := self._cells_to_split(shares, share)):
+        while not self._fits(wanted := self._cells_to_split(marked(shares, share, self.solid.dim))):
             share *= 0.7
             if share < _LEAST_SHARE or system.is_uniform:
                 raise self._limit(f"A finer grid does not fit in {options.memory_gb:g} GB.")
@@ -143,14 +167,17 @@ class CutCells(Method):
             return DataLimitError(cause)
         return NotReachedError(f"{cause} Raise tol or memory_gb, or fix cells.")
 
-    def _cells_to_split(self, shares: dict[int, Tensor], share: float) -> list[Tensor]:
-        """With those that other members want."""
-        system, chosen = self.system, marked(shares, share, self.solid.dim)
+    def _cells_to_split(self, chosen: dict[int, Tensor]) -> list[Tensor]:
+        """With those about the peak stress, and those that other members want."""
+        system = self.system
         marks = [layer.fragments.parents[:0] for layer in system.tree.layers]
         for depth, is_marked in chosen.items():
             marks[depth] = system.form.layers[depth].interior.fragments[
                 is_marked | system.is_uniform
             ]
+        for depth, fragments in self._peak.marks.items() if self._peak else ():
+            if depth < system.plan.deepest:
+                marks[depth] = torch.cat([marks[depth], fragments])
         wanted = system.tree.closure(marks)
         return [
             torch.cat(keys).unique() for keys in zip(wanted, system.wanted or wanted, strict=True)
@@ -183,7 +210,7 @@ class CutCells(Method):
         if system.islands.count:
             found.append(
                 f"Left out {system.islands.count} floating islands ({system.islands.share:.2%} "
-                "of the volume), which no Dirichlet or Robin condition reaches."
+                f"of the volume), which {self.form.null_space.lack}."
             )
         sources = (terms.interior.sources[:, self.member] for terms in system.form.layers.values())
         if any(callable(datum.quantity) for datum in self.form.source) and not any(
@@ -192,15 +219,29 @@ class CutCells(Method):
             found.append(NO_SOURCE)
         return found
 
-    def record(self, best: OnTree) -> Record:
-        system, member = self.system, self.member
+    def outcome(self, best: OnTree) -> Any:
+        system, member, report = self.system, self.member, best.report
         summation, points = system.sums, system.tree.surface.vertices[:2]
         is_tracked = self.needs_gradient(points)
         with torch.set_grad_enabled(is_tracked):
             if is_tracked:
                 summation, member = differentiable(system, member, points), 0
-            field, sums = field_of(system, summation, member), sums_of(summation, member)
-        best.report.balance, dtype = sums.balance(), self.options.dtype or torch.float64
+            record = self._record(summation, member, report)
+        report.balance, energy = record.sums.balance(), record.sums.totals.energy
+        if energy is not None and best.assessment is not None:
+            report.stress_estimate = stress_error(best.assessment, float(energy.detach()))
+        if self._peak is not None:
+            report.peak_stress = asdict(self._peak.result(system.sums, self.member))
+        return newly_solved(record)
+
+    def _record(self, summation: Summation, member: int, report: Report) -> Record:
+        system = self.system
         return Record(
-            field, sums, best.report, dtype, self.solid.scan_frame, system.islands.is_bridged
+            field_of(system, summation, member),
+            sums_of(summation, member),
+            report,
+            self.options.dtype or torch.float64,
+            self.solid.scan_frame,
+            system.islands.is_bridged,
+            self.form.equation,
         )

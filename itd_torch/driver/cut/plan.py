@@ -30,6 +30,8 @@ _THICKNESSES = 2.2, 0.97
 _MOST_FOR_THICKNESS = 5, 25
 #: The slope of u at a wall may be this many times its size over the thickness.
 _ROUGHNESS = 5
+#: The stress at a wall feels the kinks between its facets.
+_FINER_FOR_STRESS = {2: 50, 3: 4}
 LAST_ATTEMPT = 2
 #: Keys of cells must fit in 63 bits.
 _KEY_BITS, _DEEPEST = 58, 22
@@ -45,12 +47,16 @@ def accuracy_of(options: Options, element: Element) -> float:
     return min(max(2 / most ** (element.basis.order + 1), options.tol / 10), 1e-2)
 
 
-def surface_of(solid: Solid, element: Element, options: Options, attempt: int) -> Surface:
+def surface_of(
+    solid: Solid, element: Element, options: Options, attempt: int, keeps_stress: bool
+) -> Surface:
     """Each further `attempt` is less exact, and less likely to pass through itself."""
     traced, sharpens = attempt > 0, attempt < LAST_ATTEMPT
     accuracy, most = accuracy_of(options, element), int(0.6 * options.memory / _FACET_BYTES)
     if traced or not solid.has_facets:  # tracing is dear
         accuracy = max(accuracy, options.tol / 2)
+    if keeps_stress and solid.voxel is None and (solid.has_facets or solid.dim == 2):
+        accuracy /= _FINER_FOR_STRESS[solid.dim]
     surface = solid.surface(Facetting(accuracy, most, options.device, sharpens), traced=traced)
     if not len(surface.faces):
         raise GeometryError(EMPTY)
@@ -70,11 +76,13 @@ def bytes_needed(
     weights = element.points**dim * double
     # The cell's weights, those of two terms, and a copy while they grow; and its loads.
     own = 4 * weights + 3 * loads * components * element.width**dim * double
-    # A fragment brings about 1.5 splines, each with a row in the stencil and one in the matrix.
-    row = (2 * element.width - 1) ** dim * components**2 * (double + torch.int32.itemsize)
-    splines = 1.5 * (2 * row + 12 * loads * components * double)
+    # A fragment brings about 1.5 splines, each with a stencil of indices, and about half of that
+    # in the matrix.
+    slots, index = (2 * element.width - 1) ** dim, torch.int32.itemsize
+    row = slots * (index + 1 + 0.6 * components * (components * double + index))
+    splines = 1.5 * (row + 12 * loads * components * double)
     # A held wall has a term for each derivative, and large facets fall into a few pieces a cell.
-    walls = cut * (dim + 1) * components**2 * weights + max(facets, 2 * dim * cut) * _FACET_BYTES
+    walls = cut * (dim + 1) * components * weights + max(facets, 2 * dim * cut) * _FACET_BYTES
     return fragments * (own + splines) + walls
 
 
@@ -165,8 +173,7 @@ class Planner:
         scale = (3 / self.element.width) ** dim
         wanted = _FIRST_CELLS[dim] / max(looseness, 3e-2) ** 0.5
         wanted = max(wanted, len(self.surface.faces) / _FACETS_A_CELL) * scale
-        last = self.form.walls[-1]
-        is_held = last.on is None and last.is_held
+        is_held = any(wall.on is None and wall.is_held for wall in self.form.walls)
         most = min(_MOST_FIRST_CELLS * scale, _MOST_FOR_THICKNESS[is_held] * wanted)
         longest = _THICKNESSES[is_held] * self.measures.thickness
         longest *= looseness ** (1 / 3)

@@ -12,8 +12,9 @@ from ...solvers.krylov import Linear
 from ...space.cut.indexing import equal_pairs, take, where
 from ...space.cut.pieces import Pieces
 from ...space.cut.splines import Splines
+from ...terms.cut.stresses import energies, stress_powers
 from ...terms.cut.totals import Summation
-from ...terms.sums import FacetOutflow, Sums
+from ...terms.sums import FacetOutflow, Sums, Totals
 from .system import System
 
 #: Exports show a solution on at least and at most so many cells a side, unless it is a scan's.
@@ -43,15 +44,22 @@ def differentiable(system: System, member: int, points: Tensor) -> Summation:
 def sums_of(summation: Summation, member: int) -> Sums:
     def outflow() -> FacetOutflow:
         corners, amounts = summation.outflow
-        return summation.facet_outflow(corners, amounts[:, member, 0].clone())
+        return summation.facet_outflow(corners, amounts[:, member].squeeze(1).clone())
 
-    sums = Sums(partial(summation.totals, member), outflow)
+    def totals() -> Totals:
+        found = summation.totals(member)
+        if summation.form.forms[member].stress is None:
+            return found
+        work, energy = energies(summation, member)
+        return found._replace(work=work, energy=energy)
+
+    sums = Sums(totals, outflow)
     sums.settle()
     return sums
 
 
 def field_of(system: System, summation: Summation, member: int) -> PiecewiseField:
-    tree, plan, columns, count = system.tree, system.plan, [], 0
+    tree, plan, columns, count, powers = system.tree, system.plan, [], 0, []
     for depth, coefficients in summation.coefficients.items():
         layer = tree.layers[depth]
         leaves = where(layer.is_leaf & summation.is_solved[depth])
@@ -71,6 +79,13 @@ def field_of(system: System, summation: Summation, member: int) -> PiecewiseFiel
             )
         )
         count += len(leaves)
+        if summation.form.forms[member].stress:
+            powers.append(
+                take(
+                    stress_powers(summation, depth, member),
+                    take(layer.is_leaf.cumsum(0) - 1, leaves),
+                )
+            )
     depths, cells, coefficients, corners, owners = map(torch.cat, zip(*columns, strict=True))
     sides, voxel = (plan.box[1] - plan.box[0]).tolist(), system.solid.voxel
     longest = min(
@@ -82,5 +97,13 @@ def field_of(system: System, summation: Summation, member: int) -> PiecewiseFiel
     surface = tree.surface.vertices, tree.surface.faces[system.islands.has_facet]
     grid = tree.grid.cells, resolution, plan.box, tree.grid.box
     return PiecewiseField(
-        system.element.basis, *grid, depths, cells, coefficients, *surface, corners, owners
+        system.element.basis,
+        *grid,
+        depths,
+        cells,
+        coefficients,
+        *surface,
+        corners,
+        owners,
+        torch.cat(powers) if powers else None,
     )

@@ -65,7 +65,9 @@ class System:
     def _integrate(self, progress: Progress) -> None:
         options, element = self.options, self.element
         with progress.timing("geometry"):
-            surface = surface_of(self.solid, element, options, self._attempt)
+            surface = surface_of(
+                self.solid, element, options, self._attempt, bool(self.forms[0].stress)
+            )
             self.plan = Planner(surface, self.solid, element, options, self.forms).plan()
             self.element = self.plan.element
             self.tree = Tree(surface, self.plan.grid, self.plan.is_fitted)
@@ -78,6 +80,10 @@ class System:
         self.islands = find_islands(
             self.form, options.drops_islands or self.solid.voxel is not None
         )
+        if self.islands.count and any(wall.is_load for wall, *_ in self.form.walls):
+            form, self.form.is_loaded = self.form, self.islands.has_facet
+            with progress.timing("assembly"):
+                self.form = form.anew(form.forms, form.offsets, form.boost)
 
     @property
     def is_uniform(self) -> bool:
@@ -108,8 +114,11 @@ class System:
         if self.options.cells is not None:
             return []
         with progress.timing("solver"):
-            now = snapshot(self.sums, self.options)
-            found = assess(self.form, now, self._before, self.sums.is_solved)
+            return self._assess()
+
+    def _assess(self) -> list[Assessment]:
+        now = snapshot(self.sums, self.options)
+        found = assess(self.form, now, self._before, self.sums.is_solved)
         self._before = now
         return found
 
@@ -135,7 +144,9 @@ class System:
         iterated = tol * (1 if self.options.cells is not None else _LOOSER)
         with progress.timing("assembly"):
             splines = Splines(self.tree, self.element, form.components, self.islands.is_solved)
-            self.operator = HierarchicalOperator(form, splines)
+            self.operator = HierarchicalOperator(
+                {d: x.terms for d, x in form.layers.items()}, splines
+            )
             loads, rest = splines.tested(form.loads()), form.rest_energies()
         start = None
         with progress.timing("solver"):

@@ -14,6 +14,8 @@ from ...problem.weak_form import WeakForm
 from ...progress import Progress
 from ...report import Report
 from ...settings import PGD
+from ...solutions.base import Solution
+from ...solutions.kinds import newly_solved
 from ...solvers.full_order import solve_full_order
 from ...solvers.pgd import solve_pgd
 from ...solvers.result import Result
@@ -213,7 +215,10 @@ class BodyFitted(Method):
             )
         return found
 
-    def record(self, best: OnGrid) -> Record:
+    def outcome(self, best: OnGrid) -> Solution:
+        return newly_solved(self._record(best))
+
+    def _record(self, best: OnGrid) -> Record:
         field, sums = best.field, best.sums
         if self.is_tracked:
             assert best.result.solve_again is not None

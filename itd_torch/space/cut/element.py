@@ -124,6 +124,13 @@ class Element:
         return powers(self.nodes, self.degree + 1).T
 
     @cached_property
+    def collocation(self) -> tuple[Tensor, Tensor]:
+        """The degree + 1 Gauss points; and a polynomial's powers, from its values there."""
+        nodes = np.polynomial.legendre.leggauss(self.degree + 1)[0]
+        places = torch.from_numpy((nodes + 1) / 2).to(self.nodes)
+        return places, torch.linalg.inv(powers(places, self.degree + 1).T)
+
+    @cached_property
     def halves(self) -> list[Tensor]:
         """A polynomial's coefficients on each half of a cell, from those on the whole."""
         fit = torch.linalg.pinv(self.node_powers)
@@ -156,6 +163,12 @@ class Element:
                 slopes = self.functions(row, slope=True) / steps[axis]
                 partial.append((blocks[0] * slopes[:, None]).sum(-3))
         return torch.cat(partial, -2)
+
+
+def polynomials_at(coefficients: Tensor, places: Tensor) -> Tensor:
+    """[N, k]: polynomials in powers [N, k, (degree + 1)^d] at places [N, d]."""
+    count = round(coefficients.shape[2] ** (1 / places.shape[1]))
+    return (coefficients @ outer([powers(row, count) for row in places.T]).T[..., None])[..., 0]
 
 
 def _evaluate(polynomials: Tensor, places: Tensor, slope: bool) -> Tensor:

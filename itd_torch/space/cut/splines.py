@@ -5,6 +5,7 @@ gap. A level's splines are in use where their whole support is in that level. Co
 use beneath them: the sum is then not unique, but each level is also a level of the multigrid.
 """
 
+import copy
 import itertools
 from dataclasses import dataclass
 
@@ -30,22 +31,26 @@ class Level:
     index: Tensor  # [N, d]: where each spline is on the grid
     is_used: Tensor  # [N]
     leaves: Tensor  # those of its fragments that are not split
+    #: Per axis, [groups, width]: what each group so far becomes part of. The first are the
+    #: fragments, and the last make the splines.
+    joins: list[Tensor]
 
     @property
     def count(self) -> int:
         return len(self.index)
 
 
-def _numbered(count: int, links: Links, width: int) -> tuple[Tensor, int]:
+def _numbered(count: int, links: Links, width: int) -> tuple[Tensor, int, list[Tensor]]:
     """Join the functions of fragments across their links, one axis at a time."""
     local = numbers(width, links[0][0])
-    groups = numbers(count, local)[:, None]
+    groups, joins = numbers(count, local)[:, None], []
     for lower, upper in links:
         below, above = distinct_pairs(take(groups, lower), take(groups, upper), count)
         ends = width * below[:, None] + local[1:], width * above[:, None] + local[:-1]
         labels, count = components(ends[0].flatten(), ends[1].flatten(), width * count)
         groups = take(labels, width * groups[..., None] + local).flatten(1)
-    return groups, count
+        joins.append(labels.view(-1, width))
+    return groups, count, joins
 
 
 class Splines:
@@ -78,15 +83,25 @@ class Splines:
             self.levels.insert(0, level)
         #: Added to a depth in the tree, this gives a position among the levels.
         self.base = len(self.levels) - len(tree.layers)
+        self._connect()
+
+    def scalar(self) -> "Splines":
+        """The same, for one component."""
+        found = copy.copy(self)
+        found.components = 1
+        found._connect()
+        return found
+
+    def _connect(self) -> None:
         #: Between each level and the next.
         self.prolongations = [self._prolongation(*pair) for pair in itertools.pairwise(self.levels)]
         self.restrictions = list(map(transposed, self.prolongations))
-        self.sizes = [level.count * components for level in self.levels]
+        self.sizes = [level.count * self.components for level in self.levels]
 
     def _level(
         self, cells: Tensor, steps: Tensor, links: Links, frontier: Passages | None
     ) -> Level:
-        functions, count = _numbered(len(cells), links, self.element.width)
+        functions, count, joins = _numbered(len(cells), links, self.element.width)
         member = any_of(functions.flatten(), count)
         size = len(self._offsets)
         index = take(cells, member // size) + take(self._offsets, member % size)
@@ -96,7 +111,7 @@ class Splines:
             offsets = self._offsets.T
             spans = torch.stack([offsets < self.element.width - 1, offsets > 0], 1).flatten(0, 1)
             is_used[take(functions, owners)[take(spans, sides)]] = False
-        return Level(cells, steps, member[:0], functions, index, is_used, member[:0])
+        return Level(cells, steps, member[:0], functions, index, is_used, member[:0], joins)
 
     def _prolongation(self, coarse: Level, fine: Level) -> Tensor:
         """Any one fragment of a fine spline tells which coarse ones it is a part of."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from geometry_models.support.errors import TangledError
 from geometry_models.surfaces.surface import Surface
 
 from ..grid import Grid
+from .creases import Creases
 from .fragments import Fragments, Passages, cut_fragments, filled, passages, uncut
 from .indexing import (
     batches,
@@ -49,6 +51,14 @@ class Layer:
     @property
     def keys(self) -> Tensor:
         return cell_keys(self.fragments.cells, self.counts)
+
+    def corners_in(self, is_chosen: Tensor) -> tuple[Tensor, Tensor]:
+        """The corners of the surface within these leaves: their fragments [N] and places [N, d]."""
+        polygons = self.polygons
+        edges = where(take(take(is_chosen, polygons.owners), polygons.polygons))
+        own = take(polygons.polygons, edges)
+        places = polygons.local(take(polygons.starts, edges), own)
+        return take(polygons.owners, own), places[: len(self.counts)].T
 
     def nearby_volumes(self) -> Tensor:
         """[n]: of each fragment, with a part of those that hold it through its open faces."""
@@ -95,6 +105,10 @@ class Tree:
         none = polygons.owners[:0]
         #: The leaves that the last change made, until they are integrated.
         self.fresh = [self._grow(0, polygons, uncut(none.view(0, grid.dim), none), volume[None])]
+
+    @cached_property
+    def creases(self) -> Creases:
+        return Creases(self.surface)
 
     def _grow(self, depth: int, polygons: Polygons, whole: Fragments, volumes: Tensor) -> Leaves:
         """Add the children of fragments with these `volumes`, in cells of the new depth."""

@@ -27,8 +27,7 @@ class FixedProblem(NamedTuple):
 
     @staticmethod
     def of(form: WeakForm) -> "FixedProblem | None":
-        wall = form.walls[0]
-        if form.components > 1 or wall.on is not None or not wall.is_held:
+        if form.components > 1 or (wall := form.walls[0]).on is not None or not wall.is_held:
             return None
         conductivity = tuple(modulus.datum.quantity for modulus in form.moduli)
         return FixedProblem(conductivity, form.source[0].quantity, wall.value[0].quantity)

@@ -1,18 +1,21 @@
 """The terms and loads of a wall, and what is kept of it for fluxes and the estimate."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-from ...problem.weak_form import Modulus, Wall
+from ...problem.quantities import point_text
+from ...problem.weak_form import AreaMoments, Wall, WeakForm
 from ...space.cut.element import along_axes
 from ...space.cut.indexing import numbers, take, totals, where
 from .cells import Cells
 from .facets import Facets
 from .interior import Interior
-from .moments import points_along, points_on, surface_weights
+from .moments import Points, points_along, points_on, surface_weights
 from .records import Pattern, Records, Weights, pattern_of, symmetric
 from .wall_law import Law
 
@@ -26,6 +29,12 @@ _PROP = 100
 _SAMPLES_A_LEAF = 4
 #: The energy that a residual r leaves: these times r^2 h / modulus, or r^2 / penalty where held.
 _FREE_SHARE, _HELD_SHARE = 0.05, 0.08
+#: Of the surface in a leaf.
+_NARROW = 0.4
+#: Of the square of a facet's tilt from the smooth wall: a motion that it stops by less is free.
+_SLIP = 0.1
+#: Of the solid's size, along each side: supports that only touch overlap by less.
+_SEAM = 4e-3
 
 
 @dataclass
@@ -61,16 +70,20 @@ class Drains(Records):
 
     rows: Tensor  # [n, m, m W]
     given: Tensor  # [n, R, m]
-    springs: Tensor  # [n], above zero where the wall fixes the level of u
+    applied: Tensor  # [n, R, m]: the loads, which are no part of that
+    #: [n, Z, Z]: positive on those fields without energy that the wall restrains.
+    restraints: Tensor
     rest: Tensor  # [n, R]: the wall's energy at u = 0
 
 
 class WallTerms:
-    """One wall on some leaves. `walls` are its versions in the problems that share the operator."""
+    """One zone of the surface on some leaves. `walls` are those that apply, each in its versions in
+    the problems that share the operator."""
 
     def __init__(
         self,
-        walls: list[Wall],
+        walls: list[list[Wall]],
+        moments: list[AreaMoments | None],
         facets: Facets,
         cells: Cells,
         interior: Interior,
@@ -78,13 +91,16 @@ class WallTerms:
         boost: float,
     ) -> None:
         self.walls, self.cells, self.interior, self.offsets = walls, cells, interior, offsets
-        self.corners, self.owners, simplices = facets
+        self.corners, self.owners, self.simplices = facets
+        self.moments, self.combines = moments, any(x[0].combines for x in walls)
         vectors = cells.area_vectors(self.corners)
         self.areas = (vectors.square().sum(0) + 1e-300).sqrt()
         self.normals = vectors / self.areas
-        exchanges = not walls[0].is_held and any(wall.value or wall.supply for wall in walls)
+        exchanges = not self.combines and any(
+            wall.value or wall.supply for x in walls for wall in x if not wall.is_held
+        )
         if exchanges and (wetted := cells.tree.surface.wetted) is not None:
-            self.areas = self.areas * take(wetted, cells.facets(simplices))
+            self.areas = self.areas * take(wetted, cells.facets(self.simplices))
         self.leaf_areas = totals(self.areas.detach(), self.owners, cells.count)
         self.stiffness, element = interior.stiffness, cells.element
         # The penalty outweighs the flux through the wall, which the leaf's own energy bounds.
@@ -107,34 +123,79 @@ class WallTerms:
         # What the rule has taken from the solid's energy is no longer there to bound the flux.
         self.props += boost * cells.accuracy.rule * ((self.leaf_areas > 0) & cells.is_slanted)
 
+    @cached_property
+    def _tilts(self) -> Tensor:
+        """[T]: how far the held direction may be off, squared."""
+        if not any(x[0].directions == "normal" for x in self.walls):
+            return torch.zeros_like(self.areas)
+        return take(self.cells.tree.creases.tilts, self.cells.facets(self.simplices))
+
     @property
     def _varies(self) -> bool:
-        """Whether the wall's law may change within a facet."""
-        data = [x for wall in self.walls for x in (wall.stiffness, *wall.value, *wall.supply) if x]
-        return self.interior.moduli.shape[2] > 1 or any(callable(x.quantity) for x in data)
+        """Whether the law may change within a facet."""
+        walls, interior = [wall for x in self.walls for wall in x], self.interior
+        return (
+            max(interior.moduli.shape[2], interior.eigenstrains.shape[3]) > 1
+            or any(callable(x.quantity) for wall in walls for x in wall.data)
+            or any(wall.from_totals for wall in walls)
+            or bool(self._tilts.max() > 1e-10)
+        )
 
     @cached_property
     def _at_middles(self) -> Law:
         return Law(self, self.corners.mean(1), numbers(len(self.owners), self.owners))
 
-    def _propped(self, moduli: list[Modulus]) -> dict[Pattern, Weights]:
+    def _propped(self, form: WeakForm) -> dict[Pattern, Weights]:
         """More stiffness in the void of the leaves that a wall holds."""
         rows, cells = where(self.props > 0), self.cells
         weights = take(self.props, rows)[:, None] * cells.element.whole * cells.steps.prod()
         values = take(self.interior.moduli, rows).unbind(1)
         return {
             pattern_of(modulus.tensor): Weights(take(cells.index, rows), own * weights)
-            for modulus, own in zip(moduli, values, strict=True)
+            for modulus, own in zip(form.moduli, values, strict=True)
         }
 
-    def integrate(self, moduli: list[Modulus]) -> tuple[dict[Pattern, Weights], Tensor, Drains]:
+    def _refuse_contradictions(self) -> None:
+        law, size = self._at_middles, self.cells.tree.grid.sides.max()
+        for wall, is_contradicted in law.contradictions:
+            areas = self.areas * is_contradicted
+            if areas.sum() > (_SEAM * size) ** 2 * size ** (self.cells.dim - 3):
+                others = [x[0].name for x in self.walls if x[0].is_held and x[0] is not wall]
+                raise ValueError(
+                    f"{wall.name} contradicts {' and '.join(others)} at "
+                    f"{point_text(law.points[areas.argmax()])}: they hold one direction at "
+                    "different values. Make them agree, or keep their regions apart."
+                )
+
+    def _restraints(self, form: WeakForm, law: Law, at: Points, rows: Tensor) -> Tensor:
+        """[P, Z, Z] at the points, whose rows in the law are `rows`."""
+        bounds, fields = self.cells.solid.bounds.detach().to(at.places), form.null_space.fields
+        points = self.cells.world(at.places.detach(), take(self.owners, at.simplices))
+        arms = functional.pad((points - bounds.mean(0)) / bounds.diff(dim=0).max(), (1, 0), value=1)
+        values = torch.tensordot(arms, fields.to(arms), ([1], [2]))
+        projector, spring = (
+            take(x.detach(), rows) if len(x) > 1 else x.detach()
+            for x in (law.projector, law.spring)
+        )
+        # Walls whose direction is exact outweigh those where it is in doubt.
+        doubt = _SLIP * take(self._tilts, at.simplices)[:, None, None] + 1e-9
+        projector = (
+            (projector - doubt * law.identity) * (spring > 0)[:, None, None] / (doubt + 1e-7)
+        )
+        if values.shape[1:] == (1, 1):
+            return values.square() * projector
+        return values @ projector @ values.mT
+
+    def integrate(self, form: WeakForm) -> tuple[dict[Pattern, Weights], Tensor, Drains]:
         """The terms, the loads [n, R, m, W] of the drains' leaves, and the drains."""
         cells, element = self.cells, self.cells.element
+        self._refuse_contradictions()
         # These weights are positive, so an error of the rule cannot make the operator indefinite.
         sizes, error = self.areas * cells.steps.min() / cells.steps.prod(), 30 * cells.accuracy.rule
-        at = points_on(
-            self.corners, self.owners, points_along(self.corners, sizes, element.degree, error)
-        )
+        counts = points_along(self.corners, sizes, element.degree, error)
+        if len(form.null_space.fields) > 1:  # one point could neither apply nor resist a moment
+            counts = counts.maximum(1 + (self.areas > 0.01 * take(self.leaf_areas, self.owners)))
+        at = points_on(self.corners, self.owners, counts)
         weights, rows = take(self.areas, at.simplices) * at.shares, at.simplices
         if self._varies:
             law, rows = Law(self, at.places, at.simplices), numbers(len(weights), weights)
@@ -145,54 +206,68 @@ class WallTerms:
             cells.index[is_touched],
             take(is_touched.cumsum(0) - 1, take(self.owners, at.simplices)),
         )
-        matrix, load = law.matrix(), law.load()
-        count, size, members = self.offsets.shape[1], matrix.shape[2], len(self.walls)
-        # Entries that are the same multiple of the area at every point share their weights.
-        length = max(len(matrix), len(load))
-        entries = torch.cat([x.expand(length, -1, -1) for x in (matrix.triu(), load)], 1).flatten(1)
-        used = where((entries != 0).any(0)) if not entries.requires_grad else law.possible()
-        if len(entries) == 1:
-            unit = surface_weights(element, at.places, weights[None], owners, len(index))
-            found = unit * entries[0, used, None]
-        else:
-            channels = torch.stack([take(row, rows) for row in entries.T[used]]) * weights
-            found = surface_weights(element, at.places, channels, owners, len(index))
-        terms = self._propped(moduli) if law.is_stiff else {}
+        (pairs, matrix), load = law.matrix(), law.load()
+        (members, count), size = self.offsets.shape, load.shape[2]
+
+        def integrated(entries: Tensor) -> Iterator[tuple[int, Tensor]]:
+            """The weights [n, Q] of each column that is not zero, or may have a derivative."""
+            used = where((entries != 0).any(0) | entries.requires_grad)
+            if not len(used):
+                return iter(())
+            # Entries that are the same multiple of the area at every point share their weights.
+            if len(entries) == 1:
+                found = unit() * entries[0, used, None]
+            else:
+                channels = torch.stack([take(row, rows) for row in entries.T[used]]) * weights
+                found = surface_weights(element, at.places, channels, owners, len(index))
+            return zip(used.tolist(), found.unbind(1), strict=True)
+
+        unit = cache(lambda: surface_weights(element, at.places, weights[None], owners, len(index)))
+        terms = self._propped(form) if law.is_stiff else {}
         jets = [None, *range(cells.dim)]
-        drain = found.new_zeros(len(index), count, count, element.width**cells.dim)
-        loads = found.new_zeros(len(index), members, *drain.shape[2:])
-        given = found.new_zeros(len(index), members, count)
+        drain = weights.new_zeros(len(index), count, count, element.width**cells.dim)
+        loads = weights.new_zeros(len(index), members, *drain.shape[2:])
+        given = weights.new_zeros(len(index), members, count)
 
         def tested(values: Tensor, entry: int) -> Tensor:
             tables = element.tables(jets[entry % len(jets)], cells.steps)
             return along_axes(values, [table.T for table in tables])
 
-        for values, entry in zip(found.unbind(1), used.tolist(), strict=True):
-            first, second = divmod(entry, size)
-            if first < size:
-                terms[symmetric(first, second, cells.dim)] = Weights(index, values)
-                for test, trial in {(first, second), (second, first)}:
-                    if test % len(jets) == 0:
-                        drain[:, test // len(jets), trial // len(jets)] += tested(values, trial)
-            else:
-                loads[:, first - size, second // len(jets)] += tested(values, second)
-                if second % len(jets) == 0:
-                    given[:, first - size, second // len(jets)] += values.sum(1)
-        springs = law.spring.detach() * totals(weights.detach(), rows, len(law.owners))
-        rest, owners = (
-            springs[:, None] * law.value.detach().square().sum(2),
-            take(is_touched.cumsum(0) - 1, law.owners),
+        found = {pairs[entry]: values for entry, values in integrated(matrix)}
+        for (one, other), values in _significant(found, len(jets)).items():
+            first, second = sorted((one, other))
+            terms[symmetric(first, second, cells.dim)] = Weights(index, values)
+            for test, trial in {(first, second), (second, first)}:
+                if test % len(jets) == 0:
+                    drain[:, test // len(jets), trial // len(jets)] += tested(values, trial)
+        for entry, values in integrated(load.flatten(1)):
+            member, test = divmod(entry, size)
+            loads[:, member, test // len(jets)] += tested(values, test)
+            if test % len(jets) == 0:
+                given[:, member, test // len(jets)] += values.sum(1)
+        areas = totals(weights, rows, len(law.owners))[:, None]
+        held = (law.value[:, :, None] * law.projector[:, None]).sum(3).square().sum(2)
+        applied, rest = (
+            totals(x, take(is_touched.cumsum(0) - 1, law.owners), len(index))
+            for x in (
+                areas[..., None] * law.supply * self.combines,
+                (areas * law.spring[:, None] * held).detach(),
+            )
         )
-        sums = (totals(x, owners, len(index)) for x in (springs, rest))
-        return terms, loads, Drains(index, drain.flatten(2), given, *sums)
+        restraints = self._restraints(form, law, at, rows) * weights.detach()[:, None, None]
+        restraints = totals(restraints, owners, len(index))
+        drains = Drains(index, drain.flatten(2), given - applied, applied, restraints, rest)
+        return terms, loads, drains
 
     def patches(self) -> Patches:
         law = self._at_middles
         # Where u is held, the flux is far smoother than what the penalty adds to it.
-        (rows, given), hold = law.outflow(), law.hold[:, None, None]
+        (rows, given), hold = law.outflow, law.hold[:, None, None]
         rows = (1 - hold) * rows - hold * law.projected_flux
         given = (1 - hold) * given + hold * (law.supply - law.projected_supply)
-        held = law.value + self.offsets if self.walls[0].is_held else law.value * torch.nan
+        given = given - law.supply * self.combines
+        is_fixed = any(x[0].is_held and x[0].directions is None for x in self.walls)
+        held = law.value + self.offsets if is_fixed else law.value * torch.nan
         areas = self.areas[:, None, None]
         return Patches(
             take(self.cells.index, self.owners),
@@ -221,11 +296,19 @@ class WallTerms:
         )
         places = (self.corners[..., simplices] * torch.stack(shares)).sum(1)
         law = Law(self, places, simplices)
-        rows, given = law.outflow()
+        rows, given = law.outflow
+        rows, given = rows + law.flux, given + law.eigenflux
         areas = take(self.leaf_areas, law.owners)
         weights = _FREE_SHARE * cells.steps.min() / take(self.stiffness, law.owners)
         if law.is_stiff:
-            weights = weights.where(law.hold == 0, _HELD_SHARE / take(self.penalties, law.owners))
+            held = weights.where(law.hold == 0, _HELD_SHARE / take(self.penalties, law.owners))
+            # On a wall that is narrower than the leaf, the penalty's pull is a load like any other.
+            whole = totals(
+                cells.area_vectors(cells.surface.corners).norm(dim=0), cells.owners, cells.count
+            )
+            held = held.lerp(weights, (1 - areas / (_NARROW * take(whole, law.owners))).clamp(0, 1))
+            shrinking = (1 - (held / weights).sqrt())[:, None, None] * law.projector
+            rows, given = rows - shrinking @ rows, given - given @ shrinking
         depths = (
             (take(cells.fragments.volumes, law.owners) * cells.steps.prod() / areas)
             .clamp_min(0)
@@ -234,8 +317,21 @@ class WallTerms:
         return Residuals(
             take(cells.index, law.owners),
             places.T,
-            rows + law.flux,
+            rows,
             given.expand(len(areas), -1, -1),
             weights * areas / count,
             places.T - depths[:, None] * law.normals / cells.steps,
         )
+
+
+def _significant(
+    terms: dict[tuple[int, int], Tensor], stride: int
+) -> dict[tuple[int, int], Tensor]:
+    """Without the rounding that a wall along the axes leaves in its other directions."""
+    if not terms or any(x.requires_grad for x in terms.values()):
+        return terms
+    sizes = torch.stack([x.abs().sum(1) for x in terms.values()])
+    orders = sizes.new_tensor([(i % stride > 0) + (j % stride > 0) for i, j in terms])
+    largest = (sizes * (orders[:, None] == orders)[..., None]).amax(1)
+    is_kept = ((sizes / largest.clamp_min(1e-300)).sum(1) > 1e-7 * sizes.shape[1]).tolist()
+    return {pair: x for (pair, x), kept in zip(terms.items(), is_kept, strict=True) if kept}

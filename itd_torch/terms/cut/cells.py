@@ -23,8 +23,9 @@ class Accuracy:
     void: float
 
     @staticmethod
-    def of(tol: float) -> "Accuracy":
-        return Accuracy(0.02 * tol, max(1e-4 * tol, 1e-11))
+    def of(tol: float, keeps_stress: bool) -> "Accuracy":
+        """The stress on a sliver shows errors of the rule that u does not."""
+        return Accuracy((1e-3 if keeps_stress else 0.02) * tol, max(1e-4 * tol, 1e-11))
 
 
 class Cells:
@@ -69,15 +70,25 @@ class Cells:
     def displacements(self, corners: Tensor, simplices: Tensor) -> Tensor:
         """[N, corner, d]: the motion of points [N, corner, d] on these simplices' facets."""
         assert self.motion is not None
-        surface = self.tree.surface
-        faces = take(surface.faces, self.facets(simplices))
-        own, moves = take(surface.vertices, faces), take(self.motion, faces)
+        facets = self.facets(simplices)
+        moves = take(self.motion, take(self.tree.surface.faces, facets))
+        return self._interpolated(moves, facets, corners)
+
+    def smooth_normals(self, points: Tensor, simplices: Tensor) -> Tensor:
+        """[N, d]: of the wall that the facets stand for, at points [N, d] on these simplices."""
+        facets = self.facets(simplices)
+        at_corners = take(self.tree.creases.corner_normals, facets)
+        found = self._interpolated(at_corners, facets, points[:, None])[:, 0]
+        return functional.normalize(found, dim=1, eps=1e-300)
+
+    def _interpolated(self, values: Tensor, facets: Tensor, corners: Tensor) -> Tensor:
+        own = take(self.tree.surface.vertices, take(self.tree.surface.faces, facets))
         sides = own[:, 1:] - own[:, :1]
         gram = sides @ sides.mT
         floor = 1e-14 * gram.diagonal(dim1=1, dim2=2).sum(1, keepdim=True) + 1e-300
         gram = gram + floor.expand(-1, self.dim - 1).diag_embed()
         shares = torch.linalg.solve(gram, sides @ (corners - own[:, :1]).mT).mT.clamp(0, 1)
-        return moves[:, :1] + shares @ (moves[:, 1:] - moves[:, :1])
+        return values[:, :1] + shares @ (values[:, 1:] - values[:, :1])
 
     @cached_property
     def is_slanted(self) -> Tensor:

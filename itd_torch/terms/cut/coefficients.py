@@ -1,9 +1,10 @@
-"""A user's function of points, as values at the Gauss points of leaves.
+"""A user's functions of points, as values at the Gauss points of leaves.
 
-Many of those lie outside the solid, where the function may be anything. Where a polynomial fits
+Many of those lie outside the solid, where a function may be anything. Where a polynomial fits
 it, it is its own continuation. Elsewhere only samples within the solid count.
 """
 
+from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -11,9 +12,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from geometry_models.support.tensors import CHUNK, call_on_points
+from geometry_models.support.tensors import CHUNK
 
-from ...problem.quantities import refuse
+from ...problem.quantities import raw_values, refuse
 from ...problem.weak_form import Datum
 from ...space.cut.element import outer
 from ...space.cut.indexing import numbers, take, where
@@ -22,24 +23,15 @@ from .cells import Cells
 #: Misfits of the polynomial, relative to a leaf's largest value: a poor fit, and a jump.
 _ROUGH, _JUMP = 0.02, 0.2
 _SAMPLES_ALONG = {2: 6, 3: 4}
-#: A smaller component of an interface's normal is the noise of the samples.
-_OBLIQUE = 0.05
 
 
-class Coefficient(NamedTuple):
-    values: Tensor  # [n, Q], or [n, 1] for a number
-    #: The leaves that hold layers; their normals [r, d]; the harmonic mean over the plain one [r].
-    layered: Tensor
-    normals: Tensor
-    softening: Tensor
-    #: [r]: how far u lies from a straight line across those layers, relative to its rise there.
-    kinks: Tensor
+class Samples(NamedTuple):
+    """Of J data, in the r leaves where no polynomial fits them. The last of S is the anchor."""
 
-
-def _unlayered(values: Tensor, cells: Cells) -> Coefficient:
-    return Coefficient(
-        values, cells.index[:0], cells.lower[:0], cells.lower[:0, 0], cells.lower[:0, 0]
-    )
+    rows: Tensor  # [r]
+    points: Tensor  # [r, S, d]
+    values: Tensor  # [r, J, S]
+    shares: Tensor  # [r, S], zero outside the solid
 
 
 @cache
@@ -52,41 +44,58 @@ def _stratified(dim: int) -> list[list[float]]:
     return torch.as_tensor(places, device="cpu").tolist()
 
 
-def coefficient(datum: Datum, cells: Cells, is_modulus: bool) -> Coefficient:
-    if isinstance(datum.quantity, Tensor):
-        values = datum.quantity.to(cells.lower).reshape(1, 1).expand(cells.count, 1)
-        return _unlayered(values, cells)
+def coefficients(
+    data: Sequence[Datum], cells: Cells, are_positive: bool = False
+) -> tuple[Tensor, list[Samples]]:
+    """[n, J, Q], or [n, J, 1] for numbers; and the samples, in parts."""
+    if not any(callable(datum.quantity) for datum in data):
+        values = [raw_values(quantity, cells.lower, name) for quantity, name in data]
+        return torch.stack([cells.lower[:, 0], *values], 1)[:, 1:, None], []
     chunks = numbers(cells.count, cells.index).split(CHUNK // len(cells.element.places) // 2)
-    parts = [_sampled(datum, cells, rows, is_modulus) for rows in chunks]
-    found = Coefficient(*map(torch.cat, zip(*parts, strict=True)))
+    parts = [_sampled(data, cells, rows, are_positive) for rows in chunks]
+    found = torch.cat([values for values, _ in parts])
     # A sliver in which no sample was defined.
-    return found._replace(
-        values=found.values.where(found.values.isfinite(), found.values.nanmean())
-    )
+    return found.where(found.isfinite(), found.nanmean((0, 2), True)), [x for _, x in parts]
 
 
-def _sampled(datum: Datum, cells: Cells, rows: Tensor, is_modulus: bool) -> Coefficient:
-    assert callable(datum.quantity)
+def by_member(data: Sequence[Sequence[Datum]], cells: Cells) -> Tensor:
+    """[n, R, k, Q or 1]: each member's k data."""
+    found = [coefficients([datum], cells)[0] for member in data for datum in member]
+    joined = torch.cat(torch.broadcast_tensors(*found or [cells.lower[:, :0, None]]), 1)
+    return joined.unflatten(1, (len(data), len(data[0])))
+
+
+def _asked(datum: Datum, points: Tensor, is_positive: bool) -> tuple[Tensor, Tensor]:
+    """The values at [N, d], and whether each can be used."""
+    found = raw_values(datum.quantity, points, datum.name)
+    is_valid = found.isfinite() & (found > 0) if is_positive else found.isfinite()
+    if found.requires_grad and not is_valid.all():
+        # A NaN would spoil the gradients of the function's own parameters.
+        kept = where(is_valid)
+        again = raw_values(datum.quantity, take(points, kept), datum.name)
+        found = found.detach().index_copy(0, kept, again)
+    return found, is_valid
+
+
+def _sampled(
+    data: Sequence[Datum], cells: Cells, rows: Tensor, are_positive: bool
+) -> tuple[Tensor, Samples]:
     element, lower = cells.element, take(cells.lower, rows)
     spots, count = lower.new_tensor(_stratified(cells.dim)), len(element.places)
     points = lower[:, None] + torch.cat([element.places, spots]) * cells.steps
     points = torch.cat([points, take(cells.anchors, rows)[:, None]], 1)
-    bounds = cells.solid.bounds.detach().to(points)
-    asked = points.clamp(*bounds).flatten(0, 1)
-    found = call_on_points(datum.quantity, asked, datum.name).view(points.shape[:2])
-    is_valid = found.isfinite() & (found > 0) if is_modulus else found.isfinite()
-    if found.requires_grad and not is_valid.all():
-        # A NaN would spoil the gradients of the function's own parameters.
-        kept = where(is_valid.flatten())
-        again = call_on_points(datum.quantity, take(asked, kept), datum.name)
-        found = found.detach().flatten().index_copy(0, kept, again).view_as(found)
-    clean = found.where(is_valid, 0)
-    values, samples = clean[:, :count], clean[:, count:]
+    asked = points.clamp(*cells.solid.bounds.detach().to(points)).flatten(0, 1)
+    found, is_valid = (
+        torch.stack([x.view(points.shape[:2]) for x in column], 1)
+        for column in zip(*(_asked(datum, asked, are_positive) for datum in data), strict=True)
+    )
+    clean, is_valid = found.where(is_valid, 0), is_valid.all(1)
+    values, samples = clean[..., :count], clean[..., count:]
     fitted = values.detach() @ outer([element.interpolants(row) for row in spots.T])
-    misfit = (fitted - samples[:, :-1]).abs().amax(1) / clean.abs().amax(1).clamp_min(1e-300)
-    misfit = misfit.detach().where(is_valid[:, :-1].all(1), 1)
+    misfit = (fitted - samples[..., :-1]).abs().amax(2) / clean.abs().amax(2).clamp_min(1e-300)
+    misfit = misfit.detach().amax(1).where(is_valid[:, :-1].all(1), 1)
     is_cut = take(cells.fragments.is_cut, rows)
-    rough = where(misfit > torch.where(is_cut | is_modulus, _ROUGH, _JUMP))
+    rough = where(misfit > torch.where(is_cut | are_positive, _ROUGH, _JUMP))
 
     places, is_cut = take(points, rough), take(is_cut, rough)
     is_inside = torch.ones_like(places[..., 0], dtype=torch.bool)
@@ -94,54 +103,20 @@ def _sampled(datum: Datum, cells: Cells, rows: Tensor, is_modulus: bool) -> Coef
     with torch.no_grad():
         level = cells.solid.level(places[is_cut, count:].flatten(0, 1))
     is_inside[is_cut, count:] = level.view(-1, len(spots) + 1) < 0
-    own = take(found, rough)
-    cause = f"{datum.name} is NaN or infinite"
-    refuse(is_inside & ~own.isfinite(), places, cause, "it must be finite there")
-    if is_modulus:
-        cause = f"{datum.name} is not positive"
-        refuse(is_inside & (own <= 0), places, cause, "it must be so in all of the solid")
-    shares = is_inside[:, count:].to(own)
+    for (_, name), own in zip(data, take(found, rough).unbind(1), strict=True):
+        cause = f"{name} is NaN or infinite"
+        refuse(is_inside & ~own.isfinite(), places, cause, "it must be finite there")
+        if are_positive:
+            cause = f"{name} is not positive"
+            refuse(is_inside & (own <= 0), places, cause, "it must be so in all of the solid")
+    shares = is_inside[:, count:].to(found)
     shares[:, -1] = 1e-6 * take(is_valid[:, -1], rough)
     is_known = shares.any(1)
     shares, own = functional.normalize(shares, p=1, dim=1), take(samples, rough)
-    means = (shares * own).sum(1, keepdim=True)
-    filled = means.where(is_known[:, None], torch.nan).expand(-1, count)
-    if not is_modulus:
+    means = own @ shares[..., None]
+    filled = means.where(is_known[:, None, None], torch.nan).expand(-1, -1, count)
+    if not are_positive:
         gauss = take(values, rough)
-        filled = filled.where(is_cut[:, None], gauss + means - gauss @ element.whole[:, None])
-        return _unlayered(values.index_copy(0, rough, filled), cells)
-
-    own = own.where(shares > 0, 1)
-    softening = 1 / (means[:, 0] * (shares / own).sum(1)).where(is_known, 1)
-    layered = where(softening < 1 - 1e-4)
-    logs, shares = take(own.detach().log(), layered), take(shares, layered)
-    normals = _normals(datum, cells, take(places[:, count:], layered), logs, shares)
-    order = (normals @ spots.T).argsort(1)
-    shares, resistances = shares[:, :-1].gather(1, order), (-logs[:, :-1]).exp().gather(1, order)
-    bends = (functional.normalize(shares * resistances, p=1, dim=1, eps=1e-300) - shares).cumsum(1)
-    kinks = (shares * bends.square()).sum(1).sqrt()
-    found_rows = take(take(rows, rough), layered), normals, take(softening, layered), kinks
-    return Coefficient(values.index_copy(0, rough, filled), *found_rows)
-
-
-@torch.no_grad()
-def _normals(datum: Datum, cells: Cells, points: Tensor, logs: Tensor, shares: Tensor) -> Tensor:
-    """[r, d], from a ball of samples about the jump. A leaf's own may hold just a corner of it, and
-    at a high contrast a slanted normal opens a short circuit."""
-    assert callable(datum.quantity)
-    if not len(points):
-        return points[:, 0]
-    mean = (shares * logs).sum(1, keepdim=True)
-    rarity = functional.normalize(shares * (logs - mean).square(), p=1, dim=1, eps=1e-300)
-    ball = torch.cartesian_prod(*[points.new_tensor(range(-5, 6, 2)) / 6] * cells.dim)
-    ball = ball[ball.norm(dim=1) < 1]
-    asked = (rarity[:, None] @ points + ball * cells.steps.min()).clamp(
-        *cells.solid.bounds.detach().to(ball)
-    )
-    found = (
-        call_on_points(datum.quantity, asked.flatten(0, 1), datum.name).view(asked.shape[:2]).log()
-    )
-    low, high = logs.where(shares > 0, mean).aminmax(dim=1, keepdim=True)
-    found = found.where(found.isfinite(), (low + high) / 2).clamp(low, high)
-    normals = functional.normalize((found - mean) @ ball, dim=1, eps=1e-9)
-    return functional.normalize(normals * (normals.abs() > _OBLIQUE), dim=1)
+        filled = filled.where(is_cut[:, None, None], gauss + means - gauss @ element.whole[:, None])
+    taken = take(rows, rough), places[:, count:], own, shares
+    return values.index_copy(0, rough, filled), Samples(*(x[is_known] for x in taken))

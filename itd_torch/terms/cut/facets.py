@@ -10,8 +10,12 @@ from torch.nn import functional
 from geometry_models.core.probes import value_and_gradient
 
 from ...problem.regions import Selection
+from ...problem.weak_form import AreaMoments
 from ...space.cut.indexing import numbers, take, where
 from .cells import Cells
+
+#: The positions of the walls that apply on a part of the surface.
+Zone = tuple[int, ...]
 
 
 class Facets(NamedTuple):
@@ -20,11 +24,15 @@ class Facets(NamedTuple):
     simplices: Tensor  # that each is a part of
 
 
-def divide(cells: Cells, selections: Sequence[Selection]) -> list[Facets]:
-    """The facets of each wall, and then the rest."""
+def divide(
+    cells: Cells, selections: Sequence[Selection], combine: Sequence[bool]
+) -> dict[Zone, Facets]:
+    """By the walls that apply. A wall that does not `combine` keeps its facets from later ones."""
     simplices = numbers(len(cells.owners), cells.owners)
-    corners, found = cells.world(cells.surface.corners, cells.owners), []
+    corners = cells.world(cells.surface.corners, cells.owners)
     edges = torch.full_like(corners[..., 0], -1, dtype=torch.int16)
+    zones: list[Zone] = [()]
+    labels, found = torch.zeros_like(simplices), []
     for position, selection in enumerate(selections):
         division = selection.divide(corners)
         if division.corners is not corners:
@@ -34,19 +42,35 @@ def divide(cells: Cells, selections: Sequence[Selection]) -> list[Facets]:
             ).all(3)
             kept = take(edges, division.parents)[:, None].where(is_same, -1).amax(2)
             edges = kept.masked_fill(division.is_on_edge, position)
-            simplices = take(simplices, division.parents)
-        parts = division.corners, simplices
-        inside, outside = where(division.is_inside), where(~division.is_inside)
-        found.append([take(x, inside) for x in (*parts, edges)])
-        corners, simplices, edges = (take(x, outside) for x in (*parts, edges))
-    facets = []
-    found.append([corners, simplices, edges])
-    for corners, simplices, edges in found:
-        owners = take(cells.owners, simplices)
-        if cells.motion is not None:
-            corners = corners + _displacements(cells, selections, corners, simplices, edges)
-        facets.append(Facets(cells.local(corners, owners), owners, simplices))
+            simplices, labels = take(simplices, division.parents), take(labels, division.parents)
+        corners, inside = division.corners, where(division.is_inside)
+        entered, ranks = take(labels, inside).unique(return_inverse=True)
+        labels = labels.index_copy(0, inside, len(zones) + ranks)
+        zones += [(*zones[label], position) for label in entered.tolist()]
+        if not combine[position]:
+            parts, outside = (corners, simplices, edges, labels), where(~division.is_inside)
+            found.append([take(x, inside) for x in parts])
+            corners, simplices, edges, labels = (take(x, outside) for x in parts)
+    facets = {}
+    for *columns, own in (*found, [corners, simplices, edges, labels]):
+        for label in own.unique().tolist():
+            corners, simplices, edges = (take(x, where(own == label)) for x in columns)
+            owners = take(cells.owners, simplices)
+            if cells.motion is not None:
+                corners = corners + _displacements(cells, selections, corners, simplices, edges)
+            facets[zones[label]] = Facets(cells.local(corners, owners), owners, simplices)
     return facets
+
+
+def area_moments(pieces: Sequence[tuple[Tensor, Tensor]]) -> AreaMoments:
+    """Of facets, given in parts as corners [T, d, d] and areas [T]."""
+    corners, areas = map(torch.cat, zip(*pieces, strict=True))
+    dim, area = corners.shape[1], areas.sum()
+    centroid = areas @ corners.mean(1) / area
+    arms = corners - centroid
+    arms = torch.cat([arms, arms.sum(1, keepdim=True)], 1)
+    second = torch.einsum("t,tka,tkb->ab", areas, arms, arms) / (dim * (dim + 1))
+    return AreaMoments(area, centroid, second)
 
 
 def _displacements(

@@ -1,44 +1,50 @@
 """Weak forms that share an operator, integrated over the leaves of a tree."""
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from geometry_models.solid import Solid
 
-from ...errors import UnmatchedError
 from ...problem.quantities import nearest_to_zero
 from ...problem.regions import Selection
-from ...problem.weak_form import Wall, WeakForm
+from ...problem.weak_form import AreaMoments, Derivative, WeakForm, aligned_walls, unmatched
 from ...space.cut.element import Element, along_axes
 from ...space.cut.indexing import take, totals, where
 from ...space.cut.tree import Leaves, Tree
 from .boundary import Drains, Patches, Residuals, WallTerms
 from .cells import Accuracy, Cells
-from .facets import Facets, divide
+from .facets import Facets, Zone, area_moments, divide
 from .interior import Interior, integrate_interior
-from .records import Pattern, Weights, add_to
+from .records import Pattern, Tables, Weights, add_to, image_of
 from .wall_law import data_at
 
-#: Leaves and simplices that are integrated together.
+#: Leaves and simplices that are integrated together, for each component.
 _AT_ONCE = 25_000
 _JOINS = 6
+#: Leaves of one depth, in parts, each with its surface.
+Divided = list[tuple[Cells, dict[Zone, Facets]]]
 
 
 @dataclass
 class LayerTerms:
-    """Of a layer's leaves. Keys that are numbers are the positions of walls."""
+    """Of a layer's leaves."""
 
     interior: Interior
     terms: dict[Pattern, Weights]
-    drains: dict[int, Drains] = field(default_factory=dict)
-    patches: dict[int, Patches] = field(default_factory=dict)
-    residuals: dict[int, Residuals] = field(default_factory=dict)
+    #: Those of the inertia, which act on each component alike.
+    masses: dict[Pattern, Weights]
+    drains: dict[Zone, Drains] = field(default_factory=dict)
+    patches: dict[Zone, Patches] = field(default_factory=dict)
+    residuals: dict[Zone, Residuals] = field(default_factory=dict)
 
     @property
     def _tables(self) -> list[dict]:
-        return [self.terms, self.drains, self.patches, self.residuals]
+        return [self.terms, self.masses, self.drains, self.patches, self.residuals]
 
     def keep(self, is_leaf: Tensor) -> None:
         self.interior = self.interior.on(is_leaf)
@@ -56,7 +62,8 @@ class LayerTerms:
 
 class CutForm:
     """It is a form for u less `offsets` [R, m], so that accuracy does not depend on where the
-    scale of u begins. `boost` scales Nitsche's penalty; `motion` gives the surface derivatives."""
+    scale of u begins. `boost` scales Nitsche's penalty; `motion` gives the surface derivatives.
+    Totals are spread over the facets that `is_loaded` marks."""
 
     def __init__(
         self,
@@ -68,96 +75,109 @@ class CutForm:
         boost: float = 1.0,
         offsets: Tensor | None = None,
         motion: Tensor | None = None,
+        is_loaded: Tensor | None = None,
     ) -> None:
         self.forms, self.solid, self.tree, self.element = forms, solid, tree, element
         self.tol = tol
-        self.accuracy, self.boost, self.motion = Accuracy.of(tol), boost, motion
+        self.accuracy, self.boost, self.motion = (
+            Accuracy.of(tol, bool(forms[0].stress)),
+            boost,
+            motion,
+        )
         self.components, self.bounds = forms[0].components, solid.bounds.detach().to(tree.grid.box)
         deviation = tree.surface.deviation
-        self.selections = [Selection(wall.on, self.bounds, deviation) for wall in forms[0].walls]
+        self.walls, self.is_loaded = aligned_walls(forms), is_loaded
+        self.selections = [
+            Selection(wall.on, self.bounds, deviation, is_fine=wall.from_totals is not None)
+            for wall, *_ in self.walls
+        ]
         self.layers: dict[int, LayerTerms] = {}
-        self._offsets = offsets
-        self._integrate(tree.fresh or tree.leaves())
-
-    @property
-    def offsets(self) -> Tensor:
-        assert self._offsets is not None
-        return self._offsets
+        groups = [self._divided(leaves) for leaves in self._taken(tree.fresh or tree.leaves())]
+        self.moments = [self._look_at(position, groups) for position in range(len(self.walls))]
+        self.offsets = self._level(groups) if offsets is None else offsets
+        while groups:
+            self._integrate(groups.pop(0))
 
     def anew(
         self, forms: list[WeakForm], offsets: Tensor, boost: float, motion: Tensor | None = None
     ) -> "CutForm":
         """On all the leaves that the tree has now."""
-        return CutForm(forms, self.solid, self.tree, self.element, self.tol, boost, offsets, motion)
+        space = self.solid, self.tree, self.element, self.tol
+        return CutForm(forms, *space, boost, offsets, motion, self.is_loaded)
 
     def follow_tree(self) -> None:
         """After it was split."""
-        self._integrate(self.tree.fresh)
+        for leaves in self._taken(self.tree.fresh):
+            self._integrate(self._divided(leaves))
         for depth, terms in self.layers.items():
             terms.keep(self.tree.layers[depth].is_leaf)
         self.layers = {d: x for d, x in sorted(self.layers.items()) if len(x.interior.fragments)}
 
-    def _integrate(self, groups: list[Leaves]) -> None:
+    def _taken(self, groups: list[Leaves]) -> Iterator[Leaves]:
+        """Each is let go of once it is used."""
         self.tree.fresh = []
-        walls = [list(versions) for versions in zip(*(f.walls for f in self.forms), strict=True)]
         while groups:
-            depth = groups[0].depth
-            given = (
-                self.solid,
-                self.element,
-                self.accuracy,
-                self.motion,
-                self.tree.layers[depth].nearby_volumes(),
-            )
-            parts = [Cells(self.tree, part, *given) for part in groups.pop(0).parts(_AT_ONCE)]
-            divided = [(cells, divide(cells, self.selections)) for cells in parts]
-            del parts
-            if self._offsets is None:
-                self._offsets = self._first_look(walls, divided)
-            # Joined in a few goes: small arrays that are freed late do not go back to the system.
-            step = -(-len(divided) // _JOINS)
-            while divided:
-                found = [self._on(walls, *divided.pop(0)) for _ in divided[:step]]
-                if depth not in self.layers:
-                    self.layers[depth] = found.pop(0)
-                self.layers[depth].add(found)
+            yield groups.pop(0)
 
-    def _on(self, walls: list[list[Wall]], cells: Cells, parts: list[Facets]) -> LayerTerms:
+    def _divided(self, leaves: Leaves) -> Divided:
+        nearby = self.tree.layers[leaves.depth].nearby_volumes()
+        given = self.solid, self.element, self.accuracy, self.motion, nearby
+        parts = [Cells(self.tree, x, *given) for x in leaves.parts(_AT_ONCE // self.components)]
+        combine = [wall.combines for wall, *_ in self.walls]
+        return [(cells, divide(cells, self.selections, combine)) for cells in parts]
+
+    def _integrate(self, divided: Divided) -> None:
+        # Joined in a few goes: small arrays that are freed late do not go back to the system.
+        depth, step = divided[0][0].leaves.depth, -(-len(divided) // _JOINS)
+        while divided:
+            found = [self._on(*divided.pop(0)) for _ in range(min(step, len(divided)))]
+            if depth not in self.layers:
+                self.layers[depth] = found.pop(0)
+            self.layers[depth].add(found)
+
+    def _on(self, cells: Cells, zones: dict[Zone, Facets]) -> LayerTerms:
         found = LayerTerms(*integrate_interior(self.forms, cells))
         interior = found.interior
-        for position, facets in enumerate(parts):
-            if not len(facets.owners):
-                continue
-            versions = (
-                walls[position] if position < len(walls) else [Wall(None, "")] * len(self.forms)
-            )
-            wall = WallTerms(versions, facets, cells, interior, self.offsets, self.boost)
-            found.residuals[position] = wall.residuals()
-            if position < len(walls):
-                terms, loads, found.drains[position] = wall.integrate(self.forms[0].moduli)
+        for zone, facets in zones.items():
+            walls, moments = [self.walls[k] for k in zone], [self.moments[k] for k in zone]
+            wall = WallTerms(walls, moments, facets, cells, interior, self.offsets, self.boost)
+            found.residuals[zone] = wall.residuals()
+            if zone:
+                terms, loads, found.drains[zone] = wall.integrate(self.forms[0])
                 add_to(found.terms, terms)
-                found.patches[position] = wall.patches()
                 interior.loads = interior.loads.index_add(0, where(wall.leaf_areas > 0), loads)
+            if not all(versions[0].is_load for versions in walls):
+                found.patches[zone] = wall.patches()
         return found
 
-    def _first_look(
-        self, walls: list[list[Wall]], divided: list[tuple[Cells, list[Facets]]]
-    ) -> Tensor:
-        """Refuse a wall that is nowhere. Returns the offsets."""
-        values, least = [], 1e-12 * self.selections[0].size ** (self.element.dim - 1)
-        for position, versions in enumerate(walls):
-            wall, area = versions[0], 0.0
-            for cells, facets in ((cells, parts[position]) for cells, parts in divided):
-                area += float(cells.area_vectors(facets.corners).norm(dim=0).sum())
-                if wall.stiffness is not None:
-                    points = cells.world(facets.corners.mean(1), facets.owners)
-                    values.append(data_at([w.value for w in versions], self.components, points))
-            if wall.on is not None and area <= least:
-                raise UnmatchedError(
-                    f"Condition {position}, {wall.name}, matches no boundary. Check where it is "
-                    "given."
-                )
-        if not sum(map(len, values)):
+    def _look_at(self, position: int, groups: list[Divided]) -> AreaMoments | None:
+        """Refuse a wall that is nowhere. Returns its moments, if it spreads a total."""
+        wall, pieces, area = self.walls[position][0], [], 0.0
+        for cells, facets in _facets_of(position, groups):
+            areas = (cells.area_vectors(facets.corners).square().sum(0) + 1e-300).sqrt()
+            if wall.is_load and self.is_loaded is not None:
+                areas = areas * take(self.is_loaded, cells.facets(facets.simplices))
+            area += float(areas.detach().sum())
+            if wall.from_totals is not None:
+                pieces.append((cells.world(facets.corners, facets.owners), areas))
+        least = 1e-12 * self.selections[position].size ** (self.element.dim - 1)
+        if wall.on is not None and area <= least:
+            raise unmatched(position, wall, self.is_loaded is not None)
+        return area_moments(pieces) if pieces else None
+
+    def _level(self, groups: list[Divided]) -> Tensor:
+        """The offsets."""
+        values = [
+            data_at(
+                [wall.value for wall in versions],
+                self.components,
+                cells.world(facets.corners.mean(1), facets.owners),
+            )
+            for position, versions in enumerate(self.walls)
+            if versions[0].stiffness is not None
+            for cells, facets in _facets_of(position, groups)
+        ]
+        if not values:
             return self.bounds.new_zeros(len(self.forms), self.components)
         return nearest_to_zero(torch.cat(values))
 
@@ -172,23 +192,33 @@ class CutForm:
 
     def residuals(self, coefficients: dict[int, Tensor]) -> dict[int, Tensor]:
         """The loads, less the operator's image of these coefficients, fragment by fragment."""
-        found = self.loads()
+        images = self.images(coefficients)
+        return {depth: loads - images[depth] for depth, loads in self.loads().items()}
+
+    def images(self, coefficients: dict[int, Tensor], of_mass: bool = False) -> dict[int, Tensor]:
+        """Under the operator, or under the inertia."""
+        found = {}
         for depth, layer in self.layers.items():
-            steps, own = self.tree.layers[depth].steps, coefficients[depth]
-            for pattern, weights in layer.terms.items():
-                given = take(own, weights.fragments)
-                image = torch.zeros_like(given)
-                for test, trial, factor in pattern:
-                    tables = self.element.tables(trial.axis, steps)
-                    values = (
-                        along_axes(given[:, :, trial.component], tables) * weights.values[:, None]
-                    )
-                    tables = [table.T for table in self.element.tables(test.axis, steps)]
-                    image[:, :, test.component] += factor * along_axes(values, tables)
-                found[depth] = found[depth].index_add(0, weights.fragments, image, alpha=-1)
+            own = coefficients[depth].flatten(1, 2)[:, :, None] if of_mass else coefficients[depth]
+            tables = partial(self.element.tables, steps=self.tree.layers[depth].steps)
+            images = [*torch.zeros_like(own).unbind(2)]
+            for pattern, weights in (layer.masses if of_mass else layer.terms).items():
+                trials = partial(_at_nodes, take(own, weights.fragments), tables)
+                for component, image in image_of(pattern, weights.values, trials, tables):
+                    images[component] = images[component].index_add(0, weights.fragments, image)
+            found[depth] = torch.stack(images, 2).view_as(coefficients[depth])
         return found
 
     def rest_energies(self) -> Tensor:
         """[R]: at u = offsets."""
         parts = [d.rest.sum(0) for terms in self.layers.values() for d in terms.drains.values()]
-        return torch.stack(parts).sum(0)
+        return sum(parts, torch.zeros_like(self.offsets[:, 0]))
+
+
+def _facets_of(position: int, groups: list[Divided]) -> Iterator[tuple[Cells, Facets]]:
+    for cells, zones in itertools.chain(*groups):
+        yield from ((cells, facets) for zone, facets in zones.items() if position in zone)
+
+
+def _at_nodes(coefficients: Tensor, tables: Tables, trial: Derivative) -> Tensor:
+    return along_axes(coefficients[:, :, trial.component], tables(trial.axis))

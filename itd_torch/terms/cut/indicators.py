@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...space.cut.element import Element
+from ...space.cut.element import Element, along_axes
 from ...space.cut.indexing import take, totals, where
 from ...space.cut.tree import Layer
 from .boundary import Functionals
@@ -23,6 +23,8 @@ class Indicators(NamedTuple):
     energy: Tensor
     #: In the L2 norm, within the leaf itself.
     field: Tensor
+    #: No error: the energy that the leaf holds, with that of its eigenstrains.
+    stored: Tensor
 
 
 def evaluated(
@@ -39,40 +41,54 @@ def evaluated(
     return torch.cat(parts) - functionals.given
 
 
+def _integrals(squares: Tensor, interior: Interior) -> Tensor:
+    """[n, R], from [n, R, k, Q]."""
+    sums = squares.flatten(1, 2) @ interior.weights[..., None]
+    return sums.view(squares.shape[:3]).sum(2).clamp_min(0)
+
+
 def _within(
-    interior: Interior, element: Element, own: Tensor, calculus: tuple[Tensor, ...], step: Tensor
+    interior: Interior,
+    element: Element,
+    own: Tensor,
+    calculus: tuple[Tensor, ...],
+    step: Tensor,
+    eigenvalues: Tensor | None,
 ) -> tuple[Tensor, ...]:
-    """The energy of the residual, and the square of what kinks leave in u, as [n, R]; and the flux
-    through each face [n, R, m, 2 d, points^(d - 1)]."""
+    """The energy of the residual, the square of what kinks leave in u, and the stored energy, as
+    [n, R]; and the flux through each face [n, R, m, 2 d, points^(d - 1)]."""
     gradient, divergence, to_faces = calculus
     slopes = (own @ gradient).view(*own.shape[:2], -1, len(element.places))
-    flux = sum(
-        moduli[:, None, None] * (tensors[:, None] @ slopes)
-        for moduli, tensors in zip(
-            interior.moduli.unbind(1), interior.tensors.unbind(1), strict=True
-        )
-    )
-    assert isinstance(flux, Tensor)
+    strains = interior.strained(slopes, lambda values: values)
+    flux = interior.flux(strains, lambda values: values)
     by_component = flux.view(*own.shape[:3], -1)
     residual = interior.sources + by_component @ divergence
-    weights = interior.weights[:, None, None]
+    if eigenvalues is not None:
+        values = along_axes(own, element.tables(None, step.expand(element.dim)))
+        residual += eigenvalues[:, None, None] * interior.inertia[:, None] * values
     scale = step**2 / (15 * element.basis.order**2 * interior.stiffness)
-    energy = (residual.square() * weights).sum((2, 3)).clamp_min(0) * scale[:, None]
-    kinks = torch.zeros_like(energy)
+    energy = _integrals(residual.square_(), interior) * scale[:, None]
+    kinks, stored = torch.zeros_like(energy), _integrals(flux * strains, interior)
     if interior.moduli.shape[2] > 1:
         across = (
             slopes.unflatten(2, (-1, element.dim)) * interior.kinks[:, None, None, :, None]
         ).sum(3)
-        kinks = step**2 * (across.square() * weights).sum((2, 3)).clamp_min(0)
-        stored = (flux * slopes * weights).sum((2, 3)).clamp_min(0)
+        kinks = step**2 * _integrals(across.square_(), interior)
         energy += _LAYERED_SHARE * interior.contrasts[:, None] * stored
+    if strains is not slopes:
+        stored += interior.stiffness[:, None] * _integrals((slopes - strains).square_(), interior)
     if element.is_smooth:
-        return energy, kinks, energy[:, :0]
-    return energy, kinks, (by_component @ to_faces).unflatten(3, (2 * element.dim, -1))
+        return energy, kinks, stored, energy[:, :0]
+    return energy, kinks, stored, (by_component @ to_faces).unflatten(3, (2 * element.dim, -1))
 
 
 def indicators(
-    layer: Layer, terms: LayerTerms, element: Element, coefficients: Tensor, size: int = 1
+    layer: Layer,
+    terms: LayerTerms,
+    element: Element,
+    coefficients: Tensor,
+    eigenvalues: Tensor | None,
+    size: int = 1,
 ) -> Indicators:
     """`size` is that of the cells on which the field was found, in this layer's cells."""
     interior, steps = terms.interior, layer.steps
@@ -84,8 +100,11 @@ def indicators(
     step = max(1, _ENTRIES // (len(element.places) * coefficients[0, ..., 0].numel()))
     calculus, side = element.calculus(steps), size * steps.square().mean().sqrt()
     chunks = (interior.select(rows) for rows in take(ranks, interior.fragments).split(step))
-    parts = [_within(x, element, take(coefficients, x.fragments), calculus, side) for x in chunks]
-    energy, kinks, faces = map(torch.cat, zip(*parts, strict=True))
+    parts = [
+        _within(x, element, take(coefficients, x.fragments), calculus, side, eigenvalues)
+        for x in chunks
+    ]
+    energy, kinks, stored, faces = map(torch.cat, zip(*parts, strict=True))
     for residuals in terms.residuals.values():
         squares = evaluated(residuals, element, coefficients, steps).square().sum(2)
         energy += size * totals(
@@ -101,4 +120,4 @@ def indicators(
         energy += totals(half, below, count) + totals(half, above, count)
     # The ratio of the two norms for the leading error of a spline.
     ratio = side**2 / (10.5 * element.basis.order**2 * stiffness)
-    return Indicators(energy, energy * ratio[:, None] + kinks)
+    return Indicators(energy, energy * ratio[:, None] + kinks, stored)

@@ -1,17 +1,20 @@
 """The terms and loads of the solid's inside."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, partial
 
 import torch
 from torch import Tensor
 
-from ...problem.weak_form import WeakForm
+from ...problem.weak_form import Derivative, Eigenstrain, WeakForm
 from ...space.cut.element import along_axes, outer
 from ...space.cut.indexing import numbers, take, where
 from .cells import Cells
-from .coefficients import Coefficient, coefficient
+from .coefficients import by_member, coefficients
+from .laminates import Laminates, laminates
 from .moments import points_along, points_on, surface_weights, void_shares, volume_weights
-from .records import Pattern, Records, Weights, add_to, pattern_of, symmetric
+from .records import Pattern, Records, Weights, add_to, image_of, pattern_of, symmetric
 
 
 @dataclass
@@ -26,6 +29,10 @@ class Interior(Records):
     contrasts: Tensor
     kinks: Tensor  # [n, d], along their normal
     loads: Tensor  # [n, R, m, W]
+    eigenstrains: Tensor  # [n, R, E, Q]
+    eigentensors: Tensor  # [n, R, E, m d]
+    inertia: Tensor  # [n, 1, Q], or [n, 0, 1] without any
+    stress_data: Tensor  # [n, R, X, Q]
 
     @property
     def stiffness(self) -> Tensor:
@@ -34,12 +41,37 @@ class Interior(Records):
         return (self.moduli.amax(2, keepdim=True) * diagonals).sum(1).amax(1).detach()
 
     def tensor_at(self, cells: Cells, places: Tensor, owners: Tensor) -> Tensor:
-        """[N, m d, m d] at places [d, N]."""
-        moduli = take(self.moduli, owners)
-        if moduli.shape[2] > 1:
-            interpolants = outer([cells.element.interpolants(row) for row in places])
-            moduli = moduli @ interpolants.T[..., None]
+        """[N, m d, m d] at places [d, N]; or one for all, if the moduli are numbers."""
+        owners = owners if self.moduli.shape[2] > 1 else owners[:1]
+        moduli = _interpolated(take(self.moduli, owners), cells, places)
         return (moduli[..., None] * take(self.tensors, owners)).sum(1)
+
+    def eigenstrain_at(self, cells: Cells, places: Tensor, owners: Tensor) -> Tensor:
+        """[N, R, m d] at places [d, N]."""
+        given = take(self.eigenstrains, owners)
+        strains = _interpolated(given.flatten(1, 2), cells, places).view(*given.shape[:3], 1)
+        return (strains * take(self.eigentensors, owners)).sum(2)
+
+    def strained(self, slopes: Tensor, nodes: Callable[[Tensor], Tensor]) -> Tensor:
+        """Slopes [n, R, m d, G] less the eigenstrains; `nodes` brings data to their G points."""
+        if not self.eigenstrains.shape[2]:
+            return slopes
+        return slopes - self.eigentensors.mT @ nodes(self.eigenstrains)
+
+    def flux(self, strains: Tensor, nodes: Callable[[Tensor], Tensor]) -> Tensor:
+        """[n, R, m d, G], from what `strained` gives."""
+        pairs = zip(nodes(self.moduli).unbind(1), self.tensors.unbind(1), strict=True)
+        first, *rest = (
+            moduli[:, None, None] * (tensors[:, None] @ strains) for moduli, tensors in pairs
+        )
+        return sum(rest, first)
+
+
+def _interpolated(values: Tensor, cells: Cells, places: Tensor) -> Tensor:
+    """From [N, k, Q or 1] to [N, k, 1]."""
+    if values.shape[2] == 1:
+        return values
+    return values @ outer([cells.element.interpolants(row) for row in places]).T[..., None]
 
 
 def _weights(cells: Cells) -> Tensor:
@@ -68,23 +100,18 @@ def _weights(cells: Cells) -> Tensor:
     return weights.index_copy(0, cut, found)
 
 
-def _layered(tensor: Tensor, modulus: Coefficient) -> Tensor:
-    """[r, m d, m d]. Across layers resistances add, and along them the moduli do."""
-    normals = modulus.normals
-    identity = torch.eye(normals.shape[1], dtype=normals.dtype, device=normals.device)
-    loss = 1 - modulus.softening.sqrt()
-    scale = identity - loss[:, None, None] * normals[:, None] * normals[..., None]
-    return torch.einsum("rxa,caeb,rby->rcxey", scale, tensor, scale).flatten(3).flatten(1, 2)
-
-
-def _stacked(values: list[Tensor]) -> Tensor:
-    return torch.stack(torch.broadcast_tensors(*values), 1)
+def _strains(forms: list[WeakForm]) -> list[list[Eigenstrain]]:
+    """Each form's eigenstrains; or none, if all are zero."""
+    given = [x.datum.quantity for form in forms for x in form.eigenstrains]
+    are_used = any(callable(x) or x.requires_grad or x != 0 for x in given)
+    return [form.eigenstrains if are_used else [] for form in forms]
 
 
 def integrate_interior(
     forms: list[WeakForm], cells: Cells
-) -> tuple[Interior, dict[Pattern, Weights]]:
-    element, dim, index = cells.element, cells.dim, cells.index
+) -> tuple[Interior, dict[Pattern, Weights], dict[Pattern, Weights]]:
+    """Also the terms of the operator, and those of the inertia."""
+    element, dim, index, form = cells.element, cells.dim, cells.index, forms[0]
     weights, cut = _weights(cells) * cells.steps.prod(), where(cells.fragments.is_cut)
     whole = element.whole * cells.steps.prod()
 
@@ -95,54 +122,88 @@ def integrate_interior(
         shares = void_shares(element, take(weights, cut) * own, whole * own, least)
         return weights.index_add(0, cut, shares[:, None] * whole)
 
-    terms: dict[Pattern, Weights] = {}
-    moduli, tensors, contrasts, plain = [], [], torch.zeros_like(weights[:, 0]), None
-    kinks = torch.zeros_like(cells.lower)
-    for datum, given in forms[0].moduli:
-        modulus, tensor = coefficient(datum, cells, is_modulus=True), given.to(weights)
-        if modulus.values.shape[1] > 1:
-            own = modulus.values * stiffened(modulus.values)
-        else:
-            plain = stiffened(torch.ones_like(weights[:, :1])) if plain is None else plain
-            own = modulus.values * plain
-        pattern, flat = pattern_of(given), tensor.flatten(2).flatten(0, 1)
-        rows, layered = modulus.layered, _layered(tensor, modulus)
-        found = {pattern: Weights(index, own)}
-        if len(rows):
-            # What layers add along themselves acts on the mean gradient alone. On all of it, that
-            # would lock a slanted kink.
-            found[pattern].values = own.index_copy(
-                0, rows, take(own, rows) * modulus.softening[:, None]
-            )
-            added = layered - modulus.softening[:, None, None] * flat
-            middles = take(own, rows).sum(1, keepdim=True) * (element.places == 0.5).all(1)
-            for i, j in (added.abs() > 1e-12).any(0).triu().nonzero().tolist():
-                first, second = (k + k // dim + 1 for k in (i, j))
-                add_to(
-                    found,
-                    {
-                        symmetric(first, second, dim): Weights(
-                            take(index, rows), middles * added[:, i, j, None]
-                        )
-                    },
-                )
-        add_to(terms, found)
-        moduli.append(modulus.values)
-        tensors.append(flat.expand(cells.count, -1, -1).index_copy(0, rows, layered))
-        slants = 2 * (1 - modulus.normals.square().amax(1)).clamp(0, 0.5)
-        contrasts[rows] = contrasts[rows].maximum(slants * (1 - modulus.softening.detach()))
-        kinks[rows] = modulus.kinks[:, None] * modulus.normals
+    plain = cache(lambda: stiffened(torch.ones_like(weights[:, :1])))
 
-    sources = _stacked(
-        [
-            _stacked([coefficient(d, cells, is_modulus=False).values for d in f.source])
-            for f in forms
+    def weighted(values: Tensor) -> Tensor:
+        return values * (stiffened(values) if values.shape[1] > 1 else plain())
+
+    data = [modulus.datum for modulus in form.moduli]
+    flat = torch.stack([x.tensor.to(weights).flatten(2).flatten(0, 1) for x in form.moduli])
+    moduli, samples = coefficients(data, cells, are_positive=True)
+    tensors, own = flat.expand(cells.count, -1, -1, -1), [weighted(x) for x in moduli.unbind(1)]
+    contrasts, kinks = torch.zeros_like(weights[:, 0]), torch.zeros_like(cells.lower)
+    # Terms on these leaves' own numbers.
+    terms: dict[Pattern, Weights] = {}
+    if found := [laminates(data, flat, cells, x) for x in samples if len(x.rows)]:
+        layers = Laminates(*map(torch.cat, zip(*found, strict=True)))
+        rows, softening, means = layers.rows, layers.softening, take(moduli[..., 0], layers.rows)
+        terms = _along_layers(layers, take(own[0], rows).sum(1) / means[:, 0], cells)
+        own = [
+            x.index_copy(0, rows, take(x, rows) * softening[:, j, None]) for j, x in enumerate(own)
         ]
-    )
+        shares = layers.added[:, None] / (len(data) * means[..., None, None])
+        tensors = tensors.index_copy(0, rows, softening[..., None, None] * flat + shares)
+        slants = 2 * (1 - layers.normals.square().amax(1)).clamp(0, 0.5)
+        contrasts[rows] = slants * (1 - softening.detach().amin(1))
+        kinks[rows] = layers.kinks[:, None] * layers.normals
+    for modulus, values in zip(form.moduli, own, strict=True):
+        add_to(terms, {pattern_of(modulus.tensor): Weights(numbers(len(index), index), values)})
+
+    sources, strains = by_member([f.source for f in forms], cells), _strains(forms)
     tables = [table.T for table in element.tables(None, cells.steps)]
     if sources.shape[3] == 1:
         loads = sources * along_axes(weights, tables)[:, None, None]
     else:
         loads = along_axes(sources * weights[:, None, None], tables)
-    stacked = _stacked(moduli), torch.stack(tensors, 1)
-    return Interior(index, weights, sources, *stacked, contrasts, kinks, loads), terms
+    eigentensors = weights.new_tensor([[x.tensor.flatten().tolist() for x in f] for f in strains])
+    eigentensors = eigentensors.view(len(forms), len(strains[0]), flat.shape[1])
+    inertia = coefficients([*filter(None, [form.inertia])], cells, are_positive=True)[0]
+    interior = Interior(
+        index,
+        weights,
+        sources,
+        moduli,
+        tensors,
+        contrasts,
+        kinks,
+        loads,
+        by_member([[x.datum for x in f] for f in strains], cells),
+        eigentensors.expand(cells.count, -1, -1, -1),
+        inertia,
+        by_member([f.stress.data if f.stress else () for f in forms], cells),
+    )
+    if strains[0]:
+        _add_eigenstrain_loads(interior, terms, cells)
+    masses = {symmetric(0, 0, dim): Weights(index, weighted(x)) for x in inertia.unbind(1)}
+    terms = {key: Weights(take(index, x.fragments), x.values) for key, x in terms.items()}
+    return interior, terms, masses
+
+
+def _along_layers(layers: Laminates, volumes: Tensor, cells: Cells) -> dict[Pattern, Weights]:
+    """What layers add along themselves acts on the mean gradient alone. On all of it, that would
+    lock a slanted kink."""
+    middles, dim = volumes[:, None] * (cells.element.places == 0.5).all(1), cells.dim
+    sizes = layers.added.detach().abs()
+    is_used = (sizes > 1e-12 * sizes.amax((1, 2), keepdim=True)).any(0)
+    return {
+        symmetric(i + i // dim + 1, j + j // dim + 1, dim): Weights(
+            layers.rows, middles * layers.added[:, i, j, None]
+        )
+        for i, j in is_used.triu().nonzero().tolist()
+    }
+
+
+def _add_eigenstrain_loads(interior: Interior, terms: dict[Pattern, Weights], cells: Cells) -> None:
+    """By the operator's own weights, so that a solid that is free to follow them has no flux."""
+
+    def values(rows: Tensor, trial: Derivative) -> Tensor:
+        assert trial.axis is not None
+        factors = interior.eigentensors[..., trial.component * cells.dim + trial.axis, None]
+        return take((factors * interior.eigenstrains).sum(2), rows)
+
+    tables, loads = partial(cells.element.tables, steps=cells.steps), [*interior.loads.unbind(2)]
+    for pattern, weights in terms.items():
+        rows = weights.fragments
+        for component, image in image_of(pattern, weights.values, partial(values, rows), tables):
+            loads[component] = loads[component].index_add(0, rows, image)
+    interior.loads = torch.stack(loads, 2)

@@ -1,6 +1,6 @@
 """What is kept of the leaves of a layer, in a shape that refinement can add to and take from."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields
 from typing import Self
 
@@ -8,10 +8,13 @@ import torch
 from torch import Tensor
 
 from ...problem.weak_form import Derivative, Term
+from ...space.cut.element import along_axes
 from ...space.cut.indexing import take, where
 
 #: Terms that share their weights.
 Pattern = tuple[Term, ...]
+#: From the axis of a derivative to the tables of an element.
+Tables = Callable[[int | None], list[Tensor]]
 
 
 @dataclass
@@ -55,10 +58,23 @@ def symmetric(first: int, second: int, dim: int) -> Pattern:
 
 def pattern_of(tensor: Tensor) -> Pattern:
     """Of a modulus's tensor [m, d, m, d]."""
+    tracks = tensor.requires_grad and torch.is_grad_enabled()
+    places = (tensor.isfinite() if tracks else tensor).nonzero().tolist()
+    factors = tensor if tracks else tensor.tolist()
     return tuple(
-        Term(Derivative(c, a), Derivative(e, b), float(tensor[c, a, e, b]))
-        for c, a, e, b in tensor.nonzero().tolist()
+        Term(Derivative(c, a), Derivative(e, b), factors[c][a][e][b]) for c, a, e, b in places
     )
+
+
+def image_of(
+    pattern: Pattern, weights: Tensor, trials: Callable[[Derivative], Tensor], tables: Tables
+) -> Iterator[tuple[int, Tensor]]:
+    """Parts [n, R, W] of each component of the terms' image, from the values [n, R, Q] that each
+    derivative of the field has at the Gauss points."""
+    values = {trial: trials(trial) for trial in dict.fromkeys(term.trial for term in pattern)}
+    for test in dict.fromkeys(term.test for term in pattern):
+        flux = sum(factor * values[trial] for own, trial, factor in pattern if own == test)
+        yield test.component, along_axes(flux * weights[:, None], [x.T for x in tables(test.axis)])
 
 
 def add_to(records: dict, more: dict) -> None:

@@ -1,5 +1,7 @@
 """Sums over a field on the leaves. `coefficients` are [n, R, m, W] by depth, less the offsets."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -15,22 +17,24 @@ from .indicators import evaluated
 _MOST_LEAVES = 1500
 
 
+@dataclass
 class Summation:
-    """`is_solved` marks, by depth, the fragments that take part. Results are by component."""
-
-    def __init__(
-        self, form: CutForm, coefficients: dict[int, Tensor], is_solved: list[Tensor]
-    ) -> None:
-        self.form, self.coefficients, self.is_solved = form, coefficients, is_solved
+    form: CutForm
+    coefficients: dict[int, Tensor]
+    #: By depth, the fragments that take part.
+    is_solved: list[Tensor]
+    #: [R], if the fields solve the eigenproblem.
+    eigenvalues: Tensor | None = None
 
     @cached_property
     def outflow(self) -> tuple[Tensor, Tensor]:
         """The walls' facets [S, d, d], and what leaves through each [S, R, m]."""
-        corners, amounts = [], []
+        dim, offsets = self.form.element.dim, self.form.offsets
+        corners, amounts = [offsets.new_zeros(0, dim, dim)], [offsets[None][:0]]
         for depth, layer in self.form.layers.items():
             own, steps = self.coefficients[depth], self.form.tree.layers[depth].steps
-            for wall, drains in layer.drains.items():
-                patches = layer.patches[wall].on(self.is_solved[depth])
+            for zone, patches in layer.patches.items():
+                patches, drains = patches.on(self.is_solved[depth]), layer.drains[zone]
                 rough = evaluated(patches, self.form.element, own, steps)
                 exact = take(own, drains.fragments).flatten(2) @ drains.rows.mT - drains.given
                 missing = totals(exact, drains.fragments, len(own)) - totals(
@@ -55,53 +59,59 @@ class Summation:
         for depth, layer in self.form.layers.items():
             interior, steps = layer.interior, self.form.tree.layers[depth].steps
             weights = interior.weights * take(self.is_solved[depth], interior.fragments)[:, None]
-            tested = along_axes(weights, [table.T for table in element.tables(None, steps)])
+            tables = [table.T for table in element.tables(None, steps)]
             own = take(self.coefficients[depth][:, member], interior.fragments) + offset[:, None]
-            integrals.append((own * tested[:, None]).sum((0, 2)))
+            integrals.append((own * along_axes(weights, tables)[:, None]).sum((0, 2)))
+            if self.eigenvalues is not None:
+                masses = along_axes(weights[:, None] * interior.inertia, tables)
+                sources.append(self.eigenvalues[member] * (own * masses).sum((0, 2)))
             given = interior.sources[:, member]
             weights = weights.sum(1, keepdim=True) if given.shape[2] == 1 else weights
             sources.append((given * weights[:, None]).sum((0, 2)))
-        return Totals(
-            torch.stack(integrals).sum(0)[0], torch.stack(sources).sum(0)[0], self._largest(member)
-        )
+            for drains in layer.drains.values():
+                sources.append(drains.on(self.is_solved[depth]).applied[:, member].sum(0))
+        integral, source = (torch.stack(x).sum(0).squeeze(0) for x in (integrals, sources))
+        return Totals(integral, source, self._largest(member))
 
     def _largest(self, member: int) -> Tensor:
-        """Of the first component. Its coefficients bound it, so few leaves need a close look."""
-        form, element = self.form, self.form.element
-        found, best = [], form.bounds.new_full((), -torch.inf)
-        for depth, layer in form.layers.items():
-            own, grid = self.coefficients[depth][:, member, 0], form.tree.layers[depth]
+        """The coefficients bound the field, so few leaves need a close look."""
+        form, offset = self.form, self.form.offsets[member, :, None]
+        found, best = list[Tensor](), form.bounds.new_full((), -torch.inf)
+        for depth, grid in ((depth, form.tree.layers[depth]) for depth in form.layers):
+            own = self.coefficients[depth][:, member] + offset
             is_high = self.is_solved[depth] & grid.is_leaf
-            high = own.detach().amax(1).where(is_high, -torch.inf)
+            high = _size(own.detach().movedim(1, 0)).amax(1).where(is_high, -torch.inf)
             is_high = is_high & (high >= high.topk(min(_MOST_LEAVES, len(high)))[0][-1])
-            if element.subdivides:
-                is_high &= high >= best.maximum(
-                    own.detach().amin(1).where(is_high, -torch.inf).max()
-                )
-            whole = take(own, where(is_high & ~grid.fragments.is_cut))
-            values = [along_axes(whole, element.tables(None, grid.steps)).flatten()]
-            samples = [x.on(is_high) for x in layer.residuals.values()]
-            spots = [
-                (x.fragments, places)
-                for x in samples
-                for places in (x.depths, x.depths.lerp(x.places, 0.5))
-            ]
-            spots += [
-                (x.fragments, x.places)
-                for wall, x in zip(layer.residuals, samples, strict=True)
-                if wall not in layer.patches
-            ]
-            for patches in (x.on(is_high) for x in layer.patches.values()):
-                held = patches.held[:, member, 0]
-                values.append(held[held.isfinite()] - form.offsets[member, 0])
-                free = patches.select(where(held.isnan()))
-                corners = (free.corners - form.tree.grid.box[0]) / grid.steps
-                corners = corners - take(grid.fragments.cells, free.fragments)[:, None]
-                spots += [(free.fragments, places) for places in (free.places, *corners.unbind(1))]
-            if spots:
-                fragments, places = map(torch.cat, zip(*spots, strict=True))
-                chunks = zip(fragments.split(1 << 14), places.detach().split(1 << 14), strict=True)
-                values += [element.at(take(own, rows), at.T)[0] for rows, at in chunks]
-            found += values
-            best = torch.cat([best[None], *values]).detach().max()
-        return torch.cat(found).max() + form.offsets[member, 0]
+            if form.element.subdivides:
+                low = own.detach().amin(2).amax(1).where(is_high, -torch.inf).max()
+                is_high &= high >= best.maximum(low)
+            found += map(_size, self._samples(depth, member, own, is_high))
+            best = torch.cat([best[None], *found]).detach().max()
+        return torch.cat(found).max()
+
+    def _samples(self, depth: int, member: int, own: Tensor, is_high: Tensor) -> Iterator[Tensor]:
+        """The field [m, N] in these leaves. Where it is held, its value is known exactly."""
+        layer, grid = self.form.layers[depth], self.form.tree.layers[depth]
+        element, is_free = self.form.element, is_high.clone()
+        whole = take(own, where(is_high & ~grid.fragments.is_cut))
+        yield along_axes(whole, element.tables(None, grid.steps)).movedim(1, 0).flatten(1)
+        spots = []
+        for zone, residuals in layer.residuals.items():
+            x = residuals.on(is_high)
+            spots += [(x.fragments, places) for places in (x.depths, x.depths.lerp(x.places, 0.5))]
+            if zone in layer.patches:
+                patches = layer.patches[zone].on(is_high)
+                is_held = patches.held[:, member, 0].isfinite()
+                yield patches.held[is_held, member].T
+                is_free[patches.fragments[is_held]] = False
+                if is_held.any():
+                    continue
+            spots.append((x.fragments, x.places))
+        fragments, places = map(torch.cat, zip(grid.corners_in(is_free), *spots, strict=True))
+        for rows, at in zip(fragments.split(1 << 14), places.detach().split(1 << 14), strict=True):
+            yield element.at(take(own, rows), at.T)[:, 0]
+
+
+def _size(values: Tensor) -> Tensor:
+    """Of [m, ...]: a scalar's value, or a vector's length."""
+    return values[0] if len(values) == 1 else torch.linalg.vector_norm(values, dim=0)

@@ -8,6 +8,7 @@ A soft wall has only its own spring. For a stiff one the three factors are those
 Stenberg (2009), which pass into Nitsche's as the stiffness grows.
 """
 
+import itertools
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Protocol
@@ -17,18 +18,24 @@ from torch import Tensor
 from torch.nn import functional
 
 from ...problem.quantities import refuse, values_at
-from ...problem.weak_form import Datum, Wall
-from ...space.cut.indexing import take, where
+from ...problem.weak_form import AreaMoments, Datum, Wall
+from ...space.cut.indexing import take
 from .cells import Cells
 from .interior import Interior
 
+#: The square of the sine below which two held directions are one.
+_PARALLEL = 1e-3
+
 
 class WallOnLeaves(Protocol):
-    walls: list[Wall]  # its versions in the problems that share the operator
+    #: The walls that apply, each in its versions in the problems that share the operator.
+    walls: list[list[Wall]]
+    moments: list[AreaMoments | None]  # of each
     cells: Cells
     interior: Interior
     offsets: Tensor  # [R, m]
     owners: Tensor  # [T], of its facets
+    simplices: Tensor  # [T], that each is a part of
     normals: Tensor  # [d, T]
     penalties: Tensor  # [n]
     trust: Tensor  # [n]: how much of its flux counts
@@ -48,20 +55,29 @@ class Law:
 
     def __init__(self, terms: WallOnLeaves, places: Tensor, simplices: Tensor) -> None:
         self.terms, self.places, self.simplices = terms, places, simplices
-        cells, walls, count = terms.cells, terms.walls, terms.offsets.shape[1]
-        self.owners, wall = take(terms.owners, simplices), walls[0]
-        points = cells.world(places, self.owners)
-        self.supply = data_at([w.supply for w in walls], count, points)
-        self.value = data_at([w.value for w in walls], count, points) - terms.offsets
-        self.projector = torch.eye(count, dtype=points.dtype, device=points.device)[None]
+        cells, count = terms.cells, terms.offsets.shape[1]
+        self.owners = take(terms.owners, simplices)
+        self.points = points = cells.world(places, self.owners)
+        self.supply = sum(
+            (self._supplied(*x) for x in zip(terms.walls, terms.moments, strict=True)),
+            torch.zeros_like(terms.offsets[None]),
+        )
+        self.identity = self.projector = points.new_ones(1, count).diag_embed()
         #: [1, m, K]: picks the values from a jet.
-        self.values = functional.pad(self.projector[..., None], (0, cells.dim)).flatten(2)
-        if wall.directions is not None:
-            self.projector = wall.directions(self.normals)
+        self.values = functional.pad(self.identity[..., None], (0, cells.dim)).flatten(2)
         self.spring = self.hold = self.give = points.new_zeros(1)
-        self.is_stiff = False
-        if wall.stiffness is None:
+        self.value, self.is_stiff = torch.zeros_like(terms.offsets[None]), False
+        #: Where each wall that holds u contradicts those before it.
+        self.contradictions: list[tuple[Wall, Tensor]] = []
+        springs = [walls for walls in terms.walls if walls[0].stiffness is not None]
+        if not springs:
             return
+        wall = springs[0][0]
+        assert wall.stiffness is not None
+        self.value = data_at([w.value for w in springs[0]], count, points)
+        if len(springs) > 1 or wall.directions is not None:
+            self._combine(springs)
+        self.value = self.value - terms.offsets
         penalties, trust = take(terms.penalties, self.owners), take(terms.trust, self.owners)
         if wall.is_held:
             self.spring, self.hold, self.is_stiff = penalties, trust, True
@@ -81,6 +97,45 @@ class Law:
                 is_stiff, penalties * self.hold, own.minimum(penalties / trust)
             )
 
+    def _supplied(self, walls: list[Wall], moments: AreaMoments | None) -> Tensor:
+        wall, given = walls[0], [w.supply for w in walls]
+        found = data_at(given, max(map(len, given)) or self.terms.offsets.shape[1], self.points)
+        if wall.from_normals is not None:
+            return wall.from_normals(found, self.normals)
+        if wall.from_totals is not None and moments is not None:
+            return wall.from_totals(found, self.points, moments)
+        return found
+
+    def _combine(self, springs: list[list[Wall]]) -> None:
+        """Each held direction adds what is new of it to the projector, and to the value."""
+        axes = self.identity.unbind(1)
+        projector, value = 0 * self.identity, torch.zeros_like(self.value[:1])
+        # The axes come first, since they are exact.
+        for walls in sorted(springs, key=lambda x: x[0].directions == "normal"):
+            given, chosen = data_at([w.value for w in walls], len(axes), self.points), walls[0]
+            directions = (
+                [self._smooth_normals()]
+                if chosen.directions == "normal"
+                else [axes[axis] for axis in chosen.directions or range(len(axes))]
+            )
+            for direction in (x[:, None] for x in directions):
+                new = direction - _product(direction, projector)
+                size = new.square().sum(2, keepdim=True)
+                miss = ((given - value) * direction).sum(2, keepdim=True)
+                allowed = (1e-6 + 2 * size.sqrt()) * (given.abs() + value.abs()).amax(2, True)
+                self.contradictions.append(
+                    (chosen, ((size <= _PARALLEL) & (miss.abs() > allowed)).any(1)[:, 0])
+                )
+                step = new * (size > _PARALLEL) / size.clamp_min(_PARALLEL)
+                projector, value = projector + step.mT * new, value + step * miss
+        self.projector, self.value = projector, value
+
+    def _smooth_normals(self) -> Tensor:
+        """Held along each facet's own normal, a curved wall could not slide."""
+        simplices = take(self.terms.simplices, self.simplices)
+        found = self.terms.cells.smooth_normals(self.points.detach(), simplices)
+        return found + (self.normals - self.normals.detach())
+
     @cached_property
     def normals(self) -> Tensor:
         return self.terms.normals.index_select(1, self.simplices).T
@@ -90,19 +145,30 @@ class Law:
         """[N, m, K]: gives flux n from a jet."""
         tensors = self.terms.interior.tensor_at(self.terms.cells, self.places, self.owners)
         count, dim = self.values.shape[1], len(self.places)
-        rows = (
-            tensors.view(-1, count, dim, count, dim) * self.normals[:, None, :, None, None]
-        ).sum(2)
-        return functional.pad(rows, (1, 0)).flatten(2)
+        tensors = functional.pad(tensors.view(-1, count, dim, count, dim), (1, 0)).flatten(3)
+        if len(tensors) == 1:
+            return torch.tensordot(self.normals, tensors[0], ([1], [1]))
+        return (tensors * self.normals[:, None, :, None]).sum(2)
 
     @cached_property
     def projected_flux(self) -> Tensor:
         return _product(self.projector, self.flux) if self.is_stiff else 0 * self.values
 
-    @property
-    def projected_supply(self) -> Tensor:
-        return _product(self.supply, self.projector)
+    @cached_property
+    def eigenflux(self) -> Tensor:
+        """[N, R, m]: by how much the eigenstrains lower flux n."""
+        cells, interior = self.terms.cells, self.terms.interior
+        if not interior.eigenstrains.shape[2]:
+            return torch.zeros_like(self.supply[:1])
+        rows = self.flux.unflatten(2, (-1, cells.dim + 1))[..., 1:].flatten(2)
+        return interior.eigenstrain_at(cells, self.places, self.owners) @ rows.mT
 
+    @cached_property
+    def projected_supply(self) -> Tensor:
+        """What the projected flux of the whole jet is to be."""
+        return _product(self.supply + self.eigenflux * self.is_stiff, self.projector)
+
+    @cached_property
     def outflow(self) -> tuple[Tensor, Tensor]:
         """What leaves per area, as rows [N, m, K] on the jet less what is given [N, R, m]."""
         spring, hold = self.spring[:, None, None], self.hold[:, None, None]
@@ -110,34 +176,36 @@ class Law:
         given = spring * _product(self.value, self.projector) - hold * self.projected_supply
         return rows, given + self.supply
 
-    def matrix(self) -> Tensor:
-        """[N, K, K]."""
-        found = _product(self.values.mT, self.outflow()[0])
-        if self.is_stiff:
-            pulls = (
-                self.hold[:, None, None] * self.values
-                + self.give[:, None, None] * self.projected_flux
-            )
-            found = found - _product(self.projected_flux.mT, pulls)
-        return found
+    def matrix(self) -> tuple[list[tuple[int, int]], Tensor]:
+        """Those entries of the symmetric [K, K] that it may have, and their values [N, entries]."""
+        rows = self.outflow[0]
+        count, size = rows.shape[1:]
+        stride = size // count
+        pairs = [
+            (stride * c, k)
+            for c in range(count)
+            for k in range(size)
+            if (self.is_stiff if k % stride else k >= stride * c)
+        ]
+        found = rows.flatten(1)[:, [first // stride * size + second for first, second in pairs]]
+        if self.is_stiff and self.give.any():
+            slopes = [k for k in range(size) if k % stride]
+            more = list(itertools.combinations_with_replacement(slopes, 2))
+            first, second = (self.projected_flux[..., list(x)] for x in zip(*more, strict=True))
+            pairs += more
+            found = torch.cat([found, -self.give[:, None] * (first * second).sum(1)], 1)
+        return pairs, found
 
     def load(self) -> Tensor:
         """[N, R, K]."""
-        found = _product(self.outflow()[1], self.values)
+        found = _product(self.outflow[1], self.values)
         if self.is_stiff:
-            pulls = self.hold[:, None, None] * self.value + self.give[:, None, None] * self.supply
+            hold, give = self.hold[:, None, None], self.give[:, None, None]
+            pulls = hold * self.value + give * self.projected_supply
             found = found - _product(pulls, self.projected_flux)
         return found
 
-    def possible(self) -> Tensor:
-        """The entries of matrix and load that may have a derivative, though they are zero."""
-        is_used = (self.values[0].sum(0) > 0) | self.is_stiff
-        matrix = (is_used[:, None] & is_used).triu()
-        return where(torch.cat([matrix.flatten(), is_used.repeat(self.value.shape[1])]))
-
 
 def _product(first: Tensor, second: Tensor) -> Tensor:
-    """Of many tiny matrices, for which broadcasting beats a batched product."""
-    if first.shape[2] == 1:
-        return first * second
-    return (first[..., None] * second[:, None]).sum(2)
+    """Of many tiny matrices."""
+    return first * second if first.shape[2] == 1 else first @ second

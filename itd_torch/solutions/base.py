@@ -1,5 +1,6 @@
 """A solved field."""
 
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -8,10 +9,12 @@ from torch import Tensor
 from geometry_models.support.files import PathLike
 from geometry_models.support.tensors import as_points
 
-from .fields.record import Record
-from .output import storage
-from .output.export import export
-from .problem.regions import Region, checked_region
+from ..fields.record import Record
+from ..output import storage
+from ..output.export import export
+from ..output.formats import SOLUTION, suffix_of
+from ..output.sampling import View
+from ..problem.regions import Region, checked_region
 
 
 class Solution:
@@ -55,15 +58,41 @@ class Solution:
         """Write the one file that `itd_torch.load` reads."""
         storage.save(self._record, path)
 
-    def export(self, path: PathLike) -> None:
-        """Write .vti, .nii, .nii.gz or .nrrd (volumes), .vtp or .ply (surfaces), or .png."""
-        export(self._record, path)
+    def export(self, path: PathLike, field: str | None = None) -> None:
+        """Write .vti, .nii, .nii.gz or .nrrd (volumes), .vtp or .ply (surfaces), or .png.
+
+        NIfTI and NRRD hold one `field`, which by default is u itself.
+        """
+        suffix, view = suffix_of(Path(path)), self._view()
+        if field not in (None, *(names := [view.name, *view.everywhere])):
+            raise ValueError(f"field must be one of {', '.join(names)}, not {field!r:.60}.")
+        if suffix == ".png":
+            self.plot(path)
+        elif suffix in SOLUTION:
+            self.save(path)
+        else:
+            export(view, self._record.frame, path, field)
 
     def plot(self, path: PathLike | None = None) -> Any:
         """Slices and, in 3D, a cut-away. Returns the matplotlib figure; no display is needed."""
-        from .output.picture import plot  # matplotlib is slow to import
+        from ..output.picture import plot  # matplotlib is slow to import
 
-        return plot(self._record.field, path)
+        return plot(self._view(), path)
+
+    def _view(self) -> View:
+        return View(self._record.field, "u", {}, {"gradient": self._record.field.gradients})
+
+    def _numbers(self) -> dict[str, Any]:
+        """What a command prints of it, and a study lists."""
+        return {"integral": float(self.integral()), "max": float(self.max())}
+
+    def _through(self, on: Region) -> dict[str, float]:
+        """Likewise, of a part of the boundary."""
+        return {"flux": float(self.flux(on))}
+
+    def _review(self) -> list[str]:
+        """Warnings that only the solved field can give."""
+        return []
 
     def __repr__(self) -> str:
         cells = " x ".join(map(str, self.report.cells))
@@ -80,6 +109,10 @@ class Solution:
         return values.to(self._record.dtype, copy=True)
 
 
-def load(path: PathLike, *, device: str | torch.device | None = None) -> Solution:
-    """Read what `Solution.save` wrote. The geometry is not needed."""
-    return Solution(storage.read(path, device))
+def through(solution: Solution, places: dict[str, Region]) -> dict[str, float]:
+    """The fluxes or the reactions at named places."""
+    return {
+        f"{key} {name}": value
+        for name, on in places.items()
+        for key, value in solution._through(on).items()
+    }

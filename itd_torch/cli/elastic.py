@@ -1,0 +1,73 @@
+"""`itd stress` and `itd modes`."""
+
+from argparse import Namespace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from ..problem.elasticity import Elasticity
+from ..study import elastic, settings
+from ..vibration import vibration_modes
+from .common import given, show, solve_options
+from .solving import check_outputs, one_geometry, solve_each, write
+from .status import DONE
+
+
+def _support_or_load(kind: str, text: str) -> dict[str, Any]:
+    names = elastic.SUPPORTS_AND_LOADS[kind][1]
+    values, _, on = text.partition("@") if names else ("", "", text)
+    parts, table = settings.split_commas(values), {"type": kind, **({"on": on} if on else {})}
+    if kind == "displacement":
+        if len(parts) not in (2, 3):
+            raise ValueError(f"--displacement takes X,Y[,Z][@ON], each a value or free: {text!r}.")
+        pairs = zip(names, parts, strict=False)
+        return {**table, **{axis: part for axis, part in pairs if part not in ("", "free")}}
+    return {**table, **dict.fromkeys(names, parts if len(parts) > 1 else parts[0])}
+
+
+def _material(text: str) -> dict[str, Any]:
+    values, _, place = text.partition("@")
+    pairs = [part.partition("=") for part in settings.split_commas(values)]
+    if not all(equals for _, equals, _ in pairs):
+        raise ValueError(f"--material takes young=E,poisson=NU[,...][@LABEL or @ON], not {text!r}.")
+    table = {name.strip(): value for name, _, value in pairs}
+    return {**table, "label" if place.isdecimal() else "on": place} if place else table
+
+
+def _problem(arguments: Namespace) -> dict[str, Any]:
+    table, shared = given(arguments, elastic.KEYS[2:]), given(arguments, elastic.MATERIAL_KEYS)
+    for key in ("body_force", "gravity"):
+        if key in table:
+            table[key] = settings.split_commas(table[key])
+    if entries := shared.get("stiffness"):
+        side = 6 if len(entries) > 9 else 3
+        shared["stiffness"] = [entries[k : k + side] for k in range(0, len(entries), side)]
+    parts = [_material(text) for text in arguments.material]
+    if parts and shared:
+        parts.append(shared)
+    labels = [float(part["label"]) for part in parts if "label" in part]
+    if labels and arguments.label is None and arguments.threshold is None:
+        arguments.label = labels
+    table["material"] = parts or shared or None
+    table["boundary"] = [_support_or_load(*pair) for pair in arguments.conditions or ()]
+    return elastic.elastic_arguments(table, Path())
+
+
+def stress(arguments: Namespace) -> int:
+    check_outputs(arguments)
+    return solve_each(arguments, partial(Elasticity, **_problem(arguments)), arguments.reaction, [])
+
+
+def modes(arguments: Namespace) -> int:
+    check_outputs(arguments)
+    problem, options = _problem(arguments), solve_options(arguments)
+    found = vibration_modes(
+        Elasticity(one_geometry(arguments), **problem), arguments.count, **options
+    )
+    frequencies = found.frequencies.tolist()
+    rows = [(f"frequency {k}", f"{x:.6g}") for k, x in enumerate(frequencies, 1)]
+    rows += found.report._rows()
+    for k, shape in enumerate(found.shapes, 1):
+        rows += write(shape, arguments, f"mode{k}")
+    show(arguments, {**found.report.to_dict(), "frequencies": frequencies}, rows)
+    return DONE

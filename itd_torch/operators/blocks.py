@@ -1,0 +1,74 @@
+"""Sparse matrices of small square blocks, for vectors [N m, R]."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ..space.cut.indexing import batches, numbers, take, totals, where
+from ..space.sparse import from_rows, multiply
+
+_ENTRIES = 1 << 21
+
+
+class BlockMatrix:
+    """Each run of entries adds to one row of blocks. The m rows of a block share their indices."""
+
+    def __init__(self, rows: Tensor, lengths: Tensor, count: int, components: int) -> None:
+        """It has `count` rows of blocks, and runs of these `lengths`, which `append` fills."""
+        kept = where(lengths > 0)
+        self.rows, self.lengths = take(rows, kept), take(lengths, kept) * components
+        self.count, self.components, self._filled = count, components, 0
+        size = int(self.lengths.sum())
+        self.columns = rows.new_empty(size, dtype=torch.int32)
+        self.values = rows.new_empty(components, size, dtype=torch.float64)
+        self._parts = [self._matrix(self.lengths, self.columns, x) for x in self.values]
+
+    def _matrix(self, lengths: Tensor, columns: Tensor, values: Tensor) -> Tensor:
+        return from_rows(lengths, columns, values, self.count * self.components)
+
+    def append(self, columns: Tensor, blocks: Tensor) -> None:
+        """The next k blocks [m, m, k]."""
+        size = self.components
+        part = slice(self._filled, self._filled + len(columns) * size)
+        own = numbers(size, columns).int()
+        torch.add(own, columns[:, None], alpha=size, out=self.columns[part].view(-1, size))
+        self.values[:, part].unflatten(1, (-1, size)).copy_(blocks.mT)
+        self._filled = part.stop
+
+    def _gathered(self, images: list[Tensor]) -> Tensor:
+        found = torch.stack(images, 1).flatten(1)
+        # Whole rows are added far more slowly than single numbers.
+        if found.shape[1] <= 4:
+            rows = self.rows[:, None].expand_as(found)
+            total = found.new_zeros(self.count, found.shape[1]).scatter_add_(0, rows, found)
+        else:
+            total = totals(found, self.rows, self.count)
+        return total.view(self.count * self.components, -1)
+
+    def __call__(self, vectors: Tensor) -> Tensor:
+        if not len(self.rows):
+            return torch.zeros_like(vectors)
+        return self._gathered([multiply(part, vectors) for part in self._parts])
+
+    def _pieces(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """Lengths, columns and values [m, k] of some runs at a time."""
+        start = 0
+        for runs in batches(self.lengths, _ENTRIES):
+            part = slice(start, start := start + int(self.lengths[runs].sum()))
+            yield self.lengths[runs], self.columns[part], self.values[:, part]
+
+    def absolute_times(self, vectors: Tensor) -> Tensor:
+        images = [
+            [multiply(self._matrix(lengths, columns, x.abs()), vectors) for x in values]
+            for lengths, columns, values in self._pieces()
+        ]
+        if not images:
+            return torch.zeros_like(vectors)
+        return self._gathered([torch.cat(parts) for parts in zip(*images, strict=True)])
+
+    def entries(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Rows, columns and values. Those at one place add up."""
+        rows, size = self.rows.repeat_interleave(self.lengths), self.components
+        rows = (size * rows + numbers(size, rows)[:, None]).flatten()
+        return rows, self.columns.repeat(size).long(), self.values.flatten()

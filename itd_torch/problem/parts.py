@@ -1,0 +1,89 @@
+"""Data that differ from one part of a solid to the next."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from geometry_models import Geometry, Voxels
+from geometry_models.solid import Labels, Solid
+from geometry_models.support.tensors import uniform
+
+from .quantities import Quantity, identity_of, point_text, raw_values
+from .regions import SLACK, checked_region
+
+
+class Parts(Protocol):
+    identity: Hashable
+
+    def at(self, points: Tensor) -> Tensor:
+        """[N]: the position of each point's part, or -1."""
+
+
+class LabelledParts:
+    def __init__(self, scan: Geometry, labels: Iterable[Any], name: str) -> None:
+        if not isinstance(scan, Voxels):
+            raise ValueError(f"{name} per label needs a scan as the geometry.")
+        self.scan, self.labels = Labels(scan), [float(label) for label in labels]
+        self.identity: Hashable = (id(scan), *self.labels)
+        if missing := sorted(set(self.scan.distinct()) - set(self.labels)):
+            listed = ", ".join(f"{label:g}" for label in missing[:8])
+            raise ValueError(f"{name} has no value for the solid's labels {listed}; add them.")
+
+    def at(self, points: Tensor) -> Tensor:
+        labels = self.scan.at(points)
+        found = torch.full_like(labels, -1, dtype=torch.long)
+        for position, label in enumerate(self.labels):
+            found.masked_fill_(labels == label, position)
+        return found
+
+
+class RegionalParts:
+    """The first region that holds a point has it; None has the rest, or else the nearest does."""
+
+    def __init__(self, geometry: Geometry, regions: Sequence[Geometry | None], name: str) -> None:
+        self.regions = [None if on is None else Solid(on) for on in regions]
+        self.identity: Hashable = tuple(map(id, regions))
+        for on in regions:
+            checked_region(on, geometry.dim)
+        if None not in self.regions:
+            self._check_cover(Solid(geometry), name)
+
+    @torch.no_grad()
+    def _levels(self, points: Tensor) -> Tensor:
+        rest = torch.zeros_like(points[:, 0])
+        return torch.stack([rest if x is None else x.level(points) for x in self.regions])
+
+    def at(self, points: Tensor) -> Tensor:
+        levels = self._levels(points)
+        return levels.masked_fill(levels < 0, -1).argmin(0)
+
+    @torch.no_grad()
+    def _check_cover(self, solid: Solid, name: str) -> None:
+        lower, upper = solid.bounds.detach().double()
+        points = lower + uniform(1 << 14, solid.dim, seed=13, like=lower) * (upper - lower)
+        points = points[self._levels(points).amin(0) > SLACK * (upper - lower).max()]
+        if len(points) and len(bare := points[solid.near_field().level(points) < 0]):
+            raise ValueError(
+                f"No region gives the {name} at {point_text(bare[0])}. Enlarge one, or give the "
+                f"rest a {name} under the key None."
+            )
+
+
+class ByPart:
+    """A quantity for each part. It is NaN in none of them."""
+
+    def __init__(self, parts: Parts, values: Sequence[Quantity], name: str) -> None:
+        self.parts, self.values, self.name = parts, values, name
+
+    @property
+    def identity(self) -> Hashable:
+        return self.parts.identity, *map(identity_of, self.values)
+
+    def __call__(self, points: Tensor) -> Tensor:
+        parts, result = self.parts.at(points), torch.full_like(points[:, 0], torch.nan)
+        for position, value in enumerate(self.values):
+            rows = (parts == position).nonzero()[:, 0]
+            result = result.index_copy(0, rows, raw_values(value, points[rows], self.name))
+        return result

@@ -1,0 +1,73 @@
+"""The lowest modes of K x = eigenvalue M x, by LOBPCG (Knyazev, 2001)."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..errors import IndefiniteError
+from ..progress import Progress
+from .krylov import Linear, dot
+
+#: Directions with less energy than this, among others of unit energy, are dependent.
+_DEPENDENT = 1e-10
+
+
+class Modes(NamedTuple):
+    eigenvalues: Tensor  # [k], rising
+    x: Tensor  # [N, k], of unit mass
+    error: float  # the largest among those wanted, relative, in the energy norm
+    iterations: int
+
+
+def _ritz(basis: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The lowest eigenvalues within a basis that is stacked with its images, [3, N, n]."""
+    stiffness, mass = basis[0].T @ basis[1:]
+    scale = stiffness.diagonal().abs().clamp_min(1e-300).rsqrt()
+    energies, directions = torch.linalg.eigh(stiffness * scale * scale[:, None])
+    if energies[0] < -1e-5:
+        raise IndefiniteError
+    # The stiffness is the safer norm: a sliver may have next to no mass.
+    unit = (scale[:, None] * directions * energies.rsqrt())[:, energies > _DEPENDENT]
+    masses, mixes = (x.flip(-1)[..., :count] for x in torch.linalg.eigh(unit.T @ mass @ unit))
+    if len(masses) < count or masses[-1] <= 0:
+        raise ValueError("The grid has too few unknowns for so many modes. Use more cells.")
+    return 1 / masses, unit @ mixes * masses.rsqrt()
+
+
+def lowest_modes(
+    stiffness: Linear,
+    mass: Linear,
+    precondition: Linear,
+    start: Tensor,
+    wanted: int,
+    target: float,
+    most: int,
+    progress: Progress,
+) -> Modes:
+    """`start` [N, k] has a few more columns than are `wanted`, which speed up the last of those."""
+
+    def with_images(x: Tensor) -> Tensor:
+        return torch.stack([x, stiffness(x), mass(x)])
+
+    count, basis = start.shape[1], with_images(start)
+    active = torch.arange(count, device=start.device)
+    errors = start.new_ones(count)
+    for iteration in range(most + 1):
+        eigenvalues, mixes = _ritz(basis, count)
+        modes = basis @ mixes
+        residuals = (modes[1] - modes[2] * eigenvalues)[:, active]
+        steps = precondition(residuals)
+        errors[active] = (dot(steps, residuals).abs() / eigenvalues[active]).sqrt()
+        progress.step(f"iteration {iteration}")
+        if iteration == most or (iteration > 1 and errors[:wanted].max() <= target):
+            break
+        goes_on = errors[active] > target / 2 * (iteration > 0)
+        active = active[goes_on]
+        last = [basis[..., count:] @ mixes[count:, active]] if iteration else []
+        basis = (
+            torch.cat([modes, with_images(steps[:, goes_on]), *last], 2) if len(active) else modes
+        )
+        if not len(active):
+            break
+    return Modes(eigenvalues, modes[0], float(errors[:wanted].max()), iteration)

@@ -1,0 +1,93 @@
+"""From plain data to an elastic problem."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ..output.formats import SOLUTION
+from ..problem.materials import Material
+from ..problem.supports import (
+    Displacement,
+    Fixed,
+    Force,
+    Moment,
+    Pressure,
+    Sliding,
+    SupportOrLoad,
+    Traction,
+)
+from ..solutions.elastic import ElasticSolution
+from ..solutions.kinds import load
+from .settings import Kinds, checked_table, condition, field, fields, one_of, region
+
+KEYS = (
+    "material", "boundary", "body_force", "gravity", "temperature", "reference_temperature", "plane"
+)  # fmt: skip
+MATERIAL_KEYS = ("young", "poisson", "stiffness", "density", "expansion")
+SUPPORTS_AND_LOADS: Kinds = {
+    "fixed": (Fixed, ()),
+    "displacement": (Displacement, ("x", "y", "z")),
+    "sliding": (Sliding, ()),
+    "force": (Force, ("total",)),
+    "moment": (Moment, ("total",)),
+    "traction": (Traction, ("vector",)),
+    "pressure": (Pressure, ("value",)),
+}
+
+
+def _material(table: Any, places: tuple[str, ...] = ()) -> Material:
+    given = checked_table(table, (*MATERIAL_KEYS, *places), "a material")
+    return Material(
+        **{
+            key: value if key == "stiffness" else field(value)
+            for key, value in given.items()
+            if key not in places
+        }
+    )
+
+
+def materials(given: Any, folder: Path) -> Material | dict[Any, Material]:
+    """One table; or a list of them, each with its `label` or its region `on`."""
+    if given is None:
+        raise ValueError("Elasticity needs a material: give young and poisson.")
+    if not isinstance(given, list):
+        return _material(given)
+    found: dict[Any, Material] = {}
+    for table in given:
+        material = _material(table, ("label", "on"))
+        key = field(table["label"]) if "label" in table else region(table.get("on"), folder)
+        if key in found:
+            raise ValueError(
+                "Two materials are given for one place; give each a label or a region."
+            )
+        found[key] = material
+    return found
+
+
+def temperature_file(given: Any, folder: Path) -> Path | None:
+    return folder / given if isinstance(given, str) and given.lower().endswith(SOLUTION) else None
+
+
+def _temperature(given: Any, folder: Path) -> Any:
+    if (path := temperature_file(given, folder)) is None:
+        return field(given)
+    if isinstance(solution := load(path), ElasticSolution):
+        raise ValueError(f"{path} holds a displacement; temperature needs a heat solution.")
+    return solution
+
+
+def elastic_arguments(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """The keywords of `Elasticity`."""
+    if not isinstance(given := table.get("boundary", []), list):
+        raise ValueError("boundary must be a list of supports and loads.")
+    boundary: list[SupportOrLoad] = [condition(x, folder, SUPPORTS_AND_LOADS) for x in given]
+    found = {"material": materials(table.get("material"), folder), "boundary": boundary}
+    for key in ("body_force", "gravity", "reference_temperature"):
+        if key in table:
+            found[key] = fields(table[key])
+    if "temperature" in table:
+        found["temperature"] = _temperature(table["temperature"], folder)
+    return {
+        **found,
+        "plane": one_of(table.get("plane", "stress"), ("stress", "strain"), "The plane"),
+    }
