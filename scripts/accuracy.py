@@ -6,6 +6,7 @@ import tempfile
 import time
 import warnings
 
+import accuracy_elasticity
 import cases
 import numpy as np
 import torch
@@ -304,7 +305,17 @@ def neural():
 
 SECTIONS = {
     section.__name__: section
-    for section in (tolerance, parts, compression, conditions, checks, voxels, porous, neural)
+    for section in (
+        tolerance,
+        parts,
+        compression,
+        conditions,
+        checks,
+        voxels,
+        porous,
+        neural,
+        *accuracy_elasticity.SECTIONS,
+    )
 }
 
 

@@ -11,6 +11,7 @@ from functools import partial
 from pathlib import Path
 
 import benchmark_cut_cells
+import benchmark_elasticity
 import cases
 import numpy as np
 import torch
@@ -371,6 +372,7 @@ SECTIONS = {
         batches,
         memory,
         *benchmark_cut_cells.SECTIONS,
+        *benchmark_elasticity.SECTIONS,
     )
 }
 

@@ -154,3 +154,32 @@ def free_sphere() -> tuple[itd.Elasticity, list[float]]:
     material = itd.Material(young=1e8, poisson=0.3, density=1e4)
     problem = itd.Elasticity(gm.Sphere([0, 0, 0], 0.01), material, boundary=[])
     return problem, [2468.71] * 5 + [2614] * 5
+
+
+def held_and_pushed(file: str) -> itd.Elasticity:
+    """Any mesh: fixed on the first twentieth of its longest side, and pushed across on the last."""
+    geometry = gm.load(SHARED / "data" / "meshes" / file)
+    lower, upper = geometry.bounds.numpy()
+    sides = upper - lower
+    inset = (np.arange(3) == sides.argmax()) * 1.95 * sides
+    ends = (
+        gm.Box(lower - sides, upper + sides - inset),
+        gm.Box(lower - sides + inset, upper + sides),
+    )
+    force = np.eye(3)[sides.argmin()]
+    return itd.Elasticity(geometry, STEEL, boundary=[itd.Fixed(ends[0]), itd.Force(force, ends[1])])
+
+
+def load_cases(problem: itd.Elasticity) -> list[itd.Elasticity]:
+    """Twelve: forces and moments along each axis, on the loaded face and on one half of it."""
+    fixed, load = problem.boundary
+    lower, upper = problem.geometry.bounds.numpy()
+    axis = "xyz".index(load.on[0])
+    corner = np.where(np.arange(3) == axis, upper, lower - 1)
+    corner[axis - 2] = (lower + upper)[axis - 2] / 2
+    return [
+        itd.Elasticity(problem.geometry, UNIT, boundary=[fixed, kind(total, on)])
+        for on in (load.on, gm.Box(corner, upper + 1))
+        for kind in (itd.Force, itd.Moment)
+        for total in np.eye(3)
+    ]

@@ -23,33 +23,40 @@ def everywhere(points):
     return np.ones(len(points), bool)
 
 
+def tetrahedra(vertices, faces, switches, walls):
+    """NGSolve's mesh, by TetGen. Each triangle goes to the first of `walls` that holds its middle."""
+    import netgen.meshing
+    import ngsolve
+    import tetgen
+
+    mesher = tetgen.TetGen(vertices, faces)
+    nodes, elements = mesher.tetrahedralize(switches=f"{switches}Q")[:2]
+    mesh, left = netgen.meshing.Mesh(dim=3), mesher.trifaces.astype(np.int32)
+    mesh.AddPoints(np.ascontiguousarray(nodes))
+    mesh.AddElements(dim=3, index=mesh.AddRegion("solid", 3), data=elements.astype(np.int32))
+    for name, holds in walls.items():
+        is_held = holds(nodes[left].mean(1))
+        mesh.AddElements(dim=2, index=mesh.AddRegion(name, 2), data=left[is_held])
+        left = left[~is_held]
+    return ngsolve.Mesh(mesh)
+
+
 def finite_elements(
     vertices, faces, points, order, switches, max_volume, solver="local", k=1, source=1, walls=None
 ):
     """TetGen with its `switches`, and NGSolve. `max_volume` is a share of the bounding box, or
     None. `solver` is "sparsecholesky", or a preconditioner for CG."""
-    import netgen.meshing
     import ngsolve
-    import tetgen
 
     if max_volume:
         switches += f"a{max_volume * np.prod(np.ptp(vertices, axis=0)):.12f}"
-    mesher = tetgen.TetGen(vertices, faces)
-    nodes, tetrahedra = mesher.tetrahedralize(switches=f"{switches}Q")[:2]
-    mesh, left = netgen.meshing.Mesh(dim=3), mesher.trifaces.astype(np.int32)
-    mesh.AddPoints(np.ascontiguousarray(nodes))
-    mesh.AddElements(dim=3, index=mesh.AddRegion("solid", 3), data=tetrahedra.astype(np.int32))
     named = {f"wall{n}": wall for n, wall in enumerate(walls or [Wall(everywhere)])}
-    for name, wall in named.items():
-        holds = wall.holds(nodes[left].mean(1))
-        mesh.AddElements(dim=2, index=mesh.AddRegion(name, 2), data=left[holds])
-        left = left[~holds]
     # At most one wall is held, and its value is taken out of u.
     held = {name: wall.ambient for name, wall in named.items() if wall.coefficient is None}
     offset = sum(held.values())
     ngsolve.SetNumThreads(torch.get_num_threads())
     with ngsolve.TaskManager():
-        mesh = ngsolve.Mesh(mesh)
+        mesh = tetrahedra(vertices, faces, switches, {name: x.holds for name, x in named.items()})
         space = ngsolve.H1(mesh, order=order, dirichlet="|".join(held))
         u, v = space.TnT()
         matrix, load = ngsolve.BilinearForm(space, symmetric=True), ngsolve.LinearForm(space)

@@ -29,11 +29,17 @@ class LevelMatrix(NamedTuple):
     """Entries between two splines that are not in use are left out."""
 
     inner: BlockMatrix  # between those in use
-    fringe: BlockMatrix
+    inward: BlockMatrix  # to those from the others
+    outward: BlockMatrix
     diagonal: Tensor  # [N m, 1]
 
-    def __call__(self, vectors: Tensor) -> Tensor:
-        return self.inner(vectors) + self.fringe(vectors)
+    def on_used(self, vectors: Tensor) -> Tensor:
+        """The image on the splines in use."""
+        return self.inner(vectors) + self.inward(vectors)
+
+    def of_used(self, vectors: Tensor) -> Tensor:
+        """The image of what is on the splines in use."""
+        return self.inner(vectors) + self.outward(vectors)
 
 
 class _Stencils:
@@ -193,16 +199,16 @@ def assembled(
     ]
 
     def users(rows: slice) -> Tensor:
-        """[rows, slots]: how many of each entry's two splines are in use."""
+        """[rows, slots]: 2 if an entry's test function is in use, and 1 more if its trial is."""
         columns, is_used = stencils.columns[rows], level.is_used.byte()
         own = take(is_used, stencils.splines[rows])[:, None]
-        return (take(is_used, columns.clamp_min(0)) + own) * (columns >= 0)
+        return (take(is_used, columns.clamp_min(0)) + 2 * own) * (columns >= 0)
 
     kinds = torch.cat([users(rows) for _, rows in parts])
-    inner, fringe = (
-        BlockMatrix(stencils.splines, (kinds == k).count_nonzero(1), level.count, components)
-        for k in (2, 1)
-    )
+    matrices = {
+        k: BlockMatrix(stencils.splines, (kinds == k).count_nonzero(1), level.count, components)
+        for k in (3, 2, 1)
+    }
     diagonal = level.steps.new_zeros(level.count, components)
     for slabs, rows in parts:
         found = diagonal.new_zeros(components, components, rows.stop - rows.start, stencils.size)
@@ -221,8 +227,8 @@ def assembled(
             for target, source in zip(found.flatten(0, 1), sums.flatten(0, 1), strict=True):
                 target.index_add_(0, own - rows.start, source)
         diagonal.index_add_(0, stencils.splines[rows], found[..., stencils.size // 2].diagonal())
-        for matrix, k in ((inner, 2), (fringe, 1)):
+        for k, matrix in matrices.items():
             kept = where(kinds[rows].flatten() == k)
             blocks = found.flatten(2).gather(2, kept.expand(components, components, -1))
             matrix.append(take(stencils.columns[rows].flatten(), kept), blocks)
-    return LevelMatrix(inner, fringe, diagonal.view(-1, 1))
+    return LevelMatrix(matrices[3], matrices[2], matrices[1], diagonal.view(-1, 1))

@@ -49,7 +49,7 @@ class HierarchicalOperator:
         )
         images, finer = [], vector.new_zeros(())
         for position, (matrix, own, total) in reversed(list(enumerate(parts))):
-            images.append(matrix(total) + finer)
+            images.append(matrix.on_used(total) + finer)
             if position:
-                finer = multiply(splines.restrictions[position - 1], matrix(own) + finer)
+                finer = multiply(splines.restrictions[position - 1], matrix.of_used(own) + finer)
         return torch.cat(images[::-1]) * self.is_used

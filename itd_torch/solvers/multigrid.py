@@ -73,7 +73,7 @@ class Multigrid:
         finer = residual.new_zeros(())
         for position in reversed(range(1, len(self.levels))):
             changes.append(self._smoothed(position, left[position] - finer))
-            image = self.matrices[position](changes[-1]) + finer
+            image = self.matrices[position].of_used(changes[-1]) + finer
             left[position] = left[position] - image
             finer = multiply(self.restrictions[position - 1], image)
         total = (
@@ -84,7 +84,7 @@ class Multigrid:
         changes = [total, *reversed(changes)]
         for position in range(1, len(self.levels)):
             total = multiply(self.prolongations[position - 1], total)
-            remainder = left[position] - self.matrices[position](total)
+            remainder = left[position] - self.matrices[position].on_used(total)
             changes[position] += self._smoothed(position, remainder)
             total += changes[position]
         return torch.cat([torch.zeros_like(residual[: self.skipped]), *changes])

@@ -23,6 +23,7 @@ from ...terms.cut.form import CutForm
 from ...terms.cut.totals import Summation
 from ..options import Options
 from .estimator import Assessment, Snapshot, assess, snapshot
+from .heap import trim_heap
 from .islands import find_islands
 from .plan import LAST_ATTEMPT, Planner, accuracy_of, surface_of
 
@@ -94,6 +95,7 @@ class System:
         """On a fixed grid nothing is assessed."""
         if self.wanted:
             del self.solved, self.operator, self.sums
+            self._trim()
             try:
                 with progress.timing("geometry"):
                     self.tree.split(self.wanted)
@@ -101,20 +103,28 @@ class System:
                 self._begin(progress)
                 self._last = self._before = None
             else:
+                self._trim()
                 with progress.timing("assembly"):
                     self.form.follow_tree()
             self.wanted = []
         while True:
             try:
+                self._trim()
                 self._solve(progress)
                 break
             except IndefiniteError:
                 self._boost(progress)
+        self._trim()
         self.sums = self._summation(self.solved.x)
         if self.options.cells is not None:
             return []
         with progress.timing("solver"):
             return self._assess()
+
+    def _trim(self) -> None:
+        trim_heap(
+            len(self.tree.surface.faces) // 4 + sum(len(x.fragments) for x in self.tree.layers)
+        )
 
     def _assess(self) -> list[Assessment]:
         now = snapshot(self.sums, self.options)

@@ -317,7 +317,7 @@ class WallTerms:
         return Residuals(
             take(cells.index, law.owners),
             places.T,
-            rows,
+            rows.float(),  # the bulk of what a cut leaf keeps, and only for an estimate
             given.expand(len(areas), -1, -1),
             weights * areas / count,
             places.T - depths[:, None] * law.normals / cells.steps,

@@ -24,7 +24,7 @@ class Records:
     fragments: Tensor
 
     def select(self, rows: Tensor) -> Self:
-        return type(self)(*(take(getattr(self, f.name), rows) for f in fields(self)))
+        return type(self)(*(_selected(getattr(self, f.name), rows) for f in fields(self)))
 
     def on(self, is_kept: Tensor) -> Self:
         """Those of the marked fragments."""
@@ -36,7 +36,25 @@ class Records:
 
     def followed_by(self, others: Sequence[Self]) -> Self:
         columns = ([getattr(x, f.name) for x in (self, *others)] for f in fields(self))
-        return type(self)(*map(torch.cat, columns)) if others else self
+        return type(self)(*map(_joined, columns)) if others else self
+
+
+def _is_shared(column: Tensor) -> bool:
+    """Whether all its rows are one in memory, as they should stay."""
+    return len(column) > 0 and column.stride(0) == 0 and not column.requires_grad
+
+
+def _selected(column: Tensor, rows: Tensor) -> Tensor:
+    if _is_shared(column):
+        return column[0].expand(len(rows), *column.shape[1:])
+    return take(column, rows)
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    first, *rest = [part for part in parts if len(part)] or parts
+    if _is_shared(first) and all(_is_shared(x) and torch.equal(x[0], first[0]) for x in rest):
+        return first[0].expand(sum(map(len, parts)), *first.shape[1:])
+    return torch.cat(parts)
 
 
 @dataclass

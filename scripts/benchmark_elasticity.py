@@ -1,0 +1,118 @@
+"""The sections of the benchmark on elasticity."""
+
+import time
+from functools import partial
+
+import cases
+import elastic_cases
+import numpy as np
+import trimesh
+from pages import table
+from timing import apart, quiet, timed
+
+import geometry_models as gm
+import itd_torch as itd
+
+DIRECT, GOAL = "sparsecholesky", 1e-2
+STEP_FILES = {"featuretype": cases.SHARED / "data/cad/featuretype.STEP"}
+#: Runs of settings of rising cost. A run ends once it meets the error, or is too slow. On the
+#: slivers of a mesh without quality, BDDC takes minutes.
+TETGEN = [
+    [("p", order, DIRECT) for order in range(3, 9)],
+    [("pq2O0", order, DIRECT) for order in (2, 3, 4)],
+    [("pq2O0", order, "bddc") for order in (3, 4)],
+]
+NETGEN = [[(grading, order, DIRECT) for order in range(2, 6)] for grading in (0.5, 1)]
+MLHP = [[(cells, 3) for cells in (24, 40)], [(cells, 4) for cells in (16, 28)]]
+_TOO_SLOW = 25
+
+
+def _error(values, reference):
+    return np.linalg.norm(values - reference["u"]) / np.linalg.norm(reference["u"])
+
+
+def _timed_peer(solve, reference, setting):
+    with quiet():
+        values, seconds = timed(partial(solve, reference["points"], *setting))
+    return _error(values, reference), seconds, ", ".join(map(str, setting))
+
+
+def _best(solve, runs, reference):
+    tried = []
+    for run in runs:
+        for setting in run:
+            tried.append(apart(_timed_peer, solve, reference, setting)[0])
+            print("  ", tried[-1], flush=True)
+            if tried[-1][0] <= GOAL or tried[-1][1] > _TOO_SLOW:
+                break
+    met = [point for point in tried if point[0] <= GOAL]
+    return min(met, key=lambda point: point[1]) if met else min(tried)
+
+
+def _ours(name, tol, device):
+    problem, reference = elastic_cases.part(name)
+    itd.solve(elastic_cases.hole().problem, cells=4, device=device)
+    start = time.perf_counter()
+    u = itd.solve(problem, tol=tol, device=device)
+    error = _error(u(reference["points"]).cpu().numpy(), reference)
+    return error, time.perf_counter() - start, u.report.unknowns
+
+
+def stress(device):
+    import elastic_peers as peers
+
+    rows = []
+    for name, ends in elastic_cases.PARTS.items():
+        (error, own, unknowns), peak = apart(_ours, name, GOAL, device)
+        setting = f"{unknowns:,} unknowns, {peak:.1f} GB"
+        rows.append([name, "itd-torch, by tol", setting, f"{error:.1e}", f"{own:.1f} s", "1.0"])
+        welded = trimesh.Trimesh(*cases.read_mesh(cases.SHARED / f"data/meshes/{name}.STL"))
+        mesh, reference = (
+            (np.array(welded.vertices), np.array(welded.faces)),
+            elastic_cases.part(name)[1],
+        )
+        families = {"TetGen + NGSolve": (partial(peers.from_triangles, *mesh, ends), TETGEN)}
+        if name in STEP_FILES:
+            families["Netgen + NGSolve, STEP"] = (
+                partial(peers.from_step, STEP_FILES[name], ends),
+                NETGEN,
+            )
+        families["mlhp"] = partial(peers.finite_cells, *mesh, ends), MLHP
+        for family, (solve, runs) in families.items():
+            error, seconds, setting = _best(solve, runs, reference)
+            verdict = f"{seconds / own:.2f}" if error <= GOAL else "error not reached"
+            rows.append([name, family, setting, f"{error:.1e}", f"{seconds:.1f} s", verdict])
+    return table(["part", "method", "setting", "error", "time", "time / ours"], rows), None
+
+
+def _on_faces(file, fixed, loaded, device):
+    geometry = gm.load(cases.SHARED / "data/meshes" / file)
+    problem = elastic_cases.held_and_pushed(file)
+    if fixed:
+        boundary = [itd.Fixed(fixed), itd.Force([0, 0, -1], loaded)]
+        problem = itd.Elasticity(geometry, elastic_cases.UNIT, boundary=boundary)
+    u, seconds = timed(partial(itd.solve, problem, device=device), 1)
+    return u.report, seconds
+
+
+def hard_parts(device):
+    rows = []
+    for run in (("Base_SO101.stl", "ymin", "ymax"), ("Wrist_cam_mount_RealSense_D435.stl", "", "")):
+        (report, seconds), peak = apart(_on_faces, *run, device)
+        measured = f"{report.error_estimate:.1e}", f"{seconds:.0f} s", f"{peak:.1f} GB"
+        rows.append([run[0], f"{report.unknowns:,}", *measured])
+    return table(["part", "unknowns", "estimate", "time", "peak memory"], rows), None
+
+
+def load_cases(device):
+    problems, rows = elastic_cases.load_cases(elastic_cases.part("idler_riser")[0]), []
+    for name, options in (("32 cells", {"cells": 32}), ("`tol=3e-2`", {"tol": 3e-2})):
+        one, all_ = (
+            timed(partial(itd.solve, given, device=device, **options), 1)[1]
+            for given in (problems[2], problems)
+        )
+        rows.append([name, f"{one:.1f} s", f"{all_:.1f} s", f"{all_ / one:.1f}"])
+    return table(["idler_riser", "one", "twelve", "ratio"], rows), None
+
+
+SECTIONS = stress, hard_parts, load_cases
