@@ -24,7 +24,7 @@ TETGEN = [
 ]
 NETGEN = [[(grading, order, DIRECT) for order in range(2, 6)] for grading in (0.5, 1)]
 MLHP = [[(cells, 3) for cells in (24, 40)], [(cells, 4) for cells in (16, 28)]]
-_TOO_SLOW = 25
+_TOO_SLOW = 18
 
 
 def _error(values, reference):
@@ -91,15 +91,16 @@ def _on_faces(file, fixed, loaded, device):
     if fixed:
         boundary = [itd.Fixed(fixed), itd.Force([0, 0, -1], loaded)]
         problem = itd.Elasticity(geometry, elastic_cases.UNIT, boundary=boundary)
-    u, seconds = timed(partial(itd.solve, problem, device=device), 1)
-    return u.report, seconds
+    (u,), seconds = timed(partial(itd.solve, [problem], device=device, errors="return"), 1)
+    return getattr(u, "solution", u).report, seconds
 
 
 def hard_parts(device):
     rows = []
     for run in (("Base_SO101.stl", "ymin", "ymax"), ("Wrist_cam_mount_RealSense_D435.stl", "", "")):
         (report, seconds), peak = apart(_on_faces, *run, device)
-        measured = f"{report.error_estimate:.1e}", f"{seconds:.0f} s", f"{peak:.1f} GB"
+        missed = "" if report.converged else ", not converged"
+        measured = f"{report.error_estimate:.1e}{missed}", f"{seconds:.0f} s", f"{peak:.1f} GB"
         rows.append([run[0], f"{report.unknowns:,}", *measured])
     return table(["part", "unknowns", "estimate", "time", "peak memory"], rows), None
 

@@ -24,7 +24,7 @@ def everywhere(points):
 
 
 def tetrahedra(vertices, faces, switches, walls):
-    """NGSolve's mesh, by TetGen. Each triangle goes to the first of `walls` that holds its middle."""
+    """NGSolve's mesh, by TetGen. A triangle is on the first of `walls` that holds its middle."""
     import netgen.meshing
     import ngsolve
     import tetgen

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import shlex
 
 import nibabel
 import nrrd
@@ -113,19 +114,7 @@ def bar(tmp_path, monkeypatch):
 
 
 def test_the_commands(bar, command):
-    words = [
-        "--young",
-        "1000",
-        "--poisson",
-        "0",
-        "--density",
-        "2",
-        "--cells",
-        "6",
-        "--tol",
-        "1e-5",
-        "--json",
-    ]
+    words = shlex.split("--young 1000 --poisson 0 --density 2 --cells 6 --tol 1e-5 --json")
     assert command("solve", bar, "--dirichlet", "10@xmin", "--cells", 4, "-o", "heat.itd")[0] == 0
     loads = [
         "--force",
