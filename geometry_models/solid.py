@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .analytic.blocks import Block
 from .analytic.implicit import Implicit
 from .core.geometry import Geometry
 from .core.probes import Probes
@@ -85,6 +86,10 @@ class Solid:
         for geometry in pending:
             pending += getattr(geometry, "parts", ())
             yield geometry
+
+    def block(self) -> Block | None:
+        """The solid cell by cell, if a lattice is among its parts."""
+        return Block.of(self.geometry)
 
     def level(self, points: Tensor) -> Tensor:
         """[N], negative inside, with a slope near 1 at the boundary."""

@@ -43,4 +43,4 @@ class IndefiniteError(ArithmeticError):
 
 
 class HighRankError(ValueError):
-    """Cross approximation found no low-rank form."""
+    """No low-rank form was found."""

@@ -1,6 +1,8 @@
 """The sections of the benchmark on elasticity."""
 
+import signal
 import time
+from concurrent.futures.process import BrokenProcessPool
 from functools import partial
 
 import cases
@@ -20,11 +22,12 @@ STEP_FILES = {"featuretype": cases.SHARED / "data/cad/featuretype.STEP"}
 TETGEN = [
     [("p", order, DIRECT) for order in range(3, 9)],
     [("pq2O0", order, DIRECT) for order in (2, 3, 4)],
-    [("pq2O0", order, "bddc") for order in (3, 4)],
+    [("pq2O0", 3, "bddc")],
 ]
 NETGEN = [[(grading, order, DIRECT) for order in range(2, 6)] for grading in (0.5, 1)]
 MLHP = [[(cells, 3) for cells in (24, 40)], [(cells, 4) for cells in (16, 28)]]
-_TOO_SLOW = 18
+#: In seconds: no dearer setting is tried, and one is stopped.
+_TOO_SLOW, _LIMIT = 18, 60
 
 
 def _error(values, reference):
@@ -32,6 +35,7 @@ def _error(values, reference):
 
 
 def _timed_peer(solve, reference, setting):
+    signal.alarm(_LIMIT)
     with quiet():
         values, seconds = timed(partial(solve, reference["points"], *setting))
     return _error(values, reference), seconds, ", ".join(map(str, setting))
@@ -41,12 +45,15 @@ def _best(solve, runs, reference):
     tried = []
     for run in runs:
         for setting in run:
-            tried.append(apart(_timed_peer, solve, reference, setting)[0])
+            try:
+                tried.append(apart(_timed_peer, solve, reference, setting)[0])
+            except BrokenProcessPool:
+                break
             print("  ", tried[-1], flush=True)
             if tried[-1][0] <= GOAL or tried[-1][1] > _TOO_SLOW:
                 break
     met = [point for point in tried if point[0] <= GOAL]
-    return min(met, key=lambda point: point[1]) if met else min(tried)
+    return min(met, key=lambda point: point[1]) if met else min(tried, default=(np.nan, _LIMIT, "stopped"))
 
 
 def _ours(name, tol, device):

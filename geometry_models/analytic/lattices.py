@@ -1,5 +1,6 @@
 """Lattices for additive manufacturing: minimal surfaces, struts, and tilings of any cell."""
 
+import copy
 import itertools
 import math
 from abc import abstractmethod
@@ -8,13 +9,29 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.geometry import Geometry
+from ..core.geometry import Geometry, corners
 from ..support.errors import GeometryError
-from ..support.tensors import PointFunction, call_on_points, finite, per_axis
+from ..support.tensors import FLUSH, PointFunction, call_on_points, finite, per_axis
 from .implicit import Implicit
+from .shapes import Box
 
 
-class _Thickened(Implicit):
+class Lattice(Implicit):
+    """One cell, repeated from the lower corner on."""
+
+    period: Tensor
+
+    @property
+    def _grading(self) -> PointFunction | None:
+        """The thickness, if it varies."""
+        return None
+
+    @abstractmethod
+    def _first_cell(self, thickness: Tensor | None) -> Geometry:
+        """With this thickness, if it is graded."""
+
+
+class _Thickened(Lattice):
     """A periodic skeleton in a box, thickened by a number or by a function of the points."""
 
     def __init__(self, lower: Any, upper: Any, *, period: Any, thickness: Any) -> None:
@@ -39,6 +56,15 @@ class _Thickened(Implicit):
     @abstractmethod
     def _to_skeleton(self, offsets: Tensor, period: Tensor) -> Tensor:
         """Distance to the skeleton from `offsets` [N, 3] past the lower corner."""
+
+    @property
+    def _grading(self) -> PointFunction | None:
+        return None if isinstance(self.thickness, Tensor) else self.thickness
+
+    def _first_cell(self, thickness: Tensor | None) -> Geometry:
+        cell, lower = copy.copy(self), self.bounds[0]
+        cell.thickness = self.thickness if thickness is None else thickness
+        return Implicit(cell._signed, *corners(lower, lower + self.period.cpu()))
 
     def _signed(self, points: Tensor) -> Tensor:
         if isinstance(self.thickness, Tensor):
@@ -103,7 +129,7 @@ class StrutLattice(_Thickened):
         return torch.stack(distances).amin(0)
 
 
-class Tiled(Implicit):
+class Tiled(Lattice):
     """`counts` copies of a cell along each axis. The cell's bounds are the period, or `box` is."""
 
     def __init__(self, cell: Geometry, counts: Any, *, box: Any = None) -> None:
@@ -115,14 +141,19 @@ class Tiled(Implicit):
         tile = cell.bounds if box is None else finite(box, "box").cpu()
         if tile.shape != (2, cell.dim):
             raise GeometryError(f"box must be a lower and an upper corner in {cell.dim}D.")
-        self._period = tile[1] - tile[0]
-        super().__init__(self._signed, tile[0], tile[0] + repeats * self._period)
+        self.period, self._tile, self._given = tile[1] - tile[0], tile, cell
+        super().__init__(self._signed, tile[0], tile[0] + repeats * self.period)
         # Faces at which a cell meets its neighbour are no boundary.
         self._cell = cell._within(tile)
         self._is_costly = cell._is_costly
 
+    def _first_cell(self, thickness: Tensor | None) -> Geometry:
+        lower, upper = (self._given.bounds - self._tile).detach() / self.period.detach()
+        fits = lower.min() > -FLUSH and upper.max() < FLUSH
+        return self._given if fits else self._given & Box(*self._tile)
+
     def _signed(self, points: Tensor) -> Tensor:
-        lower, period = self._box.lower.to(points), self._period.to(points)
+        lower, period = self._box.lower.to(points), self.period.to(points)
         last = ((self._box.upper.to(points) - lower) / period).round() - 1
         copy = torch.minimum(((points - lower) / period).floor(), last)
         return self._cell._level(points - copy * period)

@@ -1,5 +1,6 @@
 """A solid's boundary as flat facets."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -32,6 +33,13 @@ class Measures(NamedTuple):
     def thickness(self) -> float:
         """Of a plate with this volume and area."""
         return 2 * self.volume / self.area
+
+    def cells(self, steps: list[float], every: int) -> tuple[float, float]:
+        """About how many of `every` cells with these sides hold solid, and how many are cut."""
+        size, pairs = math.prod(steps), zip(steps, self.shadows, strict=True)
+        crossings = sum(step * shadow for step, shadow in pairs) / size
+        active = min(every, self.volume / size + crossings / 2)
+        return active, min(active, 0.7 * crossings)
 
 
 @dataclass

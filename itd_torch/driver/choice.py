@@ -1,5 +1,6 @@
 """Which immersion a problem gets."""
 
+import math
 from functools import partial
 
 import torch
@@ -8,16 +9,26 @@ from torch import Tensor
 from geometry_models import Geometry
 from geometry_models.solid import Solid
 
+from ..errors import HighRankError
 from ..problem.parts import ByPart
 from ..problem.quantities import has_jumps
 from ..problem.regions import checked_region
 from ..problem.weak_form import WeakForm
+from ..settings import BSpline, FullOrder
+from ..space.cut.element import element_of
 from ..terms.bff.form import FixedProblem
 from .cut.method import CutCells
+from .cut.plan import bytes_needed
 from .fitted.extent import Extent
 from .fitted.method import BodyFitted
+from .lattice.method import TwoScale
 from .method import Method
 from .options import Options
+
+#: A smaller lattice is resolved in full, with local refinement.
+_FEWEST_CELLS = 64
+#: That any cell of a lattice takes.
+_LEAST_FRAGMENTS = 100
 
 
 class Chooser:
@@ -32,6 +43,26 @@ class Chooser:
             self._extents[id(solid.geometry)] = Extent(solid, self.options)
         return self._extents[id(solid.geometry)]
 
+    def _two_scale(self, form: WeakForm, solid: Solid) -> Method | None:
+        options, block = self.options, solid.block()
+        if block is None or isinstance(options.solver, FullOrder) or options.bff or options.quadrature:
+            return None
+        count = math.prod(block.counts)
+        if count < _FEWEST_CELLS and options.solver is None:
+            return None
+        try:
+            return TwoScale(form, solid, options, self.tracks, block)
+        except HighRankError as reason:
+            element = element_of(BSpline(2), 3, options.device)
+            least = bytes_needed(_LEAST_FRAGMENTS * count, 0, 0, element, form.components, 1)
+            if least <= options.memory or options.cells is not None:
+                return None
+            raise ValueError(
+                f"The lattice has {count:,} cells, too many to resolve in {options.memory_gb:g} GB, and it cannot be "
+                f"solved on two scales: {reason}. Solve the outline as a solid instead, with the cell's "
+                "effective_stiffness or effective_conductivity as its material."
+            ) from None
+
     def __call__(
         self, form: WeakForm, geometry: Geometry, cut: type[CutCells] = CutCells
     ) -> Method:
@@ -40,6 +71,9 @@ class Chooser:
             checked_region(on, solid.dim)
         moduli = [(k, name) for (k, name), _ in form.moduli if not isinstance(k, Tensor)]
         has_parts = any(isinstance(k, ByPart) for k, _ in moduli)
+        # A lattice that is held everywhere has no smooth field, and the BFF compresses it well.
+        if cut is CutCells and fixed is None and (lattice := self._two_scale(form, solid)):
+            return lattice
         jumps = has_parts or any(has_jumps(*k, self._extent(solid).inside) for k in moduli)
         cut_cells = partial(cut, form, solid, options, self.tracks, jumps)
         if options.quadrature is not None:

@@ -16,9 +16,10 @@ from geometry_models.surfaces.surface import Surface, area_normals
 
 from ..settings import Basis
 from ..space.cut.element import element_of, polynomials_at
-from ..space.cut.indexing import any_of, cell_keys, lookup, numbers, scrambled, take, where
+from ..space.cut.indexing import any_of, cell_keys, equal_pairs, lookup, numbers, scrambled, take, where
 from ..space.cut.pieces import Pieces
 from ..space.cut.polygons import Polygons
+from ..space.cut.tree import Layer
 from ..space.grid import Grid
 
 _CHUNK = 1 << 13
@@ -26,6 +27,18 @@ _CHUNK = 1 << 13
 _INSET = 1e-6
 #: Cells are laid out this many apart, so that the nearest wall to a point is one of its own cell.
 _APART = 4
+
+
+def leaves_in_order(layer: Layer, is_solved: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The leaves by their cells; and the `walls` and `wall_leaves` that a field has of them."""
+    leaves = where(layer.is_leaf & is_solved)
+    keys, order = take(layer.keys, leaves).sort(stable=True)
+    leaves, shared = take(leaves, order), torch.cat(equal_pairs(keys))
+    ranks = torch.full_like(layer.keys, -1).index_copy_(0, take(leaves, shared), shared)
+    polygons = layer.polygons.select(take(ranks, layer.polygons.owners) >= 0)
+    walls = Pieces(polygons, len(layer.counts)).surface
+    owners = take(ranks, take(polygons.owners, walls.polygons))
+    return leaves, walls.corners.permute(2, 1, 0).float(), owners
 
 
 @dataclass
@@ -132,17 +145,17 @@ class PiecewiseField:
             )
         return leaves
 
+    def located(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The leaf [N] that holds each point or is nearest to it, and the place there [N, d]."""
+        leaves = self._leaves(points)
+        return leaves, self._within(points, leaves).clamp(-0.5, 1.5)
+
     def _jets(self, points: Tensor, has_slopes: bool) -> Tensor:
         """[N, m, 1], or [N, m, 1 + d]."""
-        element, leaves = (
-            element_of(self.basis, len(self.counts), points.device),
-            self._leaves(points),
-        )
-        parts = []
-        for own, chosen in zip(points.split(_CHUNK), leaves.split(_CHUNK), strict=True):
-            steps = self._steps[:, None] / 2.0 ** take(self.depths, chosen) if has_slopes else None
-            places = self._within(own, chosen).clamp(-0.5, 1.5).T
-            parts.append(element.at(take(self.coefficients, chosen), places, steps).movedim(-1, 0))
+        element, parts = element_of(self.basis, len(self.counts), points.device), []
+        for leaves, places in zip(*(x.split(_CHUNK) for x in self.located(points)), strict=True):
+            steps = self._steps[:, None] / 2.0 ** take(self.depths, leaves) if has_slopes else None
+            parts.append(element.at(take(self.coefficients, leaves), places.T, steps).movedim(-1, 0))
         return torch.cat(parts)
 
     def values(self, points: Tensor) -> Tensor:
@@ -154,15 +167,12 @@ class PiecewiseField:
     def stresses(self, points: Tensor) -> Tensor:
         """[N, S]."""
         assert self.stress_powers is not None
-        pairs = zip(points.split(_CHUNK), self._leaves(points).split(_CHUNK), strict=True)
-        return torch.cat(
-            [
-                polynomials_at(
-                    take(self.stress_powers, leaves), self._within(own, leaves).clamp(-0.5, 1.5)
-                )
-                for own, leaves in pairs
-            ]
-        )
+        pairs = zip(*(x.split(_CHUNK) for x in self.located(points)), strict=True)
+        return torch.cat([polynomials_at(take(self.stress_powers, own), x) for own, x in pairs])
+
+    def probes(self, count: int) -> Tensor:
+        """About so many points of the surface."""
+        return self.vertices[self.faces[:: max(1, len(self.faces) // count), 0]]
 
     def contains(self, points: Tensor) -> Tensor:
         is_inside = self._first_leaves(points) >= 0

@@ -8,6 +8,7 @@ from torch.nn import functional
 
 from geometry_models.support.files import PathLike
 
+from ..fields.lattice import LatticeField
 from ..fields.piecewise import PiecewiseField
 from ..output.sampling import View
 from ..problem.elasticity import von_mises
@@ -25,8 +26,8 @@ class ElasticSolution(Solution):
     """Called on points, it gives the displacement [N, d]. Results hold on the surface too."""
 
     @property
-    def _field(self) -> PiecewiseField:
-        assert isinstance(self._record.field, PiecewiseField)
+    def _field(self) -> PiecewiseField | LatticeField:
+        assert isinstance(self._record.field, PiecewiseField | LatticeField)
         return self._record.field
 
     def strain(self, points: Any) -> Tensor:
@@ -104,8 +105,7 @@ class ElasticSolution(Solution):
         return {f"reaction_{axis}": force for axis, force in zip("xyz", forces, strict=False)}
 
     def _review(self) -> list[str]:
-        vertices = self._field.vertices[self._field.faces[:, 0]]
-        points = vertices[:: max(1, len(vertices) // _PROBES)]
+        points = self._field.probes(_PROBES)
         moves, size = self(points), float(self.bounds.diff(dim=0).max())
         # A shift of the whole solid strains nothing.
         travel = float((moves.amax(0) - moves.amin(0)).norm()) / size

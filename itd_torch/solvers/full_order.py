@@ -15,7 +15,7 @@ from ..space.sparse import multiply
 from ..terms.bff.form import Form
 from .aggregation import Aggregation
 from .direct import BandedCholesky, is_affordable
-from .krylov import RESIDUAL_SHARE, Iterated, conjugate_gradients
+from .krylov import RESIDUAL_SHARE, Iterated, conjugate_gradients, energy_from
 from .result import Result
 
 _SMOOTHING_SHARE = 0.003
@@ -105,7 +105,7 @@ class Equations:
             self.precondition,
             loads / scale,
             None if start is None else start / scale,
-            loads.new_zeros(()),
+            energy_from(0, loads / scale, self._by_member),
             RESIDUAL_SHARE * self.tol,
             self.settings.max_iterations,
             progress,

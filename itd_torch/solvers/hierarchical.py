@@ -13,7 +13,7 @@ from ..operators.gridded import Gridded
 from ..operators.hierarchical import HierarchicalOperator
 from ..progress import Progress
 from ..settings import PGD, FullOrder
-from .krylov import RESIDUAL_SHARE, conjugate_gradients
+from .krylov import RESIDUAL_SHARE, conjugate_gradients, energy_from
 from .multigrid import Multigrid
 from .pgd import solve_pgd
 
@@ -40,15 +40,15 @@ def by_multigrid(
     progress: Progress,
 ) -> Solved:
     cycle, limits = Multigrid(operator), (RESIDUAL_SHARE * tol, settings.max_iterations)
-    found = conjugate_gradients(operator, cycle, loads, start, rest, *limits, progress)
+    found = conjugate_gradients(operator, cycle, loads, start, energy_from(rest, loads), *limits, progress)
     if not found.is_definite:
         raise IndefiniteError
     # Constants are in the coarsest level, so a last solve there balances the fluxes to rounding.
     x = found.x + cycle.on_coarsest(loads - operator(found.x))
 
     def again(load: Tensor) -> Tensor:
-        none = load.new_zeros(())
-        return conjugate_gradients(operator, cycle, load, None, none, *limits, Progress(False)).x
+        energy = energy_from(0, load)
+        return conjugate_gradients(operator, cycle, load, None, energy, *limits, Progress(False)).x
 
     errors = found.errors[0].tolist()
     facts = [

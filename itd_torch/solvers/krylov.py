@@ -9,6 +9,8 @@ from torch import Tensor
 from ..progress import Progress
 
 Linear = Callable[[Tensor], Tensor]
+#: What an error is measured against, [systems, R], from x and its residual.
+Energy = Callable[[Tensor, Tensor], Tensor]
 #: Iterations between two looks at the residual, each of which waits for the device.
 BLOCK = 4
 #: Of `tol`, for the residual.
@@ -31,19 +33,27 @@ def ratio(top: Tensor, bottom: Tensor) -> Tensor:
     return torch.where(bottom > 0, top / bottom, 0)
 
 
+def _in_all(values: Tensor) -> Tensor:
+    return values.sum(0, keepdim=True)
+
+
+def energy_from(rest: Tensor | float, loads: Tensor, by_system: Linear = _in_all) -> Energy:
+    """`rest` is the energy of x = 0, where boundary values drive the solution."""
+    return lambda x, residual: (rest - by_system(x * (loads + residual))).abs() + 1e-10 * rest
+
+
 def conjugate_gradients(
     operator: Linear,
     precondition: Linear,
     loads: Tensor,
     start: Tensor | None,
-    rest: Tensor,
+    energy_of: Energy,
     target: float,
     most: int,
     progress: Progress,
-    by_system: Linear = lambda values: values.sum(0, keepdim=True),
+    by_system: Linear = _in_all,
 ) -> Iterated:
-    """`rest` is the energy of x = 0, where boundary values drive the solution. `by_system` sums
-    over each of the independent systems that the operator may hold."""
+    """`by_system` sums over each of the independent systems that the operator may hold."""
     x, residual = torch.zeros_like(loads), loads.clone()
     if start is not None:
         x = start.clone()
@@ -53,7 +63,7 @@ def conjugate_gradients(
     for iteration in range(most + 1):
         z = precondition(residual)
         if iteration % BLOCK == 0 or iteration == most:
-            energy = (rest - by_system(x * (loads + residual))).abs() + 1e-10 * rest
+            energy = energy_of(x, residual)
             remaining = by_system(z * residual).abs()
             errors = (remaining / energy.clamp_min(torch.finfo(x.dtype).tiny)).sqrt().clamp_max(1)
             progress.step(f"iteration {iteration}")

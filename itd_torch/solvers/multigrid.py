@@ -9,6 +9,7 @@ from ..operators.hierarchical import HierarchicalOperator
 from ..space.cut.indexing import extremes, take
 from ..space.cut.splines import COARSEST, Level
 from ..space.sparse import multiply
+from .cycles import smoothed
 
 _DEGREE = 3
 _ROUNDING = 1e-8
@@ -49,17 +50,7 @@ class Multigrid:
             self.scales.append(scale / matrix.inner.absolute_times(scale).clamp_min(1e-300))
 
     def _smoothed(self, position: int, residual: Tensor) -> Tensor:
-        """By Chebyshev polynomials of the fourth kind (Lottes, 2022)."""
-        matrix, scale = self.matrices[position], self.scales[position]
-        step = 4 / 3 * scale * residual
-        total = step.clone()
-        for k in range(1, _DEGREE):
-            residual = residual - matrix.inner(step)
-            step.mul_((2 * k - 1) / (2 * k + 3)).addcmul_(
-                scale, residual, value=(8 * k + 4) / (2 * k + 3)
-            )
-            total += step
-        return total
+        return smoothed(self.matrices[position].inner, self.scales[position], residual, _DEGREE)
 
     def on_coarsest(self, residual: Tensor) -> Tensor:
         change = torch.zeros_like(residual)

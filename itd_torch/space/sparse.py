@@ -63,3 +63,11 @@ def multiply(matrix: Tensor, vectors: Tensor) -> Tensor:
     # The plain product would first fill its result with zeros, twice.
     found = vectors.new_empty(len(matrix), vectors.shape[1])
     return torch.addmm(found, matrix, vectors, beta=0, out=found)
+
+
+def from_entries(rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
+    """Those at one place add up."""
+    keys, places = (rows * shape[1] + columns).unique(return_inverse=True)
+    values = values.new_zeros(len(keys)).index_add_(0, places, values)
+    lengths = (keys // shape[1]).bincount(minlength=shape[0])
+    return from_rows(lengths, keys % shape[1], values, shape[1])

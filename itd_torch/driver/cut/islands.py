@@ -1,10 +1,12 @@
 """Pieces of the solid in which no wall restrains u. They are left out."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from ...problem.weak_form import WeakForm
 from ...space.cut.indexing import take, totals
 from ...terms.cut.form import CutForm
 
@@ -25,33 +27,52 @@ class Islands:
     freedoms: int
 
 
+def anchored(
+    form: WeakForm,
+    restraints: Tensor,
+    shares: Tensor,
+    are_allowed: bool,
+    bounds: Tensor,
+    place: Callable[[Tensor], Tensor],
+) -> tuple[Tensor, Tensor]:
+    """Which of B pieces are kept, and [B, Z] what each leaves free. `restraints` are [B, Z, Z], and
+    `shares` those of the volume."""
+    values, vectors = torch.linalg.eigh(restraints)
+    is_free, is_touched = values <= 1e-13 * values[:, -1:], restraints.flatten(1).any(1)
+    is_kept = ~is_free.any(1)
+    if form.inertia is not None:  # a solid may vibrate freely
+        is_kept |= shares == shares.max() if are_allowed else shares > _SPLINTER
+    is_refused = ~is_kept & (shares > _SPLINTER) & (is_touched | (not are_allowed))
+    if is_refused.any() or not is_kept.any():
+        body = (shares * (is_refused | ~is_kept.any())).argmax()
+        is_alone = not is_touched.any() or shares[body] > 1 - _SPLINTER
+        frame, free = (bounds.mean(0), float(bounds.diff(dim=0).max())), vectors[body][:, is_free[body]]
+        raise ValueError(form.null_space.complaint(free, *frame, None if is_alone else place(body)))
+    return is_kept, is_free
+
+
+def left_out(count: int, share: float, lack: str) -> list[str]:
+    return [f"Left out {count} floating islands ({share:.2%} of the volume), which {lack}."] * (count > 0)
+
+
 def find_islands(form: CutForm, are_allowed: bool) -> Islands:
     """On a tree that has not been split."""
     tree, drains = form.tree, form.layers[0].drains.values()
     layer, (bodies, count) = tree.layers[0], tree.bodies()
-    null_space = form.forms[0].null_space
-    size = len(null_space.fields)
+    size = len(form.forms[0].null_space.fields)
     zero = form.bounds.new_zeros(count, size, size)
     each = torch.stack(
         [zero, *(totals(x.restraints, take(bodies, x.fragments), count) for x in drains)]
     )
     touches = each.flatten(2).any(2).sum(0)
-    values, vectors = torch.linalg.eigh(each.sum(0))
-    is_free = values <= 1e-13 * values[:, -1:]
     shares = totals(layer.fragments.volumes, bodies, count)
     shares = shares / shares.sum()
-    is_kept = ~is_free.any(1)
-    if form.forms[0].inertia is not None:  # a solid may vibrate freely
-        is_kept |= shares == shares.max() if are_allowed else shares > _SPLINTER
-    is_refused = ~is_kept & (shares > _SPLINTER) & ((touches > 0) | (not are_allowed))
-    if is_refused.any() or not is_kept.any():
-        body = (shares * (is_refused | ~is_kept.any())).argmax()
+
+    def place(body: Tensor) -> Tensor:
         inner = (layer.fragments.volumes * (bodies == body)).argmax()
-        place = tree.grid.box[0] + (layer.fragments.cells[inner] + 0.5) * layer.steps
-        is_alone = not touches.any() or shares[body] > 1 - _SPLINTER
-        frame = form.bounds.mean(0), float(form.bounds.diff(dim=0).max())
-        free = vectors[body][:, is_free[body]]
-        raise ValueError(null_space.complaint(free, *frame, None if is_alone else place))
+        return tree.grid.box[0] + (layer.fragments.cells[inner] + 0.5) * layer.steps
+
+    is_kept, is_free = anchored(form.forms[0], each.sum(0), shares, are_allowed, form.bounds, place)
     floating, is_solved = shares * ~is_kept, take(is_kept, bodies)
     has_facet = torch.zeros_like(tree.surface.faces[:, 0], dtype=torch.bool)
     has_facet[layer.polygons.facets] = take(is_solved, layer.polygons.owners)

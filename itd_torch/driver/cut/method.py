@@ -30,6 +30,7 @@ from ..method import (
 )
 from ..options import Options
 from .estimator import Assessment, marked, share_to_mark, stress_error
+from .islands import left_out
 from .peaks import PeakSearch
 from .plan import bytes_needed
 from .results import differentiable, field_of, sums_of
@@ -207,11 +208,7 @@ class CutCells(Method):
                 f"The traced surface misses thin walls or gaps on {missed:.1%} of the boundary; "
                 "more memory_gb would capture them."
             )
-        if system.islands.count:
-            found.append(
-                f"Left out {system.islands.count} floating islands ({system.islands.share:.2%} "
-                f"of the volume), which {self.form.null_space.lack}."
-            )
+        found += left_out(system.islands.count, system.islands.share, self.form.null_space.lack)
         sources = (terms.interior.sources[:, self.member] for terms in system.form.layers.values())
         if any(callable(datum.quantity) for datum in self.form.source) and not any(
             x.any() for x in sources

@@ -128,12 +128,8 @@ class Planner:
         return Plan(self.element, self._grid(self.box[0], steps), self.box, min(deepest, _DEEPEST))
 
     def _counts(self, steps: list[float]) -> tuple[float, float]:
-        """About how many cells hold solid, and how many of them are cut."""
-        size, pairs = math.prod(steps), zip(steps, self.measures.shadows, strict=True)
-        crossings = sum(step * shadow for step, shadow in pairs) / size
         every = math.prod(math.ceil(a / b - 1e-6) for a, b in zip(self.sides, steps, strict=True))
-        active = min(every, self.measures.volume / size + crossings / 2)
-        return active, min(active, 0.7 * crossings)
+        return self.measures.cells(steps, every)
 
     def _need(self, steps: list[float], element: Element) -> float:
         active, cut = self._counts(steps)

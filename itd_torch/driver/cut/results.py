@@ -6,11 +6,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ...fields.piecewise import PiecewiseField
+from ...fields.piecewise import PiecewiseField, leaves_in_order
 from ...solvers.adjoint import correction
 from ...solvers.krylov import Linear
-from ...space.cut.indexing import equal_pairs, take, where
-from ...space.cut.pieces import Pieces
+from ...space.cut.indexing import take
 from ...space.cut.splines import Splines
 from ...terms.cut.stresses import energies, stress_powers
 from ...terms.cut.totals import Summation
@@ -62,22 +61,10 @@ def field_of(system: System, summation: Summation, member: int) -> PiecewiseFiel
     tree, plan, columns, count, powers = system.tree, system.plan, [], 0, []
     for depth, coefficients in summation.coefficients.items():
         layer = tree.layers[depth]
-        leaves = where(layer.is_leaf & summation.is_solved[depth])
-        keys, order = take(layer.keys, leaves).sort(stable=True)
-        leaves = take(leaves, order)
-        shared = torch.cat(equal_pairs(keys))
-        ranks = torch.full_like(layer.keys, -1).index_copy_(0, take(leaves, shared), count + shared)
-        polygons = layer.polygons.select(take(ranks, layer.polygons.owners) >= 0)
-        walls = Pieces(polygons, tree.grid.dim).surface
-        columns.append(
-            (
-                torch.full_like(leaves, depth),
-                take(layer.fragments.cells, leaves),
-                take(coefficients[:, member], leaves) + summation.form.offsets[member, :, None],
-                walls.corners.permute(2, 1, 0).float(),
-                take(ranks, take(polygons.owners, walls.polygons)),
-            )
-        )
+        leaves, corners, owners = leaves_in_order(layer, summation.is_solved[depth])
+        own = take(coefficients[:, member], leaves) + summation.form.offsets[member, :, None]
+        cells = take(layer.fragments.cells, leaves)
+        columns.append((torch.full_like(leaves, depth), cells, own, corners, count + owners))
         count += len(leaves)
         if summation.form.forms[member].stress:
             powers.append(

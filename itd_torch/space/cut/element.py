@@ -27,6 +27,14 @@ def outer(factors: Sequence[Tensor]) -> Tensor:
     return reduce(lambda left, right: (left[:, None] * right).flatten(0, 1), factors)
 
 
+def nodal_polynomials(places: Tensor, count: int) -> Tensor:
+    """[count^d, N]: Lagrange's, for `count` even nodes from 0 to 1, at places [N, d]."""
+    if count == 2:
+        return outer([torch.stack([1 - x, x]) for x in places.T])
+    rows = [[(1 - x) * (1 - 2 * x), 4 * x * (1 - x), x * (2 * x - 1)] for x in places.T]
+    return outer([torch.stack(row) for row in rows])
+
+
 def along_axes(values: Tensor, matrices: Sequence[Tensor]) -> Tensor:
     """Apply one matrix [new, old] along each axis of [..., old^d]."""
     if math.prod(matrix.numel() for matrix in matrices) < 1 << 15:
@@ -82,6 +90,10 @@ class Element:
         values, slopes = self._at_nodes
         return [slopes / steps[a] if a == axis else values for a in range(self.dim)]
 
+    def table(self, axis: int | None, steps: Tensor) -> Tensor:
+        """[Q, W]: their product."""
+        return reduce(torch.kron, [x.contiguous() for x in self.tables(axis, steps)])
+
     def calculus(self, steps: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """From coefficients to the gradient at the Gauss points [W, d Q]; from a flux there to its
         divergence [d Q, Q], and to its normal part on the faces [d Q, 2 d points^(d - 1)]."""
@@ -94,9 +106,7 @@ class Element:
         def along(axis: int, matrix: Tensor) -> Tensor:
             return reduce(torch.kron, [matrix.contiguous() if a == axis else same for a in axes])
 
-        gradient = [
-            reduce(torch.kron, [x.T.contiguous() for x in self.tables(a, steps)]) for a in axes
-        ]
+        gradient = [self.table(a, steps).T for a in axes]
         faces = [torch.cat([along(a, end[:, None]) for end in ends.T], 1) for a in axes]
         return (
             torch.cat(gradient, 1),

@@ -96,3 +96,11 @@ def components(first: Tensor, second: Tensor, count: int) -> tuple[Tensor, int]:
     apart = where(first != second)
     merged, count = components(take(first, apart), take(second, apart), int(ranks[-1]))
     return take(merged, label), count
+
+
+def matches(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+    """All pairs of positions at which two lists have the same key."""
+    keys, order = second.sort()
+    start = torch.searchsorted(keys, first)
+    own, place = expand(torch.searchsorted(keys, first, right=True) - start)
+    return own, take(order, take(start, own) + place)

@@ -56,8 +56,11 @@ def _numbered(count: int, links: Links, width: int) -> tuple[Tensor, int, list[T
 class Splines:
     """Vectors hold the coefficients of all levels, one after another, as [N m, R]."""
 
-    def __init__(self, tree: Tree, element: Element, components: int, is_solved: Tensor) -> None:
-        """`is_solved` marks the fragments of the first layer that take part."""
+    def __init__(
+        self, tree: Tree, element: Element, components: int, is_solved: Tensor, halvings: int | None = None
+    ) -> None:
+        """`is_solved` marks the fragments of the first layer that take part. `halvings` fixes the
+        number of levels below the grid."""
         self.element, self.components = element, components
         self._offsets = torch.cartesian_prod(*[numbers(element.width, is_solved)] * element.dim)
         self.levels, base = [], tree.layers[0]
@@ -71,10 +74,8 @@ class Splines:
         if not element.subdivides:
             self.levels = self.levels[-1:]
         links = base.links
-        while element.subdivides and (first := self.levels[0]).cells.any():
-            # There is at least one, whose solution gives the first estimate.
-            if first.is_used.sum() * components <= COARSEST and len(self.levels) > len(tree.layers):
-                break
+        while element.subdivides and self._goes_on(len(self.levels) - len(tree.layers), halvings):
+            first = self.levels[0]
             first.parents, cells, links = merged(first.cells, links)
             level = self._level(cells, 2 * first.steps, links, None)
             level.is_used.fill_(False)
@@ -84,6 +85,13 @@ class Splines:
         #: Added to a depth in the tree, this gives a position among the levels.
         self.base = len(self.levels) - len(tree.layers)
         self._connect()
+
+    def _goes_on(self, made: int, halvings: int | None) -> bool:
+        if halvings is not None:
+            return made < halvings
+        # There is at least one, whose solution gives the first estimate.
+        is_large = self.levels[0].is_used.sum() * self.components > COARSEST
+        return bool(self.levels[0].cells.any() and (is_large or not made))
 
     def scalar(self) -> "Splines":
         """The same, for one component."""

@@ -25,11 +25,13 @@ class Facets(NamedTuple):
 
 
 def divide(
-    cells: Cells, selections: Sequence[Selection], combine: Sequence[bool]
+    cells: Cells, selections: Sequence[Selection], combine: Sequence[bool], simplices: Tensor | None = None
 ) -> dict[Zone, Facets]:
     """By the walls that apply. A wall that does not `combine` keeps its facets from later ones."""
-    simplices = numbers(len(cells.owners), cells.owners)
     corners = cells.world(cells.surface.corners, cells.owners)
+    if simplices is None:
+        simplices = numbers(len(corners), corners)
+    corners = take(corners, simplices)
     edges = torch.full_like(corners[..., 0], -1, dtype=torch.int16)
     zones: list[Zone] = [()]
     labels, found = torch.zeros_like(simplices), []

@@ -1,0 +1,174 @@
+"""A solid with a lattice in it, cell by cell. Cells that are alike have equal keys."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.geometry import Combination, Geometry
+from ..surfaces.surface import Facetting, Surface
+from .lattices import Lattice
+from .shapes import Box
+
+#: None for an empty cell, or a tuple that begins with "cell", "box", "part" or an operator.
+Key = tuple[Any, ...] | None
+#: In periods: a plane this near to a face of the cells lies on it.
+SNAP = 1e-5
+#: And how far a box that passes a face is taken to reach.
+_BEYOND = 0.25
+CELL, FULL = ("cell",), ("box", *[(-_BEYOND, 1 + _BEYOND)] * 3)
+
+
+class Placed(Geometry):
+    """A geometry less a `shift`, within other bounds. It remembers its surface."""
+
+    def __init__(self, geometry: Geometry, box: Tensor, shift: Tensor | None = None) -> None:
+        self.parts, self._box = (geometry,), box
+        self._shift = torch.zeros_like(box[0]) if shift is None else shift
+        self._is_distance, self._is_costly = geometry._is_distance, geometry._is_costly
+        self._voxel, self._notes = geometry._voxel, geometry._notes
+        self._surfaces: dict[Facetting, Surface] = {}
+
+    @property
+    def bounds(self) -> Tensor:
+        return self._box
+
+    def _level(self, points: Tensor) -> Tensor:
+        return self.parts[0]._level(points + self._shift.to(points))
+
+    def _within(self, box: Tensor) -> Geometry:
+        return Placed(self.parts[0]._within(box + self._shift.to(box)), self._box, self._shift)
+
+    def _near_field(self) -> Geometry:
+        return Placed(self.parts[0]._near_field(), self._box, self._shift)
+
+    def _requires_grad(self, points: Tensor) -> bool:
+        return self.parts[0]._requires_grad(points + self._shift.to(points))
+
+    def _surface(self, facetting: Facetting) -> Surface:
+        if facetting not in self._surfaces:
+            self._surfaces[facetting] = _moved(self.parts[0]._surface(facetting), -self._shift)
+        return self._surfaces[facetting]
+
+    def _motion(self, surface: Surface) -> Tensor:
+        return self.parts[0]._motion(_moved(surface, self._shift))
+
+
+def _moved(surface: Surface, shift: Tensor) -> Surface:
+    return replace(surface, vertices=surface.vertices + shift.to(surface.vertices))
+
+
+def _simple_parts(geometry: Geometry) -> Iterator[Geometry]:
+    if not isinstance(geometry, Combination):
+        yield geometry
+        return
+    for part in geometry.parts:
+        yield from _simple_parts(part)
+
+
+class Block:
+    """Cells are counted from `origin`, and cover the solid's bounds. Each is described as it would
+    be in the place of the lattice's first cell, which is `cell_box`."""
+
+    def __init__(self, geometry: Geometry, lattice: Lattice) -> None:
+        self.geometry, self.lattice, self.grading = geometry, lattice, lattice._grading
+        self.period, lower = lattice.period.detach().cpu().double(), lattice.bounds.detach()[0]
+        self.cell_box = torch.stack([lower, lower + self.period])
+        ends = (geometry.bounds.detach() - lower) / self.period
+        first = (ends[0] + SNAP).floor()
+        self.origin = lower + first * self.period
+        self.counts = tuple(((ends[1] - SNAP).ceil() - first).long().tolist())
+        self._spans: dict[Geometry, list[list[float]]] = {}
+
+    @staticmethod
+    def of(geometry: Geometry) -> "Block | None":
+        lattice = next((x for x in _simple_parts(geometry) if isinstance(x, Lattice)), None)
+        return Block(geometry, lattice) if lattice is not None and geometry.dim == 3 else None
+
+    def outline_requires_grad(self) -> bool:
+        """Whether anything but the cell itself wants a gradient."""
+        others = [x for x in _simple_parts(self.geometry) if x is not self.lattice]
+        return self.lattice.period.requires_grad or any(
+            [self.lattice.bounds.requires_grad, *(x._requires_grad(self.cell_box) for x in others)]
+        )
+
+    def span(self, geometry: Geometry) -> list[list[float]]:
+        """Its bounds along each axis, in cells."""
+        if geometry not in self._spans:
+            ends = (geometry.bounds.detach() - self.origin) / self.period
+            self._spans[geometry] = ends.round().where((ends - ends.round()).abs() < SNAP, ends).T.tolist()
+        return self._spans[geometry]
+
+    def changes(self, geometry: Geometry, axis: int) -> Iterator[range]:
+        """Runs of cells along an axis in which it may differ from the cell before."""
+        for part in _simple_parts(geometry):
+            low, high = self.span(part)[axis]
+            if isinstance(part, Box) or part is self.lattice:
+                yield from (range(math.floor(x), math.ceil(x) + 1) for x in (low, high))
+            else:
+                yield range(max(0, math.floor(low)), min(self.counts[axis], math.ceil(high)) + 1)
+
+    def key(self, geometry: Geometry, index: Sequence[int], touches: bool = False) -> Key:
+        """With `touches`, as for a region, what only reaches the cell's faces counts."""
+        if isinstance(geometry, Combination):
+            keys = [self.key(part, index, touches) for part in geometry.parts]
+            return _combined(geometry.operator, keys)
+        sides = [
+            (round(low - i, 7), round(high - i, 7))
+            for (low, high), i in zip(self.span(geometry), index, strict=True)
+        ]
+        if any(high < 0 or low > 1 or not (touches or (high > 0 and low < 1)) for low, high in sides):
+            return None
+        box = "box", *((a if a > 0 else -_BEYOND, b if b < 1 else 1 + _BEYOND) for a, b in sides)
+        if geometry is self.lattice and not touches:
+            return _combined("&", [CELL, box])
+        if isinstance(geometry, Box):
+            return box
+        return "part", geometry, *index
+
+    def cell(self, thickness: Tensor | None) -> Geometry:
+        return Placed(self.lattice._first_cell(thickness), self.cell_box)
+
+    def solid(self, key: Key, cell: Geometry) -> Geometry:
+        return cell if key == CELL else Placed(self._built(key, cell, True), self.cell_box)
+
+    def region(self, key: Key) -> Geometry:
+        return self._built(key, None, False)
+
+    def _built(self, key: Key, cell: Geometry | None, ends_at_faces: bool) -> Geometry:
+        assert key is not None
+        kind, *rest = key
+        if kind == "cell":
+            assert cell is not None
+            return cell
+        if kind == "box":
+            ends = self.period.new_tensor(rest).T
+            ends = ends.clamp(0, 1) if ends_at_faces else ends
+            return Box(*(self.cell_box[0] + ends * self.period))
+        if kind == "part":
+            part = rest[0]
+            shift = self.origin + self.period.new_tensor(rest[1:]) * self.period - self.cell_box[0]
+            moved = Placed(part, part.bounds.detach() - shift, shift)
+            return Box(*self.cell_box) & moved if ends_at_faces else moved
+        parts = [
+            self._built(part, cell, ends_at_faces and (kind == "|" or not position))
+            for position, part in enumerate(rest)
+        ]
+        return Combination(kind, *parts)
+
+
+def has_cell(key: Key) -> bool:
+    return key == CELL or (key is not None and key[0] in "|&-" and any(map(has_cell, key[1:])))
+
+
+def _combined(operator: str, keys: list[Key]) -> Key:
+    if operator == "|":
+        kept = [FULL] if FULL in keys else [key for key in keys if key]
+    elif operator == "&":
+        kept = [] if None in keys else [key for key in keys if key and key != FULL] or [FULL]
+    else:
+        kept = [] if keys[0] is None or FULL in keys[1:] else [key for key in keys if key]
+    return (operator, *kept) if len(kept) > 1 else next(iter(kept), None)

@@ -1,0 +1,1 @@
+"""Problems on lattices, and on one period of them."""

@@ -1,0 +1,193 @@
+"""A problem on a lattice, with its cells on one grid: its operator and loads for any factors."""
+
+import copy
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import torch
+from torch import Tensor
+
+from geometry_models.support.tensors import grid_points
+
+from ...operators.two_scale import (
+    CellMatrix,
+    CellTerm,
+    TwoScaleOperator,
+    cell_matrices,
+    outer_product,
+)
+from ...problem.weak_form import AreaMoments, unmatched
+from ...progress import Progress
+from ...space.cut.element import along_axes
+from ...space.cut.indexing import take, totals, where
+from ...space.lattice.axes import Axis
+from ...terms.cut.records import Pattern, Weights, add_to
+from ...terms.lattice.cell import Piece, block_matrices
+from ...terms.lattice.data import CellData
+from ...terms.lattice.form import LatticeForm
+from .islands import find_islands
+from .period import Period
+
+#: For the responses of the mean cell, which only precondition.
+_ROUGHLY = 3e-3, 60
+
+
+@dataclass
+class Part:
+    """The bodies of a piece that the same kinds of cell have."""
+
+    shape: int
+    piece: Piece
+    is_kept: Tensor  # of the shape's fragments
+    kinds: Tensor  # whether each kind has it
+    is_held: bool
+
+    @cached_property
+    def rows(self) -> Tensor:
+        """Those of the piece."""
+        return where(take(self.is_kept, self.piece.fragments))
+
+
+class BlockForm:
+    def __init__(self, data: CellData, period: Period, drops_islands: bool) -> None:
+        self.data, self.layout, self.period, self.offsets = data, data.layout, period, data.offsets()
+        self.form = self._form(is_tracked=False)
+        self._refuse_unmatched([piece for _, piece, _ in self.form.pieces.values()], False)
+        self.islands = find_islands(self.form, drops_islands)
+        self.parts = self._parts()
+        self._refuse_unmatched([part.piece for part in self.parts], True)
+        self.matrices: dict[Hashable, tuple[Part, list[CellMatrix]]] = {}
+        insides: dict[int, list[Tensor]] = {}
+        for key, (part, terms) in self._terms().items():
+            found = cell_matrices(terms, period.splines[part.shape], period.levels, part.shape)
+            self.matrices[key] = part, found
+            earlier = insides.get(part.shape, [0 * x.diagonal for x in found])
+            insides[part.shape] = [x + y.diagonal.abs() * (not part.is_held) for x, y in zip(earlier, found, strict=True)]
+        for part, found in self.matrices.values():
+            for matrix, inside in zip(found, insides[part.shape], strict=True):
+                matrix.reference = inside
+
+    def _form(self, is_tracked: bool) -> LatticeForm:
+        cells = self.period.integrated(is_tracked) if is_tracked else self.period.forms
+        return LatticeForm(self.layout, dict(zip(self.layout.shapes, cells, strict=True)), self.offsets)
+
+    def _refuse_unmatched(self, pieces: list[Piece], is_on_islands: bool) -> None:
+        least = 1e-9 * float(self.layout.period.min()) ** 2
+        for position, wall in enumerate(self.layout.form.walls):
+            if wall.on is not None and not any(position in x.walls and x.facets[1].sum() > least for x in pieces):
+                raise unmatched(position, wall, is_on_islands)
+
+    def _parts(self) -> list[Part]:
+        found, walls = [], self.layout.form.walls
+        for shape, piece, kinds in self.form.pieces.values():
+            is_kept, bodies = self.islands.is_kept[shape], self.form.cells[shape].bodies[0]
+            has = torch.zeros_like(is_kept[..., :1])
+            has[tuple(bodies.new_tensor(kinds).T)] = True
+            patterns, labels = (is_kept & has).flatten(0, 2).T.unique(dim=0, return_inverse=True)
+            is_held = any(walls[k].is_held for k in piece.walls)
+            for label, pattern in enumerate(patterns):
+                own = take(labels, bodies) == label, pattern.view(self.layout.counts), is_held
+                part = Part(self.layout.shapes.index(shape), piece, *own)
+                found += [part] * bool(pattern.any() and len(part.rows))
+        return found
+
+    def _terms(self) -> dict[Hashable, tuple[Part, dict[Pattern, Weights]]]:
+        """Parts that lie in the same cells make one matrix."""
+        found: dict[Hashable, tuple[Part, dict[Pattern, Weights]]] = {}
+        for part in self.parts:
+            kept = {key: x.on(part.is_kept) for key, x in part.piece.terms.items()}
+            if terms := {key: x for key, x in kept.items() if len(x.fragments)}:
+                key = part.shape, part.is_held, *part.kinds.flatten().tolist()
+                add_to(found.setdefault(key, (part, {}))[1], terms)
+        return found
+
+    def tracked(self) -> "BlockForm":
+        """The same, as a function of whatever its form depends on."""
+        found, period = copy.copy(self), self.period
+        found.form = found._form(is_tracked=True)
+        found.parts, found.matrices = found._parts(), dict(self.matrices)
+        for key, (part, terms) in found._terms().items():
+            if key in self.matrices:
+                steps = period.forms[0].layer.steps
+                fragments, blocks = block_matrices(list(terms.items()), period.element, steps, period.components)
+                tracks = blocks, period.places(part.shape, fragments)
+                found.matrices[key] = part, [CellMatrix(self.matrices[key][1][-1].sparse, tracks)]
+        return found
+
+    def on_cell(self, part: Part, values: Tensor) -> Tensor:
+        """From [n, k, m W] on the piece's fragments to [k, L m]."""
+        places = self.period.places(part.shape, take(part.piece.fragments, part.rows))
+        return totals(take(values, part.rows).mT.flatten(0, 1), places.flatten(), self.period.slots.size).T
+
+    def integrals(self, part: Part) -> Tensor:
+        """[m, L m]: what gives the integral of each component over an inside."""
+        cell, element = self.form.cells[self.layout.shapes[part.shape]], self.period.element
+        weights = torch.cat([interior.weights for interior in cell.interiors])
+        own = along_axes(weights, [x.T for x in element.tables(None, cell.layer.steps)])
+        units = own.new_ones(self.period.components).diag()
+        return self.on_cell(part, (units[..., None] * own[:, None, None]).flatten(2))
+
+    def responses(self, terms: Sequence[CellTerm], progress: Progress) -> tuple[Tensor, float]:
+        """Those of `Homogenised`, in the cell that is most common; and the number of cells within
+        which walls all through the lattice damp the field."""
+        period, counts = self.period, torch.stack([term.weights.sum() for term in terms])
+        shares = ((counts / counts.max()) ** 3).clamp_min(1e-30).view(-1, 1, 1, 1)
+        mean = [term._replace(weights=share) for term, share in zip(terms, shares, strict=True)]
+        fields, free = period.linear_fields(), [x._replace(weights=x.weights + 1e-6) for x in mean if not x.is_held]
+        relaxed = period.relaxed(free, fields[1:].flatten(0, 1), *_ROUGHLY, progress)[0].view_as(fields[1:])
+        weights = fields[0] * sum(x.weights.sum() * x.matrices[-1].diagonal for x in free)
+        relaxed = relaxed - (relaxed @ weights.T / weights.sum(1)) @ fields[0]
+        stiffness, damping = (
+            float((period.operator(own).images(x[:, None])[:, 0] * x).sum(1).max())
+            for own, x in ((free, relaxed.flatten(0, 1)), (mean, fields[0]))
+        )
+        owned = len(period.slots.of_owners[0])
+        return torch.cat([fields[:1], relaxed])[..., :owned], (stiffness / max(damping, 1e-14 * stiffness, 1e-300)) ** 0.5
+
+
+class Sampled:
+    """A block's form on the cells that stand for all, under some factors."""
+
+    def __init__(self, block: BlockForm, axes: Sequence[Axis]) -> None:
+        self.block, self.axes, layout = block, axes, block.layout
+        places = [axis.cells.places for axis in axes]
+        self.cells, self.counts = grid_points(places), outer_product([x.cells.weights for x in axes])
+        self.shares = list(layout.shares(places).values())
+        self.kinds = torch.meshgrid(*(layout.kinds_along(a, x) for a, x in enumerate(places)), indexing="ij")
+        terms = [CellTerm(x, self.weights(part), part.is_held) for part, x in block.matrices.values()]
+        self.operator = TwoScaleOperator(axes, block.period.levels, terms)
+        #: [cells, R]: how much of each of the data's forms.
+        self.factors = block.data.factors(self.cells, cache(self._moments))
+
+    def weights(self, part: Part) -> Tensor:
+        return self.counts * self.shares[part.shape] * part.kinds[self.kinds]
+
+    def shifts(self) -> Tensor:
+        """[cells, d]: from the place where the cells were integrated to their own."""
+        layout = self.block.layout
+        return layout.world(self.cells) - self.block.period.grid.box[0]
+
+    def _moments(self, position: int) -> AreaMoments:
+        parts = [part for part in self.block.parts if position in part.piece.walls]
+        own = [part.piece.moments(part.is_kept) for part in parts]
+        weights = torch.stack([self.weights(part).flatten() for part in parts])
+        areas, centroids, seconds = map(torch.stack, zip(*own, strict=True))
+        areas, middles = areas[:, None] * weights, centroids[:, None] + self.shifts()
+        centroid = (areas[..., None] * middles).sum((0, 1)) / areas.sum()
+        arms = middles - centroid
+        second = torch.einsum("ps,psa,psb->ab", areas, arms, arms)
+        return AreaMoments(areas.sum(), centroid, second + (weights.sum(1)[:, None, None] * seconds).sum(0))
+
+    def loads_in_cells(self, parts: Sequence[Part], members: Sequence[int] | slice = slice(None)) -> Tensor:
+        """[1, cells, L m]."""
+        factors, vectors = [], []
+        for part in parts:
+            own = self.block.on_cell(part, part.piece.loads[:, members].flatten(2))
+            used = where(own.any(1) | own.requires_grad)
+            vectors.append(take(own, used))
+            factors.append(self.factors[:, members][:, used] * self.weights(part).view(-1, 1))
+        return (torch.cat(factors, 1) @ torch.cat(vectors))[None]
+
+    def loads(self) -> Tensor:
+        return self.operator.gathered(self.loads_in_cells(self.block.parts))

@@ -1,0 +1,306 @@
+"""The two-scale method, whose cost does not grow with the number of a lattice's cells."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from geometry_models import GeometryError
+from geometry_models.analytic.blocks import Block
+from geometry_models.solid import Solid
+from geometry_models.support.tensors import uniform
+
+from ...errors import ConvergenceError, HighRankError, IndefiniteError
+from ...fields.record import Record
+from ...problem.weak_form import WeakForm
+from ...progress import Progress
+from ...report import PeakStress, Report
+from ...settings import PGD, BSpline, FullOrder
+from ...solutions.kinds import newly_solved
+from ...solvers.adjoint import correction
+from ...solvers.two_scale import TwoScaleSolver
+from ...space.cut.element import element_of
+from ...space.grid import Grid
+from ...space.lattice.axes import Axis, along_indices
+from ...terms.lattice.data import CellData
+from ...terms.lattice.layout import Layout
+from ...terms.sums import Sums
+from ..cut.heap import trim_heap
+from ..cut.islands import left_out
+from ..method import EMPTY, Approximation, Estimate, Method, NotReachedError
+from ..options import Options
+from .block import BlockForm, Sampled
+from .period import FacettedCell, Period, bytes_of, first_rung, fragments_on, grid_at, grid_error
+from .ranks import FIRST_RANK, Segments, data_misfit, enriched, first_segments, tails
+from .results import Peak, Results
+
+#: Of `tol`: for the residual, for the cell's grid while ranks can still grow, and for a segment's
+#: highest degrees, below which it gets no more.
+_RESIDUAL_SHARE, _GRID_SHARE, _TAIL_SHARE = 0.6, 0.6, 0.15
+#: What is left after ranks were raised, as a share of the change; and of a datum's misfit.
+_LEFT, _MISFIT = 0.6, 0.5
+#: The error of the energy counts so much, beside that of the field.
+_ENERGY = 0.7
+_MOST_BOOST, _MOST_STEPS = 100, 16
+#: A peak stress that changed by more than this has not settled.
+_SETTLED = 0.1
+
+
+@dataclass
+class OnLattice(Approximation):
+    axes: list[Axis]
+    step: float  # of the cell's grid
+    x: Tensor
+    means: Tensor
+    volumes: Tensor
+    energy: float
+    fluxes: Tensor
+
+
+class TwoScale(Method):
+    """Raises `HighRankError`, with the reason, for a problem that does not suit it."""
+
+    def __init__(self, form: WeakForm, solid: Solid, options: Options, tracks: bool, block: Block) -> None:
+        super().__init__(form, solid, options, tracks)
+        self._check(block)
+        self.element = element_of(options.basis or BSpline(2), 3, options.device)
+        self.box = block.cell_box.to(options.device)
+        self.layout = Layout(block, form, options.tol, self.box)
+        self.data, self._boost, self._steps = CellData(self.layout), 1.0, 0
+        modes = options.solver.modes if isinstance(options.solver, PGD) else None
+        self._is_rank_fixed = modes is not None or options.cells is not None
+        self._rank = max(modes - 3, 2) if modes else FIRST_RANK
+        if options.cells is not None and not modes:
+            self._rank = min(max(round(7 * (1e-2 / options.tol) ** 0.25), FIRST_RANK), 12)
+        self._floor = self._model_error()
+        if self._floor > options.tol / 2 and options.solver is None:
+            raise HighRankError("its thickness, or a function of points, changes too much within a cell")
+        self._grid = self._fixed_grid()
+        self._cells: list[FacettedCell] = []
+        self._block: BlockForm | None = None
+        self._segments: Segments = []
+        self._last: OnLattice | None = None
+        self._grid_steps: list[float] = []
+        self._grid_changes: list[float] = []
+        self._rank_error = math.inf
+        self._peaks: list[tuple[float, Peak]] = []
+
+    def _check(self, block: Block) -> None:
+        form, options = self.form, self.options
+        stiffnesses = [x.datum for x in form.moduli] + [x.stiffness for x in form.walls if x.stiffness]
+        if varying := next((x for x in stiffnesses if callable(x.quantity)), None):
+            raise HighRankError(f"{varying.name} is no single number")
+        if options.box is not None or not isinstance(options.basis, BSpline | None):
+            raise HighRankError("box and CHiDeNN do not apply to its cells")
+        if self.tracks and block.outline_requires_grad():
+            raise HighRankError("gradients are wanted of its outline or period")
+
+    def _fixed_grid(self) -> Grid | None:
+        counts = self.layout.block.counts
+        sides = (self.layout.period * self.box.new_tensor(counts)).tolist()
+        if (cells := self.options.fixed_cells(sides)) is None:
+            return None
+        if any(n % count or n < max(4, self.element.degree) * count for n, count in zip(cells, counts, strict=True)):
+            raise HighRankError("cells is no multiple of four or more of its periods")
+        return Grid(self.box, tuple(n // count for n, count in zip(cells, counts, strict=True)))
+
+    def _model_error(self) -> float:
+        """A cell has the thickness of its middle, and polynomials for data."""
+        layout, counts = self.layout, self.layout.block.counts
+        places = uniform(4096, 3, seed=16, like=self.box) * self.box.new_tensor(counts)
+        found = _MISFIT * max((self.data.misfit(x, places) for x in self.data.functions), default=0.0)
+        if layout.block.grading is not None:
+            rungs = layout.rungs_at(places) - layout.rungs_at(places.floor() + 0.5)
+            found += 2 * float(rungs.square().mean()) * math.log(layout.ratio) ** 2
+        return found
+
+    @classmethod
+    def batches(cls, members: list[Self]) -> Iterator[list[Self]]:
+        return ([member] for member in members)
+
+    @classmethod
+    def solve(cls, batch: list[Self], progress: Progress) -> list[OnLattice]:
+        progress.begin("lattice")
+        while True:
+            try:
+                return [batch[0]._solved(progress)]
+            except IndefiniteError:
+                batch[0]._boost, batch[0]._block = 4 * batch[0]._boost, None
+            if batch[0]._boost > _MOST_BOOST:
+                raise ConvergenceError("The lattice's operator is not positive definite. Try FullOrder().")
+
+    def _facet_cells(self) -> None:
+        layout, block = self.layout, self.layout.block
+        cells = {x.rung: block.cell(layout.thickness(x.rung)) for x in layout.shapes}
+        for shape in list(layout.shapes):
+            solid = Solid(block.solid(shape.key, cells[shape.rung]))
+            try:
+                self._cells.append(FacettedCell(solid, self.element, self.options, bool(self.form.stress)))
+            except GeometryError as error:
+                if str(error) != EMPTY or len(layout.shapes) == 1:
+                    raise
+                layout.drop(shape)
+        common = max(layout.kinds, key=lambda kind: math.prod(layout.lengths(kind)))
+        self._rung = first_rung(self._cells[layout.shapes.index(layout.kinds[common][0])], self.box, self.options.tol)
+        self._grid = self._grid or grid_at(self._rung, self.box, self.element.degree)
+
+    def _axes(self, segments: Segments) -> list[Axis]:
+        return [Axis(own, self.box) for own in segments]
+
+    def _begin(self, progress: Progress) -> BlockForm:
+        """On a new grid."""
+        if not self._cells:
+            with progress.timing("geometry"):
+                self._facet_cells()
+        assert self._grid is not None
+        segments = self._segments or first_segments(self.layout.starts, self._rank)
+        if (need := self._need(self._grid, segments)) > self.options.memory and self._last is None:
+            raise self.options.too_large(self._report_cells(), need)
+        given = self.data.forms, self.element, self.options.tol, self._boost, progress
+        period = Period(self._cells, self._grid, *given)
+        with progress.timing("assembly"):
+            block = BlockForm(self.data, period, self.solid.voxel is not None or self._cells[0].solid.voxel is not None)
+        with progress.timing("solver"):
+            self._responses, decay = block.responses(Sampled(block, self._axes(segments)).operator.terms, progress)
+        self._segments = self._segments or first_segments(self.layout.starts, self._rank, decay)
+        return block
+
+    def _report_cells(self) -> tuple[int, ...]:
+        assert self._grid is not None
+        return tuple(n * count for n, count in zip(self._grid.cells, self.layout.block.counts, strict=True))
+
+    def _solved(self, progress: Progress) -> OnLattice:
+        self._results: Results | None = None
+        self._solver: TwoScaleSolver | None = None
+        trim_heap(1 << 30)
+        is_new = self._block is None
+        block = self._block = self._block or self._begin(progress)
+        axes, start, last = self._axes(self._segments), None, self._last
+        with progress.timing("assembly"):
+            sampled = Sampled(block, axes)
+            loads, operator = sampled.loads(), sampled.operator
+        if last is not None and not is_new:
+            cores = last.x.view(*(len(x.owners) for x in last.axes), -1)
+            pairs = zip(last.axes, axes, strict=True)
+            start = along_indices(cores, [old.owners.at(new.owners.places) for old, new in pairs]).view(-1, 1)
+        target = _RESIDUAL_SHARE * min(self.options.tol, 3e-2)
+        with progress.timing("solver"):
+            limits = target, FullOrder().max_iterations // 4
+            self._solver = TwoScaleSolver(operator, block.period.prolongations, self._responses, *limits)
+            found = self._solver(loads, start, progress)
+        results = self._results = Results(sampled, found.x)
+        reason = f"a lattice of {' x '.join(map(str, self.layout.block.counts))} cells, on two scales"
+        report = Report("PGD", reason, self._report_cells(), self.options.tol, iterations=found.iterations)
+        report.ranks, report.modes = {"u": list(operator.shape)}, max(operator.shape[:3])
+        report.unknowns, report.islands = len(found.x), block.islands.count
+        fluxes, step, error = loads[:0, 0], block.period.grid.unit, float(found.errors)
+        if self.options.fluxes:
+            outflow = results.outflow()
+            fluxes = torch.stack([outflow.shares(on, outflow.bounds) @ outflow.amounts for on in self.options.fluxes])
+        if self.form.stress is not None:
+            self._peaks.append((step, results.peak()))
+        state = axes, step, found.x, results.means, results.volumes, float(results.energy), fluxes
+        self._last = OnLattice(report, error**2, error <= target, *state)
+        return self._last
+
+    def _change(self, now: OnLattice, before: OnLattice) -> float:
+        pairs = zip(before.axes, now.axes, strict=True)
+        old = along_indices(before.means, [old.cells.at(new.cells.places) for old, new in pairs])
+        change, size = (float((x.square().sum(3) * now.volumes).sum()) for x in (now.means - old, now.means))
+        # A rigid motion has nothing but rounding for energy.
+        energies = max(now.energy, before.energy, 1e-300)
+        found = [(change / max(size, 1e-300)) ** 0.5, _ENERGY * abs(now.energy - before.energy) / energies]
+        if len(now.fluxes):
+            found.append(float((now.fluxes - before.fluxes).abs().max() / now.fluxes.abs().max().clamp_min(1e-300)))
+        return max(found)
+
+    def estimate(self, now: OnLattice, before: OnLattice | None) -> Estimate:
+        self._tails = tails(now.axes, now.means, now.volumes)
+        largest, least = max(itertools.chain(*self._tails)), _TAIL_SHARE * self.options.tol
+        if before is None or now.step != before.step:
+            self._grid_steps.append(now.step)
+            self._grid_changes += [self._change(now, before)] if before else []
+        else:
+            self._rank_error = _LEFT * self._change(now, before)
+        if largest < least or self._is_rank_fixed:
+            self._rank_error = min(self._rank_error, largest)
+        self._misfit = _MISFIT * data_misfit(now.axes, self.data)
+        self._grid_error = grid_error(self._grid_steps, self._grid_changes)
+        others = max(cell.surface.error for cell in self._cells), max(self._floor, self._misfit)
+        total = math.hypot(self._grid_error + min(self._rank_error, 1), *others)
+        return Estimate(total, [total] * len(now.fluxes))
+
+    def _need(self, grid: Grid, segments: Segments) -> float:
+        count, double = self.form.components, torch.float64.itemsize
+        nodes = math.prod(sum(x.rank for x in own) for own in segments)
+        fragments = max(fragments_on(cell, grid)[0] for cell in self._cells)
+        cells = sum(bytes_of(x, grid, self.element, count, len(self.data.forms)) for x in self._cells)
+        # Conjugate gradients hold eight vectors, and the cells' own are half as long again.
+        vectors = 14 * nodes * min(1.7 * fragments, grid.count()) * count * double
+        return cells / min(len(self._cells), 2) + vectors + 2 * (nodes * count) ** 2 * double + 4e8
+
+    def refine(self, now: OnLattice, estimate: Estimate) -> Method:
+        tol, self._steps = self.options.tol, self._steps + 1
+        assert self._grid is not None
+        # Where a datum is missed, the field cannot tell which segments lack ranks.
+        least = 0 if self._misfit > max(tol / 2, 1.5 * self._floor) else _TAIL_SHARE * tol
+        richer = self._segments if self._is_rank_fixed else enriched(self._segments, self._tails, least)
+        finer, can_grow = grid_at(self._rung + 1, self.box, self.element.degree), richer != self._segments
+        is_unknown = self._rank_error == math.inf
+        wants_finer = self._grid_error > (_GRID_SHARE * tol if is_unknown else self._rank_error) and least > 0
+        fits = self._need(finer, richer if is_unknown else self._segments) <= self.options.memory
+        if self._floor > tol or self._steps > _MOST_STEPS:
+            raise NotReachedError("A thickness or a datum changes too fast for two scales. Raise tol, or use FullOrder().")
+        if fits and (wants_finer or not can_grow):
+            self._rung, self._grid, self._block = self._rung + 1, finer, None
+        elif can_grow and (is_unknown or self._grid_error < tol) and self._need(self._grid, richer) <= self.options.memory:
+            self._segments = richer
+        else:
+            raise NotReachedError(
+                f"A finer cell, or higher ranks, do not fit in {self.options.memory_gb:g} GB. Raise tol or memory_gb."
+            )
+        return self
+
+    def recover(self, error: Exception) -> Method:
+        raise error
+
+    def warnings(self, best: OnLattice) -> list[str]:
+        assert self._results is not None
+        islands = self._results.block.islands
+        return left_out(islands.count, islands.share, self.form.null_space.lack)
+
+    def _peak(self) -> PeakStress:
+        (step, last), history = self._peaks[-1], [[step, x.value] for step, x in self._peaks]
+        peak = PeakStress("unsettled", last.location.tolist(), cause="the cell's grid was refined no further", history=history)
+        coarser = [x.value for other, x in self._peaks if other > step]
+        if last.cause:
+            return replace(peak, status="singular", cause=last.cause)
+        if not coarser:
+            return peak
+        change = max(abs(value - last.value) for value in (coarser[-1], self._peaks[-2][1].value))
+        error = max(change / max(last.value, 1e-300), 0.02)
+        return peak if error > _SETTLED else replace(peak, status="settled", value=last.value, error=error, cause="")
+
+    def outcome(self, best: OnLattice) -> Any:
+        results, solver, report = self._results, self._solver, best.report
+        assert results is not None
+        assert solver is not None
+        is_tracked = self.needs_gradient(self.box.mean(0, keepdim=True))
+        with torch.set_grad_enabled(is_tracked):
+            if is_tracked:
+                sampled = Sampled(results.block.tracked(), best.axes)
+                residual = sampled.loads() - sampled.operator(best.x)
+                again = correction(residual, lambda load: solver(load, None, Progress(False)).x)
+                results = Results(sampled, best.x + again)
+            field = results.field()
+            sums = Sums(lambda: results.totals(field), results.outflow)
+            sums.settle()
+        report.balance = sums.balance()
+        if self.form.stress is not None:
+            report.peak_stress = asdict(self._peak())
+            report.stress_estimate = None if self.options.cells is not None else min(1.0, report.error_estimate / _ENERGY) ** 0.5
+        return newly_solved(Record(field, sums, report, self.options.dtype or torch.float64, None, True, self.form.equation))

@@ -1,0 +1,179 @@
+"""The cells of a lattice on one grid, and their response to a uniform gradient."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from geometry_models import GeometryError
+from geometry_models.solid import Solid
+from geometry_models.support.errors import TangledError
+from geometry_models.surfaces.surface import Surface
+
+from ...errors import IndefiniteError
+from ...operators.two_scale import CellTerm, TwoScaleOperator
+from ...problem.weak_form import WeakForm
+from ...progress import Progress
+from ...solvers.krylov import Iterated, conjugate_gradients, energy_from
+from ...solvers.two_scale import cell_cycle
+from ...space.cut.element import Element
+from ...space.cut.indexing import take
+from ...space.cut.splines import Splines
+from ...space.cut.tree import Tree
+from ...space.grid import Grid
+from ...space.lattice.axes import Axis
+from ...space.lattice.slots import prolongation, slots_by_level
+from ...terms.lattice.cell import CellForm
+from ..cut.plan import LAST_ATTEMPT, bytes_needed, surface_of
+from ..options import Options
+
+#: The longest first step at a tolerance of 1e-2, in mean thicknesses of the solid.
+_THICKNESSES = 1.8
+#: The order of convergence that is assumed at first, and the range in which one is believed.
+_ORDER, _LEAST_ORDER, _MOST_ORDER = 1.5, 1.3, 4.0
+
+
+class FacettedCell:
+    """Its surface is found once, and serves every grid."""
+
+    def __init__(self, solid: Solid, element: Element, options: Options, keeps_stress: bool) -> None:
+        self.solid, self._asked = solid, (element, replace(options, cells=None))
+        self._keeps_stress, self._attempt = keeps_stress, -1
+        self.surface = self._next_surface()
+
+    def _next_surface(self) -> Surface:
+        while self._attempt < LAST_ATTEMPT:
+            self._attempt += 1
+            with suppress(TangledError):
+                return surface_of(self.solid, *self._asked, self._attempt, self._keeps_stress)
+        raise GeometryError("The cell's surface passes through itself. Try another tol.")
+
+    def tree(self, grid: Grid) -> Tree:
+        while True:
+            with suppress(TangledError):
+                return Tree(self.surface, grid)
+            self.surface = self._next_surface()
+
+
+def grid_at(rung: int, box: Tensor, order: int) -> Grid:
+    """With 4, 6, 8, 12, 16, ... cells along the longest side, so that all can be halved often."""
+    sides, doublings = box.diff(dim=0)[0].tolist(), rung // 2
+    counts = [max(round((4 + rung % 2 * 2) * x / max(sides)), 1) << doublings for x in sides]
+    return Grid(box, tuple(max(n, order, 2) for n in counts))
+
+
+def first_rung(cell: FacettedCell, box: Tensor, tol: float) -> int:
+    step = _THICKNESSES * cell.surface.measures.thickness * (tol / 1e-2) ** (1 / 3)
+    least = 1 if box.shape[1] == 3 else 3
+    return next(k for k in itertools.count(least) if grid_at(k, box, 1).unit <= step or k > least + 4)
+
+
+def fragments_on(cell: FacettedCell, grid: Grid) -> tuple[float, float]:
+    """About how many there are, and how many of them are cut."""
+    steps = [side / n for side, n in zip(grid.sides.tolist(), grid.cells, strict=True)]
+    return cell.surface.measures.cells(steps, grid.count())
+
+
+def bytes_of(cell: FacettedCell, grid: Grid, element: Element, components: int, loads: int) -> float:
+    """Its matrix is held in two precisions, and sorted once."""
+    sizes = len(cell.surface.faces) // 2, element, components, loads
+    return 2.5 * bytes_needed(*fragments_on(cell, grid), *sizes)
+
+
+def grid_error(steps: Sequence[float], changes: Sequence[float]) -> float:
+    """What is left on the last of some grids, from the changes between them."""
+    if not changes:
+        return 1.0
+    order = _ORDER
+    if len(changes) > 1:
+        orders = [_LEAST_ORDER + k * (_MOST_ORDER - _LEAST_ORDER) / 27 for k in range(28)]
+        a, b, c = steps[-3:]
+        fits = [q for q in orders if changes[-2] * (b**q - c**q) >= changes[-1] * (a**q - b**q)]
+        order = max(fits, default=_LEAST_ORDER)
+        # A change may be small by chance.
+        changes = [max(changes[-1], 0.5 * changes[-2] * (b**order - c**order) / (a**order - b**order))]
+    return changes[-1] / ((steps[-2] / steps[-1]) ** order - 1)
+
+
+class Period:
+    """The splines of all its shapes share one numbering."""
+
+    def __init__(
+        self,
+        cells: Sequence[FacettedCell],
+        grid: Grid,
+        forms: list[WeakForm],
+        element: Element,
+        tol: float,
+        boost: float,
+        progress: Progress,
+    ) -> None:
+        self.grid, self.element, self.components = grid, element, forms[0].components
+        self._given = forms, tol, boost
+        with progress.timing("geometry"):
+            self._trees = [(cell.solid, cell.tree(grid)) for cell in cells]
+        halvings = next(
+            k for k in itertools.count() if any(n >> k & 1 or n >> k + 1 < max(2, element.degree) for n in grid.cells)
+        )
+        with progress.timing("assembly"):
+            self.forms = self.integrated(is_tracked=False)
+            self.splines = [
+                Splines(tree, element, self.components, tree.layers[0].is_leaf, halvings) for _, tree in self._trees
+            ]
+            self.levels = slots_by_level(self.splines, grid.cells, [x.contacts for x in self.forms])
+            self.prolongations = [
+                prolongation(self.splines, position, *pair)
+                for position, pair in enumerate(itertools.pairwise(self.levels), 1)
+            ]
+        self.slots = self.levels[-1]
+
+    def integrated(self, is_tracked: bool) -> list[CellForm]:
+        (forms, tol, boost), found = self._given, []
+        for solid, tree in self._trees:
+            moves = is_tracked and solid.requires_grad(tree.surface.vertices[:2])
+            motion = solid.motion(tree.surface) if moves else None
+            found.append(CellForm(forms, solid, tree, self.element, tol, boost, motion))
+        return found
+
+    def places(self, shape: int, fragments: Tensor) -> Tensor:
+        """[n, m W]: where the functions of these fragments are in a cell's vector."""
+        functions = take(self.splines[shape].levels[-1].functions, fragments)
+        return self.slots.unknowns(take(self.slots.places[shape], functions)).mT.flatten(1)
+
+    def linear_fields(self) -> Tensor:
+        """[1 + d, m, L m]: each component at 1, and rising by 1 from cell to cell along each axis."""
+        box, index = self.grid.box, self.slots.index
+        places = (index - (self.element.width - 2) / 2).to(box) / box.new_tensor(self.grid.cells) - 0.5
+        values = torch.cat([torch.ones_like(places[:, :1]), places], 1).T
+        return (values[:, None, :, None] * box.new_ones(self.components).diag()[:, None]).flatten(2)
+
+    def operator(self, terms: Sequence[CellTerm]) -> TwoScaleOperator:
+        """On periodic fields."""
+        return TwoScaleOperator([Axis([], self.grid.box)] * self.grid.dim, self.levels, terms)
+
+    def relaxed(
+        self, terms: Sequence[CellTerm], fields: Tensor, target: float, most: int, progress: Progress
+    ) -> tuple[Tensor, Iterated]:
+        """Fields [R, L m], each with the periodic one added that leaves it the least energy."""
+        operator = self.operator(terms)
+        images = operator.images(fields[:, None])
+        rest, loads = (images[:, 0] * fields).sum(1), -operator.gathered(images)
+        exact = energy_from(rest, loads)
+        # A mechanism has no energy to measure against.
+        found = conjugate_gradients(
+            operator,
+            cell_cycle(operator, self.prolongations),
+            loads,
+            None,
+            lambda x, residual: exact(x, residual) + 1e-4 * math.sqrt(target) * rest.abs().max(),
+            target,
+            most,
+            progress,
+        )
+        if not found.is_definite:
+            raise IndefiniteError
+        return fields + operator.spread(found.x)[:, 0], found

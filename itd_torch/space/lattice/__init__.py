@@ -1,0 +1,1 @@
+"""Unknowns by cell of a lattice, and by place within the cell."""

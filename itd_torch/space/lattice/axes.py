@@ -1,0 +1,92 @@
+"""The factors of a Tucker field along one axis of a lattice: polynomials in the cell's index.
+
+They are Lagrange polynomials on segments, at the Gauss points of the sum over the segment. So a
+few cells, at indices that are no whole numbers, stand exactly for all of them.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..cut.element import outer
+from ..cut.indexing import take
+
+
+class Segment(NamedTuple):
+    start: int
+    length: int
+    rank: int
+
+    @property
+    def is_full(self) -> bool:
+        return self.rank == self.length
+
+
+def _gauss(segment: Segment, like: Tensor) -> tuple[Tensor, Tensor]:
+    """By Golub and Welsch's method, from the recurrence of the discrete Chebyshev polynomials."""
+    start, length, rank = segment
+    k = like.new_tensor(range(1, rank))
+    band = (k**2 * (length**2 - k**2) / (16 * k**2 - 4)).sqrt().diag(-1)
+    places, vectors = torch.linalg.eigh(band)
+    places = places + start + (length - 1) / 2
+    return places.round() if segment.is_full else places, length * vectors[0].square()
+
+
+class Nodes:
+    def __init__(self, segments: Sequence[Segment], like: Tensor) -> None:
+        self.segments = list(segments)
+        self.places, self.weights = map(
+            torch.cat, zip(*(_gauss(x, like) for x in segments), strict=True)
+        )
+        self._starts = like.new_tensor([x.start for x in segments])
+        self.owners = self.segment_of(self.places)
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    def segment_of(self, index: Tensor) -> Tensor:
+        return (torch.searchsorted(self._starts, index + 1e-6) - 1).clamp_min(0)
+
+    def at(self, index: Tensor) -> Tensor:
+        """[N, R]: each polynomial at these indices."""
+        index, rows = index.to(self.places).unique(return_inverse=True)
+        gaps = self.places[:, None] - self.places
+        is_other = (self.owners[:, None] == self.owners) & (gaps != 0)
+        factors = ((index[:, None, None] - self.places) / gaps).where(is_other, 1)
+        return take(factors.prod(2) * (self.segment_of(index)[:, None] == self.owners), rows)
+
+
+class Axis:
+    """A cell owns the splines that end in it, and shares those of the next. `segments` divide the
+    owners, which are one more than the cells. Without any, the field is periodic."""
+
+    def __init__(self, segments: Sequence[Segment], like: Tensor) -> None:
+        spans = []
+        for start, length, rank in segments[:-1]:
+            if length > 1:
+                spans.append(Segment(start, length - 1, min(rank, length - 1)))
+            spans.append(Segment(start + length - 1, 1, 1))
+        one = [Segment(0, 1, 1)]
+        self.owners, self.cells = Nodes(segments or one, like), Nodes(spans or one, like)
+        #: [2, Q, R]: the factors of each cell's own splines, and of the next cell's.
+        self.shifts = torch.stack([self.owners.at(self.cells.places + k) for k in (0, 1)])
+        #: [R, R]: a factor one cell further on, and its difference to that.
+        self.following = self.owners.at(self.owners.places + 1)
+        self.difference = self.following - self.owners.at(self.owners.places)
+        self.difference[-1] = self.difference[max(-2, -len(self.owners))]
+
+
+def along_indices(values: Tensor, matrices: Sequence[Tensor], first: int = 0) -> Tensor:
+    """Apply a matrix [new, old] along each of the axes from `first` on."""
+    for axis, matrix in enumerate(matrices, first):
+        before, after = values.shape[:axis], values.shape[axis + 1 :]
+        flat = values.reshape(before.numel(), matrix.shape[1], after.numel())
+        values = matrix.expand(len(flat), -1, -1).bmm(flat).view(*before, len(matrix), *after)
+    return values
+
+
+def factors_at(rows: Sequence[Tensor]) -> Tensor:
+    """[N, R R R], from each axis's [N, R]."""
+    return outer([x.T for x in rows]).T

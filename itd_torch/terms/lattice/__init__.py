@@ -1,0 +1,1 @@
+"""The terms of a weak form on each kind of cell of a lattice."""

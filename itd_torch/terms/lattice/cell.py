@@ -1,0 +1,157 @@
+"""The integrals over one cell of a lattice: its inside, and each part of its surface apart."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from geometry_models.solid import Solid
+
+from ...problem.regions import FACES, Selection
+from ...problem.weak_form import AreaMoments, WeakForm
+from ...space.cut.element import Element
+from ...space.cut.indexing import cell_keys, numbers, take, totals, where
+from ...space.cut.tree import Tree
+from ...space.lattice.slots import Contacts
+from ..cut.boundary import Drains, WallTerms
+from ..cut.cells import Accuracy, Cells
+from ..cut.facets import Facets, Zone, area_moments, divide
+from ..cut.interior import Interior, integrate_interior
+from ..cut.records import Pattern, Weights, add_to
+
+_AT_ONCE = 25_000
+#: Of a face of a grid's cell: solid that covers less of it touches nothing.
+_LEAST_CONTACT = 1e-6
+#: Facets, for each of the parts in which the leaves are integrated.
+Patch = list[tuple[int, Facets]]
+
+
+@dataclass
+class Piece:
+    """A cell's inside, or a patch of its surface with the walls that apply there."""
+
+    terms: dict[Pattern, Weights]
+    fragments: Tensor
+    loads: Tensor  # [n, R, m, W]
+    walls: Zone = ()
+    drains: Drains | None = None
+    #: Of its facets: the corners [T, d, d], the areas, and the fragments.
+    facets: tuple[Tensor, ...] = ()
+
+    def moments(self, is_kept: Tensor) -> AreaMoments:
+        corners, areas, owners = self.facets
+        return area_moments([(corners, areas * take(is_kept, owners) + 1e-300)])
+
+
+class CellForm:
+    """On a tree of one layer, whose grid spans the period."""
+
+    def __init__(
+        self,
+        forms: list[WeakForm],
+        solid: Solid,
+        tree: Tree,
+        element: Element,
+        tol: float,
+        boost: float = 1.0,
+        motion: Tensor | None = None,
+    ) -> None:
+        self.forms, self.solid, self.tree, self.boost = forms, solid, tree, boost
+        (leaves,), self.layer = tree.fresh, tree.layers[0]
+        accuracy, nearby = Accuracy.of(tol, bool(forms[0].stress)), self.layer.nearby_volumes()
+        self.parts = [
+            Cells(tree, x, solid, element, accuracy, motion, nearby)
+            for x in leaves.parts(_AT_ONCE // forms[0].components)
+        ]
+        self.interiors, terms = list[Interior](), dict[Pattern, Weights]()
+        for cells in self.parts:
+            interior, own, _ = integrate_interior(forms, cells)
+            interior.sources = interior.sources[:, :0].clone()
+            self.interiors.append(interior)
+            add_to(terms, own)
+        self.inside = Piece(terms, leaves.index, torch.cat([x.loads for x in self.interiors]))
+        self._zones: dict[Hashable, dict[Zone, Patch]] = {}
+
+    @cached_property
+    def bodies(self) -> tuple[Tensor, int]:
+        return self.tree.bodies()
+
+    def selection(self, on: object, box: Tensor | None = None) -> Selection:
+        return Selection(on, self.tree.grid.box if box is None else box, self.tree.surface.deviation)  # type: ignore[arg-type]
+
+    @cached_property
+    def _sides(self) -> list[Tensor]:
+        """For each part, the face of the period that each simplex lies on, or -1."""
+        found = []
+        for cells in self.parts:
+            corners = cells.world(cells.surface.corners, cells.owners)
+            found.append(torch.full_like(cells.owners, -1))
+            for face, name in enumerate(FACES[: 2 * cells.dim]):
+                found[-1].masked_fill_(self.selection(name).divide(corners).is_inside, face)
+        return found
+
+    @cached_property
+    def contacts(self) -> Contacts:
+        found, fragments = Contacts([], []), self.layer.fragments
+        for face in range(2 * self.tree.grid.dim):
+            axis, areas = face // 2, torch.zeros_like(fragments.volumes)
+            for cells, sides in zip(self.parts, self._sides, strict=True):
+                shadows = cells.surface.normals[axis] * (sides == face) * (2 * (face % 2) - 1)
+                areas += totals(shadows, take(cells.index, cells.owners), len(areas))
+            found.fragments.append(where(areas > _LEAST_CONTACT))
+            across = take(fragments.cells, found.fragments[-1])
+            found.keys.append(cell_keys(across * (numbers(across.shape[1], across) != axis), self.layer.counts))
+        return found
+
+    def zones(self, face: int, tests: dict[Hashable, Selection]) -> dict[Zone, Patch]:
+        """The surface on a face of the period, or within it for -1, by the tests that it passes."""
+        if (key := (face, *tests)) not in self._zones:
+            found = self._zones[key] = {}
+            for part, (cells, sides) in enumerate(zip(self.parts, self._sides, strict=True)):
+                chosen = where(sides == face)
+                divided = divide(cells, list(tests.values()), [True] * len(tests), chosen) if len(chosen) else {}
+                for zone, facets in divided.items():
+                    found.setdefault(zone, []).append((part, facets))
+        return self._zones[key]
+
+    def wall(self, patch: Patch, positions: Zone, offsets: Tensor) -> Piece:
+        walls = [[form.walls[k] for form in self.forms] for k in positions]
+        terms, loads, drains, facets = dict[Pattern, Weights](), [], [], []
+        for part, own in patch:
+            cells, interior = self.parts[part], self.interiors[part]
+            wall = WallTerms(walls, [None] * len(walls), own, cells, interior, offsets, self.boost)
+            more, load, drain = wall.integrate(self.forms[0])
+            add_to(terms, more)
+            loads.append(load)
+            drains.append(drain)
+            corners = cells.world(own.corners, own.owners)
+            facets.append((corners, wall.areas, take(cells.index, own.owners)))
+        joined = drains[0].followed_by(drains[1:])
+        columns = tuple(map(torch.cat, zip(*facets, strict=True)))
+        return Piece(terms, joined.fragments, torch.cat(loads), positions, joined, columns)
+
+    @property
+    def anchors(self) -> Tensor:
+        """[n, d]: a point of each fragment, at its surface if it has any."""
+        return torch.cat([cells.anchors for cells in self.parts])
+
+
+def block_matrices(
+    terms: Sequence[tuple[Pattern, Weights]], element: Element, steps: Tensor, components: int
+) -> tuple[Tensor, Tensor]:
+    """The fragments that the terms lie on, and their matrices [n, m W, m W]."""
+    fragments, rows = torch.cat([x.fragments for _, x in terms]).unique(return_inverse=True)
+    tables = {axis: element.table(axis, steps) for axis in (None, *range(element.dim))}
+    units = steps.new_ones(components).diag()
+    size = components * element.width**element.dim
+    found = steps.new_zeros(len(fragments), size * size)
+    for (pattern, weights), own in zip(terms, rows.split([len(x.fragments) for _, x in terms]), strict=True):
+        products = [
+            factor * torch.kron(units[test.component], tables[test.axis])[..., None]
+            * torch.kron(units[trial.component], tables[trial.axis])[:, None]
+            for test, trial, factor in pattern
+        ]
+        found = found.index_add(0, own, weights.values @ sum(products[1:], products[0]).flatten(1))
+    return fragments, found.view(-1, size, size)
