@@ -143,6 +143,17 @@ class Labels:
         """An oblique scan in the frame of its own axes."""
         return self._scan._upright()
 
+    @property
+    def is_blocky(self) -> bool:
+        """Whether the solid is the voxels themselves."""
+        return self._scan._content.is_blocky
+
+    def centres(self, device: torch.device) -> Tensor:
+        """[n, d]: of the solid's voxels."""
+        content = self._scan._content
+        index, frame = (torch.from_numpy(x).to(device) for x in (np.argwhere(content.mask), content.frame))
+        return index.to(frame) @ frame[:, :-1].T + frame[:, -1]
+
     def at(self, points: Tensor) -> Tensor:
         """[N]: of the nearest such voxel, or NaN away from the solid."""
         return self._scan._nearest_values(points)

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from .solutions.elastic import ElasticSolution
     from .solutions.kinds import load
     from .solutions.modes import VibrationModes
+    from .stiffness import CompressionTest, EffectiveStiffness, compression_test, effective_stiffness
     from .study.runner import run_study
     from .vibration import vibration_modes
 
@@ -27,11 +28,13 @@ __all__ = [
     "BSpline",
     "BatchError",
     "CHiDeNN",
+    "CompressionTest",
     "ConvergenceError",
     "CustomBFF",
     "Dirichlet",
     "Displacement",
     "EffectiveConductivity",
+    "EffectiveStiffness",
     "ElasticSolution",
     "Elasticity",
     "ExponentialBFF",
@@ -51,7 +54,9 @@ __all__ = [
     "Solution",
     "Traction",
     "VibrationModes",
+    "compression_test",
     "effective_conductivity",
+    "effective_stiffness",
     "load",
     "run_study",
     "solve",
@@ -81,6 +86,7 @@ _MODULES = {
     "solutions.base": ("Solution",),
     "solutions.elastic": ("ElasticSolution",),
     "solutions.kinds": ("load",),
+    "stiffness": ("CompressionTest", "EffectiveStiffness", "compression_test", "effective_stiffness"),
     "study.runner": ("run_study",),
     "solutions.modes": ("VibrationModes",),
     "vibration": ("vibration_modes",),

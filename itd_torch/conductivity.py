@@ -12,12 +12,14 @@ from geometry_models.support.tensors import CHUNK, FLUSH, check_count, uniform
 
 from .driver.api import solve_one
 from .driver.options import Options
+from .driver.samples.periodic import homogenised, one_period
 from .errors import UnmatchedError
 from .problem.conditions import Dirichlet
 from .problem.heat import Poisson
 from .problem.parts import ByPart, LabelledParts
 from .problem.quantities import Quantity, values_at
 from .problem.regions import FACES
+from .report import Report
 from .solutions.base import Solution
 
 
@@ -25,13 +27,16 @@ from .solutions.base import Solution
 class EffectiveConductivity:
     """`value` is the flux per unit area of the whole sample at unit gradient. `tortuosity` is the
     factor tau = mean conductivity / value, which for one phase is k * volume_fraction / value.
-    `solution` is None if the solid does not reach both ends."""
+    `solution` is None if the solid does not reach both ends, or the sample is periodic. A periodic
+    one has the whole `tensor` [d, d], and its own `report`."""
 
     value: float
     tortuosity: float
     volume_fraction: float
     axis: int
     solution: Solution | None
+    tensor: torch.Tensor | None = None
+    report: Report | None = None
 
 
 def effective_conductivity(
@@ -39,16 +44,16 @@ def effective_conductivity(
     axis: int = 0,
     *,
     conductivity: Any = 1,
+    periodic: bool = False,
     progress: bool = False,
     **options: Any,
 ) -> EffectiveConductivity:
     """Hold u at 1 and 0 on opposite faces of the sample, and insulate all other boundary.
 
     The sample is the whole scan, or the geometry's bounds. `options` are those of `solve`; `tol`
-    bounds the error of the value too.
+    bounds the error of the value too. With `periodic`, the sample is one period of a material.
     """
-    if isinstance(geometry, Voxels):
-        geometry = Labels(geometry).upright()
+    geometry = one_period(geometry)
     dim = Poisson(geometry).geometry.dim
     check_count(axis, "axis", 0, dim - 1)
     inlet, outlet = FACES[2 * axis : 2 * axis + 2]
@@ -56,6 +61,13 @@ def effective_conductivity(
         geometry, conductivity=conductivity, boundary=[Dirichlet(1, inlet), Dirichlet(0, outlet)]
     )
     settings = Options(**options, drops_islands=True)
+    if periodic:
+        gradients = torch.eye(dim, device="cpu")[:, None]
+        found = homogenised(problem._weak_form(), geometry, gradients, settings, progress)
+        value, (share, mean) = float(found.tensor.detach()[axis, axis]), _averages(problem, axis, settings.device)
+        mean *= found.volume_fraction / share
+        tortuosity = mean / value if value else math.inf
+        return EffectiveConductivity(value, tortuosity, found.volume_fraction, axis, None, found.tensor, found.report)
     settings.fluxes = [outlet, *settings.fluxes]
     sample = Solid(geometry).domain.detach()
     sides = sample[1] - sample[0]
@@ -69,7 +81,7 @@ def effective_conductivity(
         value = float(solution.flux(outlet).detach()) * float(sides[axis] ** 2 / sides.prod())
     fraction, mean = _averages(problem, axis, settings.device)
     return EffectiveConductivity(
-        value, mean / value if value else math.inf, fraction, axis, solution
+        value, mean / value if value else math.inf, fraction, axis, solution, None, solution and solution.report
     )
 
 

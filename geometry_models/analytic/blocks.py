@@ -88,6 +88,12 @@ class Block:
         lattice = next((x for x in _simple_parts(geometry) if isinstance(x, Lattice)), None)
         return Block(geometry, lattice) if lattice is not None and geometry.dim == 3 else None
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is whole cells that are all alike."""
+        last = [n - 1 for n in self.counts]
+        return self.geometry is self.lattice and self.grading is None and self.key(self.lattice, last) == CELL
+
     def outline_requires_grad(self) -> bool:
         """Whether anything but the cell itself wants a gradient."""
         others = [x for x in _simple_parts(self.geometry) if x is not self.lattice]

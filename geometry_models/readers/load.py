@@ -1,5 +1,6 @@
 """Choosing the reader for a file, and naming the file in whatever goes wrong."""
 
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -18,7 +19,7 @@ from ..support.files import PathLike
 from ..support.tensors import check_count
 from .meshes import glb, obj, off, ply, stl
 from .meshes.three_mf import read_3mf
-from .scans import arrays, dicom, metaimage, nifti, nrrd, pictures, slices, tiff
+from .scans import aim, arrays, dicom, metaimage, nifti, nrrd, pictures, slices, tiff
 from .scans.dicom_frames import is_dicom
 from .scans.scan import MAX_VOXELS, Request, Scan, settle
 
@@ -35,6 +36,7 @@ _SCANS = {
     **dict.fromkeys((".nii", ".nii.gz"), nifti.read_nifti),
     **dict.fromkeys((".nrrd", ".nhdr"), nrrd.read_nrrd),
     **dict.fromkeys((".mha", ".mhd"), metaimage.read_metaimage),
+    ".aim": aim.read_aim,
     ".npy": arrays.read_npy,
     ".npz": arrays.read_npz,
     ".raw": arrays.read_raw,
@@ -131,7 +133,7 @@ def _read_mesh(path: Path) -> Mesh:
 
 def read_scan(path: Path, request: Request) -> Scan:
     check_count(request.max_voxels, "max_voxels")
-    name = path.name.lower()
+    name = re.sub(r";\d+$", "", path.name.lower())  # OpenVMS, on Scanco's scanners, adds a version
     reader = next((read for suffix, read in _SCANS.items() if name.endswith(suffix)), None)
     if path.is_dir():
         scan = _read_folder(path, request)

@@ -22,6 +22,9 @@ _MOST_SURFACE = 1_000_000
 #: The error of a solution for each face of the surface per voxel of the solid, from grey values and
 #: from a mask: scanned balls and pores with a known surface give these.
 _UNCERTAINTY = 0.012, 0.035
+#: In voxels from the centre: steps are traced on nodes this near to the faces, which bevels them a
+#: little and keeps the surface a manifold.
+_NEAR_FACE = 0.49
 
 
 class Content:
@@ -34,12 +37,15 @@ class Content:
         threshold: float | None,
         frame: NDArray,
         goes_on: NDArray,
+        is_blocky: bool,
     ) -> None:
         self.mask, self.grey, self.threshold, self.frame = mask, grey, threshold, frame
-        self.goes_on = goes_on
+        self.goes_on, self.is_blocky = goes_on, is_blocky
 
     @cached_property
     def field(self) -> Tensor:
+        if self.is_blocky:
+            return 0.5 - torch.from_numpy(np.ascontiguousarray(self.mask)).float()
         if self.threshold is None:
             return torch.from_numpy(
                 segmentation.mask_field(
@@ -95,7 +101,8 @@ class Content:
         """The field's zero set, which the outer faces of the voxels close. If it would have too
         many facets, the field is averaged over blocks of voxels first."""
         field, shape, dim = self.field.to(facetting.device), self.mask.shape, self.mask.ndim
-        stride = math.ceil(((dim - 1) * self.crossings / facetting.most) ** (1 / (dim - 1)))
+        facets = (dim - 1) * self.crossings * (2 ** (dim - 1) if self.is_blocky else 1)
+        stride = math.ceil((facets / facetting.most) ** (1 / (dim - 1)))
         if stride > 1:
             blocks = [math.ceil(count / stride) for count in shape]
             field = functional.interpolate(field[None, None], blocks, mode="area")[0, 0]
@@ -103,6 +110,9 @@ class Content:
         for axis, (count, length) in enumerate(zip(field.shape, shape, strict=True)):
             ends = frame.new_tensor([0, INSET * max(shape)])
             centres = (frame.new_tensor(range(count)) + 0.5) * length / count
+            if self.is_blocky and stride == 1:
+                centres = (centres[:, None] + frame.new_tensor([-_NEAR_FACE, _NEAR_FACE])).flatten()
+                field = field.repeat_interleave(2, axis)
             axes.append(torch.cat([ends, centres, length - ends.flip(0)]) - 0.5)
             field = torch.cat([field.narrow(axis, 0, 1), field, field.narrow(axis, -1, 1)], axis)
         vertices, faces = zero_set(functional.pad(field, (1, 1) * dim, value=1e-4), axes)
@@ -113,10 +123,10 @@ class Content:
         )
         surface.uncertainty = _UNCERTAINTY[self.threshold is None] * self.surface_share
         is_inner = ((vertices > -0.49) & (vertices < vertices.new_tensor(shape) - 0.51)).all(1)
-        surface.is_rippled = is_inner[faces].all(1) if self.threshold is None else None
+        surface.is_rippled = is_inner[faces].all(1) if self.threshold is None and not self.is_blocky else None
         if stride > 1:
             surface.error = surface.uncertainty * stride**2
-        elif np.count_nonzero(self.frame[:, :-1]) == dim:
+        elif np.count_nonzero(self.frame[:, :-1]) == dim and not self.is_blocky:
             surface.node = frame[:, -1]
         return surface
 

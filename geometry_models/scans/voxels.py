@@ -64,6 +64,7 @@ class Voxels(Geometry):
     The solid is `array > threshold` (`<` with side="dark"), or the voxels with a `label`.
     `direction` has the world directions of the array's axes as columns. `crop` is a (start, stop)
     per axis, `smooth` a Gaussian's width in voxels, `min_island` the fewest voxels a piece keeps.
+    With `smooth=0` the solid is the voxels themselves, steps and all.
     """
 
     def __init__(
@@ -94,7 +95,10 @@ class Voxels(Geometry):
         if values.dtype.kind == "f" and (missing := np.count_nonzero(np.isnan(values))):
             notes.append(f"{missing} NaN voxels count as outside.")
         mask, level = segmentation.select(values, threshold, label, side)
-        if smooth is not None:
+        is_blocky = smooth == 0 and not isinstance(smooth, bool)
+        if is_blocky:
+            level = None
+        elif smooth is not None:
             check_positive(smooth, "smooth")
             values, mask, level = _smoothed(values, mask, level, side, smooth)
             notes.append(f"Smoothed by a Gaussian of {smooth:g} voxels.")
@@ -112,7 +116,7 @@ class Voxels(Geometry):
         goes_on = np.array(
             [(t.start > 0, t.stop < n) for t, n in zip(tight, mask.shape, strict=True)], int
         )
-        self._content = Content(mask[tight], values[tight], level, frame, goes_on)
+        self._content = Content(mask[tight], values[tight], level, frame, goes_on, is_blocky)
         #: Gives the content's grey values from the array as it was given, if gradients are wanted.
         self._tracked: Callable[[], Tensor] | None = None
         if isinstance(array, Tensor) and array.requires_grad:
@@ -248,7 +252,7 @@ class Voxels(Geometry):
         upright._frame = np.c_[np.diag(self._steps), np.zeros(self.dim)]
         frame = np.c_[np.diag(self._steps), start * self._steps]
         upright._content = Content(
-            content.mask, content.grey, content.threshold, frame, content.goes_on
+            content.mask, content.grey, content.threshold, frame, content.goes_on, content.is_blocky
         )
         upright._box = upright._world_box(start, start + content.mask.shape)
         upright._is_aligned, upright._voxel = True, tuple(self._steps.tolist())

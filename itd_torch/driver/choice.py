@@ -1,6 +1,7 @@
 """Which immersion a problem gets."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -69,12 +70,11 @@ class Chooser:
         options, solid, fixed = self.options, Solid(geometry), FixedProblem.of(form)
         for on in options.fluxes:
             checked_region(on, solid.dim)
-        moduli = [(k, name) for (k, name), _ in form.moduli if not isinstance(k, Tensor)]
-        has_parts = any(isinstance(k, ByPart) for k, _ in moduli)
+        has_parts = any(isinstance(modulus.datum.quantity, ByPart) for modulus in form.moduli)
         # A lattice that is held everywhere has no smooth field, and the BFF compresses it well.
         if cut is CutCells and fixed is None and (lattice := self._two_scale(form, solid)):
             return lattice
-        jumps = has_parts or any(has_jumps(*k, self._extent(solid).inside) for k in moduli)
+        jumps = has_jumping_moduli(form, partial(self._extent, solid))
         cut_cells = partial(cut, form, solid, options, self.tracks, jumps)
         if options.quadrature is not None:
             _check_gauss(fixed, solid, self._extent(solid))
@@ -85,6 +85,11 @@ class Chooser:
                 "bff applies to Poisson where the whole boundary is fixed; leave it out here."
             )
         return cut_cells()
+
+
+def has_jumping_moduli(form: WeakForm, extent: Callable[[], Extent]) -> bool:
+    moduli = [(k, name) for (k, name), _ in form.moduli if not isinstance(k, Tensor)]
+    return any(isinstance(k, ByPart) or has_jumps(k, name, extent().inside) for k, name in moduli)
 
 
 def _check_gauss(fixed: FixedProblem | None, solid: Solid, extent: Extent) -> None:

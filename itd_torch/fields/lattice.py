@@ -162,7 +162,7 @@ class LatticeField:
             parts.append((nodal * within.T[..., None]).sum(1))
         return found - torch.cat(parts) * (shapes >= 0)[:, None]
 
-    def _is_solved(self, points: Tensor, cells: Tensor, shapes: Tensor) -> Tensor:
+    def _is_kept(self, points: Tensor, cells: Tensor, shapes: Tensor) -> Tensor:
         found, start, points = shapes >= 0, 0, self._in_first(points, cells)
         for shape, field in enumerate(self.shapes):
             is_kept = self.is_kept[..., start : (start := start + len(field.cells))]
@@ -171,12 +171,18 @@ class LatticeField:
                 found[rows] = is_kept[*self._samples(take(cells, rows)), field.located(take(points, rows))[0]]
         return found
 
+    def is_solved(self, points: Tensor, reach: float) -> Tensor:
+        """[N]: whether each is within so many periods of the solid, and on no island."""
+        cells, shapes = self._cells(points)
+        level = self._levels(shapes, (points - self.origin) / self.period - cells)
+        return (level < reach * self.period.min()) & self._is_kept(points, cells, shapes)
+
     def probes(self, count: int) -> Tensor:
         """Some points of the solid, in a few of its cells."""
         cells = grid_points([self.origin.new_tensor([0, n // 2, n - 1]) for n in self.counts])
         points = cells[:, None] + uniform(count // 4, 3, seed=17, like=cells)
         points = self.origin + points.flatten(0, 1) * self.period
-        return points[self.contains(points)]
+        return points[self.is_solved(points, reach=0)]
 
     def contains(self, points: Tensor) -> Tensor:
         cells, shapes = self._cells(points)
@@ -188,7 +194,7 @@ class LatticeField:
             if len(rows := where(shapes == shape)):
                 found[rows] = field.contains(take(local, rows))
         is_within = ((points > self.box[0]) & (points < self.box[1])).all(1)
-        return found & is_within & self._is_solved(points, cells, shapes.where(found, -1))
+        return found & is_within & self._is_kept(points, cells, shapes.where(found, -1))
 
     def on(self, axes: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         world = Grid(self.box, self.resolution).world_axes(axes)
@@ -197,7 +203,7 @@ class LatticeField:
         level = self._levels(shapes, (points - self.origin) / self.period - cells)
         reach = 1.8 * max(float(axis.diff().abs().sum()) / max(1, len(axis) - 1) for axis in world)
         inside = where(level < 0)
-        level[inside] *= 2 * self._is_solved(*(take(x, inside) for x in (points, cells, shapes))) - 1
+        level[inside] *= 2 * self._is_kept(*(take(x, inside) for x in (points, cells, shapes))) - 1
         near = where(level <= reach)
         values, shape = self.values(take(points, near)), [len(x) for x in world]
         found = values.new_zeros(len(points), *values.shape[1:]).index_copy_(0, near, values)

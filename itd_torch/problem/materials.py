@@ -135,6 +135,16 @@ class Materials:
             raise ValueError(f"{user} needs a density; give one to each Material.")
         return self._datum(densities, "density")
 
+    def young(self, axis: int) -> Datum:
+        """Along an axis."""
+
+        def of(material: Material) -> Quantity:
+            if material.stiffness is None:
+                return _isotropy(material)[0]
+            return 1 / torch.linalg.inv(material.stiffness)[axis, axis]
+
+        return self.field(of, "young")
+
     def moduli(self) -> list[Modulus]:
         """As few as the materials allow, since each is integrated on its own."""
         if self._matrices:

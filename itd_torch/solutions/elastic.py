@@ -117,3 +117,16 @@ class ElasticSolution(Solution):
             f"the solid's size, with strains or turns of {slope:.2g}. Check the units of the loads "
             "and the material; the result only scales with the loads."
         ]
+
+
+class CompressedSolution(ElasticSolution):
+    """That of a compression test, in which all strain is elastic."""
+
+    def strain_energy(self, points: Any) -> Tensor:
+        """[N], per volume."""
+        return (self.stress(points) * self.strain(points)).sum((1, 2)) / 2
+
+    def _view(self) -> View:
+        view = super()._view()
+        view.everywhere["strain_energy"] = self.strain_energy
+        return view

@@ -7,9 +7,9 @@ from geometry_models.support.files import PathLike
 from ..fields.record import Record
 from ..output import storage
 from .base import Solution
-from .elastic import ElasticSolution
+from .elastic import CompressedSolution, ElasticSolution
 
-_KINDS: dict[str, type[Solution]] = {"heat": Solution, "elasticity": ElasticSolution}
+_KINDS: dict[str, type[Solution]] = {"heat": Solution, "elasticity": ElasticSolution, "compression": CompressedSolution}
 
 
 def newly_solved(record: Record) -> Solution:

@@ -52,6 +52,7 @@ def conjugate_gradients(
     most: int,
     progress: Progress,
     by_system: Linear = _in_all,
+    block: int = BLOCK,
 ) -> Iterated:
     """`by_system` sums over each of the independent systems that the operator may hold."""
     x, residual = torch.zeros_like(loads), loads.clone()
@@ -62,7 +63,7 @@ def conjugate_gradients(
     curvature = lowest = x.new_ones(x.shape[1])
     for iteration in range(most + 1):
         z = precondition(residual)
-        if iteration % BLOCK == 0 or iteration == most:
+        if iteration % block == 0 or iteration == most:
             energy = energy_of(x, residual)
             remaining = by_system(z * residual).abs()
             errors = (remaining / energy.clamp_min(torch.finfo(x.dtype).tiny)).sqrt().clamp_max(1)

@@ -216,7 +216,7 @@ class TwoScaleSolver:
             """A penalty's is many times that of the field, and is left out."""
             return free.energies(x).abs() + 1e-13 * (x * loads).sum(0).abs()
 
-        found = conjugate_gradients(operator, self._precondition, loads, start, energy, *self.limits, progress)
+        found = conjugate_gradients(operator, self._precondition, loads, start, energy, *self.limits, progress, block=2)
         if not found.is_definite:
             raise IndefiniteError
         # A last solve among the constants balances the fluxes to rounding.

@@ -204,7 +204,7 @@ class TwoScale(Method):
         if self.form.stress is not None:
             self._peaks.append((step, results.peak()))
         state = axes, step, found.x, results.means, results.volumes, float(results.energy), fluxes
-        self._last = OnLattice(report, error**2, error <= target, *state)
+        self._last = OnLattice(report, error, error <= target, *state)
         return self._last
 
     def _change(self, now: OnLattice, before: OnLattice) -> float:
@@ -277,10 +277,10 @@ class TwoScale(Method):
         (step, last), history = self._peaks[-1], [[step, x.value] for step, x in self._peaks]
         peak = PeakStress("unsettled", last.location.tolist(), cause="the cell's grid was refined no further", history=history)
         coarser = [x.value for other, x in self._peaks if other > step]
+        if not coarser:
+            return replace(peak, cause="cells were fixed")
         if last.cause:
             return replace(peak, status="singular", cause=last.cause)
-        if not coarser:
-            return peak
         change = max(abs(value - last.value) for value in (coarser[-1], self._peaks[-2][1].value))
         error = max(change / max(last.value, 1e-300), 0.02)
         return peak if error > _SETTLED else replace(peak, status="settled", value=last.value, error=error, cause="")

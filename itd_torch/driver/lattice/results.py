@@ -26,6 +26,7 @@ _LEVEL_NODES = 49
 _SLIVER = 0.05
 #: Cells along an axis, among which the largest mean is sought; and in a chunk.
 _SEARCHED, _CELLS = 65, 128
+_VERTICES = 4000
 
 
 class Peak(NamedTuple):
@@ -152,20 +153,24 @@ class Results:
         ]
         means = along_indices(self.means.detach(), [x.cells.at(line) for x, line in zip(axes, lines, strict=True)])
         best = grid_points(lines)[_size(means + self.block.offsets[0]).argmax()]
-        others = self._world(best, self._probed(part, has_slopes=False)[0])
-        points = torch.cat([self._world(self.sampled.cells[cell], point)[None], others[field.contains(others)]])
+        vertices = self.cell_forms[part.shape].tree.surface.vertices
+        own = torch.cat([point[None], vertices[:: 1 + len(vertices) // _VERTICES]])
+        # A little within the period, for a face may be the next cell's.
+        own = own.lerp(self.period.grid.box.mean(0), 1e-4)
+        points = torch.cat([self._world(x, own) for x in (self.sampled.cells[cell], best)])
+        points = points[field.is_solved(points, reach=0.02)]
         return _size(field.values(points).view(len(points), -1)).max()
 
     def peak(self) -> Peak:
         value, part, cell, point = self._highest(of_stress=True)
         form, cause = self.cell_forms[part.shape], ""
         reach, creases = 2 * float(form.layer.steps.max()), form.tree.creases
+        if take(creases.is_sharp, creases.inner_edges_near(point, reach)).any():
+            cause = "a sharp inner edge"
         for held in (x for x in self.block.parts if x.is_held and self.sampled.weights(x).flatten()[cell] > 0):
             is_clamp = any(self.layout.form.walls[k].directions is None for k in held.piece.walls)
             if is_clamp and (held.piece.facets[0] - point).norm(dim=2).min() < reach:
                 cause = "the rim of a support"
-        if take(creases.is_sharp, creases.inner_edges_near(point, reach)).any():
-            cause = "a sharp inner edge"
         return Peak(value, self._world(self.sampled.cells[cell], point), cause)
 
     @cached_property

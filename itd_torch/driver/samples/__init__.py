@@ -1,0 +1,1 @@
+"""A sample as a material: periodic, or between platens."""
