@@ -151,7 +151,9 @@ class Labels:
     def centres(self, device: torch.device) -> Tensor:
         """[n, d]: of the solid's voxels."""
         content = self._scan._content
-        index, frame = (torch.from_numpy(x).to(device) for x in (np.argwhere(content.mask), content.frame))
+        index, frame = (
+            torch.from_numpy(x).to(device) for x in (np.argwhere(content.mask), content.frame)
+        )
         return index.to(frame) @ frame[:, :-1].T + frame[:, -1]
 
     def at(self, points: Tensor) -> Tensor:

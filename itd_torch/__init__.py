@@ -18,7 +18,12 @@ if TYPE_CHECKING:
     from .solutions.elastic import ElasticSolution
     from .solutions.kinds import load
     from .solutions.modes import VibrationModes
-    from .stiffness import CompressionTest, EffectiveStiffness, compression_test, effective_stiffness
+    from .stiffness import (
+        CompressionTest,
+        EffectiveStiffness,
+        compression_test,
+        effective_stiffness,
+    )
     from .study.runner import run_study
     from .vibration import vibration_modes
 
@@ -86,7 +91,12 @@ _MODULES = {
     "solutions.base": ("Solution",),
     "solutions.elastic": ("ElasticSolution",),
     "solutions.kinds": ("load",),
-    "stiffness": ("CompressionTest", "EffectiveStiffness", "compression_test", "effective_stiffness"),
+    "stiffness": (
+        "CompressionTest",
+        "EffectiveStiffness",
+        "compression_test",
+        "effective_stiffness",
+    ),
     "study.runner": ("run_study",),
     "solutions.modes": ("VibrationModes",),
     "vibration": ("vibration_modes",),

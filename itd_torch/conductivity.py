@@ -12,7 +12,7 @@ from geometry_models.support.tensors import CHUNK, FLUSH, check_count, uniform
 
 from .driver.api import solve_one
 from .driver.options import Options
-from .driver.samples.periodic import homogenised, one_period
+from .driver.samples.effective import homogenised, one_period
 from .errors import UnmatchedError
 from .problem.conditions import Dirichlet
 from .problem.heat import Poisson
@@ -62,12 +62,16 @@ def effective_conductivity(
     )
     settings = Options(**options, drops_islands=True)
     if periodic:
-        gradients = torch.eye(dim, device="cpu")[:, None]
-        found = homogenised(problem._weak_form(), geometry, gradients, settings, progress)
-        value, (share, mean) = float(found.tensor.detach()[axis, axis]), _averages(problem, axis, settings.device)
+        found = homogenised(problem._weak_form(), geometry, settings, progress)
+        value, (share, mean) = (
+            float(found.tensor.detach()[axis, axis]),
+            _averages(problem, axis, settings.device),
+        )
         mean *= found.volume_fraction / share
         tortuosity = mean / value if value else math.inf
-        return EffectiveConductivity(value, tortuosity, found.volume_fraction, axis, None, found.tensor, found.report)
+        return EffectiveConductivity(
+            value, tortuosity, found.volume_fraction, axis, None, found.tensor, found.report
+        )
     settings.fluxes = [outlet, *settings.fluxes]
     sample = Solid(geometry).domain.detach()
     sides = sample[1] - sample[0]
@@ -81,7 +85,13 @@ def effective_conductivity(
         value = float(solution.flux(outlet).detach()) * float(sides[axis] ** 2 / sides.prod())
     fraction, mean = _averages(problem, axis, settings.device)
     return EffectiveConductivity(
-        value, mean / value if value else math.inf, fraction, axis, solution, None, solution and solution.report
+        value,
+        mean / value if value else math.inf,
+        fraction,
+        axis,
+        solution,
+        None,
+        solution and solution.report,
     )
 
 

@@ -11,14 +11,14 @@ from geometry_models.solid import Labels, Solid
 from geometry_models.support.tensors import FLUSH, check_count, check_positive, uniform
 
 from .driver.api import solve_one
+from .driver.lattice.periodic import inverse
 from .driver.options import Options
-from .driver.samples.periodic import homogenised, one_period
+from .driver.samples.effective import homogenised, one_period
 from .driver.samples.platens import between_platens
 from .driver.samples.voxels import VoxelSample, wants_bricks
 from .errors import UnmatchedError
 from .fields.record import Record
 from .problem.elasticity import Elasticity
-from .problem.materials import VOIGT
 from .problem.quantities import raw_values
 from .problem.regions import FACES
 from .problem.supports import Displacement, Fixed
@@ -42,17 +42,19 @@ class EffectiveStiffness:
 
 
 def effective_stiffness(
-    geometry: Geometry, material: Any, *, plane: str = "stress", progress: bool = False, **options: Any
+    geometry: Geometry,
+    material: Any,
+    *,
+    plane: str = "stress",
+    progress: bool = False,
+    **options: Any,
 ) -> EffectiveStiffness:
     """The sample is one period: the whole scan, or the geometry's bounds. `options` are those of
     `solve`, and `tol` bounds the error of each entry, relative to the diagonal."""
     problem = Elasticity(one_period(geometry), material, boundary=[], plane=plane)
-    places = torch.tensor(VOIGT[geometry.dim], device="cpu")
-    strains = torch.nn.functional.one_hot(places).movedim(2, 0).double()
-    strains = strains / strains.sum((1, 2), keepdim=True)
-    found = homogenised(problem._weak_form(), problem.geometry, strains, Options(**options), progress)
+    found = homogenised(problem._weak_form(), problem.geometry, Options(**options), progress)
     tensor = found.tensor
-    compliance = torch.linalg.pinv(tensor, rtol=1e-6, hermitian=True)
+    compliance = inverse(tensor)
     # A pull that the sample cannot carry at all lies outside the tensor's range.
     is_carried = (tensor @ compliance).diagonal() > 1 - 1e-3
     young = is_carried / compliance.diagonal().where(is_carried, 1)
@@ -72,7 +74,13 @@ class CompressionTest:
 
 
 def compression_test(
-    geometry: Geometry, material: Any, *, axis: int = 2, strain: float = 0.01, progress: bool = False, **options: Any
+    geometry: Geometry,
+    material: Any,
+    *,
+    axis: int = 2,
+    strain: float = 0.01,
+    progress: bool = False,
+    **options: Any,
 ) -> CompressionTest:
     """Between platens that are bonded to the ends of the sample, which is the whole scan or the
     geometry's bounds. `failure_load` is Pistoia's. `options` are those of `solve`."""
@@ -93,10 +101,14 @@ def compression_test(
     reaction = float(solution.compliance().detach()) / travel
     area = float((sample[1] - sample[0]).prod()) / sides[axis]
     failure = reaction * _CRITICAL_STRAIN / _high_strain(problem, solution, axis)
-    return CompressionTest(reaction, reaction / travel, reaction / (area * strain), failure, solution)
+    return CompressionTest(
+        reaction, reaction / travel, reaction / (area * strain), failure, solution
+    )
 
 
-def _compressed(problem: Elasticity, axis: int, travel: float, options: Options, is_shown: bool) -> Record | None:
+def _compressed(
+    problem: Elasticity, axis: int, travel: float, options: Options, is_shown: bool
+) -> Record | None:
     geometry = problem.geometry
     if not (isinstance(geometry, Voxels) and wants_bricks(geometry, options)):
         try:
@@ -107,7 +119,9 @@ def _compressed(problem: Elasticity, axis: int, travel: float, options: Options,
     try:
         with torch.no_grad():
             progress.begin("voxels")
-            return between_platens(VoxelSample(problem._weak_form(), geometry, options), axis, travel, progress)
+            return between_platens(
+                VoxelSample(problem._weak_form(), geometry, options), axis, travel, progress
+            )
     finally:
         progress.close()
 
@@ -120,9 +134,13 @@ def _high_strain(problem: Elasticity, solution: CompressedSolution, axis: int) -
     if isinstance(geometry, Voxels):
         points = Labels(geometry).centres(lower.device)
     else:
-        points = lower + uniform(_MOST_POINTS // 4, geometry.dim, seed=18, like=lower) * (upper - lower)
+        points = lower + uniform(_MOST_POINTS // 4, geometry.dim, seed=18, like=lower) * (
+            upper - lower
+        )
     if len(points) > 4 * _MOST_POINTS:
         points = points[(uniform(4 * _MOST_POINTS, seed=18, like=lower) * len(points)).long()]
     points = points[solution.contains(points)]
     young = raw_values(problem._materials.young(axis).quantity, points, "young")
-    return float((2 * solution.strain_energy(points).clamp_min(0) / young).sqrt().quantile(1 - _FAILED_SHARE))
+    return float(
+        (2 * solution.strain_energy(points).clamp_min(0) / young).sqrt().quantile(1 - _FAILED_SHARE)
+    )

@@ -53,7 +53,11 @@ def _best(solve, runs, reference):
             if tried[-1][0] <= GOAL or tried[-1][1] > _TOO_SLOW:
                 break
     met = [point for point in tried if point[0] <= GOAL]
-    return min(met, key=lambda point: point[1]) if met else min(tried, default=(np.nan, _LIMIT, "stopped"))
+    return (
+        min(met, key=lambda point: point[1])
+        if met
+        else min(tried, default=(np.nan, _LIMIT, "stopped"))
+    )
 
 
 def _ours(name, tol, device):

@@ -92,7 +92,11 @@ class Block:
     def is_plain(self) -> bool:
         """Whether it is whole cells that are all alike."""
         last = [n - 1 for n in self.counts]
-        return self.geometry is self.lattice and self.grading is None and self.key(self.lattice, last) == CELL
+        return (
+            self.geometry is self.lattice
+            and self.grading is None
+            and self.key(self.lattice, last) == CELL
+        )
 
     def outline_requires_grad(self) -> bool:
         """Whether anything but the cell itself wants a gradient."""
@@ -105,7 +109,9 @@ class Block:
         """Its bounds along each axis, in cells."""
         if geometry not in self._spans:
             ends = (geometry.bounds.detach() - self.origin) / self.period
-            self._spans[geometry] = ends.round().where((ends - ends.round()).abs() < SNAP, ends).T.tolist()
+            self._spans[geometry] = (
+                ends.round().where((ends - ends.round()).abs() < SNAP, ends).T.tolist()
+            )
         return self._spans[geometry]
 
     def changes(self, geometry: Geometry, axis: int) -> Iterator[range]:
@@ -126,7 +132,9 @@ class Block:
             (round(low - i, 7), round(high - i, 7))
             for (low, high), i in zip(self.span(geometry), index, strict=True)
         ]
-        if any(high < 0 or low > 1 or not (touches or (high > 0 and low < 1)) for low, high in sides):
+        if any(
+            high < 0 or low > 1 or not (touches or (high > 0 and low < 1)) for low, high in sides
+        ):
             return None
         box = "box", *((a if a > 0 else -_BEYOND, b if b < 1 else 1 + _BEYOND) for a, b in sides)
         if geometry is self.lattice and not touches:
@@ -135,7 +143,7 @@ class Block:
             return box
         return "part", geometry, *index
 
-    def cell(self, thickness: Tensor | None) -> Geometry:
+    def cell(self, thickness: Tensor | None) -> Placed:
         return Placed(self.lattice._first_cell(thickness), self.cell_box)
 
     def solid(self, key: Key, cell: Geometry) -> Geometry:
@@ -168,6 +176,13 @@ class Block:
 
 def has_cell(key: Key) -> bool:
     return key == CELL or (key is not None and key[0] in "|&-" and any(map(has_cell, key[1:])))
+
+
+def without_cell(key: Key) -> Key:
+    """What is left where the lattice has no solid."""
+    if key is None or not has_cell(key):
+        return key
+    return None if key == CELL else _combined(key[0], list(map(without_cell, key[1:])))
 
 
 def _combined(operator: str, keys: list[Key]) -> Key:

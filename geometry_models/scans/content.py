@@ -123,7 +123,9 @@ class Content:
         )
         surface.uncertainty = _UNCERTAINTY[self.threshold is None] * self.surface_share
         is_inner = ((vertices > -0.49) & (vertices < vertices.new_tensor(shape) - 0.51)).all(1)
-        surface.is_rippled = is_inner[faces].all(1) if self.threshold is None and not self.is_blocky else None
+        surface.is_rippled = (
+            is_inner[faces].all(1) if self.threshold is None and not self.is_blocky else None
+        )
         if stride > 1:
             surface.error = surface.uncertainty * stride**2
         elif np.count_nonzero(self.frame[:, :-1]) == dim and not self.is_blocky:

@@ -46,7 +46,12 @@ class Chooser:
 
     def _two_scale(self, form: WeakForm, solid: Solid) -> Method | None:
         options, block = self.options, solid.block()
-        if block is None or isinstance(options.solver, FullOrder) or options.bff or options.quadrature:
+        if (
+            block is None
+            or isinstance(options.solver, FullOrder)
+            or options.bff
+            or options.quadrature
+        ):
             return None
         count = math.prod(block.counts)
         if count < _FEWEST_CELLS and options.solver is None:

@@ -40,6 +40,8 @@ class LatticeField:
     rungs: Tensor
     #: [Q, Q, Q, leaves of all shapes]: those that are on no island.
     is_kept: Tensor
+    #: [leaves of all shapes]: a factor on the stress.
+    scales: Tensor
     #: [shapes, n, n, n]: each one's level on an even grid from face to face.
     levels: Tensor
     #: The components of the stress, from the gradient [m d, S], and from each of the polynomials
@@ -64,7 +66,9 @@ class LatticeField:
 
     @property
     def resolution(self) -> tuple[int, ...]:
-        cells = self.box.diff(dim=0)[0] / self.period * self.period.new_tensor(self.shapes[0].counts)
+        cells = (
+            self.box.diff(dim=0)[0] / self.period * self.period.new_tensor(self.shapes[0].counts)
+        )
         return tuple(cells.round().long().clamp_min(2).tolist())
 
     def _in_cells(self, cells: Tensor) -> list[Tensor]:
@@ -85,7 +89,9 @@ class LatticeField:
         cells, rows = self._distinct(cells)
         choices, rungs = self.choices[self._samples(cells)], torch.zeros_like(cells[:, 0])
         if choices.shape[1] > 1:
-            rungs = torch.cat([factors_at(self._in_cells(x)) @ self.rungs.flatten() for x in cells.split(4096)])
+            rungs = torch.cat(
+                [factors_at(self._in_cells(x)) @ self.rungs.flatten() for x in cells.split(4096)]
+            )
         rungs = rungs.round().long().clamp(0, choices.shape[1] - 1)
         return take(choices.gather(1, rungs[:, None])[:, 0], rows)
 
@@ -94,7 +100,9 @@ class LatticeField:
         for shape, level in enumerate(self.levels):
             rows = where(shapes == shape)
             grid = 2 * take(places, rows).flip(1)[None, None, None] - 1
-            own = functional.grid_sample(level[None, None].to(grid), grid, padding_mode="border", align_corners=True)
+            own = functional.grid_sample(
+                level[None, None].to(grid), grid, padding_mode="border", align_corners=True
+            )
             found.index_copy_(0, rows, own.flatten())
         return found
 
@@ -109,7 +117,9 @@ class LatticeField:
             own = take(places, seams)[:, None]
             about = (own + nudges).floor().clamp_min(0).minimum(last)
             levels = self._levels(self._shapes_of(about.flatten(0, 1)), (own - about).flatten(0, 1))
-            cells[seams] = about.take_along_dim(levels.view(-1, 8, 1).argmin(1, keepdim=True), 1)[:, 0]
+            cells[seams] = about.take_along_dim(levels.view(-1, 8, 1).argmin(1, keepdim=True), 1)[
+                :, 0
+            ]
         return cells, self._shapes_of(cells)
 
     def _in_first(self, points: Tensor, cells: Tensor) -> Tensor:
@@ -119,48 +129,75 @@ class LatticeField:
         """[C, L, m]."""
         parts, core = [], self.core.flatten(0, 2)
         for owner, steps in enumerate(itertools.product((0, 1), repeat=3)):
-            rows = [x.owners.at(index + k) for x, index, k in zip(self.axes, cells.T, steps, strict=True)]
+            rows = [
+                x.owners.at(index + k)
+                for x, index, k in zip(self.axes, cells.T, steps, strict=True)
+            ]
             own = core.index_select(1, self.slots[self.owners == owner]) if owner else core
             parts.append(torch.tensordot(factors_at(rows), own, 1))
         return torch.cat(parts, 1)
 
-    def _jets(self, points: Tensor) -> Tensor:
-        """[N, m, 1 + d]. They are zero in a missing cell."""
+    def _jets(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """[N, m, 1 + d], and the scales [N]. Both are zero in a missing cell."""
         first, (cells, shapes) = self.shapes[0], self._cells(points)
         element, points = element_of(first.basis, 3, points.device), self._in_first(points, cells)
-        functions, places = shapes.new_zeros(len(points), element.width**3), torch.zeros_like(points)
+        functions, places = (
+            shapes.new_zeros(len(points), element.width**3),
+            torch.zeros_like(points),
+        )
+        scales, by_shape = (
+            torch.zeros_like(points[:, 0]),
+            self.scales.split([len(x.cells) for x in self.shapes]),
+        )
         for shape, field in enumerate(self.shapes):
             if len(rows := where(shapes == shape)):
                 leaves, own = field.located(take(points, rows))
-                functions[rows], places = take(field.coefficients[:, 0], leaves), places.index_copy(0, rows, own)
+                scales = scales.index_copy(0, rows, take(by_shape[shape], leaves))
+                functions[rows], places = (
+                    take(field.coefficients[:, 0], leaves),
+                    places.index_copy(0, rows, own),
+                )
         steps = (self.period / points.new_tensor(first.counts))[:, None]
-        found, (cells, rows) = points.new_zeros(len(points), len(self.offset), 4), self._distinct(cells)
+        found, (cells, rows) = (
+            points.new_zeros(len(points), len(self.offset), 4),
+            self._distinct(cells),
+        )
         size = max(1, _ENTRIES // (len(self.slots) * len(self.offset)))
         for start in range(0, len(cells), size):
             vectors = self._vectors(cells[start : start + size]).flatten(0, 1)
-            for own in where((rows >= start) & (rows < start + size) & (shapes >= 0)).split(1 << 13):
+            for own in where((rows >= start) & (rows < start + size) & (shapes >= 0)).split(
+                1 << 13
+            ):
                 index = (take(rows, own)[:, None] - start) * len(self.slots) + take(functions, own)
                 jets = element.at(take(vectors, index).mT, take(places, own).T, steps)
                 found.index_copy_(0, own, jets.movedim(-1, 0))
-        return found
+        return found, scales
 
     def values(self, points: Tensor) -> Tensor:
-        return (torch.cat([self._jets(x)[..., 0] for x in points.split(CHUNK)]) + self.offset).squeeze(1)
+        return (
+            torch.cat([self._jets(x)[0][..., 0] for x in points.split(CHUNK)]) + self.offset
+        ).squeeze(1)
 
     def gradients(self, points: Tensor) -> Tensor:
-        return torch.cat([self._jets(x)[..., 1:] for x in points.split(CHUNK)]).squeeze(1)
+        return torch.cat([self._jets(x)[0][..., 1:] for x in points.split(CHUNK)]).squeeze(1)
 
     def stresses(self, points: Tensor) -> Tensor:
         """[N, S]."""
-        (cells, shapes), found = self._cells(points), self.gradients(points).flatten(1) @ self.stiffness
-        if not self.eigenstress.shape[3]:
-            return found
-        parts, count = [], round(self.eigenstress.shape[3] ** (1 / 3))
-        for own, index in zip(points.split(4096), cells.split(4096), strict=True):
-            nodal = torch.tensordot(factors_at(self._in_cells(index)), self.eigenstress.flatten(0, 2), 1)
-            within = nodal_polynomials((own - self.origin) / self.period - index, count)
-            parts.append((nodal * within.T[..., None]).sum(1))
-        return found - torch.cat(parts) * (shapes >= 0)[:, None]
+        jets, scales = map(torch.cat, zip(*map(self._jets, points.split(CHUNK)), strict=True))
+        found = jets[..., 1:].flatten(1) @ self.stiffness
+        if self.eigenstress.shape[3]:
+            found = found - torch.cat([self._eigenstresses(x) for x in points.split(4096)])
+        return found * scales[:, None]
+
+    def _eigenstresses(self, points: Tensor) -> Tensor:
+        cells, count = self._cells(points)[0], round(self.eigenstress.shape[3] ** (1 / 3))
+        nodal = torch.tensordot(
+            factors_at(self._in_cells(cells)), self.eigenstress.flatten(0, 2), 1
+        )
+        return (
+            nodal
+            * nodal_polynomials((points - self.origin) / self.period - cells, count).T[..., None]
+        ).sum(1)
 
     def _is_kept(self, points: Tensor, cells: Tensor, shapes: Tensor) -> Tensor:
         found, start, points = shapes >= 0, 0, self._in_first(points, cells)
@@ -168,7 +205,9 @@ class LatticeField:
             is_kept = self.is_kept[..., start : (start := start + len(field.cells))]
             has_shape = (self.choices == shape).any(3)
             if len(rows := where(shapes == shape)) and not is_kept[has_shape].all():
-                found[rows] = is_kept[*self._samples(take(cells, rows)), field.located(take(points, rows))[0]]
+                found[rows] = is_kept[
+                    *self._samples(take(cells, rows)), field.located(take(points, rows))[0]
+                ]
         return found
 
     def is_solved(self, points: Tensor, reach: float) -> Tensor:

@@ -16,7 +16,16 @@ from geometry_models.surfaces.surface import Surface, area_normals
 
 from ..settings import Basis
 from ..space.cut.element import element_of, polynomials_at
-from ..space.cut.indexing import any_of, cell_keys, equal_pairs, lookup, numbers, scrambled, take, where
+from ..space.cut.indexing import (
+    any_of,
+    cell_keys,
+    equal_pairs,
+    lookup,
+    numbers,
+    scrambled,
+    take,
+    where,
+)
 from ..space.cut.pieces import Pieces
 from ..space.cut.polygons import Polygons
 from ..space.cut.tree import Layer
@@ -155,7 +164,9 @@ class PiecewiseField:
         element, parts = element_of(self.basis, len(self.counts), points.device), []
         for leaves, places in zip(*(x.split(_CHUNK) for x in self.located(points)), strict=True):
             steps = self._steps[:, None] / 2.0 ** take(self.depths, leaves) if has_slopes else None
-            parts.append(element.at(take(self.coefficients, leaves), places.T, steps).movedim(-1, 0))
+            parts.append(
+                element.at(take(self.coefficients, leaves), places.T, steps).movedim(-1, 0)
+            )
         return torch.cat(parts)
 
     def values(self, points: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..space.cut.indexing import batches, numbers, take, totals, where
+from ..space.cut.indexing import batches, expand, numbers, take, totals, where
 from ..space.sparse import from_rows, multiply
 
 _ENTRIES = 1 << 21
@@ -72,3 +72,26 @@ class BlockMatrix:
         rows, size = self.rows.repeat_interleave(self.lengths), self.components
         rows = (size * rows + numbers(size, rows)[:, None]).flatten()
         return rows, self.columns.repeat(size).long(), self.values.flatten()
+
+    def renumbered(self, places: Tensor, count: int) -> Tensor:
+        """As one sparse matrix of `count` rows of blocks, with its own at these `places`."""
+        size, rows = self.components, take(places, self.rows)
+        lengths, order = totals(self.lengths, rows, count), rows.sort(stable=True)[1]
+        own = take(self.lengths, order)
+        # Each run begins after the earlier runs of its row, and all components of earlier rows.
+        starts = torch.empty_like(own).index_copy_(0, order, own.cumsum(0) - own)
+        starts += (size - 1) * take(lengths.cumsum(0) - lengths, rows)
+        unknowns = (size * places[:, None] + numbers(size, places)).flatten().int()
+        columns, values = (
+            self.columns.new_empty(self.values.numel()),
+            self.values.new_empty(self.values.numel()),
+        )
+        first = 0
+        for own, given, parts in self._pieces():
+            runs, offsets = expand(own)
+            runs, first = runs + first, first + len(own)
+            targets, strides = take(starts, runs) + offsets, take(take(lengths, rows), runs)
+            for component, part in enumerate(parts):
+                columns.index_copy_(0, targets + component * strides, take(unknowns, given))
+                values.index_copy_(0, targets + component * strides, part)
+        return from_rows(lengths.repeat_interleave(size), columns, values, count * size)

@@ -39,7 +39,11 @@ class BrickOperator:
         return self.bricks.size * self.components
 
     def single(self) -> "BrickOperator":
-        return replace(self, matrices=self.matrices.float(), weights=None if self.weights is None else self.weights.float())
+        return replace(
+            self,
+            matrices=self.matrices.float(),
+            weights=None if self.weights is None else self.weights.float(),
+        )
 
     def chunks(self, columns: int) -> Iterator[tuple[slice, Tensor]]:
         """Some bricks at a time, and their unknowns [k, c]."""
@@ -50,7 +54,7 @@ class BrickOperator:
     def images(self, rows: slice | Tensor, values: Tensor) -> Tensor:
         """Of the values [k, c, R] on these bricks."""
         if self.weights is None:
-            return (values.permute(1, 2, 0) @ self.matrices[rows]).permute(2, 0, 1)
+            return (values.permute(1, 2, 0).contiguous() @ self.matrices[rows]).permute(2, 0, 1)
         first, *rest = (
             torch.tensordot(matrix, values, 1) * weights[:, None]
             for matrix, weights in zip(self.matrices, self.weights[rows].T, strict=True)
@@ -64,8 +68,12 @@ class BrickOperator:
         found = torch.zeros_like(vectors)
         for rows, places in self.chunks(count):
             values = take(vectors, places).view(*places.shape, count)
-            images = self.images(rows, values if given is None else values + given).reshape(-1, count)
-            found.scatter_add_(0, places.view(-1, 1).expand_as(images).squeeze(1), images.squeeze(1))
+            images = self.images(rows, values if given is None else values + given).reshape(
+                -1, count
+            )
+            found.scatter_add_(
+                0, places.view(-1, 1).expand_as(images).squeeze(1), images.squeeze(1)
+            )
         return found.view(-1, count)
 
     def energies(self, vectors: Tensor, given: Tensor) -> Tensor:
@@ -87,7 +95,11 @@ class BrickOperator:
         return self._summed(self.matrices.abs().sum(2))
 
     def dense(self) -> Tensor:
-        own = self.matrices if self.weights is None else torch.tensordot(self.weights, self.matrices, 1)
+        own = (
+            self.matrices
+            if self.weights is None
+            else torch.tensordot(self.weights, self.matrices, 1)
+        )
         places = self.places.T[..., None] * self.size + self.places.T[:, None]
         return totals(own.double().flatten(), places.flatten(), self.size**2).view(self.size, -1)
 

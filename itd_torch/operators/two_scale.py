@@ -17,7 +17,7 @@ from ..space.cut.indexing import take, totals, where
 from ..space.cut.splines import Splines
 from ..space.lattice.axes import Axis, along_indices
 from ..space.lattice.slots import Slots
-from ..space.sparse import entries, from_entries, from_rows, multiply
+from ..space.sparse import multiply, with_values
 from ..terms.cut.records import Pattern, Weights
 from .hierarchical import HierarchicalOperator
 
@@ -33,11 +33,6 @@ def times(matrix: Tensor, rows: Tensor) -> Tensor:
     for given, target in zip(flat.split(_COLUMNS), found.split(_COLUMNS), strict=True):
         target.copy_(multiply(matrix, given.T.contiguous()).T)
     return found.view(*rows.shape[:-1], -1)
-
-
-def in_precision(matrix: Tensor, dtype: torch.dtype) -> Tensor:
-    lengths = matrix.crow_indices().diff()
-    return from_rows(lengths, matrix.col_indices(), matrix.values().to(dtype), matrix.shape[1])
 
 
 class _Product(torch.autograd.Function):
@@ -65,6 +60,7 @@ class CellMatrix:
     """On a cell's vector."""
 
     sparse: Tensor
+    diagonal: Tensor
     #: The blocks that it is the sum of, and their places, if its derivatives are wanted.
     blocks: tuple[Tensor, Tensor] | None = None
     #: Of the cell's inside, if this is a wall's.
@@ -77,20 +73,14 @@ class CellMatrix:
 
     @cached_property
     def _single(self) -> Tensor:
-        return in_precision(self.sparse, torch.float32)
-
-    @cached_property
-    def diagonal(self) -> Tensor:
-        rows, columns, values = entries(self.sparse)
-        return totals(values * (rows == columns), rows, len(self.sparse))
+        return with_values(self.sparse, self.sparse.values().float())
 
     @cached_property
     def bound(self) -> Tensor:
         """A diagonal that is no less than the matrix, by Gershgorin's theorem."""
-        rows, columns, values = entries(self.sparse)
         sizes = self.diagonal.abs() + self.reference
         roots = (sizes + 1e-14 * sizes.max()).sqrt()
-        return roots * totals(values.abs() / take(roots, columns), rows, len(roots))
+        return roots * (with_values(self.sparse, self.sparse.values().abs()) @ roots.reciprocal())
 
 
 def cell_matrices(
@@ -99,10 +89,9 @@ def cell_matrices(
     """For each level. `shape` is the position of these splines among those that made the slots."""
     found = []
     for matrix, own in zip(HierarchicalOperator({0: terms}, splines).matrices, slots, strict=True):
-        rows, columns, values = matrix.inner.entries()
-        places, kept = own.unknowns(own.places[shape]).flatten(), where(values != 0)
-        ends = (take(places, take(x, kept)) for x in (rows, columns))
-        found.append(CellMatrix(from_entries(*ends, take(values, kept), (own.size, own.size))))
+        places = own.places[shape]
+        diagonal = totals(matrix.diagonal.view(len(places), -1), places, len(own.slots)).flatten()
+        found.append(CellMatrix(matrix.inner.renumbered(places, len(own.slots)), diagonal))
     return found
 
 
@@ -171,7 +160,10 @@ class TwoScaleOperator:
         """Of the cells' vectors, times their weights."""
         found = torch.zeros_like(cells)
         for term, used in zip(self.terms, self._used, strict=True):
-            weights, matrix = term.weights.flatten().to(cells)[:, None], term.matrices[self.position]
+            weights, matrix = (
+                term.weights.flatten().to(cells)[:, None],
+                term.matrices[self.position],
+            )
             if len(used) == len(weights):
                 found.addcmul_(matrix(cells), weights)
             elif len(used):

@@ -9,7 +9,11 @@ from ..output import storage
 from .base import Solution
 from .elastic import CompressedSolution, ElasticSolution
 
-_KINDS: dict[str, type[Solution]] = {"heat": Solution, "elasticity": ElasticSolution, "compression": CompressedSolution}
+_KINDS: dict[str, type[Solution]] = {
+    "heat": Solution,
+    "elasticity": ElasticSolution,
+    "compression": CompressedSolution,
+}
 
 
 def newly_solved(record: Record) -> Solution:

@@ -40,7 +40,9 @@ def by_multigrid(
     progress: Progress,
 ) -> Solved:
     cycle, limits = Multigrid(operator), (RESIDUAL_SHARE * tol, settings.max_iterations)
-    found = conjugate_gradients(operator, cycle, loads, start, energy_from(rest, loads), *limits, progress)
+    found = conjugate_gradients(
+        operator, cycle, loads, start, energy_from(rest, loads), *limits, progress
+    )
     if not found.is_definite:
         raise IndefiniteError
     # Constants are in the coarsest level, so a last solve there balances the fluxes to rounding.

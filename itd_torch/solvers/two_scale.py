@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from ..errors import IndefiniteError
-from ..operators.two_scale import TwoScaleOperator, in_precision, outer_product, times
+from ..operators.two_scale import TwoScaleOperator, outer_product, times
 from ..progress import Progress
 from ..space.cut.indexing import cell_keys, numbers, take, totals, where
 from ..space.lattice.axes import along_indices
-from ..space.sparse import entries, transposed
+from ..space.sparse import entries, transposed, with_values
 from .cycles import Stage, smoothed, v_cycle
 from .krylov import Iterated, Linear, conjugate_gradients
 
@@ -38,13 +38,18 @@ def cell_cycle(operator: TwoScaleOperator, prolongations: Sequence[Tensor]) -> L
         coarsest = _PlaceInverses(levels[first], scales[0] > 0)
     stages = []
     for k, scale in enumerate(scales[1:], first + 1):
-        up = in_precision(prolongations[k - 1], torch.float32)
-        ways = partial(_restricted, levels[k], transposed(up)), partial(_prolonged, levels[k - 1], up, scale > 0)
+        up = with_values(prolongations[k - 1], prolongations[k - 1].values().float())
+        ways = (
+            partial(_restricted, levels[k], transposed(up)),
+            partial(_prolonged, levels[k - 1], up, scale > 0),
+        )
         stages.append(Stage(levels[k], scale, *ways, _DEGREE))
     return v_cycle(stages, coarsest)
 
 
-def _prolonged(coarse: TwoScaleOperator, matrix: Tensor, is_used: Tensor, vectors: Tensor) -> Tensor:
+def _prolonged(
+    coarse: TwoScaleOperator, matrix: Tensor, is_used: Tensor, vectors: Tensor
+) -> Tensor:
     cores = coarse.cores(vectors)
     for a, axis in reversed(list(enumerate(coarse.axes, 1))):
         cores = torch.cat([cores, along_indices(cores, [axis.following.to(cores)], a)], -1)
@@ -69,28 +74,40 @@ class _PlaceInverses:
         for axis, count in zip(operator.axes, counts, strict=True):
             products = (axis.shifts[:, None] * axis.shifts).flatten(0, 1).permute(2, 0, 1)
             lengths = totals(axis.owners.weights, axis.owners.owners, count)
-            means.append((totals(products, axis.owners.owners, count) / lengths[:, None, None]).flatten(0, 1))
+            means.append(
+                (totals(products, axis.owners.owners, count) / lengths[:, None, None]).flatten(0, 1)
+            )
         matrices = means[0].new_zeros(math.prod(counts), size * size)
-        unknowns, owners = torch.cat(slots.of_owners), slots.shifts.repeat_interleave(slots.components)
+        unknowns, owners = (
+            torch.cat(slots.of_owners),
+            slots.shifts.repeat_interleave(slots.components),
+        )
         order = [3 * a + k for k in range(3) for a in range(dim)]
         for term in operator.terms:
-            shares = along_indices(term.weights, means).view(*(x for n in counts for x in (n, 2, 2)))
+            shares = along_indices(term.weights, means).view(
+                *(x for n in counts for x in (n, 2, 2))
+            )
             shares = shares.permute(order).reshape(len(matrices), -1)
             rows, columns, values = entries(term.matrices[operator.position].sparse)
             pairs = (take(owners, rows) << dim) + take(owners, columns)
             places = take(unknowns, rows) * size + take(unknowns, columns)
             for part in where(shares.any(1)).split(8):
                 own = take(shares, part)[:, pairs] * values
-                matrices[part] += own.new_zeros(len(part), size * size).scatter_add_(1, places.expand_as(own), own)
-        inverses = _inverted(matrices.view(-1, size, size))
+                matrices[part] += own.new_zeros(len(part), size * size).scatter_add_(
+                    1, places.expand_as(own), own
+                )
+        inverses = torch.cat([_inverted(x) for x in matrices.view(-1, size, size).split(8)])
         grids = torch.meshgrid(*(axis.owners.owners for axis in operator.axes), indexing="ij")
         places, nodes = cell_keys(torch.stack(grids, -1), counts).flatten().sort(stable=True)
         sizes = places.bincount()
         #: Places with as many nodes are solved together.
         self.groups = [
-            (nodes[take(sizes, places) == n].view(-1, n), inverses[sizes == n]) for n in sizes.unique().tolist()
+            (nodes[take(sizes, places) == n].view(-1, n), inverses[sizes == n])
+            for n in sizes.unique().tolist()
         ]
-        self.masses = outer_product([axis.owners.weights for axis in operator.axes]).view(-1, 1).float()
+        self.masses = (
+            outer_product([axis.owners.weights for axis in operator.axes]).view(-1, 1).float()
+        )
 
     def __call__(self, residual: Tensor) -> Tensor:
         cores = self.operator.cores(residual.float() * self.is_used).flatten(1, -2) / self.masses
@@ -120,9 +137,14 @@ class Homogenised:
         self.operator, self.responses = operator, responses
         is_held = operator.of(True).diagonal() > operator.of(False).diagonal()
         is_held = is_held.view(operator.shape).double()
-        sums = [axis.owners.owners == numbers(len(axis.owners.segments), is_held)[:, None] for axis in operator.axes]
+        sums = [
+            axis.owners.owners == numbers(len(axis.owners.segments), is_held)[:, None]
+            for axis in operator.axes
+        ]
         is_free = along_indices(is_held, [x.double() for x in sums]) == 0
-        self.is_free = is_free[torch.meshgrid(*(x.owners.owners for x in operator.axes), indexing="ij")]
+        self.is_free = is_free[
+            torch.meshgrid(*(x.owners.owners for x in operator.axes), indexing="ij")
+        ]
         self.is_free &= is_used.view(operator.shape)
         matrix = self._assembled(self._in_cells(is_free))
         diagonal = matrix.diagonal()
@@ -141,7 +163,10 @@ class Homogenised:
         masks, labels = is_free.flatten(0, -2).unique(dim=0, return_inverse=True)
         labels, columns = labels.view(is_free.shape[:-1]), []
         for steps in itertools.product((0, 1), repeat=3):
-            segments = (x.owners.segment_of(x.cells.places + k) for x, k in zip(operator.axes, steps, strict=True))
+            segments = (
+                x.owners.segment_of(x.cells.places + k)
+                for x, k in zip(operator.axes, steps, strict=True)
+            )
             columns.append(labels[torch.meshgrid(*segments, indexing="ij")].flatten())
         patterns, labels = torch.stack(columns, 1).unique(dim=0, return_inverse=True)
         responses = self.responses.flatten(0, 1)
@@ -152,14 +177,19 @@ class Homogenised:
             cells = where(labels == label)
             for term in operator.terms:
                 if (weights := take(term.weights.flatten(), cells)).any():
-                    found[cells] += weights[:, None, None] * (term.matrices[-1](vectors) @ vectors.T)
+                    found[cells] += weights[:, None, None] * (
+                        term.matrices[-1](vectors) @ vectors.T
+                    )
         return found
 
     def _assembled(self, energies: Tensor) -> Tensor:
         """By sum factorisation. Along an axis, a vector is on one of two owners, and is a value or
         a difference."""
         axes, count = self.operator.axes, self.responses.shape[1]
-        tables = [torch.stack([x.shifts, x.shifts @ x.difference], 1).flatten(0, 1) for x in axes]
+        tables = [
+            torch.stack([x.shifts, x.shifts @ x.difference], 1).flatten(0, 1) @ x.smooth
+            for x in axes
+        ]
         x, y, z = (torch.einsum("iqr,jqs->qijrs", table, table) for table in tables)
         codes = [
             [2 * step + (response == a) for a, step in enumerate(steps, 1)]
@@ -168,28 +198,33 @@ class Homogenised:
         ]
         keys = cell_keys(torch.tensor(codes, device=x.device), [4] * 3)
         keys = (count * keys[:, None] + numbers(count, keys)).flatten()
-        ranks = [len(axis.owners) for axis in axes]
-        slabs = []
-        for slab in energies.view(len(x), len(y) * len(z), len(keys), -1):
+        rank, size = x.shape[3], y.shape[3] * z.shape[3] * count
+        matrix = x.new_zeros(rank, size, rank, size)
+        for factors, slab in zip(
+            x, energies.view(len(x), len(y) * len(z), len(keys), -1), strict=True
+        ):
             full = slab.new_zeros(len(slab), 64 * count, 64 * count)
             full[:, keys[:, None], keys] = slab
             full = full.view(len(y), len(z), 4, 4, 4, count, 4, 4, 4, count)
             full = torch.einsum("pqijkclmnd,qkntu->pijclmdtu", full, z)
-            slabs.append(torch.einsum("pijclmdtu,pjmrs->ilrtcsud", full, y))
-        rest = torch.stack(slabs).flatten(0, 2)
-        size = ranks[1] * ranks[2] * count
-        rest, matrix = rest.reshape(len(rest), -1), rest.new_empty(ranks[0], size, ranks[0], size)
-        for row, factors in zip(matrix, x.flatten(0, 2).permute(1, 2, 0), strict=True):
-            row.copy_((factors @ rest).view(-1, size, size).transpose(0, 1))
-        return matrix.view(ranks[0] * size, -1)
+            rest = torch.einsum("pijclmdtu,pjmrs->ilrtcsud", full, y).reshape(16, -1)
+            for row, own in zip(matrix, factors.flatten(0, 1).permute(1, 2, 0), strict=True):
+                if own.any():
+                    row += (own @ rest).view(-1, size, size).transpose(0, 1)
+        return matrix.view(rank * size, -1)
 
     def __call__(self, residual: Tensor) -> Tensor:
         axes, responses = self.operator.axes, self.responses.flatten(0, 1)
         parts = ((self.operator.cores(residual) * self.is_free) @ responses.T).chunk(4, -1)
-        loads = parts[0] + sum(along_indices(parts[a], [x.difference.T], a) for a, x in enumerate(axes, 1))
-        half = torch.linalg.solve_triangular(self.factor, loads.flatten(1).T * self.scale, upper=False)
+        loads = parts[0] + sum(
+            along_indices(parts[a], [x.difference.T], a) for a, x in enumerate(axes, 1)
+        )
+        loads = along_indices(loads, [x.smooth.T for x in axes], 1)
+        half = torch.linalg.solve_triangular(
+            self.factor, loads.flatten(1).T * self.scale, upper=False
+        )
         values = torch.linalg.solve_triangular(self.factor.mT, half, upper=True) * self.scale
-        values = values.T.reshape(loads.shape)
+        values = along_indices(values.T.reshape(loads.shape), [x.smooth for x in axes], 1)
         jets = [values, *(along_indices(values, [x.difference], a) for a, x in enumerate(axes, 1))]
         return (torch.cat(jets, -1) @ responses).mul_(self.is_free).flatten(1).T
 
@@ -198,12 +233,20 @@ class TwoScaleSolver:
     """Conjugate gradients on the core, to a relative error of `target` in the energy norm."""
 
     def __init__(
-        self, operator: TwoScaleOperator, prolongations: Sequence[Tensor], responses: Tensor, target: float, most: int
+        self,
+        operator: TwoScaleOperator,
+        prolongations: Sequence[Tensor],
+        responses: Tensor,
+        target: float,
+        most: int,
     ) -> None:
         self.operator, self.limits = operator, (target, most)
         bounds = operator.diagonal(bounds=True)
         self.is_used = bounds > 1e-25 * bounds.max()
-        self.smooth, self.cycle = Homogenised(operator, responses, self.is_used), cell_cycle(operator, prolongations)
+        self.smooth, self.cycle = (
+            Homogenised(operator, responses, self.is_used),
+            cell_cycle(operator, prolongations),
+        )
         self.constants = responses[0]
 
     def _precondition(self, residual: Tensor) -> Tensor:
@@ -216,7 +259,9 @@ class TwoScaleSolver:
             """A penalty's is many times that of the field, and is left out."""
             return free.energies(x).abs() + 1e-13 * (x * loads).sum(0).abs()
 
-        found = conjugate_gradients(operator, self._precondition, loads, start, energy, *self.limits, progress, block=2)
+        found = conjugate_gradients(
+            operator, self._precondition, loads, start, energy, *self.limits, progress, block=2
+        )
         if not found.is_definite:
             raise IndefiniteError
         # A last solve among the constants balances the fluxes to rounding.
@@ -230,4 +275,6 @@ class TwoScaleSolver:
 
         units = x.new_ones(len(self.constants)).diag()
         matrix = torch.stack([tested(operator(constant(unit))) for unit in units])
-        return found._replace(x=x + constant(torch.linalg.pinv(matrix) @ tested(loads - operator(x))))
+        return found._replace(
+            x=x + constant(torch.linalg.pinv(matrix) @ tested(loads - operator(x)))
+        )

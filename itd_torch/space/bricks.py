@@ -36,7 +36,9 @@ def neighbours(cells: Tensor, counts: Sequence[int], axis: int, step: int) -> tu
 def bodies_of(cells: Tensor, counts: Sequence[int]) -> tuple[Tensor, int]:
     """Voxels that share only an edge or a corner would hinge, and so are apart."""
     pairs = [neighbours(cells, counts, axis, 1) for axis in range(len(counts))]
-    lower, upper = zip(*((where(is_there), found[is_there]) for found, is_there in pairs), strict=True)
+    lower, upper = zip(
+        *((where(is_there), found[is_there]) for found, is_there in pairs), strict=True
+    )
     return components(torch.cat(lower), torch.cat(upper), len(cells))
 
 
@@ -50,7 +52,10 @@ class Bricks:
     @staticmethod
     def of(cells: Tensor, counts: Sequence[int], is_periodic: bool) -> "Bricks":
         sizes = [n + (not is_periodic) for n in counts]
-        keys = [cell_keys((cells + x) % cells.new_tensor(sizes), sizes) for x in corners(len(counts), cells)]
+        keys = [
+            cell_keys((cells + x) % cells.new_tensor(sizes), sizes)
+            for x in corners(len(counts), cells)
+        ]
         distinct, nodes = torch.stack(keys, 1).unique(return_inverse=True)
         return Bricks(cells, tuple(counts), nodes, len(distinct))
 
@@ -79,6 +84,13 @@ class Bricks:
         coarse, size = components(functions, take(functions, firsts), count * width)
         once = where(firsts == numbers(len(keys), keys))
         entry, corner, functions = (take(x, once) for x in (entry, corner, functions))
-        prolongation = from_entries(take(owners, entry), take(coarse, functions), shares[entry, corner], (self.size, size))
+        prolongation = from_entries(
+            take(owners, entry), take(coarse, functions), shares[entry, corner], (self.size, size)
+        )
         cells = take(cells, any_of(parents, count)) // 2
-        return Bricks(cells, tuple((n + 1) // 2 for n in self.counts), coarse.view(-1, width), size), parents, kinds, prolongation
+        return (
+            Bricks(cells, tuple((n + 1) // 2 for n in self.counts), coarse.view(-1, width), size),
+            parents,
+            kinds,
+            prolongation,
+        )

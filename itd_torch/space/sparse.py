@@ -20,6 +20,10 @@ def from_rows(lengths: Tensor, columns: Tensor, values: Tensor, width: int) -> T
         )
 
 
+def with_values(matrix: Tensor, values: Tensor) -> Tensor:
+    return from_rows(matrix.crow_indices().diff(), matrix.col_indices(), values, matrix.shape[1])
+
+
 def compressed(columns: Tensor, values: Tensor, used: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The lengths, columns and values of the used entries of rows [N, K]."""
     kept = used.flatten().nonzero()[:, 0]

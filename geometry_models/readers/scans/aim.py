@@ -26,7 +26,9 @@ def _from_bits(data: NDArray, shape: list[int]) -> NDArray:
     """A byte holds 2 x 2 x 2 voxels, and the last byte their value."""
     halves = [(n + 1) // 2 for n in shape]
     check_length(math.prod(halves) + 1, len(data))
-    bits = np.unpackbits(data[: math.prod(halves)], bitorder="little").reshape(*halves[::-1], 2, 2, 2)
+    bits = np.unpackbits(data[: math.prod(halves)], bitorder="little").reshape(
+        *halves[::-1], 2, 2, 2
+    )
     whole = bits.transpose(2, 5, 1, 4, 0, 3).reshape([2 * n for n in halves])
     return (whole[tuple(map(slice, shape))] * data[math.prod(halves)]).view("i1")
 
@@ -56,7 +58,9 @@ def read_aim(path: Path, request: Request) -> Scan:
     check_length(start + sum(lengths), len(raw))
     place = start + lengths[0] + _HEADERS[width][1]
     kind = int.from_bytes(raw[place : place + 4], "little")
-    position, size, margin, *_, steps = np.frombuffer(raw, f"<i{width}", 24, place + 4).reshape(8, 3)
+    position, size, margin, *_, steps = np.frombuffer(raw, f"<i{width}", 24, place + 4).reshape(
+        8, 3
+    )
     request.check_size(size.tolist())
     # The margin holds no data, and the forms with runs do not store it.
     inner = (size.astype(object) - 2 * margin.astype(object)).tolist()

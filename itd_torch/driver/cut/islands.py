@@ -46,13 +46,18 @@ def anchored(
     if is_refused.any() or not is_kept.any():
         body = (shares * (is_refused | ~is_kept.any())).argmax()
         is_alone = not is_touched.any() or shares[body] > 1 - _SPLINTER
-        frame, free = (bounds.mean(0), float(bounds.diff(dim=0).max())), vectors[body][:, is_free[body]]
+        frame, free = (
+            (bounds.mean(0), float(bounds.diff(dim=0).max())),
+            vectors[body][:, is_free[body]],
+        )
         raise ValueError(form.null_space.complaint(free, *frame, None if is_alone else place(body)))
     return is_kept, is_free
 
 
 def left_out(count: int, share: float, lack: str) -> list[str]:
-    return [f"Left out {count} floating islands ({share:.2%} of the volume), which {lack}."] * (count > 0)
+    return [f"Left out {count} floating islands ({share:.2%} of the volume), which {lack}."] * (
+        count > 0
+    )
 
 
 def find_islands(form: CutForm, are_allowed: bool) -> Islands:

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import torch
@@ -17,13 +17,13 @@ from ...operators.two_scale import (
     cell_matrices,
     outer_product,
 )
-from ...problem.weak_form import AreaMoments, unmatched
+from ...problem.weak_form import AreaMoments, WeakForm, unmatched
 from ...progress import Progress
 from ...space.cut.element import along_axes
 from ...space.cut.indexing import take, totals, where
 from ...space.lattice.axes import Axis
 from ...terms.cut.records import Pattern, Weights, add_to
-from ...terms.lattice.cell import Piece, block_matrices
+from ...terms.lattice.cell import CellForm, Piece, block_matrices
 from ...terms.lattice.data import CellData
 from ...terms.lattice.form import LatticeForm
 from .islands import find_islands
@@ -51,8 +51,13 @@ class Part:
 
 class BlockForm:
     def __init__(self, data: CellData, period: Period, drops_islands: bool) -> None:
-        self.data, self.layout, self.period, self.offsets = data, data.layout, period, data.offsets()
-        self.form = self._form(is_tracked=False)
+        self.data, self.layout, self.period, self.offsets = (
+            data,
+            data.layout,
+            period,
+            data.offsets(),
+        )
+        self.form = self._form(period.forms)
         self._refuse_unmatched([piece for _, piece, _ in self.form.pieces.values()], False)
         self.islands = find_islands(self.form, drops_islands)
         self.parts = self._parts()
@@ -63,19 +68,25 @@ class BlockForm:
             found = cell_matrices(terms, period.splines[part.shape], period.levels, part.shape)
             self.matrices[key] = part, found
             earlier = insides.get(part.shape, [0 * x.diagonal for x in found])
-            insides[part.shape] = [x + y.diagonal.abs() * (not part.is_held) for x, y in zip(earlier, found, strict=True)]
+            insides[part.shape] = [
+                x + y.diagonal.abs() * (not part.is_held)
+                for x, y in zip(earlier, found, strict=True)
+            ]
         for part, found in self.matrices.values():
             for matrix, inside in zip(found, insides[part.shape], strict=True):
                 matrix.reference = inside
 
-    def _form(self, is_tracked: bool) -> LatticeForm:
-        cells = self.period.integrated(is_tracked) if is_tracked else self.period.forms
-        return LatticeForm(self.layout, dict(zip(self.layout.shapes, cells, strict=True)), self.offsets)
+    def _form(self, cells: list[CellForm]) -> LatticeForm:
+        return LatticeForm(
+            self.layout, dict(zip(self.layout.shapes, cells, strict=True)), self.offsets
+        )
 
     def _refuse_unmatched(self, pieces: list[Piece], is_on_islands: bool) -> None:
         least = 1e-9 * float(self.layout.period.min()) ** 2
         for position, wall in enumerate(self.layout.form.walls):
-            if wall.on is not None and not any(position in x.walls and x.facets[1].sum() > least for x in pieces):
+            if wall.on is not None and not any(
+                position in x.walls and x.facets[1].sum() > least for x in pieces
+            ):
                 raise unmatched(position, wall, is_on_islands)
 
     def _parts(self) -> list[Part]:
@@ -102,23 +113,27 @@ class BlockForm:
                 add_to(found.setdefault(key, (part, {}))[1], terms)
         return found
 
-    def tracked(self) -> "BlockForm":
+    def tracked(self, forms: list[list[WeakForm]]) -> "BlockForm":
         """The same, as a function of whatever its form depends on."""
         found, period = copy.copy(self), self.period
-        found.form = found._form(is_tracked=True)
+        found.form = found._form(period.integrated(forms))
         found.parts, found.matrices = found._parts(), dict(self.matrices)
         for key, (part, terms) in found._terms().items():
             if key in self.matrices:
                 steps = period.forms[0].layer.steps
-                fragments, blocks = block_matrices(list(terms.items()), period.element, steps, period.components)
+                fragments, blocks = block_matrices(
+                    list(terms.items()), period.element, steps, period.components
+                )
                 tracks = blocks, period.places(part.shape, fragments)
-                found.matrices[key] = part, [CellMatrix(self.matrices[key][1][-1].sparse, tracks)]
+                found.matrices[key] = part, [replace(self.matrices[key][1][-1], blocks=tracks)]
         return found
 
     def on_cell(self, part: Part, values: Tensor) -> Tensor:
         """From [n, k, m W] on the piece's fragments to [k, L m]."""
         places = self.period.places(part.shape, take(part.piece.fragments, part.rows))
-        return totals(take(values, part.rows).mT.flatten(0, 1), places.flatten(), self.period.slots.size).T
+        return totals(
+            take(values, part.rows).mT.flatten(0, 1), places.flatten(), self.period.slots.size
+        ).T
 
     def integrals(self, part: Part) -> Tensor:
         """[m, L m]: what gives the integral of each component over an inside."""
@@ -134,8 +149,13 @@ class BlockForm:
         period, counts = self.period, torch.stack([term.weights.sum() for term in terms])
         shares = ((counts / counts.max()) ** 3).clamp_min(1e-30).view(-1, 1, 1, 1)
         mean = [term._replace(weights=share) for term, share in zip(terms, shares, strict=True)]
-        fields, free = period.linear_fields(), [x._replace(weights=x.weights + 1e-6) for x in mean if not x.is_held]
-        relaxed = period.relaxed(free, fields[1:].flatten(0, 1), *_ROUGHLY, progress)[0].view_as(fields[1:])
+        fields, free = (
+            period.linear_fields(),
+            [x._replace(weights=x.weights + 1e-6) for x in mean if not x.is_held],
+        )
+        relaxed = period.relaxed(free, fields[1:].flatten(0, 1), *_ROUGHLY, progress)[0].view_as(
+            fields[1:]
+        )
         weights = fields[0] * sum(x.weights.sum() * x.matrices[-1].diagonal for x in free)
         relaxed = relaxed - (relaxed @ weights.T / weights.sum(1)) @ fields[0]
         stiffness, damping = (
@@ -143,7 +163,9 @@ class BlockForm:
             for own, x in ((free, relaxed.flatten(0, 1)), (mean, fields[0]))
         )
         owned = len(period.slots.of_owners[0])
-        return torch.cat([fields[:1], relaxed])[..., :owned], (stiffness / max(damping, 1e-14 * stiffness, 1e-300)) ** 0.5
+        return torch.cat([fields[:1], relaxed])[..., :owned], (
+            stiffness / max(damping, 1e-14 * stiffness, 1e-300)
+        ) ** 0.5
 
 
 class Sampled:
@@ -152,10 +174,17 @@ class Sampled:
     def __init__(self, block: BlockForm, axes: Sequence[Axis]) -> None:
         self.block, self.axes, layout = block, axes, block.layout
         places = [axis.cells.places for axis in axes]
-        self.cells, self.counts = grid_points(places), outer_product([x.cells.weights for x in axes])
+        self.cells, self.counts = (
+            grid_points(places),
+            outer_product([x.cells.weights for x in axes]),
+        )
         self.shares = list(layout.shares(places).values())
-        self.kinds = torch.meshgrid(*(layout.kinds_along(a, x) for a, x in enumerate(places)), indexing="ij")
-        terms = [CellTerm(x, self.weights(part), part.is_held) for part, x in block.matrices.values()]
+        self.kinds = torch.meshgrid(
+            *(layout.kinds_along(a, x) for a, x in enumerate(places)), indexing="ij"
+        )
+        terms = [
+            CellTerm(x, self.weights(part), part.is_held) for part, x in block.matrices.values()
+        ]
         self.operator = TwoScaleOperator(axes, block.period.levels, terms)
         #: [cells, R]: how much of each of the data's forms.
         self.factors = block.data.factors(self.cells, cache(self._moments))
@@ -177,9 +206,13 @@ class Sampled:
         centroid = (areas[..., None] * middles).sum((0, 1)) / areas.sum()
         arms = middles - centroid
         second = torch.einsum("ps,psa,psb->ab", areas, arms, arms)
-        return AreaMoments(areas.sum(), centroid, second + (weights.sum(1)[:, None, None] * seconds).sum(0))
+        return AreaMoments(
+            areas.sum(), centroid, second + (weights.sum(1)[:, None, None] * seconds).sum(0)
+        )
 
-    def loads_in_cells(self, parts: Sequence[Part], members: Sequence[int] | slice = slice(None)) -> Tensor:
+    def loads_in_cells(
+        self, parts: Sequence[Part], members: Sequence[int] | slice = slice(None)
+    ) -> Tensor:
         """[1, cells, L m]."""
         factors, vectors = [], []
         for part in parts:

@@ -27,7 +27,9 @@ def _moved(form: LatticeForm, shifts: Tensor, scale: float) -> Tensor:
     """[N, Z, Z]: the fields without energy in the block's frame, as sums of those in each cell's."""
     fields = form.layout.form.null_space.fields.to(shifts)
     values = fields[..., 0] + torch.einsum("zca,na->nzc", fields[..., 1:], shifts)
-    moved = torch.cat([values[..., None], scale * fields[..., 1:].expand(len(shifts), -1, -1, -1)], 3)
+    moved = torch.cat(
+        [values[..., None], scale * fields[..., 1:].expand(len(shifts), -1, -1, -1)], 3
+    )
     return moved.flatten(2) @ torch.linalg.pinv(fields.flatten(1))
 
 
@@ -50,12 +52,17 @@ def find_islands(form: LatticeForm, are_allowed: bool) -> LatticeIslands:
     cells: dict[tuple[int, ...], tuple[Kind, int]] = {}
     total, indices, volumes, restraints = 0, [], [], []
     for place in itertools.product(*(range(len(line)) for line in lines)):
-        kind, index, counts = zip(*(line[k] for line, k in zip(lines, place, strict=True)), strict=True)
+        kind, index, counts = zip(
+            *(line[k] for line, k in zip(lines, place, strict=True)), strict=True
+        )
         if kind in layout.kinds:
             cell = form.cells[layout.kinds[kind][-1]]
             cells[place], total = (kind, total), total + cell.bodies[1]
             indices += [index] * cell.bodies[1]
-            volumes.append(totals(cell.layer.fragments.volumes, *cell.bodies) * (counts[0] * counts[1] * counts[2]))
+            volumes.append(
+                totals(cell.layer.fragments.volumes, *cell.bodies)
+                * (counts[0] * counts[1] * counts[2])
+            )
             restraints.append(own[kind])
     pieces, count = components(*_links(form, cells), total)
     bounds = layout.block.geometry.bounds.detach().to(like)
@@ -92,7 +99,9 @@ def _restraints(form: LatticeForm) -> dict[Kind, Tensor]:
     return found
 
 
-def _links(form: LatticeForm, cells: dict[tuple[int, ...], tuple[Kind, int]]) -> tuple[Tensor, Tensor]:
+def _links(
+    form: LatticeForm, cells: dict[tuple[int, ...], tuple[Kind, int]]
+) -> tuple[Tensor, Tensor]:
     """Between the bodies of all cells."""
     alike = defaultdict(list)
     for (place, (kind, start)), axis in itertools.product(cells.items(), range(3)):
@@ -103,7 +112,9 @@ def _links(form: LatticeForm, cells: dict[tuple[int, ...], tuple[Kind, int]]) ->
     for (axis, *pair), starts in alike.items():
         lower, upper = (form.cells[shape] for shape in pair)
         below, above = lower.contacts.meeting(upper.contacts, axis)
-        bodies = distinct_pairs(take(lower.bodies[0], below), take(upper.bodies[0], above), upper.bodies[1])
+        bodies = distinct_pairs(
+            take(lower.bodies[0], below), take(upper.bodies[0], above), upper.bodies[1]
+        )
         links.append((below.new_tensor(starts)[:, None] + torch.stack(bodies, 1)).flatten(0, 1))
     first, second = torch.cat(links).T.contiguous()
     return first, second
@@ -114,7 +125,9 @@ def _by_shape(
 ) -> dict[Shape, Tensor]:
     """A body is kept in a kind of cell if it is in all of them, and a thinner one if it lies in it."""
     layout = form.layout
-    found = {shape: is_kept.new_zeros(*layout.counts, x.bodies[1]) for shape, x in form.cells.items()}
+    found = {
+        shape: is_kept.new_zeros(*layout.counts, x.bodies[1]) for shape, x in form.cells.items()
+    }
     thickest: dict[Kind, Tensor] = {}
     for kind, start in cells.values():
         own = is_kept[start : start + form.cells[layout.kinds[kind][-1]].bodies[1]]
@@ -125,5 +138,7 @@ def _by_shape(
         for shape in thinner:
             cell = form.cells[shape]
             inner, about = matches(cell.layer.keys, outer.layer.keys)
-            found[shape][kind][take(cell.bodies[0], inner)[take(own, take(outer.bodies[0], about))]] = True
+            found[shape][kind][
+                take(cell.bodies[0], inner)[take(own, take(outer.bodies[0], about))]
+            ] = True
     return found

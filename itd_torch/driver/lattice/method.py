@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from geometry_models import GeometryError
-from geometry_models.analytic.blocks import Block
+from geometry_models.analytic.blocks import CELL, Block, has_cell
 from geometry_models.solid import Solid
 from geometry_models.support.tensors import uniform
 
@@ -27,7 +27,7 @@ from ...space.cut.element import element_of
 from ...space.grid import Grid
 from ...space.lattice.axes import Axis, along_indices
 from ...terms.lattice.data import CellData
-from ...terms.lattice.layout import Layout
+from ...terms.lattice.layout import Layout, Shape
 from ...terms.sums import Sums
 from ..cut.heap import trim_heap
 from ..cut.islands import left_out
@@ -37,6 +37,7 @@ from .block import BlockForm, Sampled
 from .period import FacettedCell, Period, bytes_of, first_rung, fragments_on, grid_at, grid_error
 from .ranks import FIRST_RANK, Segments, data_misfit, enriched, first_segments, tails
 from .results import Peak, Results
+from .softening import Softening
 
 #: Of `tol`: for the residual, for the cell's grid while ranks can still grow, and for a segment's
 #: highest degrees, below which it gets no more.
@@ -48,6 +49,8 @@ _ENERGY = 0.7
 _MOST_BOOST, _MOST_STEPS = 100, 16
 #: A peak stress that changed by more than this has not settled.
 _SETTLED = 0.1
+#: For the dense inverses of the coarsest level.
+_PLACE_BYTES = 4e8
 
 
 @dataclass
@@ -59,12 +62,15 @@ class OnLattice(Approximation):
     volumes: Tensor
     energy: float
     fluxes: Tensor
+    mean_fluxes: Tensor
 
 
 class TwoScale(Method):
     """Raises `HighRankError`, with the reason, for a problem that does not suit it."""
 
-    def __init__(self, form: WeakForm, solid: Solid, options: Options, tracks: bool, block: Block) -> None:
+    def __init__(
+        self, form: WeakForm, solid: Solid, options: Options, tracks: bool, block: Block
+    ) -> None:
         super().__init__(form, solid, options, tracks)
         self._check(block)
         self.element = element_of(options.basis or BSpline(2), 3, options.device)
@@ -78,10 +84,14 @@ class TwoScale(Method):
             self._rank = min(max(round(7 * (1e-2 / options.tol) ** 0.25), FIRST_RANK), 12)
         self._floor = self._model_error()
         if self._floor > options.tol / 2 and options.solver is None:
-            raise HighRankError("its thickness, or a function of points, changes too much within a cell")
+            raise HighRankError(
+                "its thickness, or a function of points, changes too much within a cell"
+            )
         self._grid = self._fixed_grid()
         self._cells: list[FacettedCell] = []
         self._block: BlockForm | None = None
+        self._softening: Softening | None = None
+        self._fluxes: Tensor | None = None
         self._segments: Segments = []
         self._last: OnLattice | None = None
         self._grid_steps: list[float] = []
@@ -91,7 +101,9 @@ class TwoScale(Method):
 
     def _check(self, block: Block) -> None:
         form, options = self.form, self.options
-        stiffnesses = [x.datum for x in form.moduli] + [x.stiffness for x in form.walls if x.stiffness]
+        stiffnesses = [x.datum for x in form.moduli] + [
+            x.stiffness for x in form.walls if x.stiffness
+        ]
         if varying := next((x for x in stiffnesses if callable(x.quantity)), None):
             raise HighRankError(f"{varying.name} is no single number")
         if options.box is not None or not isinstance(options.basis, BSpline | None):
@@ -104,7 +116,10 @@ class TwoScale(Method):
         sides = (self.layout.period * self.box.new_tensor(counts)).tolist()
         if (cells := self.options.fixed_cells(sides)) is None:
             return None
-        if any(n % count or n < max(4, self.element.degree) * count for n, count in zip(cells, counts, strict=True)):
+        if any(
+            n % count or n < max(4, self.element.degree) * count
+            for n, count in zip(cells, counts, strict=True)
+        ):
             raise HighRankError("cells is no multiple of four or more of its periods")
         return Grid(self.box, tuple(n // count for n, count in zip(cells, counts, strict=True)))
 
@@ -112,7 +127,9 @@ class TwoScale(Method):
         """A cell has the thickness of its middle, and polynomials for data."""
         layout, counts = self.layout, self.layout.block.counts
         places = uniform(4096, 3, seed=16, like=self.box) * self.box.new_tensor(counts)
-        found = _MISFIT * max((self.data.misfit(x, places) for x in self.data.functions), default=0.0)
+        found = _MISFIT * max(
+            (self.data.misfit(x, places) for x in self.data.functions), default=0.0
+        )
         if layout.block.grading is not None:
             rungs = layout.rungs_at(places) - layout.rungs_at(places.floor() + 0.5)
             found += 2 * float(rungs.square().mean()) * math.log(layout.ratio) ** 2
@@ -131,25 +148,46 @@ class TwoScale(Method):
             except IndefiniteError:
                 batch[0]._boost, batch[0]._block = 4 * batch[0]._boost, None
             if batch[0]._boost > _MOST_BOOST:
-                raise ConvergenceError("The lattice's operator is not positive definite. Try FullOrder().")
+                raise ConvergenceError(
+                    "The lattice's operator is not positive definite. Try FullOrder()."
+                )
 
     def _facet_cells(self) -> None:
         layout, block = self.layout, self.layout.block
         cells = {x.rung: block.cell(layout.thickness(x.rung)) for x in layout.shapes}
+        asked = self.element, self.options, bool(self.form.stress)
         for shape in list(layout.shapes):
             solid = Solid(block.solid(shape.key, cells[shape.rung]))
             try:
-                self._cells.append(FacettedCell(solid, self.element, self.options, bool(self.form.stress)))
+                self._cells.append(FacettedCell(solid, *asked))
             except GeometryError as error:
                 if str(error) != EMPTY or len(layout.shapes) == 1:
                     raise
                 layout.drop(shape)
+        if self._grid is None:
+            rungs = sorted({x.rung for x in layout.shapes if has_cell(x.key)})  # type: ignore[type-var]
+            known = dict(zip(layout.shapes, self._cells, strict=True))
+            ends = {
+                rung: known.get(Shape(CELL, rung)) or FacettedCell(Solid(cells[rung]), *asked)
+                for rung in rungs[:1] + rungs[-1:]
+            }
+            self._softening = (
+                Softening(layout, ends, self.element, self.options, self.tracks) if ends else None
+            )
         common = max(layout.kinds, key=lambda kind: math.prod(layout.lengths(kind)))
-        self._rung = first_rung(self._cells[layout.shapes.index(layout.kinds[common][0])], self.box, self.options.tol)
+        self._rung = first_rung(
+            self._cells[layout.shapes.index(layout.kinds[common][0])], self.box, self.options.tol
+        )
         self._grid = self._grid or grid_at(self._rung, self.box, self.element.degree)
 
     def _axes(self, segments: Segments) -> list[Axis]:
         return [Axis(own, self.box) for own in segments]
+
+    def _forms(self) -> list[list[WeakForm]]:
+        assert self._grid is not None
+        if self._softening is None:
+            return [self.data.forms] * len(self._cells)
+        return self._softening.forms(self.data.forms, self._grid, self._fluxes)
 
     def _begin(self, progress: Progress) -> BlockForm:
         """On a new grid."""
@@ -160,18 +198,27 @@ class TwoScale(Method):
         segments = self._segments or first_segments(self.layout.starts, self._rank)
         if (need := self._need(self._grid, segments)) > self.options.memory and self._last is None:
             raise self.options.too_large(self._report_cells(), need)
-        given = self.data.forms, self.element, self.options.tol, self._boost, progress
+        self._fluxes = self._last and self._last.mean_fluxes
+        given = self._forms(), self.element, self.options.tol, self._boost, progress
         period = Period(self._cells, self._grid, *given)
         with progress.timing("assembly"):
-            block = BlockForm(self.data, period, self.solid.voxel is not None or self._cells[0].solid.voxel is not None)
+            block = BlockForm(
+                self.data,
+                period,
+                self.solid.voxel is not None or self._cells[0].solid.voxel is not None,
+            )
         with progress.timing("solver"):
-            self._responses, decay = block.responses(Sampled(block, self._axes(segments)).operator.terms, progress)
+            self._responses, decay = block.responses(
+                Sampled(block, self._axes(segments)).operator.terms, progress
+            )
         self._segments = self._segments or first_segments(self.layout.starts, self._rank, decay)
         return block
 
     def _report_cells(self) -> tuple[int, ...]:
         assert self._grid is not None
-        return tuple(n * count for n, count in zip(self._grid.cells, self.layout.block.counts, strict=True))
+        return tuple(
+            n * count for n, count in zip(self._grid.cells, self.layout.block.counts, strict=True)
+        )
 
     def _solved(self, progress: Progress) -> OnLattice:
         self._results: Results | None = None
@@ -186,36 +233,65 @@ class TwoScale(Method):
         if last is not None and not is_new:
             cores = last.x.view(*(len(x.owners) for x in last.axes), -1)
             pairs = zip(last.axes, axes, strict=True)
-            start = along_indices(cores, [old.owners.at(new.owners.places) for old, new in pairs]).view(-1, 1)
+            start = along_indices(
+                cores, [old.owners.at(new.owners.places) for old, new in pairs]
+            ).view(-1, 1)
         target = _RESIDUAL_SHARE * min(self.options.tol, 3e-2)
         with progress.timing("solver"):
             limits = target, FullOrder().max_iterations // 4
-            self._solver = TwoScaleSolver(operator, block.period.prolongations, self._responses, *limits)
+            self._solver = TwoScaleSolver(
+                operator, block.period.prolongations, self._responses, *limits
+            )
             found = self._solver(loads, start, progress)
         results = self._results = Results(sampled, found.x)
-        reason = f"a lattice of {' x '.join(map(str, self.layout.block.counts))} cells, on two scales"
-        report = Report("PGD", reason, self._report_cells(), self.options.tol, iterations=found.iterations)
+        reason = (
+            f"a lattice of {' x '.join(map(str, self.layout.block.counts))} cells, on two scales"
+        )
+        report = Report(
+            "PGD", reason, self._report_cells(), self.options.tol, iterations=found.iterations
+        )
         report.ranks, report.modes = {"u": list(operator.shape)}, max(operator.shape[:3])
         report.unknowns, report.islands = len(found.x), block.islands.count
         fluxes, step, error = loads[:0, 0], block.period.grid.unit, float(found.errors)
         if self.options.fluxes:
             outflow = results.outflow()
-            fluxes = torch.stack([outflow.shares(on, outflow.bounds) @ outflow.amounts for on in self.options.fluxes])
+            fluxes = torch.stack(
+                [outflow.shares(on, outflow.bounds) @ outflow.amounts for on in self.options.fluxes]
+            )
         if self.form.stress is not None:
             self._peaks.append((step, results.peak()))
-        state = axes, step, found.x, results.means, results.volumes, float(results.energy), fluxes
+        state = (
+            axes,
+            step,
+            found.x,
+            results.means,
+            results.volumes,
+            float(results.energy),
+            fluxes,
+            results.mean_fluxes(),
+        )
         self._last = OnLattice(report, error, error <= target, *state)
         return self._last
 
     def _change(self, now: OnLattice, before: OnLattice) -> float:
         pairs = zip(before.axes, now.axes, strict=True)
         old = along_indices(before.means, [old.cells.at(new.cells.places) for old, new in pairs])
-        change, size = (float((x.square().sum(3) * now.volumes).sum()) for x in (now.means - old, now.means))
+        change, size = (
+            float((x.square().sum(3) * now.volumes).sum()) for x in (now.means - old, now.means)
+        )
         # A rigid motion has nothing but rounding for energy.
         energies = max(now.energy, before.energy, 1e-300)
-        found = [(change / max(size, 1e-300)) ** 0.5, _ENERGY * abs(now.energy - before.energy) / energies]
+        found = [
+            (change / max(size, 1e-300)) ** 0.5,
+            _ENERGY * abs(now.energy - before.energy) / energies,
+        ]
         if len(now.fluxes):
-            found.append(float((now.fluxes - before.fluxes).abs().max() / now.fluxes.abs().max().clamp_min(1e-300)))
+            found.append(
+                float(
+                    (now.fluxes - before.fluxes).abs().max()
+                    / now.fluxes.abs().max().clamp_min(1e-300)
+                )
+            )
         return max(found)
 
     def estimate(self, now: OnLattice, before: OnLattice | None) -> Estimate:
@@ -230,7 +306,13 @@ class TwoScale(Method):
             self._rank_error = min(self._rank_error, largest)
         self._misfit = _MISFIT * data_misfit(now.axes, self.data)
         self._grid_error = grid_error(self._grid_steps, self._grid_changes)
-        others = max(cell.surface.error for cell in self._cells), max(self._floor, self._misfit)
+        cell_error = max(
+            [
+                self._softening.error if self._softening else 0,
+                *(x.surface.error for x in self._cells),
+            ]
+        )
+        others = cell_error, max(self._floor, self._misfit)
         total = math.hypot(self._grid_error + min(self._rank_error, 1), *others)
         return Estimate(total, [total] * len(now.fluxes))
 
@@ -238,26 +320,40 @@ class TwoScale(Method):
         count, double = self.form.components, torch.float64.itemsize
         nodes = math.prod(sum(x.rank for x in own) for own in segments)
         fragments = max(fragments_on(cell, grid)[0] for cell in self._cells)
-        cells = sum(bytes_of(x, grid, self.element, count, len(self.data.forms)) for x in self._cells)
-        # Conjugate gradients hold eight vectors, and the cells' own are half as long again.
-        vectors = 14 * nodes * min(1.7 * fragments, grid.count()) * count * double
-        return cells / min(len(self._cells), 2) + vectors + 2 * (nodes * count) ** 2 * double + 4e8
+        cells = [bytes_of(x, grid, self.element, count, len(self.data.forms)) for x in self._cells]
+        # Conjugate gradients hold seven vectors, and the cells' own are half as long again.
+        vectors = 13 * nodes * min(1.5 * fragments, grid.count()) * count * double
+        smooth = math.prod(axis.smooth.shape[1] for axis in self._axes(segments)) * count
+        return 0.4 * sum(cells) + vectors + 2 * smooth**2 * double + _PLACE_BYTES
 
     def refine(self, now: OnLattice, estimate: Estimate) -> Method:
         tol, self._steps = self.options.tol, self._steps + 1
         assert self._grid is not None
         # Where a datum is missed, the field cannot tell which segments lack ranks.
         least = 0 if self._misfit > max(tol / 2, 1.5 * self._floor) else _TAIL_SHARE * tol
-        richer = self._segments if self._is_rank_fixed else enriched(self._segments, self._tails, least)
-        finer, can_grow = grid_at(self._rung + 1, self.box, self.element.degree), richer != self._segments
+        richer = (
+            self._segments if self._is_rank_fixed else enriched(self._segments, self._tails, least)
+        )
+        finer, can_grow = (
+            grid_at(self._rung + 1, self.box, self.element.degree),
+            richer != self._segments,
+        )
         is_unknown = self._rank_error == math.inf
-        wants_finer = self._grid_error > (_GRID_SHARE * tol if is_unknown else self._rank_error) and least > 0
+        wants_finer = (
+            self._grid_error > (_GRID_SHARE * tol if is_unknown else self._rank_error) and least > 0
+        )
         fits = self._need(finer, richer if is_unknown else self._segments) <= self.options.memory
         if self._floor > tol or self._steps > _MOST_STEPS:
-            raise NotReachedError("A thickness or a datum changes too fast for two scales. Raise tol, or use FullOrder().")
+            raise NotReachedError(
+                "A thickness or a datum changes too fast for two scales. Raise tol, or use FullOrder()."
+            )
         if fits and (wants_finer or not can_grow):
             self._rung, self._grid, self._block = self._rung + 1, finer, None
-        elif can_grow and (is_unknown or self._grid_error < tol) and self._need(self._grid, richer) <= self.options.memory:
+        elif (
+            can_grow
+            and (is_unknown or self._grid_error < tol)
+            and self._need(self._grid, richer) <= self.options.memory
+        ):
             self._segments = richer
         else:
             raise NotReachedError(
@@ -275,7 +371,12 @@ class TwoScale(Method):
 
     def _peak(self) -> PeakStress:
         (step, last), history = self._peaks[-1], [[step, x.value] for step, x in self._peaks]
-        peak = PeakStress("unsettled", last.location.tolist(), cause="the cell's grid was refined no further", history=history)
+        peak = PeakStress(
+            "unsettled",
+            last.location.tolist(),
+            cause="the cell's grid was refined no further",
+            history=history,
+        )
         coarser = [x.value for other, x in self._peaks if other > step]
         if not coarser:
             return replace(peak, cause="cells were fixed")
@@ -283,7 +384,11 @@ class TwoScale(Method):
             return replace(peak, status="singular", cause=last.cause)
         change = max(abs(value - last.value) for value in (coarser[-1], self._peaks[-2][1].value))
         error = max(change / max(last.value, 1e-300), 0.02)
-        return peak if error > _SETTLED else replace(peak, status="settled", value=last.value, error=error, cause="")
+        return (
+            peak
+            if error > _SETTLED
+            else replace(peak, status="settled", value=last.value, error=error, cause="")
+        )
 
     def outcome(self, best: OnLattice) -> Any:
         results, solver, report = self._results, self._solver, best.report
@@ -292,7 +397,7 @@ class TwoScale(Method):
         is_tracked = self.needs_gradient(self.box.mean(0, keepdim=True))
         with torch.set_grad_enabled(is_tracked):
             if is_tracked:
-                sampled = Sampled(results.block.tracked(), best.axes)
+                sampled = Sampled(results.block.tracked(self._forms()), best.axes)
                 residual = sampled.loads() - sampled.operator(best.x)
                 again = correction(residual, lambda load: solver(load, None, Progress(False)).x)
                 results = Results(sampled, best.x + again)
@@ -302,5 +407,19 @@ class TwoScale(Method):
         report.balance = sums.balance()
         if self.form.stress is not None:
             report.peak_stress = asdict(self._peak())
-            report.stress_estimate = None if self.options.cells is not None else min(1.0, report.error_estimate / _ENERGY) ** 0.5
-        return newly_solved(Record(field, sums, report, self.options.dtype or torch.float64, None, True, self.form.equation))
+            report.stress_estimate = (
+                None
+                if self.options.cells is not None
+                else min(1.0, report.error_estimate / _ENERGY) ** 0.5
+            )
+        return newly_solved(
+            Record(
+                field,
+                sums,
+                report,
+                self.options.dtype or torch.float64,
+                None,
+                True,
+                self.form.equation,
+            )
+        )

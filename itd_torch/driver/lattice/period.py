@@ -34,13 +34,15 @@ from ..options import Options
 #: The longest first step at a tolerance of 1e-2, in mean thicknesses of the solid.
 _THICKNESSES = 1.8
 #: The order of convergence that is assumed at first, and the range in which one is believed.
-_ORDER, _LEAST_ORDER, _MOST_ORDER = 1.5, 1.3, 4.0
+_ORDER, _LEAST_ORDER, _MOST_ORDER = 1.3, 1.0, 4.0
 
 
 class FacettedCell:
     """Its surface is found once, and serves every grid."""
 
-    def __init__(self, solid: Solid, element: Element, options: Options, keeps_stress: bool) -> None:
+    def __init__(
+        self, solid: Solid, element: Element, options: Options, keeps_stress: bool
+    ) -> None:
         self.solid, self._asked = solid, (element, replace(options, cells=None))
         self._keeps_stress, self._attempt = keeps_stress, -1
         self.surface = self._next_surface()
@@ -51,6 +53,10 @@ class FacettedCell:
             with suppress(TangledError):
                 return surface_of(self.solid, *self._asked, self._attempt, self._keeps_stress)
         raise GeometryError("The cell's surface passes through itself. Try another tol.")
+
+    def motion(self) -> Tensor | None:
+        moves = torch.is_grad_enabled() and self.solid.requires_grad(self.surface.vertices[:2])
+        return self.solid.motion(self.surface) if moves else None
 
     def tree(self, grid: Grid) -> Tree:
         while True:
@@ -69,7 +75,9 @@ def grid_at(rung: int, box: Tensor, order: int) -> Grid:
 def first_rung(cell: FacettedCell, box: Tensor, tol: float) -> int:
     step = _THICKNESSES * cell.surface.measures.thickness * (tol / 1e-2) ** (1 / 3)
     least = 1 if box.shape[1] == 3 else 3
-    return next(k for k in itertools.count(least) if grid_at(k, box, 1).unit <= step or k > least + 4)
+    return next(
+        k for k in itertools.count(least) if grid_at(k, box, 1).unit <= step or k > least + 4
+    )
 
 
 def fragments_on(cell: FacettedCell, grid: Grid) -> tuple[float, float]:
@@ -78,25 +86,34 @@ def fragments_on(cell: FacettedCell, grid: Grid) -> tuple[float, float]:
     return cell.surface.measures.cells(steps, grid.count())
 
 
-def bytes_of(cell: FacettedCell, grid: Grid, element: Element, components: int, loads: int) -> float:
-    """Its matrix is held in two precisions, and sorted once."""
+def bytes_of(
+    cell: FacettedCell, grid: Grid, element: Element, components: int, loads: int
+) -> float:
+    """Its matrix is held in two precisions, and once more while it is made."""
     sizes = len(cell.surface.faces) // 2, element, components, loads
     return 2.5 * bytes_needed(*fragments_on(cell, grid), *sizes)
+
+
+def fitted_order(steps: Sequence[float], changes: Sequence[float]) -> float:
+    """Of convergence, on the last three of some grids."""
+    (a, b, c), orders = (
+        steps[-3:],
+        (_LEAST_ORDER + k * (_MOST_ORDER - _LEAST_ORDER) / 300 for k in range(301)),
+    )
+    fits = (q for q in orders if changes[-2] * (b**q - c**q) >= changes[-1] * (a**q - b**q))
+    return max(fits, default=_LEAST_ORDER)
 
 
 def grid_error(steps: Sequence[float], changes: Sequence[float]) -> float:
     """What is left on the last of some grids, from the changes between them."""
     if not changes:
         return 1.0
-    order = _ORDER
+    order, change = _ORDER, changes[-1]
     if len(changes) > 1:
-        orders = [_LEAST_ORDER + k * (_MOST_ORDER - _LEAST_ORDER) / 27 for k in range(28)]
-        a, b, c = steps[-3:]
-        fits = [q for q in orders if changes[-2] * (b**q - c**q) >= changes[-1] * (a**q - b**q)]
-        order = max(fits, default=_LEAST_ORDER)
-        # A change may be small by chance.
-        changes = [max(changes[-1], 0.5 * changes[-2] * (b**order - c**order) / (a**order - b**order))]
-    return changes[-1] / ((steps[-2] / steps[-1]) ** order - 1)
+        order = fitted_order(steps, changes)
+        a, b, c = (step**order for step in steps[-3:])
+        change = max(change, 0.5 * changes[-2] * (b - c) / (a - b))  # one may be small by chance
+    return change / ((steps[-2] / steps[-1]) ** order - 1)
 
 
 class Period:
@@ -106,23 +123,26 @@ class Period:
         self,
         cells: Sequence[FacettedCell],
         grid: Grid,
-        forms: list[WeakForm],
+        forms: Sequence[list[WeakForm]],
         element: Element,
         tol: float,
         boost: float,
         progress: Progress,
     ) -> None:
-        self.grid, self.element, self.components = grid, element, forms[0].components
-        self._given = forms, tol, boost
+        self.grid, self.element, self.components = grid, element, forms[0][0].components
+        self._given = element, tol, boost
         with progress.timing("geometry"):
-            self._trees = [(cell.solid, cell.tree(grid)) for cell in cells]
+            self._trees = [(cell, cell.tree(grid)) for cell in cells]
         halvings = next(
-            k for k in itertools.count() if any(n >> k & 1 or n >> k + 1 < max(2, element.degree) for n in grid.cells)
+            k
+            for k in itertools.count()
+            if any(n >> k & 1 or n >> k + 1 < max(2, element.degree) for n in grid.cells)
         )
         with progress.timing("assembly"):
-            self.forms = self.integrated(is_tracked=False)
+            self.forms = self.integrated(forms)
             self.splines = [
-                Splines(tree, element, self.components, tree.layers[0].is_leaf, halvings) for _, tree in self._trees
+                Splines(tree, element, self.components, tree.layers[0].is_leaf, halvings)
+                for _, tree in self._trees
             ]
             self.levels = slots_by_level(self.splines, grid.cells, [x.contacts for x in self.forms])
             self.prolongations = [
@@ -131,13 +151,13 @@ class Period:
             ]
         self.slots = self.levels[-1]
 
-    def integrated(self, is_tracked: bool) -> list[CellForm]:
-        (forms, tol, boost), found = self._given, []
-        for solid, tree in self._trees:
-            moves = is_tracked and solid.requires_grad(tree.surface.vertices[:2])
-            motion = solid.motion(tree.surface) if moves else None
-            found.append(CellForm(forms, solid, tree, self.element, tol, boost, motion))
-        return found
+    def integrated(self, forms: Sequence[list[WeakForm]]) -> list[CellForm]:
+        """Those of each shape."""
+        pairs = zip(forms, self._trees, strict=True)
+        return [
+            CellForm(own, cell.solid, tree, *self._given, cell.motion())
+            for own, (cell, tree) in pairs
+        ]
 
     def places(self, shape: int, fragments: Tensor) -> Tensor:
         """[n, m W]: where the functions of these fragments are in a cell's vector."""
@@ -147,7 +167,9 @@ class Period:
     def linear_fields(self) -> Tensor:
         """[1 + d, m, L m]: each component at 1, and rising by 1 from cell to cell along each axis."""
         box, index = self.grid.box, self.slots.index
-        places = (index - (self.element.width - 2) / 2).to(box) / box.new_tensor(self.grid.cells) - 0.5
+        places = (index - (self.element.width - 2) / 2).to(box) / box.new_tensor(
+            self.grid.cells
+        ) - 0.5
         values = torch.cat([torch.ones_like(places[:, :1]), places], 1).T
         return (values[:, None, :, None] * box.new_ones(self.components).diag()[:, None]).flatten(2)
 
@@ -156,7 +178,12 @@ class Period:
         return TwoScaleOperator([Axis([], self.grid.box)] * self.grid.dim, self.levels, terms)
 
     def relaxed(
-        self, terms: Sequence[CellTerm], fields: Tensor, target: float, most: int, progress: Progress
+        self,
+        terms: Sequence[CellTerm],
+        fields: Tensor,
+        target: float,
+        most: int,
+        progress: Progress,
     ) -> tuple[Tensor, Iterated]:
         """Fields [R, L m], each with the periodic one added that leaves it the least energy."""
         operator = self.operator(terms)

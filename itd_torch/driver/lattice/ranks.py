@@ -40,7 +40,9 @@ def first_segments(starts: Sequence[Sequence[int]], rank: int, decay: float = ma
         found.append([])
         for start, stop in itertools.pairwise([*own, own[-1] + 1]):
             if stop - start > 5 * max(_LAYER * decay, 2):
-                found[-1] += _in_three(start, stop - start, max(2, math.ceil(_LAYER * decay)), rank, rank - 2)
+                found[-1] += _in_three(
+                    start, stop - start, max(2, math.ceil(_LAYER * decay)), rank, rank - 2
+                )
             else:
                 found[-1].append(_segment(start, stop - start, rank))
     return found
@@ -53,7 +55,9 @@ def tails(axes: Sequence[Axis], means: Tensor, volumes: Tensor) -> list[list[flo
     for a, axis in enumerate(axes):
         found.append([])
         for start, length, rank in axis.owners.segments:
-            rows = where((axis.cells.places > start - 0.5) & (axis.cells.places < start + length - 1.99))
+            rows = where(
+                (axis.cells.places > start - 0.5) & (axis.cells.places < start + length - 1.99)
+            )
             if rank == length:
                 found[-1].append(0.0)
                 continue
@@ -61,7 +65,9 @@ def tails(axes: Sequence[Axis], means: Tensor, volumes: Tensor) -> list[list[flo
             powers = places[:, None] ** places.new_tensor(range(len(rows)))
             basis = torch.linalg.qr(take(axis.cells.weights, rows).sqrt()[:, None] * powers)[0]
             highest = basis[:, max(1, len(rows) - 2) :].T
-            found[-1].append(float(along_indices(scaled.index_select(a, rows), [highest], a).norm()) / size)
+            found[-1].append(
+                float(along_indices(scaled.index_select(a, rows), [highest], a).norm()) / size
+            )
     return found
 
 
@@ -85,10 +91,14 @@ def data_misfit(axes: Sequence[Axis], data: CellData) -> float:
     layout, functions = data.layout, data.functions
     if layout.block.grading is not None:
         functions.append(lambda places: layout.ratio ** layout.rungs_at(places))
-    places = uniform(_PROBES, 3, seed=15, like=layout.like) * layout.like.new_tensor(layout.block.counts)
+    places = uniform(_PROBES, 3, seed=15, like=layout.like) * layout.like.new_tensor(
+        layout.block.counts
+    )
     cells, found = places.floor(), [0.0]
     shares = factors_at([axis.cells.at(x) for axis, x in zip(axes, cells.T, strict=True)])
     for function in functions:
-        known, exact = (function(x + 0.5) for x in (grid_points([x.cells.places for x in axes]), cells))
+        known, exact = (
+            function(x + 0.5) for x in (grid_points([x.cells.places for x in axes]), cells)
+        )
         found.append(float((shares @ known - exact).norm() / exact.norm().clamp_min(1e-300)))
     return max(found)

@@ -13,7 +13,7 @@ from ...report import PeakStress
 from ...solvers.krylov import energy_from
 from ...space.bricks import corners, neighbours
 from ...space.cut.element import along_axes
-from ...space.cut.indexing import any_of, numbers, take, totals, where
+from ...space.cut.indexing import any_of, take, totals, where
 from ...terms.sums import FacetOutflow, Sums, Totals
 from .voxels import VoxelSample
 
@@ -21,10 +21,14 @@ from .voxels import VoxelSample
 _SPRING = 4
 
 
-def between_platens(sample: VoxelSample, axis: int, travel: float, progress: Progress) -> Record | None:
+def between_platens(
+    sample: VoxelSample, axis: int, travel: float, progress: Progress
+) -> Record | None:
     """The upper platen moves down by `travel`. It is None if no piece reaches both."""
     ends = 0, sample.counts[axis] - 1
-    lower, upper = (totals((sample.cells[:, axis] == k).long(), sample.bodies, sample.count) > 0 for k in ends)
+    lower, upper = (
+        totals((sample.cells[:, axis] == k).long(), sample.bodies, sample.count) > 0 for k in ends
+    )
     if not (is_kept := lower & upper).any():
         return None
     sample.keep(is_kept, int((~is_kept).sum()), "do not reach both platens")
@@ -41,12 +45,18 @@ def between_platens(sample: VoxelSample, axis: int, travel: float, progress: Pro
         largest = _SPRING * operator.weights @ operator.matrices.diagonal(dim1=1, dim2=2).amax(1)
         supported = replace(
             operator,
-            matrices=torch.cat([operator.matrices, *(own.to(start).diag()[None] for _, own in touching)]),
-            weights=torch.cat([operator.weights, *((largest * is_at)[:, None] for is_at, _ in touching)], 1),
+            matrices=torch.cat(
+                [operator.matrices, *(own.to(start).diag()[None] for _, own in touching)]
+            ),
+            weights=torch.cat(
+                [operator.weights, *((largest * is_at)[:, None] for is_at, _ in touching)], 1
+            ),
         )
         image = operator(start)
     loads = -image * is_free
-    x = start + sample.solved(operator, supported, is_free, loads, energy_from((start * image).sum(), loads), progress)
+    x = start + sample.solved(
+        operator, supported, is_free, loads, energy_from((start * image).sum(), loads), progress
+    )
     return _record(sample, operator, x, axis, touching)
 
 
@@ -57,47 +67,98 @@ def _faces(sample: VoxelSample, nodes: Tensor, axis: int, side: int) -> Tensor:
     if dim == 2:
         facets, is_turned = [[0, bits[1]]], side == axis
     else:
-        facets, is_turned = [[0, bits[1], bits[1] + bits[2]], [0, bits[1] + bits[2], bits[2]]], not side
+        facets, is_turned = (
+            [[0, bits[1], bits[1] + bits[2]], [0, bits[1] + bits[2], bits[2]]],
+            not side,
+        )
     own = nodes.new_tensor(facets) + side * bits[0]
     return nodes[:, own.flip(1) if is_turned else own]
 
 
 def _record(
-    sample: VoxelSample, operator: BrickOperator, x: Tensor, axis: int, touching: list[tuple[Tensor, Tensor]]
+    sample: VoxelSample,
+    operator: BrickOperator,
+    x: Tensor,
+    axis: int,
+    touching: list[tuple[Tensor, Tensor]],
 ) -> Record:
-    (cells, nodes), dim, law = (sample.cells, operator.bricks.nodes), len(sample.counts), sample.form.stress
+    (cells, nodes), dim, law = (
+        (sample.cells, operator.bricks.nodes),
+        len(sample.counts),
+        sample.form.stress,
+    )
     assert law is not None
     assert operator.weights is not None
     first = any_of(nodes.flatten(), operator.bricks.size)
-    vertices = sample.box[0] + (take(cells, first >> dim) + take(corners(dim, cells), first % 2**dim)) * sample.steps
+    vertices = (
+        sample.box[0]
+        + (take(cells, first >> dim) + take(corners(dim, cells), first % 2**dim)) * sample.steps
+    )
     faces = [
-        _faces(sample, nodes[~neighbours(cells, sample.counts, a, 2 * side - 1)[1]], a, side).flatten(0, 1)
+        _faces(
+            sample, nodes[~neighbours(cells, sample.counts, a, 2 * side - 1)[1]], a, side
+        ).flatten(0, 1)
         for a in range(dim)
         for side in (0, 1)
     ]
     coefficients, (places, to_powers) = take(x.view(-1, dim), nodes).mT, sample.element.collocation
-    slopes, tensors = sample.slopes(places), torch.stack([m.tensor.to(x) for m in sample.form.moduli])
+    slopes, tensors = (
+        sample.slopes(places),
+        torch.stack([m.tensor.to(x) for m in sample.form.moduli]),
+    )
     powers = []
     for own, moduli in zip(coefficients.split(8192), operator.weights.split(8192), strict=True):
         gradients = torch.einsum("nei,bgi->ngeb", own, slopes).flatten(2)
         flux = gradients @ torch.tensordot(moduli, tensors, 1).view(len(own), dim * dim, -1)
-        powers.append(along_axes(law.components(flux, flux[..., :0]).mT.contiguous(), [to_powers] * dim))
+        powers.append(
+            along_axes(law.components(flux, flux[..., :0]).mT.contiguous(), [to_powers] * dim)
+        )
     grid, stresses = (sample.counts, sample.counts, sample.box, sample.box), torch.cat(powers)
     surface, no_walls = (vertices, torch.cat(faces)), (x.new_zeros(0, dim, dim).float(), first[:0])
-    field = PiecewiseField(sample.element.basis, *grid, torch.zeros_like(cells[:, 0]), cells, coefficients, *surface, *no_walls, stresses)
+    field = PiecewiseField(
+        sample.element.basis,
+        *grid,
+        torch.zeros_like(cells[:, 0]),
+        cells,
+        coefficients,
+        *surface,
+        *no_walls,
+        stresses,
+    )
     facets, amounts = [], []
     for side, (is_at, own) in enumerate(touching):
         rows = where(is_at)
-        forces = operator.images(rows, take(x, operator.places[:, rows]))[own].view(-1, dim, len(rows)).sum(0).T
+        forces = (
+            operator.images(rows, take(x, operator.places[:, rows]))[own]
+            .view(-1, dim, len(rows))
+            .sum(0)
+            .T
+        )
         facets.append(take(vertices, _faces(sample, take(nodes, rows), axis, side).flatten(0, 1)))
         amounts.append(-forces.repeat_interleave(dim - 1, 0) / (dim - 1))
     work = (x * operator(x)).sum()
     integral = coefficients.mean(2).sum(0) * sample.steps.prod()
     totals_ = Totals(integral, 0 * integral, x.view(-1, dim).norm(dim=1).max(), work, work)
     outflow = FacetOutflow(torch.cat(facets), sample.box, x.new_zeros(()), torch.cat(amounts))
-    sums, report, sizes = Sums(lambda: totals_, lambda: outflow), sample.report, law.intensity(stresses[..., 0])
+    sums, report, sizes = (
+        Sums(lambda: totals_, lambda: outflow),
+        sample.report,
+        law.intensity(stresses[..., 0]),
+    )
     sums.settle()
     history = [[float(sample.steps.max()), float(sizes.max())]]
-    peak = PeakStress("unsettled", sample.centres[sizes.argmax()].tolist(), cause="the cells are the voxels", history=history)
+    peak = PeakStress(
+        "unsettled",
+        sample.centres[sizes.argmax()].tolist(),
+        cause="the cells are the voxels",
+        history=history,
+    )
     report.balance, report.peak_stress = sums.balance(), asdict(peak)
-    return Record(field, sums, report, sample.options.dtype or torch.float64, sample.solid.scan_frame, equation="elasticity")
+    return Record(
+        field,
+        sums,
+        report,
+        sample.options.dtype or torch.float64,
+        sample.solid.scan_frame,
+        equation="elasticity",
+    )

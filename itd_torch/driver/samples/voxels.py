@@ -24,7 +24,7 @@ from ..cut.islands import left_out
 from ..options import Options
 
 #: Of `tol`, for the residual. There is no other error.
-_RESIDUAL_SHARE = 0.15
+_RESIDUAL_SHARE = 0.4
 #: Measured: for each voxel, for each entry of its matrix, and for each unknown of each load.
 _VOXEL_BYTES, _ENTRY_BYTES, _UNKNOWN_BYTES = 900, 1.5, 90
 
@@ -38,7 +38,10 @@ class VoxelSample:
     def __init__(self, form: WeakForm, scan: Voxels, options: Options) -> None:
         self.form, self.options, self.solid = form, options, Solid(scan)
         self.box = self.solid.domain.to(options.device)
-        self.steps, self.element = self.box.new_tensor(self.solid.voxel), element_of(BSpline(1), scan.dim, options.device)
+        self.steps, self.element = (
+            self.box.new_tensor(self.solid.voxel),
+            element_of(BSpline(1), scan.dim, options.device),
+        )
         self.counts = tuple((self.box.diff(dim=0)[0] / self.steps).round().long().tolist())
         cells = ((Labels(scan).centres(options.device) - self.box[0]) / self.steps).long()
         self.cells = take(cells, cell_keys(cells, self.counts).argsort())
@@ -62,14 +65,26 @@ class VoxelSample:
         centres, found = self.centres, []
         for (quantity, name), _ in self.form.moduli:
             found.append(raw_values(quantity, centres, name))
-            refuse(~(found[-1] > 0), centres, f"{name} is not positive", "it must be so in all of the solid")
+            refuse(
+                ~(found[-1] > 0),
+                centres,
+                f"{name} is not positive",
+                "it must be so in all of the solid",
+            )
         return torch.stack(found, 1)
 
     def slopes(self, places: Tensor) -> Tensor:
         """[d, G, 2^d]: of the corners' functions, on the grid of these places along each axis."""
-        values, slopes = (self.element.functions(places, slope).T.contiguous() for slope in (False, True))
+        values, slopes = (
+            self.element.functions(places, slope).T.contiguous() for slope in (False, True)
+        )
         axes = range(len(self.counts))
-        return torch.stack([reduce(torch.kron, [slopes / self.steps[a] if a == axis else values for a in axes]) for axis in axes])
+        return torch.stack(
+            [
+                reduce(torch.kron, [slopes / self.steps[a] if a == axis else values for a in axes])
+                for axis in axes
+            ]
+        )
 
     def operator(self, is_periodic: bool, loads: int) -> BrickOperator:
         size = self.form.components << len(self.counts)
@@ -109,9 +124,23 @@ class VoxelSample:
         with progress.timing("assembly"):
             cycle = brick_cycle(operator, supported, is_free)
         with progress.timing("solver"):
-            found = conjugate_gradients(lambda x: operator(x).mul_(is_free), cycle, loads, None, energy, *limits, progress, block=2)
+            found = conjugate_gradients(
+                lambda x: operator(x).mul_(is_free),
+                cycle,
+                loads,
+                None,
+                energy,
+                *limits,
+                progress,
+                block=2,
+            )
         report.iterations, report.error_estimate = found.iterations, float(found.errors.max())
-        report.converged, report.timings = report.error_estimate <= limits[0], dict(progress.timings)
+        report.converged, report.timings = (
+            report.error_estimate <= limits[0],
+            dict(progress.timings),
+        )
         if not report.converged:
-            raise ConvergenceError(f"The solver stopped at {report.error_estimate:.1e}. Raise tol or max_iterations.")
+            raise ConvergenceError(
+                f"The solver stopped at {report.error_estimate:.1e}. Raise tol or max_iterations."
+            )
         return found.x

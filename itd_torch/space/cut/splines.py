@@ -57,7 +57,12 @@ class Splines:
     """Vectors hold the coefficients of all levels, one after another, as [N m, R]."""
 
     def __init__(
-        self, tree: Tree, element: Element, components: int, is_solved: Tensor, halvings: int | None = None
+        self,
+        tree: Tree,
+        element: Element,
+        components: int,
+        is_solved: Tensor,
+        halvings: int | None = None,
     ) -> None:
         """`is_solved` marks the fragments of the first layer that take part. `halvings` fixes the
         number of levels below the grid."""

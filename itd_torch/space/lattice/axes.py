@@ -5,6 +5,7 @@ few cells, at indices that are no whole numbers, stand exactly for all of them.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -49,13 +50,14 @@ class Nodes:
     def segment_of(self, index: Tensor) -> Tensor:
         return (torch.searchsorted(self._starts, index + 1e-6) - 1).clamp_min(0)
 
-    def at(self, index: Tensor) -> Tensor:
-        """[N, R]: each polynomial at these indices."""
+    def at(self, index: Tensor, segment: int | None = None) -> Tensor:
+        """[N, R]: each polynomial at these indices; or those of one `segment`, beyond it too."""
         index, rows = index.to(self.places).unique(return_inverse=True)
         gaps = self.places[:, None] - self.places
         is_other = (self.owners[:, None] == self.owners) & (gaps != 0)
         factors = ((index[:, None, None] - self.places) / gaps).where(is_other, 1)
-        return take(factors.prod(2) * (self.segment_of(index)[:, None] == self.owners), rows)
+        own = self.segment_of(index)[:, None] if segment is None else segment
+        return take(factors.prod(2) * (own == self.owners), rows)
 
 
 class Axis:
@@ -76,6 +78,20 @@ class Axis:
         self.following = self.owners.at(self.owners.places + 1)
         self.difference = self.following - self.owners.at(self.owners.places)
         self.difference[-1] = self.difference[max(-2, -len(self.owners))]
+
+    @cached_property
+    def smooth(self) -> Tensor:
+        """[R, S]: the factors in which single owners beside a long segment go on with its polynomial."""
+        nodes = self.owners
+        found = torch.ones_like(nodes.places).diag()
+        is_own = torch.ones_like(nodes.places, dtype=torch.bool)
+        for position, (start, length, rank) in enumerate(nodes.segments):
+            if length > 2 * rank:
+                gaps = (nodes.places - nodes.places.clamp(start, start + length - 1)).abs()
+                is_tied = (gaps > 0) & (gaps < 2.5) & (nodes.weights == 1) & is_own
+                found[is_tied] = nodes.at(nodes.places[is_tied], position)
+                is_own &= ~is_tied
+        return found[:, is_own]
 
 
 def along_indices(values: Tensor, matrices: Sequence[Tensor], first: int = 0) -> Tensor:

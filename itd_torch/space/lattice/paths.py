@@ -9,7 +9,9 @@ from torch import Tensor
 from ..cut.indexing import distinct_pairs
 
 
-def endless(count: int, contacts: Sequence[tuple[Tensor, Tensor]]) -> tuple[Tensor, int, list[Tensor]]:
+def endless(
+    count: int, contacts: Sequence[tuple[Tensor, Tensor]]
+) -> tuple[Tensor, int, list[Tensor]]:
     """`contacts` pairs, per axis, each of `count` bodies with one that it meets in the next period.
 
     Returns which bodies belong to a piece without end, the number of the other pieces, and for

@@ -91,7 +91,10 @@ def slots_by_level(
         levels, faces = [x.levels[position] for x in splines], range(2 * len(counts))
         starts = list(itertools.accumulate((len(x.cells) for x in levels), initial=0))
         joined = Contacts(
-            [torch.cat([x.fragments[f] + k for x, k in zip(contacts, starts, strict=False)]) for f in faces],
+            [
+                torch.cat([x.fragments[f] + k for x, k in zip(contacts, starts, strict=False)])
+                for f in faces
+            ],
             [torch.cat([x.keys[f] for x in contacts]) for f in faces],
         )
         pairs = [joined.meeting(joined, axis) for axis in range(len(counts))]

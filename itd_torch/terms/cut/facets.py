@@ -25,7 +25,10 @@ class Facets(NamedTuple):
 
 
 def divide(
-    cells: Cells, selections: Sequence[Selection], combine: Sequence[bool], simplices: Tensor | None = None
+    cells: Cells,
+    selections: Sequence[Selection],
+    combine: Sequence[bool],
+    simplices: Tensor | None = None,
 ) -> dict[Zone, Facets]:
     """By the walls that apply. A wall that does not `combine` keeps its facets from later ones."""
     corners = cells.world(cells.surface.corners, cells.owners)

@@ -79,7 +79,9 @@ class CellForm:
         return self.tree.bodies()
 
     def selection(self, on: object, box: Tensor | None = None) -> Selection:
-        return Selection(on, self.tree.grid.box if box is None else box, self.tree.surface.deviation)  # type: ignore[arg-type]
+        return Selection(
+            on, self.tree.grid.box if box is None else box, self.tree.surface.deviation
+        )  # type: ignore[arg-type]
 
     @cached_property
     def _sides(self) -> list[Tensor]:
@@ -102,7 +104,9 @@ class CellForm:
                 areas += totals(shadows, take(cells.index, cells.owners), len(areas))
             found.fragments.append(where(areas > _LEAST_CONTACT))
             across = take(fragments.cells, found.fragments[-1])
-            found.keys.append(cell_keys(across * (numbers(across.shape[1], across) != axis), self.layer.counts))
+            found.keys.append(
+                cell_keys(across * (numbers(across.shape[1], across) != axis), self.layer.counts)
+            )
         return found
 
     def zones(self, face: int, tests: dict[Hashable, Selection]) -> dict[Zone, Patch]:
@@ -111,7 +115,11 @@ class CellForm:
             found = self._zones[key] = {}
             for part, (cells, sides) in enumerate(zip(self.parts, self._sides, strict=True)):
                 chosen = where(sides == face)
-                divided = divide(cells, list(tests.values()), [True] * len(tests), chosen) if len(chosen) else {}
+                divided = (
+                    divide(cells, list(tests.values()), [True] * len(tests), chosen)
+                    if len(chosen)
+                    else {}
+                )
                 for zone, facets in divided.items():
                     found.setdefault(zone, []).append((part, facets))
         return self._zones[key]
@@ -147,9 +155,12 @@ def block_matrices(
     units = steps.new_ones(components).diag()
     size = components * element.width**element.dim
     found = steps.new_zeros(len(fragments), size * size)
-    for (pattern, weights), own in zip(terms, rows.split([len(x.fragments) for _, x in terms]), strict=True):
+    for (pattern, weights), own in zip(
+        terms, rows.split([len(x.fragments) for _, x in terms]), strict=True
+    ):
         products = [
-            factor * torch.kron(units[test.component], tables[test.axis])[..., None]
+            factor
+            * torch.kron(units[test.component], tables[test.axis])[..., None]
             * torch.kron(units[trial.component], tables[trial.axis])[:, None]
             for test, trial, factor in pattern
         ]

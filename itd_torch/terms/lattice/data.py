@@ -44,7 +44,9 @@ class CellData:
                 if callable(q := x.quantity) or q.requires_grad or q != 0
             },
         }
-        self.forms = [self._with({k: x.quantity for k, x in given.items() if k not in self.varying})]
+        self.forms = [
+            self._with({k: x.quantity for k, x in given.items() if k not in self.varying})
+        ]
         for entry, node in itertools.product(self.varying, range(len(self.nodes))):
             self.forms.append(self._with({entry: partial(self._polynomial, node)}))
 
@@ -57,16 +59,24 @@ class CellData:
 
         def data(name: str, wall: int | None, given: Sequence[Datum]) -> tuple[Datum, ...]:
             return tuple(
-                Datum(quantities.get((name, wall, c), number(0)), x.name) for c, x in enumerate(given)
+                Datum(quantities.get((name, wall, c), number(0)), x.name)
+                for c, x in enumerate(given)
             )
 
         strains = data("eigenstrains", None, [x.datum for x in form.eigenstrains])
         return replace(
             form,
             source=data("source", None, form.source),
-            eigenstrains=[x._replace(datum=y) for x, y in zip(form.eigenstrains, strains, strict=True)],
+            eigenstrains=[
+                x._replace(datum=y) for x, y in zip(form.eigenstrains, strains, strict=True)
+            ],
             walls=[
-                replace(x, value=data("value", k, x.value), supply=data("supply", k, x.supply), from_totals=None)
+                replace(
+                    x,
+                    value=data("value", k, x.value),
+                    supply=data("supply", k, x.supply),
+                    from_totals=None,
+                )
                 for k, x in enumerate(form.walls)
             ],
         )
@@ -91,7 +101,9 @@ class CellData:
             wall = None if position is None else self.layout.form.walls[position]
             if position is not None and wall is not None and wall.from_totals is not None:
                 given = torch.stack([self._asked(x, points) for x in wall.supply], 1)
-                values = wall.from_totals(given[:, None], points, moments(position))[:, 0, component]
+                values = wall.from_totals(given[:, None], points, moments(position))[
+                    :, 0, component
+                ]
             else:
                 values = self._asked(datum, points)
             columns.append(values.view(len(cells), -1))

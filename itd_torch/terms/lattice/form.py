@@ -30,12 +30,16 @@ class LatticeForm:
                     for key in self._walls(kind, shape, face, tests):
                         self.pieces[key][2].append(kind)
 
-    def _walls(self, kind: Kind, shape: Shape, face: int, tests: dict[int, Test]) -> Iterator[Hashable]:
+    def _walls(
+        self, kind: Kind, shape: Shape, face: int, tests: dict[int, Test]
+    ) -> Iterator[Hashable]:
         """The keys of the pieces on one face of a cell, or within it for -1."""
         cell, tests = self.cells[shape], dict(_on_face(tests, face))
         if not tests:
             return
-        chosen: dict[Hashable, Selection] = {x: self._selection(shape, x) for x in tests.values() if x}
+        chosen: dict[Hashable, Selection] = {
+            x: self._selection(shape, x) for x in tests.values() if x
+        }
         if beyond := self.layout.beyond(kind, face) if face >= 0 else []:
             # A ledge between two thicknesses is not the lattice's own.
             other = shape if beyond[-1].key == shape.key else beyond[-1]

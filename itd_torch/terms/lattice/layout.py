@@ -115,7 +115,8 @@ class Layout:
         return {
             shape: own
             if (k := shape.rung) is None
-            else own * ((1 - above) * (below == k) + above * (below == k - 1) + _EXTENSION * (high == k))
+            else own
+            * ((1 - above) * (below == k) + above * (below == k - 1) + _EXTENSION * (high == k))
             for shape, own in zip(self.shapes, has, strict=True)
         }
 
@@ -133,7 +134,9 @@ class Layout:
         """The shapes of the cell across a face."""
         axis, step = face // 2, 2 * (face % 2) - 1
         is_run = self.lengths(kind)[axis] > 1
-        return self.kinds.get(tuple(k + step * (a == axis and not is_run) for a, k in enumerate(kind)), [])
+        return self.kinds.get(
+            tuple(k + step * (a == axis and not is_run) for a, k in enumerate(kind)), []
+        )
 
     def tests(self, kind: Kind) -> Iterator[tuple[int, Test]]:
         """The walls that may apply in a kind of cell, by their positions."""

@@ -1,0 +1,110 @@
+"""A cell's grid is too stiff, and at the sharp joints of struts no affordable one is near enough.
+So the lattice's modulus is lowered until the cell on its grid is as stiff as the true cell."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from geometry_models.analytic.blocks import CELL, has_cell, without_cell
+from geometry_models.solid import Solid
+
+from ...errors import ConvergenceError
+from ...problem.quantities import Quantity, combined, number
+from ...problem.weak_form import WeakForm
+from ...progress import Progress
+from ...space.cut.element import Element
+from ...space.grid import Grid
+from ...terms.lattice.layout import Layout
+from ..loop import converge
+from ..options import Options
+from .period import FacettedCell
+from .periodic import Homogenisation, inverse
+
+#: Of `tol`, for the true cell's tensor.
+_SHARE = 0.75
+
+
+class Softening:
+    """`cells` are the lattice's own, by their rungs: the thinnest and the thickest."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        cells: dict[int | None, FacettedCell],
+        element: Element,
+        options: Options,
+        tracks: bool,
+    ) -> None:
+        options = replace(options, tol=_SHARE * options.tol, solver=None)
+        form = replace(
+            layout.form,
+            source=[x._replace(quantity=number(0)) for x in layout.form.source],
+            eigenstrains=[],
+        )  # type: ignore[arg-type]
+        self.layout, self.error = layout, 0.0
+        self.methods = {
+            rung: Homogenisation(form, cell, element, options, False)
+            for rung, cell in cells.items()
+        }
+        for method in self.methods.values():
+            (found,) = converge([method], Progress(False))
+            if isinstance(found, ConvergenceError) and found.solution is not None:
+                found = found.solution
+            if isinstance(found, Exception):
+                raise found
+            method.tracks, self.error = tracks, max(self.error, found.report.error_estimate)
+
+    def _factor(self, method: Homogenisation, grid: Grid, fluxes: Tensor | None) -> Tensor:
+        with torch.no_grad():
+            found = method.on(grid, Progress(False))
+        if not found.is_kept.any():
+            return number(1)
+        coarse, true = (
+            inverse(x)
+            for x in (method.tensor_of(found), method.limit())
+        )
+        weights = found.tensor
+        if fluxes is not None and fluxes.any():
+            loads = method.gradients.flatten(1)
+            weights = loads @ fluxes @ loads.T
+        return (
+            ((weights * coarse).sum() / (weights * true).sum().clamp_min(1e-300))
+            .clamp(0.3, 1.1)
+            .cpu()
+        )
+
+    def forms(
+        self, forms: Sequence[WeakForm], grid: Grid, fluxes: Tensor | None
+    ) -> list[list[WeakForm]]:
+        """For each shape. `fluxes` [m d, m d] sums the squares of the cells' mean fluxes, as far as
+        they are known: the two cells then agree in energy under those."""
+        factors = {
+            rung: self._factor(method, grid, fluxes) for rung, method in self.methods.items()
+        }
+        (low, thin), *_, (high, thick) = [*factors.items()] * 2
+        found = []
+        for key, rung in self.layout.shapes:
+            share = (
+                0.0
+                if rung is None or low is None or high is None
+                else (rung - low) / max(1, high - low)
+            )
+            factor: Quantity = thin + share * (thick - thin) if has_cell(key) else number(1)
+            if has_cell(key) and key != CELL and (rest := without_cell(key)):
+                factor = partial(_outside, Solid(self.layout.block.region(rest)), factor)
+            moduli = [
+                x._replace(
+                    datum=x.datum._replace(quantity=combined(torch.mul, x.datum.quantity, factor))
+                )
+                for x in forms[0].moduli
+            ]
+            found.append([replace(form, moduli=moduli) for form in forms])
+        return found
+
+
+def _outside(solid: Solid, factor: Tensor, points: Tensor) -> Tensor:
+    """What is solid without the lattice keeps its modulus."""
+    return factor.to(points).where(solid.level(points) > 0, 1)

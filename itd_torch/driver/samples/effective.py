@@ -1,0 +1,108 @@
+"""The effective tensor of one period: the energies of uniform gradients, once the field has relaxed."""
+
+from dataclasses import replace
+
+import torch
+
+from geometry_models import Geometry, Voxels
+from geometry_models.analytic.blocks import Placed
+from geometry_models.solid import Labels, Solid
+
+from ...problem.weak_form import WeakForm
+from ...progress import Progress
+from ...settings import PGD, BSpline
+from ...solvers.krylov import energy_from
+from ...space.bricks import corners, neighbours
+from ...space.cut.element import element_of
+from ...space.cut.indexing import take
+from ...space.grid import Grid
+from ...space.lattice.paths import carried, endless
+from ..choice import has_jumping_moduli
+from ..fitted.extent import Extent
+from ..lattice.period import FacettedCell
+from ..lattice.periodic import LEAD_NOWHERE, Effective, Homogenisation, unit_gradients
+from ..loop import converge
+from ..options import Options
+from .voxels import VoxelSample, wants_bricks
+
+
+def one_period(geometry: Geometry) -> Geometry:
+    """An oblique scan in its own axes."""
+    return Labels(geometry).upright() if isinstance(geometry, Voxels) else geometry
+
+
+def homogenised(form: WeakForm, geometry: Geometry, options: Options, is_shown: bool) -> Effective:
+    """Under the `unit_gradients`."""
+    if (
+        isinstance(options.solver, PGD)
+        or options.fluxes
+        or options.box is not None
+        or options.bff
+        or options.quadrature
+    ):
+        raise ValueError(
+            "A periodic sample takes neither PGD, fluxes, box, bff nor quadrature; leave them out."
+        )
+    if not isinstance(options.basis, BSpline | None):
+        raise ValueError("A periodic sample needs basis=BSpline(...).")
+    tracks, progress = torch.is_grad_enabled(), Progress(is_shown)
+    try:
+        with torch.no_grad():
+            if isinstance(geometry, Voxels) and wants_bricks(geometry, options):
+                found = _on_voxels(VoxelSample(form, geometry, options), tracks, progress)
+            else:
+                (found,) = converge(
+                    [_on_cut_cells(form, Solid(geometry), options, tracks)], progress
+                )
+    finally:
+        progress.close()
+    if isinstance(found, Exception):
+        raise found
+    tensor = (found.tensor + found.tensor.T) / 2
+    return found._replace(tensor=tensor.to(options.dtype or torch.float64))
+
+
+def _on_voxels(sample: VoxelSample, tracks: bool, progress: Progress) -> Effective:
+    cells, counts, contacts = sample.cells, sample.counts, []
+    for axis, count in enumerate(counts):
+        others, is_there = neighbours(cells, counts, axis, 1 - count)
+        contacts.append((sample.bodies[is_there], take(sample.bodies, others[is_there])))
+    is_kept, islands, spans = endless(sample.count, contacts)
+    sides, fraction = sample.box.diff(dim=0)[0], len(cells) / Grid(sample.box, counts).count()
+    sample.keep(is_kept, islands, LEAD_NOWHERE)
+    gradients = unit_gradients(sample.form.components, sample.box)
+    projector = carried(spans, sides, gradients)
+    if not spans:
+        return Effective(
+            projector, fraction, replace(sample.report, converged=True, error_estimate=0.0)
+        )
+    progress.begin("voxels")
+    with progress.timing("assembly"):
+        operator = sample.operator(is_periodic=True, loads=len(gradients))
+        arms = corners(len(counts), sides) * sample.steps
+        given = torch.einsum("ia,sca,sr->icr", arms, gradients, projector).flatten(0, 1)[:, None]
+        zeros = sides.new_zeros(1, len(gradients)).expand(operator.size, -1)
+        loads, rest = -operator(zeros, given), operator.energies(zeros, given).diagonal()
+    exact, is_free = energy_from(rest, loads), torch.ones_like(loads[:, :1], dtype=torch.bool)
+    x = sample.solved(
+        operator, operator, is_free, loads, lambda *x: exact(*x) + 1e-5 * rest.max(), progress
+    )
+    with torch.set_grad_enabled(tracks):
+        tracked = replace(operator, matrices=sample.matrices(), weights=sample.moduli())
+        return Effective(tracked.energies(x, given) / sides.prod(), fraction, sample.report)
+
+
+def _on_cut_cells(form: WeakForm, solid: Solid, options: Options, tracks: bool) -> Homogenisation:
+    jumps = has_jumping_moduli(form, lambda: Extent(solid, options))
+    cell, block = Placed(solid.geometry, solid.domain.detach()), solid.block()
+    if (
+        block is not None
+        and block.is_plain
+        and not any(callable(x.datum.quantity) for x in form.moduli)
+    ):
+        cell = block.cell(None)
+    basis = options.basis or BSpline(1 if jumps or solid.is_rough else 2)
+    element = element_of(basis, solid.dim, options.device)
+    return Homogenisation(
+        form, FacettedCell(Solid(cell), element, options, False), element, options, tracks
+    )
