@@ -79,6 +79,7 @@ def compression_test(
     *,
     axis: int = 2,
     strain: float = 0.01,
+    plane: str = "stress",
     progress: bool = False,
     **options: Any,
 ) -> CompressionTest:
@@ -92,7 +93,7 @@ def compression_test(
     travel = strain * sides[axis]
     moves = [-travel * (a == axis) for a in range(geometry.dim)]
     platens = [Fixed(FACES[2 * axis]), Displacement(*moves, on=FACES[2 * axis + 1])]  # type: ignore[misc]
-    problem, record = Elasticity(geometry, material, boundary=platens), None
+    problem, record = Elasticity(geometry, material, boundary=platens, plane=plane), None
     if (geometry.bounds.detach() - sample)[:, axis].abs().max() <= FLUSH * sides[axis]:
         record = _compressed(problem, axis, travel, settings, progress)
     if record is None or not record.is_bridged:

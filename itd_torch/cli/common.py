@@ -6,9 +6,11 @@ import sys
 from argparse import Namespace
 from typing import Any
 
+from torch import Tensor
+
 from geometry_models.support.tensors import checked_device
 
-from ..report import as_table
+from ..report import Report, as_table
 from ..solutions.base import Solution
 from ..study.settings import LOAD_KEYS, SOLVE_KEYS, solve_arguments
 
@@ -53,3 +55,16 @@ def summary(
     numbers = {**solution._numbers(), **extra}
     rows = [(name, f"{value:.6g}") for name, value in numbers.items()]
     return {**solution.report.to_dict(), **numbers}, rows + solution.report._rows()
+
+
+def show_tensor(
+    arguments: Namespace, tensor: Tensor, numbers: dict[str, float], report: Report
+) -> None:
+    rows = [
+        ("" if k else "tensor", " ".join(f"{x:12.6g}" for x in row))
+        for k, row in enumerate(tensor.tolist())
+    ]
+    rows += [(name, f"{value:.6g}") for name, value in numbers.items()]
+    show(
+        arguments, {**report.to_dict(), "tensor": tensor.tolist(), **numbers}, rows + report._rows()
+    )

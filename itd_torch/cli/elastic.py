@@ -1,4 +1,4 @@
-"""`itd stress` and `itd modes`."""
+"""`itd stress`, `itd modes`, `itd stiffness` and `itd compress`."""
 
 from argparse import Namespace
 from functools import partial
@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from ..problem.elasticity import Elasticity
-from ..study import elastic, settings
+from ..stiffness import compression_test, effective_stiffness
+from ..study import elastic, samples, settings
 from ..vibration import vibration_modes
-from .common import given, show, solve_options
+from .common import given, show, show_tensor, solve_options
 from .solving import check_outputs, one_geometry, solve_each, write
 from .status import DONE
 
@@ -49,7 +50,9 @@ def _problem(arguments: Namespace) -> dict[str, Any]:
     if labels and arguments.label is None and arguments.threshold is None:
         arguments.label = labels
     table["material"] = parts or shared or None
-    table["boundary"] = [_support_or_load(*pair) for pair in arguments.conditions or ()]
+    table["boundary"] = [
+        _support_or_load(*pair) for pair in getattr(arguments, "conditions", None) or ()
+    ]
     return elastic.elastic_arguments(table, Path())
 
 
@@ -70,4 +73,34 @@ def modes(arguments: Namespace) -> int:
     for k, shape in enumerate(found.shapes, 1):
         rows += write(shape, arguments, f"mode{k}")
     show(arguments, {**found.report.to_dict(), "frequencies": frequencies}, rows)
+    return DONE
+
+
+def stiffness(arguments: Namespace) -> int:
+    problem, options = _problem(arguments), solve_options(arguments)
+    found = effective_stiffness(
+        one_geometry(arguments), problem["material"], plane=problem["plane"], **options
+    )
+    show_tensor(arguments, found.tensor, samples.stiffness_numbers(found), found.report)
+    return DONE
+
+
+def compress(arguments: Namespace) -> int:
+    check_outputs(arguments)
+    problem, options = _problem(arguments), solve_options(arguments)
+    geometry, chosen = one_geometry(arguments), given(arguments, ("axis", "strain", "plane"))
+    test = compression_test(
+        geometry, problem["material"], **{"axis": geometry.dim - 1, **chosen}, **options
+    )
+    numbers = samples.compression_numbers(test)
+    rows = [(name, f"{value:.6g}") for name, value in numbers.items()]
+    if test.solution is None:
+        show(
+            arguments,
+            {**numbers, "warnings": [samples.NO_PATH]},
+            [*rows, ("warning", samples.NO_PATH)],
+        )
+    else:
+        rows += test.solution.report._rows() + write(test.solution, arguments, None)
+        show(arguments, {**test.solution.report.to_dict(), **numbers}, rows)
     return DONE

@@ -16,6 +16,8 @@ _MODULES = {
     "export": "solving",
     "stress": "elastic",
     "modes": "elastic",
+    "stiffness": "elastic",
+    "compress": "elastic",
     "demo": "demo",
     "inspect": "inspection",
     "train": "training",

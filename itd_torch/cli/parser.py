@@ -66,7 +66,12 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     add("--side", choices=("bright", "dark"), help="dark: the solid is below the threshold")
     add("--spacing", type=_numbers, metavar="H[,H,H]", help="voxel size, in place of the file's")
     add("--crop", type=_ranges, metavar="A:B,A:B,A:B", help="voxel ranges to keep")
-    add("--smooth", type=float, metavar="VOXELS", help="width of a Gaussian filter")
+    add(
+        "--smooth",
+        type=float,
+        metavar="VOXELS",
+        help="width of a Gaussian filter; 0 keeps the voxels' steps",
+    )
     add("--min-island", type=int, metavar="VOXELS", help="drop smaller pieces")
     add("--series", type=int, help="which stack of a folder, or of a TIFF")
     add("--channel", type=int, help="which channel or time step")
@@ -74,6 +79,16 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     add("--shape", help="NX,NY,NZ of a raw file; or a DeepSDF shape's name or index, or 'all'")
     add("--voxel-type", metavar="TYPE", help="of a raw file, such as uint8 or '>i2'")
     add("--max-voxels", type=int, metavar="N", help="refuse a header that claims more")
+
+
+def _add_lattice(parser: argparse.ArgumentParser) -> None:
+    text = "With --thickness, FILE is one of gyroid, schwarz_p, cubic, bcc or octet."
+    add = parser.add_argument_group("lattices", text).add_argument
+    add("--tile", type=_numbers, metavar="N[,N,N]", help="the number of cells, or copies of FILE")
+    add("--period", type=_numbers, metavar="P[,P,P]", help="default 1")
+    add("--thickness", metavar="T", help="of a wall or strut; it may be a formula in x, y, z")
+    add("--add", action="append", metavar="ON", help="a solid part, such as a face sheet")
+    add("--remove", action="append", metavar="ON", help="a part to leave out")
 
 
 def _add_solver(parser: argparse.ArgumentParser) -> None:
@@ -102,10 +117,11 @@ def _add_output(parser: argparse.ArgumentParser, required: bool = False) -> None
         metavar="OUT",
         help=text,
     )
+    parser.add_argument("--window", metavar="box(...)", help="write only this part of the solid")
 
 
 def _add_field(parser: argparse.ArgumentParser) -> None:
-    text = "the one that NIfTI and NRRD get: displacement (default), stress, strain or von_mises"
+    text = "the one that NIfTI and NRRD get: displacement (default), stress, strain, von_mises, or a compression test's strain_energy"
     parser.add_argument("--field", metavar="NAME", help=text)
 
 
@@ -115,7 +131,7 @@ def _add_conditions(add: Callable[..., Any], kinds: dict[str, str]) -> None:
         add(f"--{kind}", dest="conditions", action="append", type=tagged, metavar=values)
 
 
-def _add_structure(parser: argparse.ArgumentParser) -> None:
+def _add_material(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("material").add_argument
     add("--young", metavar="E")
     add("--poisson", metavar="NU")
@@ -125,6 +141,10 @@ def _add_structure(parser: argparse.ArgumentParser) -> None:
     text = "for a label or a region, as young=E,poisson=NU@PLACE; may be repeated"
     add("--material", action="append", default=[], metavar="KEY=VALUE,...@PLACE", help=text)
     add("--plane", choices=("stress", "strain"), help="in 2D (default stress)")
+
+
+def _add_structure(parser: argparse.ArgumentParser) -> None:
+    _add_material(parser)
     text = f"{_PLACES}. A component of a displacement may be 'free'. Overlapping supports combine."
     _add_conditions(parser.add_argument_group("supports", text).add_argument, _SUPPORTS)
 
@@ -165,28 +185,44 @@ def build_parser() -> Parser:
         sub.add_argument("--json", action="store_true", help="print the report alone, as JSON")
         return sub
 
-    solve = command("solve", "solve -div(k grad u) = f on a mesh, scan, image or DeepSDF folder")
-    solve.add_argument("file", type=Path, metavar="FILE")
-    for add in (_add_output, _add_problem, _add_input, _add_solver):
-        add(solve)
+    def solving(
+        name: str, text: str, *groups: Callable[[argparse.ArgumentParser], None]
+    ) -> Callable[..., Any]:
+        sub = command(name, text)
+        sub.add_argument("file", type=Path, metavar="FILE")
+        for group in (*groups, _add_input, _add_lattice, _add_solver):
+            group(sub)
+        return sub.add_argument
 
-    stress = command("stress", "displacement, stress and reactions of an elastic solid")
-    stress.add_argument("file", type=Path, metavar="FILE")
-    for add in (_add_output, _add_field, _add_structure, _add_loads, _add_input, _add_solver):
-        add(stress)
+    solving(
+        "solve",
+        "solve -div(k grad u) = f on a mesh, scan, image or DeepSDF folder",
+        _add_output,
+        _add_problem,
+    )
+    text = "displacement, stress and reactions of an elastic solid"
+    solving("stress", text, _add_output, _add_field, _add_structure, _add_loads)
 
-    modes = command("modes", "natural frequencies and mode shapes, held or free")
-    modes.add_argument("file", type=Path, metavar="FILE")
-    modes.add_argument("--count", type=int, default=6, metavar="N", help="default 6")
-    for add in (_add_output, _add_field, _add_structure, _add_input, _add_solver):
-        add(modes)
+    add = solving(
+        "modes",
+        "natural frequencies and mode shapes, held or free",
+        _add_output,
+        _add_field,
+        _add_structure,
+    )
+    add("--count", type=int, default=6, metavar="N", help="default 6")
 
-    sample = command("conductivity", "effective conductivity and tortuosity of a sample")
-    sample.add_argument("file", type=Path, metavar="FILE")
-    sample.add_argument("--axis", type=_counts, metavar="A[,A]", help="default: every axis")
-    sample.add_argument("--conductivity", metavar="K", help="K, or KX,KY,KZ, or LABEL:K,LABEL:K")
-    for add in (_add_output, _add_input, _add_solver):
-        add(sample)
+    add = solving("conductivity", "effective conductivity and tortuosity of a sample", _add_output)
+    add("--axis", type=_counts, metavar="A[,A]", help="default: every axis")
+    add("--conductivity", metavar="K", help="K, or KX,KY,KZ, or LABEL:K,LABEL:K")
+    add("--periodic", action="store_true", help="the sample is one period: find the whole tensor")
+
+    solving("stiffness", "effective stiffness of a sample that is one period", _add_material)
+
+    text = "stiffness and failure load of a sample between bonded platens"
+    add = solving("compress", text, _add_output, _add_field, _add_material)
+    add("--axis", type=int, metavar="A", help="default: the last")
+    add("--strain", type=float, default=0.01, help="default 0.01")
 
     inspect = command("inspect", "describe a file: size, frame, defects, pieces, histogram")
     inspect.add_argument("file", type=Path, metavar="FILE")
@@ -235,11 +271,21 @@ def joined(words: Sequence[str]) -> list[str]:
     for word in words:
         last = result[-1] if result else ""
         awaits_value = (
-            last.startswith("--") and "=" not in last and last not in ("--", "--json", "--help")
+            last.startswith("--")
+            and "=" not in last
+            and last not in ("--", "--json", "--help", "--periodic")
         )
         if awaits_value and not word.startswith("--") and word not in ("-o", "-h"):
             result[-1] = f"{last}={word}"
-            is_list = last in ("--spacing", "--label", "--cells", "--shape", "--axis")
+            is_list = last in (
+                "--spacing",
+                "--label",
+                "--cells",
+                "--shape",
+                "--axis",
+                "--tile",
+                "--period",
+            )
         elif is_list and word.replace(".", "", 1).isdecimal() and not Path(word).exists():
             result[-1] += f",{word}"
         else:

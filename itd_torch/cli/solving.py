@@ -20,8 +20,8 @@ from ..problem.regions import Region
 from ..problem.weak_form import Problem
 from ..solutions.base import Solution, through
 from ..solutions.kinds import load
-from ..study import settings
-from .common import given, load_options, show, solve_options, summary
+from ..study import lattices, settings
+from .common import given, load_options, show, show_tensor, solve_options, summary
 from .status import BAD_INPUT, DONE, NOT_CONVERGED, complain
 
 
@@ -55,6 +55,7 @@ def _problem(arguments: Namespace) -> dict[str, Any]:
 
 
 def check_outputs(arguments: Namespace) -> None:
+    settings.window(arguments.window)
     for path in arguments.output:
         check_target(path)
         if path.exists() and arguments.file.exists() and path.samefile(arguments.file):
@@ -63,6 +64,13 @@ def check_outputs(arguments: Namespace) -> None:
 
 def _geometries(arguments: Namespace) -> dict[str | None, gm.Geometry]:
     """By name, or under None if there is just one."""
+    table = given(arguments, lattices.KEYS)
+    if str(arguments.file) in lattices.NAMES and not arguments.file.exists():
+        return {None: lattices.built(None, {**table, "lattice": str(arguments.file)}, Path())}
+    return {name: lattices.built(x, table, Path()) for name, x in _in_file(arguments).items()}
+
+
+def _in_file(arguments: Namespace) -> dict[str | None, gm.Geometry]:
     if not is_experiment(arguments.file):
         return {None: gm.load(arguments.file, **load_options(arguments))}
     if unused := set(given(arguments, settings.LOAD_KEYS)) - {"shape"}:
@@ -88,7 +96,9 @@ def write(solution: Solution, arguments: Namespace, tag: str | None) -> list[tup
         safe = re.sub(r"[^\w-]+", "_", tag)
         paths = [p.with_name(f"{p.name[: -len(suffix_of(p))]}-{safe}{suffix_of(p)}") for p in paths]
     for path in paths:
-        solution.export(path, getattr(arguments, "field", None))
+        solution.export(
+            path, getattr(arguments, "field", None), window=settings.window(arguments.window)
+        )
     return [("wrote", str(path)) for path in paths]
 
 
@@ -149,6 +159,18 @@ def conductivity(arguments: Namespace) -> int:
     if isinstance(k, dict) and arguments.label is None and arguments.threshold is None:
         arguments.label = list(k)
     geometry = one_geometry(arguments)
+    if arguments.periodic:
+        if arguments.output or arguments.axis is not None:
+            raise ValueError(
+                "--periodic finds the whole tensor, and no field: leave out -o and --axis."
+            )
+        found = effective_conductivity(geometry, conductivity=k, periodic=True, **options)
+        assert found.tensor is not None
+        assert found.report is not None
+        show_tensor(
+            arguments, found.tensor, {"volume_fraction": found.volume_fraction}, found.report
+        )
+        return DONE
     axes = (
         [arguments.axis]
         if isinstance(arguments.axis, int)

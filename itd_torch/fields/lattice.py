@@ -21,6 +21,8 @@ from .piecewise import PiecewiseField
 #: In periods: a point this near to a face may belong to the cell on either side.
 _SEAM = 1e-6
 _ENTRIES = 1 << 22
+#: Along a period, for a grid to show it.
+_LEAST_POINTS = 6
 
 
 @dataclass
@@ -237,13 +239,21 @@ class LatticeField:
 
     def on(self, axes: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         world = Grid(self.box, self.resolution).world_axes(axes)
+        steps = [float(axis.diff().abs().sum()) / max(1, len(axis) - 1) for axis in world]
+        if any(
+            _LEAST_POINTS * step > side
+            for step, side in zip(steps, self.period.tolist(), strict=True)
+        ):
+            raise ValueError(
+                "The lattice has too many cells to show. Give a window of up to ten cells a side, as "
+                "window=[lower, upper], or --window 'box(...)'."
+            )
         points = grid_points(world)
         cells, shapes = self._cells(points)
         level = self._levels(shapes, (points - self.origin) / self.period - cells)
-        reach = 1.8 * max(float(axis.diff().abs().sum()) / max(1, len(axis) - 1) for axis in world)
         inside = where(level < 0)
         level[inside] *= 2 * self._is_kept(*(take(x, inside) for x in (points, cells, shapes))) - 1
-        near = where(level <= reach)
+        near = where(level <= 1.8 * max(steps))
         values, shape = self.values(take(points, near)), [len(x) for x in world]
         found = values.new_zeros(len(points), *values.shape[1:]).index_copy_(0, near, values)
         return found.unflatten(0, shape), level.view(shape)

@@ -63,7 +63,7 @@ class CellMatrix:
     diagonal: Tensor
     #: The blocks that it is the sum of, and their places, if its derivatives are wanted.
     blocks: tuple[Tensor, Tensor] | None = None
-    #: Of the cell's inside, if this is a wall's.
+    #: The diagonal of all that the cell may have. A wall's own would give a poor bound.
     reference: Tensor | float = 0.0
 
     def __call__(self, rows: Tensor) -> Tensor:

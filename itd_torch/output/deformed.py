@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from geometry_models.support.files import PathLike
 from geometry_models.surfaces.triangles import area_vectors
 
+from ..fields.window import Window
 from ..space.grid import centres
 from .picture import COLOURS, draw_surface, save_figure
 from .sampling import View, on_axes, surface
@@ -25,6 +26,8 @@ def plot_deformed(view: View, name: str, label: str, path: PathLike | None) -> F
     view = view.of(name)
     points, faces, fields = surface(view)
     moves, values = fields[view.name], fields[name]
+    if isinstance(view.field, Window):  # what it shares with its surroundings would hide the rest
+        moves = moves - moves.mean(0)
     largest = np.linalg.norm(moves, axis=1).max()
     factor = float(f"{_DRAWN * np.ptp(points, axis=0).max() / largest:.2g}") if largest else 1.0
     scale = Normalize(0, np.percentile(values, _TOP) or 1)

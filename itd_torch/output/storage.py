@@ -2,7 +2,7 @@
 
 import json
 import zlib
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from geometry_models.support.files import PathLike, atomic_path
 from geometry_models.support.tensors import checked_device
 
 from ..fields.fitted import FittedField
+from ..fields.lattice import LatticeField
 from ..fields.piecewise import PiecewiseField
 from ..fields.record import Record
 from ..lowrank.arrays import Array, Dense, Modes, Tucker
@@ -24,6 +25,7 @@ from ..settings import Basis, BSpline, CHiDeNN
 from ..space.ansatz import Ansatz
 from ..space.bases import Line
 from ..space.grid import Grid, Sampled
+from ..space.lattice.axes import Segment
 from ..terms.sums import FacetOutflow, PointOutflow, Sums, Totals
 
 FORMAT, VERSION = "itd-solution", 3
@@ -39,6 +41,9 @@ _PIECEWISE = (
     "walls",
     "wall_leaves",
 )
+
+
+_LATTICE = tuple(entry.name for entry in fields(LatticeField))[2:]
 
 
 def _tensors_of(name: str, array: Array) -> dict[str, Tensor]:
@@ -86,12 +91,24 @@ def _piecewise_parts(field: PiecewiseField) -> tuple[dict[str, Tensor], dict[str
     return tensors, {"basis": field.basis, "resolution": field.resolution}
 
 
+def _lattice_parts(field: LatticeField) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    tensors = {name: getattr(field, name) for name in _LATTICE}
+    for position, shape in enumerate(field.shapes):
+        own, parts = _piecewise_parts(shape)
+        tensors.update({f"shape{position}.{name}": x for name, x in own.items()})
+    return tensors, {**parts, "segments": field.segments}
+
+
+_PARTS: dict[type, Any] = {
+    FittedField: _fitted_parts,
+    PiecewiseField: _piecewise_parts,
+    LatticeField: _lattice_parts,
+}
+
+
 def save(record: Record, path: PathLike) -> None:
     field, outflow = record.field, record.sums.outflow
-    assert isinstance(field, FittedField | PiecewiseField)
-    tensors, parts = (
-        _fitted_parts(field) if isinstance(field, FittedField) else _piecewise_parts(field)
-    )
+    tensors, parts = _PARTS[type(field)](field)
     tensors["totals"] = torch.cat(
         [x.double().flatten() for x in record.sums.totals if x is not None]
     )
@@ -193,20 +210,32 @@ def _piecewise(
     return field
 
 
+def _lattice(tensors: dict[str, Tensor], description: dict[str, Any], basis: Basis) -> LatticeField:
+    shapes, grid = [], {**description, "cells": description["resolution"]}
+    for position in range(len(tensors["levels"])):
+        own = {name: tensors[f"shape{position}.{name}"] for name in _PIECEWISE}
+        shapes.append(_piecewise(own, grid, basis))
+    segments = [[Segment(*x) for x in own] for own in description["segments"]]
+    if [sum(x.rank for x in own) for own in segments] != list(tensors["core"].shape[:3]):
+        raise ValueError("the core does not fit the segments")
+    return LatticeField(segments, shapes, *(tensors[name] for name in _LATTICE))
+
+
 @torch.no_grad()
 def _record(tensors: dict[str, Tensor], description: dict[str, Any]) -> Record:
-    """Each version only adds to the one before: 2 the piecewise fields, and 3 elasticity."""
+    """Each version only adds to the one before: 2 the piecewise fields, 3 elasticity and lattices."""
     settings = dict(description["basis"])
     basis = {"BSpline": BSpline, "CHiDeNN": CHiDeNN}[settings.pop("kind")](**settings)
-    field = (_piecewise if "coefficients" in tensors else _fitted)(tensors, description, basis)
+    reader: Any = (
+        _lattice if "core" in tensors else _piecewise if "coefficients" in tensors else _fitted
+    )
+    field = reader(tensors, description, basis)
     columns = {name[8:]: x for name, x in tensors.items() if name.startswith("outflow.")}
     outflow = (
         (FacetOutflow if "corners" in columns else PointOutflow)(**columns) if columns else None
     )
-    count, stored = (
-        tensors["coefficients"].shape[1] if "coefficients" in tensors else 1,
-        tensors["totals"],
-    )
+    count = 1 if description.get("equation", "heat") == "heat" else tensors["box"].shape[1]
+    stored = tensors["totals"]
     integral, source = stored[: 2 * count].view(2, count).squeeze(1)
     totals = Totals(integral, source, *stored[2 * count :])
     report = Report(**{**description["report"], "cells": tuple(description["cells"])})

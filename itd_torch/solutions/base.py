@@ -1,5 +1,6 @@
 """A solved field."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from geometry_models.support.files import PathLike
 from geometry_models.support.tensors import as_points
 
 from ..fields.record import Record
+from ..fields.window import Window
 from ..output import storage
 from ..output.export import export
 from ..output.formats import SOLUTION, suffix_of
@@ -58,26 +60,31 @@ class Solution:
         """Write the one file that `itd_torch.load` reads."""
         storage.save(self._record, path)
 
-    def export(self, path: PathLike, field: str | None = None) -> None:
+    def export(self, path: PathLike, field: str | None = None, *, window: Any = None) -> None:
         """Write .vti, .nii, .nii.gz or .nrrd (volumes), .vtp or .ply (surfaces), or .png.
 
-        NIfTI and NRRD hold one `field`, which by default is u itself.
+        NIfTI and NRRD hold one `field`, which by default is u itself. `window`, a lower and an
+        upper corner, keeps to a part of the solid.
         """
-        suffix, view = suffix_of(Path(path)), self._view()
+        suffix, view = suffix_of(Path(path)), self._in_window(window)
         if field not in (None, *(names := [view.name, *view.everywhere])):
             raise ValueError(f"field must be one of {', '.join(names)}, not {field!r:.60}.")
         if suffix == ".png":
-            self.plot(path)
+            self.plot(path, window=window)
         elif suffix in SOLUTION:
             self.save(path)
         else:
-            export(view, self._record.frame, path, field)
+            export(view, self._record.frame if window is None else None, path, field)
 
-    def plot(self, path: PathLike | None = None) -> Any:
+    def plot(self, path: PathLike | None = None, *, window: Any = None) -> Any:
         """Slices and, in 3D, a cut-away. Returns the matplotlib figure; no display is needed."""
         from ..output.picture import plot  # matplotlib is slow to import
 
-        return plot(self._view(), path)
+        return plot(self._in_window(window), path)
+
+    def _in_window(self, window: Any) -> View:
+        view = self._view()
+        return view if window is None else replace(view, field=Window.of(view.field, window))
 
     def _view(self) -> View:
         return View(self._record.field, "u", {}, {"gradient": self._record.field.gradients})

@@ -69,11 +69,11 @@ class ElasticSolution(Solution):
     def flux(self, on: Region = None) -> Tensor:
         raise ValueError("An elastic solution has no flux; ask for its reaction.")
 
-    def plot(self, path: PathLike | None = None) -> Any:
+    def plot(self, path: PathLike | None = None, *, window: Any = None) -> Any:
         """The von Mises stress on the deformed shape. Returns the matplotlib figure."""
         from ..output.deformed import plot_deformed  # matplotlib is slow to import
 
-        return plot_deformed(self._view(), "von_mises", "von Mises stress", path)
+        return plot_deformed(self._in_window(window), "von_mises", "von Mises stress", path)
 
     def _view(self) -> View:
         field = self._field

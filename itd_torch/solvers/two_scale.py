@@ -264,17 +264,24 @@ class TwoScaleSolver:
         )
         if not found.is_definite:
             raise IndefiniteError
-        # A last solve among the constants balances the fluxes to rounding.
-        x, nodes = found.x, math.prod(operator.shape[:-1])
+        return found._replace(x=self._balanced(found.x, loads))
+
+    def _balanced(self, x: Tensor, loads: Tensor) -> Tensor:
+        """A last solve among the constants balances the fluxes to rounding. With x itself among
+        them, a flux that held values drive is as exact as the energy."""
+        nodes = math.prod(self.operator.shape[:-1])
 
         def constant(values: Tensor) -> Tensor:
             return (values @ self.constants).repeat(nodes)[:, None] * self.is_used
 
         def tested(vector: Tensor) -> Tensor:
-            return self.constants @ vector.view(nodes, -1).sum(0)
+            return torch.cat([self.constants @ vector.view(nodes, -1).sum(0), x[:, 0] @ vector])
 
-        units = x.new_ones(len(self.constants)).diag()
-        matrix = torch.stack([tested(operator(constant(unit))) for unit in units])
-        return found._replace(
-            x=x + constant(torch.linalg.pinv(matrix) @ tested(loads - operator(x)))
+        image, units = self.operator(x), x.new_ones(len(self.constants)).diag()
+        matrix = torch.stack(
+            [*(tested(self.operator(constant(unit))) for unit in units), tested(image)]
         )
+        scale = matrix.diagonal().clamp_min(1e-300).rsqrt()
+        inverse = torch.linalg.pinv(matrix * scale.outer(scale), rtol=1e-13)
+        amounts = scale * (inverse @ (scale * tested(loads - image)))
+        return (1 + amounts[-1]) * x + constant(amounts[:-1])

@@ -21,7 +21,7 @@ from geometry_models.support.tensors import check_count, check_positive, finite
 
 from ..output.formats import EXPORTS
 from ..problem.heat import Poisson
-from . import elastic
+from . import elastic, lattices
 from .settings import (
     LOAD_KEYS,
     SOLVE_KEYS,
@@ -30,6 +30,7 @@ from .settings import (
     problem_arguments,
     region,
     solve_arguments,
+    window,
 )
 
 VERSION = 1
@@ -37,15 +38,18 @@ _MOST_CASES = 1_000_000
 #: The keys that each type of problem takes.
 _TYPES = {
     "poisson": ("source", "conductivity", "boundary"),
-    "conductivity": ("conductivity", "axis"),
+    "conductivity": ("conductivity", "axis", "periodic"),
+    "stiffness": ("material", "plane"),
+    "compression": ("material", "plane", "axis", "strain"),
     "elasticity": elastic.KEYS,
     "vibration": ("material", "boundary", "plane", "count"),
 }
+_GEOMETRY_KEYS = (*LOAD_KEYS, *lattices.KEYS)
 _SECTIONS = {
-    "geometry": ("path", "name", "shapes", "codes", *LOAD_KEYS),
+    "geometry": ("path", "name", "shapes", "codes", *_GEOMETRY_KEYS),
     "problem": ("type", *dict.fromkeys(itertools.chain(*_TYPES.values()))),
     "solve": SOLVE_KEYS,
-    "output": ("folder", "files", "fluxes", "reactions", "field"),
+    "output": ("folder", "files", "fluxes", "reactions", "field", "window"),
 }
 
 
@@ -53,7 +57,7 @@ _SECTIONS = {
 class Case:
     name: str
     stem: str  # of its files
-    path: Path
+    path: Path | None  # None for a lattice by name
     #: For a shape model: the shape's index, or a code.
     shape: int | list[float] | None
     settings: dict[str, Any]  # the sections, with the swept values in place
@@ -107,6 +111,7 @@ def _study(document: dict[str, Any], path: Path) -> Study:
         one_of(kind, [suffix[1:] for suffix in (*EXPORTS, ".itd")], "The file type")
     for on in reported_places(output):
         region(on, base)
+    window(output.get("window"))
     entries = document.get("geometry")
     if not entries:
         raise ValueError('It names no geometry; add [[geometry]] with path = "...".')
@@ -117,7 +122,7 @@ def _study(document: dict[str, Any], path: Path) -> Study:
         sources = list(_sources(entry, base, folder))
         if len(cases) + len(sources) * math.prod(map(len, sweep.values())) > _MOST_CASES:
             raise ValueError(f"It has more than {_MOST_CASES:,} cases; split it.")
-        options = {key: value for key, value in entry.items() if key in LOAD_KEYS}
+        options = {key: value for key, value in entry.items() if key in _GEOMETRY_KEYS}
         variants = [
             (swept, _settings({**shared, "geometry": options}, swept, base))
             for swept in (
@@ -163,7 +168,7 @@ def _sweeps(table: Any, prefix: str) -> Iterator[tuple[str, list[Any]]]:
 
 def _settings(sections: dict[str, Any], swept: dict[str, Any], base: Path) -> dict[str, Any]:
     settings = copy.deepcopy(sections)
-    sweepable = {"geometry": LOAD_KEYS, "problem": _SECTIONS["problem"], "solve": SOLVE_KEYS}
+    sweepable = {"geometry": _GEOMETRY_KEYS, "problem": _SECTIONS["problem"], "solve": SOLVE_KEYS}
     for key, value in swept.items():
         if match := re.fullmatch(r"problem\.(boundary|material)\.(\d+)\.(\w+)", key):
             tables = settings["problem"].get(match[1])
@@ -200,10 +205,18 @@ def _check_elastic(problem: dict[str, Any], output: dict[str, Any], base: Path) 
         raise ValueError("output.fluxes goes with heat; for elasticity, list output.reactions.")
     one_of(
         output.get("field", "stress"),
-        ("displacement", "stress", "strain", "von_mises"),
+        (
+            "displacement",
+            "stress",
+            "strain",
+            "von_mises",
+            *["strain_energy"] * (problem["type"] == "compression"),
+        ),
         "The field",
     )
     check_count(problem.get("count", 1), "problem.count")
+    check_count(problem.get("axis", 0), "problem.axis", 0, 2)
+    check_positive(problem.get("strain", 0.01), "problem.strain", below=1)
     elastic.elastic_arguments(problem, base)
 
 
@@ -212,6 +225,8 @@ def _check_heat(problem: dict[str, Any], output: dict[str, Any], base: Path) -> 
         if key in output:
             raise ValueError(f"output.{key} goes with elasticity.")
     check_count(problem.get("axis", 0), "problem.axis", 0, 2)
+    if not isinstance(problem.get("periodic", False), bool):
+        raise ValueError("problem.periodic must be true or false.")
     arguments = problem_arguments(problem, base)
     k = arguments.pop("conductivity")
     conditions = arguments["boundary"] if isinstance(arguments["boundary"], list) else []
@@ -237,12 +252,23 @@ def _check(settings: dict[str, Any], base: Path) -> None:
         elif key in ("key", "voxel_type"):
             _text(value, key)
         elif key == "smooth":
-            check_positive(value, key)
-        else:
+            check_positive(1 if value == 0 else value, key)
+        elif key == "lattice":
+            lattices.built(None, settings["geometry"], base)
+        elif key not in lattices.KEYS:
             finite(None if isinstance(value, str) else value, key)
 
 
-def _sources(entry: dict[str, Any], base: Path, output: Path) -> Iterator[tuple[str, Path, Any]]:
+def _sources(
+    entry: dict[str, Any], base: Path, output: Path
+) -> Iterator[tuple[str, Path | None, Any]]:
+    if "lattice" in entry:
+        if unused := [key for key in entry if key not in ("name", *lattices.KEYS)]:
+            raise ValueError(
+                f"geometry.{unused[0]} does not go with a lattice by name; leave one out."
+            )
+        yield _text(entry.get("name", entry["lattice"]), "geometry.name"), None, None
+        return
     patterns = entry.get("path")
     paths: list[Path] = []
     for given in patterns if isinstance(patterns, list) else [patterns]:

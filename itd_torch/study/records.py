@@ -13,6 +13,7 @@ from geometry_models.support.files import atomic_path, printable, write_text
 
 from .cases import Case, Study, as_text, reported_places
 from .elastic import temperature_file
+from .lattices import parts
 from .settings import region_file
 
 VERSION = 1
@@ -48,6 +49,7 @@ def add_fingerprints(study: Study) -> None:
         lists = [x for key in ("boundary", "material") if isinstance(x := problem.get(key), list)]
         places = [table.get("on") for tables in lists for table in tables]
         places += reported_places(case.settings["output"])
+        places += [x for key in ("add", "remove") for x in parts(case.settings["geometry"], key)]
         files = [region_file(on, case.base) for on in places]
         files.append(temperature_file(problem.get("temperature"), case.base))
         content = [

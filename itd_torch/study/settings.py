@@ -103,6 +103,12 @@ def region(on: Any, folder: Path) -> Region:
     return _shape(match[1], match[2])
 
 
+def window(text: Any) -> gm.Geometry | None:
+    if text is not None and not (isinstance(text, str) and _SHAPE.fullmatch(text.strip())):
+        raise ValueError(f"The window must be box(X0,Y0,Z0,X1,Y1,Z1), not {text!r:.60}.")
+    return found if isinstance(found := region(text, Path()), gm.Geometry) else None
+
+
 @lru_cache(256)
 def _shape(kind: str, text: str) -> gm.Geometry:
     numbers = [_parse(part) for part in split_commas(text)]

@@ -20,11 +20,13 @@ from ..problem.heat import Poisson
 from ..problem.weak_form import Problem
 from ..report import Report
 from ..solutions.base import Solution, through
+from ..stiffness import compression_test, effective_stiffness
 from ..vibration import vibration_modes
+from . import lattices, samples
 from .cases import Case, reported_places
 from .elastic import elastic_arguments
 from .records import is_finished, record_path, write_record
-from .settings import conductivity, problem_arguments, region, solve_arguments
+from .settings import LOAD_KEYS, conductivity, problem_arguments, region, solve_arguments, window
 
 
 def batch_key(case: Case) -> str:
@@ -47,6 +49,16 @@ def run_batch(cases: list[Case], device: str | None = None) -> int:
     return len(cases)
 
 
+def _source(case: Case) -> gm.DeepSDF | gm.Geometry | None:
+    if case.path is None:
+        return None
+    if case.shape is not None:
+        return gm.DeepSDF.load(case.path)
+    return gm.load(
+        case.path, **{k: x for k, x in case.settings["geometry"].items() if k in LOAD_KEYS}
+    )
+
+
 def _solve(cases: list[Case], device: str | None) -> None:
     first, start = cases[0], time.perf_counter()
     try:
@@ -55,12 +67,7 @@ def _solve(cases: list[Case], device: str | None) -> None:
         if device is not None and options.get("device", "cuda") == "cuda":
             options["device"] = device
         options["fluxes"] = [region(on, first.base) for on in first.settings["output"]["fluxes"]]
-        is_model = first.shape is not None
-        source = (
-            gm.DeepSDF.load(first.path)
-            if is_model
-            else gm.load(first.path, **first.settings["geometry"])
-        )
+        source = _source(first)
     except Exception as error:
         for case in cases:
             record_failure(case, error)
@@ -68,16 +75,15 @@ def _solve(cases: list[Case], device: str | None) -> None:
 
     @cache
     def geometry(shape: str) -> gm.Geometry:
-        return source.shape(json.loads(shape)) if isinstance(source, gm.DeepSDF) else source
+        cell = source.shape(json.loads(shape)) if isinstance(source, gm.DeepSDF) else source
+        return lattices.built(cell, first.settings["geometry"], first.base)
 
     problems: list[tuple[Case, Problem]] = []
     for case in cases:
         try:
             solid, table = geometry(json.dumps(case.shape)), case.settings["problem"]
-            if table.get("type") == "conductivity":
-                _sample(case, solid, options)
-            elif table.get("type") == "vibration":
-                _vibrate(case, Elasticity(solid, **elastic_arguments(table, case.base)), options)
+            if table.get("type") in _TESTS:
+                _TESTS[table["type"]](case, solid, options)
             elif table.get("type") == "elasticity":
                 problems.append((case, Elasticity(solid, **elastic_arguments(table, case.base))))
             else:
@@ -96,14 +102,17 @@ def _solve(cases: list[Case], device: str | None) -> None:
 def _sample(case: Case, geometry: gm.Geometry, options: dict[str, Any]) -> None:
     table, start = case.settings["problem"], time.perf_counter()
     k = conductivity(table.get("conductivity", 1))
-    result = effective_conductivity(geometry, table.get("axis", 0), conductivity=k, **options)
+    chosen = {key: table[key] for key in ("axis", "periodic") if key in table}
+    result = effective_conductivity(geometry, conductivity=k, **chosen, **options)
     row = {
         "conductivity": result.value,
         "tortuosity": result.tortuosity,
         "volume_fraction": result.volume_fraction,
     }
     row["time"] = round(time.perf_counter() - start, 3)
-    if result.solution is None:
+    if result.tensor is not None and result.report is not None:
+        _finish(case, result.report, {**row, **samples.entries("k", result.tensor)}, {})
+    elif result.solution is None:
         write_record(
             case,
             {**row, "status": "ok", "message": "The solid does not reach both ends."},
@@ -114,12 +123,45 @@ def _sample(case: Case, geometry: gm.Geometry, options: dict[str, Any]) -> None:
         _record(case, result.solution, row)
 
 
-def _vibrate(case: Case, problem: Elasticity, options: dict[str, Any]) -> None:
+def _homogenise(case: Case, geometry: gm.Geometry, options: dict[str, Any]) -> None:
+    given, start = elastic_arguments(case.settings["problem"], case.base), time.perf_counter()
+    found = effective_stiffness(geometry, given["material"], plane=given["plane"], **options)
+    row = {**samples.stiffness_numbers(found), **samples.entries("C", found.tensor)}
+    _finish(case, found.report, {**row, "time": round(time.perf_counter() - start, 3)}, {})
+
+
+def _compress(case: Case, geometry: gm.Geometry, options: dict[str, Any]) -> None:
+    table, start = case.settings["problem"], time.perf_counter()
+    chosen = {
+        "axis": geometry.dim - 1,
+        **{k: table[k] for k in ("axis", "strain", "plane") if k in table},
+    }
+    test = compression_test(
+        geometry, elastic_arguments(table, case.base)["material"], **chosen, **options
+    )
+    row = {**samples.compression_numbers(test), "time": round(time.perf_counter() - start, 3)}
+    if test.solution is None:
+        write_record(case, {**row, "status": "ok", "message": samples.NO_PATH}, [], True)
+    else:
+        _record(case, test.solution, row)
+
+
+def _vibrate(case: Case, geometry: gm.Geometry, options: dict[str, Any]) -> None:
     start = time.perf_counter()
+    problem = Elasticity(geometry, **elastic_arguments(case.settings["problem"], case.base))
     modes = vibration_modes(problem, case.settings["problem"].get("count", 6), **options)
     row = {f"frequency_{k}": x for k, x in enumerate(modes.frequencies.tolist(), 1)}
     row["time"] = round(time.perf_counter() - start, 3)
     _finish(case, modes.report, row, {f"-mode{k}": x for k, x in enumerate(modes.shapes, 1)})
+
+
+#: The types of problem that are no part of a batch.
+_TESTS = {
+    "conductivity": _sample,
+    "stiffness": _homogenise,
+    "compression": _compress,
+    "vibration": _vibrate,
+}
 
 
 def _finish(
@@ -135,7 +177,9 @@ def _finish(
     row.update(cells="x".join(map(str, report.cells)), message=" ".join(report.warnings))
     for (tag, solution), kind in itertools.product(solutions.items(), output["files"]):
         files.append(f"{case.stem}{tag}.{kind}")
-        solution.export(case.folder / files[-1], output.get("field"))
+        solution.export(
+            case.folder / files[-1], output.get("field"), window=window(output.get("window"))
+        )
     write_record(case, row, files, True)
 
 

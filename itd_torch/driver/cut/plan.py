@@ -32,7 +32,7 @@ _MOST_FOR_THICKNESS = 5, 25
 _ROUGHNESS = 5
 #: The stress at a wall feels the kinks between its facets.
 _FINER_FOR_STRESS = {2: 50, 3: 4}
-LAST_ATTEMPT = 2
+LAST_ATTEMPT = 3
 #: Keys of cells must fit in 63 bits.
 _KEY_BITS, _DEEPEST = 58, 22
 #: Measured: a facet's polygons, pieces and points, while its cells are integrated.
@@ -51,7 +51,7 @@ def surface_of(
     solid: Solid, element: Element, options: Options, attempt: int, keeps_stress: bool
 ) -> Surface:
     """Each further `attempt` is less exact, and less likely to pass through itself."""
-    traced, sharpens = attempt > 0, attempt < LAST_ATTEMPT
+    traced, sharpens = attempt > 1, attempt % 2 == 0
     accuracy, most = accuracy_of(options, element), int(0.6 * options.memory / _FACET_BYTES)
     if traced or not solid.has_facets:  # tracing is dear
         accuracy = max(accuracy, options.tol / 2)

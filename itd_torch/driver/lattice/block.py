@@ -62,19 +62,22 @@ class BlockForm:
         self.islands = find_islands(self.form, drops_islands)
         self.parts = self._parts()
         self._refuse_unmatched([part.piece for part in self.parts], True)
-        self.matrices: dict[Hashable, tuple[Part, list[CellMatrix]]] = {}
-        insides: dict[int, list[Tensor]] = {}
-        for key, (part, terms) in self._terms().items():
-            found = cell_matrices(terms, period.splines[part.shape], period.levels, part.shape)
-            self.matrices[key] = part, found
-            earlier = insides.get(part.shape, [0 * x.diagonal for x in found])
-            insides[part.shape] = [
-                x + y.diagonal.abs() * (not part.is_held)
-                for x, y in zip(earlier, found, strict=True)
-            ]
-        for part, found in self.matrices.values():
-            for matrix, inside in zip(found, insides[part.shape], strict=True):
-                matrix.reference = inside
+
+    @cached_property
+    def matrices(self) -> dict[Hashable, tuple[Part, list[CellMatrix]]]:
+        """By level, each with one of its parts."""
+        period = self.period
+        found = {
+            key: (part, cell_matrices(terms, period.splines[part.shape], period.levels, part.shape))
+            for key, (part, terms) in self._terms().items()
+        }
+        for shape in range(len(period.splines)):
+            own = [matrices for part, matrices in found.values() if part.shape == shape]
+            for level in zip(*own, strict=True):
+                reference = torch.stack([matrix.diagonal.abs() for matrix in level]).sum(0)
+                for matrix in level:
+                    matrix.reference = reference
+        return found
 
     def _form(self, cells: list[CellForm]) -> LatticeForm:
         return LatticeForm(

@@ -4,13 +4,13 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from geometry_models import GeometryError
-from geometry_models.analytic.blocks import CELL, Block, has_cell
+from geometry_models.analytic.blocks import Block
 from geometry_models.solid import Solid
 from geometry_models.support.tensors import uniform
 
@@ -18,7 +18,7 @@ from ...errors import ConvergenceError, HighRankError, IndefiniteError
 from ...fields.record import Record
 from ...problem.weak_form import WeakForm
 from ...progress import Progress
-from ...report import PeakStress, Report
+from ...report import Report
 from ...settings import PGD, BSpline, FullOrder
 from ...solutions.kinds import newly_solved
 from ...solvers.adjoint import correction
@@ -27,17 +27,22 @@ from ...space.cut.element import element_of
 from ...space.grid import Grid
 from ...space.lattice.axes import Axis, along_indices
 from ...terms.lattice.data import CellData
-from ...terms.lattice.layout import Layout, Shape
+from ...terms.lattice.layout import Layout
 from ...terms.sums import Sums
 from ..cut.heap import trim_heap
 from ..cut.islands import left_out
-from ..method import EMPTY, Approximation, Estimate, Method, NotReachedError
+from ..method import Approximation, Estimate, Method, NotReachedError
 from ..options import Options
 from .block import BlockForm, Sampled
-from .period import FacettedCell, Period, bytes_of, first_rung, fragments_on, grid_at, grid_error
+from .peaks import Peak, peak_stress
+from .period import (
+    grid_at,
+    grid_error,
+    step_of,
+)
 from .ranks import FIRST_RANK, Segments, data_misfit, enriched, first_segments, tails
-from .results import Peak, Results
-from .softening import Softening
+from .results import Results
+from .shapes import CellShapes
 
 #: Of `tol`: for the residual, for the cell's grid while ranks can still grow, and for a segment's
 #: highest degrees, below which it gets no more.
@@ -47,10 +52,6 @@ _LEFT, _MISFIT = 0.6, 0.5
 #: The error of the energy counts so much, beside that of the field.
 _ENERGY = 0.7
 _MOST_BOOST, _MOST_STEPS = 100, 16
-#: A peak stress that changed by more than this has not settled.
-_SETTLED = 0.1
-#: For the dense inverses of the coarsest level.
-_PLACE_BYTES = 4e8
 
 
 @dataclass
@@ -88,16 +89,14 @@ class TwoScale(Method):
                 "its thickness, or a function of points, changes too much within a cell"
             )
         self._grid = self._fixed_grid()
-        self._cells: list[FacettedCell] = []
         self._block: BlockForm | None = None
-        self._softening: Softening | None = None
         self._fluxes: Tensor | None = None
         self._segments: Segments = []
         self._last: OnLattice | None = None
-        self._grid_steps: list[float] = []
-        self._grid_changes: list[float] = []
+        self._grid_error = 1.0
+        self._coarser: OnLattice | None = None
         self._rank_error = math.inf
-        self._peaks: list[tuple[float, Peak]] = []
+        self._peaks: list[Peak] = []
 
     def _check(self, block: Block) -> None:
         form, options = self.form, self.options
@@ -152,65 +151,31 @@ class TwoScale(Method):
                     "The lattice's operator is not positive definite. Try FullOrder()."
                 )
 
-    def _facet_cells(self) -> None:
-        layout, block = self.layout, self.layout.block
-        cells = {x.rung: block.cell(layout.thickness(x.rung)) for x in layout.shapes}
-        asked = self.element, self.options, bool(self.form.stress)
-        for shape in list(layout.shapes):
-            solid = Solid(block.solid(shape.key, cells[shape.rung]))
-            try:
-                self._cells.append(FacettedCell(solid, *asked))
-            except GeometryError as error:
-                if str(error) != EMPTY or len(layout.shapes) == 1:
-                    raise
-                layout.drop(shape)
-        if self._grid is None:
-            rungs = sorted({x.rung for x in layout.shapes if has_cell(x.key)})  # type: ignore[type-var]
-            known = dict(zip(layout.shapes, self._cells, strict=True))
-            ends = {
-                rung: known.get(Shape(CELL, rung)) or FacettedCell(Solid(cells[rung]), *asked)
-                for rung in rungs[:1] + rungs[-1:]
-            }
-            self._softening = (
-                Softening(layout, ends, self.element, self.options, self.tracks) if ends else None
-            )
-        common = max(layout.kinds, key=lambda kind: math.prod(layout.lengths(kind)))
-        self._rung = first_rung(
-            self._cells[layout.shapes.index(layout.kinds[common][0])], self.box, self.options.tol
-        )
-        self._grid = self._grid or grid_at(self._rung, self.box, self.element.degree)
-
     def _axes(self, segments: Segments) -> list[Axis]:
         return [Axis(own, self.box) for own in segments]
 
-    def _forms(self) -> list[list[WeakForm]]:
-        assert self._grid is not None
-        if self._softening is None:
-            return [self.data.forms] * len(self._cells)
-        return self._softening.forms(self.data.forms, self._grid, self._fluxes)
+    @cached_property
+    def _shapes(self) -> CellShapes:
+        return CellShapes(self.data, self.element, self.options, self.tracks)
+
+    def _need(self, grid: Grid, segments: Segments) -> float:
+        return self._shapes.bytes_needed(grid, self._axes(segments))
 
     def _begin(self, progress: Progress) -> BlockForm:
         """On a new grid."""
-        if not self._cells:
+        if self._grid is None:
             with progress.timing("geometry"):
-                self._facet_cells()
-        assert self._grid is not None
+                self._rung = self._shapes.first_rung
+            self._grid = grid_at(self._rung, self.box, self.element.degree)
         segments = self._segments or first_segments(self.layout.starts, self._rank)
-        if (need := self._need(self._grid, segments)) > self.options.memory and self._last is None:
+        if self._last is None and (need := self._need(self._grid, segments)) > self.options.memory:
             raise self.options.too_large(self._report_cells(), need)
         self._fluxes = self._last and self._last.mean_fluxes
-        given = self._forms(), self.element, self.options.tol, self._boost, progress
-        period = Period(self._cells, self._grid, *given)
+        block = self._shapes.block(self._grid, self._fluxes, self._boost, progress)
         with progress.timing("assembly"):
-            block = BlockForm(
-                self.data,
-                period,
-                self.solid.voxel is not None or self._cells[0].solid.voxel is not None,
-            )
+            terms = Sampled(block, self._axes(segments)).operator.terms
         with progress.timing("solver"):
-            self._responses, decay = block.responses(
-                Sampled(block, self._axes(segments)).operator.terms, progress
-            )
+            self._responses, decay = block.responses(terms, progress)
         self._segments = self._segments or first_segments(self.layout.starts, self._rank, decay)
         return block
 
@@ -252,14 +217,14 @@ class TwoScale(Method):
         )
         report.ranks, report.modes = {"u": list(operator.shape)}, max(operator.shape[:3])
         report.unknowns, report.islands = len(found.x), block.islands.count
-        fluxes, step, error = loads[:0, 0], block.period.grid.unit, float(found.errors)
+        fluxes, step, error = loads[:0, 0], step_of(block.period.grid), float(found.errors)
         if self.options.fluxes:
             outflow = results.outflow()
             fluxes = torch.stack(
                 [outflow.shares(on, outflow.bounds) @ outflow.amounts for on in self.options.fluxes]
             )
         if self.form.stress is not None:
-            self._peaks.append((step, results.peak()))
+            self._peaks.append(results.peak())
         state = (
             axes,
             step,
@@ -294,37 +259,29 @@ class TwoScale(Method):
             )
         return max(found)
 
+    def _left_by_grid(self, now: OnLattice, before: OnLattice | None) -> float:
+        """Softened grids differ by chance as much as by their order, so one that is twice as coarse
+        tells more than the last."""
+        coarser, self._coarser = self._coarser, before and replace(before, x=before.x[:0].clone())
+        if before is None:
+            return 1.0
+        change = self._change(now, before)
+        found = grid_error([before.step, now.step], [change])
+        return found if coarser is None else min(found, max(self._change(now, coarser), change))
+
     def estimate(self, now: OnLattice, before: OnLattice | None) -> Estimate:
         self._tails = tails(now.axes, now.means, now.volumes)
         largest, least = max(itertools.chain(*self._tails)), _TAIL_SHARE * self.options.tol
         if before is None or now.step != before.step:
-            self._grid_steps.append(now.step)
-            self._grid_changes += [self._change(now, before)] if before else []
+            self._grid_error = self._left_by_grid(now, before)
         else:
             self._rank_error = _LEFT * self._change(now, before)
         if largest < least or self._is_rank_fixed:
             self._rank_error = min(self._rank_error, largest)
         self._misfit = _MISFIT * data_misfit(now.axes, self.data)
-        self._grid_error = grid_error(self._grid_steps, self._grid_changes)
-        cell_error = max(
-            [
-                self._softening.error if self._softening else 0,
-                *(x.surface.error for x in self._cells),
-            ]
-        )
-        others = cell_error, max(self._floor, self._misfit)
+        others = self._shapes.error, max(self._floor, self._misfit)
         total = math.hypot(self._grid_error + min(self._rank_error, 1), *others)
         return Estimate(total, [total] * len(now.fluxes))
-
-    def _need(self, grid: Grid, segments: Segments) -> float:
-        count, double = self.form.components, torch.float64.itemsize
-        nodes = math.prod(sum(x.rank for x in own) for own in segments)
-        fragments = max(fragments_on(cell, grid)[0] for cell in self._cells)
-        cells = [bytes_of(x, grid, self.element, count, len(self.data.forms)) for x in self._cells]
-        # Conjugate gradients hold seven vectors, and the cells' own are half as long again.
-        vectors = 13 * nodes * min(1.5 * fragments, grid.count()) * count * double
-        smooth = math.prod(axis.smooth.shape[1] for axis in self._axes(segments)) * count
-        return 0.4 * sum(cells) + vectors + 2 * smooth**2 * double + _PLACE_BYTES
 
     def refine(self, now: OnLattice, estimate: Estimate) -> Method:
         tol, self._steps = self.options.tol, self._steps + 1
@@ -369,27 +326,6 @@ class TwoScale(Method):
         islands = self._results.block.islands
         return left_out(islands.count, islands.share, self.form.null_space.lack)
 
-    def _peak(self) -> PeakStress:
-        (step, last), history = self._peaks[-1], [[step, x.value] for step, x in self._peaks]
-        peak = PeakStress(
-            "unsettled",
-            last.location.tolist(),
-            cause="the cell's grid was refined no further",
-            history=history,
-        )
-        coarser = [x.value for other, x in self._peaks if other > step]
-        if not coarser:
-            return replace(peak, cause="cells were fixed")
-        if last.cause:
-            return replace(peak, status="singular", cause=last.cause)
-        change = max(abs(value - last.value) for value in (coarser[-1], self._peaks[-2][1].value))
-        error = max(change / max(last.value, 1e-300), 0.02)
-        return (
-            peak
-            if error > _SETTLED
-            else replace(peak, status="settled", value=last.value, error=error, cause="")
-        )
-
     def outcome(self, best: OnLattice) -> Any:
         results, solver, report = self._results, self._solver, best.report
         assert results is not None
@@ -397,7 +333,10 @@ class TwoScale(Method):
         is_tracked = self.needs_gradient(self.box.mean(0, keepdim=True))
         with torch.set_grad_enabled(is_tracked):
             if is_tracked:
-                sampled = Sampled(results.block.tracked(self._forms()), best.axes)
+                sampled = Sampled(
+                    results.block.tracked(self._shapes.forms(results.period.grid, self._fluxes)),
+                    best.axes,
+                )
                 residual = sampled.loads() - sampled.operator(best.x)
                 again = correction(residual, lambda load: solver(load, None, Progress(False)).x)
                 results = Results(sampled, best.x + again)
@@ -406,7 +345,7 @@ class TwoScale(Method):
             sums.settle()
         report.balance = sums.balance()
         if self.form.stress is not None:
-            report.peak_stress = asdict(self._peak())
+            report.peak_stress = asdict(peak_stress(self._peaks))
             report.stress_estimate = (
                 None
                 if self.options.cells is not None

@@ -5,11 +5,14 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from geometry_models import GeometryError
+from geometry_models.core.probes import value_and_gradient
 from geometry_models.solid import Solid
 from geometry_models.support.errors import TangledError
 from geometry_models.surfaces.surface import Surface
@@ -20,6 +23,7 @@ from ...problem.weak_form import WeakForm
 from ...progress import Progress
 from ...solvers.krylov import Iterated, conjugate_gradients, energy_from
 from ...solvers.two_scale import cell_cycle
+from ...space.cut.creases import Creases
 from ...space.cut.element import Element
 from ...space.cut.indexing import take
 from ...space.cut.splines import Splines
@@ -35,6 +39,10 @@ from ..options import Options
 _THICKNESSES = 1.8
 #: The order of convergence that is assumed at first, and the range in which one is believed.
 _ORDER, _LEAST_ORDER, _MOST_ORDER = 1.3, 1.0, 4.0
+#: At this share of the thickness beside an edge, the normals' cosine is below that.
+_BESIDE, _KINK = 0.02, 0.9
+#: Of the area, over the thickness: edges that are shorter in all hardly count.
+_FEW_EDGES = 0.01
 
 
 class FacettedCell:
@@ -54,6 +62,28 @@ class FacettedCell:
                 return surface_of(self.solid, *self._asked, self._attempt, self._keeps_stress)
         raise GeometryError("The cell's surface passes through itself. Try another tol.")
 
+    @cached_property
+    def has_edges(self) -> bool:
+        """Whether sharp inner edges govern its convergence. The level must have a kink there, for
+        traced facets have false ones."""
+        (ends, across), measures = Creases(self.surface).sharp_inner_edges(), self.surface.measures
+        if not len(ends):
+            return False
+        box, reach = self.solid.bounds.to(ends), _BESIDE * measures.thickness
+        level, shifts = (
+            self.solid.within(box).near_field().level,
+            reach * functional.normalize(across, dim=1),
+        )
+        middles = ends.mean(1).clamp(box[0] + 2 * reach, box[1] - 2 * reach)
+        first, second = (
+            value_and_gradient(level, middles + x, 0.1 * reach)[1] for x in (shifts, -shifts)
+        )
+        lengths = ends.diff(dim=1).norm(dim=2).prod(1)
+        is_kink = functional.cosine_similarity(first, second) < _KINK
+        return (
+            float(lengths @ is_kink.to(lengths)) * measures.thickness > _FEW_EDGES * measures.area
+        )
+
     def motion(self) -> Tensor | None:
         moves = torch.is_grad_enabled() and self.solid.requires_grad(self.surface.vertices[:2])
         return self.solid.motion(self.surface) if moves else None
@@ -70,6 +100,11 @@ def grid_at(rung: int, box: Tensor, order: int) -> Grid:
     sides, doublings = box.diff(dim=0)[0].tolist(), rung // 2
     counts = [max(round((4 + rung % 2 * 2) * x / max(sides)), 1) << doublings for x in sides]
     return Grid(box, tuple(max(n, order, 2) for n in counts))
+
+
+def step_of(grid: Grid) -> float:
+    """Along the longest side. It falls from rung to rung, as that of a short side may not."""
+    return float(grid.sides.max()) / grid.cells[int(grid.sides.argmax())]
 
 
 def first_rung(cell: FacettedCell, box: Tensor, tol: float) -> int:
@@ -130,7 +165,7 @@ class Period:
         progress: Progress,
     ) -> None:
         self.grid, self.element, self.components = grid, element, forms[0][0].components
-        self._given = element, tol, boost
+        self.cells, self._given = cells, (element, tol, boost)
         with progress.timing("geometry"):
             self._trees = [(cell, cell.tree(grid)) for cell in cells]
         halvings = next(

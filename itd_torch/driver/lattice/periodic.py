@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, Self
@@ -28,15 +28,15 @@ from ..cut.heap import trim_heap
 from ..cut.islands import left_out
 from ..method import Approximation, DataLimitError, Estimate, Method, NotReachedError
 from ..options import Options
-from .period import FacettedCell, Period, bytes_of, first_rung, fitted_order, grid_at, grid_error
+from .period import FacettedCell, Period, bytes_of, first_rung, grid_at, grid_error, step_of
 
 LEAD_NOWHERE = "lead nowhere from period to period"
 #: Of the root of `tol`, for the residual: the energy's error is its square.
 _RESIDUAL_SHARE = 0.05
 #: An extrapolation is never trusted to better than this share of its step.
 _LEAST_DOUBT = 0.1
-#: Convergence of a lower order is taken for that at sharp edges, in heat and in elasticity.
-_SLOW, _EDGE_ORDERS = 1.9, (1.25, 1.05)
+#: The order of convergence at sharp inner edges, in heat and in elasticity.
+_EDGE_ORDERS = 1.25, 1.05
 _FRAGMENTS = 512
 
 
@@ -85,7 +85,6 @@ class Homogenisation(Method):
             raise options.too_large(self.grid.cells, need)
         self._found: dict[tuple[int, ...], OnPeriod] = {}
         self._series: list[OnPeriod] = []
-        self._extrapolates = False
 
     def _need(self, grid: Grid) -> float:
         return bytes_of(self.cell, grid, self.element, self.form.components, 1)
@@ -101,16 +100,18 @@ class Homogenisation(Method):
         method._series.append(method.on(method.grid, progress))
         return method._series[-1:]
 
-    def on(self, grid: Grid, progress: Progress) -> OnPeriod:
-        if grid.cells not in self._found:
+    def on(self, grid: Grid, progress: Progress, others: Sequence[FacettedCell] = ()) -> OnPeriod:
+        """Cells of `others` shapes would share its unknowns, which stiffens it."""
+        if (key := (*grid.cells, len(others))) not in self._found:
             trim_heap(1 << 30)
-            self._found[grid.cells] = self._solved(grid, progress)
-        return self._found[grid.cells]
+            cells = [self.cell, *others]
+            given = [[self.form]] * len(cells), self.element, self.options.tol, 1.0, progress
+            self._found[key] = self._solved(Period(cells, grid, *given), progress)
+        return self._found[key]
 
-    def _solved(self, grid: Grid, progress: Progress) -> OnPeriod:
-        options = self.options
-        period = Period([self.cell], grid, [[self.form]], self.element, options.tol, 1.0, progress)
-        (cell,), (bodies, count) = period.forms, period.forms[0].bodies
+    def _solved(self, period: Period, progress: Progress) -> OnPeriod:
+        options, grid, cell = self.options, period.grid, period.forms[0]
+        bodies, count = cell.bodies
         contacts = [cell.contacts.meeting(cell.contacts, axis) for axis in range(grid.dim)]
         is_kept, islands, spans = endless(
             count, [(take(bodies, a), take(bodies, b)) for a, b in contacts]
@@ -149,22 +150,23 @@ class Homogenisation(Method):
             tensor,
         )
 
-    def _extrapolated(self, coarse: Tensor, fine: Tensor) -> Tensor:
-        """From two grids, one twice as fine. What edges give way adds up like springs in series."""
-        first, second = (inverse(x) for x in (coarse, fine))
-        order = _EDGE_ORDERS[self.form.components > 1]
-        return inverse(second + (second - first) / (2**order - 1))
+    def _limits(self, tensors: list[Tensor]) -> list[Tensor]:
+        """Inverses, each from two grids of which one is twice as fine. What the edges give way adds
+        up like springs in series."""
+        inverses, order = list(map(inverse, tensors)), _EDGE_ORDERS[self.form.components > 1]
+        return [b + (b - a) / (2**order - 1) for a, b in zip(inverses, inverses[2:], strict=False)]
 
     def estimate(self, now: OnPeriod, before: OnPeriod | None) -> Estimate:
         if not now.is_kept.any():
             return Estimate(0.0)
-        steps, changes = [x.grid.unit for x in self._series], _changes(self._series)
-        error, self._extrapolates = grid_error(steps, changes), False
-        if len(steps) > 3 and fitted_order(steps, changes) < _SLOW:
-            a, b, c, d = (x.tensor for x in self._series[-4:])
-            earlier, limit = self._extrapolated(a, c), self._extrapolated(b, d)
-            doubt = max(1.2 * _distance(earlier, limit), _LEAST_DOUBT * _distance(d, limit))
-            error, self._extrapolates = min(error, doubt), doubt < error
+        steps, changes = [step_of(x.grid) for x in self._series], _changes(self._series)
+        error = grid_error(steps, changes)
+        if self.cell.has_edges and len(steps) > 2:
+            limits = [inverse(x) for x in self._limits([x.tensor for x in self._series[-4:]])]
+            step = _distance(now.tensor, limits[-1])
+            error = step if len(limits) == 1 else max(_distance(*limits) / 2, _LEAST_DOUBT * step)
+        elif self.cell.has_edges:
+            error = min(1.0, 2 * error)
         return Estimate(math.hypot(error, self.cell.surface.error))
 
     def refine(self, now: OnPeriod, estimate: Estimate) -> Method:
@@ -231,8 +233,12 @@ class Homogenisation(Method):
         return found.tensor + (energies - energies.detach())
 
     def limit(self) -> Tensor:
-        last = self.tensor_of(self._series[-1])
-        return self._extrapolated(self.tensor_of(self._series[-3]), last) if self._extrapolates else last
+        if not self.cell.has_edges or len(self._series) < 3 or not self._series[-1].is_kept.any():
+            return self.tensor_of(self._series[-1])
+        # How the edges lie on a grid scatters the limits, which their mean evens out.
+        return inverse(
+            torch.stack(self._limits(list(map(self.tensor_of, self._series[-4:])))).mean(0)
+        )
 
     def outcome(self, best: OnPeriod) -> Effective:
         with torch.set_grad_enabled(self.tracks):

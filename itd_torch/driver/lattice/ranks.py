@@ -41,7 +41,11 @@ def first_segments(starts: Sequence[Sequence[int]], rank: int, decay: float = ma
         for start, stop in itertools.pairwise([*own, own[-1] + 1]):
             if stop - start > 5 * max(_LAYER * decay, 2):
                 found[-1] += _in_three(
-                    start, stop - start, max(2, math.ceil(_LAYER * decay)), rank, rank - 2
+                    start,
+                    stop - start,
+                    max(2, math.ceil(_LAYER * decay)),
+                    rank - 1,
+                    max(rank - 2, 2),
                 )
             else:
                 found[-1].append(_segment(start, stop - start, rank))

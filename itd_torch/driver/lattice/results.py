@@ -1,7 +1,6 @@
 """What a solved core gives: the field, its sums, and where it and its stress are largest."""
 
 from functools import cached_property
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,6 +19,8 @@ from ...space.sparse import from_entries
 from ...terms.lattice.cell import CellForm
 from ...terms.sums import FacetOutflow, Totals
 from .block import Part, Sampled
+from .peaks import Peak
+from .period import step_of
 
 #: Nodes along a period, at which exports know the level.
 _LEVEL_NODES = 49
@@ -28,13 +29,6 @@ _SLIVER = 0.05
 #: Cells along an axis, among which the largest mean is sought; and in a chunk.
 _SEARCHED, _CELLS = 65, 128
 _VERTICES = 4000
-
-
-class Peak(NamedTuple):
-    value: float
-    location: Tensor
-    #: What lies near that can make it unbounded.
-    cause: str
 
 
 class Results:
@@ -224,7 +218,10 @@ class Results:
         value, part, cell, point = self._highest(of_stress=True)
         form, cause = self.cell_forms[part.shape], ""
         reach, creases = 2 * float(form.layer.steps.max()), form.tree.creases
-        if take(creases.is_sharp, creases.inner_edges_near(point, reach)).any():
+        if (
+            self.period.cells[part.shape].has_edges
+            and take(creases.is_sharp, creases.inner_edges_near(point, reach)).any()
+        ):
             cause = "a sharp inner edge"
         for held in (
             x for x in self.block.parts if x.is_held and self.sampled.weights(x).flatten()[cell] > 0
@@ -232,13 +229,17 @@ class Results:
             is_clamp = any(self.layout.form.walls[k].directions is None for k in held.piece.walls)
             if is_clamp and (held.piece.facets[0] - point).norm(dim=2).min() < reach:
                 cause = "the rim of a support"
-        return Peak(value, self._world(self.sampled.cells[cell], point), cause)
+        return Peak(
+            value, self._world(self.sampled.cells[cell], point), step_of(self.period.grid), cause
+        )
 
     @cached_property
     def _stiffness(self) -> Tensor:
         form, like = self.layout.form, self.x
-        tensor = sum(x.datum.quantity.to(like) * x.tensor.to(like) for x in form.moduli)  # type: ignore[union-attr]
-        flux = torch.as_tensor(tensor).flatten(2).flatten(0, 1)
+        tensor = torch.stack(
+            [x.datum.quantity.to(like) * x.tensor.to(like) for x in form.moduli]
+        ).sum(0)  # type: ignore[union-attr]
+        flux = tensor.flatten(2).flatten(0, 1)
         return form.stress.components(flux, flux[:, :0]) if form.stress else flux[:, :0]
 
     @cached_property

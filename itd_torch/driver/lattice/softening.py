@@ -28,12 +28,14 @@ _SHARE = 0.75
 
 
 class Softening:
-    """`cells` are the lattice's own, by their rungs: the thinnest and the thickest."""
+    """`cells` are the lattice's own, by their rungs: the thinnest and the thickest. `others` share
+    their unknowns in the block."""
 
     def __init__(
         self,
         layout: Layout,
         cells: dict[int | None, FacettedCell],
+        others: Sequence[FacettedCell],
         element: Element,
         options: Options,
         tracks: bool,
@@ -44,7 +46,7 @@ class Softening:
             source=[x._replace(quantity=number(0)) for x in layout.form.source],
             eigenstrains=[],
         )  # type: ignore[arg-type]
-        self.layout, self.error = layout, 0.0
+        self.layout, self.others, self.error = layout, others, 0.0
         self.methods = {
             rung: Homogenisation(form, cell, element, options, False)
             for rung, cell in cells.items()
@@ -59,13 +61,12 @@ class Softening:
 
     def _factor(self, method: Homogenisation, grid: Grid, fluxes: Tensor | None) -> Tensor:
         with torch.no_grad():
-            found = method.on(grid, Progress(False))
+            found = method.on(
+                grid, Progress(False), [x for x in self.others if x is not method.cell]
+            )
         if not found.is_kept.any():
             return number(1)
-        coarse, true = (
-            inverse(x)
-            for x in (method.tensor_of(found), method.limit())
-        )
+        coarse, true = (inverse(x) for x in (method.tensor_of(found), method.limit()))
         weights = found.tensor
         if fluxes is not None and fluxes.any():
             loads = method.gradients.flatten(1)
@@ -94,7 +95,7 @@ class Softening:
             )
             factor: Quantity = thin + share * (thick - thin) if has_cell(key) else number(1)
             if has_cell(key) and key != CELL and (rest := without_cell(key)):
-                factor = partial(_outside, Solid(self.layout.block.region(rest)), factor)
+                factor = partial(_outside, Solid(self.layout.block.region(rest)), grid, factor)
             moduli = [
                 x._replace(
                     datum=x.datum._replace(quantity=combined(torch.mul, x.datum.quantity, factor))
@@ -105,6 +106,10 @@ class Softening:
         return found
 
 
-def _outside(solid: Solid, factor: Tensor, points: Tensor) -> Tensor:
-    """What is solid without the lattice keeps its modulus."""
-    return factor.to(points).where(solid.level(points) > 0, 1)
+def _outside(solid: Solid, grid: Grid, factor: Tensor, points: Tensor) -> Tensor:
+    """What is solid without the lattice keeps its modulus. That is one number in each of the grid's
+    cells, since a jump within one would be dear."""
+    counts = points.new_tensor(grid.cells)
+    cells = (grid.places(points) * counts).floor().clamp_min(0).minimum(counts - 1)
+    shares = (0.5 + solid.level(grid.world((cells + 0.5) / counts)) / grid.unit).clamp(0, 1)
+    return 1 + (factor.to(points) - 1) * shares

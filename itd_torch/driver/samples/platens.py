@@ -8,6 +8,7 @@ from torch import Tensor
 from ...fields.piecewise import PiecewiseField
 from ...fields.record import Record
 from ...operators.bricks import BrickOperator
+from ...problem.quantities import raw_values
 from ...progress import Progress
 from ...report import PeakStress
 from ...solvers.krylov import energy_from
@@ -107,12 +108,16 @@ def _record(
         torch.stack([m.tensor.to(x) for m in sample.form.moduli]),
     )
     powers = []
-    for own, moduli in zip(coefficients.split(8192), operator.weights.split(8192), strict=True):
+    centres = sample.centres
+    across = torch.stack(
+        [centres[:, 0], *(raw_values(q, centres, name) for q, name in law.data)], 1
+    )[:, None, 1:]
+    for own, moduli, data in zip(
+        coefficients.split(8192), operator.weights.split(8192), across.split(8192), strict=True
+    ):
         gradients = torch.einsum("nei,bgi->ngeb", own, slopes).flatten(2)
         flux = gradients @ torch.tensordot(moduli, tensors, 1).view(len(own), dim * dim, -1)
-        powers.append(
-            along_axes(law.components(flux, flux[..., :0]).mT.contiguous(), [to_powers] * dim)
-        )
+        powers.append(along_axes(law.components(flux, data).mT.contiguous(), [to_powers] * dim))
     grid, stresses = (sample.counts, sample.counts, sample.box, sample.box), torch.cat(powers)
     surface, no_walls = (vertices, torch.cat(faces)), (x.new_zeros(0, dim, dim).float(), first[:0])
     field = PiecewiseField(
@@ -149,7 +154,7 @@ def _record(
     history = [[float(sample.steps.max()), float(sizes.max())]]
     peak = PeakStress(
         "unsettled",
-        sample.centres[sizes.argmax()].tolist(),
+        centres[sizes.argmax()].tolist(),
         cause="the cells are the voxels",
         history=history,
     )

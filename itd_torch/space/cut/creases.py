@@ -76,6 +76,13 @@ class Creases:
         edges = where(is_concave & (self.angles > _FLAT))
         return edges, take(ends, edges)
 
+    def sharp_inner_edges(self) -> tuple[Tensor, Tensor]:
+        """Those that the solid wraps around: their ends [E, d - 1, d], and the difference [E, d] of
+        the normals on their sides."""
+        edges, ends = self._inner
+        first, second = take(self.normals, self.facets[:, edges[self.is_sharp[edges]]])
+        return ends[self.is_sharp[edges]], second - first
+
     def inner_edges_near(self, point: Tensor, reach: float) -> Tensor:
         """Those that the solid wraps around."""
         edges, ends = self._inner

@@ -1,0 +1,51 @@
+"""From plain data to a block of cells."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import geometry_models as gm
+from geometry_models.support.tensors import per_axis
+
+from .settings import field, one_of, region
+
+KEYS = ("lattice", "period", "thickness", "tile", "add", "remove")
+_SHEETS = {"gyroid": gm.Gyroid, "schwarz_p": gm.SchwarzP}
+NAMES = (*_SHEETS, "cubic", "bcc", "octet")
+
+
+def parts(table: Mapping[str, Any], key: str) -> list[Any]:
+    return given if isinstance(given := table.get(key, []), list) else [given]
+
+
+def built(cell: gm.Geometry | None, table: Mapping[str, Any], folder: Path) -> gm.Geometry:
+    """Of copies of `cell`, or else of the lattice that the table names."""
+    if cell is None:
+        solid = _named(table)
+    elif unused := [key for key in KEYS[:3] if key in table]:
+        raise ValueError(
+            f"{unused[0]} goes with a lattice by name, one of {', '.join(NAMES)}, and not with a file."
+        )
+    else:
+        solid = gm.Tiled(cell, table["tile"]) if "tile" in table else cell
+    for key in ("add", "remove"):
+        for place in parts(table, key):
+            if not isinstance(part := region(place, folder), gm.Geometry):
+                raise ValueError(
+                    f"{key} takes box(...), sphere(...) or a mesh file, not {place!r:.60}."
+                )
+            solid = solid | part if key == "add" else solid - part
+    return solid
+
+
+def _named(table: Mapping[str, Any]) -> gm.Geometry:
+    name = one_of(table.get("lattice"), NAMES, "The lattice")
+    if "thickness" not in table:
+        raise ValueError(f"The lattice {name} needs a thickness.")
+    period, counts = (per_axis(table.get(key, 1), 3, key) for key in ("period", "tile"))
+    if not (period > 0).all() or not (counts > 0).all():
+        raise ValueError("period and tile must be positive.")
+    sizes = {"period": period, "thickness": field(table["thickness"])}
+    if name in _SHEETS:
+        return _SHEETS[name](0 * period, counts * period, **sizes)
+    return gm.StrutLattice(0 * period, counts * period, cell=name, **sizes)
