@@ -7,6 +7,7 @@ import time
 import warnings
 
 import accuracy_elasticity
+import accuracy_lattices
 import cases
 import numpy as np
 import torch
@@ -315,6 +316,7 @@ SECTIONS = {
         porous,
         neural,
         *accuracy_elasticity.SECTIONS,
+        *accuracy_lattices.SECTIONS,
     )
 }
 

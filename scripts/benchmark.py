@@ -12,6 +12,7 @@ from pathlib import Path
 
 import benchmark_cut_cells
 import benchmark_elasticity
+import benchmark_lattices
 import cases
 import numpy as np
 import torch
@@ -373,6 +374,7 @@ SECTIONS = {
         memory,
         *benchmark_cut_cells.SECTIONS,
         *benchmark_elasticity.SECTIONS,
+        *benchmark_lattices.SECTIONS,
     )
 }
 

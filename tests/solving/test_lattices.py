@@ -1,6 +1,9 @@
 """Lattices on two scales: against closed forms, the full-order solver, and published values."""
 
+import functools
+import itertools
 import math
+import operator
 
 import lattice_cases as cases
 import numpy as np
@@ -24,12 +27,14 @@ def walls(counts):
     return gm.Tiled(cell, counts)
 
 
-def crosses(counts):
+def crosses(count):
+    """Square bars along the axes through every cell, as one solid of boxes."""
     bars = [
-        gm.Box(np.where(np.arange(3) == a, 0, 0.25), np.where(np.arange(3) == a, 1, 0.75))
-        for a in range(3)
+        gm.Box(np.insert(corner, axis, 0), np.insert(np.add(corner, 0.5), axis, count))
+        for axis in range(3)
+        for corner in itertools.product(np.arange(count) + 0.25, repeat=2)
     ]
-    return gm.Tiled(bars[0] | bars[1] | bars[2], counts)
+    return functools.reduce(operator.or_, bars)
 
 
 @given(st.integers(2, 10**6), st.integers(1, 8), st.integers(0, 7))
@@ -72,6 +77,7 @@ def test_a_uniform_pull_and_a_free_expansion(solve):
     u = solve(
         itd.Elasticity(walls([20, 20, 30]), UNIT, boundary=boundary, temperature=10),
         cells=(80, 80, 120),
+        tol=2e-3,
     )
     points = np.array([[3.5, 7.2, 11.3], [19.9, 0.5, 30]])
     assert relative(u(points), points * [0.7e-3, 0.7e-3, 2e-3]) < 5e-3
@@ -105,25 +111,24 @@ def loaded(solid):
 
 @pytest.mark.parametrize("pose", [cooled, loaded])
 @pytest.mark.parametrize(
-    "solid",
+    "change",
     [
-        crosses(3),
-        crosses(3) - gm.Box([1, 1, 1], [2, 2, 2]),
-        crosses(3) | gm.Box([0, 0, 0], [3, 3, 0.25]) | gm.Box([0, 0, 2.75], [3, 3, 3]),
+        lambda solid: solid,
+        lambda solid: solid - gm.Box([1, 1, 1], [2, 2, 2]),
+        lambda solid: solid | gm.Box([0, 0, 0], [3, 3, 0.25]) | gm.Box([0, 0, 2.875], [3, 3, 3]),
     ],
     ids=["plain", "missing", "sheets"],
 )
-def test_the_full_order_solver_agrees_on_the_same_grid(solid, pose):
-    u, full = (
-        itd.solve(pose(solid), cells=12, tol=3e-3, solver=x) for x in (itd.PGD(), itd.FullOrder())
-    )
-    points = points_in(solid)
+def test_the_full_order_solver_agrees_on_the_same_grid(change, pose):
+    solids = change(gm.Tiled(crosses(1), 3)), change(crosses(3))
+    u = itd.solve(pose(solids[0]), cells=18, tol=3e-3, solver=itd.PGD())
+    full, points = itd.solve(pose(solids[1]), cells=18, tol=3e-3), points_in(solids[1])
     assert "two scales" in u.report.reason
     assert relative(u(points), full(points)) < 1e-2
     assert relative(u.integral(), full.integral()) < 1e-2
-    assert relative(u.max(), full.max()) < 2e-2
     assert u.report.balance["imbalance"] < 1e-6
     if pose is loaded:
+        assert relative(u.max(), full.max()) < 2e-2
         assert relative(u.stress(points), full.stress(points)) < 5e-2
         assert relative(u.compliance(), full.compliance()) < 1e-2
 

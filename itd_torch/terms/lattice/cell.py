@@ -151,18 +151,16 @@ def block_matrices(
 ) -> tuple[Tensor, Tensor]:
     """The fragments that the terms lie on, and their matrices [n, m W, m W]."""
     fragments, rows = torch.cat([x.fragments for _, x in terms]).unique(return_inverse=True)
-    tables = {axis: element.table(axis, steps) for axis in (None, *range(element.dim))}
-    units = steps.new_ones(components).diag()
+    axes = [None, *range(element.dim)]
+    tables = torch.stack([element.table(axis, steps) for axis in axes], 1)
     size = components * element.width**element.dim
     found = steps.new_zeros(len(fragments), size * size)
     for (pattern, weights), own in zip(
         terms, rows.split([len(x.fragments) for _, x in terms]), strict=True
     ):
-        products = [
-            factor
-            * torch.kron(units[test.component], tables[test.axis])[..., None]
-            * torch.kron(units[trial.component], tables[trial.axis])[:, None]
-            for test, trial, factor in pattern
-        ]
-        found = found.index_add(0, own, weights.values @ sum(products[1:], products[0]).flatten(1))
+        tensor = steps.new_zeros(components, len(axes), components, len(axes))
+        for (c, a), (e, b), factor in pattern:
+            tensor[c, axes.index(a), e, axes.index(b)] += factor
+        products = torch.einsum("qai,caeb,qbk->qciek", tables, tensor, tables)
+        found.index_add_(0, own, weights.values @ products.flatten(1))
     return fragments, found.view(-1, size, size)

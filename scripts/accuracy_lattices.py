@@ -1,0 +1,127 @@
+"""The sections of the accuracy study on lattices and samples."""
+
+import time
+
+import cases
+import lattice_cases as lattices
+import numpy as np
+import torch
+import trimesh
+from elastic_cases import UNIT
+from pages import table
+from timing import apart
+
+import geometry_models as gm
+import itd_torch as itd
+
+LOWER, UPPER = [0, 0, 0], [6, 6, 6]
+
+
+def _blocks():
+    gyroid = lattices.gyroid(6)
+    holed = trimesh.creation.box(bounds=[LOWER, [1, 1, 1]]).difference(
+        trimesh.creation.icosphere(2, 0.62).apply_translation([0.5] * 3)
+    )
+    return {
+        "gyroid": gyroid,
+        "octet": gm.StrutLattice(LOWER, UPPER, period=1, thickness=0.2, cell="octet"),
+        "tiled mesh": gm.Tiled(gm.Mesh(holed.vertices, holed.faces), 6),
+        "face sheets": gyroid | gm.Box(LOWER, [6, 6, 0.25]) | gm.Box([0, 0, 5.75], UPPER),
+        "missing cell": gyroid - gm.Box([2, 2, 2], [3, 3, 3]),
+        "graded": gm.Gyroid(LOWER, UPPER, period=1, thickness=lambda p: 0.15 + 0.01 * p[:, 2]),
+    }
+
+
+def _block(name, pose):
+    solid = _blocks()[name]
+    points = np.random.default_rng(0).uniform(LOWER, UPPER, (4000, 3))
+    points, problem = points[solid(points).numpy() < 0], pose(solid)
+    own, full = (
+        itd.solve(problem, cells=48, memory_gb=8, solver=solver)(points)
+        for solver in (itd.PGD(), itd.FullOrder())
+    )
+    return float((own - full).norm() / full.norm())
+
+
+def lattice_blocks():
+    rows = []
+    for name in _blocks():
+        rows.append(
+            [
+                name,
+                *(f"{apart(_block, name, x)[0]:.1e}" for x in (lattices.heated, lattices.sheared)),
+            ]
+        )
+        print(rows[-1], flush=True)
+    return table(["block", "heat", "elasticity"], rows)
+
+
+def _iron():
+    start, options = time.perf_counter(), {"basis": itd.BSpline(1)}
+    scan = lattices.cast_iron()
+    heat = itd.effective_conductivity(scan, conductivity=lattices.IRON_K, periodic=True, **options)
+    stiffness = itd.effective_stiffness(scan, lattices.IRON, **options)
+    pairs = (
+        (heat.tensor[:, 0], lattices.IRON_K_COLUMN),
+        (stiffness.tensor[:, 1], lattices.IRON_COLUMN),
+    )
+    return [
+        np.abs(x.numpy() - known).max() / max(known) for x, known in pairs
+    ], time.perf_counter() - start
+
+
+def _gradients():
+    model = gm.DeepSDF.load(cases.SHARED / "data/deepsdf/round_cross")
+    poses = {
+        "thickness": (lambda x: (gm.Gyroid(LOWER, [20] * 3, period=1, thickness=x), UNIT), 0.2),
+        "Poisson's ratio": (lambda x: (lattices.gyroid(20), itd.Material(young=1, poisson=x)), 0.3),
+        "latent code": (lambda x: (gm.Tiled(model.shape(model.codes[0] + x), 20), UNIT), 0.0),
+    }
+    for name, (pose, at) in poses.items():
+
+        def compliance(value, pose=pose):
+            return itd.solve(lattices.sheared(*pose(value)), cells=120, tol=2e-2).compliance()
+
+        value = torch.tensor(at, dtype=torch.float64, requires_grad=True)
+        (slope,) = torch.autograd.grad(compliance(value), value)
+        with torch.no_grad():
+            central = (compliance(at + 0.01) - compliance(at - 0.01)) / 0.02
+        yield (
+            f"20^3 cells of 6^3: gradient of compliance by {name}, against differences",
+            f"{slope / central - 1:+.1%}",
+        )
+
+
+def _checks():
+    found = itd.effective_stiffness(lattices.gyroid(1), UNIT).tensor
+    k = itd.effective_conductivity(lattices.gyroid(1), periodic=True).value
+    values = k, found[0, 0], found[0, 1], found[3, 3]
+    for (name, known), value in zip(lattices.GYROID.items(), values, strict=True):
+        yield f"gyroid, {name}", f"{value / known - 1:+.2%}"
+    for name, smooth, options in (
+        ("its voxels", 0, {"basis": itd.BSpline(1)}),
+        ("cut cells", None, {}),
+    ):
+        scan, materials, known, _ = lattices.laminate(smooth)
+        found = itd.effective_stiffness(scan, materials, **options).tensor.numpy()
+        yield (
+            f"laminate on {name}, worst entry",
+            f"{np.abs(found[known > 0] / known[known > 0] - 1).max():.1e}",
+        )
+    (errors, seconds), peak = apart(_iron)
+    yield (
+        f"cast iron, columns of k and C, in {seconds:.0f} s and {peak:.1f} GB",
+        ", ".join(f"{x:.1e}" for x in errors),
+    )
+    yield from _gradients()
+
+
+def lattice_checks():
+    rows = []
+    for row in _checks():
+        print(row, flush=True)
+        rows.append(row)
+    return table(["case", "deviation"], rows)
+
+
+SECTIONS = lattice_blocks, lattice_checks
