@@ -91,7 +91,7 @@ def effective_conductivity(
         axis,
         solution,
         None,
-        solution and solution.report,
+        solution.report if solution else None,
     )
 
 

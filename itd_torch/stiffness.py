@@ -33,7 +33,7 @@ _MOST_POINTS = 200_000
 
 @dataclass
 class EffectiveStiffness:
-    """`tensor` is a Voigt matrix, as `Material` takes it, and `young` has a modulus for each axis."""
+    """`tensor` is a Voigt matrix, as `Material` takes it, and `young` is per axis."""
 
     tensor: Tensor
     young: Tensor

@@ -1,5 +1,5 @@
-"""Other solvers for a mask's largest piece, one brick a voxel, with young 1e4 and poisson 0.3, between
-bonded platens at a strain of 1% along z. Each gives the reaction."""
+"""Other solvers for a mask's largest piece, one brick a voxel, between bonded platens along z.
+Each gives the reaction."""
 
 import itertools
 import tempfile

@@ -121,7 +121,7 @@ def _add_output(parser: argparse.ArgumentParser, required: bool = False) -> None
 
 
 def _add_field(parser: argparse.ArgumentParser) -> None:
-    text = "the one that NIfTI and NRRD get: displacement (default), stress, strain, von_mises, or a compression test's strain_energy"
+    text = "for NIfTI and NRRD: displacement (default), stress, strain, von_mises or strain_energy"
     parser.add_argument("--field", metavar="NAME", help=text)
 
 

@@ -14,7 +14,7 @@ from geometry_models.solid import Solid
 from ..conductivity import effective_conductivity
 from ..driver.api import solve as solve_problems
 from ..errors import ConvergenceError
-from ..output.formats import check_target, suffix_of
+from ..output.formats import SOLUTION, check_target, suffix_of
 from ..problem.heat import Poisson
 from ..problem.regions import Region
 from ..problem.weak_form import Problem
@@ -95,7 +95,8 @@ def write(solution: Solution, arguments: Namespace, tag: str | None) -> list[tup
     if tag is not None:
         safe = re.sub(r"[^\w-]+", "_", tag)
         paths = [p.with_name(f"{p.name[: -len(suffix_of(p))]}-{safe}{suffix_of(p)}") for p in paths]
-    for path in paths:
+    # The solution itself comes first, so that it is kept if a picture of it is refused.
+    for path in sorted(paths, key=lambda path: suffix_of(path) not in SOLUTION):
         solution.export(
             path, getattr(arguments, "field", None), window=settings.window(arguments.window)
         )

@@ -64,9 +64,10 @@ class Chooser:
             if least <= options.memory or options.cells is not None:
                 return None
             raise ValueError(
-                f"The lattice has {count:,} cells, too many to resolve in {options.memory_gb:g} GB, and it cannot be "
-                f"solved on two scales: {reason}. Solve the outline as a solid instead, with the cell's "
-                "effective_stiffness or effective_conductivity as its material."
+                f"The lattice has {count:,} cells, too many to resolve in {options.memory_gb:g} "
+                f"GB, and it cannot be solved on two scales: {reason}. Solve the outline as a "
+                "solid instead, with the cell's effective_stiffness or effective_conductivity as "
+                "its material."
             ) from None
 
     def __call__(
@@ -77,7 +78,7 @@ class Chooser:
             checked_region(on, solid.dim)
         has_parts = any(isinstance(modulus.datum.quantity, ByPart) for modulus in form.moduli)
         # A lattice that is held everywhere has no smooth field, and the BFF compresses it well.
-        if cut is CutCells and fixed is None and (lattice := self._two_scale(form, solid)):
+        if form.inertia is None and fixed is None and (lattice := self._two_scale(form, solid)):
             return lattice
         jumps = has_jumping_moduli(form, partial(self._extent, solid))
         cut_cells = partial(cut, form, solid, options, self.tracks, jumps)

@@ -110,7 +110,7 @@ class LatticeField:
 
     @torch.no_grad()
     def _cells(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The cell [N, d] that holds each point, and its shape. On a face, the one with solid there."""
+        """The cell [N, d] of each point, and its shape. On a face, the one with solid there."""
         places, last = (points - self.origin) / self.period, points.new_tensor(self.counts) - 1
         cells = places.floor().clamp_min(0).minimum(last)
         seams = where(((places - places.round()).abs() < _SEAM).any(1))
@@ -245,7 +245,7 @@ class LatticeField:
             for step, side in zip(steps, self.period.tolist(), strict=True)
         ):
             raise ValueError(
-                "The lattice has too many cells to show. Give a window of up to ten cells a side, as "
+                "The lattice has too many cells to show. Give a window of about ten a side, as "
                 "window=[lower, upper], or --window 'box(...)'."
             )
         points = grid_points(world)

@@ -223,7 +223,7 @@ def _lattice(tensors: dict[str, Tensor], description: dict[str, Any], basis: Bas
 
 @torch.no_grad()
 def _record(tensors: dict[str, Tensor], description: dict[str, Any]) -> Record:
-    """Each version only adds to the one before: 2 the piecewise fields, 3 elasticity and lattices."""
+    """Each version only adds: 2 the piecewise fields, 3 elasticity and lattices."""
     settings = dict(description["basis"])
     basis = {"BSpline": BSpline, "CHiDeNN": CHiDeNN}[settings.pop("kind")](**settings)
     reader: Any = (

@@ -12,7 +12,7 @@ from .krylov import Linear
 
 _DEGREE, _COARSE_DEGREE = 2, 3
 _LARGEST_DENSE = 3000
-#: Of the diagonal: above single precision's rounding, which a periodic field's constants would show.
+#: Of the diagonal: above the rounding that a periodic field's constants would show.
 _SHIFT = 1e-6
 
 

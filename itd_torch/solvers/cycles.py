@@ -9,8 +9,8 @@ from .krylov import Linear
 
 
 def smoothed(matrix: Linear, scale: Tensor, residual: Tensor, degree: int) -> Tensor:
-    """By Chebyshev polynomials of the fourth kind (Lottes, 2022). `scale` times the matrix must have
-    no eigenvalue above 1."""
+    """By Chebyshev polynomials of the fourth kind (Lottes, 2022). `scale` times the matrix must
+    have no eigenvalue above 1."""
     step = 4 / 3 * scale * residual
     total = step.clone()
     for k in range(1, degree):

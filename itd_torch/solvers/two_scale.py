@@ -26,7 +26,7 @@ _SHIFT = 1e-5
 
 
 def cell_cycle(operator: TwoScaleOperator, prolongations: Sequence[Tensor]) -> Linear:
-    """It solves what varies within a cell. Its levels halve the cell's grid, and keep the factors."""
+    """For what varies within a cell. Its levels halve the cell's grid, and keep the factors."""
     levels = [replace(operator, position=k) for k in range(len(operator.levels))]
     places = math.prod(len(axis.owners.segments) for axis in operator.axes)
     most = min(_DENSE_ROWS, (_DENSE_ENTRIES / places) ** 0.5)

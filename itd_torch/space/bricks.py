@@ -1,4 +1,4 @@
-"""A scan's own voxels as multilinear bricks that share their corners, and coarser bricks on them."""
+"""A scan's own voxels as multilinear bricks that share their corners, and coarser ones."""
 
 import itertools
 from collections.abc import Sequence
@@ -21,13 +21,13 @@ def corners(dim: int, like: Tensor) -> Tensor:
 
 
 def interpolations(dim: int, like: Tensor) -> Tensor:
-    """[3^d, 2^d, 2^d]: a brick's corners from its parent's, for each place that it may have there."""
+    """[3^d, 2^d, 2^d]: a brick's corners from its parent's, for each place in that."""
     choices = itertools.product(like.new_tensor(_HALVES), repeat=dim)
     return torch.stack([reduce(torch.kron, matrices) for matrices in choices])
 
 
 def neighbours(cells: Tensor, counts: Sequence[int], axis: int, step: int) -> tuple[Tensor, Tensor]:
-    """For voxels in the order of their keys: the one `step` further on, and whether there is one."""
+    """For voxels in the order of their keys: the one `step` further on, and if there is one."""
     moved = cells + step * (numbers(len(counts), cells) == axis)
     found, is_there = lookup(cell_keys(cells, counts), cell_keys(moved, counts))
     return found, is_there & (moved[:, axis] >= 0) & (moved[:, axis] < counts[axis])
@@ -66,7 +66,7 @@ class Bricks:
         is_whole = (cells % 2 == 0) & (cells == cells.new_tensor(self.counts) - 1)
         halves, ends = (cells % 2).masked_fill_(is_whole, 2), corners(dim, cells)
         kinds, weights = cell_keys(halves, [3] * dim), interpolations(dim, like)
-        # For each kind and corner, the axes along which it is at its parent's upper end, or between.
+        # For each kind and corner, the axes along which it is at its parent's upper end, or middle.
         choices = cells.new_tensor(list(itertools.product(range(3), repeat=dim)))[:, None]
         uppers = cell_keys(ends * (choices > 0), [2] * dim)
         middles = cell_keys((ends + choices == 1).long(), [2] * dim)

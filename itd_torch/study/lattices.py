@@ -24,7 +24,7 @@ def built(cell: gm.Geometry | None, table: Mapping[str, Any], folder: Path) -> g
         solid = _named(table)
     elif unused := [key for key in KEYS[:3] if key in table]:
         raise ValueError(
-            f"{unused[0]} goes with a lattice by name, one of {', '.join(NAMES)}, and not with a file."
+            f"{unused[0]} goes with a lattice by name ({', '.join(NAMES)}), not with a file."
         )
     else:
         solid = gm.Tiled(cell, table["tile"]) if "tile" in table else cell

@@ -73,22 +73,20 @@ def test_the_commands(command, tmp_path, monkeypatch):
         return json.loads(out)
 
     monkeypatch.chdir(tmp_path)
+    held = "--dirichlet 0@zmin --dirichlet 1@zmax --flux zmin"
     block([0, 0, 0], [1, 1, 1]).export("cell.stl")
-    found = run(
-        "solve cell.stl --tile 100 --dirichlet 0@zmin --dirichlet 1@zmax --flux zmin -o u.vti --window box(0,0,0,1,1,1)"
-    )
+    found = run(f"solve cell.stl --tile 100 {held} -o u.vti --window box(0,0,0,1,1,1)")
     assert (found["solver"], found["flux zmin"]) == ("PGD", pytest.approx(100, rel=1e-3))
     k = run("conductivity --periodic schwarz_p --thickness 0.4 --period 2")["tensor"][2][2]
-    found = run(
-        "solve schwarz_p --thickness 0.4 --period 2 --tile 500 --dirichlet 0@zmin --dirichlet 1@zmax --flux zmin"
-    )
+    found = run(f"solve schwarz_p --thickness 0.4 --period 2 --tile 500 {held}")
     assert found["flux zmin"] == pytest.approx(1000 * k, rel=1e-2)
     assert run("stiffness cell.stl --young 3 --poisson 0.2")["young_y"] == pytest.approx(
         3, rel=1e-3
     )
     np.save("scan.npy", np.ones((4, 4, 8), bool))
     found = run(
-        "compress scan.npy --smooth 0 --order 1 --young 5 --poisson 0 -o e.nii -o e.itd --field strain_energy"
+        "compress scan.npy --smooth 0 --order 1 --young 5 --poisson 0 "
+        "-o e.nii -o e.itd --field strain_energy"
     )
     assert found["reaction"] == pytest.approx(0.8, rel=1e-3)
     assert nibabel.load("e.nii").get_fdata() == pytest.approx(np.full((4, 4, 8), 2.5e-4), rel=2e-2)
@@ -113,7 +111,8 @@ def test_the_commands(command, tmp_path, monkeypatch):
             2.5,
         ),
         (
-            'lattice = "cubic"\nthickness = 0.3\nadd = ["box(0,0,0,1,1,1)"]\nremove = "box(-1,-1,0.5,2,2,2)"',
+            'lattice = "cubic"\nthickness = 0.3\nadd = ["box(0,0,0,1,1,1)"]\n'
+            'remove = "box(-1,-1,0.5,2,2,2)"',
             'type = "conductivity"\nperiodic = true',
             "k22",
             0.5,

@@ -200,3 +200,8 @@ def test_gradients_agree_with_differences():
         central = (compliance(values + step) - compliance(values - step)) / 2
     assert float(slopes @ step) == pytest.approx(float(central), rel=2e-2)
     assert float(slopes[1]) == pytest.approx(-float(value.detach()) / 2, rel=1e-2)
+
+
+def test_a_block_that_is_cut_through_carries_nothing():
+    parted = walls([4, 4, 9]) - gm.Box([-1, -1, 4], [5, 5, 5])
+    assert itd.effective_conductivity(parted, axis=2).value == 0

@@ -43,7 +43,7 @@ def _from_runs(data: NDArray, kind: int, shape: list[int]) -> NDArray:
         values, lengths = data[:2][turns % 2], np.minimum(data[2:], 254)
     if (count := int(lengths.sum(dtype=np.int64))) != math.prod(shape):
         raise GeometryError(
-            f"The file is damaged: it holds {count:,} voxels, and its header claims {math.prod(shape):,}."
+            f"The file is damaged: it holds {count:,} voxels, not {math.prod(shape):,}."
         )
     return np.repeat(values, lengths).view("i1").reshape(shape, order="F")
 

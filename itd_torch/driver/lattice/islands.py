@@ -2,7 +2,7 @@
 
 import itertools
 from collections import defaultdict
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -16,15 +16,18 @@ from ..cut.islands import anchored
 _RUN = 3
 
 
-class LatticeIslands(NamedTuple):
+@dataclass
+class LatticeIslands:
     #: For each shape, [kinds along each axis..., bodies].
     is_kept: dict[Shape, Tensor]
     count: int
     share: float
+    #: Whether any piece leads from one wall to another.
+    is_bridged: bool
 
 
 def _moved(form: LatticeForm, shifts: Tensor, scale: float) -> Tensor:
-    """[N, Z, Z]: the fields without energy in the block's frame, as sums of those in each cell's."""
+    """[N, Z, Z]: the block's fields without energy, as sums of those of each cell."""
     fields = form.layout.form.null_space.fields.to(shifts)
     values = fields[..., 0] + torch.einsum("zca,na->nzc", fields[..., 1:], shifts)
     moved = torch.cat(
@@ -72,30 +75,37 @@ def find_islands(form: LatticeForm, are_allowed: bool) -> LatticeIslands:
     shares = shares / shares.sum()
     is_kept = anchored(
         layout.form,
-        totals(moved @ torch.cat(restraints) @ moved.mT, pieces, count),
+        totals(moved @ torch.cat(restraints).sum(1) @ moved.mT, pieces, count),
         shares,
         are_allowed,
         bounds,
         lambda piece: middles[(pieces == piece).int().argmax()],
     )[0]
     kept = _by_shape(form, cells, take(is_kept, pieces))
-    return LatticeIslands(kept, int((shares * ~is_kept > 0).sum()), float(shares[~is_kept].sum()))
+    touches = totals(torch.cat(restraints).flatten(2).any(2).long(), pieces, count) > 0
+    floating = shares * ~is_kept
+    return LatticeIslands(
+        kept, int((floating > 0).sum()), float(floating.sum()), bool((touches.sum(1) > 1).any())
+    )
 
 
 def _restraints(form: LatticeForm) -> dict[Kind, Tensor]:
-    """[bodies, Z, Z], on the thickest shape of each kind."""
+    """[bodies, walls, Z, Z], on the thickest shape of each kind."""
     layout, size = form.layout, len(form.layout.form.null_space.fields)
     found = {
-        kind: layout.like.new_zeros(form.cells[shapes[-1]].bodies[1], size, size)
+        kind: layout.like.new_zeros(
+            form.cells[shapes[-1]].bodies[1], len(layout.form.walls), size, size
+        )
         for kind, shapes in layout.kinds.items()
     }
     for shape, piece, kinds in form.pieces.values():
         if piece.drains is not None:
             bodies, count = form.cells[shape].bodies
             own = totals(piece.drains.restraints, take(bodies, piece.fragments), count)
+            position = next((k for k in piece.walls if not layout.form.walls[k].is_load), 0)
             for kind in kinds:
                 if shape == layout.kinds[kind][-1]:
-                    found[kind] += own
+                    found[kind][:, position] += own
     return found
 
 
@@ -103,14 +113,14 @@ def _links(
     form: LatticeForm, cells: dict[tuple[int, ...], tuple[Kind, int]]
 ) -> tuple[Tensor, Tensor]:
     """Between the bodies of all cells."""
-    alike = defaultdict(list)
+    alike: dict[tuple[int, Shape, Shape], list[tuple[int, int]]] = defaultdict(list)
     for (place, (kind, start)), axis in itertools.product(cells.items(), range(3)):
-        if above := cells.get(tuple(k + (a == axis) for a, k in enumerate(place))):
-            shapes = (form.layout.kinds[x][-1] for x in (kind, above[0]))
-            alike[axis, *shapes].append((start, above[1]))
+        if beside := cells.get(tuple(k + (a == axis) for a, k in enumerate(place))):
+            kinds = form.layout.kinds
+            alike[axis, kinds[kind][-1], kinds[beside[0]][-1]].append((start, beside[1]))
     links = [form.layout.like.new_zeros(0, 2, dtype=torch.long)]
-    for (axis, *pair), starts in alike.items():
-        lower, upper = (form.cells[shape] for shape in pair)
+    for (axis, own, other), starts in alike.items():
+        lower, upper = form.cells[own], form.cells[other]
         below, above = lower.contacts.meeting(upper.contacts, axis)
         bodies = distinct_pairs(
             take(lower.bodies[0], below), take(upper.bodies[0], above), upper.bodies[1]
@@ -123,7 +133,7 @@ def _links(
 def _by_shape(
     form: LatticeForm, cells: dict[tuple[int, ...], tuple[Kind, int]], is_kept: Tensor
 ) -> dict[Shape, Tensor]:
-    """A body is kept in a kind of cell if it is in all of them, and a thinner one if it lies in it."""
+    """A kind keeps a body if all its cells do, and the thinner ones that lie in it."""
     layout = form.layout
     found = {
         shape: is_kept.new_zeros(*layout.counts, x.bodies[1]) for shape, x in form.cells.items()

@@ -16,6 +16,7 @@ from geometry_models.support.tensors import uniform
 
 from ...errors import ConvergenceError, HighRankError, IndefiniteError
 from ...fields.record import Record
+from ...problem.quantities import raw_values
 from ...problem.weak_form import WeakForm
 from ...progress import Progress
 from ...report import Report
@@ -51,6 +52,8 @@ _RESIDUAL_SHARE, _GRID_SHARE, _TAIL_SHARE = 0.6, 0.6, 0.15
 _LEFT, _MISFIT = 0.6, 0.5
 #: The error of the energy counts so much, beside that of the field.
 _ENERGY = 0.7
+#: Of the energy that a field of its size has if it changes across the block.
+_ROUNDING = 1e-6
 _MOST_BOOST, _MOST_STEPS = 100, 16
 
 
@@ -170,7 +173,7 @@ class TwoScale(Method):
         segments = self._segments or first_segments(self.layout.starts, self._rank)
         if self._last is None and (need := self._need(self._grid, segments)) > self.options.memory:
             raise self.options.too_large(self._report_cells(), need)
-        self._fluxes = self._last and self._last.mean_fluxes
+        self._fluxes = self._last.mean_fluxes if self._last else None
         block = self._shapes.block(self._grid, self._fluxes, self._boost, progress)
         with progress.timing("assembly"):
             terms = Sampled(block, self._axes(segments)).operator.terms
@@ -245,12 +248,15 @@ class TwoScale(Method):
             float((x.square().sum(3) * now.volumes).sum()) for x in (now.means - old, now.means)
         )
         # A rigid motion has nothing but rounding for energy.
-        energies = max(now.energy, before.energy, 1e-300)
+        moduli = (raw_values(q, self.box, name)[0] * x.max() for (q, name), x in self.form.moduli)
+        stiffness = max(map(float, moduli))
+        rounding = _ROUNDING * stiffness * size / float(self.solid.bounds.diff(dim=0).max()) ** 2
+        energies = max(now.energy, before.energy, rounding, 1e-300)
         found = [
             (change / max(size, 1e-300)) ** 0.5,
             _ENERGY * abs(now.energy - before.energy) / energies,
         ]
-        if len(now.fluxes):
+        if len(now.fluxes) and energies > rounding:
             found.append(
                 float(
                     (now.fluxes - before.fluxes).abs().max()
@@ -302,7 +308,7 @@ class TwoScale(Method):
         fits = self._need(finer, richer if is_unknown else self._segments) <= self.options.memory
         if self._floor > tol or self._steps > _MOST_STEPS:
             raise NotReachedError(
-                "A thickness or a datum changes too fast for two scales. Raise tol, or use FullOrder()."
+                "The data change too fast for two scales. Raise tol, or use FullOrder()."
             )
         if fits and (wants_finer or not can_grow):
             self._rung, self._grid, self._block = self._rung + 1, finer, None
@@ -314,7 +320,8 @@ class TwoScale(Method):
             self._segments = richer
         else:
             raise NotReachedError(
-                f"A finer cell, or higher ranks, do not fit in {self.options.memory_gb:g} GB. Raise tol or memory_gb."
+                f"A finer cell, or higher ranks, do not fit in {self.options.memory_gb:g} GB. "
+                "Raise tol or memory_gb."
             )
         return self
 
@@ -358,7 +365,7 @@ class TwoScale(Method):
                 report,
                 self.options.dtype or torch.float64,
                 None,
-                True,
+                results.block.islands.is_bridged,
                 self.form.equation,
             )
         )

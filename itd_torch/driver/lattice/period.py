@@ -125,8 +125,8 @@ def bytes_of(
     cell: FacettedCell, grid: Grid, element: Element, components: int, loads: int
 ) -> float:
     """Its matrix is held in two precisions, and once more while it is made."""
-    sizes = len(cell.surface.faces) // 2, element, components, loads
-    return 2.5 * bytes_needed(*fragments_on(cell, grid), *sizes)
+    (count, cut), facets = fragments_on(cell, grid), len(cell.surface.faces) // 2
+    return 2.5 * bytes_needed(count, cut, facets, element, components, loads)
 
 
 def fitted_order(steps: Sequence[float], changes: Sequence[float]) -> float:
@@ -200,7 +200,7 @@ class Period:
         return self.slots.unknowns(take(self.slots.places[shape], functions)).mT.flatten(1)
 
     def linear_fields(self) -> Tensor:
-        """[1 + d, m, L m]: each component at 1, and rising by 1 from cell to cell along each axis."""
+        """[1 + d, m, L m]: each component at 1, and rising by 1 a cell along each axis."""
         box, index = self.grid.box, self.slots.index
         places = (index - (self.element.width - 2) / 2).to(box) / box.new_tensor(
             self.grid.cells

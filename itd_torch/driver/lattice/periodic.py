@@ -47,7 +47,7 @@ class Effective(NamedTuple):
 
 
 def unit_gradients(components: int, like: Tensor) -> Tensor:
-    """[R, m, d], for corners `like` [2, d]: along each axis, or the unit strains in Voigt's order."""
+    """[R, m, d], for a box `like`: along each axis, or the unit strains in Voigt's order."""
     dim = like.shape[1]
     if components == 1:
         return like.new_ones(dim).diag()[:, None]
@@ -201,7 +201,7 @@ class Homogenisation(Method):
         )
 
     def tensor_of(self, found: OnPeriod) -> Tensor:
-        """With its derivatives, under autograd. It is stationary in the fields, which so stay fixed."""
+        """With its derivatives, under autograd. It is stationary in the fields."""
         surface, grid = self.cell.surface, found.grid
         if not (
             torch.is_grad_enabled()
@@ -253,7 +253,7 @@ def inverse(tensor: Tensor) -> Tensor:
 
 
 def _distance(before: Tensor, now: Tensor) -> float:
-    """The largest relative change of the energy under any gradient, but for those that have none."""
+    """The largest relative change of the energy under any gradient that has some."""
     values, vectors = torch.linalg.eigh(now)
     scaled = vectors * values.clamp_min(1e-4 * float(values[-1]) + 1e-300).rsqrt()
     return float(torch.linalg.eigvalsh(scaled.T @ (now - before) @ scaled).abs().max())

@@ -1,4 +1,4 @@
-"""The segments of each axis and their ranks: the first, and richer ones where the field wants them."""
+"""The segments of each axis and their ranks: the first, and richer ones."""
 
 import itertools
 import math
@@ -53,8 +53,8 @@ def first_segments(starts: Sequence[Sequence[int]], rank: int, decay: float = ma
 
 
 def tails(axes: Sequence[Axis], means: Tensor, volumes: Tensor) -> list[list[float]]:
-    """For each segment, the share of the cells' means [Q, Q, Q, m] that its two highest degrees hold."""
-    scaled, found = means * volumes.sqrt()[..., None], []
+    """The share of the cells' means [Q, Q, Q, m] in each segment's two highest degrees."""
+    scaled, found = means * volumes.sqrt()[..., None], list[list[float]]()
     size = float(scaled.norm()) + 1e-300
     for a, axis in enumerate(axes):
         found.append([])

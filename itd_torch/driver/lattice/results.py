@@ -12,6 +12,7 @@ from geometry_models.support.tensors import grid_points
 from ...fields.lattice import LatticeField
 from ...fields.piecewise import PiecewiseField, leaves_in_order
 from ...operators.two_scale import times
+from ...problem.quantities import raw_values
 from ...space.cut.element import nodal_polynomials
 from ...space.cut.indexing import numbers, take, where
 from ...space.lattice.axes import along_indices
@@ -143,7 +144,7 @@ class Results:
         return found._replace(work=work, energy=work)
 
     def _probed(self, part: Part, has_slopes: bool) -> tuple[Tensor, ...]:
-        """Fragments of a part, a point [P, d] of each, and the matrix that gives the jets [P m k]."""
+        """Fragments of a part, a point of each, and the matrix that gives u or its slopes."""
         period, cell = self.period, self.cell_forms[part.shape]
         fragments = where(part.is_kept & (cell.layer.fragments.volumes > _SLIVER * has_slopes))
         points, size = take(cell.anchors, fragments).detach(), period.element.width**3
@@ -166,7 +167,7 @@ class Results:
 
     @torch.no_grad()
     def _highest(self, of_stress: bool) -> tuple[float, Part, int, Tensor]:
-        """Of u, or of the stress: the value, its part, its cell, and its point in the first cell."""
+        """Of u, or of the stress: the value, its part, its cell, and its point."""
         sampled, law, found = self.sampled, self.layout.form.stress, []
         most = torch.stack(sampled.shares).amax(0)
         for part in self.insides:
@@ -236,9 +237,10 @@ class Results:
     @cached_property
     def _stiffness(self) -> Tensor:
         form, like = self.layout.form, self.x
-        tensor = torch.stack(
-            [x.datum.quantity.to(like) * x.tensor.to(like) for x in form.moduli]
-        ).sum(0)  # type: ignore[union-attr]
+        values = [
+            raw_values(x.datum.quantity, like, "")[0] * x.tensor.to(like) for x in form.moduli
+        ]
+        tensor = torch.stack(values).sum(0)
         flux = tensor.flatten(2).flatten(0, 1)
         return form.stress.components(flux, flux[:, :0]) if form.stress else flux[:, :0]
 

@@ -43,9 +43,9 @@ class Softening:
         options = replace(options, tol=_SHARE * options.tol, solver=None)
         form = replace(
             layout.form,
-            source=[x._replace(quantity=number(0)) for x in layout.form.source],
+            source=tuple(x._replace(quantity=number(0)) for x in layout.form.source),
             eigenstrains=[],
-        )  # type: ignore[arg-type]
+        )
         self.layout, self.others, self.error = layout, others, 0.0
         self.methods = {
             rung: Homogenisation(form, cell, element, options, False)
@@ -93,9 +93,10 @@ class Softening:
                 if rung is None or low is None or high is None
                 else (rung - low) / max(1, high - low)
             )
-            factor: Quantity = thin + share * (thick - thin) if has_cell(key) else number(1)
+            value = thin + share * (thick - thin) if has_cell(key) else number(1)
+            factor: Quantity = value
             if has_cell(key) and key != CELL and (rest := without_cell(key)):
-                factor = partial(_outside, Solid(self.layout.block.region(rest)), grid, factor)
+                factor = partial(_outside, Solid(self.layout.block.region(rest)), grid, value)
             moduli = [
                 x._replace(
                     datum=x.datum._replace(quantity=combined(torch.mul, x.datum.quantity, factor))

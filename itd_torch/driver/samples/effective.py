@@ -1,4 +1,4 @@
-"""The effective tensor of one period: the energies of uniform gradients, once the field has relaxed."""
+"""The effective tensor of one period, on cut cells or on a scan's own voxels."""
 
 from dataclasses import replace
 

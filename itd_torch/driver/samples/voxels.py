@@ -99,7 +99,7 @@ class VoxelSample:
 
     def _too_large(self, need: float) -> ValueError:
         return ValueError(
-            f"{len(self.cells):,} voxels need at least {need / 1e9:.3g} GB as bricks, and the limit is "
+            f"{len(self.cells):,} voxels need at least {need / 1e9:.3g} GB, and the limit is "
             f"{self.options.memory_gb:g} GB. Crop the scan, or raise memory_gb."
         )
 

@@ -81,7 +81,7 @@ class Axis:
 
     @cached_property
     def smooth(self) -> Tensor:
-        """[R, S]: the factors in which single owners beside a long segment go on with its polynomial."""
+        """[R, S]: factors in which single owners go on with the long segment beside them."""
         nodes = self.owners
         found = torch.ones_like(nodes.places).diag()
         is_own = torch.ones_like(nodes.places, dtype=torch.bool)

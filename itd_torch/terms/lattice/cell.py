@@ -9,7 +9,7 @@ from torch import Tensor
 
 from geometry_models.solid import Solid
 
-from ...problem.regions import FACES, Selection
+from ...problem.regions import FACES, Region, Selection
 from ...problem.weak_form import AreaMoments, WeakForm
 from ...space.cut.element import Element
 from ...space.cut.indexing import cell_keys, numbers, take, totals, where
@@ -78,10 +78,10 @@ class CellForm:
     def bodies(self) -> tuple[Tensor, int]:
         return self.tree.bodies()
 
-    def selection(self, on: object, box: Tensor | None = None) -> Selection:
+    def selection(self, on: Region, box: Tensor | None = None) -> Selection:
         return Selection(
             on, self.tree.grid.box if box is None else box, self.tree.surface.deviation
-        )  # type: ignore[arg-type]
+        )
 
     @cached_property
     def _sides(self) -> list[Tensor]:

@@ -18,7 +18,7 @@ from .layout import Layout
 
 #: In blocks with fewer cells along a side, data are quadratic within a cell, and otherwise linear.
 _FEW = 16
-#: Where a datum stands in a form: a field of it or of one of its walls, the wall, and the component.
+#: Where a datum stands: a field of the form or of a wall, the wall, and the component.
 Entry = tuple[str, int | None, int]
 
 
@@ -31,7 +31,9 @@ class CellData:
         self.count = 3 if min(layout.block.counts) < _FEW else 2
         self.nodes = grid_points([layout.like.new_tensor(range(self.count)) / (self.count - 1)] * 3)
         given: dict[Entry, Datum] = {("source", None, c): x for c, x in enumerate(form.source)}
-        strains = {("eigenstrains", None, e): x.datum for e, x in enumerate(form.eigenstrains)}
+        strains: dict[Entry, Datum] = {
+            ("eigenstrains", None, e): x.datum for e, x in enumerate(form.eigenstrains)
+        }
         for position, wall in enumerate(form.walls):
             for name in ("value", "supply"):
                 given |= {(name, position, c): x for c, x in enumerate(getattr(wall, name))}
