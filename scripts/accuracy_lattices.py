@@ -75,19 +75,21 @@ def _gradients():
     poses = {
         "thickness": (lambda x: (gm.Gyroid(LOWER, [20] * 3, period=1, thickness=x), UNIT), 0.2),
         "Poisson's ratio": (lambda x: (lattices.gyroid(20), itd.Material(young=1, poisson=x)), 0.3),
-        "latent code": (lambda x: (gm.Tiled(model.shape(model.codes[0] + x), 20), UNIT), 0.0),
+        "latent code": (lambda x: (gm.Tiled(model.shape(model.codes[10] + x), 20), UNIT), 0.0),
     }
     for name, (pose, at) in poses.items():
 
         def compliance(value, pose=pose):
-            return itd.solve(lattices.sheared(*pose(value)), cells=120, tol=2e-2).compliance()
+            return itd.solve(
+                lattices.sheared(*pose(value)), cells=120, tol=3e-3, solver=itd.PGD(modes=6)
+            ).compliance()
 
         value = torch.tensor(at, dtype=torch.float64, requires_grad=True)
         (slope,) = torch.autograd.grad(compliance(value), value)
         with torch.no_grad():
             central = (compliance(at + 0.01) - compliance(at - 0.01)) / 0.02
         yield (
-            f"20^3 cells of 6^3: gradient of compliance by {name}, against differences",
+            f"20^3 cells of 6^3, rank 6: gradient of compliance by {name}, against differences",
             f"{slope / central - 1:+.1%}",
         )
 

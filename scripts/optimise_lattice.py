@@ -15,7 +15,8 @@ from pages import publish, table
 import geometry_models as gm
 import itd_torch as itd
 
-COUNT, START, BOUNDS = 100, -0.2, (-0.95, 0.95)
+#: The struts thicken with the size of the code, so the codes keep to the positive ones.
+COUNT, START, BOUNDS = 100, 0.55, (0.21, 1.0)
 
 
 def cell_of(model, codes):
@@ -50,7 +51,7 @@ def optimise(model, steps):
         (slope,), (growth,) = (torch.autograd.grad(x, codes) for x in found)
         slope -= (slope @ growth) / (growth @ growth) * growth
         with torch.no_grad():
-            codes -= 0.3 * min(1, max(0, steps - 2 - step) / 3) * slope / slope.norm()
+            codes -= 0.08 * min(1, max(0, steps - 2 - step) / 3) * slope / slope.norm()
             codes += (history[0][2] - history[-1][2]) * growth / (growth @ growth)
             codes.clamp_(*BOUNDS)
     return history

@@ -102,6 +102,18 @@ def test_every_operator_has_a_cuda_kernel(monkeypatch):
                 [cases.hollow_sphere().problem, cases.two_layers().problem], cells=12, solver=solver
             )
         itd.solve(cases.disc().problem, cells=8, basis=itd.CHiDeNN(2), quadrature=itd.Gauss(4, 2))
+        elastic, voxels = (
+            itd.Material(young=radius, poisson=0.3, density=1),
+            gm.Voxels(torch.ones(4, 4, 4), smooth=0),
+        )
+        block = gm.Tiled(gm.Box([0] * 3, [1] * 3), [2, 2, 20])
+        pulled = itd.Elasticity(
+            block, elastic, boundary=[itd.Fixed("zmin"), itd.Force([0, 0, 1e-3], "zmax")]
+        )
+        itd.solve(pulled, cells=(8, 8, 80)).stress([[1, 1, 1]]).sum().backward()
+        itd.vibration_modes(pulled, 1, cells=4, solver=itd.FullOrder())
+        for test in (itd.effective_stiffness, itd.compression_test):
+            test(voxels, elastic, basis=itd.BSpline(1))
         monkeypatch.setattr(plan, "_LARGE", 0)
         itd.solve(cases.ellipsoids(1).problem, cells=10, solver=itd.PGD()).integral()
     table = (
