@@ -1,31 +1,64 @@
 """The sections of the accuracy study on lattices and samples."""
 
+import itertools
+import math
 import time
 
 import cases
 import lattice_cases as lattices
 import numpy as np
 import torch
-import trimesh
 from elastic_cases import UNIT
+from manifold3d import Manifold, OpType
 from pages import table
 from timing import apart
 
 import geometry_models as gm
 import itd_torch as itd
+from geometry_models.surfaces.booleans import from_manifold
 
 LOWER, UPPER = [0, 0, 0], [6, 6, 6]
 
 
+def _mesh(solid):
+    return gm.Mesh(*from_manifold(solid))
+
+
+def _holed(count):
+    places = itertools.product(np.arange(count) + 0.5, repeat=3)
+    return _mesh(
+        Manifold.cube([count] * 3) - _united(Manifold.sphere(0.62, 24).translate(x) for x in places)
+    )
+
+
+def _united(parts):
+    return Manifold.batch_boolean(list(parts), OpType.Add)
+
+
+def _octet_mesh(sides=24):
+    """Each strut is a prism with the area of the round one."""
+    radius = 0.1 * (math.tau / sides / math.sin(math.tau / sides)) ** 0.5
+    rod = Manifold.cylinder(20, radius, radius, sides, center=True)
+    rods = []
+    for axis, sign in itertools.product(range(3), (1, -1)):
+        frame = np.roll([[1, 0, 0], [0, sign, 1], [0, -1, sign]], axis, 0) / [1, 2**0.5, 2**0.5]
+        for layer, offset in itertools.product(range(13), range(-12, 13)):
+            if (layer + offset) % 2 == 0:
+                place = np.roll([layer / 2, 3 + offset / 2, 3], axis)
+                rods.append(rod.transform(np.c_[frame, place]) ^ Manifold.cube(UPPER))
+    return _mesh(_united(rods))
+
+
+#: The full-order solver would trace these with millions of facets, so it gets them as meshes.
+_MESHES = {"octet": _octet_mesh, "tiled mesh": lambda: _holed(6)}
+
+
 def _blocks():
     gyroid = lattices.gyroid(6)
-    holed = trimesh.creation.box(bounds=[LOWER, [1, 1, 1]]).difference(
-        trimesh.creation.icosphere(2, 0.62).apply_translation([0.5] * 3)
-    )
     return {
         "gyroid": gyroid,
         "octet": gm.StrutLattice(LOWER, UPPER, period=1, thickness=0.2, cell="octet"),
-        "tiled mesh": gm.Tiled(gm.Mesh(holed.vertices, holed.faces), 6),
+        "tiled mesh": gm.Tiled(_holed(1), 6),
         "face sheets": gyroid | gm.Box(LOWER, [6, 6, 0.25]) | gm.Box([0, 0, 5.75], UPPER),
         "missing cell": gyroid - gm.Box([2, 2, 2], [3, 3, 3]),
         "graded": gm.Gyroid(LOWER, UPPER, period=1, thickness=lambda p: 0.15 + 0.01 * p[:, 2]),
@@ -35,11 +68,9 @@ def _blocks():
 def _block(name, pose):
     solid = _blocks()[name]
     points = np.random.default_rng(0).uniform(LOWER, UPPER, (4000, 3))
-    points, problem = points[solid(points).numpy() < 0], pose(solid)
-    own, full = (
-        itd.solve(problem, cells=48, memory_gb=8, solver=solver)(points)
-        for solver in (itd.PGD(), itd.FullOrder())
-    )
+    points, whole = points[solid(points).numpy() < 0], _MESHES.get(name, lambda: solid)()
+    own = itd.solve(pose(solid), cells=48)(points)
+    full = itd.solve(pose(whole), cells=48, memory_gb=8, solver=itd.FullOrder())(points)
     return float((own - full).norm() / full.norm())
 
 

@@ -17,6 +17,8 @@ import itd_torch as itd
 
 #: The struts thicken with the size of the code, so the codes keep to the positive ones.
 COUNT, START, BOUNDS = 100, 0.55, (0.21, 1.0)
+#: For the steps: it sets how finely the network's surface is traced.
+COARSE = 0.1
 
 
 def cell_of(model, codes):
@@ -37,7 +39,8 @@ def compliance(cell, **options):
 
 def volume(cell):
     """The integral of u = 1."""
-    return itd.solve(itd.Poisson(cell, boundary=itd.Robin(1, 1)), cells=8).integral()
+    problem = itd.Poisson(cell, boundary=itd.Robin(1, 1))
+    return itd.solve(problem, cells=6, tol=COARSE).integral()
 
 
 def optimise(model, steps):
@@ -45,13 +48,13 @@ def optimise(model, steps):
     codes, history = torch.full((3,), START, dtype=torch.float64, requires_grad=True), []
     for step in range(steps + 1):
         cell = cell_of(model, codes)
-        found = compliance(cell, cells=6 * COUNT, tol=3e-2), volume(cell)
+        found = compliance(cell, cells=6 * COUNT, tol=COARSE), volume(cell)
         history.append((codes.detach().clone(), *(x.item() for x in found)))
         print(step, *history[-1], flush=True)
         (slope,), (growth,) = (torch.autograd.grad(x, codes) for x in found)
         slope -= (slope @ growth) / (growth @ growth) * growth
         with torch.no_grad():
-            codes -= 0.08 * min(1, max(0, steps - 2 - step) / 3) * slope / slope.norm()
+            codes -= 0.1 * min(1, max(0, steps - 2 - step) / 2) * slope / slope.norm()
             codes += (history[0][2] - history[-1][2]) * growth / (growth @ growth)
             codes.clamp_(*BOUNDS)
     return history
@@ -60,7 +63,7 @@ def optimise(model, steps):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="for the meshes")
-    parser.add_argument("--steps", type=int, default=7)
+    parser.add_argument("--steps", type=int, default=6)
     parser.add_argument("--publish", action="store_true", help="rewrite the result in the docs")
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)

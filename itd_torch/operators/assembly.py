@@ -12,7 +12,16 @@ import torch
 from torch import Tensor
 
 from ..space.cut.element import Element
-from ..space.cut.indexing import batches, cell_keys, equal_pairs, numbers, take, totals, where
+from ..space.cut.indexing import (
+    batches,
+    cell_keys,
+    equal_pairs,
+    numbers,
+    scrambled,
+    take,
+    totals,
+    where,
+)
 from ..space.cut.splines import Level
 from ..space.sparse import from_rows, multiply
 from ..terms.cut.records import Pattern, Weights
@@ -77,6 +86,8 @@ class _Stencils:
         spans = (level.index.amax(0) + 1).tolist()
         is_split[torch.cat(equal_pairs(cell_keys(level.index, spans)))] = True
         pending = where(take(is_split, level.functions).any(1))
+        # In their own order each would lose to the one before it, all along a lattice.
+        pending = take(pending, scrambled(pending).argsort())
         while len(pending):
             functions = take(level.functions, pending)
             splines, rows = functions.unique(return_inverse=True)
