@@ -44,6 +44,8 @@ class LatticeField:
     is_kept: Tensor
     #: [leaves of all shapes]: a factor on the stress.
     scales: Tensor
+    #: [shapes, 2, R, L m]: from a cell's vector, how much of R fields bears no stress; and those.
+    reliefs: Tensor
     #: [shapes, n, n, n]: each one's level on an even grid from face to face.
     levels: Tensor
     #: The components of the stress, from the gradient [m d, S], and from each of the polynomials
@@ -139,7 +141,13 @@ class LatticeField:
             parts.append(torch.tensordot(factors_at(rows), own, 1))
         return torch.cat(parts, 1)
 
-    def _jets(self, points: Tensor) -> tuple[Tensor, Tensor]:
+    def _stressed(self, vectors: Tensor, shapes: Tensor) -> Tensor:
+        found = vectors.flatten(1)
+        for shape, (amounts, given) in enumerate(self.reliefs):
+            found = found - (found @ amounts.T * (shapes == shape)[:, None]) @ given
+        return found.view_as(vectors)
+
+    def _jets(self, points: Tensor, of_stress: bool = False) -> tuple[Tensor, Tensor]:
         """[N, m, 1 + d], and the scales [N]. Both are zero in a missing cell."""
         first, (cells, shapes) = self.shapes[0], self._cells(points)
         element, points = element_of(first.basis, 3, points.device), self._in_first(points, cells)
@@ -166,7 +174,10 @@ class LatticeField:
         )
         size = max(1, _ENTRIES // (len(self.slots) * len(self.offset)))
         for start in range(0, len(cells), size):
-            vectors = self._vectors(cells[start : start + size]).flatten(0, 1)
+            vectors = self._vectors(cells[start : start + size])
+            if of_stress:
+                vectors = self._stressed(vectors, self._shapes_of(cells[start : start + size]))
+            vectors = vectors.flatten(0, 1)
             for own in where((rows >= start) & (rows < start + size) & (shapes >= 0)).split(
                 1 << 13
             ):
@@ -185,7 +196,10 @@ class LatticeField:
 
     def stresses(self, points: Tensor) -> Tensor:
         """[N, S]."""
-        jets, scales = map(torch.cat, zip(*map(self._jets, points.split(CHUNK)), strict=True))
+        jets, scales = map(
+            torch.cat,
+            zip(*(self._jets(x, of_stress=True) for x in points.split(CHUNK)), strict=True),
+        )
         found = jets[..., 1:].flatten(1) @ self.stiffness
         if self.eigenstress.shape[3]:
             found = found - torch.cat([self._eigenstresses(x) for x in points.split(4096)])

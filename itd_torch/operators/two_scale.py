@@ -65,11 +65,20 @@ class CellMatrix:
     blocks: tuple[Tensor, Tensor] | None = None
     #: The diagonal of all that the cell may have. A wall's own would give a poor bound.
     reference: Tensor | float = 0.0
+    #: [2, R, n]: it is less the product of the first's transpose and the second.
+    relief: Tensor | None = None
 
     def __call__(self, rows: Tensor) -> Tensor:
         if self.blocks is not None:
-            return _Product.apply(rows, *self.blocks, self.sparse)
-        return times(self.sparse if rows.dtype == self.sparse.dtype else self._single, rows)
+            found = _Product.apply(rows, *self.blocks, self.sparse)
+        else:
+            found = times(self.sparse if rows.dtype == self.sparse.dtype else self._single, rows)
+        if self.relief is None:
+            return found
+        left, right = self.relief.to(rows)
+        return (
+            found.flatten(0, -2).addmm(rows.flatten(0, -2) @ left.T, right, alpha=-1).view_as(found)
+        )
 
     @cached_property
     def _single(self) -> Tensor:

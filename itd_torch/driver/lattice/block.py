@@ -28,6 +28,7 @@ from ...terms.lattice.data import CellData
 from ...terms.lattice.form import LatticeForm
 from .islands import find_islands
 from .period import Period
+from .periodic import inverse, unit_gradients
 
 #: For the responses of the mean cell, which only precondition.
 _ROUGHLY = 3e-3, 60
@@ -61,6 +62,10 @@ class BlockForm:
         self._refuse_unmatched([piece for _, piece, _ in self.form.pieces.values()], False)
         self.islands = find_islands(self.form, drops_islands)
         self.parts = self._parts()
+        #: [shapes, 2, R, L m]: from a cell's vector, how much of R fields bears no stress; those.
+        self.reliefs = self.offsets.new_zeros(
+            len(period.splines), 2, 6 * bool(self.layout.form.stress), period.slots.size
+        )
         self._refuse_unmatched([part.piece for part in self.parts], True)
 
     @cached_property
@@ -115,6 +120,24 @@ class BlockForm:
                 key = part.shape, part.is_held, *part.kinds.flatten().tolist()
                 add_to(found.setdefault(key, (part, {}))[1], terms)
         return found
+
+    def relieve(self, shape: int, ratio: Tensor, progress: Progress) -> None:
+        """Multiply a shape's effective stiffness by `ratio` [R, R]: it gives way to its mean
+        stress, in the form of its periodic fields."""
+        period = self.period
+        own = [x for part, x in self.matrices.values() if part.shape == shape and not part.is_held]
+        if not own:
+            return
+        terms = [CellTerm(matrices, ratio.new_ones(1, 1, 1)) for matrices in own]
+        strains = period.strained(unit_gradients(period.components, period.grid.box))
+        fields = period.relaxed(terms, strains, *_ROUGHLY, progress)[0]
+        largest = max((matrices[-1] for matrices in own), key=lambda x: x.sparse.values().numel())
+        stresses = largest(fields)
+        compliance = inverse(stresses @ fields.T)
+        added = compliance - ratio @ compliance
+        amounts = (added + added.T) / 2 @ stresses
+        largest.relief = torch.stack([amounts, stresses])
+        self.reliefs[shape] = torch.stack([amounts, fields])
 
     def tracked(self, forms: list[list[WeakForm]]) -> "BlockForm":
         """The same, as a function of whatever its form depends on."""

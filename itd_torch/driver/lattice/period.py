@@ -208,6 +208,10 @@ class Period:
         values = torch.cat([torch.ones_like(places[:, :1]), places], 1).T
         return (values[:, None, :, None] * box.new_ones(self.components).diag()[:, None]).flatten(2)
 
+    def strained(self, gradients: Tensor) -> Tensor:
+        """[R, L m]: the fields with these uniform gradients [R, m, d]."""
+        return torch.einsum("rca,a,acl->rl", gradients, self.grid.sides, self.linear_fields()[1:])
+
     def operator(self, terms: Sequence[CellTerm]) -> TwoScaleOperator:
         """On periodic fields."""
         return TwoScaleOperator([Axis([], self.grid.box)] * self.grid.dim, self.levels, terms)

@@ -121,9 +121,7 @@ class Homogenisation(Method):
             "FullOrder", "one period on cut cells", grid.cells, options.tol, islands=islands
         )
         report.unknowns = period.slots.count * period.components
-        fields = torch.einsum(
-            "sr,sca,a,acl->rl", tensor, self.gradients, grid.sides, period.linear_fields()[1:]
-        )
+        fields = period.strained(torch.tensordot(tensor, self.gradients, 1))
         target, error = _RESIDUAL_SHARE * options.tol**0.5, 0.0
         if spans:
             with progress.timing("assembly"):

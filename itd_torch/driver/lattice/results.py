@@ -176,7 +176,11 @@ class Results:
                 ((sampled.weights(part) > 0) & (sampled.shares[part.shape] >= most)).flatten()
             )
             for own in cells.split(_CELLS) if len(points) and len(cells) else ():
-                values = times(matrix, take(self.vectors, own)).view(len(own), len(points), -1)
+                vectors = take(self.vectors, own)
+                if of_stress:
+                    amounts, fields = self.block.reliefs[part.shape]
+                    vectors = vectors - vectors @ amounts.T @ fields
+                values = times(matrix, vectors).view(len(own), len(points), -1)
                 if of_stress and law is not None:
                     values = values @ self._stiffness
                     if self._eigenstress.shape[1]:
@@ -317,6 +321,7 @@ class Results:
             shares @ shares.new_tensor(range(most)),
             torch.cat(is_kept, 3)[sampled.kinds],
             torch.cat(scales),
+            self.block.reliefs,
             torch.stack(levels),
             self._stiffness,
             self._eigenstress.unflatten(0, sampled.counts.shape),

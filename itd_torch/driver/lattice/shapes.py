@@ -87,7 +87,12 @@ class CellShapes:
     ) -> BlockForm:
         with progress.timing("solver"):
             forms = self.forms(grid, fluxes)
-        return self._block(forms, grid, boost, progress)
+        block = self._block(forms, grid, boost, progress)
+        if self.softening is not None and self.layout.form.stress is not None:
+            with progress.timing("solver"):
+                for shape, ratio in self.softening.ratios(grid, fluxes).items():
+                    block.relieve(shape, ratio, progress)
+        return block
 
     def _block(
         self, forms: list[list[WeakForm]], grid: Grid, boost: float, progress: Progress

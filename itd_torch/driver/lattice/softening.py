@@ -21,7 +21,7 @@ from ...terms.lattice.layout import Layout
 from ..loop import converge
 from ..options import Options
 from .period import FacettedCell
-from .periodic import Homogenisation, inverse
+from .periodic import Homogenisation, OnPeriod, inverse
 
 #: Of `tol`, for the true cell's tensor.
 _SHARE = 0.75
@@ -59,11 +59,12 @@ class Softening:
                 raise found
             method.tracks, self.error = tracks, max(self.error, found.report.error_estimate)
 
+    @torch.no_grad()
+    def _on(self, method: Homogenisation, grid: Grid) -> OnPeriod:
+        return method.on(grid, Progress(False), [x for x in self.others if x is not method.cell])
+
     def _factor(self, method: Homogenisation, grid: Grid, fluxes: Tensor | None) -> Tensor:
-        with torch.no_grad():
-            found = method.on(
-                grid, Progress(False), [x for x in self.others if x is not method.cell]
-            )
+        found = self._on(method, grid)
         if not found.is_kept.any():
             return number(1)
         coarse, true = (inverse(x) for x in (method.tensor_of(found), method.limit()))
@@ -77,23 +78,29 @@ class Softening:
             .cpu()
         )
 
+    def _between(self, ends: list[Tensor], rung: int | None) -> Tensor:
+        low, high = (list(self.methods)[k] or 0 for k in (0, -1))
+        return ends[0].lerp(ends[-1], ((rung or 0) - low) / max(1, high - low))
+
+    def ratios(self, grid: Grid, fluxes: Tensor | None) -> dict[int, Tensor]:
+        """One modulus cannot suit all strains. By the position of each of the lattice's own shapes,
+        [R, R]: the true cell's tensor over that of the softened grid."""
+        ends = [
+            inverse(self._on(x, grid).tensor) @ x.limit() / self._factor(x, grid, fluxes)
+            for x in self.methods.values()
+        ]
+        shapes = enumerate(self.layout.shapes)
+        return {k: self._between(ends, rung) for k, (key, rung) in shapes if key == CELL}
+
     def forms(
         self, forms: Sequence[WeakForm], grid: Grid, fluxes: Tensor | None
     ) -> list[list[WeakForm]]:
         """For each shape. `fluxes` [m d, m d] sums the squares of the cells' mean fluxes, as far as
         they are known: the two cells then agree in energy under those."""
-        factors = {
-            rung: self._factor(method, grid, fluxes) for rung, method in self.methods.items()
-        }
-        (low, thin), *_, (high, thick) = [*factors.items()] * 2
+        factors = [self._factor(method, grid, fluxes) for method in self.methods.values()]
         found = []
         for key, rung in self.layout.shapes:
-            share = (
-                0.0
-                if rung is None or low is None or high is None
-                else (rung - low) / max(1, high - low)
-            )
-            value = thin + share * (thick - thin) if has_cell(key) else number(1)
+            value = self._between(factors, rung) if has_cell(key) else number(1)
             factor: Quantity = value
             if has_cell(key) and key != CELL and (rest := without_cell(key)):
                 factor = partial(_outside, Solid(self.layout.block.region(rest)), grid, value)
