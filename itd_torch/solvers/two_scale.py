@@ -23,6 +23,8 @@ _DEGREE = 2
 _DENSE_ENTRIES, _DENSE_ROWS = 3e7, 1500
 #: Of the diagonal. It keeps a singular cell's inverse within single precision.
 _SHIFT = 1e-5
+#: The target for single cells, as a share of that for the whole. A point is worse than its cell.
+_LOCAL_ERROR = 0.5
 
 
 def cell_cycle(operator: TwoScaleOperator, prolongations: Sequence[Tensor]) -> Linear:
@@ -248,9 +250,18 @@ class TwoScaleSolver:
             cell_cycle(operator, prolongations),
         )
         self.constants = responses[0]
+        self.masses = outer_product([axis.owners.weights for axis in operator.axes]).flatten()
 
     def _precondition(self, residual: Tensor) -> Tensor:
-        return self.cycle(residual).add_(self.smooth(residual))
+        local = self.cycle(residual)
+        self._local = (local * residual).view(len(self.masses), -1).sum(1).abs()
+        return local.add_(self.smooth(residual))
+
+    def _remaining(self, energies: Tensor) -> Tensor:
+        """The few cells at a large block's edges are nothing in the sum, and have its largest
+        stress. So a second measure counts all nodes alike."""
+        even = (self._local / self.masses).mean() * self.masses.sum() / _LOCAL_ERROR**2
+        return energies.sum(0, keepdim=True).abs().maximum(even)
 
     def __call__(self, loads: Tensor, start: Tensor | None, progress: Progress) -> Iterated:
         operator, free = self.operator, self.operator.of(False)
@@ -260,7 +271,15 @@ class TwoScaleSolver:
             return free.energies(x).abs() + 1e-13 * (x * loads).sum(0).abs()
 
         found = conjugate_gradients(
-            operator, self._precondition, loads, start, energy, *self.limits, progress, block=2
+            operator,
+            self._precondition,
+            loads,
+            start,
+            energy,
+            *self.limits,
+            progress,
+            self._remaining,
+            block=2,
         )
         if not found.is_definite:
             raise IndefiniteError

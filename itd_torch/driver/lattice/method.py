@@ -1,9 +1,8 @@
 """The two-scale method, whose cost does not grow with the number of a lattice's cells."""
 
-import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -12,11 +11,9 @@ from torch import Tensor
 
 from geometry_models.analytic.blocks import Block
 from geometry_models.solid import Solid
-from geometry_models.support.tensors import uniform
 
 from ...errors import ConvergenceError, HighRankError, IndefiniteError
 from ...fields.record import Record
-from ...problem.quantities import raw_values
 from ...problem.weak_form import WeakForm
 from ...progress import Progress
 from ...report import Report
@@ -32,41 +29,19 @@ from ...terms.lattice.layout import Layout
 from ...terms.sums import Sums
 from ..cut.heap import trim_heap
 from ..cut.islands import left_out
-from ..method import Approximation, Estimate, Method, NotReachedError
+from ..method import NO_SOURCE, Estimate, Method, NotReachedError
 from ..options import Options
 from .block import BlockForm, Sampled
+from .estimator import ENERGY_SHARE, Errors, OnLattice
 from .peaks import Peak, peak_stress
-from .period import (
-    grid_at,
-    grid_error,
-    step_of,
-)
-from .ranks import FIRST_RANK, Segments, data_misfit, enriched, first_segments, tails
+from .period import grid_at, step_of
+from .ranks import FIRST_RANK, Segments, enriched, first_segments
 from .results import Results
 from .shapes import CellShapes
 
-#: Of `tol`: for the residual, for the cell's grid while ranks can still grow, and for a segment's
-#: highest degrees, below which it gets no more.
-_RESIDUAL_SHARE, _GRID_SHARE, _TAIL_SHARE = 0.6, 0.6, 0.15
-#: What is left after ranks were raised, as a share of the change; and of a datum's misfit.
-_LEFT, _MISFIT = 0.6, 0.5
-#: The error of the energy counts so much, beside that of the field.
-_ENERGY = 0.7
-#: Of the energy that a field of its size has if it changes across the block.
-_ROUNDING = 1e-6
+#: Of `tol`: for the residual, and for the cell's grid while ranks can still grow.
+_RESIDUAL_SHARE, _GRID_SHARE = 0.6, 0.6
 _MOST_BOOST, _MOST_STEPS = 100, 16
-
-
-@dataclass
-class OnLattice(Approximation):
-    axes: list[Axis]
-    step: float  # of the cell's grid
-    x: Tensor
-    means: Tensor
-    volumes: Tensor
-    energy: float
-    fluxes: Tensor
-    mean_fluxes: Tensor
 
 
 class TwoScale(Method):
@@ -82,23 +57,18 @@ class TwoScale(Method):
         self.layout = Layout(block, form, options.tol, self.box)
         self.data, self._boost, self._steps = CellData(self.layout), 1.0, 0
         modes = options.solver.modes if isinstance(options.solver, PGD) else None
-        self._is_rank_fixed = modes is not None or options.cells is not None
-        self._rank = max(modes - 3, 2) if modes else FIRST_RANK
-        if options.cells is not None and not modes:
-            self._rank = min(max(round(7 * (1e-2 / options.tol) ** 0.25), FIRST_RANK), 12)
-        self._floor = self._model_error()
-        if self._floor > options.tol / 2 and options.solver is None:
-            raise HighRankError(
-                "its thickness, or a function of points, changes too much within a cell"
-            )
+        self._is_rank_fixed, self._rank = (
+            modes is not None,
+            max(modes - 3, 2) if modes else FIRST_RANK,
+        )
+        self._errors = Errors(self.data, options.tol)
+        if self._errors.model > options.tol * (0.5 if options.solver is None else 1):
+            raise HighRankError("its thickness, or a function, changes too much within a cell")
         self._grid = self._fixed_grid()
         self._block: BlockForm | None = None
         self._fluxes: Tensor | None = None
         self._segments: Segments = []
         self._last: OnLattice | None = None
-        self._grid_error = 1.0
-        self._coarser: OnLattice | None = None
-        self._rank_error = math.inf
         self._peaks: list[Peak] = []
 
     def _check(self, block: Block) -> None:
@@ -125,18 +95,6 @@ class TwoScale(Method):
             raise HighRankError("cells is no multiple of four or more of its periods")
         return Grid(self.box, tuple(n // count for n, count in zip(cells, counts, strict=True)))
 
-    def _model_error(self) -> float:
-        """A cell has the thickness of its middle, and polynomials for data."""
-        layout, counts = self.layout, self.layout.block.counts
-        places = uniform(4096, 3, seed=16, like=self.box) * self.box.new_tensor(counts)
-        found = _MISFIT * max(
-            (self.data.misfit(x, places) for x in self.data.functions), default=0.0
-        )
-        if layout.block.grading is not None:
-            rungs = layout.rungs_at(places) - layout.rungs_at(places.floor() + 0.5)
-            found += 2 * float(rungs.square().mean()) * math.log(layout.ratio) ** 2
-        return found
-
     @classmethod
     def batches(cls, members: list[Self]) -> Iterator[list[Self]]:
         return ([member] for member in members)
@@ -146,7 +104,7 @@ class TwoScale(Method):
         progress.begin("lattice")
         while True:
             try:
-                return [batch[0]._solved(progress)]
+                return [batch[0]._at_ranks(progress)]
             except IndefiniteError:
                 batch[0]._boost, batch[0]._block = 4 * batch[0]._boost, None
             if batch[0]._boost > _MOST_BOOST:
@@ -241,89 +199,60 @@ class TwoScale(Method):
         self._last = OnLattice(report, error, error <= target, *state)
         return self._last
 
-    def _change(self, now: OnLattice, before: OnLattice) -> float:
-        pairs = zip(before.axes, now.axes, strict=True)
-        old = along_indices(before.means, [old.cells.at(new.cells.places) for old, new in pairs])
-        change, size = (
-            float((x.square().sum(3) * now.volumes).sum()) for x in (now.means - old, now.means)
-        )
-        # A rigid motion has nothing but rounding for energy.
-        moduli = (raw_values(q, self.box, name)[0] * x.max() for (q, name), x in self.form.moduli)
-        stiffness = max(map(float, moduli))
-        rounding = _ROUNDING * stiffness * size / float(self.solid.bounds.diff(dim=0).max()) ** 2
-        energies = max(now.energy, before.energy, rounding, 1e-300)
-        found = [
-            (change / max(size, 1e-300)) ** 0.5,
-            _ENERGY * abs(now.energy - before.energy) / energies,
-        ]
-        if len(now.fluxes) and energies > rounding:
-            found.append(
-                float(
-                    (now.fluxes - before.fluxes).abs().max()
-                    / now.fluxes.abs().max().clamp_min(1e-300)
-                )
-            )
-        return max(found)
+    def _richer(self) -> Segments:
+        if self._is_rank_fixed:
+            return self._segments
+        return enriched(self._segments, self._errors.tails, self._errors.least_tail)
 
-    def _left_by_grid(self, now: OnLattice, before: OnLattice | None) -> float:
-        """Softened grids differ by chance as much as by their order, so one that is twice as coarse
-        tells more than the last."""
-        coarser, self._coarser = self._coarser, before and replace(before, x=before.x[:0].clone())
-        if before is None:
-            return 1.0
-        change = self._change(now, before)
-        found = grid_error([before.step, now.step], [change])
-        return found if coarser is None else min(found, max(self._change(now, coarser), change))
+    def _fits(self, grid: Grid | None, segments: Segments) -> bool:
+        return grid is not None and self._need(grid, segments) <= self.options.memory
+
+    def _at_ranks(self, progress: Progress) -> OnLattice:
+        """On a fixed grid nothing is refined later, so the ranks rise here."""
+        errors, tol = self._errors, self.options.tol
+        while True:
+            errors.look_at(now := self._solved(progress))
+            if self.options.cells is None:
+                return now
+            error, richer = max(errors.largest_tail, errors.misfit, errors.model), self._richer()
+            if error <= tol / 2 or richer == self._segments or not self._fits(self._grid, richer):
+                is_done = now.converged and (error <= tol or self._is_rank_fixed)
+                return replace(now, error=max(now.error, error), converged=is_done)
+            self._segments = richer
 
     def estimate(self, now: OnLattice, before: OnLattice | None) -> Estimate:
-        self._tails = tails(now.axes, now.means, now.volumes)
-        largest, least = max(itertools.chain(*self._tails)), _TAIL_SHARE * self.options.tol
-        if before is None or now.step != before.step:
-            self._grid_error = self._left_by_grid(now, before)
-        else:
-            self._rank_error = _LEFT * self._change(now, before)
-        if largest < least or self._is_rank_fixed:
-            self._rank_error = min(self._rank_error, largest)
-        self._misfit = _MISFIT * data_misfit(now.axes, self.data)
-        others = self._shapes.error, max(self._floor, self._misfit)
-        total = math.hypot(self._grid_error + min(self._rank_error, 1), *others)
+        errors = self._errors
+        errors.compare(now, before, self._richer() != self._segments)
+        others = self._shapes.error, max(errors.model, errors.misfit)
+        total = math.hypot(errors.grid + min(errors.ranks, 1), *others)
         return Estimate(total, [total] * len(now.fluxes))
 
     def refine(self, now: OnLattice, estimate: Estimate) -> Method:
-        tol, self._steps = self.options.tol, self._steps + 1
-        assert self._grid is not None
-        # Where a datum is missed, the field cannot tell which segments lack ranks.
-        least = 0 if self._misfit > max(tol / 2, 1.5 * self._floor) else _TAIL_SHARE * tol
-        richer = (
-            self._segments if self._is_rank_fixed else enriched(self._segments, self._tails, least)
+        errors, tol, self._steps = self._errors, self.options.tol, self._steps + 1
+        richer, finer = self._richer(), grid_at(self._rung + 1, self.box, self.element.degree)
+        can_grow, is_unknown = richer != self._segments, errors.ranks == math.inf
+        wants_finer = errors.least_tail > 0 and errors.grid > (
+            _GRID_SHARE * tol if is_unknown else errors.ranks
         )
-        finer, can_grow = (
-            grid_at(self._rung + 1, self.box, self.element.degree),
-            richer != self._segments,
+        lasting = math.hypot(self._shapes.error, errors.model, 0 if can_grow else errors.ranks)
+        is_futile = self._steps > _MOST_STEPS or (
+            lasting > max(tol, errors.grid) and not is_unknown
         )
-        is_unknown = self._rank_error == math.inf
-        wants_finer = (
-            self._grid_error > (_GRID_SHARE * tol if is_unknown else self._rank_error) and least > 0
+        if not is_futile:
+            if (wants_finer or not can_grow) and self._fits(
+                finer, richer if is_unknown else self._segments
+            ):
+                self._rung, self._grid, self._block = self._rung + 1, finer, None
+                return self
+            if can_grow and (is_unknown or errors.grid < tol) and self._fits(self._grid, richer):
+                self._segments = richer
+                return self
+        if self._is_rank_fixed and errors.ranks > errors.grid:
+            raise NotReachedError("The ranks are too low. Raise the modes, or leave them out.")
+        raise NotReachedError(
+            f"A finer cell, or higher ranks, do not fit in {self.options.memory_gb:g} GB. "
+            "Raise tol or memory_gb."
         )
-        fits = self._need(finer, richer if is_unknown else self._segments) <= self.options.memory
-        if self._floor > tol or self._steps > _MOST_STEPS:
-            raise NotReachedError(
-                "The data change too fast for two scales. Raise tol, or use FullOrder()."
-            )
-        if fits and (wants_finer or not can_grow):
-            self._rung, self._grid, self._block = self._rung + 1, finer, None
-        elif (
-            can_grow
-            and (is_unknown or self._grid_error < tol)
-            and self._need(self._grid, richer) <= self.options.memory
-        ):
-            self._segments = richer
-        else:
-            raise NotReachedError(
-                f"A finer cell, or higher ranks, do not fit in {self.options.memory_gb:g} GB. "
-                "Raise tol or memory_gb."
-            )
-        return self
 
     def recover(self, error: Exception) -> Method:
         raise error
@@ -331,7 +260,9 @@ class TwoScale(Method):
     def warnings(self, best: OnLattice) -> list[str]:
         assert self._results is not None
         islands = self._results.block.islands
-        return left_out(islands.count, islands.share, self.form.null_space.lack)
+        found = left_out(islands.count, islands.share, self.form.null_space.lack)
+        sources = self._results.sampled.factors[:, self.data.members("source")]
+        return found + [NO_SOURCE] * (sources.numel() > 0 and not sources.any())
 
     def outcome(self, best: OnLattice) -> Any:
         results, solver, report = self._results, self._solver, best.report
@@ -356,7 +287,7 @@ class TwoScale(Method):
             report.stress_estimate = (
                 None
                 if self.options.cells is not None
-                else min(1.0, report.error_estimate / _ENERGY) ** 0.5
+                else min(1.0, report.error_estimate / ENERGY_SHARE) ** 0.5
             )
         return newly_solved(
             Record(
