@@ -45,7 +45,10 @@ def _homogenised(case, count):
 def two_scale(device):
     rows = []
     for case in POSES:
-        for solver, counts in ((None, (10, 64, 1000)), (itd.FullOrder(), (2, 3))):
+        for solver, counts in (
+            (None, (10, 1000)),
+            (itd.FullOrder(), (2, 3, 4)[: 3 if case == "heat" else 2]),
+        ):
             for count in counts:
                 (energy, report, seconds), peak = apart(_block, case, count, solver, device)
                 estimate = f"{report.error_estimate:.1e}" + ", not converged" * (

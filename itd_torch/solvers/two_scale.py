@@ -23,8 +23,8 @@ _DEGREE = 2
 _DENSE_ENTRIES, _DENSE_ROWS = 3e7, 1500
 #: Of the diagonal. It keeps a singular cell's inverse within single precision.
 _SHIFT = 1e-5
-#: The target for single cells, as a share of that for the whole. A point is worse than its cell.
-_LOCAL_ERROR = 0.5
+#: The target for single cells, over that for the whole: on the way, and for the last solve.
+_LOCAL_ERROR, FINAL_LOCAL_ERROR = 8.0, 0.5
 
 
 def cell_cycle(operator: TwoScaleOperator, prolongations: Sequence[Tensor]) -> Linear:
@@ -257,13 +257,19 @@ class TwoScaleSolver:
         self._local = (local * residual).view(len(self.masses), -1).sum(1).abs()
         return local.add_(self.smooth(residual))
 
-    def _remaining(self, energies: Tensor) -> Tensor:
+    def _remaining(self, share: float, energies: Tensor) -> Tensor:
         """The few cells at a large block's edges are nothing in the sum, and have its largest
         stress. So a second measure counts all nodes alike."""
-        even = (self._local / self.masses).mean() * self.masses.sum() / _LOCAL_ERROR**2
+        even = (self._local / self.masses).mean() * self.masses.sum() / share**2
         return energies.sum(0, keepdim=True).abs().maximum(even)
 
-    def __call__(self, loads: Tensor, start: Tensor | None, progress: Progress) -> Iterated:
+    def __call__(
+        self,
+        loads: Tensor,
+        start: Tensor | None,
+        progress: Progress,
+        local_error: float = _LOCAL_ERROR,
+    ) -> Iterated:
         operator, free = self.operator, self.operator.of(False)
 
         def energy(x: Tensor, residual: Tensor) -> Tensor:
@@ -278,7 +284,7 @@ class TwoScaleSolver:
             energy,
             *self.limits,
             progress,
-            self._remaining,
+            partial(self._remaining, local_error),
             block=2,
         )
         if not found.is_definite:

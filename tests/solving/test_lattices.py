@@ -205,3 +205,10 @@ def test_gradients_agree_with_differences():
 def test_a_block_that_is_cut_through_carries_nothing():
     parted = walls([4, 4, 9]) - gm.Box([-1, -1, 4], [5, 5, 5])
     assert itd.effective_conductivity(parted, axis=2).value == 0
+
+
+@pytest.mark.parametrize("count", [9, 14, 40])
+def test_ranks_near_the_number_of_cells_converge(count):
+    u = itd.solve(cases.heated(walls([2, 2, count])), cells=4 * count, solver=itd.PGD(modes=11))
+    assert u.report.iterations < 40
+    assert float(u.flux("zmin")) == pytest.approx(4 * 7 / 16 / count, rel=1e-3)

@@ -20,7 +20,7 @@ from ...report import Report
 from ...settings import PGD, BSpline, FullOrder
 from ...solutions.kinds import newly_solved
 from ...solvers.adjoint import correction
-from ...solvers.two_scale import TwoScaleSolver
+from ...solvers.two_scale import FINAL_LOCAL_ERROR, TwoScaleSolver
 from ...space.cut.element import element_of
 from ...space.grid import Grid
 from ...space.lattice.axes import Axis, along_indices
@@ -268,6 +268,11 @@ class TwoScale(Method):
         results, solver, report = self._results, self._solver, best.report
         assert results is not None
         assert solver is not None
+        last = solver(results.sampled.loads(), best.x, Progress(False), FINAL_LOCAL_ERROR)
+        best.x, report.iterations = last.x, (report.iterations or 0) + last.iterations
+        results = Results(results.sampled, last.x)
+        if self._peaks:
+            self._peaks[-1] = results.peak()
         is_tracked = self.needs_gradient(self.box.mean(0, keepdim=True))
         with torch.set_grad_enabled(is_tracked):
             if is_tracked:

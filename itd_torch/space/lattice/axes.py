@@ -74,8 +74,11 @@ class Axis:
         self.owners, self.cells = Nodes(segments or one, like), Nodes(spans or one, like)
         #: [2, Q, R]: the factors of each cell's own splines, and of the next cell's.
         self.shifts = torch.stack([self.owners.at(self.cells.places + k) for k in (0, 1)])
-        #: [R, R]: a factor one cell further on, and its difference to that.
-        self.following = self.owners.at(self.owners.places + 1)
+        #: [R, R]: a factor one cell further on, and its difference to that. They are projected,
+        #: for a polynomial of high degree is wild just beyond its segment.
+        own, next_ = self.shifts
+        self.following = (own.T * self.cells.weights) @ next_ / self.owners.weights[:, None]
+        self.following[-1, -1] = 1
         self.difference = self.following - self.owners.at(self.owners.places)
         self.difference[-1] = self.difference[max(-2, -len(self.owners))]
 
@@ -86,7 +89,7 @@ class Axis:
         found = torch.ones_like(nodes.places).diag()
         is_own = torch.ones_like(nodes.places, dtype=torch.bool)
         for position, (start, length, rank) in enumerate(nodes.segments):
-            if length > 2 * rank:
+            if length > max(rank**2, 4):
                 gaps = (nodes.places - nodes.places.clamp(start, start + length - 1)).abs()
                 is_tied = (gaps > 0) & (gaps < 2.5) & (nodes.weights == 1) & is_own
                 found[is_tied] = nodes.at(nodes.places[is_tied], position)
