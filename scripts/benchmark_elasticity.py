@@ -2,7 +2,6 @@
 
 import signal
 import time
-from concurrent.futures.process import BrokenProcessPool
 from functools import partial
 
 import cases
@@ -17,14 +16,13 @@ import itd_torch as itd
 
 DIRECT, GOAL = "sparsecholesky", 1e-2
 STEP_FILES = {"featuretype": cases.SHARED / "data/cad/featuretype.STEP"}
-#: Runs of settings of rising cost. A run ends once it meets the error, or is too slow. On the
-#: slivers of a mesh without quality, BDDC takes minutes.
+#: Runs of settings of rising cost. A run ends once it meets the error, or is too slow. BDDC is
+#: slower than the direct solver on these meshes.
 TETGEN = [
     [("p", order, DIRECT) for order in range(3, 9)],
     [("pq2O0", order, DIRECT) for order in (2, 3, 4)],
-    [("pq2O0", 3, "bddc")],
 ]
-NETGEN = [[(grading, order, DIRECT) for order in range(2, 6)] for grading in (0.5, 1)]
+NETGEN = [[(grading, order, DIRECT) for order in range(2, 6)] for grading in (1, 2)]
 MLHP = [[(cells, 3) for cells in (24, 40)], [(cells, 4) for cells in (16, 28)]]
 #: In seconds: no dearer setting is tried, and one is stopped.
 _TOO_SLOW, _LIMIT = 18, 60
@@ -47,7 +45,7 @@ def _best(solve, runs, reference):
         for setting in run:
             try:
                 tried.append(apart(_timed_peer, solve, reference, setting)[0])
-            except BrokenProcessPool:
+            except Exception:  # It was stopped, or could not mesh the part.
                 break
             print("  ", tried[-1], flush=True)
             if tried[-1][0] <= GOAL or tried[-1][1] > _TOO_SLOW:

@@ -58,13 +58,12 @@ def from_triangles(vertices, faces, ends, points, switches, order, solver):
 
 
 def from_step(path, ends, points, grading, order, solver):
-    """The file's millimetres become inches. `grading` is Netgen's safety for curvature."""
+    """It is meshed in millimetres, for inches. `grading` is Netgen's safety for curvature."""
     import ngsolve
     from netgen import occ
 
     with tempfile.TemporaryDirectory() as folder:  # Netgen knows the suffix in lower case only
         shape = occ.OCCGeometry(shutil.copy(path, f"{folder}/part.step")).shape
-    shape = shape.Scale((0, 0, 0), 1 / 25.4)
     bounds = np.array([[*map(corner.__getitem__, range(3))] for corner in shape.bounding_box])
     for face in shape.faces:
         middle = np.array([face.center[axis] for axis in range(3)])
@@ -74,7 +73,7 @@ def from_step(path, ends, points, grading, order, solver):
     ngsolve.SetNumThreads(torch.get_num_threads())
     with ngsolve.TaskManager():
         mesh = ngsolve.Mesh(occ.OCCGeometry(shape).GenerateMesh(curvaturesafety=grading))
-        return _by_ngsolve(mesh.Curve(min(order, 3)), points, order, solver)
+        return 25.4 * _by_ngsolve(mesh.Curve(min(order, 3)), 25.4 * points, order, solver)
 
 
 def finite_cells(vertices, faces, ends, points, cells, order):
