@@ -64,9 +64,9 @@ def from_step(path, ends, points, grading, order, solver):
 
     with tempfile.TemporaryDirectory() as folder:  # Netgen knows the suffix in lower case only
         shape = occ.OCCGeometry(shutil.copy(path, f"{folder}/part.step")).shape
-    bounds = np.array([[*map(corner.__getitem__, range(3))] for corner in shape.bounding_box])
-    for face in shape.faces:
-        middle = np.array([face.center[axis] for axis in range(3)])
+    middles = np.array([[face.center[axis] for axis in range(3)] for face in shape.faces])
+    bounds = np.array([middles.min(0), middles.max(0)])  # the shape's own box is loose
+    for face, middle in zip(shape.faces, middles, strict=True):
         for name, end in zip(("fixed", "loaded"), ends, strict=True):
             if _on(end, bounds)(middle):
                 face.name = name
