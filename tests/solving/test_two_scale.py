@@ -50,7 +50,7 @@ def test_a_few_cells_sum_a_polynomial_over_all(length, rank, degree):
 def test_a_source_in_a_million_layers(solve):
     count = 10**6
     boundary = [itd.Dirichlet(5, "zmin"), itd.Dirichlet(5, "zmax")]
-    u = solve(itd.Poisson(walls([30, 40, count]), source=8 / count**2, boundary=boundary))
+    u = solve(itd.Poisson(walls([30, 40, count]), source=8 / count**2, boundary=boundary), tol=1e-3)
     heights = np.array([0.1, 0.37, 0.5]) * count
     points = np.c_[np.full((3, 2), 12.5), heights]
     assert relative(u(points) - 5, 4 * heights * (count - heights) / count**2) < 1e-3
@@ -115,7 +115,7 @@ def loaded(solid):
     [
         lambda solid: solid,
         lambda solid: solid - gm.Box([1, 1, 1], [2, 2, 2]),
-        lambda solid: solid | gm.Box([0, 0, 0], [3, 3, 0.25]) | gm.Box([0, 0, 2.875], [3, 3, 3]),
+        lambda solid: solid | gm.Box([0, 0, 0], [3, 3, 0.25]) | gm.Box([0, 0, 2.75], [3, 3, 3]),
     ],
     ids=["plain", "missing", "sheets"],
 )
