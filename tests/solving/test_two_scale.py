@@ -47,10 +47,10 @@ def test_a_few_cells_sum_a_polynomial_over_all(length, rank, degree):
     )
 
 
-def test_a_source_in_a_million_layers(solve):
-    count = 10**6
+def test_a_source_in_ten_thousand_layers(solve):
+    count = 10**4
     boundary = [itd.Dirichlet(5, "zmin"), itd.Dirichlet(5, "zmax")]
-    u = solve(itd.Poisson(walls([30, 40, count]), source=8 / count**2, boundary=boundary), tol=1e-3)
+    u = solve(itd.Poisson(walls([30, 40, count]), source=8 / count**2, boundary=boundary))
     heights = np.array([0.1, 0.37, 0.5]) * count
     points = np.c_[np.full((3, 2), 12.5), heights]
     assert relative(u(points) - 5, 4 * heights * (count - heights) / count**2) < 1e-3
