@@ -6,7 +6,6 @@ import time
 import cases
 import elastic_cases
 import numpy as np
-import torch
 from pages import table
 
 import geometry_models as gm
@@ -100,13 +99,9 @@ def _gradients():
             problem = itd.Elasticity(geometry, elastic_cases.UNIT, boundary=boundary)
             return itd.solve(problem, cells=24, tol=3e-3).compliance()
 
-        value = torch.tensor(at, dtype=torch.float64, requires_grad=True)
-        (slope,) = torch.autograd.grad(compliance(value), value)
-        with torch.no_grad():
-            central = (compliance(at + 0.01) - compliance(at - 0.01)) / 0.02
         yield (
             f"gradient of compliance by {name}, against differences, on 24 cells",
-            f"{slope / central - 1:+.1%}",
+            f"{cases.gradient_deviation(compliance, at):+.1%}",
         )
 
 

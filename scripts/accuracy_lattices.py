@@ -7,7 +7,6 @@ import time
 import cases
 import lattice_cases as lattices
 import numpy as np
-import torch
 from elastic_cases import UNIT
 from manifold3d import Manifold, OpType
 from pages import table
@@ -115,13 +114,9 @@ def _gradients():
                 lattices.sheared(*pose(value)), cells=120, tol=3e-3, solver=itd.PGD(modes=6)
             ).compliance()
 
-        value = torch.tensor(at, dtype=torch.float64, requires_grad=True)
-        (slope,) = torch.autograd.grad(compliance(value), value)
-        with torch.no_grad():
-            central = (compliance(at + 0.01) - compliance(at - 0.01)) / 0.02
         yield (
             f"20^3 cells of 6^3, rank 6: gradient of compliance by {name}, against differences",
-            f"{slope / central - 1:+.1%}",
+            f"{cases.gradient_deviation(compliance, at):+.1%}",
         )
 
 

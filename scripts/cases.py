@@ -350,3 +350,12 @@ def two_layers(interface=0.437, contrast=100.0):
 def sphere_array():
     """One cell of a cubic array of insulating spheres at volume fraction 0.3: 0.60566."""
     return gm.Box([0] * 3, [1] * 3) - gm.Sphere([0.5] * 3, (0.9 / (4 * math.pi)) ** (1 / 3))
+
+
+def gradient_deviation(function, at):
+    """Of autograd's slope from a central difference, relative to that."""
+    value = torch.tensor(at, dtype=torch.float64, requires_grad=True)
+    (slope,) = torch.autograd.grad(function(value), value)
+    with torch.no_grad():
+        central = (function(at + 0.01) - function(at - 0.01)) / 0.02
+    return float(slope / central - 1)

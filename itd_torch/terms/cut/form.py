@@ -24,7 +24,7 @@ from .records import Pattern, Tables, Weights, add_to, image_of
 from .wall_law import data_at
 
 #: Leaves and simplices that are integrated together, for each component.
-_AT_ONCE = 25_000
+AT_ONCE = 25_000
 _JOINS = 6
 #: Leaves of one depth, in parts, each with its surface.
 Divided = list[tuple[Cells, dict[Zone, Facets]]]
@@ -122,7 +122,7 @@ class CutForm:
     def _divided(self, leaves: Leaves) -> Divided:
         nearby = self.tree.layers[leaves.depth].nearby_volumes()
         given = self.solid, self.element, self.accuracy, self.motion, nearby
-        parts = [Cells(self.tree, x, *given) for x in leaves.parts(_AT_ONCE // self.components)]
+        parts = [Cells(self.tree, x, *given) for x in leaves.parts(AT_ONCE // self.components)]
         combine = [wall.combines for wall, *_ in self.walls]
         return [(cells, divide(cells, self.selections, combine)) for cells in parts]
 

@@ -18,10 +18,10 @@ from ...space.lattice.slots import Contacts
 from ..cut.boundary import Drains, WallTerms
 from ..cut.cells import Accuracy, Cells
 from ..cut.facets import Facets, Zone, area_moments, divide
+from ..cut.form import AT_ONCE
 from ..cut.interior import Interior, integrate_interior
 from ..cut.records import Pattern, Weights, add_to
 
-_AT_ONCE = 25_000
 #: Of a face of a grid's cell: solid that covers less of it touches nothing.
 _LEAST_CONTACT = 1e-6
 #: Facets, for each of the parts in which the leaves are integrated.
@@ -63,7 +63,7 @@ class CellForm:
         accuracy, nearby = Accuracy.of(tol, bool(forms[0].stress)), self.layer.nearby_volumes()
         self.parts = [
             Cells(tree, x, solid, element, accuracy, motion, nearby)
-            for x in leaves.parts(_AT_ONCE // forms[0].components)
+            for x in leaves.parts(AT_ONCE // forms[0].components)
         ]
         self.interiors, terms = list[Interior](), dict[Pattern, Weights]()
         for cells in self.parts:
