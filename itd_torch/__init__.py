@@ -7,17 +7,20 @@ if TYPE_CHECKING:
     from .conductivity import EffectiveConductivity, effective_conductivity
     from .driver.api import solve
     from .errors import BatchError, ConvergenceError
-    from .problem.conditions import Dirichlet, Neumann, Robin
+    from .problem.conditions import Dirichlet, Neumann, Radiation, Robin
     from .problem.elasticity import Elasticity
-    from .problem.heat import Poisson
+    from .problem.heat import Heat, Poisson
     from .problem.materials import Material
     from .problem.supports import Displacement, Fixed, Force, Moment, Pressure, Sliding, Traction
+    from .problem.varying import InTime, OfTemperature, Parameter
     from .report import PeakStress, Report
     from .settings import PGD, BSpline, CHiDeNN, CustomBFF, ExponentialBFF, FullOrder, Gauss
     from .solutions.base import Solution
     from .solutions.elastic import ElasticSolution
-    from .solutions.kinds import load
+    from .solutions.loading import load
     from .solutions.modes import VibrationModes
+    from .solutions.parametric import ParametricSolution
+    from .solutions.transient import TransientSolution
     from .stiffness import (
         CompressionTest,
         EffectiveStiffness,
@@ -47,17 +50,24 @@ __all__ = [
     "Force",
     "FullOrder",
     "Gauss",
+    "Heat",
+    "InTime",
     "Material",
     "Moment",
     "Neumann",
+    "OfTemperature",
+    "Parameter",
+    "ParametricSolution",
     "PeakStress",
     "Poisson",
     "Pressure",
+    "Radiation",
     "Report",
     "Robin",
     "Sliding",
     "Solution",
     "Traction",
+    "TransientSolution",
     "VibrationModes",
     "compression_test",
     "effective_conductivity",
@@ -73,8 +83,11 @@ _MODULES = {
     "conductivity": ("EffectiveConductivity", "effective_conductivity"),
     "driver.api": ("solve",),
     "errors": ("BatchError", "ConvergenceError"),
-    "problem.conditions": ("Dirichlet", "Neumann", "Robin"),
-    "problem.heat": ("Poisson",),
+    "problem.conditions": ("Dirichlet", "Neumann", "Radiation", "Robin"),
+    "problem.heat": ("Heat", "Poisson"),
+    "problem.varying": ("InTime", "OfTemperature", "Parameter"),
+    "solutions.parametric": ("ParametricSolution",),
+    "solutions.transient": ("TransientSolution",),
     "problem.elasticity": ("Elasticity",),
     "problem.materials": ("Material",),
     "problem.supports": (
@@ -90,7 +103,7 @@ _MODULES = {
     "settings": ("PGD", "BSpline", "CHiDeNN", "CustomBFF", "ExponentialBFF", "FullOrder", "Gauss"),
     "solutions.base": ("Solution",),
     "solutions.elastic": ("ElasticSolution",),
-    "solutions.kinds": ("load",),
+    "solutions.loading": ("load",),
     "stiffness": (
         "CompressionTest",
         "EffectiveStiffness",

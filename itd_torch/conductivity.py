@@ -1,5 +1,6 @@
 """Effective conductivity and tortuosity of a porous or composite sample."""
 
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -17,7 +18,7 @@ from .errors import UnmatchedError
 from .problem.conditions import Dirichlet
 from .problem.heat import Poisson
 from .problem.parts import ByPart, LabelledParts
-from .problem.quantities import Quantity, values_at
+from .problem.quantities import Quantity, placeholders, values_at
 from .problem.regions import FACES
 from .report import Report
 from .solutions.base import Solution
@@ -60,6 +61,8 @@ def effective_conductivity(
     problem = Poisson(
         geometry, conductivity=conductivity, boundary=[Dirichlet(1, inlet), Dirichlet(0, outlet)]
     )
+    for own in itertools.chain(*map(placeholders, problem.conductivity)):
+        raise ValueError(f"An effective conductivity is that of fixed materials. {own.misuse}")
     settings = Options(**options, drops_islands=True)
     if periodic:
         found = homogenised(problem._weak_form(), geometry, settings, progress)
@@ -106,7 +109,7 @@ def _averages(problem: Poisson, axis: int, device: torch.device) -> tuple[float,
         fraction = labels.share()
         given: dict[float | None, Quantity] = {None: k}
         if isinstance(k, ByPart) and isinstance(k.parts, LabelledParts):
-            given = dict(zip(k.parts.labels, k.values, strict=True))
+            given = dict(zip(k.parts.labels, k.operands, strict=True))
         numbers = {label: x for label, x in given.items() if isinstance(x, torch.Tensor)}
         if len(numbers) == len(given):
             return fraction, sum(float(x) * labels.share(label) for label, x in numbers.items())

@@ -65,6 +65,7 @@ class Report:
     stress_estimate: float | None = None
     peak_stress: dict[str, Any] | None = None
     frequency: float | None = None
+    fresh_error: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         return {**asdict(self), "cells": list(self.cells)}
@@ -105,10 +106,13 @@ class Report:
             rows.insert(3, ("largest stress", str(PeakStress(**self.peak_stress))))
         if self.stress_estimate is not None:
             rows.insert(3, ("stress estimate", f"{self.stress_estimate:.1e}"))
+        if self.fresh_error is not None:
+            rows.insert(3, ("at fresh values", f"{self.fresh_error:.1e} from a direct solve"))
         if self.iterations is not None:
             rows.append(("iterations", str(self.iterations)))
-        if self.ranks is not None:
+        if self.modes is not None:
             rows.append(("modes", str(self.modes)))
+        if self.ranks is not None:
             rows.append(
                 ("ranks", ", ".join(f"{name} {tuple(r)}" for name, r in self.ranks.items()))
             )

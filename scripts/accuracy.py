@@ -8,6 +8,7 @@ import warnings
 
 import accuracy_elasticity
 import accuracy_lattices
+import accuracy_transient
 import cases
 import numpy as np
 import torch
@@ -317,6 +318,7 @@ SECTIONS = {
         neural,
         *accuracy_elasticity.SECTIONS,
         *accuracy_lattices.SECTIONS,
+        *accuracy_transient.SECTIONS,
     )
 }
 

@@ -13,6 +13,7 @@ from pathlib import Path
 import benchmark_cut_cells
 import benchmark_elasticity
 import benchmark_lattices
+import benchmark_transient
 import cases
 import numpy as np
 import torch
@@ -375,6 +376,7 @@ SECTIONS = {
         *benchmark_cut_cells.SECTIONS,
         *benchmark_elasticity.SECTIONS,
         *benchmark_lattices.SECTIONS,
+        *benchmark_transient.SECTIONS,
     )
 }
 

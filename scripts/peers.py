@@ -41,6 +41,61 @@ def tetrahedra(vertices, faces, switches, walls):
     return ngsolve.Mesh(mesh)
 
 
+def _conduction(mesh, order, k, source, named):
+    """The space, the two forms, and the value of the one held wall, which is taken out of u."""
+    import ngsolve
+
+    held = {name: wall.ambient for name, wall in named.items() if wall.coefficient is None}
+    offset = sum(held.values())
+    space = ngsolve.H1(mesh, order=order, dirichlet="|".join(held))
+    u, v = space.TnT()
+    matrix, load = ngsolve.BilinearForm(space, symmetric=True), ngsolve.LinearForm(space)
+    matrix += k * ngsolve.grad(u) * ngsolve.grad(v) * ngsolve.dx
+    if source:
+        load += source * v * ngsolve.dx
+    for name, wall in named.items():
+        if wall.coefficient:
+            matrix += wall.coefficient * u * v * ngsolve.ds(name)
+        if given := wall.flux + (wall.coefficient or 0) * (wall.ambient - offset):
+            load += given * v * ngsolve.ds(name)
+    return space, matrix, load, offset
+
+
+def _at(solution, located):
+    found, values = located["nr"] >= 0, np.zeros(len(located))
+    values[found] = solution(located[found])[:, 0]
+    return values
+
+
+def time_steps(vertices, faces, points, order, switches, walls, instants, steps):
+    """[instants, points] of du/dt = lap(u) from u = 0, by BDF2 on one factorisation."""
+    import ngsolve
+
+    named, step = {f"wall{n}": wall for n, wall in enumerate(walls)}, instants[-1] / steps
+    ngsolve.SetNumThreads(torch.get_num_threads())
+    with ngsolve.TaskManager():
+        mesh = tetrahedra(vertices, faces, switches, {name: x.holds for name, x in named.items()})
+        space, matrix, load, offset = _conduction(mesh, order, 1, 0, named)
+        u, v = space.TnT()
+        matrix += 1.5 / step * u * v * ngsolve.dx
+        mass = ngsolve.BilinearForm(u * v / step * ngsolve.dx, symmetric=True).Assemble().mat
+        inverse = matrix.Assemble().mat.Inverse(space.FreeDofs(), inverse="sparsecholesky")
+        now, located, found = ngsolve.GridFunction(space), mesh(*points.T), []
+        now.Set(-offset)
+        before, mixed = now.vec.CreateVector(), now.vec.CreateVector()
+        before.data = now.vec
+        load.Assemble()
+        for count in range(1, steps + 1):
+            # Euler's step reaches 2/3 of the first; the next two are weighted to make up for it.
+            weights = {1: (1.5, 0), 2: (2.5, -1), 3: (1.875, -0.375)}.get(count, (2, -0.5))
+            mixed.data = weights[0] * now.vec + weights[1] * before
+            before.data = now.vec
+            now.vec.data = inverse * (load.vec + mass * mixed)
+            if np.isclose(count * step, instants).any():
+                found.append(_at(now, located))
+    return np.array(found) + offset
+
+
 def finite_elements(
     vertices, faces, points, order, switches, max_volume, solver="local", k=1, source=1, walls=None
 ):
@@ -51,23 +106,10 @@ def finite_elements(
     if max_volume:
         switches += f"a{max_volume * np.prod(np.ptp(vertices, axis=0)):.12f}"
     named = {f"wall{n}": wall for n, wall in enumerate(walls or [Wall(everywhere)])}
-    # At most one wall is held, and its value is taken out of u.
-    held = {name: wall.ambient for name, wall in named.items() if wall.coefficient is None}
-    offset = sum(held.values())
     ngsolve.SetNumThreads(torch.get_num_threads())
     with ngsolve.TaskManager():
         mesh = tetrahedra(vertices, faces, switches, {name: x.holds for name, x in named.items()})
-        space = ngsolve.H1(mesh, order=order, dirichlet="|".join(held))
-        u, v = space.TnT()
-        matrix, load = ngsolve.BilinearForm(space, symmetric=True), ngsolve.LinearForm(space)
-        matrix += k * ngsolve.grad(u) * ngsolve.grad(v) * ngsolve.dx
-        if source:
-            load += source * v * ngsolve.dx
-        for name, wall in named.items():
-            if wall.coefficient:
-                matrix += wall.coefficient * u * v * ngsolve.ds(name)
-            if given := wall.flux + (wall.coefficient or 0) * (wall.ambient - offset):
-                load += given * v * ngsolve.ds(name)
+        space, matrix, load, offset = _conduction(mesh, order, k, source, named)
         if solver == "sparsecholesky":
             inverse = matrix.Assemble().mat.Inverse(space.FreeDofs(), inverse=solver)
         else:
@@ -77,10 +119,7 @@ def finite_elements(
             )
         solution = ngsolve.GridFunction(space)
         solution.vec.data = inverse * load.Assemble().vec
-        located = mesh(*points.T)
-        found, values = located["nr"] >= 0, np.zeros(len(points))
-        values[found] = solution(located[found])[:, 0]
-    return values + offset
+        return _at(solution, mesh(*points.T)) + offset
 
 
 def finite_differences(geometry, points, cells, is_staircase=False):

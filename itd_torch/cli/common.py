@@ -10,9 +10,12 @@ from torch import Tensor
 
 from geometry_models.support.tensors import checked_device
 
+from ..problem.regions import Region
 from ..report import Report, as_table
 from ..solutions.base import Solution
-from ..study.settings import LOAD_KEYS, SOLVE_KEYS, solve_arguments
+from ..solutions.separated import SeparatedSolution
+from ..study.outputs import KEYS, Output
+from ..study.settings import LOAD_KEYS, SOLVE_KEYS, solve_arguments, split_commas
 
 
 def given(arguments: Namespace, keys: tuple[str, ...]) -> dict[str, Any]:
@@ -49,12 +52,30 @@ def show(arguments: Namespace, data: Any, rows: list[tuple[str, str]]) -> None:
     print(json.dumps(_finite(data), indent=1) if arguments.json else as_table(rows))
 
 
+def _pairs(texts: list[str], flag: str, form: str) -> dict[str, str]:
+    pairs = [part.partition("=") for text in texts for part in split_commas(text)]
+    found = {name.strip(): value for name, _, value in pairs}
+    if len(found) < len(pairs) or not all(found.values()):
+        raise ValueError(f"{flag} takes {form}, once for each name, not {', '.join(texts)!r:.60}.")
+    return found
+
+
+def parameters(arguments: Namespace) -> dict[str, list[str]]:
+    pairs = _pairs(getattr(arguments, "parameter", []), "--parameter", "NAME=LOW:HIGH")
+    return {name: ends.split(":") for name, ends in pairs.items()}
+
+
+def output_of(arguments: Namespace) -> Output:
+    at = _pairs(getattr(arguments, "at", None) or [], "--at", "NAME=VALUE")
+    return Output({**given(arguments, KEYS), "at": at})
+
+
 def summary(
-    solution: Solution, extra: dict[str, float]
+    outcome: Solution | SeparatedSolution, output: Output, places: dict[str, Region]
 ) -> tuple[dict[str, Any], list[tuple[str, str]]]:
-    numbers = {**solution._numbers(), **extra}
+    numbers, report = output.numbers(outcome, places), output.chosen(outcome).report
     rows = [(name, f"{value:.6g}") for name, value in numbers.items()]
-    return {**solution.report.to_dict(), **numbers}, rows + solution.report._rows()
+    return {**report.to_dict(), **numbers}, rows + report._rows()
 
 
 def show_tensor(

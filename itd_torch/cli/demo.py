@@ -11,7 +11,7 @@ from geometry_models.support.files import atomic_path
 from ..driver.api import solve
 from ..problem.conditions import Neumann, Robin
 from ..problem.heat import Poisson
-from .common import show, solve_options, summary
+from .common import output_of, show, solve_options, summary
 from .status import DONE
 
 # In millimetres, watts and degrees Celsius.
@@ -43,6 +43,6 @@ def demo(arguments: Namespace) -> int:
     )
     for path in paths[1:]:
         solution.export(path)
-    data, rows = summary(solution, {})
+    data, rows = summary(solution, output_of(arguments), {})
     show(arguments, data, rows + [("wrote", str(path)) for path in paths])
     return DONE

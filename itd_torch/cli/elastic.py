@@ -1,15 +1,15 @@
 """`itd stress`, `itd modes`, `itd stiffness` and `itd compress`."""
 
 from argparse import Namespace
-from functools import partial
-from pathlib import Path
 from typing import Any
 
 from ..problem.elasticity import Elasticity
 from ..stiffness import compression_test, effective_stiffness
 from ..study import elastic, samples, settings
+from ..study.outputs import check_used
+from ..study.values import Scope
 from ..vibration import vibration_modes
-from .common import given, show, show_tensor, solve_options
+from .common import given, parameters, show, show_tensor, solve_options
 from .solving import check_outputs, one_geometry, solve_each, write
 from .status import DONE
 
@@ -53,16 +53,19 @@ def _problem(arguments: Namespace) -> dict[str, Any]:
     table["boundary"] = [
         _support_or_load(*pair) for pair in getattr(arguments, "conditions", None) or ()
     ]
-    return elastic.elastic_arguments(table, Path())
+    return elastic.elastic_arguments({**table, "parameters": parameters(arguments)}, Scope())
 
 
 def stress(arguments: Namespace) -> int:
-    check_outputs(arguments)
-    return solve_each(arguments, partial(Elasticity, **_problem(arguments)), arguments.reaction, [])
+    check_outputs(arguments, table := {"parameters": parameters(arguments)})
+    problem = _problem(arguments)
+    return solve_each(
+        arguments, lambda x: check_used(Elasticity(x, **problem), table), arguments.reaction, []
+    )
 
 
 def modes(arguments: Namespace) -> int:
-    check_outputs(arguments)
+    check_outputs(arguments, {})
     problem, options = _problem(arguments), solve_options(arguments)
     found = vibration_modes(
         Elasticity(one_geometry(arguments), **problem), arguments.count, **options
@@ -86,7 +89,7 @@ def stiffness(arguments: Namespace) -> int:
 
 
 def compress(arguments: Namespace) -> int:
-    check_outputs(arguments)
+    check_outputs(arguments, {})
     problem, options = _problem(arguments), solve_options(arguments)
     geometry, chosen = one_geometry(arguments), given(arguments, ("axis", "strain", "plane"))
     test = compression_test(

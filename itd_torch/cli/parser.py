@@ -7,9 +7,14 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
-from ..output.formats import EXPORTS
+from ..output.formats import EXPORTS, SERIES
 
-_CONDITIONS = {"dirichlet": "VALUE", "neumann": "FLUX", "robin": "COEFFICIENT,AMBIENT"}
+_CONDITIONS = {
+    "dirichlet": "VALUE",
+    "neumann": "FLUX",
+    "robin": "COEFFICIENT,AMBIENT",
+    "radiation": "COEFFICIENT,AMBIENT",
+}
 _SUPPORTS = {"fixed": "ON", "sliding": "ON", "displacement": "X,Y,Z[@ON]"}
 _LOADS = {
     "force": "FX,FY,FZ[@ON]",
@@ -106,7 +111,10 @@ def _add_solver(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_output(parser: argparse.ArgumentParser, required: bool = False) -> None:
-    text = f"{', '.join(EXPORTS)}, or .itd for the solution itself; may be repeated"
+    text = (
+        f"{', '.join(EXPORTS)}; in time also {', '.join(SERIES)}; or .itd for the solution itself. "
+        "May be repeated"
+    )
     parser.add_argument(
         "-o",
         "--output",
@@ -118,6 +126,25 @@ def _add_output(parser: argparse.ArgumentParser, required: bool = False) -> None
         help=text,
     )
     parser.add_argument("--window", metavar="box(...)", help="write only this part of the solid")
+
+
+def _add_choice(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    text = "report and write the solution at this time, or at these values of the parameters"
+    add("--at", action="append", metavar="NAME=VALUE,...", help=text)
+    text = "report u there; .csv and .png hold its history"
+    add("--probe", dest="probes", action="append", type=_numbers, metavar="X,Y,Z", help=text)
+
+
+def _add_frames(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--frames", type=int, metavar="N", help="of a .pvd series (default 21)")
+
+
+def _add_parameters(parser: argparse.ArgumentParser) -> None:
+    text = "a name for formulas: one solve serves for its whole range"
+    parser.add_argument(
+        "--parameter", action="append", default=[], metavar="NAME=LOW:HIGH", help=text
+    )
 
 
 def _add_field(parser: argparse.ArgumentParser) -> None:
@@ -165,10 +192,19 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
     text = f"Values may be formulas in x, y, z. {_PLACES}; the first match wins."
     add = parser.add_argument_group("problem", text).add_argument
     add("--source", metavar="F", help="default 1, or 0 if boundary values or conditions are given")
-    add("--conductivity", metavar="K", help="K, or KX,KY,KZ, or LABEL:K,LABEL:K")
+    add(
+        "--conductivity",
+        metavar="K",
+        help="K, or KX,KY,KZ, or LABEL:K,LABEL:K; or a formula in u, or a CSV table over u",
+    )
     add("--boundary", metavar="VALUE", help="u on the whole boundary (default 0)")
     _add_conditions(add, {kind: f"{values}[@ON]" for kind, values in _CONDITIONS.items()})
     add("--flux", action="append", default=[], metavar="ON", help="report what leaves there")
+    text = "The source and boundary values may then use t, or be a CSV table of times and values."
+    add = parser.add_argument_group("in time", text).add_argument
+    add("--duration", metavar="T", help="solve from the time 0 until T")
+    add("--capacity", metavar="C", help="per volume: C, or LABEL:C,LABEL:C (default 1)")
+    add("--initial", metavar="U", help="default 0")
 
 
 def build_parser() -> Parser:
@@ -196,12 +232,24 @@ def build_parser() -> Parser:
 
     solving(
         "solve",
-        "solve -div(k grad u) = f on a mesh, scan, image or DeepSDF folder",
+        "heat or diffusion, steady or in time, on a mesh, scan, image or DeepSDF folder",
         _add_output,
+        _add_choice,
+        _add_frames,
+        _add_parameters,
         _add_problem,
     )
     text = "displacement, stress and reactions of an elastic solid"
-    solving("stress", text, _add_output, _add_field, _add_structure, _add_loads)
+    solving(
+        "stress",
+        text,
+        _add_output,
+        _add_field,
+        _add_choice,
+        _add_parameters,
+        _add_structure,
+        _add_loads,
+    )
 
     add = solving(
         "modes",
@@ -260,7 +308,8 @@ def build_parser() -> Parser:
     export.add_argument("file", type=Path, metavar="SOLUTION")
     export.add_argument("--device", metavar="cpu|cuda")
     _add_output(export, required=True)
-    _add_field(export)
+    for group in (_add_field, _add_choice, _add_frames):
+        group(export)
     return parser
 
 
@@ -285,6 +334,7 @@ def joined(words: Sequence[str]) -> list[str]:
                 "--axis",
                 "--tile",
                 "--period",
+                "--probe",
             )
         elif is_list and word.replace(".", "", 1).isdecimal() and not Path(word).exists():
             result[-1] += f",{word}"

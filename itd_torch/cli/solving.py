@@ -3,7 +3,6 @@
 import re
 from argparse import Namespace
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +14,24 @@ from ..conductivity import effective_conductivity
 from ..driver.api import solve as solve_problems
 from ..errors import ConvergenceError
 from ..output.formats import SOLUTION, check_target, suffix_of
-from ..problem.heat import Poisson
 from ..problem.regions import Region
 from ..problem.weak_form import Problem
-from ..solutions.base import Solution, through
-from ..solutions.kinds import load
+from ..solutions.base import Solution
+from ..solutions.loading import load
+from ..solutions.separated import SeparatedSolution
 from ..study import lattices, settings
-from .common import given, load_options, show, show_tensor, solve_options, summary
+from ..study.outputs import check_used
+from ..study.values import Scope
+from .common import (
+    given,
+    load_options,
+    output_of,
+    parameters,
+    show,
+    show_tensor,
+    solve_options,
+    summary,
+)
 from .status import BAD_INPUT, DONE, NOT_CONVERGED, complain
 
 
@@ -35,7 +45,7 @@ def _condition(kind: str, text: str) -> dict[str, str]:
 
 def _conductivity(text: str | None) -> Any:
     parts = settings.split_commas(text or "1")
-    if all(":" in part for part in parts):
+    if all(re.match(r"[^:a-zA-Z]+:", part) for part in parts):
         return dict(part.split(":", 1) for part in parts)
     return parts if len(parts) > 1 else parts[0]
 
@@ -50,12 +60,19 @@ def _problem(arguments: Namespace) -> dict[str, Any]:
         "source": arguments.source if arguments.source is not None else int(boundary is None),
         "conductivity": _conductivity(arguments.conductivity),
         "boundary": 0 if boundary is None else boundary,
+        "parameters": parameters(arguments),
+        **given(arguments, ("duration", "initial")),
     }
-    return settings.problem_arguments(table, Path())
+    if arguments.capacity is not None:
+        table["capacity"] = _conductivity(arguments.capacity)
+    return table
 
 
-def check_outputs(arguments: Namespace) -> None:
-    settings.window(arguments.window)
+def check_outputs(arguments: Namespace, problem: dict[str, Any] | None) -> None:
+    """`problem` is None if it is not known yet."""
+    output = output_of(arguments)
+    if problem is not None:
+        output.check(problem, arguments.output)
     for path in arguments.output:
         check_target(path)
         if path.exists() and arguments.file.exists() and path.samefile(arguments.file):
@@ -90,23 +107,26 @@ def one_geometry(arguments: Namespace) -> gm.Geometry:
     return geometry
 
 
-def write(solution: Solution, arguments: Namespace, tag: str | None) -> list[tuple[str, str]]:
+def write(
+    solution: Solution | SeparatedSolution, arguments: Namespace, tag: str | None
+) -> list[tuple[str, str]]:
     paths = arguments.output
     if tag is not None:
         safe = re.sub(r"[^\w-]+", "_", tag)
         paths = [p.with_name(f"{p.name[: -len(suffix_of(p))]}-{safe}{suffix_of(p)}") for p in paths]
     # The solution itself comes first, so that it is kept if a picture of it is refused.
     for path in sorted(paths, key=lambda path: suffix_of(path) not in SOLUTION):
-        solution.export(
-            path, getattr(arguments, "field", None), window=settings.window(arguments.window)
-        )
+        output_of(arguments).write(solution, path)
     return [("wrote", str(path)) for path in paths]
 
 
 def solve(arguments: Namespace) -> int:
-    check_outputs(arguments)
-    fluxes = [settings.region(on, Path()) for on in arguments.flux]
-    return solve_each(arguments, partial(Poisson, **_problem(arguments)), arguments.flux, fluxes)
+    check_outputs(arguments, table := _problem(arguments))
+    fluxes, pose = (
+        [settings.region(on, Scope()) for on in arguments.flux],
+        settings.conduction(table, Scope()),
+    )
+    return solve_each(arguments, lambda x: check_used(pose(x), table), arguments.flux, fluxes)
 
 
 def solve_each(
@@ -116,14 +136,17 @@ def solve_each(
     fluxes: list[Region],
 ) -> int:
     """On each shape that the file holds. What passes through the `reported` places is shown."""
-    options, places = solve_options(arguments), {on: settings.region(on, Path()) for on in reported}
+    options, places = (
+        solve_options(arguments),
+        {on: settings.region(on, Scope()) for on in reported},
+    )
     geometries = _geometries(arguments)
     problems = list(map(pose, geometries.values()))
     outcomes = solve_problems(problems, errors="return", fluxes=fluxes, **options)
     rows: list[tuple[str, str]] = []
     data, codes = [], set()
     for index, (name, outcome) in enumerate(zip(geometries, outcomes, strict=True)):
-        solution = outcome if isinstance(outcome, Solution) else getattr(outcome, "solution", None)
+        solution = getattr(outcome, "solution", None) if isinstance(outcome, Exception) else outcome
         entry: dict[str, Any] = {} if name is None else {"shape": name}
         rows += entry.items()
         if isinstance(outcome, Exception):
@@ -133,10 +156,10 @@ def solve_each(
             complain(f"error: {name or arguments.file}: {outcome}")
             entry.update(converged=False, error=str(outcome))
         if solution is not None:
-            numbers, lines = summary(solution, through(solution, places))
+            numbers, lines = summary(solution, output_of(arguments), places)
             entry.update(numbers)
             rows += lines
-        if isinstance(outcome, Solution):
+        if not isinstance(outcome, Exception):
             tag = (
                 None
                 if name is None
@@ -152,9 +175,9 @@ def solve_each(
 
 
 def conductivity(arguments: Namespace) -> int:
-    check_outputs(arguments)
+    check_outputs(arguments, {})
     k, options = (
-        settings.conductivity(_conductivity(arguments.conductivity)),
+        settings.conductivity(_conductivity(arguments.conductivity), Scope()),
         solve_options(arguments),
     )
     if isinstance(k, dict) and arguments.label is None and arguments.threshold is None:
@@ -207,7 +230,9 @@ def conductivity(arguments: Namespace) -> int:
 
 
 def export(arguments: Namespace) -> int:
-    check_outputs(arguments)
+    check_outputs(arguments, None)
     solution = load(arguments.file, device=arguments.device)
-    show(arguments, summary(solution, {})[0], write(solution, arguments, None))
+    show(
+        arguments, summary(solution, output_of(arguments), {})[0], write(solution, arguments, None)
+    )
     return DONE

@@ -7,12 +7,14 @@ import torch
 
 from ..errors import BatchError, ConvergenceError, UnconvergedBatchError
 from ..problem.elasticity import Elasticity
+from ..problem.heat import Heat
 from ..problem.regions import Region
 from ..problem.weak_form import Problem
 from ..progress import Progress
 from ..settings import Basis, Bff, Gauss, Solver
 from ..solutions.base import Solution
 from ..solutions.elastic import ElasticSolution
+from ..solutions.transient import TransientSolution
 from .choice import Chooser
 from .loop import converge
 from .method import Method
@@ -21,6 +23,8 @@ from .options import Options
 
 @overload
 def solve(problem: Elasticity, **options: Any) -> ElasticSolution: ...
+@overload
+def solve(problem: Heat, **options: Any) -> TransientSolution: ...
 @overload
 def solve(problem: Problem, **options: Any) -> Solution: ...
 @overload
@@ -62,7 +66,7 @@ def solve(  # type: ignore[misc]
         return solve_one(problem, options, progress)
     if not isinstance(problem, Sequence) or isinstance(problem, str):
         raise ValueError(
-            f"solve needs a Poisson or Elasticity problem, or a list of them, not {problem!r:.60}."
+            f"solve needs a Poisson, Heat or Elasticity problem, or a list, not {problem!r:.60}."
         )
     outcomes = solve_all(problem, options, progress)
     failures = {i: outcome for i, outcome in enumerate(outcomes) if isinstance(outcome, Exception)}
@@ -90,7 +94,7 @@ def solve_all(
         try:
             if not isinstance(problem, Problem):
                 raise ValueError(
-                    f"solve needs Poisson or Elasticity problems, not {problem!r:.60}."
+                    f"solve needs Poisson, Heat or Elasticity problems, not {problem!r:.60}."
                 )
             with torch.set_grad_enabled(choose.tracks):
                 form = problem._weak_form()

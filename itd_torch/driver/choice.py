@@ -11,20 +11,26 @@ from geometry_models import Geometry
 from geometry_models.solid import Solid
 
 from ..errors import HighRankError
+from ..problem.dependence import Sweep, parameters_of
+from ..problem.nonlinear import is_nonlinear, linearised
 from ..problem.parts import ByPart
 from ..problem.quantities import has_jumps
 from ..problem.regions import checked_region
+from ..problem.varying import Parameter
 from ..problem.weak_form import WeakForm
-from ..settings import BSpline, FullOrder
+from ..settings import PGD, BSpline, FullOrder
 from ..space.cut.element import element_of
 from ..terms.bff.form import FixedProblem
 from .cut.method import CutCells
+from .cut.newton import Nonlinear
 from .cut.plan import bytes_needed
 from .fitted.extent import Extent
 from .fitted.method import BodyFitted
 from .lattice.method import TwoScale
 from .method import Method
 from .options import Options
+from .separated.parametric import Parametric
+from .separated.transient import Transient
 
 #: A smaller lattice is resolved in full, with local refinement.
 _FEWEST_CELLS = 64
@@ -70,12 +76,44 @@ class Chooser:
                 "its material."
             ) from None
 
+    def _in_modes_or_steps(self, form: WeakForm, solid: Solid) -> Method:
+        """Time, parameters and laws that are not linear all go by cut cells."""
+        options, solver, extent = self.options, self.options.solver, self._extent(solid)
+        if options.bff or options.quadrature:
+            raise ValueError(
+                "bff and quadrature apply to a linear, steady problem; leave them out."
+            )
+        if isinstance(solver, PGD) and solver != PGD(max_modes=solver.max_modes):
+            raise ValueError("In time and over parameters, PGD takes max_modes alone.")
+        given = solid, options, self.tracks
+        if parameters_of(form.data):
+            sweep = Sweep(form)
+            sweep.check_linear(extent.inside)
+            highs = [x.high for x in sweep.parameters]
+            return Parametric(
+                form, *given, has_jumping_moduli(sweep.form_at(highs, highs), lambda: extent)
+            )
+        if is_nonlinear(form):
+            with torch.set_grad_enabled(self.tracks):
+                form = linearised(form, extent.inside)
+        jumps = has_jumping_moduli(form, lambda: extent)
+        if form.evolution:
+            return Transient(form, *given, jumps, extent.inside)
+        if isinstance(solver, PGD):
+            raise ValueError("Newton's method needs the solver FullOrder; leave PGD out.")
+        return Nonlinear(form, *given, jumps)
+
     def __call__(
         self, form: WeakForm, geometry: Geometry, cut: type[CutCells] = CutCells
     ) -> Method:
-        options, solid, fixed = self.options, Solid(geometry), FixedProblem.of(form)
+        options, solid = self.options, Solid(geometry)
         for on in options.fluxes:
             checked_region(on, solid.dim)
+        if form.evolution or is_nonlinear(form) or parameters_of(form.data):
+            if cut is not CutCells:
+                raise ValueError(Parameter.misuse)
+            return self._in_modes_or_steps(form, solid)
+        fixed = FixedProblem.of(form)
         has_parts = any(isinstance(modulus.datum.quantity, ByPart) for modulus in form.moduli)
         # A lattice that is held everywhere has no smooth field, and the BFF compresses it well.
         if form.inertia is None and fixed is None and (lattice := self._two_scale(form, solid)):

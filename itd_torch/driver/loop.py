@@ -123,4 +123,4 @@ def _missed(run: Run, remedy: str) -> ConvergenceError:
     report.converged = False
     missed = f"tol={report.tol:g} was not reached: the error estimate is {_worst(solution):.1e}."
     causes = report.warnings[len(run.method.solid.notes) :]
-    return ConvergenceError(" ".join([missed, *causes, remedy]), solution)
+    return ConvergenceError(run.best.failure or " ".join([missed, *causes, remedy]), solution)

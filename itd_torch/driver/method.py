@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -46,6 +46,8 @@ class Approximation:
     #: The solver's own share of the relative error, and whether that is as small as it should be.
     error: float
     converged: bool
+    #: Why it is no solution, and the remedy, if that is known.
+    failure: str = field(default="", kw_only=True)
 
 
 @dataclass
@@ -77,14 +79,15 @@ class Method(ABC):
         """`tracks` says whether autograd was on."""
         self.form, self.solid, self.options, self.tracks = form, solid, options, tracks
 
-    def needs_gradient(self, points: Tensor) -> bool:
-        """Asked at a few points of the solid."""
+    def needs_gradient(self, points: Tensor, forms: Sequence[WeakForm] = ()) -> bool:
+        """Asked at a few points of the solid. `forms` stand in for its own."""
         if not self.tracks:
             return False
         with torch.enable_grad():
             values = [
                 given if isinstance(given, Tensor) else call_on_points(given, points, name)
-                for given, name in self.form.data
+                for form in forms or [self.form]
+                for given, name in form.data
             ]
             values += [modulus.tensor for modulus in self.form.moduli]
             return self.solid.requires_grad(points) or any(x.requires_grad for x in values)

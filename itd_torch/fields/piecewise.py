@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, reduce
 from typing import Any
 
@@ -14,6 +14,7 @@ from geometry_models.core.sampling import sample_band
 from geometry_models.surfaces.nearest import Nearest
 from geometry_models.surfaces.surface import Surface, area_normals
 
+from ..problem.kirchhoff import Potential
 from ..settings import Basis
 from ..space.cut.element import element_of, polynomials_at
 from ..space.cut.indexing import (
@@ -69,9 +70,18 @@ class PiecewiseField:
     wall_leaves: Tensor
     #: [n, S, (degree + 1)^d]: the components of the stress in powers, if it is kept.
     stress_powers: Tensor | None = None
+    #: If given, the polynomials are those of this potential of u.
+    potential: Potential | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {entry.name: getattr(self, entry.name) for entry in fields(self)}
+
+    def with_values(self, coefficients: Tensor, stress_powers: Tensor | None) -> "PiecewiseField":
+        """On the same leaves, whose search trees it shares."""
+        found = replace(self, coefficients=coefficients, stress_powers=stress_powers)
+        shared = ["_layers", "_surface", "_is_shared", *["_walls"] * bool(len(self.walls))]
+        vars(found).update({name: getattr(self, name) for name in shared})
+        return found
 
     @cached_property
     def _steps(self) -> Tensor:
@@ -121,6 +131,10 @@ class PiecewiseField:
         scale = 2.0 ** take(self.depths, leaves).to(points)
         return (points - self.grid_box[0]) / self._steps * scale[:, None] - take(self.cells, leaves)
 
+    def world(self, leaves: Tensor, places: Tensor) -> Tensor:
+        scale = 2.0 ** self.depths[leaves].to(places)[..., None]
+        return self.grid_box[0] + (self.cells[leaves] + places) * self._steps / scale
+
     @torch.no_grad()
     def _leaves(self, points: Tensor) -> Tensor:
         """[N]: the leaf that holds each point, or the nearest point of the solid."""
@@ -139,10 +153,7 @@ class PiecewiseField:
             points = points.index_copy(0, doubtful, own.where(is_deep[:, None], moved))
             leaves[doubtful] = self._first_leaves(take(points, doubtful))
             if len(lost := where(leaves < 0)):  # at a tip too fine to step into
-                middles = (
-                    self.grid_box[0]
-                    + (self.cells + 0.5) * self._steps / 2.0 ** self.depths[:, None]
-                )
+                middles = self.world(numbers(len(self.cells), lost), points.new_full((), 0.5))
                 leaves[lost] = torch.cat(
                     [torch.cdist(x, middles).argmin(1) for x in points[lost].split(64)]
                 )
@@ -170,10 +181,15 @@ class PiecewiseField:
         return torch.cat(parts)
 
     def values(self, points: Tensor) -> Tensor:
-        return self._jets(points, has_slopes=False)[..., 0].squeeze(1)
+        return self.temperatures(self._jets(points, has_slopes=False)[..., 0].squeeze(1))
+
+    def temperatures(self, values: Tensor) -> Tensor:
+        """u, from values of the polynomials."""
+        return values if self.potential is None else self.potential.temperature(values)
 
     def gradients(self, points: Tensor) -> Tensor:
-        return self._jets(points, has_slopes=True)[..., 1:].squeeze(1)
+        jets = self._jets(points, has_slopes=True).squeeze(1)
+        return jets[..., 1:] * (self.potential.slope(jets[..., :1]) if self.potential else 1)
 
     def stresses(self, points: Tensor) -> Tensor:
         """[N, S]."""

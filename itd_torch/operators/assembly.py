@@ -42,6 +42,12 @@ class LevelMatrix(NamedTuple):
     outward: BlockMatrix
     diagonal: Tensor  # [N m, 1]
 
+    def plus(self, other: "LevelMatrix", factor: float) -> "LevelMatrix":
+        inner, inward, outward = (
+            x.plus(y, factor) for x, y in zip(self[:3], other[:3], strict=True)
+        )
+        return LevelMatrix(inner, inward, outward, self.diagonal + factor * other.diagonal)
+
     def on_used(self, vectors: Tensor) -> Tensor:
         """The image on the splines in use."""
         return self.inner(vectors) + self.inward(vectors)

@@ -1,5 +1,6 @@
 """Sparse matrices of small square blocks, for vectors [N m, R]."""
 
+import copy
 from collections.abc import Iterator
 
 import torch
@@ -26,6 +27,13 @@ class BlockMatrix:
 
     def _matrix(self, lengths: Tensor, columns: Tensor, values: Tensor) -> Tensor:
         return from_rows(lengths, columns, values, self.count * self.components)
+
+    def plus(self, other: "BlockMatrix", factor: float) -> "BlockMatrix":
+        """The other must have the same entries."""
+        total = copy.copy(self)
+        total.values = torch.add(self.values, other.values, alpha=factor)
+        total._parts = [self._matrix(self.lengths, self.columns, x) for x in total.values]
+        return total
 
     def append(self, columns: Tensor, blocks: Tensor) -> None:
         """The next k blocks [m, m, k]."""

@@ -33,6 +33,14 @@ class HierarchicalOperator:
         used = [level.is_used for level in splines.levels]
         self.is_used = torch.cat(used).repeat_interleave(splines.components)[:, None]
 
+    def plus(self, other: "HierarchicalOperator", factor: float = 1.0) -> "HierarchicalOperator":
+        """The other must be on the same splines."""
+        total = copy.copy(self)
+        total.matrices = [
+            x.plus(y, factor) for x, y in zip(self.matrices, other.matrices, strict=False)
+        ]
+        return total
+
     def below_grid(self) -> "HierarchicalOperator":
         """On the levels that are coarser than the tree's first layer."""
         coarse, count = copy.copy(self), self.splines.base

@@ -4,12 +4,18 @@ from pathlib import Path
 
 SOLUTION = (".itd", ".safetensors")
 EXPORTS = (".vti", ".nii", ".nii.gz", ".nrrd", ".vtp", ".ply", ".png")
+#: Of a solution in time, beside .png.
+SERIES = (".pvd", ".csv")
 
 
-def suffix_of(path: Path, known: tuple[str, ...] = (*EXPORTS, *SOLUTION)) -> str:
+def suffix_of(path: Path, known: tuple[str, ...] = (*EXPORTS, *SERIES, *SOLUTION)) -> str:
     for suffix in known:
         if path.name.lower().endswith(suffix):
             return suffix
+    if path.suffix.lower() in SERIES and set(EXPORTS) <= set(known):
+        raise ValueError(
+            f"{path}: {path.suffix} holds a solution in time, and this is a steady one."
+        )
     raise ValueError(f"{path}: the extension is unknown; use one of {', '.join(known)}.")
 
 

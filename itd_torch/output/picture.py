@@ -20,6 +20,7 @@ from geometry_models.surfaces.triangles import area_vectors, unit
 from ..space.grid import centres
 from .formats import suffix_of
 from .sampling import View, Volume, closed_grid, on_axes
+from .series import Curves
 
 COLOURS = colormaps["plasma"]
 _PIXELS = 600
@@ -113,6 +114,18 @@ def plot(view: View, path: PathLike | None) -> Figure:
         for axis, at in enumerate(volume.origin + volume.spacing * planes):
             _slice(figure.add_subplot(panels[axis, 1]), view, scale, axis, at)
     figure.colorbar(ScalarMappable(scale, COLOURS), ax=figure.axes, label="u", shrink=0.8)
+    if path is not None:
+        save_figure(figure, path)
+    return figure
+
+
+def plot_curves(curves: Curves, path: PathLike | None) -> Figure:
+    figure = Figure((8, 4.5), layout="constrained")
+    axes = figure.add_subplot(xlabel="time", ylabel="u", xlim=(0, max(*curves.times, 1e-300)))
+    for name, values in curves.values.items():
+        axes.plot(curves.times, values, label=name)
+    axes.grid(alpha=0.3)
+    axes.legend()
     if path is not None:
         save_figure(figure, path)
     return figure

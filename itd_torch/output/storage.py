@@ -19,13 +19,17 @@ from ..fields.fitted import FittedField
 from ..fields.lattice import LatticeField
 from ..fields.piecewise import PiecewiseField
 from ..fields.record import Record
+from ..fields.separated import Separated, SpatialModes, Spots
 from ..lowrank.arrays import Array, Dense, Modes, Tucker
+from ..problem.kirchhoff import Potential
 from ..report import Report
 from ..settings import Basis, BSpline, CHiDeNN
 from ..space.ansatz import Ansatz
 from ..space.bases import Line
 from ..space.grid import Grid, Sampled
+from ..space.history import History
 from ..space.lattice.axes import Segment
+from ..space.ranges import Ranges
 from ..terms.sums import FacetOutflow, PointOutflow, Sums, Totals
 
 FORMAT, VERSION = "itd-solution", 3
@@ -87,6 +91,10 @@ def _piecewise_parts(field: PiecewiseField) -> tuple[dict[str, Tensor], dict[str
     tensors = {name: getattr(field, name) for name in _PIECEWISE}
     if field.stress_powers is not None:
         tensors["stress_powers"] = field.stress_powers
+    if field.potential is not None:
+        tensors["potential"] = torch.stack(
+            [field.potential.temperatures, field.potential.potentials]
+        )
     tensors = {name: x if x.is_floating_point() else x.int() for name, x in tensors.items()}
     return tensors, {"basis": field.basis, "resolution": field.resolution}
 
@@ -106,9 +114,21 @@ _PARTS: dict[type, Any] = {
 }
 
 
-def save(record: Record, path: PathLike) -> None:
+def _separated_parts(separated: Separated) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    axis = "history" if isinstance(separated.axis, History) else "ranges"
+    groups = {"modes": separated.modes, "spots": separated.spots, axis: separated.axis}
+    found = {f"{group}.{name}": x for group, own in groups.items() for name, x in vars(own).items()}
+    tensors = {name: x for name, x in found.items() if isinstance(x, Tensor)}
+    return tensors, {"parameters": found.get("ranges.names")}
+
+
+def save(solution: Record | Separated, path: PathLike) -> None:
+    record = solution.sample if isinstance(solution, Separated) else solution
     field, outflow = record.field, record.sums.outflow
     tensors, parts = _PARTS[type(field)](field)
+    if isinstance(solution, Separated):
+        more, names = _separated_parts(solution)
+        tensors, parts = {**tensors, **more}, {**parts, **names}
     tensors["totals"] = torch.cat(
         [x.double().flatten() for x in record.sums.totals if x is not None]
     )
@@ -142,7 +162,7 @@ def _plain(number: Any) -> Any:
     return number.item()
 
 
-def read(path: PathLike, device: str | torch.device | None) -> Record:
+def read(path: PathLike, device: str | torch.device | None) -> Record | Separated:
     path, target = Path(path), checked_device(device)
     if not path.is_file():
         raise FileNotFoundError(f"{path}: no such file. Check the path.")
@@ -161,9 +181,12 @@ def read(path: PathLike, device: str | torch.device | None) -> Record:
             f"{path}: the file is damaged: its checksum does not match. Save it again."
         )
     try:
-        return _record(
-            {k: x.to(target) for k, x in tensors.items()}, json.loads(metadata["description"])
+        tensors, description = (
+            {k: x.to(target) for k, x in tensors.items()},
+            json.loads(metadata["description"]),
         )
+        record = _record(tensors, description)
+        return _separated(record, tensors, description) if "spots.leaves" in tensors else record
     except (KeyError, TypeError, ValueError, IndexError, RuntimeError) as error:
         raise ValueError(f"{path}: the file is damaged ({error!r}). Save it again.") from error
 
@@ -203,6 +226,7 @@ def _piecewise(
         tuple(description["resolution"]),
         **own,
         stress_powers=tensors.get("stress_powers"),
+        potential=Potential(*tensors["potential"]) if "potential" in tensors else None,
     )
     # The search tree of the surface would read past its vertices unchecked.
     if not ((field.faces >= 0) & (field.faces < len(field.vertices))).all():
@@ -221,16 +245,38 @@ def _lattice(tensors: dict[str, Tensor], description: dict[str, Any], basis: Bas
     return LatticeField(segments, shapes, *(tensors[name] for name in _LATTICE))
 
 
+def _group(tensors: dict[str, Tensor], group: str) -> dict[str, Tensor]:
+    return {name.split(".")[1]: x for name, x in tensors.items() if name.startswith(f"{group}.")}
+
+
+@torch.no_grad()
+def _separated(
+    sample: Record, tensors: dict[str, Tensor], description: dict[str, Any]
+) -> Separated:
+    names = description["parameters"]
+    axis = (
+        Ranges(names, **_group(tensors, "ranges"))
+        if names
+        else History(**_group(tensors, "history"))
+    )
+    found = Separated(
+        sample, SpatialModes(**_group(tensors, "modes")), Spots(**_group(tensors, "spots")), axis
+    )
+    if found.modes.coefficients.shape[1:] != found.field.coefficients.shape:
+        raise ValueError("the modes do not fit the leaves")
+    return found
+
+
 @torch.no_grad()
 def _record(tensors: dict[str, Tensor], description: dict[str, Any]) -> Record:
-    """Each version only adds: 2 the piecewise fields, 3 elasticity and lattices."""
+    """Each version only adds: 2 the piecewise fields, 3 elasticity, lattices and families."""
     settings = dict(description["basis"])
     basis = {"BSpline": BSpline, "CHiDeNN": CHiDeNN}[settings.pop("kind")](**settings)
     reader: Any = (
         _lattice if "core" in tensors else _piecewise if "coefficients" in tensors else _fitted
     )
     field = reader(tensors, description, basis)
-    columns = {name[8:]: x for name, x in tensors.items() if name.startswith("outflow.")}
+    columns = _group(tensors, "outflow")
     outflow = (
         (FacetOutflow if "corners" in columns else PointOutflow)(**columns) if columns else None
     )

@@ -1,11 +1,10 @@
 """Boundary conditions of the heat equation."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Any
 
-from torch import Tensor
-
-from .quantities import checked_quantity
+from .quantities import checked_quantity, lowest
 from .regions import Region, checked_region, region_text
 from .weak_form import Datum, Wall, held
 
@@ -44,18 +43,45 @@ class Neumann(Condition):
         return Wall(self.on, repr(self), supply=(Datum(self.flux, f"The flux of {self!r}"),))
 
 
-class Robin(Condition):
-    """coefficient * (u - ambient) leaves through each unit of area."""
+class Exchange(Condition):
+    """With surroundings that are at the `ambient` temperature."""
 
     def __init__(self, coefficient: Any, ambient: Any, on: Region = None) -> None:
         super().__init__(on)
-        self.coefficient = checked_quantity(coefficient, "Robin's coefficient")
-        self.ambient = checked_quantity(ambient, "Robin's ambient")
-        if isinstance(self.coefficient, Tensor) and self.coefficient < 0:
-            raise ValueError(f"Robin's coefficient must not be negative: {coefficient!r}.")
+        kind = type(self).__name__
+        self.coefficient = checked_quantity(coefficient, f"{kind}'s coefficient")
+        self.ambient = checked_quantity(ambient, f"{kind}'s ambient")
+        if (least := lowest(self.coefficient)) is not None and least < 0:
+            raise ValueError(f"{kind}'s coefficient must not be negative: {coefficient!r}.")
 
     def _wall(self) -> Wall:
         coefficient = Datum(self.coefficient, f"The coefficient of {self!r}")
         return Wall(
             self.on, repr(self), coefficient, (Datum(self.ambient, f"The ambient of {self!r}"),)
         )
+
+
+class Robin(Exchange):
+    """coefficient * (u - ambient) leaves through each unit of area."""
+
+
+class Radiation(Exchange):
+    """coefficient * (u^4 - ambient^4) leaves through each unit of area. The coefficient is the
+    emissivity times Stefan's constant, and temperatures are absolute."""
+
+    def __init__(self, coefficient: Any, ambient: Any, on: Region = None) -> None:
+        super().__init__(coefficient, ambient, on)
+        if (least := lowest(self.ambient)) is not None and least < 0:
+            raise ValueError(
+                f"Radiation's ambient is {least.item():g}, and it needs absolute temperatures. "
+                "Give all of them in kelvin."
+            )
+
+    def _wall(self) -> Wall:
+        return replace(super()._wall(), radiates=True)
+
+
+def adds_to(one: Condition, other: Condition) -> bool:
+    """Radiation does, to a Robin condition, and to a flux that is given on the very same place."""
+    kinds = {type(one), type(other)}
+    return kinds == {Radiation, Robin} or (kinds == {Radiation, Neumann} and one.on == other.on)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from geometry_models import Geometry
 
+from .dependence import check_placeholders
 from .materials import Materials, across_plane
 from .quantities import (
     Quantity,
@@ -70,7 +71,7 @@ class Elasticity(Problem):
             callable(x) or x.requires_grad or x != 0 for x in expansions
         ):
             raise ValueError("temperature strains nothing: give the Material an expansion.")
-        self._weak_form()  # for its errors
+        check_placeholders(self._weak_form())
 
     def _weak_form(self) -> WeakForm:
         dim, materials = self.geometry.dim, self._materials
@@ -89,7 +90,7 @@ class Elasticity(Problem):
             [condition._wall(dim) for condition in self.boundary],
             rigid_motions(dim),
             eigenstrains,
-            Stress(across, _stress, von_mises),
+            Stress(across, _stress, von_mises, len(across[:3])),
         )
 
     def _expansion(self) -> tuple[list[Eigenstrain], tuple[Datum, ...]]:

@@ -1,31 +1,25 @@
-"""The steady heat equation."""
+"""The heat equation, steady and in time."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from geometry_models import Geometry
+from geometry_models.support.tensors import check_positive
 
-from .conditions import Condition, Dirichlet, Neumann
+from .conditions import Condition, Dirichlet, Neumann, adds_to
+from .dependence import check_placeholders
 from .parts import ByPart, LabelledParts
 from .quantities import Quantity, checked_quantity, number, point_text, positive_quantity
 from .regions import checked_region
-from .weak_form import Datum, Modulus, NullSpace, Problem, WeakForm
+from .weak_form import Datum, Evolution, Modulus, NullSpace, Problem, WeakForm
 
 
-class Poisson(Problem):
-    """-div(k grad u) = source in a geometry.
-
-    `conductivity` is a number, a function, one of these per axis, or a mapping from labels.
-    `boundary` is the value of u on the whole boundary, or a list of conditions: the first that
-    matches wins, and unmatched boundary is insulated.
-    """
-
-    def __init__(
-        self, geometry: Geometry, *, source: Any = 0, conductivity: Any = 1, boundary: Any = 0
-    ) -> None:
+class Conduction(Problem):
+    def __init__(self, geometry: Geometry, source: Any, conductivity: Any, boundary: Any) -> None:
         super().__init__(geometry)
         self.source = checked_quantity(source, "source")
         self.conductivity = _conductivities(conductivity, geometry)
@@ -39,9 +33,59 @@ class Poisson(Problem):
             for k, tensor in zip(self.conductivity, tensors, strict=True)
         ]
         walls = [condition._wall() for condition in self.boundary]
+        for position, (wall, own) in enumerate(zip(walls, self.boundary, strict=True)):
+            wall.beside = tuple(k for k in range(position) if adds_to(self.boundary[k], own))
         constant = torch.cat([number(1)[None], 0 * axes[0]])[None, None]
         level = NullSpace(constant, _complaint, "no Dirichlet or Robin condition reaches")
         return WeakForm("heat", moduli, (Datum(self.source, "source"),), walls, level)
+
+
+class Poisson(Conduction):
+    """-div(k grad u) = source in a geometry.
+
+    `conductivity` is a number, a function, one of these per axis, a mapping from labels, or
+    `OfTemperature`. `boundary` is the value of u on the whole boundary, or a list of conditions:
+    the first that matches wins, and unmatched boundary is insulated.
+    """
+
+    def __init__(
+        self, geometry: Geometry, *, source: Any = 0, conductivity: Any = 1, boundary: Any = 0
+    ) -> None:
+        super().__init__(geometry, source, conductivity, boundary)
+        if all(isinstance(condition, Neumann) for condition in self.boundary):
+            raise ValueError("Nothing fixes the level of u: add a Dirichlet or a Robin condition.")
+        check_placeholders(self._weak_form())
+
+
+class Heat(Conduction):
+    """capacity du/dt = div(k grad u) + source, from `initial` at the time 0 until `duration`.
+
+    `capacity` is per volume, and may map labels to values. The rest is as for `Poisson`; the
+    source and the boundary's values may also be `InTime`.
+    """
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        *,
+        duration: float,
+        capacity: Any = 1,
+        conductivity: Any = 1,
+        source: Any = 0,
+        boundary: Any = 0,
+        initial: Any = 0,
+    ) -> None:
+        super().__init__(geometry, source, conductivity, boundary)
+        check_positive(duration, "duration")
+        self.duration, self.capacity = float(duration), _by_label(capacity, geometry, "capacity")
+        self.initial = checked_quantity(initial, "initial")
+        check_placeholders(self._weak_form())
+
+    def _weak_form(self) -> WeakForm:
+        evolution = Evolution(self.duration, Datum(self.initial, "initial"))
+        return replace(
+            super()._weak_form(), inertia=Datum(self.capacity, "capacity"), evolution=evolution
+        )
 
 
 def _complaint(free: Tensor, middle: Tensor, size: float, place: Tensor | None) -> str:
@@ -53,18 +97,19 @@ def _complaint(free: Tensor, middle: Tensor, size: float, place: Tensor | None) 
     )
 
 
+def _by_label(given: Any, geometry: Geometry, name: str) -> Quantity:
+    """Or one for the whole solid."""
+    if not isinstance(given, Mapping):
+        return positive_quantity(given, name)
+    values = [positive_quantity(x, f"The {name} of label {label}") for label, x in given.items()]
+    return ByPart(LabelledParts(geometry, given, name), values, name)
+
+
 def _conductivities(conductivity: Any, geometry: Geometry) -> tuple[Quantity, ...]:
     """One for all axes, or one per axis."""
-    if isinstance(conductivity, Mapping):
-        parts = LabelledParts(geometry, conductivity, "conductivity")
-        values = [
-            positive_quantity(value, f"The conductivity of label {label}")
-            for label, value in conductivity.items()
-        ]
-        return (ByPart(parts, values, "conductivity"),)
     is_array = getattr(conductivity, "ndim", 0) == 1 and len(conductivity) > 1
     if not (is_array or isinstance(conductivity, list | tuple)):
-        return (positive_quantity(conductivity, "conductivity"),)
+        return (_by_label(conductivity, geometry, "conductivity"),)
     if len(conductivity) != geometry.dim:
         raise ValueError(
             f"conductivity per axis needs {geometry.dim} values: {conductivity!r:.60}."
@@ -80,14 +125,14 @@ def _conditions(boundary: Any, dim: int) -> tuple[Condition, ...]:
     conditions: Sequence[Condition] = boundary
     for position, condition in enumerate(conditions):
         if not isinstance(condition, Condition):
-            raise ValueError(f"boundary lists Dirichlet, Neumann or Robin, not {condition!r:.60}.")
+            raise ValueError(
+                f"boundary lists Dirichlet, Neumann, Robin or Radiation, not {condition!r:.60}."
+            )
         checked_region(condition.on, dim)
         for earlier in conditions[:position]:
-            if earlier.on is None or earlier.on == condition.on:
+            if earlier.on in (None, condition.on) and not adds_to(earlier, condition):
                 raise ValueError(
                     f"{condition!r} matches no boundary, since {earlier!r} comes before it and the "
                     "first match wins. Reorder the conditions, or remove one."
                 )
-    if all(isinstance(condition, Neumann) for condition in conditions):
-        raise ValueError("Nothing fixes the level of u: add a Dirichlet or a Robin condition.")
     return tuple(conditions)

@@ -16,6 +16,7 @@ from .quantities import (
     combined,
     identity_of,
     number,
+    placeholders,
     positive_quantity,
 )
 from .weak_form import Datum, Modulus
@@ -42,6 +43,8 @@ class Material:
             raise ValueError("A Material takes young and poisson, or else a stiffness matrix.")
         self.young = None if young is None else positive_quantity(young, "young")
         self.poisson = None if poisson is None else checked_quantity(poisson, "poisson")
+        if self.poisson is not None and (found := placeholders(self.poisson)):
+            raise ValueError(f"poisson must be a number or a function. {found[0].misuse}")
         if isinstance(self.poisson, Tensor) and not -1 < self.poisson < 0.5:
             raise ValueError(
                 f"With poisson={self.poisson.item():g} the material is not positive definite. It "

@@ -10,7 +10,7 @@ from geometry_models import Geometry, Voxels
 from geometry_models.solid import Labels, Solid
 from geometry_models.support.tensors import uniform
 
-from .quantities import Quantity, identity_of, point_text, raw_values
+from .quantities import Composite, Quantity, identity_of, point_text, raw_values
 from .regions import SLACK, checked_region
 
 
@@ -71,19 +71,22 @@ class RegionalParts:
             )
 
 
-class ByPart:
+class ByPart(Composite):
     """A quantity for each part. It is NaN in none of them."""
 
     def __init__(self, parts: Parts, values: Sequence[Quantity], name: str) -> None:
-        self.parts, self.values, self.name = parts, values, name
+        self.parts, self.operands, self.name = parts, values, name
+
+    def of(self, operands: Sequence[Quantity]) -> Quantity:
+        return ByPart(self.parts, operands, self.name)
 
     @property
     def identity(self) -> Hashable:
-        return self.parts.identity, *map(identity_of, self.values)
+        return self.parts.identity, *map(identity_of, self.operands)
 
     def __call__(self, points: Tensor) -> Tensor:
         parts, result = self.parts.at(points), torch.full_like(points[:, 0], torch.nan)
-        for position, value in enumerate(self.values):
+        for position, value in enumerate(self.operands):
             rows = (parts == position).nonzero()[:, 0]
             result = result.index_copy(0, rows, raw_values(value, points[rows], self.name))
         return result

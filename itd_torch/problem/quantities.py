@@ -1,5 +1,6 @@
 """Numbers and functions of points, as problems take them."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -10,6 +11,44 @@ from geometry_models.support.tensors import PointFunction, as_tensor, call_on_po
 
 #: A number, possibly a tensor that requires a gradient, or a function from points to [N].
 Quantity = Tensor | PointFunction
+
+
+class Placeholder:
+    """It stands for a quantity until a time, a temperature or a parameter's value is put in."""
+
+    misuse: str
+
+    def __call__(self, points: Tensor) -> Tensor:
+        raise ValueError(self.misuse)
+
+
+class Composite(ABC):
+    """A function of points that is made of other quantities."""
+
+    operands: Sequence[Quantity]
+
+    @abstractmethod
+    def of(self, operands: Sequence[Quantity]) -> Quantity:
+        """The same, of others."""
+
+
+def placeholders(quantity: Quantity) -> list[Placeholder]:
+    if isinstance(quantity, Composite):
+        return [found for x in quantity.operands for found in placeholders(x)]
+    return [quantity] if isinstance(quantity, Placeholder) else []
+
+
+def substituted(quantity: Quantity, value_of: Callable[[Any], Quantity]) -> Quantity:
+    """With what `value_of` gives for each placeholder."""
+    if isinstance(quantity, Composite) and placeholders(quantity):
+        return quantity.of([substituted(x, value_of) for x in quantity.operands])
+    return value_of(quantity) if isinstance(quantity, Placeholder) else quantity
+
+
+def lowest(quantity: Quantity) -> Tensor | None:
+    """A number itself, or its value where each parameter is at its low end."""
+    found = substituted(quantity, lambda x: number(x.low) if hasattr(x, "low") else x)
+    return found if isinstance(found, Tensor) else None
 
 
 def number(value: float) -> Tensor:
@@ -62,9 +101,12 @@ def components_of(
     return [component(axis) for axis in range(count)]
 
 
-class _Combined:
+class _Combined(Composite):
     def __init__(self, operation: Callable[..., Tensor], operands: Sequence[Quantity]) -> None:
         self.operation, self.operands = operation, operands
+
+    def of(self, operands: Sequence[Quantity]) -> Quantity:
+        return combined(self.operation, *operands)
 
     @property
     def identity(self) -> Hashable:
@@ -85,8 +127,8 @@ def combined(operation: Callable[..., Tensor], *operands: Quantity) -> Quantity:
 
 def positive_quantity(value: Any, name: str) -> Quantity:
     quantity = checked_quantity(value, name)
-    if isinstance(quantity, Tensor) and not quantity > 0:
-        raise ValueError(f"{name} must be positive, not {quantity.item():g}.")
+    if (least := lowest(quantity)) is not None and not least > 0:
+        raise ValueError(f"{name} must be positive, not {least.item():g}.")
     return quantity
 
 

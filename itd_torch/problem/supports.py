@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .quantities import Quantity, checked_quantity, checked_vector, components_of, number
+from .quantities import Quantity, checked_quantity, checked_vector, components_of, lowest, number
 from .regions import Region, checked_region, region_text
 from .weak_form import AreaMoments, Datum, Wall, held
 
@@ -118,7 +118,7 @@ class Moment(SupportOrLoad):
 
 def _checked_total(total: Any, kind: str) -> list[Quantity]:
     parts = checked_vector(total, f"{kind}'s total")
-    if callable(parts) or any(map(callable, parts)):
+    if callable(parts) or any(lowest(x) is None for x in parts):
         raise ValueError(f"{kind}'s total must be numbers; for a load that varies, use Traction.")
     return parts
 

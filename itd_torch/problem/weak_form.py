@@ -8,7 +8,7 @@ In the solid, -div(flux) = source, with
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
 import torch
@@ -17,8 +17,11 @@ from torch import Tensor
 from geometry_models import Geometry
 
 from ..errors import UnmatchedError
+from .kirchhoff import Potential
 from .quantities import Quantity, identity_of
 from .regions import Region
+
+Change = Callable[[Quantity], Quantity]
 
 
 class Datum(NamedTuple):
@@ -36,6 +39,20 @@ class Eigenstrain(NamedTuple):
 
     datum: Datum
     tensor: Tensor  # [m, d]
+
+
+class Excess(NamedTuple):
+    """coefficient * law(u) leaves through each unit of area, beside what a linear wall lets go."""
+
+    coefficient: Datum
+    law: Callable[[Tensor], Tensor]
+
+
+class Evolution(NamedTuple):
+    """inertia * du/dt is added to the left side."""
+
+    duration: float
+    initial: Datum
 
 
 class AreaMoments(NamedTuple):
@@ -64,6 +81,13 @@ class Wall:
     from_normals: Callable[[Tensor, Tensor], Tensor] | None = None
     #: Or from the points [N, d], for data that are totals over the wall.
     from_totals: Callable[[Tensor, Tensor, AreaMoments], Tensor] | None = None
+    #: The positions of earlier walls that it adds to, though they do not combine.
+    beside: tuple[int, ...] = ()
+    #: Whether its stiffness acts on the fourth powers of u and of the value.
+    radiates: bool = False
+    #: Whether it stays a plain spring however stiff, so that its terms are linear in the stiffness.
+    is_soft: bool = False
+    excess: Excess | None = None
 
     @property
     def is_held(self) -> bool:
@@ -119,6 +143,8 @@ class Stress(NamedTuple):
     #: From the flux [..., m d] and the data [..., X] to [..., S].
     components: Callable[[Tensor, Tensor], Tensor]
     intensity: Callable[[Tensor], Tensor]
+    #: So many of the data belong to the material; the rest are loads.
+    constants: int = 0
 
 
 @dataclass
@@ -130,18 +156,55 @@ class WeakForm:
     null_space: NullSpace
     eigenstrains: list[Eigenstrain] = field(default_factory=list)
     stress: Stress | None = None
-    #: Of the eigenproblem -div(flux) = eigenvalue * inertia * u.
+    #: Of the evolution; or else of the eigenproblem -div(flux) = eigenvalue * inertia * u.
     inertia: Datum | None = None
+    evolution: Evolution | None = None
+    #: If given, the form is one for this potential, and not for u.
+    potential: Potential | None = None
 
     @property
     def components(self) -> int:
         return len(self.source)
 
     @property
+    def coefficients(self) -> list[Datum]:
+        """The data of the operator."""
+        found = [self.inertia, *(wall.stiffness for wall in self.walls)]
+        return [*(datum for datum, _ in self.moduli), *filter(None, found)]
+
+    @property
+    def loads(self) -> list[Datum]:
+        """The data in which the solution is linear."""
+        found = [*(datum for datum, _ in self.eigenstrains), *self.source]
+        return found + [datum for wall in self.walls for datum in (*wall.value, *wall.supply)]
+
+    @property
     def data(self) -> list[Datum]:
-        found = [datum for datum, _ in (*self.moduli, *self.eigenstrains)]
-        found += [*self.source, *filter(None, [self.inertia])]
-        return found + [datum for wall in self.walls for datum in wall.data]
+        return self.coefficients + self.loads
+
+    def mapped(self, coefficient: Change, load: Change) -> "WeakForm":
+        """With other data."""
+
+        def changed(change: Change, *data: Datum) -> tuple[Datum, ...]:
+            return tuple(Datum(change(quantity), name) for quantity, name in data)
+
+        walls = [
+            replace(
+                wall,
+                stiffness=wall.stiffness and changed(coefficient, wall.stiffness)[0],
+                value=changed(load, *wall.value),
+                supply=changed(load, *wall.supply),
+            )
+            for wall in self.walls
+        ]
+        return replace(
+            self,
+            moduli=[Modulus(changed(coefficient, x)[0], tensor) for x, tensor in self.moduli],
+            source=changed(load, *self.source),
+            walls=walls,
+            eigenstrains=[Eigenstrain(changed(load, x)[0], t) for x, t in self.eigenstrains],
+            stress=self.stress and self.stress._replace(data=changed(load, *self.stress.data)),
+        )
 
     @property
     def operator(self) -> Hashable:

@@ -14,9 +14,13 @@ from ..fields.record import Record
 from ..fields.window import Window
 from ..output import storage
 from ..output.export import export
-from ..output.formats import SOLUTION, suffix_of
+from ..output.formats import EXPORTS, SOLUTION, suffix_of
 from ..output.sampling import View
+from ..problem.quantities import refuse
 from ..problem.regions import Region, checked_region
+
+#: Of the solid's size: a point so near to it is on its surface.
+_SURFACE = 3e-3
 
 
 class Solution:
@@ -66,7 +70,7 @@ class Solution:
         NIfTI and NRRD hold one `field`, which by default is u itself. `window`, a lower and an
         upper corner, keeps to a part of the solid.
         """
-        suffix, view = suffix_of(Path(path)), self._in_window(window)
+        suffix, view = suffix_of(Path(path), (*EXPORTS, *SOLUTION)), self._in_window(window)
         if field not in (None, *(names := [view.name, *view.everywhere])):
             raise ValueError(f"field must be one of {', '.join(names)}, not {field!r:.60}.")
         if suffix == ".png":
@@ -97,6 +101,16 @@ class Solution:
         """Likewise, of a part of the boundary."""
         return {"flux": float(self.flux(on))}
 
+    def _probed(self, points: Any) -> dict[str, float]:
+        """Likewise, at points."""
+        self._check_inside(places := self._checked(points))
+        values = self(places).reshape(len(places), -1).tolist()
+        return {
+            point_name(point) + f"_{axis}" * (len(row) > 1): value
+            for point, row in zip(places.tolist(), values, strict=True)
+            for axis, value in zip("xyz", row, strict=False)
+        }
+
     def _review(self) -> list[str]:
         """Warnings that only the solved field can give."""
         return []
@@ -112,8 +126,19 @@ class Solution:
             raise ValueError("points holds NaN; give finite coordinates.")
         return tensor
 
+    def _check_inside(self, points: Tensor) -> None:
+        """Or on the surface."""
+        step = _SURFACE * self.bounds.diff(dim=0).max()
+        shifts = torch.cartesian_prod(*[step * points.new_tensor([0, -1, 1])] * points.shape[1])
+        is_near = self.contains((points[:, None] + shifts).flatten(0, 1)).view(len(points), -1)
+        refuse(~is_near.any(1), points, "There is no solid", "choose a point within it")
+
     def _result(self, values: Tensor) -> Tensor:
         return values.to(self._record.dtype, copy=True)
+
+
+def point_name(point: list[float]) -> str:
+    return f"u({' '.join(f'{x:.9g}' for x in point)})"
 
 
 def through(solution: Solution, places: dict[str, Region]) -> dict[str, float]:

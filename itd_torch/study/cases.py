@@ -19,25 +19,25 @@ from geometry_models.neural.layout import is_experiment
 from geometry_models.support.files import decode_text
 from geometry_models.support.tensors import check_count, check_positive, finite
 
-from ..output.formats import EXPORTS
-from ..problem.heat import Poisson
-from . import elastic, lattices
+from ..output.formats import EXPORTS, SERIES
+from . import elastic, lattices, outputs
 from .settings import (
     LOAD_KEYS,
     SOLVE_KEYS,
     checked_table,
+    conduction,
     one_of,
-    problem_arguments,
     region,
     solve_arguments,
-    window,
 )
+from .values import Scope
 
 VERSION = 1
 _MOST_CASES = 1_000_000
 #: The keys that each type of problem takes.
 _TYPES = {
-    "poisson": ("source", "conductivity", "boundary"),
+    "poisson": ("source", "conductivity", "boundary", "parameters"),
+    "heat": ("source", "conductivity", "boundary", "duration", "capacity", "initial"),
     "conductivity": ("conductivity", "axis", "periodic"),
     "stiffness": ("material", "plane"),
     "compression": ("material", "plane", "axis", "strain"),
@@ -49,7 +49,7 @@ _SECTIONS = {
     "geometry": ("path", "name", "shapes", "codes", *_GEOMETRY_KEYS),
     "problem": ("type", *dict.fromkeys(itertools.chain(*_TYPES.values()))),
     "solve": SOLVE_KEYS,
-    "output": ("folder", "files", "fluxes", "reactions", "field", "window"),
+    "output": ("folder", "files", "fluxes", "reactions", *outputs.KEYS),
 }
 
 
@@ -65,6 +65,10 @@ class Case:
     base: Path  # the study file's folder
     folder: Path  # for the output
     fingerprint: str = ""
+
+    @property
+    def scope(self) -> Scope:
+        return Scope(self.base)
 
 
 @dataclass
@@ -108,10 +112,9 @@ def _study(document: dict[str, Any], path: Path) -> Study:
     if not isinstance(output.get("reactions", []), list):
         raise ValueError("output.reactions must be a list.")
     for kind in output["files"]:
-        one_of(kind, [suffix[1:] for suffix in (*EXPORTS, ".itd")], "The file type")
+        one_of(kind, [suffix[1:] for suffix in (*EXPORTS, *SERIES, ".itd")], "The file type")
     for on in reported_places(output):
-        region(on, base)
-    window(output.get("window"))
+        region(on, Scope(base))
     entries = document.get("geometry")
     if not entries:
         raise ValueError('It names no geometry; add [[geometry]] with path = "...".')
@@ -217,7 +220,7 @@ def _check_elastic(problem: dict[str, Any], output: dict[str, Any], base: Path) 
     check_count(problem.get("count", 1), "problem.count")
     check_count(problem.get("axis", 0), "problem.axis", 0, 2)
     check_positive(problem.get("strain", 0.01), "problem.strain", below=1)
-    elastic.elastic_arguments(problem, base)
+    elastic.elastic_arguments(problem, Scope(base))
 
 
 def _check_heat(problem: dict[str, Any], output: dict[str, Any], base: Path) -> None:
@@ -227,12 +230,17 @@ def _check_heat(problem: dict[str, Any], output: dict[str, Any], base: Path) -> 
     check_count(problem.get("axis", 0), "problem.axis", 0, 2)
     if not isinstance(problem.get("periodic", False), bool):
         raise ValueError("problem.periodic must be true or false.")
-    arguments = problem_arguments(problem, base)
-    k = arguments.pop("conductivity")
-    conditions = arguments["boundary"] if isinstance(arguments["boundary"], list) else []
+    if problem.get("type") == "heat" and "duration" not in problem:
+        raise ValueError("The type heat needs a duration; a steady problem's type is poisson.")
+    pose = conduction(problem, Scope(base))
+    conditions = given if isinstance(given := pose.keywords["boundary"], list) else []
     dim = next((c.on.dim for c in conditions if isinstance(c.on, gm.Geometry)), 3)
-    for value in k.values() if isinstance(k, dict) else k if isinstance(k, list) else [k]:
-        Poisson(gm.Sphere([0] * dim, 1), conductivity=value, **arguments)
+    ball, parts = gm.Sphere([0] * dim, 1), {}
+    for key in {"conductivity", "capacity"} & set(pose.keywords):
+        k = pose.keywords[key]
+        parts[key] = list(k.values()) if isinstance(k, dict) else k if isinstance(k, list) else [k]
+    for values in itertools.product(*parts.values()):
+        pose(ball, **dict(zip(parts, values, strict=True)))
 
 
 def _check(settings: dict[str, Any], base: Path) -> None:
@@ -245,6 +253,9 @@ def _check(settings: dict[str, Any], base: Path) -> None:
             raise ValueError(f"problem.{key} does not apply to the type {kind}.")
     (_check_elastic if "material" in _TYPES[kind] else _check_heat)(
         problem, settings["output"], base
+    )
+    outputs.Output(settings["output"]).check(
+        problem, [Path(f"u.{kind}") for kind in settings["output"]["files"]]
     )
     for key, value in settings["geometry"].items():
         if key == "side":

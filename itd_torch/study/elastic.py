@@ -16,12 +16,15 @@ from ..problem.supports import (
     SupportOrLoad,
     Traction,
 )
+from ..solutions.base import Solution
 from ..solutions.elastic import ElasticSolution
-from ..solutions.kinds import load
-from .settings import Kinds, checked_table, condition, field, fields, one_of, region
+from ..solutions.loading import load
+from .settings import Kinds, checked_table, condition, one_of, region
+from .values import Scope, constant, field, fields
 
 KEYS = (
-    "material", "boundary", "body_force", "gravity", "temperature", "reference_temperature", "plane"
+    "material", "boundary", "body_force", "gravity", "temperature", "reference_temperature",
+    "plane", "parameters",
 )  # fmt: skip
 MATERIAL_KEYS = ("young", "poisson", "stiffness", "density", "expansion")
 SUPPORTS_AND_LOADS: Kinds = {
@@ -35,27 +38,27 @@ SUPPORTS_AND_LOADS: Kinds = {
 }
 
 
-def _material(table: Any, places: tuple[str, ...] = ()) -> Material:
+def _material(table: Any, scope: Scope, places: tuple[str, ...] = ()) -> Material:
     given = checked_table(table, (*MATERIAL_KEYS, *places), "a material")
     return Material(
         **{
-            key: value if key == "stiffness" else field(value)
+            key: value if key == "stiffness" else field(value, scope)
             for key, value in given.items()
             if key not in places
         }
     )
 
 
-def materials(given: Any, folder: Path) -> Material | dict[Any, Material]:
+def materials(given: Any, scope: Scope) -> Material | dict[Any, Material]:
     """One table; or a list of them, each with its `label` or its region `on`."""
     if given is None:
         raise ValueError("Elasticity needs a material: give young and poisson.")
     if not isinstance(given, list):
-        return _material(given)
+        return _material(given, scope)
     found: dict[Any, Material] = {}
     for table in given:
-        material = _material(table, ("label", "on"))
-        key = field(table["label"]) if "label" in table else region(table.get("on"), folder)
+        material = _material(table, scope, ("label", "on"))
+        key = constant(table["label"]) if "label" in table else region(table.get("on"), scope)
         if key in found:
             raise ValueError(
                 "Two materials are given for one place; give each a label or a region."
@@ -68,25 +71,30 @@ def temperature_file(given: Any, folder: Path) -> Path | None:
     return folder / given if isinstance(given, str) and given.lower().endswith(SOLUTION) else None
 
 
-def _temperature(given: Any, folder: Path) -> Any:
-    if (path := temperature_file(given, folder)) is None:
-        return field(given)
+def _temperature(given: Any, scope: Scope) -> Any:
+    if (path := temperature_file(given, scope.folder)) is None:
+        return field(given, scope)
     if isinstance(solution := load(path), ElasticSolution):
         raise ValueError(f"{path} holds a displacement; temperature needs a heat solution.")
+    if not isinstance(solution, Solution):
+        raise ValueError(
+            f"{path} holds a family of solutions. Save one of them first, with `itd export --at`."
+        )
     return solution
 
 
-def elastic_arguments(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+def elastic_arguments(table: Mapping[str, Any], scope: Scope) -> dict[str, Any]:
     """The keywords of `Elasticity`."""
     if not isinstance(given := table.get("boundary", []), list):
         raise ValueError("boundary must be a list of supports and loads.")
-    boundary: list[SupportOrLoad] = [condition(x, folder, SUPPORTS_AND_LOADS) for x in given]
-    found = {"material": materials(table.get("material"), folder), "boundary": boundary}
+    scope = scope.with_parameters(table.get("parameters", {}))
+    boundary: list[SupportOrLoad] = [condition(x, scope, SUPPORTS_AND_LOADS) for x in given]
+    found = {"material": materials(table.get("material"), scope), "boundary": boundary}
     for key in ("body_force", "gravity", "reference_temperature"):
         if key in table:
-            found[key] = fields(table[key])
+            found[key] = fields(table[key], scope)
     if "temperature" in table:
-        found["temperature"] = _temperature(table["temperature"], folder)
+        found["temperature"] = _temperature(table["temperature"], scope)
     return {
         **found,
         "plane": one_of(table.get("plane", "stress"), ("stress", "strain"), "The plane"),

@@ -1,10 +1,11 @@
-"""Formulas in x, y and z. Text is parsed into a tree and walked; it is never run as code."""
+"""Formulas. Text is parsed into a tree and walked; it is never run as code."""
 
 import ast
 import math
 import operator
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import reduce
 
 import torch
@@ -49,74 +50,99 @@ _OPERATORS: dict[type, Callable[..., Tensor]] = {
     ast.LtE: operator.le,
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
-    ast.And: torch.logical_and,
-    ast.Or: torch.logical_or,
 }
 
-Node = Callable[[Tensor], Tensor]
+RESERVED = (*_CONSTANTS, *_FUNCTIONS)
+_MOST_PRODUCTS = 64
 
 
-def parse(text: str) -> float | Node:
-    """A number if the formula is constant, or else a function of points."""
+@dataclass(frozen=True)
+class Call:
+    function: Callable[..., Tensor]
+    operands: tuple["Expression", ...]
+
+
+#: A number, the name of a variable, or a function of others.
+Expression = float | str | Call
+#: A factor that holds one variable alone, and a factor that is free of it.
+Factors = tuple[Expression, Expression]
+
+
+def parse(text: str, names: Mapping[str, Expression]) -> Expression:
+    """`names` says what each word stands for. A constant formula becomes a number."""
+    if len(text) > MAX_LENGTH:
+        raise ValueError(f"it is longer than {MAX_LENGTH} characters")
     try:
-        if len(text) > MAX_LENGTH:
-            raise ValueError(f"it is longer than {MAX_LENGTH} characters")
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                tree = ast.parse(" ".join(text.split()).replace("^", "**"), mode="eval").body
-        except (SyntaxError, RecursionError, MemoryError) as error:
-            raise ValueError("its syntax is wrong, or it is nested too deeply") from error
-        found = _build(tree, 0)
-    except ValueError as error:
-        raise ValueError(f"The formula {text!r:.80} is refused: {error}.") from None
-    return found
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            tree = ast.parse(" ".join(text.split()).replace("^", "**"), mode="eval").body
+    except (SyntaxError, RecursionError, MemoryError) as error:
+        raise ValueError("its syntax is wrong, or it is nested too deeply") from error
+    return _build(tree, {**names, **_CONSTANTS}, 0)
 
 
-def _build(node: ast.expr, depth: int) -> float | Node:
+def variables(expression: Expression) -> set[str]:
+    if isinstance(expression, Call):
+        return set().union(*map(variables, expression.operands))
+    return {expression} if isinstance(expression, str) else set()
+
+
+def evaluate(expression: Expression, values: Mapping[str, Tensor], like: Tensor) -> Tensor:
+    if isinstance(expression, Call):
+        operands = (evaluate(x, values, like) for x in expression.operands)
+        return expression.function(*operands).to(like.dtype)
+    return values[expression] if isinstance(expression, str) else like.new_tensor(expression)
+
+
+def _call(function: Callable[..., Tensor], *operands: Expression) -> Expression:
+    if not all(isinstance(x, float) for x in operands):
+        return Call(function, operands)
+    # Constants are folded in floating point, so a tower of powers overflows at once.
+    like = torch.zeros((), dtype=torch.float64, device="cpu")
+    return _finite(float(evaluate(Call(function, operands), {}, like)))
+
+
+def _build(node: ast.expr, names: Mapping[str, Expression], depth: int) -> Expression:
     if depth > MAX_DEPTH:
         raise ValueError(f"it is nested deeper than {MAX_DEPTH} levels")
+
+    def built(*nodes: ast.expr) -> list[Expression]:
+        return [_build(x, names, depth + 1) for x in nodes]
+
     match node:
         case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
             return _finite(float(number) if abs(number) < 1e308 else math.inf)
-        case ast.Name(id=name) if name in _CONSTANTS:
-            return _CONSTANTS[name]
-        case ast.Name(id="x" | "y" | "z" as name):
-            return lambda points: _coordinate(points, name)
+        case ast.Name(id=name) if name in names:
+            return names[name]
         case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
-            function, operands = _OPERATORS[type(op)], [operand]
+            return _call(_OPERATORS[type(op)], *built(operand))
         case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
-            function, operands = _OPERATORS[type(op)], [left, right]
+            return _call(_OPERATORS[type(op)], *built(left, right))
         case ast.BoolOp(op=op, values=operands):
-            function = lambda *values: reduce(_OPERATORS[type(op)], values)  # noqa: E731
+            return _call(_all if isinstance(op, ast.And) else _any, *built(*operands))
         case ast.Compare(left=left, ops=ops, comparators=rest) if all(
             type(o) in _OPERATORS for o in ops
         ):
-            function, operands = lambda *values: _chain(ops, values), [left, *rest]
+            parts = built(left, *rest)
+            tests = (_call(_OPERATORS[type(o)], *parts[k : k + 2]) for k, o in enumerate(ops))
+            return _call(_all, *tests)
         case ast.Call(func=ast.Name(id=name), args=operands, keywords=[]) if name in _FUNCTIONS:
             count, function = _FUNCTIONS[name]
             if len(operands) != count:
                 raise ValueError(f"{name} takes {count} argument{'s' * (count > 1)}")
-        case _:
-            raise ValueError(
-                f"{ast.unparse(node)!r:.40} is not allowed. Use numbers, x, y, z, pi, e, "
-                f"arithmetic, comparisons, and {', '.join(_FUNCTIONS)}"
-            )
-    parts = [_build(operand, depth + 1) for operand in operands]
-
-    def evaluate(points: Tensor) -> Tensor:
-        values = (part(points) if callable(part) else points.new_tensor(part) for part in parts)
-        return function(*values).to(points.dtype)
-
-    if any(map(callable, parts)):
-        return evaluate
-    # Constants are folded in floating point, so a tower of powers overflows at once.
-    return _finite(float(evaluate(torch.zeros((), dtype=torch.float64, device="cpu"))))
+            return _call(function, *built(*operands))
+    raise ValueError(
+        f"{ast.unparse(node)!r:.40} is not allowed. Use numbers, {', '.join(names)}, "
+        f"arithmetic, comparisons, and {', '.join(_FUNCTIONS)}"
+    )
 
 
-def _chain(ops: list[ast.cmpop], values: tuple[Tensor, ...]) -> Tensor:
-    tests = (_OPERATORS[type(op)](a, b) for op, a, b in zip(ops, values, values[1:], strict=False))
-    return reduce(torch.logical_and, tests)
+def _all(*tests: Tensor) -> Tensor:
+    return reduce(torch.logical_and, tests) != 0
+
+
+def _any(*tests: Tensor) -> Tensor:
+    return reduce(torch.logical_or, tests)
 
 
 def _finite(number: float) -> float:
@@ -125,7 +151,48 @@ def _finite(number: float) -> float:
     return number
 
 
-def _coordinate(points: Tensor, name: str) -> Tensor:
-    if "xyz".index(name) >= points.shape[1]:
-        raise ValueError("A formula uses z, and the geometry is 2D; use x and y.")
-    return points[:, "xyz".index(name)]
+def separated(expression: Expression, name: str) -> list[Factors]:
+    """As a sum of products: a function of the variable `name`, times one of the others."""
+    if name not in (used := variables(expression)):
+        return [(1.0, expression)]
+    if used == {name}:
+        return [(expression, 1.0)]
+    assert isinstance(expression, Call)
+    found = _expanded(expression.function, expression.operands, name)
+    if not 0 < len(found) <= _MOST_PRODUCTS:
+        raise ValueError(
+            f"it must be a short sum of products, each a function of {name} times one of x, y, z"
+        )
+    return found
+
+
+def _expanded(
+    function: Callable[..., Tensor], operands: tuple[Expression, ...], name: str
+) -> list[Factors]:
+    """Empty if no rule applies."""
+    where = _FUNCTIONS["where"][1]
+    if function is where:
+        test, yes, no = operands
+        # A branch may be NaN where it is not taken, so the test goes inside a factor.
+        if (used := variables(test)) == {name} or name not in used:
+            side = int(name not in used)
+            masks = (lambda x: _call(where, test, x, 0.0), lambda x: _call(where, test, 0.0, x))
+            return [
+                (a, mask(b)) if side else (mask(a), b)
+                for mask, branch in zip(masks, (yes, no), strict=True)
+                for a, b in separated(branch, name)
+            ]
+        change = _call(operator.mul, _call(_all, test), _call(operator.sub, yes, no))
+        return separated(_call(operator.add, no, change), name)
+    first, *rest = parts = [separated(x, name) for x in operands]
+    if function in (operator.add, operator.pos):
+        return [pair for part in parts for pair in part]
+    if function in (operator.sub, operator.neg):
+        return first * len(rest) + [(a, _call(operator.neg, b)) for a, b in parts[-1]]
+    if function is operator.mul or (function is operator.truediv and len(rest[0]) == 1):
+        return [
+            (_call(function, a, c), _call(function, b, d)) for a, b in first for c, d in rest[0]
+        ]
+    if function is _all and all(len(part) == 1 for part in parts):
+        return [(_call(_all, *(x[0][0] for x in parts)), _call(_all, *(x[0][1] for x in parts)))]
+    return []

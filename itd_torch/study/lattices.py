@@ -7,7 +7,8 @@ from typing import Any
 import geometry_models as gm
 from geometry_models.support.tensors import per_axis
 
-from .settings import field, one_of, region
+from .settings import one_of, region
+from .values import Scope, field
 
 KEYS = ("lattice", "period", "thickness", "tile", "add", "remove")
 _SHEETS = {"gyroid": gm.Gyroid, "schwarz_p": gm.SchwarzP}
@@ -30,7 +31,7 @@ def built(cell: gm.Geometry | None, table: Mapping[str, Any], folder: Path) -> g
         solid = gm.Tiled(cell, table["tile"]) if "tile" in table else cell
     for key in ("add", "remove"):
         for place in parts(table, key):
-            if not isinstance(part := region(place, folder), gm.Geometry):
+            if not isinstance(part := region(place, Scope(folder)), gm.Geometry):
                 raise ValueError(
                     f"{key} takes box(...), sphere(...) or a mesh file, not {place!r:.60}."
                 )
@@ -45,7 +46,7 @@ def _named(table: Mapping[str, Any]) -> gm.Geometry:
     period, counts = (per_axis(table.get(key, 1), 3, key) for key in ("period", "tile"))
     if not (period > 0).all() or not (counts > 0).all():
         raise ValueError("period and tile must be positive.")
-    sizes = {"period": period, "thickness": field(table["thickness"])}
+    sizes = {"period": period, "thickness": field(table["thickness"], Scope())}
     if name in _SHEETS:
         return _SHEETS[name](0 * period, counts * period, **sizes)
     return gm.StrutLattice(0 * period, counts * period, cell=name, **sizes)

@@ -15,6 +15,7 @@ from .cases import Case, Study, as_text, reported_places
 from .elastic import temperature_file
 from .lattices import parts
 from .settings import region_file
+from .values import table_file
 
 VERSION = 1
 TABLE = "results.csv"
@@ -28,6 +29,14 @@ def _parts(path: Path) -> Iterator[Path]:
         return
     yield path
     yield from detached_files(path)
+
+
+def _leaves(value: Any) -> Iterator[Any]:
+    if not isinstance(value, dict | list):
+        yield value
+        return
+    for part in value.values() if isinstance(value, dict) else value:
+        yield from _leaves(part)
 
 
 def add_fingerprints(study: Study) -> None:
@@ -47,11 +56,12 @@ def add_fingerprints(study: Study) -> None:
     for case in study.cases:
         problem = case.settings["problem"]
         lists = [x for key in ("boundary", "material") if isinstance(x := problem.get(key), list)]
-        places = [table.get("on") for tables in lists for table in tables]
+        places = [x.get("on") for tables in lists for x in tables if isinstance(x, dict)]
         places += reported_places(case.settings["output"])
         places += [x for key in ("add", "remove") for x in parts(case.settings["geometry"], key)]
         files = [region_file(on, case.base) for on in places]
         files.append(temperature_file(problem.get("temperature"), case.base))
+        files += [table_file(x, case.base) for x in _leaves(problem)]
         content = [
             case.name,
             case.shape,
@@ -115,7 +125,7 @@ def write_table(study: Study) -> dict[str, int]:
     columns = ["case", "status", *first.swept]
     if "conductivity" in kinds:
         columns += ["conductivity", "tortuosity", "volume_fraction"]
-    if kinds & {"poisson", "conductivity"}:
+    if kinds & {"poisson", "heat", "conductivity"}:
         columns += ["integral", "max", *(f"flux {on}" for on in first.settings["output"]["fluxes"])]
     # Those of elasticity depend on the geometry's dimension.
     columns += [key for record in records for key in record["row"] if key not in _LAST_COLUMNS]

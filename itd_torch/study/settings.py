@@ -4,7 +4,7 @@ import difflib
 import inspect
 import re
 from collections.abc import Collection, Mapping
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +13,11 @@ import torch
 import geometry_models as gm
 
 from ..driver.options import Options
-from ..problem.conditions import Dirichlet, Neumann, Robin
+from ..problem.conditions import Dirichlet, Neumann, Radiation, Robin
+from ..problem.heat import Heat, Poisson
 from ..problem.regions import FACES, Region
 from ..settings import PGD, BSpline, CHiDeNN, ExponentialBFF, FullOrder
-from .formula import parse
+from .values import Scope, constant, field, fields, is_table
 
 LOAD_KEYS = (
     "threshold", "label", "spacing", "side", "crop", "smooth", "min_island", "series", "channel",
@@ -40,10 +41,9 @@ CONDITIONS: Kinds = {
     "dirichlet": (Dirichlet, ("value",)),
     "neumann": (Neumann, ("flux",)),
     "robin": (Robin, ("coefficient", "ambient")),
+    "radiation": (Radiation, ("coefficient", "ambient")),
 }
 _SHAPE = re.compile(r"(box|sphere)\((.*)\)")
-#: Equal texts give one object, by which problems are seen to share an operator.
-_parse = lru_cache(256)(parse)
 
 
 def one_of(value: Any, known: Collection[str], what: str) -> str:
@@ -60,17 +60,6 @@ def checked_table(table: Any, known: Collection[str], where: str) -> dict[str, A
     for key in table:
         one_of(key, known, f"In {where}, the key")
     return table
-
-
-def field(value: Any) -> Any:
-    if isinstance(value, bool) or not isinstance(value, str | int | float):
-        raise ValueError(f"{value!r:.60} must be a number or a formula.")
-    return _parse(value) if isinstance(value, str) else value
-
-
-def fields(value: Any) -> Any:
-    """One, or a list of them."""
-    return [field(part) for part in value] if isinstance(value, list) else field(value)
 
 
 def split_commas(text: str) -> list[str]:
@@ -92,11 +81,11 @@ def region_file(on: Any, folder: Path) -> Path | None:
     return folder / on if is_file else None
 
 
-def region(on: Any, folder: Path) -> Region:
+def region(on: Any, scope: Scope) -> Region:
     """A face, `box(x0, y0, z0, x1, y1, z1)`, `sphere(x, y, z, r)`, or a geometry's file."""
     if on is None:
         return None
-    if (path := region_file(on, folder)) is not None:
+    if (path := region_file(on, scope.folder)) is not None:
         return gm.load(path)
     if not (isinstance(on, str) and (match := _SHAPE.fullmatch(on.strip()))):
         return one_of(on, [*FACES, "box(...)", "sphere(...)"], "The place")
@@ -106,20 +95,18 @@ def region(on: Any, folder: Path) -> Region:
 def window(text: Any) -> gm.Geometry | None:
     if text is not None and not (isinstance(text, str) and _SHAPE.fullmatch(text.strip())):
         raise ValueError(f"The window must be box(X0,Y0,Z0,X1,Y1,Z1), not {text!r:.60}.")
-    return found if isinstance(found := region(text, Path()), gm.Geometry) else None
+    return found if isinstance(found := region(text, Scope()), gm.Geometry) else None
 
 
 @lru_cache(256)
 def _shape(kind: str, text: str) -> gm.Geometry:
-    numbers = [_parse(part) for part in split_commas(text)]
-    if any(map(callable, numbers)):
-        raise ValueError(f"{f'{kind}({text})'!r} must hold numbers only.")
+    numbers = [constant(part) for part in split_commas(text)]
     if kind == "sphere":
         return gm.Sphere(numbers[:-1], numbers[-1])
     return gm.Box(numbers[: len(numbers) // 2], numbers[len(numbers) // 2 :])
 
 
-def condition(table: Any, folder: Path, kinds: Kinds = CONDITIONS) -> Any:
+def condition(table: Any, scope: Scope, kinds: Kinds = CONDITIONS) -> Any:
     kind = one_of(
         table.get("type") if isinstance(table, dict) else table, kinds, "The condition's type"
     )
@@ -129,32 +116,39 @@ def condition(table: Any, folder: Path, kinds: Kinds = CONDITIONS) -> Any:
     needed = [name for name in names if parameters[name].default is inspect.Parameter.empty]
     if missing := [name for name in needed if name not in table]:
         raise ValueError(f"A {kind} condition needs {' and '.join(missing)}.")
-    given = {name: fields(table[name]) for name in names if name in table}
-    return make(**given, on=region(table.get("on"), folder))
+    given = {name: fields(table[name], scope) for name in names if name in table}
+    return make(**given, on=region(table.get("on"), scope))
 
 
-def conductivity(value: Any) -> Any:
+def conductivity(value: Any, scope: Scope) -> Any:
     if isinstance(value, dict):
         try:
             labels = [float(label) for label in value]
         except ValueError:
             raise ValueError(
-                f"conductivity per label needs numbers as labels, not {list(value)}."
+                f"A value per label needs numbers as labels, not {list(value)}."
             ) from None
-        return dict(zip(labels, map(field, value.values()), strict=True))
-    return fields(value)
+        return dict(zip(labels, (field(x, scope) for x in value.values()), strict=True))
+    return fields(value, scope, tabled="u")
 
 
-def problem_arguments(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    """The keywords of `Poisson`."""
-    boundary = table.get("boundary", 0)
-    return {
-        "source": field(table.get("source", 0)),
-        "conductivity": conductivity(table.get("conductivity", 1)),
-        "boundary": [condition(c, folder) for c in boundary]
-        if isinstance(boundary, list)
-        else field(boundary),
+def conduction(table: Mapping[str, Any], scope: Scope) -> partial[Poisson] | partial[Heat]:
+    """It takes a geometry. With a duration, the problem is one in time."""
+    boundary, scope = table.get("boundary", 0), scope.with_parameters(table.get("parameters", {}))
+    found = {
+        "source": field(table.get("source", 0), scope),
+        "conductivity": conductivity(table.get("conductivity", 1), scope),
+        "boundary": [condition(c, scope) for c in boundary]
+        if isinstance(boundary, list) and not is_table(boundary)
+        else field(boundary, scope),
     }
+    if "duration" not in table:
+        if unused := [key for key in ("capacity", "initial") if key in table]:
+            raise ValueError(f"{unused[0]} goes with a problem in time; give a duration.")
+        return partial(Poisson, **found)
+    found["capacity"] = conductivity(table.get("capacity", 1), scope)
+    found["initial"] = field(table.get("initial", 0), scope)
+    return partial(Heat, duration=constant(table["duration"]), **found)
 
 
 def solve_arguments(table: Mapping[str, Any]) -> dict[str, Any]:

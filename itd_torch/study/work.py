@@ -16,17 +16,18 @@ from ..conductivity import effective_conductivity
 from ..driver.api import solve
 from ..errors import ConvergenceError
 from ..problem.elasticity import Elasticity
-from ..problem.heat import Poisson
 from ..problem.weak_form import Problem
 from ..report import Report
-from ..solutions.base import Solution, through
+from ..solutions.base import Solution
+from ..solutions.separated import SeparatedSolution
 from ..stiffness import compression_test, effective_stiffness
 from ..vibration import vibration_modes
 from . import lattices, samples
 from .cases import Case, reported_places
 from .elastic import elastic_arguments
+from .outputs import Output, check_used
 from .records import is_finished, record_path, write_record
-from .settings import LOAD_KEYS, conductivity, problem_arguments, region, solve_arguments, window
+from .settings import LOAD_KEYS, conduction, conductivity, region, solve_arguments
 
 
 def batch_key(case: Case) -> str:
@@ -66,7 +67,7 @@ def _solve(cases: list[Case], device: str | None) -> None:
         options = {"dtype": torch.float64, **solve_arguments(first.settings["solve"])}
         if device is not None and options.get("device", "cuda") == "cuda":
             options["device"] = device
-        options["fluxes"] = [region(on, first.base) for on in first.settings["output"]["fluxes"]]
+        options["fluxes"] = [region(on, first.scope) for on in first.settings["output"]["fluxes"]]
         source = _source(first)
     except Exception as error:
         for case in cases:
@@ -85,9 +86,10 @@ def _solve(cases: list[Case], device: str | None) -> None:
             if table.get("type") in _TESTS:
                 _TESTS[table["type"]](case, solid, options)
             elif table.get("type") == "elasticity":
-                problems.append((case, Elasticity(solid, **elastic_arguments(table, case.base))))
+                problem = Elasticity(solid, **elastic_arguments(table, case.scope))
+                problems.append((case, check_used(problem, table)))
             else:
-                problems.append((case, Poisson(solid, **problem_arguments(table, case.base))))
+                problems.append((case, check_used(conduction(table, case.scope)(solid), table)))
         except Exception as error:
             record_failure(case, error)
     try:
@@ -101,7 +103,7 @@ def _solve(cases: list[Case], device: str | None) -> None:
 
 def _sample(case: Case, geometry: gm.Geometry, options: dict[str, Any]) -> None:
     table, start = case.settings["problem"], time.perf_counter()
-    k = conductivity(table.get("conductivity", 1))
+    k = conductivity(table.get("conductivity", 1), case.scope)
     chosen = {key: table[key] for key in ("axis", "periodic") if key in table}
     result = effective_conductivity(geometry, conductivity=k, **chosen, **options)
     row = {
@@ -124,7 +126,7 @@ def _sample(case: Case, geometry: gm.Geometry, options: dict[str, Any]) -> None:
 
 
 def _homogenise(case: Case, geometry: gm.Geometry, options: dict[str, Any]) -> None:
-    given, start = elastic_arguments(case.settings["problem"], case.base), time.perf_counter()
+    given, start = elastic_arguments(case.settings["problem"], case.scope), time.perf_counter()
     found = effective_stiffness(geometry, given["material"], plane=given["plane"], **options)
     row = {**samples.stiffness_numbers(found), **samples.entries("C", found.tensor)}
     _finish(case, found.report, {**row, "time": round(time.perf_counter() - start, 3)}, {})
@@ -137,7 +139,7 @@ def _compress(case: Case, geometry: gm.Geometry, options: dict[str, Any]) -> Non
         **{k: table[k] for k in ("axis", "strain", "plane") if k in table},
     }
     test = compression_test(
-        geometry, elastic_arguments(table, case.base)["material"], **chosen, **options
+        geometry, elastic_arguments(table, case.scope)["material"], **chosen, **options
     )
     row = {**samples.compression_numbers(test), "time": round(time.perf_counter() - start, 3)}
     if test.solution is None:
@@ -148,7 +150,7 @@ def _compress(case: Case, geometry: gm.Geometry, options: dict[str, Any]) -> Non
 
 def _vibrate(case: Case, geometry: gm.Geometry, options: dict[str, Any]) -> None:
     start = time.perf_counter()
-    problem = Elasticity(geometry, **elastic_arguments(case.settings["problem"], case.base))
+    problem = Elasticity(geometry, **elastic_arguments(case.settings["problem"], case.scope))
     modes = vibration_modes(problem, case.settings["problem"].get("count", 6), **options)
     row = {f"frequency_{k}": x for k, x in enumerate(modes.frequencies.tolist(), 1)}
     row["time"] = round(time.perf_counter() - start, 3)
@@ -165,7 +167,10 @@ _TESTS = {
 
 
 def _finish(
-    case: Case, report: Report, row: dict[str, Any], solutions: Mapping[str, Solution]
+    case: Case,
+    report: Report,
+    row: dict[str, Any],
+    solutions: Mapping[str, Solution | SeparatedSolution],
 ) -> None:
     """`solutions` are by the tag of their files."""
     output, files = case.settings["output"], []
@@ -177,24 +182,21 @@ def _finish(
     row.update(cells="x".join(map(str, report.cells)), message=" ".join(report.warnings))
     for (tag, solution), kind in itertools.product(solutions.items(), output["files"]):
         files.append(f"{case.stem}{tag}.{kind}")
-        solution.export(
-            case.folder / files[-1], output.get("field"), window=window(output.get("window"))
-        )
+        Output(output).write(solution, case.folder / files[-1])
     write_record(case, row, files, True)
 
 
-def _record(case: Case, outcome: Solution | Exception, row: dict[str, Any]) -> None:
+def _record(
+    case: Case, outcome: Solution | SeparatedSolution | Exception, row: dict[str, Any]
+) -> None:
     if isinstance(outcome, Exception):
         record_failure(case, outcome)
         return
     try:
-        places = {on: region(on, case.base) for on in reported_places(case.settings["output"])}
-        _finish(
-            case,
-            outcome.report,
-            {**row, **outcome._numbers(), **through(outcome, places)},
-            {"": outcome},
-        )
+        places = {on: region(on, case.scope) for on in reported_places(case.settings["output"])}
+        output = Output(case.settings["output"])
+        numbers = output.numbers(outcome, places)
+        _finish(case, output.chosen(outcome).report, {**row, **numbers}, {"": outcome})
     except Exception as error:
         record_failure(case, error)
 

@@ -5,9 +5,13 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from itd_torch.study.formula import parse
+from itd_torch.study.values import Scope, field
 
 POINT = torch.tensor([[0.5, 2.0, -1.0]], dtype=torch.float64)
+
+
+def parse(text):
+    return field(text, Scope())
 
 
 @pytest.mark.parametrize(
@@ -63,3 +67,26 @@ def test_any_text_is_a_formula_or_a_value_error(text):
     except ValueError:
         return
     assert isinstance(formula, float) or formula(POINT).shape == (1,)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("3 * t", 6),
+        ("x + t^2 - (y - t) * (z + t) / (2 * t * x)", 4.5),
+        ("-(t * x - 4)", 3),
+        ("where(t % 4 < 3, x * t, log(-x))", None),
+        ("where(x > 0, t, sqrt(-x) * t) + where(t < 1, y, z)", 1),
+        ("where(1 < t < 3 and x < 1, 7, y) + 10 * (t > 2 and x < 1)", 7),
+    ],
+)
+def test_a_formula_in_time_is_separated(text, expected):
+    time = POINT.new_tensor([2])
+    total = sum(s(time) * (p(POINT) if callable(p) else p) for s, p in parse(text)._products)
+    assert total.isnan() if expected is None else total.item() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("text", ["sin(x - t)", "x / (t + y)", "x < t", "u * x", "u + t"])
+def test_what_cannot_be_separated_is_refused(text):
+    with pytest.raises(ValueError, match="refused"):
+        parse(text)

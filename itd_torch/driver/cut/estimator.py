@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ...space.cut.element import Element, along_axes, halved
 from ...space.cut.indexing import take, where
+from ...terms.cut.excess import temperature_lines
 from ...terms.cut.form import CutForm
 from ...terms.cut.indicators import Indicators, indicators
 from ...terms.cut.totals import Summation
@@ -36,6 +37,8 @@ _STRESS_SAFETY = 1.7
 _ENERGY_SHARE = 2.5
 #: The least share of the leaves that is marked, by dimension.
 _FEWEST_LEAVES = {2: 0.06, 3: 0.005}
+#: An instant's error is measured against at least this share of the largest size that u reaches.
+LEAST_SIZE = 0.1
 #: Refinement aims at this share of `tol`, and removes about this share of what it marks.
 _AIM, _GAIN = 0.7, 0.65
 _FEWEST_MARKED, _MOST_MARKED = 0.4, 0.8
@@ -52,6 +55,8 @@ class Snapshot:
     fluxes: list[list[float]]  # [R][those asked for]
     passing: list[float]
     size: int
+    #: By depth, [2, n, R]: a level and a slope on each leaf, which give u from a potential.
+    lines: dict[int, Tensor]
     pollution: Tensor | None = None  # [R], once it is estimated
     flux_changes: Tensor | None = None  # [R, those asked for], likewise
 
@@ -66,18 +71,19 @@ class Snapshot:
 
 def snapshot(sums: Summation, options: Options, size: int = 1) -> Snapshot:
     """`size` is that of the cells on which the fields were found, in the leaves' own."""
-    form, found = sums.form, {}
+    form, found, lines = sums.form, {}, temperature_lines(sums.form, sums.coefficients)
     for depth, terms in form.layers.items():
         own = indicators(
             form.tree.layers[depth],
             terms,
             form.element,
             sums.coefficients[depth],
-            sums.eigenvalues,
+            sums.drawn[depth] if sums.drawn else None,
             size,
         )
         is_solved = take(sums.is_solved[depth], terms.interior.fragments)[:, None]
-        found[depth] = Indicators(*(x * is_solved for x in own))
+        scale = is_solved * lines[depth][1].square() if lines else is_solved
+        found[depth] = Indicators(*(x * scale for x in own))
     fluxes, passing = (
         form.bounds.new_zeros(len(form.forms), 0),
         form.bounds.new_zeros(len(form.forms)),
@@ -91,7 +97,7 @@ def snapshot(sums: Summation, options: Options, size: int = 1) -> Snapshot:
     to_powers = [form.element.polynomials.T] * form.element.dim
     polynomials = {depth: along_axes(x, to_powers) for depth, x in sums.coefficients.items()}
     leaves = {depth: terms.interior.fragments for depth, terms in form.layers.items()}
-    return Snapshot(polynomials, leaves, found, fluxes.tolist(), passing.tolist(), size)
+    return Snapshot(polynomials, leaves, found, fluxes.tolist(), passing.tolist(), size, lines)
 
 
 def _squares(form: CutForm, now: Snapshot, before: Snapshot, is_solved: list[Tensor]) -> Tensor:
@@ -122,7 +128,12 @@ def _squares(form: CutForm, now: Snapshot, before: Snapshot, is_solved: list[Ten
                 along_axes(x, [element.node_powers] * element.dim)
                 for x in (own - take(old, leaves), own)
             )
-            weighted, offsets = u * weights[:, None, None], form.offsets
+            offsets = form.offsets
+            if (potential := form.forms[0].potential) is not None:
+                level, slope = now.lines[depth][:, rows, :, None, None]
+                offsets = potential.temperature(offsets)
+                change, u = slope * change, level + slope * u - offsets[..., None]
+            weighted = u * weights[:, None, None]
             total[0] += (change.square_() * weights[:, None, None]).sum(0).sum((1, 2))
             squares = (weighted * u).sum(0).sum((1, 2))
             shift = offsets * (2 * weighted.sum(0).sum(2) + offsets * weights.sum())
@@ -142,7 +153,7 @@ def left_of_change(fall: Tensor) -> Tensor:
 def _is_regular(form: CutForm) -> bool:
     """Whether nothing can make u singular: one condition on a smooth wall, and uniform data."""
     is_uniform = all(isinstance(datum.quantity, Tensor) for f in form.forms for datum in f.data)
-    is_whole = all(wall.on is None for wall, *_ in form.walls)
+    is_whole = all(wall.on is None for wall, *_ in form.walls) and not form.forms[0].evolution
     return is_uniform and is_whole and not form.tree.surface.has_creases
 
 
@@ -172,6 +183,8 @@ def assess(
     change, rise, whole = _squares(form, now, before or now, is_solved).sqrt()
     # The rise over the walls' level is the stricter measure, unless it is nothing but rounding.
     size = rise.minimum(whole).maximum(1e-9 * whole).clamp_min(1e-300)
+    if form.forms[0].evolution:
+        size = size.maximum(LEAST_SIZE * size.max())
     fall = (energy / (before or now).energy.clamp_min(1e-300)).clamp_max(_LEAST_FALL)
     factor = left_of_change(fall)
     earlier = (before or now).local
@@ -213,6 +226,21 @@ def assess(
         energies = {depth: x.energy[:, k] for depth, x in now.indicators.items()}
         found.append(Assessment(estimate if before else Estimate(1.0), shares, energies))
     return found
+
+
+def worst_of(assessments: list[Assessment]) -> Assessment:
+    """Each counts in the shares by its own error."""
+    estimates = [x.estimate for x in assessments]
+    fluxes = [max(column) for column in zip(*(x.fluxes for x in estimates), strict=True)]
+    weights = [x.worst**2 + 1e-30 for x in estimates]
+    shares = {
+        depth: torch.stack(
+            [w * x.shares[depth] for w, x in zip(weights, assessments, strict=True)]
+        ).sum(0)
+        / sum(weights)
+        for depth in assessments[0].shares
+    }
+    return Assessment(Estimate(max(x.u for x in estimates), fluxes), shares, {})
 
 
 def stress_error(assessment: Assessment, energy: float) -> float:

@@ -94,21 +94,19 @@ class CutCells(Method):
             system = first._new_system([m.form for m in batch], progress)
             for member, method in enumerate(batch):
                 method.member = member
-        assessments, found = system.solve(progress), []
-        for method in batch:
-            method._system, k, solved = system, method.member, system.solved
-            name, cells = type(system.solver).__name__, system.tree.grid.cells
-            report = Report(name, system.reason, cells, first.options.tol, **solved.facts[k])
-            report.depth, report.islands = len(system.tree.layers) - 1, system.islands.count
-            found.append(
-                OnTree(
-                    report,
-                    solved.errors[k],
-                    solved.converged[k],
-                    assessments[k] if assessments else None,
-                )
-            )
-        return found
+        assessments = system.solve(progress)
+        return [method.approximation(system, assessments) for method in batch]
+
+    def approximation(self, system: System, assessments: list[Assessment]) -> OnTree:
+        """Its own, in a system that has just been solved."""
+        self._system, k, solved = system, self.member, system.solved
+        name, cells = type(system.solver).__name__, system.tree.grid.cells
+        report = Report(name, system.reason, cells, self.options.tol, **solved.facts[k])
+        report.depth, report.islands = len(system.tree.layers) - 1, system.islands.count
+        own = assessments[k] if assessments else None
+        if failure := system.failure(own.estimate.u if own else 0.0):
+            return OnTree(report, 1.0, False, own, failure=failure)
+        return OnTree(report, solved.errors[k], solved.converged[k], own)
 
     def _new_system(self, forms: list[WeakForm], progress: Progress) -> System:
         return System(forms, self.solid, self.element, self.options, progress)
@@ -124,6 +122,10 @@ class CutCells(Method):
         if self._met is not None:
             self._peak.limit(self._obstacle())
         return replace(estimate, goes_on=not self._peak.is_over)
+
+    def reopen(self) -> None:
+        """Refine for the error again, though the estimate had met `tol`."""
+        self._met = None
 
     def _obstacle(self) -> str:
         """What keeps the cells at the peak stress from being split, if anything does."""
@@ -193,13 +195,16 @@ class CutCells(Method):
             count += len(layer.fragments) + float(children.sum())
             cut += float((layer.fragments.is_cut * layer.is_leaf * children.clamp_min(1)).sum())
         sizes = self.form.components, len(system.forms)
-        return (
-            bytes_needed(count, cut, len(system.tree.surface.faces), system.element, *sizes)
-            <= self.options.memory
-        )
+        need = bytes_needed(count, cut, len(system.tree.surface.faces), system.element, *sizes)
+        return system.copies * need <= self.options.memory
 
     def recover(self, error: Exception) -> Method:
         raise error
+
+    @property
+    def _sourced(self) -> slice:
+        """The members that hold its source."""
+        return slice(self.member, self.member + 1)
 
     def warnings(self, best: OnTree) -> list[str]:
         system, found = self.system, [*self.system.plan.notes]
@@ -209,10 +214,11 @@ class CutCells(Method):
                 "more memory_gb would capture them."
             )
         found += left_out(system.islands.count, system.islands.share, self.form.null_space.lack)
-        sources = (terms.interior.sources[:, self.member] for terms in system.form.layers.values())
-        if any(callable(datum.quantity) for datum in self.form.source) and not any(
-            x.any() for x in sources
-        ):
+        sources = (x.interior.sources[:, self._sourced] for x in system.form.layers.values())
+        is_function = any(
+            callable(x.quantity) for f in system.forms[self._sourced] for x in f.source
+        )
+        if is_function and not any(x.any() for x in sources):
             found.append(NO_SOURCE)
         return found
 

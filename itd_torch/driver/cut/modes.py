@@ -22,6 +22,7 @@ from ...terms.cut.totals import Summation
 from ..method import Estimate
 from .estimator import Assessment, left_of_change, snapshot
 from .method import CutCells, OnTree
+from .results import tracked_form
 from .system import System
 
 #: An eigenvalue's error is the square of its mode's, which is held to this times the root of tol.
@@ -84,7 +85,7 @@ class ModalSystem(System):
 
     def _summation(self, vector: Tensor) -> Summation:
         sums = super()._summation(vector)
-        sums.eigenvalues = self.eigenvalues
+        sums.drawn = {d: self.eigenvalues[:, None, None] * x for d, x in sums.coefficients.items()}
         return sums
 
     def _assess(self) -> list[Assessment]:
@@ -127,9 +128,7 @@ class Vibrations(CutCells):
 
 def _rayleigh_quotients(system: System, points: Tensor) -> Tensor:
     """They are stationary in the modes, so their derivatives are those of the eigenvalues."""
-    form, solid, modes = system.form, system.solid, system.sums.coefficients
-    motion = solid.motion(system.tree.surface) if solid.requires_grad(points) else None
-    form = form.anew(form.forms, form.offsets, form.boost, motion)
+    form, modes = tracked_form(system, slice(None), points), system.sums.coefficients
     stiffness, mass = (
         torch.cat([(modes[depth] * x).sum((2, 3)) for depth, x in images.items()]).sum(0)
         for images in (form.images(modes), form.images(modes, of_mass=True))

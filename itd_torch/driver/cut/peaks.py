@@ -149,6 +149,11 @@ def _largest_about(layer: Layer, values: Tensor) -> Tensor:
     return values
 
 
+def is_sturdy(layer: Layer) -> Tensor:
+    """[n]: the fragments that are no slivers."""
+    return layer.fragments.volumes >= _SLIVER * _largest_about(layer, layer.fragments.volumes)
+
+
 def _hot_spots(layer: Layer, leaves: Tensor, values: Tensor, errors: Tensor, goal: float) -> Tensor:
     """[n]: the highest local maxima that are in doubt. One of them is what counts, if the peak is
     singular."""
@@ -166,8 +171,7 @@ def _largest_in_leaves(
     law, terms = form.forms[member].stress, form.layers[depth]
     assert law is not None
     leaves, ranks = terms.interior.fragments, grid.is_leaf.cumsum(0) - 1
-    volumes = grid.fragments.volumes
-    counts = sums.is_solved[depth] & (volumes >= _SLIVER * _largest_about(grid, volumes))
+    counts = sums.is_solved[depth] & is_sturdy(grid)
 
     def largest(spots: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
         fragments, places = map(torch.cat, zip(*spots, strict=True))

@@ -11,6 +11,8 @@ from ...solvers.adjoint import correction
 from ...solvers.krylov import Linear
 from ...space.cut.indexing import take
 from ...space.cut.splines import Splines
+from ...terms.cut.excess import frozen, less_excesses, on_walls
+from ...terms.cut.form import CutForm
 from ...terms.cut.stresses import energies, stress_powers
 from ...terms.cut.totals import Summation
 from ...terms.sums import FacetOutflow, Sums, Totals
@@ -26,18 +28,25 @@ def _adjoint(splines: Splines, solve: Linear, sizes: dict[int, int], load: Tenso
     return torch.cat([found[depth] for depth in sizes])
 
 
-def differentiable(system: System, member: int, points: Tensor) -> Summation:
-    """The member alone, as a function of whatever its form depends on."""
-    form, solid, own = system.form, system.solid, slice(member, member + 1)
+def tracked_form(system: System, members: slice, points: Tensor) -> CutForm:
+    """As a function of whatever it depends on."""
+    form, solid = system.form, system.solid
     motion = solid.motion(system.tree.surface) if solid.requires_grad(points) else None
-    form = form.anew(form.forms[own], form.offsets[own], form.boost, motion)
-    known = {depth: x[:, own] for depth, x in system.sums.coefficients.items()}
-    residuals = form.residuals(known)
-    sizes = {depth: len(x) for depth, x in residuals.items()}
+    return form.anew(form.forms[members], form.offsets[members], form.boost, motion)
+
+
+def differentiable(system: System, member: int, points: Tensor) -> Summation:
+    """The member alone."""
+    own = slice(member, member + 1)
+    form = tracked_form(system, own, points)
+    found = {depth: x[:, own] for depth, x in system.sums.coefficients.items()}
+    sizes = {depth: len(x) for depth, x in found.items()}
     solve = partial(_adjoint, system.operator.splines, system.solved.again, sizes)
-    changes = correction(torch.cat(list(residuals.values())), solve).split(list(sizes.values()))
-    found = {depth: known[depth] + change for depth, change in zip(sizes, changes, strict=True)}
-    return Summation(form, found, system.sums.is_solved)
+    for _ in range(system.corrections):
+        residuals = less_excesses(form.residuals(found), on_walls(form), found)
+        changes = correction(torch.cat(list(residuals.values())), solve).split(list(sizes.values()))
+        found = {depth: found[depth] + x for depth, x in zip(sizes, changes, strict=True)}
+    return Summation(frozen(form, found), found, system.sums.is_solved)
 
 
 def sums_of(summation: Summation, member: int) -> Sums:
@@ -49,7 +58,7 @@ def sums_of(summation: Summation, member: int) -> Sums:
         found = summation.totals(member)
         if summation.form.forms[member].stress is None:
             return found
-        work, energy = energies(summation, member)
+        work, energy = energies(summation, slice(member, member + 1)).flatten()
         return found._replace(work=work, energy=energy)
 
     sums = Sums(totals, outflow)
@@ -93,4 +102,5 @@ def field_of(system: System, summation: Summation, member: int) -> PiecewiseFiel
         corners,
         owners,
         torch.cat(powers) if powers else None,
+        summation.form.forms[member].potential,
     )

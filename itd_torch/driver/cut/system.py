@@ -19,6 +19,7 @@ from ...space.cut.element import Element
 from ...space.cut.indexing import take
 from ...space.cut.splines import Splines
 from ...space.cut.tree import Tree
+from ...terms.cut.excess import frozen
 from ...terms.cut.form import CutForm
 from ...terms.cut.totals import Summation
 from ..options import Options
@@ -36,6 +37,10 @@ class System:
     operator: HierarchicalOperator
     solved: Solved
     sums: Summation
+    #: How many times the memory of one operator it takes.
+    copies = 1.0
+    #: How often `solved.again` must be applied for a derivative.
+    corrections = 1
 
     def __init__(
         self,
@@ -44,8 +49,10 @@ class System:
         element: Element,
         options: Options,
         progress: Progress,
+        offsets: Tensor | None = None,
     ) -> None:
         self.forms, self.solid, self.element, self.options = forms, solid, element, options
+        self._offsets = offsets
         self.solver: Solver = options.solver or FullOrder()
         self.reason = "as asked" if options.solver else "cut cells are refined locally"
         self._attempt = -1
@@ -77,7 +84,9 @@ class System:
             accuracy = max(
                 min(options.tol, accuracy_of(options, self.element)), min(surface.uncertainty, 3e-2)
             )
-            self.form = CutForm(self.forms, self.solid, self.tree, self.element, accuracy)
+            self.form = CutForm(
+                self.forms, self.solid, self.tree, self.element, accuracy, offsets=self._offsets
+            )
         self.islands = find_islands(
             self.form, options.drops_islands or self.solid.voxel is not None
         )
@@ -94,19 +103,7 @@ class System:
     def solve(self, progress: Progress) -> list[Assessment]:
         """On a fixed grid nothing is assessed."""
         if self.wanted:
-            del self.solved, self.operator, self.sums
-            self._trim()
-            try:
-                with progress.timing("geometry"):
-                    self.tree.split(self.wanted)
-            except TangledError:
-                self._begin(progress)
-                self._last = self._before = None
-            else:
-                self._trim()
-                with progress.timing("assembly"):
-                    self.form.follow_tree()
-            self.wanted = []
+            self._split(progress)
         while True:
             try:
                 self._trim()
@@ -121,6 +118,28 @@ class System:
         with progress.timing("solver"):
             return self._assess()
 
+    def _split(self, progress: Progress) -> None:
+        del self.solved, self.operator, self.sums
+        self._trim()
+        try:
+            with progress.timing("geometry"):
+                self.tree.split(self.wanted)
+        except TangledError:
+            self._begin(progress)
+            self._last = self._before = None
+        else:
+            self._trim()
+            with progress.timing("assembly"):
+                self._follow_tree()
+        self.wanted = []
+
+    def _follow_tree(self) -> None:
+        self.form.follow_tree()
+
+    def failure(self, estimate: float) -> str:
+        """Why the last solve, which has this error, is no solution of the problem."""
+        return ""
+
     def _trim(self) -> None:
         trim_heap(
             len(self.tree.surface.faces) // 4 + sum(len(x.fragments) for x in self.tree.layers)
@@ -128,7 +147,7 @@ class System:
 
     def _assess(self) -> list[Assessment]:
         now = snapshot(self.sums, self.options)
-        found = assess(self.form, now, self._before, self.sums.is_solved)
+        found = assess(self.sums.form, now, self._before, self.sums.is_solved)
         self._before = now
         return found
 
@@ -142,23 +161,32 @@ class System:
         with progress.timing("assembly"):
             self.form = form.anew(form.forms, form.offsets, 4 * form.boost)
 
-    def _summation(self, vector: Tensor) -> Summation:
-        is_solved = [self.islands.is_solved]
+    @property
+    def is_solved(self) -> list[Tensor]:
+        """By depth, the fragments that are on no island."""
+        found = [self.islands.is_solved]
         for layer in self.tree.layers[1:]:
-            is_solved.append(take(is_solved[-1], layer.fragments.parents))
-        return Summation(self.form, self.operator.splines.on_fragments(vector), is_solved)
+            found.append(take(found[-1], layer.fragments.parents))
+        return found
+
+    def _summation(self, vector: Tensor) -> Summation:
+        coefficients = self.operator.splines.on_fragments(vector)
+        return Summation(frozen(self.form, coefficients), coefficients, self.is_solved)
+
+    def _assemble(self, progress: Progress) -> Tensor:
+        """Returns the loads."""
+        with progress.timing("assembly"):
+            splines = Splines(self.tree, self.element, self.form.components, self.islands.is_solved)
+            terms = {depth: x.terms for depth, x in self.form.layers.items()}
+            self.operator = HierarchicalOperator(terms, splines)
+            return splines.tested(self.form.loads())
 
     def _solve(self, progress: Progress) -> None:
         form, tol = self.form, self.options.solver_tol
         # The residual is measured in the energy norm, in which a grid's own error is far above tol.
         iterated = tol * (1 if self.options.cells is not None else _LOOSER)
-        with progress.timing("assembly"):
-            splines = Splines(self.tree, self.element, form.components, self.islands.is_solved)
-            self.operator = HierarchicalOperator(
-                {d: x.terms for d, x in form.layers.items()}, splines
-            )
-            loads, rest = splines.tested(form.loads()), form.rest_energies()
-        start = None
+        loads, rest, start = self._assemble(progress), form.rest_energies(), None
+        splines = self.operator.splines
         with progress.timing("solver"):
             if self._last is not None and self.element.subdivides:
                 start = splines.taken_from(*self._last)

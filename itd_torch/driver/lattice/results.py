@@ -1,6 +1,7 @@
 """What a solved core gives: the field, its sums, and where it and its stress are largest."""
 
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -280,9 +281,9 @@ class Results:
             places[:, :1] // self.period.components,
         )
         sizes = grid.cells, grid.cells, grid.box, grid.box
-        field = PiecewiseField(
-            self.period.element.basis, *sizes, *own, surface.vertices, surface.faces, *walls
-        )
+        facets = surface.vertices, surface.faces, *walls
+        parts: list[Any] = [*sizes, *own, *facets]
+        field = PiecewiseField(self.period.element.basis, *parts)
         with torch.no_grad():
             opened = cell.solid.within(grid.box).near_field()
             line = (grid.box.new_tensor(range(_LEVEL_NODES)) / (_LEVEL_NODES - 1)).clamp(

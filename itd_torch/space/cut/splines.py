@@ -148,6 +148,12 @@ class Splines:
             count += int((on_leaves & level.is_used).sum())
         return count * self.components
 
+    def constant(self) -> Tensor:
+        """[N m, 1]: the field that is 1 in each component."""
+        first = self.levels[0]
+        ones = first.is_used.repeat_interleave(self.components).to(first.steps)
+        return torch.cat([ones, ones.new_zeros(sum(self.sizes[1:]))])[:, None]
+
     def accumulated(self, vector: Tensor) -> list[Tensor]:
         """Per level, its own coefficients and all coarser ones in its splines."""
         first, *rest = vector.split(self.sizes)

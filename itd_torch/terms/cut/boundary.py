@@ -53,6 +53,7 @@ class Residuals(Functionals):
     weights: Tensor  # [S], of the square
     #: [S, d]: a place in the middle of the solid behind the point.
     depths: Tensor
+    excesses: Tensor  # [S, X]: the coefficients of those walls that have one
 
 
 @dataclass
@@ -74,6 +75,7 @@ class Drains(Records):
     #: [n, Z, Z]: positive on those fields without energy that the wall restrains.
     restraints: Tensor
     rest: Tensor  # [n, R]: the wall's energy at u = 0
+    excesses: Tensor  # [n, X, Q]: the weights of those walls that have one
 
 
 class WallTerms:
@@ -256,7 +258,11 @@ class WallTerms:
         )
         restraints = self._restraints(form, law, at, rows) * weights.detach()[:, None, None]
         restraints = totals(restraints, owners, len(index))
-        drains = Drains(index, drain.flatten(2), given - applied, applied, restraints, rest)
+        excesses = weights.new_zeros(len(index), law.excesses.shape[1], len(element.places))
+        for column, values in integrated(law.excesses):
+            excesses[:, column] = values
+        sums = given - applied, applied, restraints, rest, excesses
+        drains = Drains(index, drain.flatten(2), *sums)
         return terms, loads, drains
 
     def patches(self) -> Patches:
@@ -321,6 +327,7 @@ class WallTerms:
             given.expand(len(areas), -1, -1),
             weights * areas / count,
             places.T - depths[:, None] * law.normals / cells.steps,
+            law.excesses.expand(len(areas), -1),
         )
 
 

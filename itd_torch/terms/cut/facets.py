@@ -1,6 +1,6 @@
 """The surface within some leaves, divided among the walls."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import torch
@@ -27,10 +27,10 @@ class Facets(NamedTuple):
 def divide(
     cells: Cells,
     selections: Sequence[Selection],
-    combine: Sequence[bool],
+    admitted: Sequence[Collection[int]],
     simplices: Tensor | None = None,
 ) -> dict[Zone, Facets]:
-    """By the walls that apply. A wall that does not `combine` keeps its facets from later ones."""
+    """By the walls that apply. Each keeps its facets from later ones, but those `admitted`."""
     corners = cells.world(cells.surface.corners, cells.owners)
     if simplices is None:
         simplices = numbers(len(corners), corners)
@@ -50,11 +50,17 @@ def divide(
             simplices, labels = take(simplices, division.parents), take(labels, division.parents)
         corners, inside = division.corners, where(division.is_inside)
         entered, ranks = take(labels, inside).unique(return_inverse=True)
-        labels = labels.index_copy(0, inside, len(zones) + ranks)
-        zones += [(*zones[label], position) for label in entered.tolist()]
-        if not combine[position]:
-            parts, outside = (corners, simplices, edges, labels), where(~division.is_inside)
-            found.append([take(x, inside) for x in parts])
+        joined = []
+        for label in entered.tolist():
+            if all(position in admitted[k] for k in zones[label]):
+                zones.append((*zones[label], position))
+                label = len(zones) - 1
+            joined.append(label)
+        labels = labels.index_copy(0, inside, take(labels.new_tensor(joined), ranks))
+        if not admitted[position]:
+            is_taken = take(labels.new_tensor([position in zone for zone in zones]), labels) > 0
+            parts, outside = (corners, simplices, edges, labels), where(~is_taken)
+            found.append([take(x, where(is_taken)) for x in parts])
             corners, simplices, edges, labels = (take(x, outside) for x in parts)
     facets = {}
     for *columns, own in (*found, [corners, simplices, edges, labels]):

@@ -1,9 +1,11 @@
 """Weak forms that share an operator, integrated over the leaves of a tree."""
 
+import copy
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,7 +22,7 @@ from .boundary import Drains, Patches, Residuals, WallTerms
 from .cells import Accuracy, Cells
 from .facets import Facets, Zone, area_moments, divide
 from .interior import Interior, integrate_interior
-from .records import Pattern, Tables, Weights, add_to, image_of
+from .records import Pattern, Tables, Weights, add_to, image_of, mixture
 from .wall_law import data_at
 
 #: Leaves and simplices that are integrated together, for each component.
@@ -50,6 +52,24 @@ class LayerTerms:
         self.interior = self.interior.on(is_leaf)
         for table in self._tables:
             table.update({key: rows.on(is_leaf) for key, rows in table.items()})
+
+    def mixed(self, shares: Tensor, constants: int) -> "LayerTerms":
+        def mixed(records: Any, *names: str) -> Any:
+            return replace(records, **{x: mixture(shares, getattr(records, x)) for x in names})
+
+        def repeated(values: Tensor) -> Tensor:
+            return values[:, :1].expand(-1, len(shares), -1, -1)
+
+        interior = mixed(self.interior, "sources", "loads", "eigenstrains", "stress_data")
+        interior.eigentensors = repeated(interior.eigentensors)
+        interior.stress_data[:, :, :constants] = self.interior.stress_data[:, :1, :constants]
+        return replace(
+            self,
+            interior=interior,
+            drains={k: mixed(x, "given", "applied", "rest") for k, x in self.drains.items()},
+            patches={k: mixed(x, "given", "held") for k, x in self.patches.items()},
+            residuals={k: mixed(x, "given") for k, x in self.residuals.items()},
+        )
 
     def add(self, others: list["LayerTerms"]) -> None:
         """Takes their records from them, so that none is held twice for long."""
@@ -105,6 +125,14 @@ class CutForm:
         space = self.solid, self.tree, self.element, self.tol
         return CutForm(forms, *space, boost, offsets, motion, self.is_loaded)
 
+    def mixed(self, shares: Tensor) -> "CutForm":
+        """With members whose loads are these sums [R', R] of its own."""
+        found, stress = copy.copy(self), self.forms[0].stress
+        found.forms, found.offsets = self.forms[:1] * len(shares), shares @ self.offsets
+        constants = stress.constants if stress else 0
+        found.layers = {depth: x.mixed(shares, constants) for depth, x in self.layers.items()}
+        return found
+
     def follow_tree(self) -> None:
         """After it was split."""
         for leaves in self._taken(self.tree.fresh):
@@ -123,8 +151,9 @@ class CutForm:
         nearby = self.tree.layers[leaves.depth].nearby_volumes()
         given = self.solid, self.element, self.accuracy, self.motion, nearby
         parts = [Cells(self.tree, x, *given) for x in leaves.parts(AT_ONCE // self.components)]
-        combine = [wall.combines for wall, *_ in self.walls]
-        return [(cells, divide(cells, self.selections, combine)) for cells in parts]
+        walls = list(enumerate(wall for wall, *_ in self.walls))
+        admitted = [[k for k, x in walls if own.combines or j in x.beside] for j, own in walls]
+        return [(cells, divide(cells, self.selections, admitted)) for cells in parts]
 
     def _integrate(self, divided: Divided) -> None:
         # Joined in a few goes: small arrays that are freed late do not go back to the system.
@@ -208,6 +237,21 @@ class CutForm:
                     images[component] = images[component].index_add(0, weights.fragments, image)
             found[depth] = torch.stack(images, 2).view_as(coefficients[depth])
         return found
+
+    def squares(self, coefficients: dict[int, Tensor]) -> Tensor:
+        """[R]: the integral of each field's square."""
+        parts = []
+        for depth, layer in self.layers.items():
+            tables = self.element.tables(None, self.tree.layers[depth].steps)
+            step = max(1, AT_ONCE // 8 // coefficients[depth].shape[1])
+            for rows, weights in zip(
+                layer.interior.fragments.split(step),
+                layer.interior.weights.split(step),
+                strict=True,
+            ):
+                values = along_axes(take(coefficients[depth], rows), tables).square_()
+                parts.append((values.sum(2) @ weights[..., None]).sum((0, 2)))
+        return torch.stack(parts).sum(0).clamp_min(0)
 
     def rest_energies(self) -> Tensor:
         """[R]: at u = offsets."""

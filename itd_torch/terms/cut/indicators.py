@@ -53,7 +53,7 @@ def _within(
     own: Tensor,
     calculus: tuple[Tensor, ...],
     step: Tensor,
-    eigenvalues: Tensor | None,
+    drawn: Tensor | None,
 ) -> tuple[Tensor, ...]:
     """The energy of the residual, the square of what kinks leave in u, and the stored energy, as
     [n, R]; and the flux through each face [n, R, m, 2 d, points^(d - 1)]."""
@@ -63,9 +63,9 @@ def _within(
     flux = interior.flux(strains, lambda values: values)
     by_component = flux.view(*own.shape[:3], -1)
     residual = interior.sources + by_component @ divergence
-    if eigenvalues is not None:
-        values = along_axes(own, element.tables(None, step.expand(element.dim)))
-        residual += eigenvalues[:, None, None] * interior.inertia[:, None] * values
+    if drawn is not None:
+        tables = element.tables(None, step.expand(element.dim))
+        residual += interior.inertia[:, None] * along_axes(take(drawn, interior.fragments), tables)
     scale = step**2 / (15 * element.basis.order**2 * interior.stiffness)
     energy = _integrals(residual.square_(), interior) * scale[:, None]
     kinks, stored = torch.zeros_like(energy), _integrals(flux * strains, interior)
@@ -87,10 +87,11 @@ def indicators(
     terms: LayerTerms,
     element: Element,
     coefficients: Tensor,
-    eigenvalues: Tensor | None,
+    drawn: Tensor | None,
     size: int = 1,
 ) -> Indicators:
-    """`size` is that of the cells on which the field was found, in this layer's cells."""
+    """`size` is that of the cells on which the field was found, in this layer's cells. The inertia
+    times the field `drawn` is a source."""
     interior, steps = terms.interior, layer.steps
     count, stiffness, ranks = (
         len(interior.fragments),
@@ -101,8 +102,7 @@ def indicators(
     calculus, side = element.calculus(steps), size * steps.square().mean().sqrt()
     chunks = (interior.select(rows) for rows in take(ranks, interior.fragments).split(step))
     parts = [
-        _within(x, element, take(coefficients, x.fragments), calculus, side, eigenvalues)
-        for x in chunks
+        _within(x, element, take(coefficients, x.fragments), calculus, side, drawn) for x in chunks
     ]
     energy, kinks, stored, faces = map(torch.cat, zip(*parts, strict=True))
     for residuals in terms.residuals.values():

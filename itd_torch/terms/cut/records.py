@@ -98,3 +98,8 @@ def image_of(
 def add_to(records: dict, more: dict) -> None:
     for key, rows in more.items():
         records[key] = records[key] + rows if key in records else rows
+
+
+def mixture(shares: Tensor, values: Tensor) -> Tensor:
+    """From members [n, R, ...] to their sums [n, R', ...], by shares [R', R]."""
+    return torch.tensordot(shares, values, ([1], [1])).transpose(0, 1).contiguous()

@@ -10,6 +10,7 @@ from torch import Tensor
 from ...space.cut.element import along_axes
 from ...space.cut.indexing import take, totals, where
 from ..sums import FacetOutflow, Totals
+from .excess import in_temperature
 from .form import CutForm
 from .indicators import evaluated
 
@@ -23,8 +24,8 @@ class Summation:
     coefficients: dict[int, Tensor]
     #: By depth, the fragments that take part.
     is_solved: list[Tensor]
-    #: [R], if the fields solve the eigenproblem.
-    eigenvalues: Tensor | None = None
+    #: The coefficients of fields which, times the inertia, are a source.
+    drawn: dict[int, Tensor] | None = None
 
     @cached_property
     def outflow(self) -> tuple[Tensor, Tensor]:
@@ -54,24 +55,37 @@ class Summation:
             corners, bounds, bounds.new_tensor(self.form.tree.surface.deviation), amounts
         )
 
-    def totals(self, member: int) -> Totals:
-        element, offset, integrals, sources = self.form.element, self.form.offsets[member], [], []
+    def integrals(self, members: slice) -> tuple[Tensor, Tensor]:
+        """[R, m]: of the fields, and of their sources."""
+        element, offsets, integrals, sources = self.form.element, self.form.offsets[members], [], []
         for depth, layer in self.form.layers.items():
             interior, steps = layer.interior, self.form.tree.layers[depth].steps
             weights = interior.weights * take(self.is_solved[depth], interior.fragments)[:, None]
             tables = [table.T for table in element.tables(None, steps)]
-            own = take(self.coefficients[depth][:, member], interior.fragments) + offset[:, None]
-            integrals.append((own * along_axes(weights, tables)[:, None]).sum((0, 2)))
-            if self.eigenvalues is not None:
+            own = take(self.coefficients[depth][:, members], interior.fragments)
+            tested = along_axes(weights, tables)[:, None, None]
+            integrals.append((own * tested).sum((0, 3)) + offsets * tested.sum())
+            if self.drawn is not None:
+                drawn = take(self.drawn[depth][:, members], interior.fragments)
                 masses = along_axes(weights[:, None] * interior.inertia, tables)
-                sources.append(self.eigenvalues[member] * (own * masses).sum((0, 2)))
-            given = interior.sources[:, member]
-            weights = weights.sum(1, keepdim=True) if given.shape[2] == 1 else weights
-            sources.append((given * weights[:, None]).sum((0, 2)))
+                sources.append((drawn * masses[:, None]).sum((0, 3)))
+            given = interior.sources[:, members]
+            weights = weights.sum(1, keepdim=True) if given.shape[3] == 1 else weights
+            sources.append((given * weights[:, None, None]).sum((0, 3)))
             for drains in layer.drains.values():
-                sources.append(drains.on(self.is_solved[depth]).applied[:, member].sum(0))
-        integral, source = (torch.stack(x).sum(0).squeeze(0) for x in (integrals, sources))
-        return Totals(integral, source, self._largest(member))
+                sources.append(drains.on(self.is_solved[depth]).applied[:, members].sum(0))
+        return torch.stack(integrals).sum(0), torch.stack(sources).sum(0)
+
+    def totals(self, member: int) -> Totals:
+        integral, source = (x[0].squeeze(0) for x in self.integrals(slice(member, member + 1)))
+        largest = self._largest(member)
+        if (potential := self.form.forms[member].potential) is not None:
+            excesses = in_temperature(self.form, self.is_solved)
+            integral = integral + sum(
+                x.totals(self.coefficients)[:, member].sum() for x in excesses
+            )
+            largest = potential.temperature(largest)
+        return Totals(integral, source, largest)
 
     def _largest(self, member: int) -> Tensor:
         """The coefficients bound the field, so few leaves need a close look."""
@@ -80,12 +94,12 @@ class Summation:
         for depth, grid in ((depth, form.tree.layers[depth]) for depth in form.layers):
             own = self.coefficients[depth][:, member] + offset
             is_high = self.is_solved[depth] & grid.is_leaf
-            high = _size(own.detach().movedim(1, 0)).amax(1).where(is_high, -torch.inf)
+            high = size_of(own.detach().movedim(1, 0)).amax(1).where(is_high, -torch.inf)
             is_high = is_high & (high >= high.topk(min(_MOST_LEAVES, len(high)))[0][-1])
             if form.element.subdivides:
                 low = own.detach().amin(2).amax(1).where(is_high, -torch.inf).max()
                 is_high &= high >= best.maximum(low)
-            found += map(_size, self._samples(depth, member, own, is_high))
+            found += map(size_of, self._samples(depth, member, own, is_high))
             best = torch.cat([best[None], *found]).detach().max()
         return torch.cat(found).max()
 
@@ -112,6 +126,6 @@ class Summation:
             yield element.at(take(own, rows), at.T)[:, 0]
 
 
-def _size(values: Tensor) -> Tensor:
+def size_of(values: Tensor) -> Tensor:
     """Of [m, ...]: a scalar's value, or a vector's length."""
     return values[0] if len(values) == 1 else torch.linalg.vector_norm(values, dim=0)

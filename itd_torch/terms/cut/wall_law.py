@@ -75,27 +75,39 @@ class Law:
         wall = springs[0][0]
         assert wall.stiffness is not None
         self.value = data_at([w.value for w in springs[0]], count, points)
-        if len(springs) > 1 or wall.directions is not None:
+        if wall.is_held and (len(springs) > 1 or wall.directions is not None):
             self._combine(springs)
         self.value = self.value - terms.offsets
         penalties, trust = take(terms.penalties, self.owners), take(terms.trust, self.owners)
         if wall.is_held:
             self.spring, self.hold, self.is_stiff = penalties, trust, True
             return
-        self.spring = own = data_at([[wall.stiffness]], 1, points)[:, 0, 0]
-        refuse(
-            (own < 0).expand(len(points)),
-            points,
-            f"{wall.stiffness.name} is negative",
-            "it must not be",
-        )
-        is_stiff = (own > penalties) & (trust == 1)
+        each = [self._stiffness(walls[0]) for walls in springs]
+        self.spring = own = sum(each[1:], each[0])
+        if len(springs) > 1:
+            values = [data_at([w.value for w in walls], count, points) for walls in springs]
+            pulls = [k[:, None, None] * x for k, x in zip(each, values, strict=True)]
+            self.value = sum(pulls) / own.clamp_min(1e-300)[:, None, None] - terms.offsets
+        is_stiff = (own > penalties) & (trust == 1) & (not any(x[0].is_soft for x in springs))
         if is_stiff.any():
             self.give, self.is_stiff = is_stiff / (own + penalties), True
             self.hold = own * self.give
             self.spring = torch.where(
                 is_stiff, penalties * self.hold, own.minimum(penalties / trust)
             )
+
+    def _stiffness(self, wall: Wall) -> Tensor:
+        assert wall.stiffness is not None
+        found, points = data_at([[wall.stiffness]], 1, self.points)[:, 0, 0], self.points
+        cause = f"{wall.stiffness.name} is negative"
+        refuse((found < 0).expand(len(points)), points, cause, "it must not be")
+        return found
+
+    @property
+    def excesses(self) -> Tensor:
+        """[N, X]: the coefficients of those walls that have an excess."""
+        data = [x[0].excess.coefficient for x in self.terms.walls if x[0].excess]
+        return data_at([data], 0, self.points)[:, 0] if data else self.points[:1, :0]
 
     def _supplied(self, walls: list[Wall], moments: AreaMoments | None) -> Tensor:
         wall, given = walls[0], [w.supply for w in walls]

@@ -116,7 +116,7 @@ class CellForm:
             for part, (cells, sides) in enumerate(zip(self.parts, self._sides, strict=True)):
                 chosen = where(sides == face)
                 divided = (
-                    divide(cells, list(tests.values()), [True] * len(tests), chosen)
+                    divide(cells, list(tests.values()), [range(len(tests))] * len(tests), chosen)
                     if len(chosen)
                     else {}
                 )

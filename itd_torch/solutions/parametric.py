@@ -1,0 +1,38 @@
+"""One solve for whole ranges of parameters."""
+
+from typing import Any
+
+import torch
+
+from ..space.ranges import Ranges
+from .base import Solution
+from .separated import SeparatedSolution
+
+
+class ParametricSolution(SeparatedSolution):
+    @property
+    def _ranges(self) -> Ranges:
+        assert isinstance(self._separated.axis, Ranges)
+        return self._separated.axis
+
+    @property
+    def parameters(self) -> dict[str, tuple[float, float]]:
+        """The low and the high end of each."""
+        pairs = zip(self._ranges.names, self._ranges.ends.tolist(), strict=True)
+        return {name: (low, high) for name, (low, high) in pairs}
+
+    @property
+    def _typical(self) -> dict[str, float]:
+        return {name: (low + high) / 2 for name, (low, high) in self.parameters.items()}
+
+    def at(self, /, **values: Any) -> Solution:
+        """The solution for a value of each parameter. Each may be a tensor with a gradient."""
+        if set(values) != set(parameters := self.parameters):
+            raise ValueError(
+                f"at needs a value for each of {', '.join(parameters)}, and no other; it was "
+                f"given {', '.join(values) or 'none'}."
+            )
+        given = torch.cat(
+            [self._one(values[name], name, *ends) for name, ends in parameters.items()]
+        )
+        return self._at(self._ranges.weights(given[None])[0], [])
