@@ -2,17 +2,20 @@
 
 from .analytic.implicit import Implicit
 from .analytic.lattices import Gyroid, SchwarzP, StrutLattice, Tiled
-from .analytic.shapes import Box, Polygon, Sphere
+from .analytic.shapes import Box, Cylinder, Polygon, Sphere
 from .core.geometry import Geometry
 from .meshes.mesh import Mesh
 from .neural.model import DeepSDF
 from .readers.load import load
 from .scans.voxels import Voxels
 from .support.errors import GeometryError, GeometryWarning
+from .surfaces.faces import Face
 
 __all__ = [
     "Box",
+    "Cylinder",
     "DeepSDF",
+    "Face",
     "Geometry",
     "GeometryError",
     "GeometryWarning",

@@ -1,6 +1,5 @@
 """Facts about an input file."""
 
-import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from .core.geometry import Geometry
+from .core.geometry import Geometry, surface_of
 from .core.probes import march
 from .meshes.mesh import Mesh
 from .neural.layout import is_experiment
@@ -19,7 +18,9 @@ from .readers.load import is_mesh_file, load, naming, read_scan, to_voxels
 from .readers.scans.scan import Request
 from .scans import segmentation
 from .scans.voxels import Voxels
-from .surfaces.contour import covering_axes
+from .support.errors import TangledError
+from .surfaces.faces import Face
+from .surfaces.triangles import signed_volume
 
 _READ_KEYS = ("series", "channel", "key", "shape", "voxel_type", "max_voxels")
 _MOST_LABELS = 128
@@ -67,23 +68,35 @@ def _thinnest(geometry: Geometry, finest: float) -> dict[str, float]:
     return found
 
 
+def _volume(mesh: Mesh) -> float:
+    try:
+        vertices, faces = mesh._closed_in_world
+    except TangledError:
+        vertices, faces = surface_of(mesh, 128)
+    return float(signed_volume((vertices - vertices.mean(0))[faces]))
+
+
+def face_facts(face: Face) -> dict[str, Any]:
+    facts = {key: x for key, x in vars(face).items() if key[0] != "_" and x is not None}
+    return {**facts, "hole": [x.index for x in face.hole]} if face.radius else facts
+
+
 def _mesh_facts(mesh: Mesh) -> dict[str, Any]:
-    surface, axes = mesh._repaired, covering_axes(mesh.bounds, 80)
-    step = max(float(axis[1] - axis[0]) for axis in axes)
-    level = mesh._sample(axes, 0.0)
-    cell = math.prod([float(axis[1] - axis[0]) for axis in axes])
+    surface = mesh._repaired
     return {
         "kind": "mesh",
         "triangles": len(surface.faces),
-        "frame": "the file's own coordinates and units",
+        "frame": "the file's own coordinates",
+        "unit": mesh.units or "none declared",
         **_extent(mesh),
-        "volume": float(f"{(0.5 - level / step).clamp(0, 1).sum() * cell:.3g}"),
+        "volume": _volume(mesh),
         "components": int(surface.bodies.max()) + 1,
         "open_edges": surface.open_edges,
         "non_manifold_edges": surface.shared_edges,
         **_thinnest(mesh, 2e-4 * mesh._size),
         "defects": surface.repairs,
         "warnings": [note for note in mesh._notes if not note.startswith("Mesh repaired")],
+        "faces": [face_facts(face) for face in mesh.faces],
     }
 
 

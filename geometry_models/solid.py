@@ -77,7 +77,7 @@ class Solid:
     def scan_frame(self) -> ScanFrame | None:
         scans = (part for part in self._parts() if isinstance(part, Voxels))
         frames = (
-            ScanFrame(s._frame.tolist(), list(s._array.shape), s._space, s._unit) for s in scans
+            ScanFrame(s._frame.tolist(), list(s._array.shape), s._space, s._units) for s in scans
         )
         return next(frames, None)
 

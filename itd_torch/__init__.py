@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     )
     from .study.runner import run_study
     from .vibration import vibration_modes
+    from .viewing import view
 
 __version__ = "0.1.0"
 __all__ = [
@@ -76,6 +77,7 @@ __all__ = [
     "run_study",
     "solve",
     "vibration_modes",
+    "view",
 ]
 
 # Imported on first use, so that `itd --help` does not wait for torch.
@@ -113,6 +115,7 @@ _MODULES = {
     "study.runner": ("run_study",),
     "solutions.modes": ("VibrationModes",),
     "vibration": ("vibration_modes",),
+    "viewing": ("view",),
 }
 
 

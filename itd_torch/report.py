@@ -66,6 +66,7 @@ class Report:
     peak_stress: dict[str, Any] | None = None
     frequency: float | None = None
     fresh_error: float | None = None
+    units: dict[str, str] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         return {**asdict(self), "cells": list(self.cells)}
@@ -119,6 +120,8 @@ class Report:
             rows.append(("perturbations", listed(self.perturbations, "{:.1e}")))
         if self.balance is not None:
             rows.append(("balance", listed(self.balance, "{:.5g}")))
+        if self.units is not None:
+            rows.append(("units", ", ".join(f"{name} {x}" for name, x in self.units.items())))
         rows.append(("time", listed(self.timings, "{:.2f} s")))
         return rows + [("warning", warning) for warning in self.warnings]
 

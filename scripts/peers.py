@@ -87,7 +87,7 @@ def time_steps(vertices, faces, points, order, switches, walls, instants, steps)
         load.Assemble()
         for count in range(1, steps + 1):
             # Euler's step reaches 2/3 of the first; the next two are weighted to make up for it.
-            weights = {1: (1.5, 0), 2: (2.5, -1), 3: (1.875, -0.375)}.get(count, (2, -0.5))
+            weights = {1: (1.5, 0), 2: (3, -1.5), 3: (1.875, -0.375)}.get(count, (2, -0.5))
             mixed.data = weights[0] * now.vec + weights[1] * before
             before.data = now.vec
             now.vec.data = inverse * (load.vec + mass * mixed)

@@ -145,7 +145,7 @@ class Tiled(Lattice):
         super().__init__(self._signed, tile[0], tile[0] + repeats * self.period)
         # Faces at which a cell meets its neighbour are no boundary.
         self._cell = cell._within(tile)
-        self._is_costly = cell._is_costly
+        self._is_costly, self._units = cell._is_costly, cell.units
 
     def _first_cell(self, thickness: Tensor | None) -> Geometry:
         lower, upper = (self._given.bounds - self._tile).detach() / self.period.detach()

@@ -16,9 +16,10 @@ from ..support.errors import GeometryError
 from ..support.tensors import FLUSH, finite, vector
 from ..surfaces.booleans import from_manifold, outline
 from ..surfaces.surface import Facetting, Surface
+from ..surfaces.triangles import unit
 
-#: Of `tol`, for the facets of a sphere.
-_SPHERE_SHARE = 0.15
+#: Of `tol`, for the facets of a round wall.
+_ROUND_SHARE = 0.15
 
 
 class Sphere(Geometry):
@@ -39,9 +40,7 @@ class Sphere(Geometry):
         return (points - self.center.to(points)).norm(dim=1) - self.radius.to(points).reshape(())
 
     def _surface(self, facetting: Facetting) -> Surface:
-        # Facets that span the angle a, and keep the volume, get the area wrong by a^2 / 24.
-        count = math.ceil(2 * math.pi / math.sqrt(24 * _SPHERE_SHARE * facetting.tol))
-        count = max(24, min(count, int(facetting.most ** (1 / (self.dim - 1)))))
+        count = _sides(facetting, self.dim)
         if self.dim == 2:
             angles = 2 * math.pi * np.arange(4 * count) / (4 * count)
             points, faces = outline(np.c_[np.cos(angles), np.sin(angles)])
@@ -54,6 +53,66 @@ class Sphere(Geometry):
         ball.vertices = self.center.detach().to(gaps) + radius * ball.vertices
         ball.deviation, ball.roughness = radius * ball.deviation, radius * ball.roughness
         return ball
+
+
+class Cylinder(Geometry):
+    """With flat ends, about the axis from `start` to `end`."""
+
+    def __init__(self, start: Any, end: Any, radius: Any) -> None:
+        self.start, self.end = vector(start, "Cylinder's start"), vector(end, "Cylinder's end")
+        self.radius = finite(radius, "Cylinder's radius")
+        if {len(self.start), len(self.end)} != {3} or (self.start.cpu() == self.end.cpu()).all():
+            raise GeometryError("Cylinder's start and end must be two different points in 3D.")
+        if self.radius.numel() != 1 or not self.radius > 0:
+            raise GeometryError(f"Cylinder's radius must be one positive number, not {radius!r}.")
+
+    @property
+    def bounds(self) -> Tensor:
+        start, end = corners(self.start, self.end)
+        across = (end - start).square() / (end - start).square().sum()
+        reach = self.radius.cpu().reshape(()) * (1 - across).clamp_min(1e-300).sqrt()
+        return corners(start.minimum(end) - reach, start.maximum(end) + reach)
+
+    def _level(self, points: Tensor) -> Tensor:
+        start, end = self.start.to(points), self.end.to(points)
+        arms, length = points - (start + end) / 2, (end - start).norm()
+        heights = arms @ (end - start) / length
+        radii = (arms - heights[:, None] * (end - start) / length).norm(dim=1)
+        beyond = torch.stack(
+            [radii - self.radius.to(points).reshape(()), heights.abs() - length / 2], 1
+        )
+        return beyond.clamp_min(0).norm(dim=1) + beyond.amax(1).clamp_max(0)
+
+    def _surface(self, facetting: Facetting) -> Surface:
+        count = 4 * math.ceil(_sides(facetting, 2) / 4)
+        turn, radius = 2 * math.pi / count, float(self.radius.detach())
+        start, end = corners(self.start, self.end).detach().numpy()
+        axis = unit(end - start)
+        first = unit(np.cross(axis, np.eye(3)[np.abs(axis).argmin()]))
+        # A polygon of the circle's area.
+        across = (
+            radius * math.sqrt(turn / math.sin(turn)) * np.stack([first, np.cross(axis, first)])
+        )
+        points, faces = from_manifold(manifold3d.Manifold.cylinder(1.0, 1.0, 1.0, count))
+        found = _placed(start + points @ np.vstack([across, end - start]), faces, facetting)
+        found.deviation, found.error = radius * turn**2 / 12, turn**2 / 24
+        return found
+
+    def _within(self, box: Tensor) -> "Cylinder":
+        ends, box = corners(self.start, self.end), box.detach().cpu()
+        size, axis = (box[1] - box[0]).max(), (ends[1] - ends[0]).detach()
+        if (axis != 0).sum() > 1:
+            return self
+        is_flush = ((ends <= box[0] + FLUSH * size) | (ends >= box[1] - FLUSH * size))[:, axis != 0]
+        opened, away = copy.copy(self), 2 * size * axis.sign()
+        opened.start, opened.end = ends + is_flush * torch.stack([-away, away])
+        return opened
+
+
+def _sides(facetting: Facetting, dim: int) -> int:
+    """Facets that span the angle a, and keep the volume, get the area wrong by a^2 / 24."""
+    count = math.ceil(2 * math.pi / math.sqrt(24 * _ROUND_SHARE * facetting.tol))
+    return max(24, min(count, int(facetting.most ** (1 / (dim - 1)))))
 
 
 def _placed(vertices: NDArray, faces: NDArray, facetting: Facetting) -> Surface:

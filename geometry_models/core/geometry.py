@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import torch
 from numpy.typing import NDArray
@@ -15,8 +16,10 @@ from torch import Tensor
 from ..support.errors import GeometryError
 from ..support.files import PathLike, atomic_path
 from ..support.tensors import as_points, check_count, uniform
+from ..support.units import checked_unit
 from ..surfaces.booleans import combined
 from ..surfaces.contour import covering_axes, world_contour
+from ..surfaces.faces import Face, Faces
 from ..surfaces.surface import Facetting, Surface
 from .motion import vertex_motion
 from .probes import Probes, project_onto_surface
@@ -41,6 +44,7 @@ class Geometry(ABC):
     _voxel: tuple[float, ...] | None = None
     #: What the user should know of how the input was read.
     _notes: tuple[str, ...] = ()
+    _units: str | None = None
 
     @property
     @abstractmethod
@@ -54,6 +58,36 @@ class Geometry(ABC):
     @property
     def dim(self) -> int:
         return self.bounds.shape[1]
+
+    @property
+    def units(self) -> str | None:
+        """Of length, such as "mm", if they are known."""
+        known = {self._units, *(part.units for part in getattr(self, "parts", ()))} - {None}
+        return known.pop() if len(known) == 1 else None
+
+    def in_units(self, units: str) -> Self:
+        """The same solid, said to be in this unit of length. Nothing is scaled."""
+        if self.units not in (None, unit := checked_unit(units)):
+            raise GeometryError(f"It is in {self.units} already; load(path, units=...) converts.")
+        found = copy.copy(self)
+        found._units = unit
+        return found
+
+    @property
+    def faces(self) -> Faces:
+        raise GeometryError(
+            "Only a STEP part or a mesh has faces by number. Here, name a place by a side such as "
+            "xmin, or by a box, a sphere or a cylinder."
+        )
+
+    @property
+    def bodies(self) -> list[Geometry]:
+        """The separate solids of a STEP part or a mesh. Any other geometry counts as one."""
+        return [self]
+
+    def face_at(self, point: Any) -> Face:
+        """The face that is nearest to a point."""
+        return self.faces.at(point)
 
     def __call__(self, points: Any) -> Tensor:
         return self._value(as_points(points, self.dim))
@@ -184,6 +218,11 @@ class Combination(Geometry):
     @property
     def dim(self) -> int:
         return self.parts[0].dim
+
+    @property
+    def faces(self) -> Faces:
+        """Those of the first part."""
+        return self.parts[0].faces
 
     @property
     def bounds(self) -> Tensor:

@@ -6,19 +6,25 @@ from numpy.typing import NDArray
 
 from ..support.errors import TangledError
 from ..surfaces.booleans import Facets, from_manifold, to_manifold
-from ..surfaces.triangles import area_vectors, components, edge_groups, signed_volume, unit
+from ..surfaces.triangles import (
+    area_vectors,
+    compacted,
+    components,
+    facet_pairs,
+    joined_facets,
+    signed_volume,
+    unit,
+)
 from .holes import caps
 from .repair import Repaired
-from .winding import CONTACT, Winding, has_buried_faces
+from .winding import Winding, has_buried_faces
 
 _MOST_BURIED = 0.002
 
 
 def _sheets(vertices: NDArray, faces: NDArray) -> Facets:
     """Give each sheet, which hangs together by manifold edges, vertices of its own."""
-    edges, order, valence = edge_groups(faces)
-    first, second = order[valence[edges[order]] == 2].reshape(-1, 2).T
-    sheets = components(first // 3, second // 3, len(faces)).astype(np.int64)
+    sheets = joined_facets(facet_pairs(faces), len(faces)).astype(np.int64)
     keys, corners = np.unique(sheets[:, None] * len(vertices) + faces, return_inverse=True)
     return vertices[keys % len(vertices)], corners.reshape(-1, 3)
 
@@ -35,7 +41,8 @@ def _capped(vertices: NDArray, faces: NDArray, winding: Winding) -> NDArray:
     return np.r_[faces, added]
 
 
-def _united(vertices: NDArray, faces: NDArray) -> Facets:
+def separate_bodies(vertices: NDArray, faces: NDArray) -> list[Facets]:
+    """Each with its cavities."""
     bodies = components(faces[:, :2].ravel(), faces[:, 1:].ravel(), len(vertices))[faces[:, 0]]
     order = np.argsort(bodies, kind="stable")
     groups = np.split(faces[order], np.flatnonzero(np.diff(bodies[order])) + 1)
@@ -45,21 +52,25 @@ def _united(vertices: NDArray, faces: NDArray) -> Facets:
         holds = (lower <= lower[cavity]).all(1) & (upper >= upper[cavity]).all(1) & (volumes > 0)
         owner = np.where(holds, volumes, np.inf).argmin()
         groups[owner] = np.r_[groups[owner], groups[cavity]]
-    solids = []
-    for body in np.flatnonzero(volumes > 1e-14):
-        used, corners = np.unique(groups[body], return_inverse=True)
-        solids.append(to_manifold(vertices[used], corners.reshape(-1, 3)))
+    return [compacted(vertices, groups[body]) for body in np.flatnonzero(volumes > 1e-14)]
+
+
+def _united(vertices: NDArray, faces: NDArray) -> Facets:
+    solids = [to_manifold(*body) for body in separate_bodies(vertices, faces)]
     return from_manifold(manifold3d.Manifold.batch_boolean(solids, manifold3d.OpType.Add))
 
 
-def _pressed(vertices: NDArray, faces: NDArray, touching: NDArray) -> NDArray:
-    """Move the marked faces outward, across any gap that counts as contact."""
+def _pressed(vertices: NDArray, faces: NDArray, winding: Winding) -> NDArray:
+    """Move faces outward, across any gap that counts as contact. Each goes little further than
+    its own gap, for a large face may touch in a small part, and would add to the solid."""
+    touching = winding.touches(vertices[faces])
+    gaps = winding.gaps(vertices[faces[touching]])
     normals = np.repeat(unit(area_vectors(vertices[faces[touching]])), 3, 0)
     matrices, loads = np.zeros((len(vertices), 3, 3)), np.zeros((len(vertices), 3))
     np.add.at(matrices, faces[touching].ravel(), normals[:, None] * normals[..., None])
-    np.add.at(loads, faces[touching].ravel(), normals)
+    np.add.at(loads, faces[touching].ravel(), normals * np.repeat(gaps, 3)[:, None])
     moves = np.linalg.pinv(matrices, rcond=0.05, hermitian=True) @ loads[..., None]
-    return vertices + 1.2 * CONTACT * moves[..., 0]
+    return vertices + 1.2 * moves[..., 0]
 
 
 def _buried_share(vertices: NDArray, faces: NDArray) -> float:
@@ -89,7 +100,7 @@ def closed(repaired: Repaired, winding: Winding) -> Facets:
         )
         united = _united(vertices, faces)
         if _buried_share(*united) > _MOST_BURIED / 10:
-            united = _united(_pressed(vertices, faces, winding.touches(vertices[faces])), faces)
+            united = _united(_pressed(vertices, faces, winding), faces)
     if not len(united[1]) or _buried_share(*united) > (_MOST_BURIED if is_single else 0.05):
         raise TangledError("The mesh passes through itself")
     return united

@@ -16,9 +16,11 @@ from ..core.probes import Probes
 from ..support.errors import GeometryError, GeometryWarning
 from ..support.tensors import FLUSH, as_tensor, finite
 from ..surfaces.booleans import Facets
+from ..surfaces.faces import Faces
 from ..surfaces.surface import Facetting, Surface
 from ..surfaces.triangles import Triangles, area_samples, signed_volume
-from .closing import closed
+from .closing import closed, separate_bodies
+from .patches import patches
 from .repair import repair
 from .winding import Winding, exposed_parts, has_buried_faces
 
@@ -78,6 +80,24 @@ class Mesh(Geometry):
         used = self._tracked.cpu().double()[self._repaired.faces.ravel()]
         ends = torch.stack([used.amin(0), used.amax(0)])
         return box + (ends - ends.detach())
+
+    @cached_property
+    def faces(self) -> Faces:
+        """Its smooth patches."""
+        return patches(self._repaired.vertices * self._size + self._centre, self._repaired.faces)
+
+    @cached_property
+    def bodies(self) -> list[Geometry]:
+        own = self._repaired
+        parts = separate_bodies(*self._closed if own.open_edges else (own.vertices, own.faces))
+        if len(parts) < 2:
+            return [self]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", GeometryWarning)  # they were given on loading
+            found: list[Geometry] = [Mesh(v * self._size + self._centre, f) for v, f in parts]
+        for body in found:
+            body._units = self._units
+        return found
 
     @cached_property
     def _winding(self) -> Winding:

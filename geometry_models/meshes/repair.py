@@ -55,13 +55,18 @@ def repair(vertices: NDArray, faces: NDArray) -> Repaired:
     return surface
 
 
-def _weld(vertices: NDArray, faces: NDArray, repairs: list[str]) -> NDArray:
+def leaders(vertices: NDArray) -> NDArray:
+    """[V]: one vertex for all that coincide."""
     _, first, inverse = np.unique(_row_keys(vertices + 0.0), return_index=True, return_inverse=True)
     pairs = KDTree(vertices[first]).query_pairs(_WELD, output_type="ndarray")
     cluster = components(pairs[:, 0], pairs[:, 1], len(first))
     leader = np.empty(cluster.max() + 1, np.int64)
     leader[cluster] = first
-    faces = leader[cluster[inverse]][faces]
+    return leader[cluster[inverse]]
+
+
+def _weld(vertices: NDArray, faces: NDArray, repairs: list[str]) -> NDArray:
+    faces = leaders(vertices)[faces]
     collapsed = (faces == np.roll(faces, 1, 1)).any(1)
     if collapsed.all():
         raise GeometryError("The mesh has no face with any area.")

@@ -12,36 +12,40 @@ from ..core.tracing import SHARE
 from ..support.errors import GeometryWarning
 from ..surfaces.booleans import Facets
 from ..surfaces.surface import Facetting, Surface
-from ..surfaces.triangles import area_vectors, dot, edge_groups, unit
+from ..surfaces.triangles import area_vectors, dot, facet_pairs, unit
 from .mesh import Mesh
-
-#: Over the cube of its sides: how far u within a polygon is from that in a circle of its area.
-_POLYGON_ERROR = 6.0
 
 
 class Tessellated(Mesh):
     """`tessellate` takes the sides that a circle is to have, or None for its own choice. It gives
     facets that keep the volume, and their sides, or None if nothing is round."""
 
+    #: The first over the sides to this power: how far u in a polygon is from that in its circle.
+    _error = 6.0, 3
+
     def __init__(self, tessellate: Callable[[int | None], tuple[Facets, int | None]]) -> None:
         facets, self._sides = tessellate(None)
         self._tessellate = tessellate if self._sides else None
+        self._finer: dict[int, Mesh] = {}
         super().__init__(*facets)
 
     def _surface(self, facetting: Facetting) -> Surface:
         if self._tessellate is None or (sides := self._sides) is None:
             return super()._surface(facetting)
         affordable = sides * math.sqrt(facetting.most / len(self._repaired.faces))
-        wanted = min((_POLYGON_ERROR / (SHARE * facetting.tol)) ** (1 / 3), affordable)
+        factor, power = self._error
+        wanted = min((factor / (SHARE * facetting.tol)) ** (1 / power), affordable)
         if wanted < 1.15 * sides:
             surface = super()._surface(facetting)
         else:
             sides = 4 * math.ceil(wanted / 4)
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", GeometryWarning)  # they were given on loading
-                surface = Mesh(*self._tessellate(sides)[0])._surface(facetting)
+            if sides not in self._finer:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore", GeometryWarning)  # they were given on loading
+                    self._finer = {sides: Mesh(*self._tessellate(sides)[0])}
+            surface = self._finer[sides]._surface(facetting)
         shares = _round_areas(surface.vertices.cpu().numpy(), surface.faces.cpu().numpy(), sides)
-        surface.error = _POLYGON_ERROR / sides**3
+        surface.error = factor / sides**power
         surface.true_areas = torch.from_numpy(shares).to(facetting.device)
         return surface
 
@@ -49,8 +53,7 @@ class Tessellated(Mesh):
 def _round_areas(vertices: NDArray, faces: NDArray, sides: int) -> NDArray:
     """[F]. A polygon has a longer outline than a circle of its area. Its sides are told by the
     angle to their neighbours, which no boolean changes."""
-    edges, order, valence = edge_groups(faces)
-    pairs = order[valence[edges[order]] == 2].reshape(-1, 2) // 3
+    pairs = facet_pairs(faces)
     normals, turn = unit(area_vectors(vertices[faces])), 2 * math.pi / sides
     cosines = dot(normals[pairs[:, 0]], normals[pairs[:, 1]])
     shares = np.ones(len(faces))

@@ -76,15 +76,21 @@ class Winding:
             inside[is_split] = self(points[is_split]) > 0.5
         return inside
 
-    def buries(self, triangles: NDArray, weights: NDArray) -> NDArray:
+    def buries(self, triangles: NDArray, weights: NDArray, reach: float = CONTACT) -> NDArray:
         """[F, K]: whether there is solid just outside each triangle, at barycentric `weights`."""
-        lift = CONTACT * unit(area_vectors(triangles))
+        lift = reach * unit(area_vectors(triangles))
         spots = weights @ triangles + lift[:, None]
         return self(spots.reshape(-1, 3)).reshape(len(triangles), -1) > 0.5
 
     def touches(self, triangles: NDArray) -> NDArray:
         """[F]: whether there is solid just outside each triangle's middle."""
         return self.buries(triangles, _CENTRE)[:, 0]
+
+    def gaps(self, triangles: NDArray) -> NDArray:
+        """[F]: of triangles that touch, a bound on the widest gap that counts as contact."""
+        reaches = CONTACT / 2.0 ** np.arange(9)
+        buried = np.stack([self.buries(triangles, _SPREAD, reach) for reach in reaches])
+        return reaches[(buried >= buried[0]).all(2).cumprod(0).sum(0) - 1]
 
 
 _CENTRE = np.full((1, 3), 1 / 3)

@@ -4,7 +4,6 @@ import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +11,12 @@ import numpy as np
 
 from ..core.geometry import Geometry
 from ..meshes.mesh import Mesh
-from ..meshes.tessellated import Tessellated
 from ..scans.voxels import Voxels, checked_array
 from ..support.errors import GeometryError, GeometryWarning, explained
 from ..support.files import PathLike
 from ..support.tensors import check_count
+from ..support.units import checked_unit, conversion
+from .cad.step import CadPart
 from .meshes import glb, obj, off, ply, stl
 from .meshes.three_mf import read_3mf
 from .scans import aim, arrays, dicom, metaimage, nifti, nrrd, pictures, slices, tiff
@@ -30,8 +30,9 @@ _MESHES = {
     ".off": off.read_off,
     ".glb": glb.read_glb,
 }
+STEP = ".step", ".stp"
 #: These may have round parts, which are tessellated as finely as a solve asks.
-_MODELS = {".3mf": read_3mf}
+_MODELS: dict[str, Any] = {".3mf": read_3mf, **dict.fromkeys(STEP, CadPart)}
 _SCANS = {
     **dict.fromkeys((".nii", ".nii.gz"), nifti.read_nifti),
     **dict.fromkeys((".nrrd", ".nhdr"), nrrd.read_nrrd),
@@ -47,6 +48,7 @@ _SCANS = {
 
 def load(
     path: PathLike,
+    units: str | None = None,
     *,
     threshold: float | None = None,
     label: Any = None,
@@ -62,13 +64,14 @@ def load(
     voxel_type: Any = None,
     max_voxels: int = MAX_VOXELS,
 ) -> Geometry:
-    """A mesh, volume, DICOM folder, folder of slices or 2D image.
+    """A STEP file, mesh, volume, DICOM folder, folder of slices or 2D image.
 
+    `units` converts lengths from the file's own unit, or names the unit if the file has none.
     `spacing` replaces the file's own. `series` picks one of several stacks, `channel` one of
     several values a voxel, and `key` an array of an npz file; `shape` and `voxel_type` describe a
     raw file. The other options are those of `Voxels`.
     """
-    path = Path(path)
+    path, units = Path(path), None if units is None else checked_unit(units)
     choices: dict[str, Any] = {
         "threshold": threshold,
         "label": label,
@@ -84,9 +87,9 @@ def load(
             given["side"] = None if side == "bright" else side
             if unused := [name for name, value in given.items() if value is not None]:
                 raise GeometryError(f"{unused[0]} applies to scans and images, and this is a mesh.")
-            return _read_mesh(path)
+            return _read_mesh(path, units)
         request = Request(series, channel, key, shape, voxel_type, max_voxels, spacing, label)
-        return to_voxels(read_scan(path, request), spacing, side=side, **choices)
+        return to_voxels(read_scan(path, request), spacing, units, side=side, **choices)
 
 
 def detached_files(path: Path) -> list[Path]:
@@ -120,13 +123,15 @@ def _with_notes(geometry: Geometry, notes: list[str]) -> None:
     geometry._notes = (*notes, *geometry._notes)
 
 
-def _read_mesh(path: Path) -> Mesh:
+def _read_mesh(path: Path, units: str | None) -> Mesh:
     notes: list[str] = []
     suffix, raw = path.suffix.lower(), path.read_bytes()
     if suffix in _MODELS:
-        mesh: Mesh = Tessellated(partial(_MODELS[suffix], raw, notes))
+        mesh: Mesh = _MODELS[suffix](raw, notes, units)
     else:
-        mesh = Mesh(*_MESHES[suffix](raw, notes))
+        (vertices, faces), declared = _MESHES[suffix](raw, notes), "m" if suffix == ".glb" else None
+        mesh = Mesh(vertices * conversion(declared, units), faces)
+        mesh._units = units or declared
     _with_notes(mesh, notes)
     return mesh
 
@@ -164,12 +169,12 @@ def _read_folder(folder: Path, request: Request) -> Scan:
     raise GeometryError("The folder holds neither DICOM files nor image slices.")
 
 
-def to_voxels(scan: Scan, spacing: Any, **choices: Any) -> Voxels:
-    steps = np.linalg.norm(scan.axes, axis=0)
+def to_voxels(scan: Scan, spacing: Any, units: str | None = None, **choices: Any) -> Voxels:
+    steps, scale = np.linalg.norm(scan.axes, axis=0), conversion(scan.unit, units)
     voxels = Voxels(
         scan.array,
-        spacing=steps if spacing is None else spacing,
-        origin=scan.origin,
+        spacing=scale * steps if spacing is None else spacing,
+        origin=scale * np.asarray(scan.origin),
         direction=scan.axes / steps,
         **choices,
     )
@@ -180,5 +185,5 @@ def to_voxels(scan: Scan, spacing: Any, **choices: Any) -> Voxels:
             f"The file gives no spacing, or only a part, so a voxel is {size}; set it with spacing."
         )
     _with_notes(voxels, notes)
-    voxels._space, voxels._unit = scan.space, scan.unit
+    voxels._space, voxels._units = scan.space, units or scan.unit
     return voxels

@@ -85,7 +85,6 @@ class Voxels(Geometry):
         dim = self._array.ndim
         self._frame = _frame(dim, spacing, origin, direction)
         self._space: str | None = None
-        self._unit: str | None = None
         window = tuple(slice(0, n) for n in self._array.shape)
         notes = []
         if crop is not None:

@@ -12,6 +12,17 @@ class TangledError(GeometryError):
     """A surface passes through itself, or is not closed. Tracing the level may still do."""
 
 
+class NoSuchFaceError(GeometryError, IndexError):
+    def __init__(self, index: object, count: int = 0) -> None:
+        super().__init__(index, count)
+
+    def __str__(self) -> str:
+        return (
+            f"There is no face {self.args[0]}: the part has faces 0 to {self.args[1] - 1}. "
+            "`itd inspect` lists them, and `itd view` shows them."
+        )
+
+
 class GeometryWarning(UserWarning):
     """An input was repaired, altered, or read under an assumption."""
 

@@ -33,9 +33,19 @@ def edge_groups(faces: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     return edges, order, np.bincount(ranks)
 
 
+def facet_pairs(faces: NDArray) -> NDArray:
+    """[E, 2]: the two triangles at each manifold edge."""
+    edges, order, valence = edge_groups(faces)
+    return order[valence[edges[order]] == 2].reshape(-1, 2) // 3
+
+
 def components(first: NDArray, second: NDArray, count: int) -> NDArray:
     graph = sparse.coo_array((np.ones(len(first), bool), (first, second)), shape=(count, count))
     return csgraph.connected_components(graph, directed=False)[1]
+
+
+def joined_facets(pairs: NDArray, count: int) -> NDArray:
+    return components(pairs[:, 0], pairs[:, 1], count)
 
 
 def joined(parts: Sequence[tuple[NDArray, NDArray]]) -> tuple[NDArray, NDArray]:
@@ -43,6 +53,12 @@ def joined(parts: Sequence[tuple[NDArray, NDArray]]) -> tuple[NDArray, NDArray]:
     starts = np.cumsum([0, *(len(vertices) for vertices, _ in parts)])
     faces = [own + start for (_, own), start in zip(parts, starts, strict=False)]
     return np.concatenate([vertices for vertices, _ in parts]), np.concatenate(faces)
+
+
+def compacted(vertices: NDArray, faces: NDArray) -> tuple[NDArray, NDArray]:
+    """Without the vertices that no face uses."""
+    used, corners = np.unique(faces, return_inverse=True)
+    return vertices[used], corners.reshape(faces.shape)
 
 
 def placed(vertices: NDArray, faces: NDArray, matrix: NDArray) -> tuple[NDArray, NDArray]:

@@ -15,7 +15,8 @@ from ..report import Report, as_table
 from ..solutions.base import Solution
 from ..solutions.separated import SeparatedSolution
 from ..study.outputs import KEYS, Output
-from ..study.settings import LOAD_KEYS, SOLVE_KEYS, solve_arguments, split_commas
+from ..study.settings import LOAD_KEYS, SOLVE_KEYS, solve_arguments
+from ..study.words import split_commas
 
 
 def given(arguments: Namespace, keys: tuple[str, ...]) -> dict[str, Any]:

@@ -1,6 +1,8 @@
-"""`itd demo`: an aluminium heat sink on a 20 W chip, in moving air."""
+"""`itd demo`."""
 
 from argparse import Namespace
+from importlib.resources import files
+from pathlib import Path
 
 import numpy as np
 import trimesh
@@ -9,8 +11,11 @@ import geometry_models as gm
 from geometry_models.support.files import atomic_path
 
 from ..driver.api import solve
-from ..problem.conditions import Neumann, Robin
+from ..problem.conditions import Dirichlet, Neumann, Robin
+from ..problem.elasticity import Elasticity
 from ..problem.heat import Poisson
+from ..problem.supports import Fixed, Force
+from ..problem.weak_form import Problem
 from .common import output_of, show, solve_options, summary
 from .status import DONE
 
@@ -30,18 +35,46 @@ def heat_sink() -> trimesh.Trimesh:
     return sum(bodies[1:], bodies[0])
 
 
+def _copy_inputs(folder: Path) -> None:
+    """The manual's examples read these."""
+    with atomic_path(folder / "bracket.step") as scratch:
+        scratch.write_bytes((files(__package__) / "bracket.step").read_bytes())
+    with atomic_path(folder / "heat_sink.stl") as scratch:
+        heat_sink().export(scratch)
+
+
+def _bracket(folder: Path) -> Problem:
+    """Steel, bolted down at two holes, with 500 N on the pin in its lug."""
+    part = gm.load(folder / "bracket.step")
+    bolts = [*part.face_at([42, 8.7, 4]).hole, *part.face_at([42, -8.7, 4]).hole]
+    pin = part.face_at([4, 0, 27]).hole
+    return Elasticity(part, "steel", boundary=[Fixed(bolts), Force([-500, 0, 0], on=pin)])
+
+
+def _cooled_chip(folder: Path) -> Problem:
+    """An aluminium heat sink on a 20 W chip, in moving air."""
+    chip = gm.Box([-_CHIP / 2, -_CHIP / 2, -1], [_CHIP / 2, _CHIP / 2, 1])
+    conditions = [Neumann(_POWER / _CHIP**2, on=chip), Neumann(0, on="zmin"), Robin(_AIR, _AMBIENT)]
+    return Poisson(gm.load(folder / "heat_sink.stl"), conductivity=_ALUMINIUM, boundary=conditions)
+
+
+def _lattice(folder: Path) -> Problem:
+    """A printed gyroid block of 6 x 6 x 6 cells, between a hot and a cold plate."""
+    block = gm.Gyroid([0, 0, 0], [30, 30, 30], period=5, thickness=0.6).in_units("mm")
+    plates = [Dirichlet(100, "zmin"), Dirichlet(20, "zmax")]
+    return Poisson(block, conductivity="titanium", boundary=plates)
+
+
+_DEMOS = {"bracket": _bracket, "heat-sink": _cooled_chip, "lattice": _lattice}
+
+
 def demo(arguments: Namespace) -> int:
     options, folder = solve_options(arguments), arguments.output
     folder.mkdir(parents=True, exist_ok=True)
-    paths = [folder / f"heat_sink.{kind}" for kind in ("stl", "vti", "png")]
-    with atomic_path(paths[0]) as scratch:
-        heat_sink().export(scratch)
-    chip = gm.Box([-_CHIP / 2, -_CHIP / 2, -1], [_CHIP / 2, _CHIP / 2, 1])
-    conditions = [Neumann(_POWER / _CHIP**2, on=chip), Neumann(0, on="zmin"), Robin(_AIR, _AMBIENT)]
-    solution = solve(
-        Poisson(gm.load(paths[0]), conductivity=_ALUMINIUM, boundary=conditions), **options
-    )
-    for path in paths[1:]:
+    _copy_inputs(folder)
+    solution = solve(_DEMOS[arguments.name](folder), **options)
+    paths = [folder / f"{arguments.name.replace('-', '_')}.{x}" for x in ("vti", "png", "html")]
+    for path in paths:
         solution.export(path)
     data, rows = summary(solution, output_of(arguments), {})
     show(arguments, data, rows + [("wrote", str(path)) for path in paths])

@@ -3,11 +3,15 @@
 from argparse import Namespace
 from typing import Any
 
+from geometry_models import Geometry
+
 from ..problem.elasticity import Elasticity
+from ..problem.weak_form import Problem
 from ..stiffness import compression_test, effective_stiffness
-from ..study import elastic, samples, settings
+from ..study import elastic, samples
 from ..study.outputs import check_used
 from ..study.values import Scope
+from ..study.words import split_commas
 from ..vibration import vibration_modes
 from .common import given, parameters, show, show_tensor, solve_options
 from .solving import check_outputs, one_geometry, solve_each, write
@@ -17,7 +21,7 @@ from .status import DONE
 def _support_or_load(kind: str, text: str) -> dict[str, Any]:
     names = elastic.SUPPORTS_AND_LOADS[kind][1]
     values, _, on = text.partition("@") if names else ("", "", text)
-    parts, table = settings.split_commas(values), {"type": kind, **({"on": on} if on else {})}
+    parts, table = split_commas(values), {"type": kind, **({"on": on} if on else {})}
     if kind == "displacement":
         if len(parts) not in (2, 3):
             raise ValueError(f"--displacement takes X,Y[,Z][@ON], each a value or free: {text!r}.")
@@ -28,18 +32,22 @@ def _support_or_load(kind: str, text: str) -> dict[str, Any]:
 
 def _material(text: str) -> dict[str, Any]:
     values, _, place = text.partition("@")
-    pairs = [part.partition("=") for part in settings.split_commas(values)]
+    pairs = [
+        part.partition("=") for part in split_commas(values if "=" in values else f"name={values}")
+    ]
     if not all(equals for _, equals, _ in pairs):
-        raise ValueError(f"--material takes young=E,poisson=NU[,...][@LABEL or @ON], not {text!r}.")
+        raise ValueError(
+            f"--material takes a name or young=E,poisson=NU[,...], then @LABEL or @ON: {text!r}."
+        )
     table = {name.strip(): value for name, _, value in pairs}
     return {**table, "label" if place.isdecimal() else "on": place} if place else table
 
 
-def _problem(arguments: Namespace) -> dict[str, Any]:
+def _problem(arguments: Namespace, part: Geometry | None = None) -> dict[str, Any]:
     table, shared = given(arguments, elastic.KEYS[2:]), given(arguments, elastic.MATERIAL_KEYS)
     for key in ("body_force", "gravity"):
         if key in table:
-            table[key] = settings.split_commas(table[key])
+            table[key] = split_commas(table[key])
     if entries := shared.get("stiffness"):
         side = 6 if len(entries) > 9 else 3
         shared["stiffness"] = [entries[k : k + side] for k in range(0, len(entries), side)]
@@ -49,49 +57,55 @@ def _problem(arguments: Namespace) -> dict[str, Any]:
     labels = [float(part["label"]) for part in parts if "label" in part]
     if labels and arguments.label is None and arguments.threshold is None:
         arguments.label = labels
-    table["material"] = parts or shared or None
+    is_one = len(parts) == 1 and not {"on", "label"} & set(parts[0])
+    table["material"] = parts[0] if is_one else parts or shared or None
     table["boundary"] = [
         _support_or_load(*pair) for pair in getattr(arguments, "conditions", None) or ()
     ]
-    return elastic.elastic_arguments({**table, "parameters": parameters(arguments)}, Scope())
+    return elastic.elastic_arguments(
+        {**table, "parameters": parameters(arguments)}, Scope(geometry=part)
+    )
+
+
+def _on_part(arguments: Namespace) -> tuple[Geometry, dict[str, Any], dict[str, Any]]:
+    """The part, the problem and the options. A slip is found before the file is read."""
+    _, options = _problem(arguments), solve_options(arguments)
+    part = one_geometry(arguments)
+    return part, _problem(arguments, part), options
 
 
 def stress(arguments: Namespace) -> int:
     check_outputs(arguments, table := {"parameters": parameters(arguments)})
-    problem = _problem(arguments)
-    return solve_each(
-        arguments, lambda x: check_used(Elasticity(x, **problem), table), arguments.reaction, []
-    )
+    _problem(arguments)  # as in _on_part
+
+    def pose(part: Geometry) -> Problem:
+        return check_used(Elasticity(part, **_problem(arguments, part)), table)
+
+    return solve_each(arguments, pose, arguments.reaction, are_fluxes=False)
 
 
 def modes(arguments: Namespace) -> int:
     check_outputs(arguments, {})
-    problem, options = _problem(arguments), solve_options(arguments)
-    found = vibration_modes(
-        Elasticity(one_geometry(arguments), **problem), arguments.count, **options
-    )
+    part, problem, options = _on_part(arguments)
+    found = vibration_modes(Elasticity(part, **problem), arguments.count, **options)
     frequencies = found.frequencies.tolist()
     rows = [(f"frequency {k}", f"{x:.6g}") for k, x in enumerate(frequencies, 1)]
-    rows += found.report._rows()
-    for k, shape in enumerate(found.shapes, 1):
-        rows += write(shape, arguments, f"mode{k}")
+    rows += found.report._rows() + write(found, arguments, None)
     show(arguments, {**found.report.to_dict(), "frequencies": frequencies}, rows)
     return DONE
 
 
 def stiffness(arguments: Namespace) -> int:
-    problem, options = _problem(arguments), solve_options(arguments)
-    found = effective_stiffness(
-        one_geometry(arguments), problem["material"], plane=problem["plane"], **options
-    )
+    part, problem, options = _on_part(arguments)
+    found = effective_stiffness(part, problem["material"], plane=problem["plane"], **options)
     show_tensor(arguments, found.tensor, samples.stiffness_numbers(found), found.report)
     return DONE
 
 
 def compress(arguments: Namespace) -> int:
     check_outputs(arguments, {})
-    problem, options = _problem(arguments), solve_options(arguments)
-    geometry, chosen = one_geometry(arguments), given(arguments, ("axis", "strain", "plane"))
+    geometry, problem, options = _on_part(arguments)
+    chosen = given(arguments, ("axis", "strain", "plane"))
     test = compression_test(
         geometry, problem["material"], **{"axis": geometry.dim - 1, **chosen}, **options
     )

@@ -16,6 +16,7 @@ from .common import load_options, show
 from .status import DONE
 
 _BAR = 30
+_MOST_FACES = 500
 
 
 def _text(value: Any) -> str:
@@ -24,6 +25,20 @@ def _text(value: Any) -> str:
     if isinstance(value, dict):
         return ", ".join(f"{key}: {_text(entry)}" for key, entry in value.items())
     return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def _face_rows(faces: list[dict[str, Any]]) -> list[tuple[str, str]]:
+    least = sorted(face["area"] for face in faces)[-_MOST_FACES:][0]
+    listed = [face for face in faces if face["area"] >= least][:_MOST_FACES]
+    more = f"; these are the {len(listed)} largest, and --json has all" * (len(faces) > len(listed))
+    rows, size = [("faces", f"{len(faces)}{more}")], max(face["area"] for face in faces) ** 0.5
+    for face in listed:
+        facts = {key: x for key, x in face.items() if key not in ("index", "kind")}
+        for key in {"center", "normal", "axis"} & set(facts):
+            least = 1e-6 * (size if key == "center" else 1)  # below it is rounding
+            facts[key] = [x * (abs(x) > least) + 0.0 for x in facts[key]]
+        rows.append((f"face {face['index']}", f"{face['kind']:<9} {_text(facts)}"))
+    return rows
 
 
 def _rows(facts: dict[str, Any]) -> list[tuple[str, str]]:
@@ -36,6 +51,8 @@ def _rows(facts: dict[str, Any]) -> list[tuple[str, str]]:
             ):
                 bar = "#" * round(scale * np.log1p(count))
                 rows.append(("" if number else "histogram (log)", f"{edge:>10.5g}  {bar}"))
+        elif name == "faces":
+            rows += _face_rows(value)
         elif name in ("defects", "warnings"):
             rows += [(name[:-1], line) for line in value]
         else:

@@ -20,6 +20,7 @@ _MODULES = {
     "compress": "elastic",
     "demo": "demo",
     "inspect": "inspection",
+    "view": "viewing",
     "train": "training",
     "run": "studies",
 }

@@ -22,7 +22,10 @@ _LOADS = {
     "traction": "TX,TY,TZ[@ON]",
     "pressure": "P[@ON]",
 }
-_PLACES = "ON is xmin..zmax, box(X0,Y0,Z0,X1,Y1,Z1), sphere(X,Y,Z,R) or a mesh file"
+_PLACES = (
+    "ON is xmin..zmax; face(N,...), hole(N,...), face_at(X,Y,Z) or body(N), as `itd view` shows "
+    "them; box(X0,Y0,Z0,X1,Y1,Z1), sphere(X,Y,Z,R), cylinder(X0,Y0,Z0,X1,Y1,Z1,R), or a mesh file"
+)
 
 
 class Parser(argparse.ArgumentParser):
@@ -65,6 +68,8 @@ def _tagged(kind: str, text: str) -> tuple[str, str]:
 
 
 def _add_input(parser: argparse.ArgumentParser) -> None:
+    text = "convert the file's lengths to these; or say what they are, if it declares none"
+    parser.add_argument("--units", metavar="mm|m|in|...", help=text)
     add = parser.add_argument_group("scans and images").add_argument
     add("--threshold", type=float, help="the solid is where values are above it")
     add("--label", type=_numbers, metavar="L[,L...]", help="the solid is these labels")
@@ -137,7 +142,9 @@ def _add_choice(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_frames(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--frames", type=int, metavar="N", help="of a .pvd series (default 21)")
+    parser.add_argument(
+        "--frames", type=int, metavar="N", help="of a .pvd series or a page (default 21)"
+    )
 
 
 def _add_parameters(parser: argparse.ArgumentParser) -> None:
@@ -165,8 +172,10 @@ def _add_material(parser: argparse.ArgumentParser) -> None:
     add("--stiffness", type=_numbers, metavar="C11,C12,...", help="a Voigt matrix, row by row")
     add("--density", metavar="RHO")
     add("--expansion", metavar="ALPHA", help="the strain of one degree")
-    text = "for a label or a region, as young=E,poisson=NU@PLACE; may be repeated"
-    add("--material", action="append", default=[], metavar="KEY=VALUE,...@PLACE", help=text)
+    text = (
+        "a name such as steel, or young=E,poisson=NU; for a label or a region, it may be repeated"
+    )
+    add("--material", action="append", default=[], metavar="MATERIAL[@PLACE]", help=text)
     add("--plane", choices=("stress", "strain"), help="in 2D (default stress)")
 
 
@@ -197,6 +206,7 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
         metavar="K",
         help="K, or KX,KY,KZ, or LABEL:K,LABEL:K; or a formula in u, or a CSV table over u",
     )
+    add("--material", metavar="NAME", help="such as aluminium, for conductivity and capacity")
     add("--boundary", metavar="VALUE", help="u on the whole boundary (default 0)")
     _add_conditions(add, {kind: f"{values}[@ON]" for kind, values in _CONDITIONS.items()})
     add("--flux", action="append", default=[], metavar="ON", help="report what leaves there")
@@ -210,7 +220,7 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
 def build_parser() -> Parser:
     parser = Parser(
         prog="itd",
-        description="Solve for heat and stress on meshes, scans and learned shapes.",
+        description="Solve for heat and stress on CAD parts, meshes, scans and learned shapes.",
     )
     parser.epilog = "Exit codes: 0 done, 2 bad input, 3 not converged."
     parser.add_argument("--version", action="version", version=f"itd-torch {__version__}")
@@ -272,12 +282,22 @@ def build_parser() -> Parser:
     add("--axis", type=int, metavar="A", help="default: the last")
     add("--strain", type=float, default=0.01, help="default 0.01")
 
-    inspect = command("inspect", "describe a file: size, frame, defects, pieces, histogram")
+    inspect = command("inspect", "describe a file: size, faces, defects, pieces, histogram")
     inspect.add_argument("file", type=Path, metavar="FILE")
     inspect.add_argument("-o", "--output", type=Path, metavar="PNG", help="write a preview picture")
     _add_input(inspect)
 
-    demo = command("demo", "make a heat sink, write it as STL, and solve from that file")
+    view = command("view", "write a page that shows a part and its faces, or a saved solution")
+    view.add_argument("file", type=Path, metavar="FILE")
+    text = "default: FILE's name with .html, here; that one is opened in the browser"
+    view.add_argument("-o", "--output", type=Path, metavar="PAGE.html", help=text)
+    for group in (_add_input, _add_lattice):
+        group(view)
+
+    demo = command("demo", "solve an example, from its file to a page")
+    demo.add_argument(
+        "name", nargs="?", default="bracket", choices=("bracket", "heat-sink", "lattice")
+    )
     demo.add_argument("-o", "--output", type=Path, default=Path("demo"), metavar="FOLDER")
     _add_solver(demo)
 

@@ -14,14 +14,13 @@ from ..conductivity import effective_conductivity
 from ..driver.api import solve as solve_problems
 from ..errors import ConvergenceError
 from ..output.formats import SOLUTION, check_target, suffix_of
-from ..problem.regions import Region
 from ..problem.weak_form import Problem
-from ..solutions.base import Solution
 from ..solutions.loading import load
-from ..solutions.separated import SeparatedSolution
 from ..study import lattices, settings
-from ..study.outputs import check_used
+from ..study.outputs import Outcome, check_used, tagged
+from ..study.places import region
 from ..study.values import Scope
+from ..study.words import split_commas
 from .common import (
     given,
     load_options,
@@ -37,14 +36,14 @@ from .status import BAD_INPUT, DONE, NOT_CONVERGED, complain
 
 def _condition(kind: str, text: str) -> dict[str, str]:
     values, _, on = text.partition("@")
-    parts, names = settings.split_commas(values), settings.CONDITIONS[kind][1]
+    parts, names = split_commas(values), settings.CONDITIONS[kind][1]
     if len(parts) != len(names):
         raise ValueError(f"--{kind} takes {','.join(names).upper()}[@ON], not {text!r}.")
     return {"type": kind, **dict(zip(names, parts, strict=True)), **({"on": on} if on else {})}
 
 
 def _conductivity(text: str | None) -> Any:
-    parts = settings.split_commas(text or "1")
+    parts = split_commas(text or "1")
     if all(re.match(r"[^:a-zA-Z]+:", part) for part in parts):
         return dict(part.split(":", 1) for part in parts)
     return parts if len(parts) > 1 else parts[0]
@@ -58,14 +57,12 @@ def _problem(arguments: Namespace) -> dict[str, Any]:
     boundary = [_condition(*pair) for pair in arguments.conditions or ()] or arguments.boundary
     table = {
         "source": arguments.source if arguments.source is not None else int(boundary is None),
-        "conductivity": _conductivity(arguments.conductivity),
         "boundary": 0 if boundary is None else boundary,
         "parameters": parameters(arguments),
-        **given(arguments, ("duration", "initial")),
+        **given(arguments, ("duration", "initial", "material")),
     }
-    if arguments.capacity is not None:
-        table["capacity"] = _conductivity(arguments.capacity)
-    return table
+    by_label = given(arguments, ("conductivity", "capacity"))
+    return {**table, **{key: _conductivity(text) for key, text in by_label.items()}}
 
 
 def check_outputs(arguments: Namespace, problem: dict[str, Any] | None) -> None:
@@ -83,7 +80,8 @@ def _geometries(arguments: Namespace) -> dict[str | None, gm.Geometry]:
     """By name, or under None if there is just one."""
     table = given(arguments, lattices.KEYS)
     if str(arguments.file) in lattices.NAMES and not arguments.file.exists():
-        return {None: lattices.built(None, {**table, "lattice": str(arguments.file)}, Path())}
+        table.update(given(arguments, ("units",)), lattice=str(arguments.file))
+        return {None: lattices.built(None, table, Path())}
     return {name: lattices.built(x, table, Path()) for name, x in _in_file(arguments).items()}
 
 
@@ -107,40 +105,34 @@ def one_geometry(arguments: Namespace) -> gm.Geometry:
     return geometry
 
 
-def write(
-    solution: Solution | SeparatedSolution, arguments: Namespace, tag: str | None
-) -> list[tuple[str, str]]:
-    paths = arguments.output
-    if tag is not None:
-        safe = re.sub(r"[^\w-]+", "_", tag)
-        paths = [p.with_name(f"{p.name[: -len(suffix_of(p))]}-{safe}{suffix_of(p)}") for p in paths]
+def write(outcome: Outcome, arguments: Namespace, tag: str | None) -> list[tuple[str, str]]:
+    paths = [path if tag is None else tagged(path, tag) for path in arguments.output]
     # The solution itself comes first, so that it is kept if a picture of it is refused.
-    for path in sorted(paths, key=lambda path: suffix_of(path) not in SOLUTION):
-        output_of(arguments).write(solution, path)
-    return [("wrote", str(path)) for path in paths]
+    paths.sort(key=lambda path: suffix_of(path) not in SOLUTION)
+    return [("wrote", str(x)) for path in paths for x in output_of(arguments).write(outcome, path)]
 
 
 def solve(arguments: Namespace) -> int:
     check_outputs(arguments, table := _problem(arguments))
-    fluxes, pose = (
-        [settings.region(on, Scope()) for on in arguments.flux],
-        settings.conduction(table, Scope()),
-    )
-    return solve_each(arguments, lambda x: check_used(pose(x), table), arguments.flux, fluxes)
+    settings.conduction(table, Scope())  # a slip is found before the file is read
+
+    def pose(part: gm.Geometry) -> Problem:
+        return check_used(settings.conduction(table, Scope(geometry=part))(part), table)
+
+    return solve_each(arguments, pose, arguments.flux, are_fluxes=True)
 
 
 def solve_each(
     arguments: Namespace,
     pose: Callable[[gm.Geometry], Problem],
     reported: list[str],
-    fluxes: list[Region],
+    are_fluxes: bool,
 ) -> int:
     """On each shape that the file holds. What passes through the `reported` places is shown."""
-    options, places = (
-        solve_options(arguments),
-        {on: settings.region(on, Scope()) for on in reported},
-    )
-    geometries = _geometries(arguments)
+    options, geometries = solve_options(arguments), _geometries(arguments)
+    scope = Scope(geometry=next(iter(geometries.values())))
+    places = {on: region(on, scope) for on in reported}
+    fluxes = list(places.values()) if are_fluxes else []
     problems = list(map(pose, geometries.values()))
     outcomes = solve_problems(problems, errors="return", fluxes=fluxes, **options)
     rows: list[tuple[str, str]] = []

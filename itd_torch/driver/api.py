@@ -8,7 +8,7 @@ import torch
 from ..errors import BatchError, ConvergenceError, UnconvergedBatchError
 from ..problem.elasticity import Elasticity
 from ..problem.heat import Heat
-from ..problem.regions import Region
+from ..problem.regions import Place
 from ..problem.weak_form import Problem
 from ..progress import Progress
 from ..settings import Basis, Bff, Gauss, Solver
@@ -46,7 +46,7 @@ def solve(  # type: ignore[misc]
     dtype: torch.dtype | None = None,
     quadrature: Gauss | None = None,
     memory_gb: float = 4.0,
-    fluxes: Sequence[Region] = (),
+    fluxes: Sequence[Place] = (),
     errors: Literal["raise", "return"] = "raise",
     progress: bool = False,
 ) -> Any:

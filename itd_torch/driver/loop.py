@@ -112,6 +112,7 @@ def _solution(run: Run) -> Solution:
     report = run.best.report
     report.converged, report.levels, report.timings = True, run.levels, dict(run.timings)
     report.warnings = [*run.method.solid.notes, *run.method.warnings(run.best)]
+    report.units = run.method.form.units
     return run.method.outcome(run.best)
 
 

@@ -16,7 +16,7 @@ from geometry_models.support.tensors import (
     finite,
 )
 
-from ..problem.regions import Region
+from ..problem.regions import checked_region
 from ..settings import (
     PGD,
     Basis,
@@ -52,7 +52,7 @@ class Options:
     device: Any = None
     dtype: torch.dtype | None = None
     memory_gb: float = 4.0
-    fluxes: Sequence[Region] = ()
+    fluxes: Sequence[Any] = ()
     #: Whether a piece that no wall anchors is left out, as it is in a scan, and not refused.
     drops_islands: bool = False
 
@@ -61,6 +61,7 @@ class Options:
         check_positive(self.memory_gb, "memory_gb")
         if not isinstance(self.fluxes, list | tuple):
             raise ValueError(f"fluxes must be a list of faces or regions, not {self.fluxes!r:.60}.")
+        self.fluxes = [checked_region(on) for on in self.fluxes]
         self.device = checked_device(self.device)
         if self.dtype not in (None, torch.float32, torch.float64):
             raise ValueError(f"dtype must be torch.float32 or torch.float64, not {self.dtype!r}.")

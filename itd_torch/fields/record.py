@@ -11,6 +11,7 @@ from geometry_models.solid import ScanFrame
 from geometry_models.surfaces.surface import Surface
 
 from ..report import Report
+from ..terms.marks import Mark
 from ..terms.sums import Sums
 
 
@@ -47,3 +48,4 @@ class Record:
     #: Whether any piece of the solid leads from one wall to another.
     is_bridged: bool = True
     equation: str = "heat"
+    marks: Sequence[Mark] = ()

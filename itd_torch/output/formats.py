@@ -3,7 +3,8 @@
 from pathlib import Path
 
 SOLUTION = (".itd", ".safetensors")
-EXPORTS = (".vti", ".nii", ".nii.gz", ".nrrd", ".vtp", ".ply", ".png")
+PAGE = ".html"
+EXPORTS = (".vti", ".nii", ".nii.gz", ".nrrd", ".vtp", ".ply", ".png", PAGE)
 #: Of a solution in time, beside .png.
 SERIES = (".pvd", ".csv")
 

@@ -101,14 +101,19 @@ def closed_grid(view: View, most: float = MOST_POINTS, share: float = 1.0) -> Vo
 
 
 @torch.no_grad()
-def surface(view: View) -> tuple[NDArray, NDArray, dict[str, NDArray]]:
-    """Vertices, triangles (segments in 2D), and the fields at the vertices."""
+def facets_of(view: View) -> tuple[NDArray, NDArray]:
+    """Vertices, and triangles or in 2D segments."""
     if (facets := view.field.facets()) is not None:
-        points, faces = facets.vertices.cpu().numpy(), facets.faces.cpu().numpy()
-    else:
-        volume = closed_grid(view)
-        vertices, faces = contour(volume.level)
-        points = volume.origin + vertices * volume.spacing
+        return facets.vertices.cpu().numpy(), facets.faces.cpu().numpy()
+    volume = closed_grid(view.of(view.name))
+    vertices, faces = contour(volume.level)
+    return volume.origin + vertices * volume.spacing, faces
+
+
+@torch.no_grad()
+def surface(view: View) -> tuple[NDArray, NDArray, dict[str, NDArray]]:
+    """The facets, and the fields at their vertices."""
+    points, faces = facets_of(view)
     given = torch.from_numpy(points).to(view.field.box)
     found = {name: view.at(name, given) for name in (view.name, *view.everywhere, *view.on_surface)}
     return points, faces, {name: values.float().cpu().numpy() for name, values in found.items()}

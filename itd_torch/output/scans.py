@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from geometry_models.readers.units import METRES
 from geometry_models.solid import ScanFrame
+from geometry_models.support.units import METRES
 
 from .sampling import View, closed_grid, on_axes
 

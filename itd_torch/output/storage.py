@@ -30,6 +30,7 @@ from ..space.grid import Grid, Sampled
 from ..space.history import History
 from ..space.lattice.axes import Segment
 from ..space.ranges import Ranges
+from ..terms.marks import Mark
 from ..terms.sums import FacetOutflow, PointOutflow, Sums, Totals
 
 FORMAT, VERSION = "itd-solution", 3
@@ -138,12 +139,15 @@ def save(solution: Record | Separated, path: PathLike) -> None:
         )
     if outflow is not None:
         tensors.update({f"outflow.{name}": x for name, x in vars(outflow).items()})
+    for k, mark in enumerate(record.marks):
+        tensors.update({f"mark{k}.points": mark.points, f"mark{k}.arrows": mark.arrows})
     tensors = {name: x.detach().to("cpu", copy=True).contiguous() for name, x in tensors.items()}
     description = {
         **parts,
         "cells": record.report.cells,
         "basis": {"kind": type(parts["basis"]).__name__, **asdict(parts["basis"])},
         "equation": record.equation,
+        "marks": [mark[:2] for mark in record.marks],
         "single": record.dtype == torch.float32,
         "scan": record.frame and asdict(record.frame),
         "report": record.report.to_dict(),
@@ -288,4 +292,8 @@ def _record(tensors: dict[str, Tensor], description: dict[str, Any]) -> Record:
     frame = description["scan"] and ScanFrame(**description["scan"])
     dtype = torch.float32 if description["single"] else torch.float64
     sums, equation = Sums(lambda: totals, lambda: outflow), description.get("equation", "heat")
-    return Record(field, sums, report, dtype, frame, equation=equation)
+    marks = [
+        Mark(name, is_held, **_group(tensors, f"mark{k}"))
+        for k, (name, is_held) in enumerate(description.get("marks", ()))
+    ]
+    return Record(field, sums, report, dtype, frame, equation=equation, marks=marks)

@@ -5,12 +5,12 @@ from dataclasses import replace
 from typing import Any
 
 from .quantities import checked_quantity, lowest
-from .regions import Region, checked_region, region_text
+from .regions import Place, checked_region, region_text
 from .weak_form import Datum, Wall, held
 
 
 class Condition(ABC):
-    def __init__(self, on: Region) -> None:
+    def __init__(self, on: Place) -> None:
         self.on = checked_region(on)
 
     @abstractmethod
@@ -21,9 +21,9 @@ class Condition(ABC):
 
 
 class Dirichlet(Condition):
-    """u = value. `on` is a face of the bounds such as "xmin", a geometry, or None for the rest."""
+    """u = value. `on` is a side such as "xmin", faces, a geometry, or None for the rest."""
 
-    def __init__(self, value: Any, on: Region = None) -> None:
+    def __init__(self, value: Any, on: Place = None) -> None:
         super().__init__(on)
         self.value = checked_quantity(value, "The boundary value")
 
@@ -35,7 +35,7 @@ class Dirichlet(Condition):
 class Neumann(Condition):
     """`flux` enters through each unit of area."""
 
-    def __init__(self, flux: Any, on: Region = None) -> None:
+    def __init__(self, flux: Any, on: Place = None) -> None:
         super().__init__(on)
         self.flux = checked_quantity(flux, "Neumann's flux")
 
@@ -46,7 +46,7 @@ class Neumann(Condition):
 class Exchange(Condition):
     """With surroundings that are at the `ambient` temperature."""
 
-    def __init__(self, coefficient: Any, ambient: Any, on: Region = None) -> None:
+    def __init__(self, coefficient: Any, ambient: Any, on: Place = None) -> None:
         super().__init__(on)
         kind = type(self).__name__
         self.coefficient = checked_quantity(coefficient, f"{kind}'s coefficient")
@@ -69,7 +69,7 @@ class Radiation(Exchange):
     """coefficient * (u^4 - ambient^4) leaves through each unit of area. The coefficient is the
     emissivity times Stefan's constant, and temperatures are absolute."""
 
-    def __init__(self, coefficient: Any, ambient: Any, on: Region = None) -> None:
+    def __init__(self, coefficient: Any, ambient: Any, on: Place = None) -> None:
         super().__init__(coefficient, ambient, on)
         if (least := lowest(self.ambient)) is not None and least < 0:
             raise ValueError(

@@ -26,9 +26,9 @@ from .weak_form import Datum, Eigenstrain, Problem, Stress, WeakForm
 class Elasticity(Problem):
     """A solid under the supports and loads that `boundary` lists. All other boundary is free.
 
-    `material` is a `Material`, or maps a scan's labels, or regions, to materials. `body_force` is
-    per volume, and `gravity` an acceleration. `temperature` is a number, a function or a heat
-    `Solution`. `plane` is "stress" or "strain", and applies in 2D.
+    `material` is a `Material` or a name such as "steel", or maps a scan's labels, or regions, to
+    these. `body_force` is per volume, and `gravity` an acceleration. `temperature` is a number, a
+    function or a heat `Solution`. `plane` is "stress" or "strain", and applies in 2D.
     """
 
     def __init__(
@@ -91,6 +91,7 @@ class Elasticity(Problem):
             rigid_motions(dim),
             eigenstrains,
             Stress(across, _stress, von_mises, len(across[:3])),
+            units=materials.catalogue.units("force", "stress", "energy", "frequency"),
         )
 
     def _expansion(self) -> tuple[list[Eigenstrain], tuple[Datum, ...]]:

@@ -10,6 +10,7 @@ from torch import Tensor
 from geometry_models import Geometry
 from geometry_models.support.tensors import check_positive
 
+from .catalogue import Catalogue
 from .conditions import Condition, Dirichlet, Neumann, adds_to
 from .dependence import check_placeholders
 from .parts import ByPart, LabelledParts
@@ -22,8 +23,14 @@ class Conduction(Problem):
     def __init__(self, geometry: Geometry, source: Any, conductivity: Any, boundary: Any) -> None:
         super().__init__(geometry)
         self.source = checked_quantity(source, "source")
-        self.conductivity = _conductivities(conductivity, geometry)
+        self._catalogue = Catalogue(geometry)
+        self.conductivity = _conductivities(self._looked_up(conductivity, "conductivity"), geometry)
         self.boundary = _conditions(boundary, geometry.dim)
+
+    def _looked_up(self, given: Any, name: str) -> Any:
+        if isinstance(given, Mapping):
+            return {label: self._looked_up(x, name) for label, x in given.items()}
+        return getattr(self._catalogue[given], name) if isinstance(given, str) else given
 
     def _weak_form(self) -> WeakForm:
         axes = number(1).expand(self.geometry.dim).diag()
@@ -37,15 +44,16 @@ class Conduction(Problem):
             wall.beside = tuple(k for k in range(position) if adds_to(self.boundary[k], own))
         constant = torch.cat([number(1)[None], 0 * axes[0]])[None, None]
         level = NullSpace(constant, _complaint, "no Dirichlet or Robin condition reaches")
-        return WeakForm("heat", moduli, (Datum(self.source, "source"),), walls, level)
+        units = self._catalogue.units("power", "temperature", "time")
+        return WeakForm("heat", moduli, (Datum(self.source, "source"),), walls, level, units=units)
 
 
 class Poisson(Conduction):
     """-div(k grad u) = source in a geometry.
 
-    `conductivity` is a number, a function, one of these per axis, a mapping from labels, or
-    `OfTemperature`. `boundary` is the value of u on the whole boundary, or a list of conditions:
-    the first that matches wins, and unmatched boundary is insulated.
+    `conductivity` is a number, a function, one of these per axis, a material's name, a mapping
+    from labels, or `OfTemperature`. `boundary` is the value of u on the whole boundary, or a list
+    of conditions: the first that matches wins, and unmatched boundary is insulated.
     """
 
     def __init__(
@@ -60,8 +68,9 @@ class Poisson(Conduction):
 class Heat(Conduction):
     """capacity du/dt = div(k grad u) + source, from `initial` at the time 0 until `duration`.
 
-    `capacity` is per volume, and may map labels to values. The rest is as for `Poisson`; the
-    source and the boundary's values may also be `InTime`.
+    `capacity` is per volume, and may map labels to values. By default it is that of the material
+    that `conductivity` names, or else 1. The rest is as for `Poisson`; the source and the
+    boundary's values may also be `InTime`.
     """
 
     def __init__(
@@ -69,7 +78,7 @@ class Heat(Conduction):
         geometry: Geometry,
         *,
         duration: float,
-        capacity: Any = 1,
+        capacity: Any = None,
         conductivity: Any = 1,
         source: Any = 0,
         boundary: Any = 0,
@@ -77,6 +86,9 @@ class Heat(Conduction):
     ) -> None:
         super().__init__(geometry, source, conductivity, boundary)
         check_positive(duration, "duration")
+        capacity = self._looked_up(
+            _default(conductivity) if capacity is None else capacity, "capacity"
+        )
         self.duration, self.capacity = float(duration), _by_label(capacity, geometry, "capacity")
         self.initial = checked_quantity(initial, "initial")
         check_placeholders(self._weak_form())
@@ -86,6 +98,15 @@ class Heat(Conduction):
         return replace(
             super()._weak_form(), inertia=Datum(self.capacity, "capacity"), evolution=evolution
         )
+
+
+def _default(conductivity: Any) -> Any:
+    """The capacity that goes with it."""
+    given = conductivity.values() if isinstance(conductivity, Mapping) else [conductivity]
+    are_named = {isinstance(x, str) for x in given}
+    if len(are_named) > 1:
+        raise ValueError("Only some of the materials have names; give the capacity of each.")
+    return conductivity if True in are_named else 1
 
 
 def _complaint(free: Tensor, middle: Tensor, size: float, place: Tensor | None) -> str:

@@ -9,6 +9,7 @@ from torch import Tensor
 from geometry_models import Geometry
 from geometry_models.support.tensors import finite
 
+from .catalogue import Catalogue
 from .parts import ByPart, LabelledParts, Parts, RegionalParts
 from .quantities import (
     Quantity,
@@ -105,10 +106,14 @@ class Materials:
     def __init__(self, given: Any, geometry: Geometry, plane: str | None) -> None:
         self.dim, self.plane = geometry.dim, plane
         self.parts: Parts | None = None
-        self.all: list[Material] = list(given.values()) if isinstance(given, Mapping) else [given]
+        self.catalogue = Catalogue(geometry)
+        self.all = [
+            self._named(x) for x in (given.values() if isinstance(given, Mapping) else [given])
+        ]
         if not self.all or not all(isinstance(material, Material) for material in self.all):
             raise ValueError(
-                f"material must be a Material, or map labels or regions to them, not {given!r:.60}."
+                "material must be a Material or a name, or map labels or regions to them, not "
+                f"{given!r:.60}."
             )
         if isinstance(given, Mapping):
             if all(key is None or isinstance(key, Geometry) for key in given):
@@ -119,6 +124,14 @@ class Materials:
                 self.parts = LabelledParts(geometry, given, "material")
         if plane != "stress" and any(len(x) == 3 for x in self._matrices):
             raise ValueError("A stiffness of 3 by 3 serves for plane stress only; give all 6 by 6.")
+
+    def _named(self, given: Any) -> Material:
+        if not isinstance(given, str):
+            return given
+        own = self.catalogue[given]
+        return Material(
+            young=own.young, poisson=own.poisson, density=own.density, expansion=own.expansion
+        )
 
     @property
     def _matrices(self) -> list[Tensor]:

@@ -1,27 +1,40 @@
 """The parts of a boundary that `on` names."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from geometry_models import Geometry
+from geometry_models import Face, Geometry
 from geometry_models.solid import Solid
 from geometry_models.support.tensors import CHUNK, FLUSH
+from geometry_models.surfaces.faces import FaceSet
 from geometry_models.surfaces.surface import area_normals
 
 FACES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
-Region = str | Geometry | None
+Region = str | Geometry | FaceSet | None
+#: As users give it.
+Place = Region | Face | Sequence[Face]
 
 
 def checked_region(on: Any, dim: int | None = None) -> Region:
-    faces = FACES[: 2 * (dim or 3)]
-    if isinstance(on, Geometry):
+    sides = FACES[: 2 * (dim or 3)]
+    if isinstance(on, Face | Sequence) and not isinstance(on, str):
+        faces = [on] if isinstance(on, Face) else list(on)
+        if not faces:
+            raise ValueError("on is an empty list: no face was chosen.")
+        if all(isinstance(face, Face) for face in faces):
+            on = FaceSet.of(faces)
+    if isinstance(on, Geometry | FaceSet):
         if dim not in (None, on.dim):
             raise ValueError(f"on is a {on.dim}D geometry, and the solid is {dim}D.")
-    elif on is not None and not (isinstance(on, str) and on in faces):
-        raise ValueError(f"on must be a geometry, None, or one of {', '.join(faces)}: {on!r:.60}.")
+    elif on is not None and not (isinstance(on, str) and on in sides):
+        raise ValueError(
+            f"on must be a geometry, some of part.faces, None, or one of {', '.join(sides)}: "
+            f"{on!r:.60}."
+        )
     return on
 
 
@@ -54,7 +67,7 @@ class Selection:
 
     def __init__(self, on: Region, bounds: Tensor, deviation: float, is_fine: bool = False) -> None:
         self.on, self.bounds, self.size = on, bounds, float((bounds[1] - bounds[0]).max())
-        self.slack = max(2 * deviation, SLACK * self.size)
+        self.deviation, self.slack = deviation, max(2 * deviation, SLACK * self.size)
         if isinstance(on, Geometry):
             self.region = Solid(on)
             sides = on.bounds.detach().diff(dim=0)[0].sort()[0].tolist()
@@ -76,6 +89,9 @@ class Selection:
             is_inside = (corners[..., axis] - self.bounds[end, axis]).abs().amax(
                 1
             ) < 2 * FLUSH * self.size
+        elif isinstance(self.on, FaceSet):
+            normals = functional.normalize(area_normals(corners), dim=1, eps=1e-300)
+            is_inside = self.on.holds(corners.mean(1), normals, self.deviation)
         if not isinstance(self.on, Geometry) or not len(corners):
             return Division(corners, parents, is_inside, torch.zeros_like(corners[..., 0]) > 0)
         normals = functional.normalize(area_normals(corners), dim=1, eps=1e-300)

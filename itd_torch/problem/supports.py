@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from .quantities import Quantity, checked_quantity, checked_vector, components_of, lowest, number
-from .regions import Region, checked_region, region_text
+from .regions import Place, checked_region, region_text
 from .weak_form import AreaMoments, Datum, Wall, held
 
 
 class SupportOrLoad(ABC):
-    """`on` is a face of the bounds such as "xmin", a geometry, or None for all the boundary."""
+    """`on` is a side such as "xmin", faces, a geometry, or None for all the boundary."""
 
-    def __init__(self, on: Region) -> None:
+    def __init__(self, on: Place) -> None:
         self.on = checked_region(on)
 
     @abstractmethod
@@ -43,7 +43,7 @@ class Fixed(SupportOrLoad):
 class Displacement(SupportOrLoad):
     """Holds the components that are given, each at a number or a function of points."""
 
-    def __init__(self, x: Any = None, y: Any = None, z: Any = None, on: Region = None) -> None:
+    def __init__(self, x: Any = None, y: Any = None, z: Any = None, on: Place = None) -> None:
         super().__init__(on)
         self.x, self.y, self.z = (
             None if value is None else checked_quantity(value, f"Displacement's {name}")
@@ -71,7 +71,7 @@ class Sliding(SupportOrLoad):
 class Traction(SupportOrLoad):
     """A force on each unit of area."""
 
-    def __init__(self, vector: Any, on: Region) -> None:
+    def __init__(self, vector: Any, on: Place) -> None:
         super().__init__(on)
         self.vector = checked_vector(vector, "Traction's vector")
 
@@ -82,7 +82,7 @@ class Traction(SupportOrLoad):
 class Pressure(SupportOrLoad):
     """Pushes inward."""
 
-    def __init__(self, value: Any, on: Region) -> None:
+    def __init__(self, value: Any, on: Place) -> None:
         super().__init__(on)
         self.value = checked_quantity(value, "Pressure's value")
 
@@ -93,7 +93,7 @@ class Pressure(SupportOrLoad):
 class Force(SupportOrLoad):
     """Spread evenly over the area. In 2D it is per unit of thickness."""
 
-    def __init__(self, total: Any, on: Region) -> None:
+    def __init__(self, total: Any, on: Place) -> None:
         super().__init__(on)
         self.total = _checked_total(total, "Force")
 
@@ -106,7 +106,7 @@ class Moment(SupportOrLoad):
     """About the centroid of the area, by tractions that grow with the distance from it. In 2D it
     is one number, and turns from x towards y."""
 
-    def __init__(self, total: Any, on: Region) -> None:
+    def __init__(self, total: Any, on: Place) -> None:
         super().__init__(on)
         is_number = not isinstance(total, list | tuple) and getattr(total, "ndim", 0) == 0
         self.total = _checked_total([total] if is_number else total, "Moment")

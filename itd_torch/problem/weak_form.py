@@ -161,6 +161,8 @@ class WeakForm:
     evolution: Evolution | None = None
     #: If given, the form is one for this potential, and not for u.
     potential: Potential | None = None
+    #: By quantity, if a material's name has fixed them.
+    units: dict[str, str] | None = None
 
     @property
     def components(self) -> int:

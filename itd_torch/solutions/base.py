@@ -14,16 +14,18 @@ from ..fields.record import Record
 from ..fields.window import Window
 from ..output import storage
 from ..output.export import export
-from ..output.formats import EXPORTS, SOLUTION, suffix_of
+from ..output.formats import EXPORTS, PAGE, SOLUTION, suffix_of
+from ..output.page.scenes import Frame, Scene, solution_scene
 from ..output.sampling import View
 from ..problem.quantities import refuse
-from ..problem.regions import Region, checked_region
+from ..problem.regions import Place, Region, checked_region
+from .shown import Shown, save_page
 
 #: Of the solid's size: a point so near to it is on its surface.
 _SURFACE = 3e-3
 
 
-class Solution:
+class Solution(Shown):
     """Points are [N, d] in the geometry's frame; results are on the solution's device."""
 
     def __init__(self, record: Record) -> None:
@@ -55,7 +57,7 @@ class Solution:
         """The largest value of u."""
         return self._result(self._record.sums.totals.largest)
 
-    def flux(self, on: Region = None) -> Tensor:
+    def flux(self, on: Place = None) -> Tensor:
         """The total that leaves through a face, the boundary within a geometry, or all of it."""
         box = self._record.field.box
         return self._result(self._record.sums.flux(checked_region(on, box.shape[1]), box))
@@ -65,7 +67,7 @@ class Solution:
         storage.save(self._record, path)
 
     def export(self, path: PathLike, field: str | None = None, *, window: Any = None) -> None:
-        """Write .vti, .nii, .nii.gz or .nrrd (volumes), .vtp or .ply (surfaces), or .png.
+        """Write .vti, .nii, .nii.gz or .nrrd (volumes), .vtp or .ply (surfaces), .png or .html.
 
         NIfTI and NRRD hold one `field`, which by default is u itself. `window`, a lower and an
         upper corner, keeps to a part of the solid.
@@ -75,6 +77,8 @@ class Solution:
             raise ValueError(f"field must be one of {', '.join(names)}, not {field!r:.60}.")
         if suffix == ".png":
             self.plot(path, window=window)
+        elif suffix == PAGE:
+            save_page(self._scene(window), path)
         elif suffix in SOLUTION:
             self.save(path)
         else:
@@ -85,6 +89,11 @@ class Solution:
         from ..output.picture import plot  # matplotlib is slow to import
 
         return plot(self._in_window(window), path)
+
+    def _scene(self, window: Any) -> Scene:
+        rows = [(name, f"{value:.6g}") for name, value in self._numbers().items()]
+        frames = [Frame("", self._in_window(window))]
+        return solution_scene(frames, self._record, rows + self.report._rows())
 
     def _in_window(self, window: Any) -> View:
         view = self._view()

@@ -13,7 +13,7 @@ from ..fields.piecewise import PiecewiseField
 from ..output.sampling import View
 from ..problem.elasticity import von_mises
 from ..problem.materials import VOIGT
-from ..problem.regions import Region, checked_region, region_text
+from ..problem.regions import Place, Region, checked_region, region_text
 from ..report import PeakStress
 from .base import Solution
 
@@ -51,11 +51,11 @@ class ElasticSolution(Solution):
             raise ValueError("A mode's shape has no scale, and so no largest stress.")
         return PeakStress(**self.report.peak_stress)
 
-    def reaction(self, on: Region = None) -> Tensor:
+    def reaction(self, on: Place = None) -> Tensor:
         """[d]: the force that the supports within `on`, or all of them, exert on the solid."""
         box, outflow = self._field.box, self._record.sums.outflow
         assert outflow is not None
-        shares = outflow.shares(checked_region(on, box.shape[1]), box.detach())
+        shares = outflow.shares(on := checked_region(on, box.shape[1]), box.detach())
         if on is not None and not shares.any():
             raise ValueError(f"No support lies on {region_text(on)}. Name a place that has one.")
         return self._result(-shares @ outflow.amounts)
@@ -66,7 +66,7 @@ class ElasticSolution(Solution):
         assert work is not None
         return self._result(work)
 
-    def flux(self, on: Region = None) -> Tensor:
+    def flux(self, on: Place = None) -> Tensor:
         raise ValueError("An elastic solution has no flux; ask for its reaction.")
 
     def plot(self, path: PathLike | None = None, *, window: Any = None) -> Any:

@@ -1,7 +1,7 @@
 """What the solutions over time and over parameters share."""
 
 import copy
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +13,13 @@ from geometry_models.support.tensors import finite
 from ..fields.separated import Separated
 from ..output import storage
 from ..output.formats import SOLUTION, suffix_of
+from ..output.page.scenes import Scene
 from .base import Solution
 from .kinds import newly_solved
+from .shown import Shown
 
 
-class SeparatedSolution(ABC):
+class SeparatedSolution(Shown):
     """Modes in space times functions of something else. `at` gives an ordinary `Solution`."""
 
     def __init__(self, separated: Separated) -> None:
@@ -66,6 +68,9 @@ class SeparatedSolution(ABC):
         )
 
     def __call__(self, points: Any) -> Tensor:
+        raise self._choose()
+
+    def _scene(self, window: Any) -> Scene:
         raise self._choose()
 
     def save(self, path: PathLike) -> None:

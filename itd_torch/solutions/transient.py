@@ -9,10 +9,12 @@ from torch import Tensor
 from geometry_models.support.files import PathLike
 
 from ..output import series
-from ..output.formats import suffix_of
+from ..output.formats import PAGE, suffix_of
+from ..output.page.scenes import Frame, Scene, solution_scene
 from ..space.history import History
 from .base import Solution, point_name
 from .separated import SeparatedSolution
+from .shown import save_page
 
 #: Even times in a history, and frames in a series.
 _TIMES, _FRAMES = 201, 21
@@ -90,18 +92,29 @@ class TransientSolution(SeparatedSolution):
             at.tolist(), dict(zip(names, self.history(places, at).T.tolist(), strict=True))
         )
 
+    def _frames(self, times: Any) -> list[float]:
+        return self._times(times, self._even(_FRAMES)).unique().tolist()
+
+    @torch.no_grad()
+    def _scene(self, window: Any, times: Any = None) -> Scene:
+        frames = [Frame(f"t = {t:.6g}", self.at(t)._in_window(window)) for t in self._frames(times)]
+        return solution_scene(frames, self._separated.sample, self.report._rows(), "time")
+
     def export(  # type: ignore[override]
         self, path: PathLike, *, points: Any = None, times: Any = None, window: Any = None
     ) -> None:
-        """Write .pvd, a series of frames for ParaView; or .csv or .png, the history at `points`,
-        and without any that of the largest value. `times` chooses the frames or the rows."""
+        """Write frames, as .pvd for ParaView or as an .html page; or .csv or .png, the history at
+        `points`, and without any that of the largest value. `times` chooses frames or rows."""
         suffix = suffix_of(Path(path))
         if suffix == ".pvd":
-            frames = self._times(times, self._even(_FRAMES)).unique().tolist()
             with torch.no_grad():
                 series.write_frames(
-                    Path(path), frames, lambda time, to: self.at(time).export(to, window=window)
+                    Path(path),
+                    self._frames(times),
+                    lambda time, to: self.at(time).export(to, window=window),
                 )
+        elif suffix == PAGE:
+            save_page(self._scene(window, times), path)
         elif suffix == ".csv":
             series.write_table(path, self._curves(points, times))
         elif suffix == ".png":

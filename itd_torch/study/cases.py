@@ -18,26 +18,21 @@ import geometry_models as gm
 from geometry_models.neural.layout import is_experiment
 from geometry_models.support.files import decode_text
 from geometry_models.support.tensors import check_count, check_positive, finite
+from geometry_models.support.units import checked_unit
 
 from ..output.formats import EXPORTS, SERIES
 from . import elastic, lattices, outputs
-from .settings import (
-    LOAD_KEYS,
-    SOLVE_KEYS,
-    checked_table,
-    conduction,
-    one_of,
-    region,
-    solve_arguments,
-)
+from .places import region
+from .settings import LOAD_KEYS, SOLVE_KEYS, conduction, solve_arguments
 from .values import Scope
+from .words import checked_table, one_of
 
 VERSION = 1
 _MOST_CASES = 1_000_000
 #: The keys that each type of problem takes.
 _TYPES = {
-    "poisson": ("source", "conductivity", "boundary", "parameters"),
-    "heat": ("source", "conductivity", "boundary", "duration", "capacity", "initial"),
+    "poisson": ("source", "conductivity", "boundary", "parameters", "material"),
+    "heat": ("source", "conductivity", "boundary", "duration", "capacity", "initial", "material"),
     "conductivity": ("conductivity", "axis", "periodic"),
     "stiffness": ("material", "plane"),
     "compression": ("material", "plane", "axis", "strain"),
@@ -66,9 +61,8 @@ class Case:
     folder: Path  # for the output
     fingerprint: str = ""
 
-    @property
-    def scope(self) -> Scope:
-        return Scope(self.base)
+    def scope(self, geometry: gm.Geometry) -> Scope:
+        return Scope(self.base, geometry=geometry)
 
 
 @dataclass
@@ -240,7 +234,8 @@ def _check_heat(problem: dict[str, Any], output: dict[str, Any], base: Path) -> 
         k = pose.keywords[key]
         parts[key] = list(k.values()) if isinstance(k, dict) else k if isinstance(k, list) else [k]
     for values in itertools.product(*parts.values()):
-        pose(ball, **dict(zip(parts, values, strict=True)))
+        numbers = (1 if isinstance(x, str) else x for x in values)  # names need a unit of length
+        pose(ball, **dict(zip(parts, numbers, strict=True)))
 
 
 def _check(settings: dict[str, Any], base: Path) -> None:
@@ -251,15 +246,15 @@ def _check(settings: dict[str, Any], base: Path) -> None:
     for key in problem:
         if key not in ("type", *_TYPES[kind]):
             raise ValueError(f"problem.{key} does not apply to the type {kind}.")
-    (_check_elastic if "material" in _TYPES[kind] else _check_heat)(
-        problem, settings["output"], base
-    )
+    (_check_elastic if "plane" in _TYPES[kind] else _check_heat)(problem, settings["output"], base)
     outputs.Output(settings["output"]).check(
         problem, [Path(f"u.{kind}") for kind in settings["output"]["files"]]
     )
     for key, value in settings["geometry"].items():
         if key == "side":
             one_of(value, ("bright", "dark"), "The side")
+        elif key == "units":
+            checked_unit(value)
         elif key in ("key", "voxel_type"):
             _text(value, key)
         elif key == "smooth":
@@ -274,7 +269,7 @@ def _sources(
     entry: dict[str, Any], base: Path, output: Path
 ) -> Iterator[tuple[str, Path | None, Any]]:
     if "lattice" in entry:
-        if unused := [key for key in entry if key not in ("name", *lattices.KEYS)]:
+        if unused := [key for key in entry if key not in ("name", "units", *lattices.KEYS)]:
             raise ValueError(
                 f"geometry.{unused[0]} does not go with a lattice by name; leave one out."
             )

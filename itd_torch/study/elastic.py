@@ -4,7 +4,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from geometry_models.surfaces.faces import FaceSet
+
 from ..output.formats import SOLUTION
+from ..problem.catalogue import checked_name
 from ..problem.materials import Material
 from ..problem.supports import (
     Displacement,
@@ -19,8 +22,10 @@ from ..problem.supports import (
 from ..solutions.base import Solution
 from ..solutions.elastic import ElasticSolution
 from ..solutions.loading import load
-from .settings import Kinds, checked_table, condition, one_of, region
+from .places import region
+from .settings import Kinds, condition
 from .values import Scope, constant, field, fields
+from .words import checked_table, one_of
 
 KEYS = (
     "material", "boundary", "body_force", "gravity", "temperature", "reference_temperature",
@@ -38,8 +43,13 @@ SUPPORTS_AND_LOADS: Kinds = {
 }
 
 
-def _material(table: Any, scope: Scope, places: tuple[str, ...] = ()) -> Material:
-    given = checked_table(table, (*MATERIAL_KEYS, *places), "a material")
+def _material(table: Any, scope: Scope, places: tuple[str, ...] = ()) -> Material | str:
+    given = {"name": table} if isinstance(table, str) else table
+    checked_table(given, ("name", *MATERIAL_KEYS, *places), "a material")
+    if "name" in given:
+        if twice := [key for key in MATERIAL_KEYS if key in given]:
+            raise ValueError(f"A material by name has its own {twice[0]}; give one of the two.")
+        return checked_name(str(given["name"]))
     return Material(
         **{
             key: value if key == "stiffness" else field(value, scope)
@@ -49,16 +59,19 @@ def _material(table: Any, scope: Scope, places: tuple[str, ...] = ()) -> Materia
     )
 
 
-def materials(given: Any, scope: Scope) -> Material | dict[Any, Material]:
-    """One table; or a list of them, each with its `label` or its region `on`."""
+def materials(given: Any, scope: Scope) -> Material | str | dict[Any, Material | str]:
+    """A name or a table; or a list of tables, each with its `label` or its region `on`."""
     if given is None:
-        raise ValueError("Elasticity needs a material: give young and poisson.")
+        raise ValueError("Elasticity needs a material: give its name, or young and poisson.")
     if not isinstance(given, list):
         return _material(given, scope)
-    found: dict[Any, Material] = {}
+    found: dict[Any, Material | str] = {}
     for table in given:
+        table = {"name": table} if isinstance(table, str) else table
         material = _material(table, scope, ("label", "on"))
         key = constant(table["label"]) if "label" in table else region(table.get("on"), scope)
+        if isinstance(key, FaceSet):
+            raise ValueError("A material fills a body(N) or a region; a face has no volume.")
         if key in found:
             raise ValueError(
                 "Two materials are given for one place; give each a label or a region."

@@ -7,8 +7,9 @@ from typing import Any
 import geometry_models as gm
 from geometry_models.support.tensors import per_axis
 
-from .settings import one_of, region
+from .places import region
 from .values import Scope, field
+from .words import one_of
 
 KEYS = ("lattice", "period", "thickness", "tile", "add", "remove")
 _SHEETS = {"gyroid": gm.Gyroid, "schwarz_p": gm.SchwarzP}
@@ -23,6 +24,7 @@ def built(cell: gm.Geometry | None, table: Mapping[str, Any], folder: Path) -> g
     """Of copies of `cell`, or else of the lattice that the table names."""
     if cell is None:
         solid = _named(table)
+        solid = solid.in_units(table["units"]) if "units" in table else solid
     elif unused := [key for key in KEYS[:3] if key in table]:
         raise ValueError(
             f"{unused[0]} goes with a lattice by name ({', '.join(NAMES)}), not with a file."
@@ -31,7 +33,7 @@ def built(cell: gm.Geometry | None, table: Mapping[str, Any], folder: Path) -> g
         solid = gm.Tiled(cell, table["tile"]) if "tile" in table else cell
     for key in ("add", "remove"):
         for place in parts(table, key):
-            if not isinstance(part := region(place, Scope(folder)), gm.Geometry):
+            if not isinstance(part := region(place, Scope(folder, geometry=solid)), gm.Geometry):
                 raise ValueError(
                     f"{key} takes box(...), sphere(...) or a mesh file, not {place!r:.60}."
                 )

@@ -1,5 +1,6 @@
 """What the command and a study report and write of a solution, or of a family of them."""
 
+import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -8,17 +9,24 @@ import torch
 
 from geometry_models.support.tensors import check_count, finite
 
-from ..output.formats import SERIES, SOLUTION, suffix_of
+from ..output.formats import PAGE, SERIES, SOLUTION, suffix_of
 from ..problem.dependence import parameters_of
 from ..problem.regions import Region
 from ..problem.weak_form import Problem
 from ..solutions.base import Solution, through
+from ..solutions.modes import VibrationModes
 from ..solutions.separated import SeparatedSolution
 from ..solutions.transient import TransientSolution
-from .settings import window
+from .places import window
 from .values import Scope, constant
 
 KEYS = ("field", "window", "at", "probes", "frames")
+Outcome = Solution | SeparatedSolution | VibrationModes
+
+
+def tagged(path: Path, tag: str) -> Path:
+    suffix, safe = suffix_of(path), re.sub(r"[^\w-]+", "_", tag)
+    return path.with_name(f"{path.name[: -len(suffix)]}-{safe}{suffix}")
 
 
 class Output:
@@ -74,13 +82,24 @@ class Output:
             found["peak"], found["peak_time"] = max(zip(values["max"], times, strict=True))
         return found if self.probes is None else found | one._probed(self.probes)
 
-    def write(self, outcome: Solution | SeparatedSolution, path: Path) -> None:
+    def write(self, outcome: Outcome, path: Path) -> list[Path]:
+        """Returns the files. Modes get one each, but share a page."""
+        if not isinstance(outcome, VibrationModes):
+            self._write(outcome, path)
+        elif suffix_of(path) == PAGE:
+            outcome.export(path, window=self.window)
+        else:
+            shapes = enumerate(outcome.shapes, 1)
+            return [y for k, x in shapes for y in self.write(x, tagged(path, f"mode{k}"))]
+        return [path]
+
+    def _write(self, outcome: Solution | SeparatedSolution, path: Path) -> None:
         suffix = suffix_of(path)
         if isinstance(outcome, TransientSolution) and (
-            suffix in SERIES or (suffix == ".png" and not self.at)
+            suffix in SERIES or (suffix in (".png", PAGE) and not self.at)
         ):
             times = None
-            if self.frames and suffix == ".pvd":
+            if self.frames and suffix in (".pvd", PAGE):
                 times = torch.linspace(0, outcome.duration, self.frames, dtype=torch.float64)
             outcome.export(path, points=self.probes, times=times, window=self.window)
         elif isinstance(outcome, TransientSolution) and suffix not in SOLUTION:

@@ -14,7 +14,7 @@ from geometry_models.support.files import atomic_path, printable, write_text
 from .cases import Case, Study, as_text, reported_places
 from .elastic import temperature_file
 from .lattices import parts
-from .settings import region_file
+from .places import region_file
 from .values import table_file
 
 VERSION = 1

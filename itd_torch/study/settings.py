@@ -1,27 +1,25 @@
 """From plain data, as study files and the command line give it, to the objects of the library."""
 
-import difflib
 import inspect
 import re
-from collections.abc import Collection, Mapping
-from functools import lru_cache, partial
-from pathlib import Path
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import torch
 
-import geometry_models as gm
-
 from ..driver.options import Options
+from ..problem.catalogue import checked_name, is_named
 from ..problem.conditions import Dirichlet, Neumann, Radiation, Robin
 from ..problem.heat import Heat, Poisson
-from ..problem.regions import FACES, Region
 from ..settings import PGD, BSpline, CHiDeNN, ExponentialBFF, FullOrder
+from .places import region
 from .values import Scope, constant, field, fields, is_table
+from .words import checked_table, one_of
 
 LOAD_KEYS = (
     "threshold", "label", "spacing", "side", "crop", "smooth", "min_island", "series", "channel",
-    "key", "shape", "voxel_type", "max_voxels",
+    "key", "shape", "voxel_type", "max_voxels", "units",
 )  # fmt: skip
 SOLVE_KEYS = (
     "tol",
@@ -43,67 +41,6 @@ CONDITIONS: Kinds = {
     "robin": (Robin, ("coefficient", "ambient")),
     "radiation": (Radiation, ("coefficient", "ambient")),
 }
-_SHAPE = re.compile(r"(box|sphere)\((.*)\)")
-
-
-def one_of(value: Any, known: Collection[str], what: str) -> str:
-    if isinstance(value, str) and value in known:
-        return value
-    nearest = difflib.get_close_matches(str(value).lower(), known, 1, 0.5)
-    hint = f"did you mean {nearest[0]!r}?" if nearest else f"use one of {', '.join(known)}."
-    raise ValueError(f"{what} {value!r:.60} is unknown; {hint}")
-
-
-def checked_table(table: Any, known: Collection[str], where: str) -> dict[str, Any]:
-    if not isinstance(table, dict):
-        raise ValueError(f"{where} must be a table of keys and values.")
-    for key in table:
-        one_of(key, known, f"In {where}, the key")
-    return table
-
-
-def split_commas(text: str) -> list[str]:
-    """At the commas outside parentheses."""
-    parts, depth = [""], 0
-    for character in text:
-        depth += (character == "(") - (character == ")")
-        if character == "," and not depth:
-            parts.append("")
-        else:
-            parts[-1] += character
-    return [part.strip() for part in parts]
-
-
-def region_file(on: Any, folder: Path) -> Path | None:
-    is_file = (
-        isinstance(on, str) and on not in FACES and not _SHAPE.fullmatch(on.strip()) and "." in on
-    )
-    return folder / on if is_file else None
-
-
-def region(on: Any, scope: Scope) -> Region:
-    """A face, `box(x0, y0, z0, x1, y1, z1)`, `sphere(x, y, z, r)`, or a geometry's file."""
-    if on is None:
-        return None
-    if (path := region_file(on, scope.folder)) is not None:
-        return gm.load(path)
-    if not (isinstance(on, str) and (match := _SHAPE.fullmatch(on.strip()))):
-        return one_of(on, [*FACES, "box(...)", "sphere(...)"], "The place")
-    return _shape(match[1], match[2])
-
-
-def window(text: Any) -> gm.Geometry | None:
-    if text is not None and not (isinstance(text, str) and _SHAPE.fullmatch(text.strip())):
-        raise ValueError(f"The window must be box(X0,Y0,Z0,X1,Y1,Z1), not {text!r:.60}.")
-    return found if isinstance(found := region(text, Scope()), gm.Geometry) else None
-
-
-@lru_cache(256)
-def _shape(kind: str, text: str) -> gm.Geometry:
-    numbers = [constant(part) for part in split_commas(text)]
-    if kind == "sphere":
-        return gm.Sphere(numbers[:-1], numbers[-1])
-    return gm.Box(numbers[: len(numbers) // 2], numbers[len(numbers) // 2 :])
 
 
 def condition(table: Any, scope: Scope, kinds: Kinds = CONDITIONS) -> Any:
@@ -128,12 +65,18 @@ def conductivity(value: Any, scope: Scope) -> Any:
             raise ValueError(
                 f"A value per label needs numbers as labels, not {list(value)}."
             ) from None
-        return dict(zip(labels, (field(x, scope) for x in value.values()), strict=True))
-    return fields(value, scope, tabled="u")
+        values = (x if is_named(x) else field(x, scope) for x in value.values())
+        return dict(zip(labels, values, strict=True))
+    is_parameter = value in [name for name, *_ in scope.parameters]
+    return value if is_named(value) and not is_parameter else fields(value, scope, tabled="u")
 
 
 def conduction(table: Mapping[str, Any], scope: Scope) -> partial[Poisson] | partial[Heat]:
     """It takes a geometry. With a duration, the problem is one in time."""
+    if "material" in table:
+        if twice := [key for key in ("conductivity", "capacity") if key in table]:
+            raise ValueError(f"The material has its own {twice[0]}; give one of the two.")
+        table = {**table, "conductivity": checked_name(str(table["material"]))}
     boundary, scope = table.get("boundary", 0), scope.with_parameters(table.get("parameters", {}))
     found = {
         "source": field(table.get("source", 0), scope),
@@ -146,7 +89,8 @@ def conduction(table: Mapping[str, Any], scope: Scope) -> partial[Poisson] | par
         if unused := [key for key in ("capacity", "initial") if key in table]:
             raise ValueError(f"{unused[0]} goes with a problem in time; give a duration.")
         return partial(Poisson, **found)
-    found["capacity"] = conductivity(table.get("capacity", 1), scope)
+    if "capacity" in table:
+        found["capacity"] = conductivity(table["capacity"], scope)
     found["initial"] = field(table.get("initial", 0), scope)
     return partial(Heat, duration=constant(table["duration"]), **found)
 

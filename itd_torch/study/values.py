@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from geometry_models import Geometry
+
 from ..problem.quantities import Quantity, combined, number
 from ..problem.varying import Curve, OfTemperature, Parameter, Product, in_time
 from .formula import RESERVED, Call, Expression, evaluate, parse, separated, variables
@@ -24,6 +26,7 @@ class Scope(NamedTuple):
 
     folder: Path = Path()
     parameters: Ranges = ()
+    geometry: Geometry | None = None
 
     def with_parameters(self, table: Any) -> "Scope":
         """`table` has [low, high] by name."""

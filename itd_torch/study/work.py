@@ -1,10 +1,8 @@
 """Solving one batch of cases, in this process or on a worker."""
 
-import itertools
 import json
 import time
 import warnings
-from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
@@ -25,9 +23,10 @@ from ..vibration import vibration_modes
 from . import lattices, samples
 from .cases import Case, reported_places
 from .elastic import elastic_arguments
-from .outputs import Output, check_used
+from .outputs import Outcome, Output, check_used
+from .places import region
 from .records import is_finished, record_path, write_record
-from .settings import LOAD_KEYS, conduction, conductivity, region, solve_arguments
+from .settings import LOAD_KEYS, conduction, conductivity, solve_arguments
 
 
 def batch_key(case: Case) -> str:
@@ -54,6 +53,8 @@ def _source(case: Case) -> gm.DeepSDF | gm.Geometry | None:
     if case.path is None:
         return None
     if case.shape is not None:
+        if "units" in case.settings["geometry"]:
+            raise ValueError("units goes with a mesh or a scan, and this is a shape model.")
         return gm.DeepSDF.load(case.path)
     return gm.load(
         case.path, **{k: x for k, x in case.settings["geometry"].items() if k in LOAD_KEYS}
@@ -62,22 +63,24 @@ def _source(case: Case) -> gm.DeepSDF | gm.Geometry | None:
 
 def _solve(cases: list[Case], device: str | None) -> None:
     first, start = cases[0], time.perf_counter()
-    try:
-        # In float64 the numbers do not depend on how many threads a machine has.
-        options = {"dtype": torch.float64, **solve_arguments(first.settings["solve"])}
-        if device is not None and options.get("device", "cuda") == "cuda":
-            options["device"] = device
-        options["fluxes"] = [region(on, first.scope) for on in first.settings["output"]["fluxes"]]
-        source = _source(first)
-    except Exception as error:
-        for case in cases:
-            record_failure(case, error)
-        return
 
     @cache
     def geometry(shape: str) -> gm.Geometry:
         cell = source.shape(json.loads(shape)) if isinstance(source, gm.DeepSDF) else source
         return lattices.built(cell, first.settings["geometry"], first.base)
+
+    try:
+        # In float64 the numbers do not depend on how many threads a machine has.
+        options = {"dtype": torch.float64, **solve_arguments(first.settings["solve"])}
+        if device is not None and options.get("device", "cuda") == "cuda":
+            options["device"] = device
+        source = _source(first)
+        scope = first.scope(geometry(json.dumps(first.shape)))
+        options["fluxes"] = [region(on, scope) for on in first.settings["output"]["fluxes"]]
+    except Exception as error:
+        for case in cases:
+            record_failure(case, error)
+        return
 
     problems: list[tuple[Case, Problem]] = []
     for case in cases:
@@ -86,10 +89,12 @@ def _solve(cases: list[Case], device: str | None) -> None:
             if table.get("type") in _TESTS:
                 _TESTS[table["type"]](case, solid, options)
             elif table.get("type") == "elasticity":
-                problem = Elasticity(solid, **elastic_arguments(table, case.scope))
+                problem = Elasticity(solid, **elastic_arguments(table, case.scope(solid)))
                 problems.append((case, check_used(problem, table)))
             else:
-                problems.append((case, check_used(conduction(table, case.scope)(solid), table)))
+                problems.append(
+                    (case, check_used(conduction(table, case.scope(solid))(solid), table))
+                )
         except Exception as error:
             record_failure(case, error)
     try:
@@ -97,13 +102,13 @@ def _solve(cases: list[Case], device: str | None) -> None:
     except ValueError as error:  # the device is missing here
         outcomes = [error] * len(problems)
     share = (time.perf_counter() - start) / len(cases)
-    for (case, _), outcome in zip(problems, outcomes, strict=True):
-        _record(case, outcome, {"time": round(share, 3)})
+    for (case, posed), outcome in zip(problems, outcomes, strict=True):
+        _record(case, posed.geometry, outcome, {"time": round(share, 3)})
 
 
 def _sample(case: Case, geometry: gm.Geometry, options: dict[str, Any]) -> None:
     table, start = case.settings["problem"], time.perf_counter()
-    k = conductivity(table.get("conductivity", 1), case.scope)
+    k = conductivity(table.get("conductivity", 1), case.scope(geometry))
     chosen = {key: table[key] for key in ("axis", "periodic") if key in table}
     result = effective_conductivity(geometry, conductivity=k, **chosen, **options)
     row = {
@@ -113,7 +118,7 @@ def _sample(case: Case, geometry: gm.Geometry, options: dict[str, Any]) -> None:
     }
     row["time"] = round(time.perf_counter() - start, 3)
     if result.tensor is not None and result.report is not None:
-        _finish(case, result.report, {**row, **samples.entries("k", result.tensor)}, {})
+        _finish(case, result.report, {**row, **samples.entries("k", result.tensor)})
     elif result.solution is None:
         write_record(
             case,
@@ -122,14 +127,17 @@ def _sample(case: Case, geometry: gm.Geometry, options: dict[str, Any]) -> None:
             True,
         )
     else:
-        _record(case, result.solution, row)
+        _record(case, geometry, result.solution, row)
 
 
 def _homogenise(case: Case, geometry: gm.Geometry, options: dict[str, Any]) -> None:
-    given, start = elastic_arguments(case.settings["problem"], case.scope), time.perf_counter()
+    given, start = (
+        elastic_arguments(case.settings["problem"], case.scope(geometry)),
+        time.perf_counter(),
+    )
     found = effective_stiffness(geometry, given["material"], plane=given["plane"], **options)
     row = {**samples.stiffness_numbers(found), **samples.entries("C", found.tensor)}
-    _finish(case, found.report, {**row, "time": round(time.perf_counter() - start, 3)}, {})
+    _finish(case, found.report, {**row, "time": round(time.perf_counter() - start, 3)})
 
 
 def _compress(case: Case, geometry: gm.Geometry, options: dict[str, Any]) -> None:
@@ -139,22 +147,24 @@ def _compress(case: Case, geometry: gm.Geometry, options: dict[str, Any]) -> Non
         **{k: table[k] for k in ("axis", "strain", "plane") if k in table},
     }
     test = compression_test(
-        geometry, elastic_arguments(table, case.scope)["material"], **chosen, **options
+        geometry, elastic_arguments(table, case.scope(geometry))["material"], **chosen, **options
     )
     row = {**samples.compression_numbers(test), "time": round(time.perf_counter() - start, 3)}
     if test.solution is None:
         write_record(case, {**row, "status": "ok", "message": samples.NO_PATH}, [], True)
     else:
-        _record(case, test.solution, row)
+        _record(case, geometry, test.solution, row)
 
 
 def _vibrate(case: Case, geometry: gm.Geometry, options: dict[str, Any]) -> None:
     start = time.perf_counter()
-    problem = Elasticity(geometry, **elastic_arguments(case.settings["problem"], case.scope))
+    problem = Elasticity(
+        geometry, **elastic_arguments(case.settings["problem"], case.scope(geometry))
+    )
     modes = vibration_modes(problem, case.settings["problem"].get("count", 6), **options)
     row = {f"frequency_{k}": x for k, x in enumerate(modes.frequencies.tolist(), 1)}
     row["time"] = round(time.perf_counter() - start, 3)
-    _finish(case, modes.report, row, {f"-mode{k}": x for k, x in enumerate(modes.shapes, 1)})
+    _finish(case, modes.report, row, modes)
 
 
 #: The types of problem that are no part of a batch.
@@ -170,9 +180,8 @@ def _finish(
     case: Case,
     report: Report,
     row: dict[str, Any],
-    solutions: Mapping[str, Solution | SeparatedSolution],
+    outcome: Outcome | None = None,
 ) -> None:
-    """`solutions` are by the tag of their files."""
     output, files = case.settings["output"], []
     if (peak := report.peak_stress) is not None:
         row.update(max_stress=peak["value"], max_stress_status=peak["status"])
@@ -180,23 +189,32 @@ def _finish(
         row.update(stress_estimate=report.stress_estimate)
     row.update(status="ok", error_estimate=report.error_estimate, solver=report.solver)
     row.update(cells="x".join(map(str, report.cells)), message=" ".join(report.warnings))
-    for (tag, solution), kind in itertools.product(solutions.items(), output["files"]):
-        files.append(f"{case.stem}{tag}.{kind}")
-        Output(output).write(solution, case.folder / files[-1])
+    if report.units:
+        row["units"] = ", ".join(f"{name} {unit}" for name, unit in report.units.items())
+    for kind in output["files"] if outcome else ():
+        assert outcome is not None
+        files += [
+            x.name for x in Output(output).write(outcome, case.folder / f"{case.stem}.{kind}")
+        ]
     write_record(case, row, files, True)
 
 
 def _record(
-    case: Case, outcome: Solution | SeparatedSolution | Exception, row: dict[str, Any]
+    case: Case,
+    geometry: gm.Geometry,
+    outcome: Solution | SeparatedSolution | Exception,
+    row: dict[str, Any],
 ) -> None:
     if isinstance(outcome, Exception):
         record_failure(case, outcome)
         return
     try:
-        places = {on: region(on, case.scope) for on in reported_places(case.settings["output"])}
+        places = {
+            on: region(on, case.scope(geometry)) for on in reported_places(case.settings["output"])
+        }
         output = Output(case.settings["output"])
         numbers = output.numbers(outcome, places)
-        _finish(case, output.chosen(outcome).report, {**row, **numbers}, {"": outcome})
+        _finish(case, output.chosen(outcome).report, {**row, **numbers}, outcome)
     except Exception as error:
         record_failure(case, error)
 

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from geometry_models.solid import Solid
+from geometry_models.surfaces.faces import FaceSet
 from geometry_models.surfaces.surface import area_normals
 
 from ..problem.regions import FACES, Region, Selection
@@ -39,6 +41,11 @@ class PointOutflow:
         """[S]: how much of each amount leaves through `on`."""
         if on is None or isinstance(on, str):
             return self.faces == (self.faces if on is None else FACES.index(on))
+        if isinstance(on, FaceSet):
+            points, reaches = self._in_world(box)
+            sides = functional.one_hot(self.faces.long().clamp_min(0) // 2, 3)
+            normals = functional.normalize(reaches).where(self.faces[:, None] < 0, sides)
+            return on.holds(points, normals, float(reaches.norm(dim=1).max()))
         levels = self._levels(Solid(on), box)
         # The slack is along the normal alone: a region whose surface is the boundary holds it, and
         # one that cuts across the boundary gains nothing.
@@ -49,16 +56,20 @@ class PointOutflow:
         """Each point stands for a patch, which a region's edge takes or leaves by chance."""
         if on is None or isinstance(on, str):
             return 0.0
-        levels, reaches = (
-            self._levels(Solid(on), box),
-            (self.reaches * (box[1] - box[0])).norm(dim=1),
-        )
+        points, reaches = self._in_world(box)
+        reaches = reaches.norm(dim=1)
+        if isinstance(on, FaceSet):
+            return float(self.amounts[on.is_near_edge(points, 4 * float(reaches.max()))].norm()) / 2
+        levels = self._levels(Solid(on), box)
         is_across = (levels[1:] - levels[0]).abs().amax(0) < 0.9 * reaches
         return float(self.amounts[is_across & (levels[0].abs() < 4 * reaches)].norm()) / 2
 
+    def _in_world(self, box: Tensor) -> tuple[Tensor, Tensor]:
+        return box[0] + self.places * (box[1] - box[0]), self.reaches * (box[1] - box[0])
+
     def _levels(self, region: Solid, box: Tensor) -> Tensor:
-        line = torch.cat([self.places, self.places - self.reaches, self.places + self.reaches])
-        return region.level(box[0] + line.double() * (box[1] - box[0])).view(3, -1)
+        points, reaches = self._in_world(box)
+        return region.level(torch.cat([points, points - reaches, points + reaches])).view(3, -1)
 
 
 @dataclass

@@ -133,6 +133,8 @@ def test_inspect_a_scan(command):
 
 
 def test_the_demo(command, tmp_path):
-    report = json.loads(command("demo", "--cells", 50, "--json")[1])
+    report = json.loads(command("demo", "--cells", 16, "--json")[1])
+    assert report["reaction_x"] == pytest.approx(500, rel=1e-3)
+    report = json.loads(command("demo", "heat-sink", "--cells", 24, "--json")[1])
     assert report["balance"]["outflow"] == pytest.approx(20, rel=2e-2)
-    assert sorted(path.suffix for path in (tmp_path / "demo").iterdir()) == [".png", ".stl", ".vti"]
+    assert {"bracket.html", "heat_sink.vti"} < {x.name for x in (tmp_path / "demo").iterdir()}

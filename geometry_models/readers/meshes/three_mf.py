@@ -3,17 +3,19 @@
 import io
 import zipfile
 from collections import Counter
+from functools import partial
 
 import numpy as np
 from manifold3d import Manifold, OpType
 from numpy.typing import NDArray
 
 from ...meshes.mesh import Mesh
+from ...meshes.tessellated import Tessellated
 from ...support.errors import GeometryError
+from ...support.units import conversion, unit_named
 from ...surfaces.booleans import Facets, from_manifold, to_manifold
 from ...surfaces.triangles import joined, placed
 from ..text import numbers, whole
-from ..units import METRES, unit_named
 from . import beams
 from .package import Node, Package
 from .polygons import Ragged, triangulated
@@ -26,11 +28,23 @@ _OPERATIONS = {"union": OpType.Add, "difference": OpType.Subtract, "intersection
 _DEEPEST, _MOST_TRIANGLES = 64, 50_000_000
 
 
-def read_3mf(raw: bytes, notes: list[str], sides: int | None) -> tuple[Facets, int | None]:
+def read_3mf(raw: bytes, notes: list[str], units: str | None) -> Mesh:
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        package = Package(archive)
+        declared = _Build(package, notes, None).unit(package.root)
+    mesh = Tessellated(partial(_tessellated, raw, notes, conversion(declared, units)))
+    mesh._units = units or declared
+    return mesh
+
+
+def _tessellated(
+    raw: bytes, notes: list[str], scale: float, sides: int | None
+) -> tuple[Facets, int | None]:
     """With the sides of a beam, if there is any; `sides` asks for so many."""
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
         build = _Build(Package(archive), notes, sides)
-        return build.facets(), build.sides if build.has_beams else None
+        vertices, faces = build.facets()
+        return (scale * vertices, faces), build.sides if build.has_beams else None
 
 
 def _solid(parts: list[Facets]) -> Manifold:
@@ -75,11 +89,11 @@ class _Build:
                 )
         return model
 
-    def _metres(self, path: str) -> float:
+    def unit(self, path: str) -> str:
         name = self._model(path).attributes.get("unit", "millimeter")
         if (unit := unit_named(name)) is None:
             raise GeometryError(f"Its unit {name[:40]!r} is none of 3MF's.")
-        return METRES[unit]
+        return unit
 
     def _instance(self, link: Node, path: str, depth: int) -> list[Facets]:
         """The object that an item, a component or an operand names, where that puts it."""
@@ -91,7 +105,7 @@ class _Build:
             if len(entries := numbers(text, self.notes)) != 12 or not np.isfinite(entries).all():
                 raise GeometryError("The file is damaged: a transform must be 12 numbers.")
             matrix[:3] = entries.reshape(4, 3).T
-        matrix[:3, :3] *= self._metres(own) / self._metres(path)
+        matrix[:3, :3] *= conversion(self.unit(own), self.unit(path))
         return [placed(*part, matrix) for part in self._object(own, link["objectid"], depth + 1)]
 
     def _object(self, path: str, number: str, depth: int) -> list[Facets]:

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...support.errors import GeometryError
+from ...support.units import unit_named
 from ..text import numbers, whole
-from ..units import unit_named
 from .payload import Payload, data_files, header_lines, open_header
 from .scan import Request, Scan
 

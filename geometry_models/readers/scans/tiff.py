@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from ...support.errors import GeometryError
+from ...support.units import METRES, unit_named
 from ..text import numbers
-from ..units import METRES, unit_named
 from .payload import check_length
 from .pictures import from_colours
 from .scan import BEST_DEFLATE_RATIO, Request, Scan, diagonal

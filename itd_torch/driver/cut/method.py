@@ -18,6 +18,7 @@ from ...settings import BSpline
 from ...solutions.kinds import newly_solved
 from ...space.cut.element import element_of
 from ...space.cut.indexing import lookup
+from ...terms.cut.marks import marks_of
 from ...terms.cut.totals import Summation
 from ..method import (
     NO_SOURCE,
@@ -247,4 +248,5 @@ class CutCells(Method):
             self.solid.scan_frame,
             system.islands.is_bridged,
             self.form.equation,
+            marks_of(system.form, self.form.walls),
         )

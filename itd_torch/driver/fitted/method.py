@@ -22,6 +22,7 @@ from ...solvers.result import Result
 from ...space.grid import Grid
 from ...space.level import Level, cross_level, sample_levels
 from ...terms.bff.form import FixedProblem, Form
+from ...terms.marks import outlined
 from ...terms.sums import PointOutflow, Sums
 from ..method import DataLimitError, Estimate, Method, NotReachedError, grouped, relative_flux
 from ..options import Options
@@ -230,9 +231,8 @@ class BodyFitted(Method):
                 )
         elif self.options.quadrature is not None:
             sums.settle()  # they ask the geometry, which may change later
-        return Record(
-            field, sums, best.report, self.options.dtype or torch.float64, self.solid.scan_frame
-        )
+        dtype, marks = self.options.dtype or torch.float64, outlined(self.form.walls, field.box)
+        return Record(field, sums, best.report, dtype, self.solid.scan_frame, marks=marks)
 
 
 #: Problems with one operator.

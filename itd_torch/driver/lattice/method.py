@@ -26,6 +26,7 @@ from ...space.grid import Grid
 from ...space.lattice.axes import Axis, along_indices
 from ...terms.lattice.data import CellData
 from ...terms.lattice.layout import Layout
+from ...terms.marks import outlined
 from ...terms.sums import Sums
 from ..cut.heap import trim_heap
 from ..cut.islands import left_out
@@ -303,5 +304,6 @@ class TwoScale(Method):
                 None,
                 results.block.islands.is_bridged,
                 self.form.equation,
+                outlined(self.form.walls, field.box.detach()),
             )
         )

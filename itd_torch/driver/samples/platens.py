@@ -15,6 +15,7 @@ from ...solvers.krylov import energy_from
 from ...space.bricks import corners, neighbours
 from ...space.cut.element import along_axes
 from ...space.cut.indexing import any_of, take, totals, where
+from ...terms.marks import outlined
 from ...terms.sums import FacetOutflow, Sums, Totals
 from .voxels import VoxelSample
 
@@ -166,4 +167,5 @@ def _record(
         sample.options.dtype or torch.float64,
         sample.solid.scan_frame,
         equation="elasticity",
+        marks=outlined(sample.form.walls, field.box),
     )

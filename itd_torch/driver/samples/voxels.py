@@ -47,6 +47,7 @@ class VoxelSample:
         self.cells = take(cells, cell_keys(cells, self.counts).argsort())
         self.bodies, self.count = bodies_of(self.cells, self.counts)
         self.report = Report("FullOrder", "one brick for each voxel", self.counts, options.tol)
+        self.report.units = form.units
         self.report.warnings = list(self.solid.notes)
 
     def keep(self, is_kept: Tensor, islands: int, lack: str) -> None:

@@ -12,6 +12,7 @@ from torch import Tensor
 from geometry_models import Geometry
 from geometry_models.analytic.blocks import FULL, Block, Key, has_cell
 from geometry_models.support.tensors import call_on_points, grid_points
+from geometry_models.surfaces.faces import FaceSet
 
 from ...errors import HighRankError
 from ...problem.regions import FACES
@@ -37,6 +38,8 @@ class Layout:
     def __init__(self, block: Block, form: WeakForm, tol: float, like: Tensor) -> None:
         self.block, self.form, self.like = block, form, like
         self.origin, self.period = block.origin.to(like), block.period.to(like)
+        if any(isinstance(wall.on, FaceSet) for wall in form.walls):
+            raise HighRankError("a condition is on faces by number")
         regions = [wall.on for wall in form.walls if isinstance(wall.on, Geometry)]
         #: Per axis, where each run begins, and the number of cells.
         self.starts = [self._starts(axis, [block.geometry, *regions]) for axis in range(3)]
@@ -147,5 +150,9 @@ class Layout:
                 if index[axis] == end * (self.block.counts[axis] - 1):
                     plane = self.block.span(self.block.geometry)[axis][end] - index[axis]
                     yield position, (wall.on, plane)
-            elif key := FULL if wall.on is None else self.block.key(wall.on, index, touches=True):
+            elif wall.on is None:
+                yield position, ()
+            elif isinstance(wall.on, Geometry) and (
+                key := self.block.key(wall.on, index, touches=True)
+            ):
                 yield position, () if key == FULL else key

@@ -1,5 +1,7 @@
 """Units of length, by the names that files give them."""
 
+from .errors import GeometryError
+
 METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "angstrom": 1e-10}
 METRES |= {"in": 0.0254, "ft": 0.3048}
 _SPELLINGS = {
@@ -19,3 +21,14 @@ def unit_named(name: object) -> str | None:
     """A key of `METRES`, or None for what is no known length."""
     word = str(name).strip().lower()
     return _NAMES.get(word) or _NAMES.get(word.removesuffix("s") if len(word) > 3 else "")
+
+
+def checked_unit(name: object) -> str:
+    if (unit := unit_named(name)) is None:
+        raise GeometryError(f"units must be one of {', '.join(METRES)}, not {name!r:.40}.")
+    return unit
+
+
+def conversion(declared: str | None, wanted: str | None) -> float:
+    """Numbers in no declared unit are taken to be in the wanted one."""
+    return METRES[declared] / METRES[wanted] if declared and wanted else 1.0

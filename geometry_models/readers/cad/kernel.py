@@ -1,0 +1,102 @@
+"""Triangles and faces from cascadio, which gives them as glTF, in metres."""
+
+import json
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...support.errors import GeometryError
+
+_TYPES = {5121: "u1", 5123: "<u2", 5125: "<u4", 5126: "<f4"}
+_SECONDS, _SECONDS_A_MEGABYTE = 120, 20
+
+
+class Shape(NamedTuple):
+    """Each face has vertices of its own."""
+
+    vertices: NDArray
+    normals: NDArray  # of the true surface
+    triangles: NDArray
+    labels: NDArray
+    #: For each face, its `type` and the measures that go with it; or None.
+    surfaces: list[dict[str, Any] | None]
+
+
+class Assembly(NamedTuple):
+    shapes: list[Shape]
+    #: A shape's number, and its place [4, 4].
+    instances: list[tuple[int, NDArray]]
+
+
+def _run(text: bytes, linear: float, angular: float) -> bytes:
+    limit = _SECONDS + _SECONDS_A_MEGABYTE * len(text) / 1e6
+    with tempfile.TemporaryDirectory() as folder:
+        source, target = Path(folder, "part.step"), Path(folder, "part.glb")
+        source.write_bytes(text)
+        words = Path(__file__).with_name("worker.py"), source, target, linear, angular
+        try:
+            done = subprocess.run(
+                [sys.executable, "-P", *map(str, words)],
+                stdin=subprocess.DEVNULL,
+                capture_output=True,
+                timeout=limit,
+            )
+        except subprocess.TimeoutExpired:
+            raise GeometryError(
+                f"The STEP reader did not end within {limit:.0f} s. Export the file as STL."
+            ) from None
+        if done.returncode:
+            cause = done.stderr.decode(errors="replace").strip().splitlines()[-1:]
+            raise GeometryError(
+                f"The STEP reader crashed ({''.join(cause)[:200] or f'code {done.returncode}'}). "
+                "Export the file again, or as STL."
+            )
+        return target.read_bytes()
+
+
+def tessellated(text: bytes, linear: float, angular: float) -> Assembly:
+    """`linear` is in metres, and `angular` is about the turn from one facet to the next."""
+    raw = _run(text, 1e3 * linear, 2 * angular)
+    length = int.from_bytes(raw[12:16], "little")
+    document = (
+        json.loads(raw[20 : 20 + length].decode(errors="replace"), strict=False) if raw else {}
+    )
+    if not document.get("meshes"):
+        raise GeometryError("No solid could be built from it: it is damaged. Export it again.")
+
+    def array(number: int) -> NDArray:
+        accessor = document["accessors"][number]
+        view, width = document["bufferViews"][accessor["bufferView"]], accessor["type"] == "VEC3"
+        start = 28 + length + view.get("byteOffset", 0) + accessor.get("byteOffset", 0)
+        count = accessor["count"] * (3 if width else 1)
+        values = np.frombuffer(raw, _TYPES[accessor["componentType"]], count, start)
+        return values.reshape(-1, 3).astype(float) if width else values.astype(np.int64)
+
+    shapes: list[Shape] = []
+    numbers: list[list[int]] = []
+    for mesh in document["meshes"]:
+        numbers.append([])
+        for part in (x for x in mesh["primitives"] if x.get("mode", 4) == 4):
+            brep = part.get("extensions", {}).get("TM_brep_faces")
+            if brep is None:
+                raise GeometryError("The STEP reader lost the faces of a part. Export it as STL.")
+            columns = (array(part["attributes"][name]) for name in ("POSITION", "NORMAL"))
+            triangles, labels = array(part["indices"]).reshape(-1, 3), array(brep["faceIndices"])
+            numbers[-1].append(len(shapes))
+            shapes.append(Shape(next(columns), next(columns), triangles, labels, brep["faces"]))
+
+    def placed(node: dict[str, Any], above: NDArray) -> Iterator[tuple[int, NDArray]]:
+        matrix = above @ np.reshape(node.get("matrix", np.eye(4)), (4, 4)).T
+        if "mesh" in node:
+            yield from ((number, matrix) for number in numbers[node["mesh"]])
+        for child in node.get("children", ()):
+            yield from placed(document["nodes"][child], matrix)
+
+    roots = {"children": document["scenes"][document.get("scene", 0)]["nodes"]}
+    return Assembly(shapes, list(placed(roots, np.eye(4))))

@@ -1,0 +1,94 @@
+"""From the triangles of a shape's faces to closed shells that keep its volume."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...meshes.holes import caps
+from ...meshes.repair import leaders
+from ...surfaces.triangles import area_vectors, components, dot
+from .kernel import Shape
+
+#: Of a shell's area: caps below this close slits of the tessellation; larger ones, open surfaces.
+_SLIT = 2e-4
+
+
+class Shells(NamedTuple):
+    vertices: NDArray
+    triangles: NDArray
+    labels: NDArray  # -1 on the caps of slits
+    deviation: float
+    #: How many were left out for being open.
+    open: int
+
+
+def _gaps(shape: Shape) -> NDArray:
+    """[T]: how far the true surface lies outside each triangle in the mean, from its normals."""
+    points, normals = shape.vertices[shape.triangles], shape.normals[shape.triangles]
+    sides, turns = (x - np.roll(x, 1, 1) for x in (points, normals))
+    # At a cone's tip the normal is arbitrary.
+    is_regular = (dot(turns, turns) < 0.5).all(1)
+    return dot(sides, turns).mean(1) / 8 * is_regular
+
+
+def _centred(shape: Shape, welded: NDArray, gaps: NDArray) -> NDArray:
+    """The vertices, moved so that curved facets are as much outside the surface as inside. Planes
+    and the corners of faces stay, and with them the resultant of a pressure on a face."""
+    vertices, count, corners = shape.vertices, len(shape.vertices), shape.triangles.ravel()
+    areas = np.linalg.norm(area_vectors(vertices[shape.triangles]), axis=1)
+    weights = np.bincount(corners, np.repeat(areas, 3), count)
+    wanted = np.bincount(corners, np.repeat(areas * gaps, 3), count) / weights.clip(1e-300)
+    labels, normals = np.zeros(count, int), shape.normals.copy()
+    labels[corners] = np.repeat(shape.labels, 3)
+    planes = np.array(
+        [
+            [*x["origin"], *x["normal"]] if x and x["type"] == "plane" else [0] * 6
+            for x in shape.surfaces
+        ],
+        float,
+    )[labels]
+    is_plane = np.abs(planes[:, 3:]).sum(1) > 0
+    faces_met = np.bincount(
+        np.unique(np.c_[welded, labels][weights > 0], axis=0)[:, 0], None, count
+    )
+    wanted[faces_met[welded] > 2] = 0
+    # The vertices come in single precision, and the planes in double.
+    offsets, rounding = dot(planes[:, :3] - vertices, planes[:, 3:]), 1e-6 * np.abs(vertices).max()
+    normals[is_plane], wanted[is_plane] = (
+        planes[is_plane, 3:],
+        (offsets * (np.abs(offsets) < rounding))[is_plane],
+    )
+
+    def fitted(
+        rows: NDArray, ways: NDArray, misses: NDArray, least: float
+    ) -> tuple[NDArray, NDArray]:
+        """The least moves that mend the misses along the ways, and the directions they take."""
+        matrices, loads = np.zeros((count, 3, 3)), np.zeros((count, 3))
+        np.add.at(matrices, welded[rows], ways[rows, None] * ways[rows, :, None])
+        np.add.at(loads, welded[rows], ways[rows] * misses[rows, None])
+        values, axes = np.linalg.eigh(matrices)
+        inverses = (axes * ((values > least) / values.clip(least))[:, None]) @ axes.mT
+        return (inverses @ loads[..., None])[..., 0], inverses @ matrices
+
+    first, taken = fitted(is_plane, normals, wanted, 1e-4)
+    free = normals - (taken[welded] @ normals[..., None])[..., 0]
+    return vertices + first + fitted(~is_plane & (weights > 0), free, wanted, 0.1)[0]
+
+
+def shells_of(shape: Shape) -> Shells:
+    size, gaps = np.linalg.norm(np.ptp(shape.vertices, axis=0)), _gaps(shape)
+    welded = leaders(shape.vertices / max(size, np.abs(shape.vertices).max()))
+    vertices, triangles = _centred(shape, welded, gaps), welded[shape.triangles]
+    is_proper = (triangles != np.roll(triangles, 1, 1)).all(1)
+    added = caps(vertices, triangles[is_proper])
+    triangles = np.r_[triangles[is_proper], added]
+    labels = np.r_[shape.labels[is_proper], np.full(len(added), -1)]
+    shells = components(triangles[:, :2].ravel(), triangles[:, 1:].ravel(), len(vertices))
+    shells, areas = (
+        shells[triangles[:, 0]],
+        np.linalg.norm(area_vectors(vertices[triangles]), axis=1),
+    )
+    is_open = np.bincount(shells, areas * (labels < 0)) > _SLIT * np.bincount(shells, areas)
+    kept = ~is_open[shells]
+    return Shells(vertices, triangles[kept], labels[kept], np.abs(gaps).max(), int(is_open.sum()))

@@ -1,0 +1,26 @@
+"""`itd view`."""
+
+import sys
+import webbrowser
+from argparse import Namespace
+from pathlib import Path
+
+from ..output.formats import PAGE, SOLUTION, check_target, suffix_of
+from ..solutions.loading import load
+from ..viewing import view as page_of
+from .common import show
+from .solving import one_geometry
+from .status import DONE
+
+
+def view(arguments: Namespace) -> int:
+    file = arguments.file
+    path = arguments.output or Path(f"{file.resolve().stem}{PAGE}")
+    suffix_of(path, (PAGE,))
+    check_target(path)
+    shown = load(file) if file.suffix.lower() in SOLUTION else one_geometry(arguments)
+    page_of(shown, title=file.name).save(path)
+    show(arguments, {"wrote": str(path)}, [("wrote", str(path))])
+    if arguments.output is None and sys.stdout.isatty():
+        webbrowser.open(path.resolve().as_uri())
+    return DONE

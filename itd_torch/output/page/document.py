@@ -1,0 +1,49 @@
+"""One HTML file with the viewer, its library and a scene."""
+
+import base64
+import html
+import json
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+
+from geometry_models.support.files import PathLike, write_text
+
+_HEIGHT = 640
+
+
+def _packed(array: Any) -> dict[str, str]:
+    """As the typed array of JavaScript that `type` names."""
+    data = np.ascontiguousarray(array, array.dtype.newbyteorder("<")).tobytes()
+    return {"type": array.dtype.name, "base64": base64.b64encode(data).decode()}
+
+
+class Page:
+    """It works offline, and shows itself in a notebook."""
+
+    def __init__(self, scene: dict[str, Any], title: str) -> None:
+        self._scene = {**scene, "title": title}
+
+    @property
+    def html(self) -> str:
+        own = files(__package__)
+        # No text of the user's can then end the script's element.
+        scene = json.dumps(self._scene, default=_packed, allow_nan=False).replace("<", "\\u003c")
+        scripts = [
+            files("plotly") / "package_data/plotly.min.js",
+            own / "section.js",
+            own / "viewer.js",
+        ]
+        elements = [f'<script id="scene" type="application/json">{scene}</script>']
+        elements += [f"<script>{x.read_text('utf-8')}</script>" for x in scripts]
+        return (own / "page.html").read_text("utf-8").replace("<!-- scripts -->", "".join(elements))
+
+    def save(self, path: PathLike) -> None:
+        write_text(path, self.html)
+
+    def _repr_html_(self) -> str:
+        return (
+            f'<iframe sandbox="allow-scripts" style="width: 100%; height: {_HEIGHT}px; border: 0" '
+            f'srcdoc="{html.escape(self.html)}"></iframe>'
+        )

@@ -1,0 +1,31 @@
+"""Fewer facets, for a page of bounded size."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from geometry_models.surfaces.triangles import area_vectors, compacted, unit
+
+
+def _sharpness(vertices: NDArray, faces: NDArray) -> NDArray:
+    if faces.shape[1] == 2:
+        return np.zeros(len(vertices))
+    normals, corners = np.repeat(unit(area_vectors(vertices[faces])), 3, 0), faces.ravel()
+    sums = [np.bincount(corners, x, len(vertices)) for x in (*normals.T, None)]
+    return 1 - np.linalg.norm(sums[:3], axis=0) / sums[3].clip(1)
+
+
+def thinned(vertices: NDArray, faces: NDArray, most: float) -> tuple[NDArray, NDArray, NDArray]:
+    """At most so many facets, and which they were. The vertices in each cell of a grid go to
+    the sharpest of them, so edges stay, and a closed surface stays closed."""
+    rows, merged = np.arange(len(faces)), faces
+    if len(faces) > most:
+        order, places = np.argsort(-_sharpness(vertices, faces)), vertices - vertices.min(0)
+        step = places.max() / most**0.5 / 2
+        while len(rows) > most:
+            cells = (places[order] / step).astype(np.int64)
+            keys = np.ravel_multi_index(cells.T, cells.max(0) + 1)
+            _, first, clusters = np.unique(keys, return_index=True, return_inverse=True)
+            merged = order[first][clusters][order.argsort()][faces]
+            rows = np.flatnonzero((merged != np.roll(merged, 1, 1)).all(1))
+            step *= max(1.1, (len(rows) / most) ** 0.5)
+    return *compacted(vertices, merged[rows]), rows

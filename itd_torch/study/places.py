@@ -1,0 +1,81 @@
+"""The words that name a place on a part, or a region."""
+
+import re
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import geometry_models as gm
+from geometry_models.readers.load import STEP
+
+from ..problem.regions import FACES, Region, checked_region
+from .values import Scope, constant
+from .words import one_of, split_commas
+
+_SHAPES = "box", "sphere", "cylinder"
+_OF_A_PART = "face", "hole", "face_at", "body"
+_CALL = re.compile(rf"\s*({'|'.join(_SHAPES + _OF_A_PART)})\s*\((.*)\)\s*")
+
+
+def _call(on: Any) -> re.Match[str] | None:
+    return _CALL.fullmatch(on) if isinstance(on, str) else None
+
+
+def region_file(on: Any, folder: Path) -> Path | None:
+    return folder / on if isinstance(on, str) and "." in on and not _call(on) else None
+
+
+def region(on: Any, scope: Scope) -> Region:
+    """Without a geometry in the scope, the words of a part are only checked."""
+    if on is None:
+        return None
+    if (path := region_file(on, scope.folder)) is not None:
+        is_step = path.suffix.lower() in STEP
+        return gm.load(path, scope.geometry.units if scope.geometry and is_step else None)
+    if (call := _call(on)) is None:
+        return one_of(on, [*FACES, *(f"{x}(...)" for x in _SHAPES + _OF_A_PART)], "The place")
+    kind, numbers = call[1], tuple(constant(part) for part in split_commas(call[2]))
+    if kind in _SHAPES:
+        return _shape(kind, numbers)
+    if kind == "face_at" and len(numbers) != 3:
+        raise ValueError(f"face_at takes X,Y,Z, not {on!r:.60}.")
+    if kind != "face_at" and any(x < 0 or x % 1 for x in numbers):
+        raise ValueError(f"{kind} takes whole numbers, counted from 0, not {on!r:.60}.")
+    if scope.geometry is None:
+        return _stand_in(kind, numbers)
+    return _of_part(kind, numbers, scope.geometry)
+
+
+def window(text: Any) -> gm.Geometry | None:
+    if text is not None and not ((call := _call(text)) and call[1] in _SHAPES):
+        raise ValueError(f"The window must be box(X0,Y0,Z0,X1,Y1,Z1), not {text!r:.60}.")
+    return found if isinstance(found := region(text, Scope()), gm.Geometry) else None
+
+
+@lru_cache(256)
+def _shape(kind: str, numbers: tuple[float, ...]) -> gm.Geometry:
+    if kind == "sphere":
+        return gm.Sphere(numbers[:-1], numbers[-1])
+    if kind == "box":
+        return gm.Box(numbers[: len(numbers) // 2], numbers[len(numbers) // 2 :])
+    if len(numbers) != 7:
+        raise ValueError("cylinder takes X0,Y0,Z0,X1,Y1,Z1,R: its two ends, and its radius.")
+    return gm.Cylinder(numbers[:3], numbers[3:6], numbers[6])
+
+
+@lru_cache(256)
+def _stand_in(*words: Any) -> gm.Geometry:
+    """One for equal words."""
+    return gm.Sphere([0, 0, 0], 1)
+
+
+def _of_part(kind: str, numbers: tuple[float, ...], part: gm.Geometry) -> Region:
+    if kind == "face_at":
+        return checked_region(part.face_at(numbers))
+    if kind == "body":
+        bodies = part.bodies
+        if len(numbers) > 1 or numbers[0] >= len(bodies):
+            raise ValueError(f"body takes one number, from 0 to {len(bodies) - 1} for this part.")
+        return bodies[int(numbers[0])]
+    faces = [part.faces[int(number)] for number in numbers]
+    return checked_region(faces if kind == "face" else [x for face in faces for x in face.hole])

@@ -1,0 +1,33 @@
+"""Checks of the names and lists in a study file or a command."""
+
+import difflib
+from collections.abc import Collection
+from typing import Any
+
+
+def one_of(value: Any, known: Collection[str], what: str) -> str:
+    if isinstance(value, str) and value in known:
+        return value
+    nearest = difflib.get_close_matches(str(value).lower(), known, 1, 0.5)
+    hint = f"did you mean {nearest[0]!r}?" if nearest else f"use one of {', '.join(known)}."
+    raise ValueError(f"{what} {value!r:.60} is unknown; {hint}")
+
+
+def checked_table(table: Any, known: Collection[str], where: str) -> dict[str, Any]:
+    if not isinstance(table, dict):
+        raise ValueError(f"{where} must be a table of keys and values.")
+    for key in table:
+        one_of(key, known, f"In {where}, the key")
+    return table
+
+
+def split_commas(text: str) -> list[str]:
+    """At the commas outside parentheses."""
+    parts, depth = [""], 0
+    for character in text:
+        depth += (character == "(") - (character == ")")
+        if character == "," and not depth:
+            parts.append("")
+        else:
+            parts[-1] += character
+    return [part.strip() for part in parts]
