@@ -17,9 +17,9 @@ from ..surfaces.triangles import (
 )
 from .holes import caps
 from .repair import Repaired
-from .winding import Winding, has_buried_faces
+from .winding import CONTACT, Winding, has_buried_faces
 
-_MOST_BURIED = 0.002
+_MOST_BURIED, _MOST_PLAY = 0.002, 0.05
 
 
 def _sheets(vertices: NDArray, faces: NDArray) -> Facets:
@@ -60,15 +60,12 @@ def _united(vertices: NDArray, faces: NDArray) -> Facets:
     return from_manifold(manifold3d.Manifold.batch_boolean(solids, manifold3d.OpType.Add))
 
 
-def _pressed(vertices: NDArray, faces: NDArray, winding: Winding) -> NDArray:
-    """Move faces outward, across any gap that counts as contact. Each goes little further than
-    its own gap, for a large face may touch in a small part, and would add to the solid."""
-    touching = winding.touches(vertices[faces])
-    gaps = winding.gaps(vertices[faces[touching]])
-    normals = np.repeat(unit(area_vectors(vertices[faces[touching]])), 3, 0)
+def _pressed(vertices: NDArray, faces: NDArray, gaps: NDArray) -> NDArray:
+    """Move the faces outward, each a little further than its gap."""
+    normals = np.repeat(unit(area_vectors(vertices[faces])), 3, 0)
     matrices, loads = np.zeros((len(vertices), 3, 3)), np.zeros((len(vertices), 3))
-    np.add.at(matrices, faces[touching].ravel(), normals[:, None] * normals[..., None])
-    np.add.at(loads, faces[touching].ravel(), normals * np.repeat(gaps, 3)[:, None])
+    np.add.at(matrices, faces.ravel(), normals[:, None] * normals[..., None])
+    np.add.at(loads, faces.ravel(), normals * np.repeat(gaps, 3)[:, None])
     moves = np.linalg.pinv(matrices, rcond=0.05, hermitian=True) @ loads[..., None]
     return vertices + 1.2 * moves[..., 0]
 
@@ -77,6 +74,22 @@ def _buried_share(vertices: NDArray, faces: NDArray) -> float:
     triangles = vertices[faces]
     areas = np.linalg.norm(area_vectors(triangles), axis=1)
     return float(Winding(vertices, faces).touches(triangles) @ areas / areas.sum())
+
+
+def _in_contact(vertices: NDArray, faces: NDArray, winding: Winding) -> Facets:
+    """The union, across gaps that count as contact. An even gap is a play that was meant, and
+    closing it adds to the solid: it stays open if the bodies are joined elsewhere."""
+    united = _united(vertices, faces)
+    if _buried_share(*united) <= _MOST_BURIED / 10:
+        return united
+    touching = faces[winding.touches(vertices[faces])]
+    gaps, is_even = winding.gaps(vertices[touching])
+    lightly, fully = (
+        _united(_pressed(vertices, touching, widths), faces)
+        for widths in (np.where(is_even, gaps.clip(max=CONTACT / 100), gaps), gaps)
+    )
+    is_joined = len(separate_bodies(*lightly)) == len(separate_bodies(*fully))
+    return lightly if is_joined and _buried_share(*lightly) < _MOST_PLAY else fully
 
 
 def closed(repaired: Repaired, winding: Winding) -> Facets:
@@ -98,9 +111,7 @@ def closed(repaired: Repaired, winding: Winding) -> Facets:
             if repaired.open_edges
             else np.r_[faces, caps(vertices, faces)]
         )
-        united = _united(vertices, faces)
-        if _buried_share(*united) > _MOST_BURIED / 10:
-            united = _united(_pressed(vertices, faces, winding), faces)
-    if not len(united[1]) or _buried_share(*united) > (_MOST_BURIED if is_single else 0.05):
+        united = _in_contact(vertices, faces, winding)
+    if not len(united[1]) or _buried_share(*united) > (_MOST_BURIED if is_single else _MOST_PLAY):
         raise TangledError("The mesh passes through itself")
     return united

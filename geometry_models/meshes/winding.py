@@ -86,11 +86,14 @@ class Winding:
         """[F]: whether there is solid just outside each triangle's middle."""
         return self.buries(triangles, _CENTRE)[:, 0]
 
-    def gaps(self, triangles: NDArray) -> NDArray:
-        """[F]: of triangles that touch, a bound on the widest gap that counts as contact."""
+    def gaps(self, triangles: NDArray) -> tuple[NDArray, NDArray]:
+        """Each [F], of triangles that touch: a bound on the widest gap that counts as contact, and
+        whether the gap is even, as between parallel planes."""
         reaches = CONTACT / 2.0 ** np.arange(9)
         buried = np.stack([self.buries(triangles, _SPREAD, reach) for reach in reaches])
-        return reaches[(buried >= buried[0]).all(2).cumprod(0).sum(0) - 1]
+        halvings = buried.cumprod(0).sum(0)
+        fewest = np.where(buried[0], halvings, len(reaches)).min(1)
+        return reaches[fewest - 1], fewest == halvings.max(1)
 
 
 _CENTRE = np.full((1, 3), 1 / 3)

@@ -29,7 +29,8 @@ PROJECT = """(point) => {
   for (const m of [model, view, projection])
     x = [0, 1, 2, 3].map((i) => x.reduce((sum, c, j) => sum + m[4 * j + i] * c, 0));
   const box = scene.glplot.canvas.getBoundingClientRect();
-  return [box.left + box.width * (1 + x[0] / x[3]) / 2, box.top + box.height * (1 - x[1] / x[3]) / 2];
+  const [across, down] = [(1 + x[0] / x[3]) / 2, (1 - x[1] / x[3]) / 2];
+  return [box.left + box.width * across, box.top + box.height * down];
 }"""
 
 

@@ -76,9 +76,38 @@ def _centred(shape: Shape, welded: NDArray, gaps: NDArray) -> NDArray:
     return vertices + first + fitted(~is_plane & (weights > 0), free, wanted, 0.1)[0]
 
 
-def shells_of(shape: Shape) -> Shells:
-    size, gaps = np.linalg.norm(np.ptp(shape.vertices, axis=0)), _gaps(shape)
+def _solids(shape: Shape, welded: NDArray) -> NDArray:
+    """[V]. Faces come solid after solid, so a run of them whose edges cancel is one."""
+    triangles = welded[shape.triangles]
+    is_proper = (triangles != np.roll(triangles, 1, 1)).all(1)
+    first, second = np.random.default_rng(0).integers(2**63, size=(2, len(welded)), dtype=np.uint64)
+    starts, ends = triangles[is_proper], np.roll(triangles[is_proper], 1, 1)
+    faces, numbers = np.unique(shape.labels[is_proper], return_inverse=True)
+    rims = np.zeros(len(faces) + 1, np.uint64)
+    np.add.at(
+        rims, numbers + 1, (first[starts] * second[ends] - first[ends] * second[starts]).sum(1)
+    )
+    of_face, of_vertex = np.zeros(len(shape.surfaces), int), np.zeros(len(welded), int)
+    seen: dict[int, int] = {}
+    for end, rim in enumerate(rims.cumsum().tolist()):
+        if rim in seen:
+            of_face[faces[seen[rim]] : faces[end - 1] + 1] = end
+        seen[rim] = end
+    of_vertex[shape.triangles] = of_face[shape.labels, None]
+    return of_vertex
+
+
+def _welded(shape: Shape) -> NDArray:
+    """[V]: one vertex for all of a solid that coincide. Solids that touch stay apart."""
+    size = np.linalg.norm(np.ptp(shape.vertices, axis=0))
     welded = leaders(shape.vertices / max(size, np.abs(shape.vertices).max()))
+    keys = _solids(shape, welded) * len(welded) + welded
+    _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    return first[inverse]
+
+
+def shells_of(shape: Shape) -> Shells:
+    welded, gaps = _welded(shape), _gaps(shape)
     vertices, triangles = _centred(shape, welded, gaps), welded[shape.triangles]
     is_proper = (triangles != np.roll(triangles, 1, 1)).all(1)
     added = caps(vertices, triangles[is_proper])

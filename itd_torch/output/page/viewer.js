@@ -61,7 +61,7 @@ function colourRange(frame, name) {
 // Rows of a place, a value and a displacement; and the triangles between them.
 function cutSurface(row) {
   const rows = Array.from({ length: scene.vertices.length / dim }, (_, k) => row(pointOf(scene.vertices, k), k));
-  let found = { rows, triangles: scene.facets, segments: [] }, axis = 2, at = 0;
+  let found = { rows, triangles: scene.facets, segments: [] }, axis = 2, at = 0, side = 0;
   $("place").textContent = "";
   if (dim === 2) {
     found.triangles = [];
@@ -69,11 +69,12 @@ function cutSurface(row) {
       found.segments.push([rows[scene.facets[k]], rows[scene.facets[k + 1]]]);
     }
   } else if ($("axis").value) {
-    const [chosen, side] = $("axis").value.split(",").map(Number);
-    [axis, at] = [chosen, Number($("cut").value) * sides[chosen]];
+    [axis, side] = $("axis").value.split(",").map(Number);
+    at = Number($("cut").value) * sides[axis];
     found = clip(rows, scene.facets, axis, side, at);
-    $("place").textContent = `${axes[axis]} = ${short(scene.lower[axis] + at)}`;
+    $("place").textContent = `${axes[axis]} = ${listed([scene.lower[axis] + at], size)}`;
   }
+  found.keeps = (point) => side * (point[axis] - at) <= 0;
   found.firstOfSection = found.rows.length;
   const [u, v] = [0, 1, 2].filter((k) => k !== axis);
   for (const quad of fill(found.segments, u, v, size)) {
@@ -117,8 +118,9 @@ function arrowAt(tip, way) {
 }
 
 function markTraces(mark, moved) {
-  const points = Array.from({ length: mark.points.length / dim }, (_, k) => moved(pointOf(mark.points, k)));
-  const arrows = Array.from({ length: mark.arrows.length / dim }, (_, k) => pointOf(mark.arrows, k));
+  const kept = [...Array(mark.points.length / dim).keys()].filter((k) => shown.keeps(pointOf(mark.points, k)));
+  const points = kept.map((k) => moved(pointOf(mark.points, k)));
+  const arrows = mark.arrows.length ? kept.map((k) => pointOf(mark.arrows, k)) : [];
   const longest = Math.max(...arrows.map((x) => Math.hypot(...x))), stride = Math.ceil(arrows.length / MOST_ARROWS);
   const strokes = arrows.flatMap((way, k) =>
     k % stride || !Math.hypot(...way) ? [] : arrowAt(points[k], way.map((x) => (x * ARROW * size) / longest)));
