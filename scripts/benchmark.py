@@ -13,6 +13,7 @@ from pathlib import Path
 import benchmark_cut_cells
 import benchmark_elasticity
 import benchmark_lattices
+import benchmark_pages
 import benchmark_transient
 import cases
 import numpy as np
@@ -377,6 +378,7 @@ SECTIONS = {
         *benchmark_elasticity.SECTIONS,
         *benchmark_lattices.SECTIONS,
         *benchmark_transient.SECTIONS,
+        *benchmark_pages.SECTIONS,
     )
 }
 

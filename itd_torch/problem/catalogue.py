@@ -1,6 +1,6 @@
 """Common materials by name, in newtons, seconds, watts, kelvin and a part's unit of length.
 
-The figures are those of FreeCAD's material cards; docs/materials.md has the table and the credit.
+The figures are those of FreeCAD's material cards; docs/parts.md has the table and the credit.
 """
 
 import difflib

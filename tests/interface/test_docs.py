@@ -14,7 +14,7 @@ from scipy import ndimage
 
 import geometry_models as gm
 import itd_torch as itd
-from itd_torch.cli.demo import heat_sink
+from itd_torch.cli.demo import _copy_inputs
 
 PAGES = [cases.ROOT / "README.md", *sorted((cases.ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -30,7 +30,7 @@ def inputs(tmp_path, monkeypatch):
     noise = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(20, 20, 20)), 2)
     np.save("rock.npy", (noise > np.median(noise)).astype(np.uint8))
     (tmp_path / "demo").mkdir()
-    heat_sink().export("demo/heat_sink.stl")
+    _copy_inputs(tmp_path / "demo")
 
 
 @pytest.mark.parametrize(
