@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ..support.indexing import cell_keys, matches, take, totals
 from ..support.tensors import CHUNK, FLUSH
 from ..surfaces.marching import march, node_points
 from ..surfaces.surface import Facetting, Surface, area_normals
-from ..surfaces.triangles import Triangles
 from .probes import Probes, value_and_gradient
 from .sampling import Level
 
@@ -190,20 +190,31 @@ def _missed(surface: Surface, probes: Probes, step: float) -> float:
     """The share of probes with no facet near them that faces their way."""
     if not len(surface.faces) or not len(probes.points):
         return float(not len(surface.faces))
-    # Only facets in the cubes about the probes can be near, and a tree of those is quick.
-    lower = surface.vertices.amin(0) - 4 * step
-    counts = ((surface.vertices.amax(0) - lower) / step).long() + 5
-    marked = surface.faces.new_zeros(counts.tolist(), dtype=torch.bool)
-    around = torch.cartesian_prod(*[counts.new_tensor([-1, 0, 1])] * len(counts))
-    cubes = ((probes.points - lower) / step).long()[:, None] + around
-    marked[cubes.clamp_min(0).minimum(counts - 1).unbind(2)] = True
-    corners = surface.corners
-    near = marked[((corners.mean(1) - lower) / step).long().unbind(1)]
-    if not near.any():
-        return 1.0
-    triangles = Triangles(surface.vertices.cpu().numpy(), surface.faces[near].cpu().numpy())
-    distance, face, _ = map(torch.from_numpy, triangles.closest(probes.points.cpu().numpy()))
-    facing = (area_normals(corners[near][face.to(near.device)]) * probes.normals).sum(1)
-    count = int(((distance.to(facing) > 0.3 * step) | (facing < 0)).sum())
+    corners, dim = surface.corners, surface.faces.shape[1]
+    lower, middles = surface.vertices.amin(0) - 4 * step, corners.mean(1)
+    cubes, own = (((x - lower) / step).long() for x in (middles, probes.points))
+    counts = (torch.cat([cubes, own]).amax(0) + 2).tolist()
+    around = torch.cartesian_prod(*[own.new_tensor([-1, 0, 1])] * dim)
+    keys = cell_keys((own[:, None] + around).clamp_min(0), counts)
+    probe, facet = matches(keys.flatten(), cell_keys(cubes, counts))
+    probe = probe // len(around)
+    arms = take(corners, facet) - take(probes.points, probe)[:, None]
+    normals = functional.normalize(area_normals(arms), dim=1, eps=1e-300)
+    is_near = _least_distances(arms, normals) < 0.3 * step
+    is_near &= (normals * take(probes.normals, probe)).sum(1) > 0
+    count = int((totals(is_near.long(), probe, len(own)) == 0).sum())
     # One or two may lie at a corner that the grid has cut off.
-    return count / len(distance) if count > 2 else 0.0
+    return count / len(own) if count > 2 else 0.0
+
+
+def _least_distances(corners: Tensor, normals: Tensor) -> Tensor:
+    """[F]: from the origin to each facet's plane, its box or the lines of its sides."""
+    lower, upper = corners.aminmax(dim=1)
+    bounds = [
+        (corners[:, 0] * normals).sum(1).abs(),
+        lower.maximum(-upper).clamp_min(0).norm(dim=1),
+    ]
+    if corners.shape[1] == 3:
+        inward = torch.linalg.cross(normals[:, None], corners.roll(-1, 1) - corners)
+        bounds.append((functional.normalize(inward, dim=2, eps=1e-300) * corners).sum(2).amax(1))
+    return torch.stack(bounds).amax(0)

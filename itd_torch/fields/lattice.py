@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from geometry_models.support.indexing import any_of, cell_keys, take, where
 from geometry_models.support.tensors import CHUNK, grid_points, uniform
 
 from ..space.cut.element import element_of, nodal_polynomials
-from ..space.cut.indexing import any_of, cell_keys, take, where
 from ..space.grid import Grid
 from ..space.lattice.axes import Axis, Segment, factors_at
 from .piecewise import PiecewiseField

@@ -11,13 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from geometry_models.core.sampling import sample_band
-from geometry_models.surfaces.nearest import Nearest
-from geometry_models.surfaces.surface import Surface, area_normals
-
-from ..problem.kirchhoff import Potential
-from ..settings import Basis
-from ..space.cut.element import element_of, polynomials_at
-from ..space.cut.indexing import (
+from geometry_models.support.indexing import (
     any_of,
     cell_keys,
     equal_pairs,
@@ -27,6 +21,12 @@ from ..space.cut.indexing import (
     take,
     where,
 )
+from geometry_models.surfaces.nearest import Nearest
+from geometry_models.surfaces.surface import Surface, area_normals
+
+from ..problem.kirchhoff import Potential
+from ..settings import Basis
+from ..space.cut.element import element_of, polynomials_at
 from ..space.cut.pieces import Pieces
 from ..space.cut.polygons import Polygons
 from ..space.cut.tree import Layer

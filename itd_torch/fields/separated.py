@@ -6,10 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from geometry_models.support.indexing import take, where
+
 from ..problem.elasticity import von_mises
 from ..report import Report
 from ..space.cut.element import element_of, polynomials_at
-from ..space.cut.indexing import take, where
 from ..space.history import History
 from ..space.ranges import Ranges
 from ..terms.cut.totals import size_of

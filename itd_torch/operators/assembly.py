@@ -11,8 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..space.cut.element import Element
-from ..space.cut.indexing import (
+from geometry_models.support.indexing import (
     batches,
     cell_keys,
     equal_pairs,
@@ -22,6 +21,8 @@ from ..space.cut.indexing import (
     totals,
     where,
 )
+
+from ..space.cut.element import Element
 from ..space.cut.splines import Level
 from ..space.sparse import from_rows, multiply
 from ..terms.cut.records import Pattern, Weights

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..space.cut.indexing import batches, expand, numbers, take, totals, where
+from geometry_models.support.indexing import batches, expand, numbers, take, totals, where
+
 from ..space.sparse import from_rows, multiply
 
 _ENTRIES = 1 << 21

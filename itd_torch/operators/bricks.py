@@ -7,8 +7,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from geometry_models.support.indexing import numbers, take, totals, where
+
 from ..space.bricks import Bricks, interpolations
-from ..space.cut.indexing import numbers, take, totals, where
 
 _ENTRIES = 1 << 18
 

@@ -5,9 +5,10 @@ import math
 from torch import Tensor
 from torch.nn import functional
 
+from geometry_models.support.indexing import cell_keys, extremes, take, where
+
 from ..errors import HighRankError
 from ..lowrank.compress import compress
-from ..space.cut.indexing import cell_keys, extremes, take, where
 from ..space.cut.splines import Level
 from .assembly import LevelMatrix
 from .separated import LOAD_SHARE, PROBES, Load, Operator, Probes, Separable

@@ -5,8 +5,9 @@ import copy
 import torch
 from torch import Tensor
 
+from geometry_models.support.indexing import take, totals
+
 from ..space.cut.element import Element, halved
-from ..space.cut.indexing import take, totals
 from ..space.cut.splines import Level, Splines
 from ..space.sparse import multiply
 from ..terms.cut.records import Pattern, Weights, add_to

@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..space.cut.indexing import take, totals, where
+from geometry_models.support.indexing import take, totals, where
+
 from ..space.cut.splines import Splines
 from ..space.lattice.axes import Axis, along_indices
 from ..space.lattice.slots import Slots

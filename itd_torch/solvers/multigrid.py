@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
+from geometry_models.support.indexing import extremes, take
+
 from ..errors import IndefiniteError
 from ..operators.blocks import BlockMatrix
 from ..operators.hierarchical import HierarchicalOperator
-from ..space.cut.indexing import extremes, take
 from ..space.cut.splines import COARSEST, Level
 from ..space.sparse import multiply
 from .cycles import smoothed

@@ -9,10 +9,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from geometry_models.support.indexing import cell_keys, numbers, take, totals, where
+
 from ..errors import IndefiniteError
 from ..operators.two_scale import TwoScaleOperator, outer_product, times
 from ..progress import Progress
-from ..space.cut.indexing import cell_keys, numbers, take, totals, where
 from ..space.lattice.axes import along_indices
 from ..space.sparse import entries, transposed, with_values
 from .cycles import Stage, smoothed, v_cycle

@@ -8,7 +8,16 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from .cut.indexing import any_of, cell_keys, components, lookup, numbers, take, where
+from geometry_models.support.indexing import (
+    any_of,
+    cell_keys,
+    components,
+    lookup,
+    numbers,
+    take,
+    where,
+)
+
 from .sparse import from_entries
 
 #: Along an axis, a brick's two ends from its parent's: as the lower half, the upper, or the whole.

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from geometry_models.support.indexing import extremes, take, where
 from geometry_models.support.tensors import uniform
 
 from ..problem.varying import Curve, interpolated
-from .cut.indexing import extremes, take, where
 
 #: A function is first looked at so often; more often if it has many features.
 _PROBES, _MOST_PROBES = 1 << 15, 1 << 21

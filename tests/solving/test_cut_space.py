@@ -12,10 +12,10 @@ from scipy import ndimage, sparse
 import geometry_models as gm
 import itd_torch as itd
 from geometry_models.solid import Solid
+from geometry_models.support.indexing import components, where
 from geometry_models.surfaces.surface import Facetting
 from itd_torch.operators.hierarchical import HierarchicalOperator
 from itd_torch.space.cut.element import element_of
-from itd_torch.space.cut.indexing import components, where
 from itd_torch.space.cut.splines import Splines
 from itd_torch.space.cut.tree import Tree
 from itd_torch.space.grid import Grid

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from geometry_models.support.indexing import take, where
+
 from ...space.cut.element import Element, along_axes, halved
-from ...space.cut.indexing import take, where
 from ...terms.cut.excess import temperature_lines
 from ...terms.cut.form import CutForm
 from ...terms.cut.indicators import Indicators, indicators

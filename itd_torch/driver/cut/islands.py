@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from geometry_models.support.indexing import take, totals
+
 from ...problem.weak_form import WeakForm
-from ...space.cut.indexing import take, totals
 from ...terms.cut.form import CutForm
 
 #: A floating piece with a smaller share of the volume is a splinter, as a lattice's corners have.

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from geometry_models.solid import Solid
+from geometry_models.support.indexing import lookup
 
 from ...fields.record import Record
 from ...problem.regions import FACES
@@ -17,7 +18,6 @@ from ...report import Report
 from ...settings import BSpline
 from ...solutions.kinds import newly_solved
 from ...space.cut.element import element_of
-from ...space.cut.indexing import lookup
 from ...terms.cut.marks import marks_of
 from ...terms.cut.totals import Summation
 from ..method import (

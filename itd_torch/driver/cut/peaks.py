@@ -5,9 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from geometry_models.support.indexing import extremes, take, where
+
 from ...report import PeakStress
 from ...space.cut.element import polynomials_at
-from ...space.cut.indexing import extremes, take, where
 from ...space.cut.tree import Layer
 from ...terms.cut.form import CutForm
 from ...terms.cut.stresses import stress_powers

@@ -6,10 +6,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from geometry_models.support.indexing import take
+
 from ...fields.piecewise import PiecewiseField, leaves_in_order
 from ...solvers.adjoint import correction
 from ...solvers.krylov import Linear
-from ...space.cut.indexing import take
 from ...space.cut.splines import Splines
 from ...terms.cut.excess import frozen, less_excesses, on_walls
 from ...terms.cut.form import CutForm

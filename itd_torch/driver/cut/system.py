@@ -8,6 +8,7 @@ from torch import Tensor
 from geometry_models import GeometryError
 from geometry_models.solid import Solid
 from geometry_models.support.errors import TangledError
+from geometry_models.support.indexing import take
 
 from ...errors import ConvergenceError, HighRankError, IndefiniteError
 from ...operators.hierarchical import HierarchicalOperator
@@ -16,7 +17,6 @@ from ...progress import Progress
 from ...settings import PGD, FullOrder, Solver
 from ...solvers.hierarchical import Solved, by_multigrid, by_pgd
 from ...space.cut.element import Element
-from ...space.cut.indexing import take
 from ...space.cut.splines import Splines
 from ...space.cut.tree import Tree
 from ...terms.cut.excess import frozen

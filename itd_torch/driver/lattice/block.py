@@ -8,6 +8,7 @@ from functools import cache, cached_property
 import torch
 from torch import Tensor
 
+from geometry_models.support.indexing import take, totals, where
 from geometry_models.support.tensors import grid_points
 
 from ...operators.two_scale import (
@@ -20,7 +21,6 @@ from ...operators.two_scale import (
 from ...problem.weak_form import AreaMoments, WeakForm, unmatched
 from ...progress import Progress
 from ...space.cut.element import along_axes
-from ...space.cut.indexing import take, totals, where
 from ...space.lattice.axes import Axis
 from ...terms.cut.records import Pattern, Weights, add_to
 from ...terms.lattice.cell import CellForm, Piece, block_matrices

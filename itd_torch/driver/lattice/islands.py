@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...space.cut.indexing import components, distinct_pairs, matches, take, totals
+from geometry_models.support.indexing import components, distinct_pairs, matches, take, totals
+
 from ...terms.lattice.form import LatticeForm
 from ...terms.lattice.layout import Kind, Shape
 from ..cut.islands import anchored

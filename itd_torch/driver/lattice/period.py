@@ -15,6 +15,7 @@ from geometry_models import GeometryError
 from geometry_models.core.probes import value_and_gradient
 from geometry_models.solid import Solid
 from geometry_models.support.errors import TangledError
+from geometry_models.support.indexing import take
 from geometry_models.surfaces.surface import Surface
 
 from ...errors import IndefiniteError
@@ -25,7 +26,6 @@ from ...solvers.krylov import Iterated, conjugate_gradients, energy_from
 from ...solvers.two_scale import cell_cycle
 from ...space.cut.creases import Creases
 from ...space.cut.element import Element
-from ...space.cut.indexing import take
 from ...space.cut.splines import Splines
 from ...space.cut.tree import Tree
 from ...space.grid import Grid

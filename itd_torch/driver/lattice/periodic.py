@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from geometry_models.support.indexing import take
+
 from ...errors import IndefiniteError
 from ...operators.two_scale import CellTerm, cell_matrices
 from ...problem.materials import VOIGT
@@ -19,7 +21,6 @@ from ...progress import Progress
 from ...report import Report
 from ...settings import FullOrder
 from ...space.cut.element import Element
-from ...space.cut.indexing import take
 from ...space.grid import Grid
 from ...space.lattice.paths import carried, endless
 from ...terms.cut.records import Pattern, Weights

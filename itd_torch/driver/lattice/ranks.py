@@ -7,9 +7,9 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
+from geometry_models.support.indexing import take, where
 from geometry_models.support.tensors import grid_points, uniform
 
-from ...space.cut.indexing import take, where
 from ...space.lattice.axes import Axis, Segment, along_indices, factors_at
 from ...terms.lattice.data import CellData
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from geometry_models.analytic.blocks import CELL
+from geometry_models.support.indexing import numbers, take, where
 from geometry_models.support.tensors import grid_points
 
 from ...fields.lattice import LatticeField
@@ -15,7 +16,6 @@ from ...fields.piecewise import PiecewiseField, leaves_in_order
 from ...operators.two_scale import times
 from ...problem.quantities import raw_values
 from ...space.cut.element import nodal_polynomials
-from ...space.cut.indexing import numbers, take, where
 from ...space.lattice.axes import along_indices
 from ...space.sparse import from_entries
 from ...terms.lattice.cell import CellForm

@@ -7,6 +7,7 @@ import torch
 from geometry_models import Geometry, Voxels
 from geometry_models.analytic.blocks import Placed
 from geometry_models.solid import Labels, Solid
+from geometry_models.support.indexing import take
 
 from ...problem.weak_form import WeakForm
 from ...progress import Progress
@@ -14,7 +15,6 @@ from ...settings import PGD, BSpline
 from ...solvers.krylov import energy_from
 from ...space.bricks import corners, neighbours
 from ...space.cut.element import element_of
-from ...space.cut.indexing import take
 from ...space.grid import Grid
 from ...space.lattice.paths import carried, endless
 from ..choice import has_jumping_moduli

@@ -5,6 +5,8 @@ from dataclasses import asdict, replace
 import torch
 from torch import Tensor
 
+from geometry_models.support.indexing import any_of, take, totals, where
+
 from ...fields.piecewise import PiecewiseField
 from ...fields.record import Record
 from ...operators.bricks import BrickOperator
@@ -14,7 +16,6 @@ from ...report import PeakStress
 from ...solvers.krylov import energy_from
 from ...space.bricks import corners, neighbours
 from ...space.cut.element import along_axes
-from ...space.cut.indexing import any_of, take, totals, where
 from ...terms.marks import outlined
 from ...terms.sums import FacetOutflow, Sums, Totals
 from .voxels import VoxelSample

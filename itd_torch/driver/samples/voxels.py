@@ -7,6 +7,7 @@ from torch import Tensor
 
 from geometry_models import Geometry, Voxels
 from geometry_models.solid import Labels, Solid
+from geometry_models.support.indexing import cell_keys, take
 
 from ...errors import ConvergenceError
 from ...operators.bricks import BrickOperator
@@ -19,7 +20,6 @@ from ...solvers.bricks import brick_cycle
 from ...solvers.krylov import Energy, conjugate_gradients
 from ...space.bricks import Bricks, bodies_of
 from ...space.cut.element import element_of
-from ...space.cut.indexing import cell_keys, take
 from ..cut.islands import left_out
 from ..options import Options
 

@@ -7,10 +7,11 @@ from torch import Tensor
 from torch.nn import functional
 from torch.utils.checkpoint import checkpoint
 
+from geometry_models.support.indexing import extremes, numbers, take, where
+
 from ...fields.piecewise import leaves_in_order
 from ...fields.separated import SpatialModes, Spots
 from ...space.cut.element import polynomials_at
-from ...space.cut.indexing import extremes, numbers, take, where
 from ...terms.cut.excess import Fields
 from ...terms.cut.form import CutForm
 from ...terms.cut.stresses import energies, stress_powers

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from geometry_models.support.indexing import components, equal_pairs, extremes, take, totals, where
 from geometry_models.surfaces.surface import Surface, area_normals
-
-from .indexing import components, equal_pairs, extremes, take, totals, where
 
 #: Facets that turn by more meet at an edge; by less than the second, they are one plane.
 _SHARP, _FLAT = math.radians(25), 1e-3

@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from geometry_models.support.indexing import cell_keys, take, where
+
 from ...settings import Basis, BSpline
 from ..bases import Line, width_of
-from .indexing import cell_keys, take, where
 
 
 def powers(places: Tensor, count: int) -> Tensor:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .indexing import (
+from geometry_models.support.indexing import (
     any_of,
     batches,
     cell_keys,
@@ -25,6 +25,7 @@ from .indexing import (
     totals,
     where,
 )
+
 from .pieces import Pieces, Simplices, cross
 from .polygons import Polygons
 

@@ -11,7 +11,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .indexing import take, where
+from geometry_models.support.indexing import take, where
+
 from .polygons import TOP, Polygons
 
 

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from geometry_models.support.indexing import expand, extremes, numbers, take, where
 from geometry_models.support.tensors import uniform
 from geometry_models.surfaces.surface import Surface, area_normals
 
 from ..grid import Grid
-from .indexing import expand, extremes, numbers, take, where
 
 #: In cells. Vertices move about this far into the solid, so that none lies on a plane of any
 #: level, and a face that lay on one belongs to the cells that it bounds.

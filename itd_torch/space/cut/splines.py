@@ -12,10 +12,19 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from geometry_models.support.indexing import (
+    any_of,
+    components,
+    distinct_pairs,
+    numbers,
+    take,
+    totals,
+    where,
+)
+
 from ..sparse import csr, multiply, transposed
 from .element import Element, outer
 from .fragments import Passages
-from .indexing import any_of, components, distinct_pairs, numbers, take, totals, where
 from .tree import Links, Tree, merged
 
 #: Levels are added below the grid until one has no more splines than this.

@@ -9,12 +9,7 @@ import torch
 from torch import Tensor
 
 from geometry_models.support.errors import TangledError
-from geometry_models.surfaces.surface import Surface
-
-from ..grid import Grid
-from .creases import Creases
-from .fragments import Fragments, Passages, cut_fragments, filled, passages, uncut
-from .indexing import (
+from geometry_models.support.indexing import (
     batches,
     cell_keys,
     components,
@@ -26,6 +21,11 @@ from .indexing import (
     totals,
     where,
 )
+from geometry_models.surfaces.surface import Surface
+
+from ..grid import Grid
+from .creases import Creases
+from .fragments import Fragments, Passages, cut_fragments, filled, passages, uncut
 from .pieces import Pieces, Simplices
 from .polygons import Polygons, joined
 

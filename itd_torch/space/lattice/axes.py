@@ -11,8 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from geometry_models.support.indexing import take
+
 from ..cut.element import outer
-from ..cut.indexing import take
 
 
 class Segment(NamedTuple):

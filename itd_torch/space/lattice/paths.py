@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..cut.indexing import distinct_pairs
+from geometry_models.support.indexing import distinct_pairs
 
 
 def endless(

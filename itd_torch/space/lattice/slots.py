@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..cut.indexing import (
+from geometry_models.support.indexing import (
     any_of,
     cell_keys,
     components,
@@ -18,6 +18,7 @@ from ..cut.indexing import (
     take,
     where,
 )
+
 from ..cut.splines import Splines
 from ..sparse import entries, from_entries
 

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from geometry_models.support.indexing import numbers, take, totals, where
+
 from ...problem.quantities import point_text
 from ...problem.weak_form import AreaMoments, Wall, WeakForm
 from ...space.cut.element import along_axes
-from ...space.cut.indexing import numbers, take, totals, where
 from .cells import Cells
 from .facets import Facets
 from .interior import Interior

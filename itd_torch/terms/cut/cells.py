@@ -8,9 +8,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from geometry_models.solid import Solid
+from geometry_models.support.indexing import extremes, numbers, take, totals
 
 from ...space.cut.element import Element
-from ...space.cut.indexing import extremes, numbers, take, totals
 from ...space.cut.pieces import area_vectors
 from ...space.cut.tree import Leaves, Tree
 

@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from geometry_models.support.indexing import numbers, take, where
 from geometry_models.support.tensors import CHUNK
 
 from ...problem.quantities import raw_values, refuse
 from ...problem.weak_form import Datum
 from ...space.cut.element import outer
-from ...space.cut.indexing import numbers, take, where
 from .cells import Cells
 
 #: Misfits of the polynomial, relative to a leaf's largest value: a poor fit, and a jump.

@@ -12,10 +12,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from geometry_models.support.indexing import take, totals
+
 from ...problem.kirchhoff import Potential
 from ...problem.weak_form import Derivative, Term
 from ...space.cut.element import along_axes
-from ...space.cut.indexing import take, totals
 from .facets import Zone
 from .form import CutForm
 from .records import Pattern, Weights

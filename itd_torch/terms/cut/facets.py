@@ -8,10 +8,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from geometry_models.core.probes import value_and_gradient
+from geometry_models.support.indexing import numbers, take, where
 
 from ...problem.regions import Selection
 from ...problem.weak_form import AreaMoments
-from ...space.cut.indexing import numbers, take, where
 from .cells import Cells
 
 #: The positions of the walls that apply on a part of the surface.

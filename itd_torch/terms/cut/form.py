@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from geometry_models.solid import Solid
+from geometry_models.support.indexing import take, totals, where
 
 from ...problem.quantities import nearest_to_zero
 from ...problem.regions import Selection
 from ...problem.weak_form import AreaMoments, Derivative, WeakForm, aligned_walls, unmatched
 from ...space.cut.element import Element, along_axes
-from ...space.cut.indexing import take, totals, where
 from ...space.cut.tree import Leaves, Tree
 from .boundary import Drains, Patches, Residuals, WallTerms
 from .cells import Accuracy, Cells

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from geometry_models.support.indexing import take, totals, where
+
 from ...space.cut.element import Element, along_axes
-from ...space.cut.indexing import take, totals, where
 from ...space.cut.tree import Layer
 from .boundary import Functionals
 from .form import LayerTerms

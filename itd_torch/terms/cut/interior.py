@@ -7,9 +7,10 @@ from functools import cache, partial
 import torch
 from torch import Tensor
 
+from geometry_models.support.indexing import numbers, take, where
+
 from ...problem.weak_form import Derivative, Eigenstrain, WeakForm
 from ...space.cut.element import along_axes, outer
-from ...space.cut.indexing import numbers, take, where
 from .cells import Cells
 from .coefficients import by_member, coefficients
 from .laminates import Laminates, laminates

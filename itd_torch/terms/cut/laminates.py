@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from geometry_models.support.indexing import take, where
+
 from ...problem.quantities import raw_values
 from ...problem.weak_form import Datum
-from ...space.cut.indexing import take, where
 from .cells import Cells
 from .coefficients import Samples
 

@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from geometry_models.support.indexing import any_of, cell_keys, take
+
 from ...problem.quantities import identity_of
 from ...problem.weak_form import Wall
-from ...space.cut.indexing import any_of, cell_keys, take
 from ..marks import ALONG, Mark
 from .form import CutForm
 from .wall_law import data_at

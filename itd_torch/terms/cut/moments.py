@@ -13,8 +13,9 @@ import torch
 from scipy.special import roots_jacobi
 from torch import Tensor
 
+from geometry_models.support.indexing import numbers, take, where
+
 from ...space.cut.element import Element, along_axes, outer, powers
-from ...space.cut.indexing import numbers, take, where
 from ...space.cut.pieces import Simplices
 
 #: Points of one cell are summed in packs, each by a matrix product.

@@ -7,9 +7,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from geometry_models.support.indexing import take, where
+
 from ...problem.weak_form import Derivative, Term
 from ...space.cut.element import along_axes
-from ...space.cut.indexing import take, where
 
 #: Terms that share their weights.
 Pattern = tuple[Term, ...]

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from geometry_models.support.indexing import numbers, take
+
 from ...space.cut.element import along_axes
-from ...space.cut.indexing import numbers, take
 from .interior import Interior
 from .totals import Summation
 

@@ -7,8 +7,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from geometry_models.support.indexing import take, totals, where
+
 from ...space.cut.element import along_axes
-from ...space.cut.indexing import take, totals, where
 from ..sums import FacetOutflow, Totals
 from .excess import in_temperature
 from .form import CutForm

@@ -17,9 +17,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from geometry_models.support.indexing import take
+
 from ...problem.quantities import refuse, values_at
 from ...problem.weak_form import AreaMoments, Datum, Wall
-from ...space.cut.indexing import take
 from .cells import Cells
 from .interior import Interior
 

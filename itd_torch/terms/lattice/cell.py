@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from geometry_models.solid import Solid
+from geometry_models.support.indexing import cell_keys, numbers, take, totals, where
 
 from ...problem.regions import FACES, Region, Selection
 from ...problem.weak_form import AreaMoments, WeakForm
 from ...space.cut.element import Element
-from ...space.cut.indexing import cell_keys, numbers, take, totals, where
 from ...space.cut.tree import Tree
 from ...space.lattice.slots import Contacts
 from ..cut.boundary import Drains, WallTerms
