@@ -12,6 +12,7 @@ from geometry_models.support.tensors import FLUSH, check_count, check_positive, 
 
 from .driver.api import solve_one
 from .driver.lattice.periodic import inverse
+from .driver.loop import solving
 from .driver.options import Options
 from .driver.samples.effective import homogenised, one_period
 from .driver.samples.platens import between_platens
@@ -22,7 +23,6 @@ from .problem.elasticity import Elasticity
 from .problem.quantities import raw_values
 from .problem.regions import FACES
 from .problem.supports import Displacement, Fixed
-from .progress import Progress
 from .report import Report
 from .solutions.elastic import CompressedSolution
 
@@ -116,15 +116,11 @@ def _compressed(
             return solve_one(problem, options, is_shown)._record
         except UnmatchedError:
             return None
-    progress = Progress(is_shown)
-    try:
-        with torch.no_grad():
-            progress.begin("voxels")
-            return between_platens(
-                VoxelSample(problem._weak_form(), geometry, options), axis, travel, progress
-            )
-    finally:
-        progress.close()
+    with solving(is_shown) as progress:
+        progress.begin("voxels")
+        return between_platens(
+            VoxelSample(problem._weak_form(), geometry, options), axis, travel, progress
+        )
 
 
 @torch.no_grad()

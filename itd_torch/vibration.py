@@ -8,10 +8,9 @@ from geometry_models.support.tensors import check_count
 
 from .driver.choice import Chooser
 from .driver.cut.modes import Vibrations
-from .driver.loop import converge
+from .driver.loop import converge, solving
 from .driver.options import Options
 from .problem.elasticity import Elasticity, vibration_form
-from .progress import Progress
 from .settings import PGD
 from .solutions.modes import VibrationModes
 
@@ -26,17 +25,14 @@ def vibration_modes(
     if not isinstance(problem, Elasticity):
         raise ValueError(f"vibration_modes needs an Elasticity problem, not {problem!r:.60}.")
     check_count(count, "count", 1, _MOST_MODES)
-    settings, shown = Options(**options), Progress(progress)
+    settings = Options(**options)
     if isinstance(settings.solver, PGD) or settings.fluxes:
         raise ValueError("vibration_modes takes neither PGD nor fluxes; leave them out.")
     form, choose = vibration_form(problem), Chooser(settings, torch.is_grad_enabled())
-    try:
-        with torch.no_grad():
-            method = choose(form, problem.geometry, Vibrations)
-            assert isinstance(method, Vibrations)
-            (outcome,) = converge([method.of_modes(count)], shown)
-    finally:
-        shown.close()
+    with solving(progress) as shown:
+        method = choose(form, problem.geometry, Vibrations)
+        assert isinstance(method, Vibrations)
+        (outcome,) = converge([method.of_modes(count)], shown)
     if isinstance(outcome, Exception):
         raise outcome
     return outcome

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ..support.errors import GeometryError
 from ..support.files import PathLike, atomic_path
+from ..support.precision import full_precision
 from ..support.tensors import as_points, check_count, uniform
 from ..support.units import checked_unit
 from ..surfaces.booleans import combined
@@ -191,6 +192,7 @@ class Geometry(ABC):
 
 
 @torch.no_grad()
+@full_precision()
 def surface_of(geometry: Geometry, cells: int) -> tuple[NDArray, NDArray]:
     axes = covering_axes(geometry.bounds.detach(), cells)
     return world_contour(geometry._sample(axes, 0.0), axes)

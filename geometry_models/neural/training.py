@@ -274,6 +274,9 @@ def _optimise(
         # Seeds by epoch make a resumed run the same as one that was never stopped.
         order = torch.Generator("cpu").manual_seed(hash((seed, epoch)) % 2**63)
         torch.default_generator.manual_seed(hash((seed, epoch, rank)) % 2**63)
+        if device.type == "cuda":  # dropout draws there
+            with torch.cuda.device(device):
+                torch.cuda.manual_seed(torch.default_generator.initial_seed())
         for group, rate in zip(optimizer.param_groups, learning_rates(specs, epoch), strict=True):
             group["lr"] = rate
         for scenes in torch.randperm(len(samples), generator=order, device="cpu").split(

@@ -41,17 +41,20 @@ class Content:
     ) -> None:
         self.mask, self.grey, self.threshold, self.frame = mask, grey, threshold, frame
         self.goes_on, self.is_blocky = goes_on, is_blocky
+        self._fields: dict[torch.device, Tensor] = {}
 
-    @cached_property
-    def field(self) -> Tensor:
+    def field(self, device: torch.device) -> Tensor:
+        if device not in self._fields:
+            known = next(iter(self._fields.values()), None)
+            self._fields[device] = (self._made(device) if known is None else known).to(device)
+        return self._fields[device]
+
+    def _made(self, device: torch.device) -> Tensor:
         if self.is_blocky:
-            return 0.5 - torch.from_numpy(np.ascontiguousarray(self.mask)).float()
+            return 0.5 - torch.from_numpy(np.ascontiguousarray(self.mask)).to(device).float()
         if self.threshold is None:
-            return torch.from_numpy(
-                segmentation.mask_field(
-                    self.mask, np.linalg.norm(self.frame[:, :-1], axis=0), self.goes_on
-                )
-            )
+            steps = np.linalg.norm(self.frame[:, :-1], axis=0)
+            return segmentation.mask_field(self.mask, steps, self.goes_on, device)
         return torch.from_numpy(
             segmentation.grey_field(self.grey, self.mask, self.threshold, self.jump)
         )
@@ -74,7 +77,7 @@ class Content:
     @cached_property
     def surface(self) -> Triangles:
         """Relative to the first voxel. It runs on past the outer voxels, where the solid is cut."""
-        field = self.field.numpy()
+        field = self.field(torch.device("cpu")).numpy()
         pieces, count = [], 0
         for part in segmentation.slabs(field):
             rows = np.arange(part.start - 1, part.stop + (part.stop == len(field)))
@@ -100,7 +103,7 @@ class Content:
     def closed_surface(self, facetting: Facetting) -> Surface:
         """The field's zero set, which the outer faces of the voxels close. If it would have too
         many facets, the field is averaged over blocks of voxels first."""
-        field, shape, dim = self.field.to(facetting.device), self.mask.shape, self.mask.ndim
+        field, shape, dim = self.field(facetting.device), self.mask.shape, self.mask.ndim
         facets = (dim - 1) * self.crossings * (2 ** (dim - 1) if self.is_blocky else 1)
         stride = math.ceil((facets / facetting.most) ** (1 / (dim - 1)))
         if stride > 1:

@@ -1,12 +1,13 @@
 """From voxel values to a mask, and to a field whose zero set is the surface between voxels."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from scipy import ndimage
+from torch import Tensor
 
 from ..support.errors import GeometryError
 from ..support.tensors import finite
@@ -22,15 +23,18 @@ def slabs(array: NDArray) -> Iterator[slice]:
     return (slice(start, min(start + step, len(array))) for start in range(0, len(array), step))
 
 
-def filtered(
-    array: NDArray, function: Callable[[NDArray], NDArray], halo: int, dtype: Any
-) -> NDArray:
-    """Apply a local filter in float32 slabs, so that no scan is held in full at that width."""
-    result = np.empty(array.shape, dtype)
+def _with_halos(array: NDArray, halo: int) -> Iterator[tuple[slice, slice, slice]]:
+    """Each slab, that with its halo, and the slab within the latter."""
     for part in slabs(array):
         start = max(0, part.start - halo)
-        block = function(array[start : part.stop + halo].astype(np.float32))
-        result[part] = block[part.start - start : part.stop - start]
+        yield part, slice(start, part.stop + halo), slice(part.start - start, part.stop - start)
+
+
+def filtered(array: NDArray, function: Callable[[NDArray], NDArray], halo: int) -> NDArray:
+    """Apply a local filter in slabs, so that its own arrays stay small."""
+    result = np.empty(array.shape, np.float32)
+    for part, wider, inner in _with_halos(array, halo):
+        result[part] = function(array[wider].astype(np.float32))[inner]
     return result
 
 
@@ -150,31 +154,46 @@ def remove_islands(mask: NDArray, smallest: int) -> tuple[NDArray, int]:
     return keep[labels], count - int(keep.sum())
 
 
-def _smooth_mask(mask: NDArray, sigma: NDArray) -> NDArray:
-    once = ndimage.gaussian_filter(mask, sigma, mode="nearest", truncate=3)
-    twice = ndimage.gaussian_filter(once, sigma, mode="nearest", truncate=3)
+def _blurred(values: Tensor, sigma: NDArray) -> Tensor:
+    """By a Gaussian that ends at three widths. Past the ends, the outer values go on."""
+    for axis, width in enumerate(sigma.tolist()):
+        reach, count = int(3 * width + 0.5), values.shape[axis]
+        weights = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
+        first, *rest = (weights / weights.sum()).tolist()
+        index = torch.arange(-reach, count + reach, device=values.device).clamp(0, count - 1)
+        padded = values.index_select(axis, index)
+        values = padded.narrow(axis, 0, count) * first
+        for shift, weight in enumerate(rest, 1):
+            values.add_(padded.narrow(axis, shift, count), alpha=weight)
+    return values
+
+
+def _smooth_mask(mask: Tensor, sigma: NDArray) -> Tensor:
+    once = _blurred(mask, sigma)
     # A blur changes the value at a curved step in proportion to its width. In this mix the two
     # changes cancel, so volume is kept.
-    mixed = once + (once - twice) / (2**0.5 - 1)
+    mixed = once + (once - _blurred(once, sigma)) / (2**0.5 - 1)
     side = 1 - 2 * mask
     margin = (0.5 - mixed) * side
     # Struts and gaps of one voxel, which smoothing erases, get their width back.
-    restored = np.clip(-4 * margin - 0.1, 0, 0.5)
-    return 1.45 * side * (np.maximum(margin, _MARGIN) + restored)
+    restored = (-4 * margin - 0.1).clamp(0, 0.5)
+    return 1.45 * side * (margin.clamp_min(_MARGIN) + restored)
 
 
-def mask_field(mask: NDArray, steps: NDArray, goes_on: NDArray) -> NDArray:
+def mask_field(mask: NDArray, steps: NDArray, goes_on: NDArray, device: torch.device) -> Tensor:
     """Roughly the signed distance in voxels, near the surface.
 
     `goes_on` [d, 2] says at which ends the scan continues, empty, beyond the mask.
     """
     # Thick slices leave wide terraces, so the finer axes are smoothed over more voxels.
     sigma = _MASK_SIGMA * np.minimum(steps.max() / steps, 3)
-    halo = 2 * np.round(3 * sigma).astype(int)
-    field = filtered(np.pad(mask, goes_on), partial(_smooth_mask, sigma=sigma), halo[0], np.float16)
-    return np.ascontiguousarray(
-        field[tuple(slice(a, a + n) for a, n in zip(goes_on[:, 0], mask.shape, strict=True))]
-    )
+    padded, halo = np.pad(mask, goes_on), 2 * int(3 * sigma[0] + 0.5)
+    field = torch.empty(padded.shape, dtype=torch.float16, device=device)
+    for part, wider, inner in _with_halos(padded, halo):
+        block = torch.from_numpy(padded[wider]).to(device).float()
+        field[part] = _smooth_mask(block, sigma)[inner]
+    own = (slice(a, a + n) for a, n in zip(goes_on[:, 0].tolist(), mask.shape, strict=True))
+    return field[tuple(own)].contiguous()
 
 
 def typical_jump(array: NDArray, mask: NDArray) -> float:

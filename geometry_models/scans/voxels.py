@@ -150,7 +150,7 @@ class Voxels(Geometry):
     def _level(self, points: Tensor) -> Tensor:
         content = self._content
         index = voxel_indices(content.frame, points)
-        level = interpolate(content.field, index) * float(self._steps.min())
+        level = interpolate(content.field(index.device), index) * float(self._steps.min())
         is_tracked = self._tracked is not None and torch.is_grad_enabled()
         if is_tracked and not self._is_distance:
             level = level + self._field_change(index) * float(self._steps.min())
@@ -177,7 +177,7 @@ class Voxels(Geometry):
         content = self._content
 
         def field(points: Tensor) -> Tensor:
-            return interpolate(content.field, voxel_indices(content.frame, points))
+            return interpolate(content.field(points.device), voxel_indices(content.frame, points))
 
         slopes = value_and_gradient(field, feet, 1e-3 * self._steps.min())[1].norm(dim=1)
         change = self._field_change(voxel_indices(content.frame, feet))
@@ -195,7 +195,7 @@ class Voxels(Geometry):
         index = index.clamp_min(0).minimum(index.new_tensor(content.mask.shape) - 1)
         is_along = (index - index.round()).abs() > 1e-6
         low, high = (
-            interpolate(content.field, x.where(is_along, index.round()))
+            interpolate(content.field(x.device), x.where(is_along, index.round()))
             for x in (index.floor(), index.ceil())
         )
         slides = -self._field_change(index) / (high - low).where(is_along.any(1), 1)
@@ -226,7 +226,7 @@ class Voxels(Geometry):
         # The voxel axes run along the world's, so interpolation separates.
         frame = self._content.frame
         order = np.abs(frame[:, :-1]).argmax(1).tolist()
-        values = self._content.field.to(axes[0].device).permute(order)
+        values = self._content.field(axes[0].device).permute(order)
         for axis, (coordinates, source) in enumerate(zip(axes, order, strict=True)):
             last = values.shape[axis] - 1
             index = ((coordinates - frame[axis, -1]) / frame[axis, source]).clamp(0, last)
@@ -290,7 +290,7 @@ def _smoothed(
     def blur(block: NDArray) -> NDArray:
         return ndimage.gaussian_filter(np.nan_to_num(block, nan=fill), sigma, mode="nearest")
 
-    values = segmentation.filtered(values, blur, int(4 * sigma + 0.5), np.float32)
+    values = segmentation.filtered(values, blur, int(4 * sigma + 0.5))
     mask = values > level if side == "bright" else values < level
     if not mask.any():
         raise GeometryError(f"The solid is empty after smoothing by {sigma:g} voxels; smooth less.")

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,6 +14,8 @@ from .errors import GeometryError
 
 PointFunction = Callable[[Tensor], Any]
 CHUNK = 1 << 18
+#: A GPU pays for each launch, and gains nothing from small arrays.
+_GPU_CHUNKS = 16
 #: A face this close to the solver's box, relative to its size, lies on it.
 FLUSH = 1e-6
 
@@ -97,21 +100,43 @@ def checked_device(device: str | torch.device | None) -> torch.device:
     return chosen
 
 
+def call_on(function: PointFunction, given: Tensor) -> Any:
+    """A user's function of a tensor. Where and in which precision it works cannot be told
+    beforehand: it may close over weights, or call NumPy."""
+    if isinstance(function, torch.nn.Module):
+        given = given.to(next(function.parameters(), given))
+    tried = set()
+    while True:
+        tried.add((given.device.type, given.dtype))
+        try:
+            return function(given)
+        except (RuntimeError, TypeError) as error:
+            given = _as_wanted(given, str(error))
+            if (given.device.type, given.dtype) in tried:
+                raise
+
+
+def _as_wanted(given: Tensor, complaint: str) -> Tensor:
+    if re.search("same device|same type|to numpy|indices should be|weight type", complaint):
+        if given.device.type != "cpu":
+            return given.cpu()
+        if device := re.search(r"cuda:\d+", complaint):
+            return given.to(device[0])
+    if re.search("dtype|double|scalar type", complaint.lower()):
+        return given.float() if given.dtype == torch.float64 else given.double()
+    return given
+
+
+def at_once(count: int, like: Tensor) -> int:
+    """A size of chunks that suits a CPU's caches, for the device of `like`."""
+    return count if like.device.type == "cpu" else _GPU_CHUNKS * count
+
+
 def call_on_points(function: PointFunction, points: Tensor, name: str) -> Tensor:
     """A user's function at points [N, d], as [N] in the points' dtype and on their device."""
     if len(points) > CHUNK:
         return torch.cat([call_on_points(function, part, name) for part in points.split(CHUNK)])
-    given = points
-    if isinstance(function, torch.nn.Module):
-        given = points.to(next(function.parameters(), points))
-    try:
-        result = function(given)
-    except RuntimeError as error:
-        # A closure over weights of the other precision cannot be told beforehand.
-        if not any(word in str(error).lower() for word in ("dtype", "double", "scalar type")):
-            raise
-        result = function(given.float() if given.dtype == torch.float64 else given.double())
-    values = as_tensor(result).to(points)
+    values = as_tensor(call_on(function, points)).to(points)
     if values.shape not in ((), (len(points),), (len(points), 1)):
         raise ValueError(
             f"{name} must return one value a point: for {len(points)} points it returned the "

@@ -10,13 +10,12 @@ from ..problem.elasticity import Elasticity
 from ..problem.heat import Heat
 from ..problem.regions import Place
 from ..problem.weak_form import Problem
-from ..progress import Progress
 from ..settings import Basis, Bff, Gauss, Solver
 from ..solutions.base import Solution
 from ..solutions.elastic import ElasticSolution
 from ..solutions.transient import TransientSolution
 from .choice import Chooser
-from .loop import converge
+from .loop import converge, solving
 from .method import Method
 from .options import Options
 
@@ -88,7 +87,7 @@ def solve_one(problem: Problem, options: Options, is_shown: bool) -> Solution:
 def solve_all(
     problems: Sequence[Problem], options: Options, is_shown: bool
 ) -> list[Solution | Exception]:
-    choose, progress = Chooser(options, torch.is_grad_enabled()), Progress(is_shown)
+    choose = Chooser(options, torch.is_grad_enabled())
 
     def begin(problem: Problem) -> Method | Exception:
         try:
@@ -102,10 +101,7 @@ def solve_all(
         except Exception as error:  # One bad member must not cost the others.
             return error
 
-    try:
-        with torch.no_grad():
-            begun = [begin(problem) for problem in problems]
-            outcomes = iter(converge([x for x in begun if isinstance(x, Method)], progress))
-    finally:
-        progress.close()
+    with solving(is_shown) as progress:
+        begun = [begin(problem) for problem in problems]
+        outcomes = iter(converge([x for x in begun if isinstance(x, Method)], progress))
     return [x if isinstance(x, Exception) else next(outcomes) for x in begun]

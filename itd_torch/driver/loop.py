@@ -2,15 +2,20 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 
+from geometry_models.support.precision import full_precision
+
 from ..errors import ConvergenceError
 from ..progress import Progress
 from ..solutions.base import Solution
 from .method import Approximation, DataLimitError, Estimate, Method, NotReachedError, grouped
+
+_OUT_OF_MEMORY = "The device ran out of memory; lower memory_gb to what it has free."
 
 
 @dataclass
@@ -20,6 +25,13 @@ class Run:
     outcome: Solution | Exception | None = None
     levels: list[dict[str, Any]] = field(default_factory=list)
     timings: dict[str, float] = field(default_factory=lambda: defaultdict(float))
+
+
+@contextmanager
+def solving(is_shown: bool) -> Iterator[Progress]:
+    """What holds for all of a solve, its set-up too."""
+    with closing(Progress(is_shown)) as progress, torch.no_grad(), full_precision():
+        yield progress
 
 
 def converge(methods: list[Method], progress: Progress) -> list[Any]:
@@ -45,10 +57,7 @@ def _solved(runs: list[Run], progress: Progress) -> Iterator[tuple[Run, Approxim
         found = runs[0].method.solve([run.method for run in runs], progress)
     except Exception as error:  # A user's function may raise anything.
         if len(runs) == 1:
-            message = "The device ran out of memory; lower memory_gb to what it has free."
-            found = [
-                ConvergenceError(message) if isinstance(error, torch.OutOfMemoryError) else error
-            ]
+            found = [error]
     if not found:
         for half in (runs[: len(runs) // 2], runs[len(runs) // 2 :]):
             yield from _solved(half, progress)
@@ -63,6 +72,8 @@ def _advance(run: Run, now: Approximation | Exception) -> None:
     method, options = run.method, run.method.options
     try:
         if isinstance(now, Exception):
+            if isinstance(now, torch.OutOfMemoryError):
+                raise NotReachedError(_OUT_OF_MEMORY)
             following = method.recover(now)
         else:
             estimate = Estimate(0) if options.cells is not None else method.estimate(now, run.best)
@@ -117,7 +128,7 @@ def _solution(run: Run) -> Solution:
 
 
 def _missed(run: Run, remedy: str) -> ConvergenceError:
-    if run.best is None:
+    if run.best is None or not run.method.still_has(run.best):
         return ConvergenceError(remedy)
     solution = _solution(run)
     report = solution.report

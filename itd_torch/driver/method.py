@@ -114,6 +114,10 @@ class Method(ABC):
     def recover(self, error: Exception) -> "Method":
         """What goes on after a solve has failed; or raise."""
 
+    def still_has(self, best: Any) -> bool:
+        """Whether an earlier approximation can be made an outcome."""
+        return True
+
     @abstractmethod
     def warnings(self, best: Any) -> list[str]: ...
 

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from geometry_models.support.precision import full_precision
+
 from ..lowrank.arrays import Array, Rows
 from ..space.ansatz import Ansatz
 
@@ -31,6 +33,7 @@ class FittedField:
     def _rows(self, axes: Sequence[Tensor]) -> list[Rows]:
         return [line.rows(x) for line, x in zip(self.ansatz.lines, axes, strict=True)]
 
+    @full_precision()
     def values(self, points: Tensor, reach: float = 0.0) -> Tensor:
         if len(points) > _CHUNK:
             return torch.cat([self.values(part, reach) for part in points.split(_CHUNK)])
@@ -39,6 +42,7 @@ class FittedField:
         v = self.v.at(self._rows(places.unbind(1)))
         return self.ansatz.combine(v, lambda field: field.at(places), reach)
 
+    @full_precision()
     def gradients(self, points: Tensor) -> Tensor:
         keeps_graph, parts = torch.is_grad_enabled() and self.tracks_gradients, []
         with torch.enable_grad():
@@ -48,11 +52,13 @@ class FittedField:
                 parts.append(torch.autograd.grad(total, part, create_graph=keeps_graph)[0])
         return torch.cat(parts)
 
+    @full_precision()
     def contains(self, points: Tensor) -> Tensor:
         places = self.ansatz.grid.places(points)
         level = torch.cat([self.ansatz.level.at(part.clamp(0, 1)) for part in places.split(_CHUNK)])
         return (level < 0) & ((places >= 0) & (places <= 1)).all(1)
 
+    @full_precision()
     def on(self, axes: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         within = [axis.clamp(0, 1) for axis in axes]
         u = self.ansatz.combine(self.v.on(self._rows(within)), lambda field: field.on(within))

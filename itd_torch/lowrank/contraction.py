@@ -41,9 +41,6 @@ class Contraction:
     def _room(self, *shape: int) -> Tensor:
         size = math.prod(shape)
         if size > len(self._scratch):
-            # Pages are taken only when written to, so asking for plenty is free.
-            self._scratch, self._made_from = (
-                self.cores.new_empty(max(size, min(8 * size, _MOST_SCRATCH))),
-                None,
-            )
+            self._scratch = self.cores.new_empty(0)  # so that the two are not held together
+            self._scratch, self._made_from = self.cores.new_empty(size), None
         return self._scratch[:size].view(shape)

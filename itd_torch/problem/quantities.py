@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from geometry_models.support.tensors import PointFunction, as_tensor, call_on_points
+from geometry_models.support.tensors import PointFunction, as_tensor, call_on, call_on_points
 
 #: A number, possibly a tensor that requires a gradient, or a function from points to [N].
 Quantity = Tensor | PointFunction
@@ -88,7 +88,7 @@ def components_of(
 
     def component(axis: int) -> PointFunction:
         def values(points: Tensor) -> Tensor:
-            found = as_tensor(vector(points))
+            found = as_tensor(call_on(vector, points))
             if found.shape != (len(points), count):
                 raise ValueError(
                     f"{name} must return [N, {count}]: for {len(points)} points it returned the "

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from geometry_models.support.files import PathLike
+from geometry_models.support.precision import with_precise_backward
 from geometry_models.support.tensors import as_points
 
 from ..fields.record import Record
@@ -143,7 +144,7 @@ class Solution(Shown):
         refuse(~is_near.any(1), points, "There is no solid", "choose a point within it")
 
     def _result(self, values: Tensor) -> Tensor:
-        return values.to(self._record.dtype, copy=True)
+        return with_precise_backward(values.to(self._record.dtype, copy=True))
 
 
 def point_name(point: list[float]) -> str:

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from geometry_models.support.precision import full_precision
+
 
 class _Correction(torch.autograd.Function):
     @staticmethod
@@ -15,6 +17,7 @@ class _Correction(torch.autograd.Function):
 
     @staticmethod
     @torch.autograd.function.once_differentiable
+    @full_precision()
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
         return ctx.solve(gradient), None
 

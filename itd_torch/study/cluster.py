@@ -3,6 +3,7 @@
 import logging
 import os
 import re
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack
 from itertools import islice
@@ -16,12 +17,21 @@ from .work import record_failure, run_batch
 _CONNECT_SECONDS = 20
 
 
-def _on_worker(cases: list[Case], threads: int | None) -> int:
+def _on_worker(cases: list[Case], hosts: dict[str, int]) -> int:
+    """`hosts` says how many workers each has."""
     from distributed import get_worker
+    from distributed.comm import get_address_host
 
-    if threads is not None:
-        torch.set_num_threads(threads)
-    return run_batch(cases, worker_device(str(get_worker().name), torch.cuda.device_count()))
+    worker = get_worker()
+    torch.set_num_threads(worker_threads(hosts.get(get_address_host(worker.address), 1)))
+    return run_batch(cases, worker_device(str(worker.name), torch.cuda.device_count()))
+
+
+def worker_threads(workers: int) -> int:
+    """For one of so many on this host. Dask itself gives each a single thread."""
+    cores = os.cpu_count() or 1
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else cores
+    return max(1, min(allowed, cores // workers))
 
 
 def worker_device(name: str, gpus: int) -> str | None:
@@ -36,12 +46,12 @@ def run_on_cluster(
     """Yields the size of each batch as it ends."""
     try:
         from distributed import Client, LocalCluster, as_completed
+        from distributed.comm import get_address_host
     except ImportError as error:
         raise ValueError("Workers need Dask: pip install distributed.") from error
     with ExitStack() as stack:
-        target, threads = scheduler, None
+        target = scheduler
         if workers is not None:
-            threads = max(1, (os.cpu_count() or 1) // workers)
             cluster = LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,
@@ -63,12 +73,14 @@ def run_on_cluster(
         waiting, running, ended = iter(batches), {}, as_completed(loop=client.loop)
 
         def submit(count: int) -> None:
+            hosts = Counter(map(get_address_host, client.nthreads()))
             for batch in islice(waiting, count):
-                future = client.submit(_on_worker, batch, threads, pure=False)
+                future = client.submit(_on_worker, batch, hosts, pure=False)
                 running[future] = batch
                 ended.add(future)
 
-        submit(512)
+        client.wait_for_workers(1)
+        submit(max(16, 4 * len(client.nthreads())))
         for future in ended:
             batch = running.pop(future)
             try:
@@ -77,5 +89,5 @@ def run_on_cluster(
                 for case in batch:
                     if not is_finished(case):
                         record_failure(case, RuntimeError(f"The worker failed: {error}"))
-            submit(1)
+            submit(max(1, 4 * len(client.nthreads()) - len(running)))  # workers may join later
             yield len(batch)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from geometry_models.solid import Solid
+from geometry_models.support.precision import full_precision
 from geometry_models.surfaces.faces import FaceSet
 from geometry_models.surfaces.surface import area_normals
 
@@ -104,12 +105,12 @@ class Sums:
 
     @cached_property
     def totals(self) -> Totals:
-        with torch.set_grad_enabled(self.tracks_gradients):
+        with torch.set_grad_enabled(self.tracks_gradients), full_precision():
             return self._totals()
 
     @cached_property
     def outflow(self) -> Outflow | None:
-        with torch.set_grad_enabled(self.tracks_gradients):
+        with torch.set_grad_enabled(self.tracks_gradients), full_precision():
             return self._outflow()
 
     def settle(self) -> None:
@@ -119,6 +120,7 @@ class Sums:
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("totals", "outflow", "tracks_gradients")}
 
+    @full_precision()
     def flux(self, on: Region, box: Tensor) -> Tensor:
         if on is None:
             return self.totals.source

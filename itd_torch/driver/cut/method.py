@@ -202,6 +202,9 @@ class CutCells(Method):
     def recover(self, error: Exception) -> Method:
         raise error
 
+    def still_has(self, best: OnTree) -> bool:
+        return self._system is not None
+
     @property
     def _sourced(self) -> slice:
         """The members that hold its source."""

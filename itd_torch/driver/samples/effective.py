@@ -8,6 +8,7 @@ from geometry_models import Geometry, Voxels
 from geometry_models.analytic.blocks import Placed
 from geometry_models.solid import Labels, Solid
 from geometry_models.support.indexing import take
+from geometry_models.support.precision import with_precise_backward
 
 from ...problem.weak_form import WeakForm
 from ...progress import Progress
@@ -21,7 +22,7 @@ from ..choice import has_jumping_moduli
 from ..fitted.extent import Extent
 from ..lattice.period import FacettedCell
 from ..lattice.periodic import LEAD_NOWHERE, Effective, Homogenisation, unit_gradients
-from ..loop import converge
+from ..loop import converge, solving
 from ..options import Options
 from .voxels import VoxelSample, wants_bricks
 
@@ -45,20 +46,15 @@ def homogenised(form: WeakForm, geometry: Geometry, options: Options, is_shown: 
         )
     if not isinstance(options.basis, BSpline | None):
         raise ValueError("A periodic sample needs basis=BSpline(...).")
-    tracks, progress = torch.is_grad_enabled(), Progress(is_shown)
-    try:
-        with torch.no_grad():
-            if isinstance(geometry, Voxels) and wants_bricks(geometry, options):
-                found = _on_voxels(VoxelSample(form, geometry, options), tracks, progress)
-            else:
-                (found,) = converge(
-                    [_on_cut_cells(form, Solid(geometry), options, tracks)], progress
-                )
-    finally:
-        progress.close()
+    tracks = torch.is_grad_enabled()
+    with solving(is_shown) as progress:
+        if isinstance(geometry, Voxels) and wants_bricks(geometry, options):
+            found = _on_voxels(VoxelSample(form, geometry, options), tracks, progress)
+        else:
+            (found,) = converge([_on_cut_cells(form, Solid(geometry), options, tracks)], progress)
     if isinstance(found, Exception):
         raise found
-    tensor = (found.tensor + found.tensor.T) / 2
+    tensor = with_precise_backward(found.tensor + found.tensor.T) / 2
     return found._replace(tensor=tensor.to(options.dtype or torch.float64))
 
 
