@@ -1,7 +1,9 @@
 """What a solver asks of a geometry. Nothing else of a geometry's inside is used by itd_torch."""
 
+import copy
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -51,10 +53,16 @@ class Solid:
         """[2, d]: the sample that the solid is a phase of."""
         return self.geometry._domain
 
-    @property
+    @cached_property
     def family(self) -> Hashable:
-        """Solids of one family are sampled together."""
-        return id(self.geometry._family)
+        """Equal for solids that can be evaluated as one, or None."""
+        kind = self.geometry._family
+        return kind and (kind, self.corners)
+
+    @cached_property
+    def corners(self) -> tuple[float, ...]:
+        """Of the bounds."""
+        return tuple(self.bounds.flatten().tolist())
 
     @property
     def is_analytic(self) -> bool:
@@ -99,22 +107,26 @@ class Solid:
         """The same solid inside `box`, less the flat boundary on the faces of `box`."""
         return Solid(self.geometry._within(box))
 
+    def like(self, geometry: Geometry) -> "Solid":
+        """With a copy of its geometry, of the same kind and bounds."""
+        found = copy.copy(self)
+        found.geometry = geometry
+        return found
+
     def near_field(self) -> "Solid":
         """The same solid, with a level that may be cheaper since only its sign matters."""
         return Solid(self.geometry._near_field())
 
-    def sample_with(
-        self, family: Sequence["Solid"], axes: Sequence[Tensor], depth: float
-    ) -> list[Tensor]:
-        """The level of each member on a grid: exact near the boundary, smooth down to `depth`."""
-        return self.geometry._sample_family([solid.geometry for solid in family], axes, depth)
+    def sample(self, axes: Sequence[Tensor], depth: float) -> Tensor:
+        """The level on a grid: exact near the boundary, and smooth down to `depth`."""
+        return self.geometry._sample(axes, depth)
 
     def probes(self, box: Tensor, count: int) -> Probes:
         return self.geometry._probes(box, count)
 
-    def flat_faces(self, like: Tensor) -> list[bool]:
-        """For xmin, xmax, ymin, ...: whether flat boundary lies on that face of the bounds."""
-        return [bool(is_flat) for is_flat in self.geometry._flat_faces(like)]
+    def flat_faces(self, like: Tensor, faces: Sequence[int] | None = None) -> list[bool]:
+        """Whether flat boundary lies on all or these faces of the bounds: xmin, xmax, ymin, ..."""
+        return self.geometry._flat_faces(like, range(2 * self.dim) if faces is None else faces)
 
     def landmarks(self) -> list[Tensor]:
         """The bounds of the parts."""

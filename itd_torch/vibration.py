@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 
+from geometry_models.support.precision import with_precise_backward
 from geometry_models.support.tensors import check_count
 
 from .driver.choice import Chooser
@@ -35,4 +36,5 @@ def vibration_modes(
         (outcome,) = converge([method.of_modes(count)], shown)
     if isinstance(outcome, Exception):
         raise outcome
+    with_precise_backward(outcome.frequencies)
     return outcome

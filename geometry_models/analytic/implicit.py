@@ -1,14 +1,17 @@
 """A solid given by any function."""
 
 import copy
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..core.geometry import Geometry
+from ..core.levels import Levels
 from ..core.probes import project_onto_surface
 from ..support.errors import GeometryError
+from ..support.indexing import medians
 from ..support.tensors import PointFunction, call_on_points
 from .shapes import Box
 
@@ -30,39 +33,73 @@ class Implicit(Geometry):
     def bounds(self) -> Tensor:
         return self._box.bounds
 
-    def _raw(self, points: Tensor) -> Tensor:
-        """The function, which is never asked about points outside its box."""
-        lower, upper = self._box.lower.to(points), self._box.upper.to(points)
-        values = call_on_points(self.function, points.clamp(lower, upper), "Implicit's function")
-        if values.isnan().any():
-            where = points[values.isnan()][0].tolist()
-            raise GeometryError(
-                f"Implicit's function returns NaN at {where}; it must be defined in all of its box."
-            )
-        return values.clamp(-1e30, 1e30)
+    def _called(self, points: Tensor) -> Tensor:
+        return call_on_points(self.function, points, "Implicit's function")
 
-    def _typical_slope(self, like: Tensor) -> float:
-        if self._slope is None:
+    def _functions(self, members: Sequence[Any]) -> Levels:
+        return Levels.each([member._called for member in members])
+
+    def _raws(self, members: Sequence["Implicit"]) -> Levels:
+        """The functions, which are never asked about points outside their box."""
+        functions = self._functions(members).function
+
+        def raw(points: Tensor, owners: Tensor | None) -> Tensor:
+            values = functions(self._clamped(points), owners)
+            if values.isnan().any():
+                where = points[values.isnan().nonzero()[0, -1]].tolist()
+                raise GeometryError(
+                    f"Implicit's function returns NaN at {where}; it must be defined in all of its "
+                    "box."
+                )
+            return values.clamp(-1e30, 1e30)
+
+        return Levels(len(members), raw)
+
+    def _clamped(self, points: Tensor) -> Tensor:
+        return points.clamp(self._box.lower.to(points), self._box.upper.to(points))
+
+    def _typical_slopes(self, members: Sequence["Implicit"], like: Tensor) -> Tensor:
+        if unknown := [member for member in members if member._slope is None]:
             box = self.bounds.detach().to(like.device)
-            slopes = project_onto_surface(self._raw, box, 128).slopes
-            self._slope = float(slopes.median()) if len(slopes) else 1.0
-        return self._slope
+            probes = project_onto_surface(self._raws(unknown), box, 128)
+            found = medians(probes.slopes, probes.members, len(unknown), 1.0)
+            for member, slope in zip(unknown, found.tolist(), strict=True):
+                member._slope = slope
+        return like.new_tensor([member._slope for member in members])
+
+    @property
+    def _family(self) -> Hashable:
+        return Implicit, self._is_distance, self._is_costly, self._voxel
+
+    def _levels(self, members: Sequence[Any]) -> Levels:
+        raw = self._raws(members).function
+
+        def level(points: Tensor, owners: Tensor | None) -> Tensor:
+            slopes = self._typical_slopes(members, points)
+            found = raw(points, owners) / (slopes[:, None] if owners is None else slopes[owners])
+            return found if self._clip is None else found.maximum(self._clip._level(points))
+
+        return Levels(len(members), level)
 
     def _value(self, points: Tensor) -> Tensor:
-        values, outside = self._raw(points), self._box._level(points)
+        values, outside = self._raws([self]).everywhere(points)[0], self._box._level(points)
         return torch.where(outside > 0, torch.maximum(values, outside), values)
 
     def _level(self, points: Tensor) -> Tensor:
-        level = self._raw(points) / self._typical_slope(points)
-        return level if self._clip is None else torch.maximum(level, self._clip._level(points))
+        return self._levels([self]).everywhere(points)[0]
 
     def _requires_grad(self, points: Tensor) -> bool:
-        return self._raw(points).requires_grad
+        return self._called(self._clamped(points)).requires_grad
 
     def _within(self, box: Tensor) -> Geometry:
-        opened = copy.copy(self)
-        opened._slope = None  # the function's parameters may have changed since it was measured
+        return self._all_within([self], box)[0]
+
+    def _all_within(self, members: Sequence[Any], box: Tensor) -> list[Geometry]:
+        box = box.detach().cpu()
         clip = self._box._within(box)
-        is_clear = (clip.lower < box[0].cpu()).all() and (clip.upper > box[1].cpu()).all()
-        opened._clip = None if is_clear else clip
-        return opened
+        is_clear = bool((clip.lower < box[0]).all() and (clip.upper > box[1]).all())
+        found = [copy.copy(member) for member in members]
+        for opened in found:
+            opened._slope = None  # the function's parameters may have changed since it was measured
+            opened._clip = None if is_clear else clip
+        return found

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..core.geometry import Geometry, corners
-from ..core.tracing import centred
+from ..core.tracing import centred, misfits
 from ..support.errors import GeometryError
 from ..support.tensors import FLUSH, finite, vector
 from ..surfaces.booleans import from_manifold, outline
@@ -48,7 +48,9 @@ class Sphere(Geometry):
             points, faces = from_manifold(manifold3d.Manifold.sphere(1.0, count))
         ball = _placed(points, faces, facetting)
         gaps = ball.corners.mean(1).norm(dim=1) - 1
-        ball = centred(ball, ball.vertices, gaps, torch.ones_like(gaps))
+        owners = torch.zeros_like(ball.vertices[:, 0], dtype=torch.long)
+        ball.vertices = centred(ball, ball.vertices, gaps, torch.ones_like(gaps))
+        ((ball.deviation, ball.roughness, ball.error),) = misfits(ball, gaps, owners, 1)
         radius = float(self.radius.detach())
         ball.vertices = self.center.detach().to(gaps) + radius * ball.vertices
         ball.deviation, ball.roughness = radius * ball.deviation, radius * ball.roughness

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -16,18 +15,18 @@ from torch import Tensor
 from ..support.errors import GeometryError
 from ..support.files import PathLike, atomic_path
 from ..support.precision import full_precision
-from ..support.tensors import as_points, check_count, uniform
+from ..support.tensors import as_points, check_count
 from ..support.units import checked_unit
 from ..surfaces.booleans import combined
 from ..surfaces.contour import covering_axes, world_contour
 from ..surfaces.faces import Face, Faces
 from ..surfaces.surface import Facetting, Surface
+from .levels import Levels
 from .motion import vertex_motion
-from .probes import Probes, project_onto_surface
-from .sampling import lift_false_zeros, sample_band, sample_everywhere
-from .tracing import traced
+from .probes import Probes, flat_faces, project_onto_surface
+from .sampling import lift_false_zeros, sample_bands, sample_everywhere
+from .tracing import PROBES, traced
 
-_PROBES = 2000
 _EXPORTS = (".stl", ".obj", ".ply", ".off", ".glb")
 
 
@@ -128,19 +127,24 @@ class Geometry(ABC):
 
     def _sample(self, axes: Sequence[Tensor], depth: float) -> Tensor:
         """The level on a uniform grid: exact near the boundary, and smooth down to `depth`."""
+        return self._sampled(self._levels([self]), axes)[0]
+
+    def _sampled(self, levels: Levels, axes: Sequence[Tensor]) -> Tensor:
         if self._is_costly:
-            return sample_band(self._level, axes, self._is_distance)
-        return sample_everywhere(self._level, axes)
+            return sample_bands(levels, axes, self._is_distance)
+        return sample_everywhere(levels, axes)
 
     @property
-    def _family(self) -> object:
-        """Geometries that return the same object are sampled together."""
-        return self
+    def _family(self) -> Hashable:
+        """Equal for geometries whose levels, if their bounds are equal too, say all there is to
+        know of them, and can be evaluated as one. None for any other."""
+        return None
 
-    def _sample_family(
-        self, members: Sequence[Geometry], axes: Sequence[Tensor], depth: float
-    ) -> list[Tensor]:
-        return [member._sample(axes, depth) for member in members]
+    def _levels(self, members: Sequence[Any]) -> Levels:
+        return Levels.each([member._level for member in members])
+
+    def _all_within(self, members: Sequence[Any], box: Tensor) -> list[Geometry]:
+        return [member._within(box) for member in members]
 
     def _requires_grad(self, points: Tensor) -> bool:
         """Whether the level at these points depends on a tensor that requires a gradient."""
@@ -150,22 +154,14 @@ class Geometry(ABC):
         """The same solid, with a level that may be cheaper because only its zero set matters."""
         return self
 
-    def _flat_faces(self, like: Tensor) -> list[bool]:
-        """For xmin, xmax, ymin, ...: whether flat boundary lies on that face of the bounds."""
+    def _flat_faces(self, like: Tensor, faces: Sequence[int]) -> list[bool]:
+        """Whether flat boundary lies on these faces of the bounds, counted as xmin, xmax, ..."""
         box = self.bounds.detach().to(like)
-        opened, dim = self._within(box), self.dim
-        points = box[0] + (box[1] - box[0]) * uniform(8192, dim, seed=2, like=box)
-        flat = []
-        for axis in range(dim):
-            for end in box[:, axis]:
-                on_face = points.clone()
-                on_face[:, axis] = end
-                flat.append(bool(opened._level(on_face).min() < -1e-4 * (box[1] - box[0]).min()))
-        return flat
+        return flat_faces(Levels.each([self._within(box)._level]), box, faces)
 
     def _probes(self, box: Tensor, count: int) -> Probes:
         """Points spread over the boundary within `box`, with their outward normals."""
-        return project_onto_surface(self._level, box, count)
+        return project_onto_surface(self._levels([self]), box, count)
 
     def _surface(self, facetting: Facetting) -> Surface:
         """The boundary as facets. A kind that knows its own gives those."""
@@ -174,8 +170,10 @@ class Geometry(ABC):
     def _traced(self, facetting: Facetting) -> Surface:
         box = self.bounds.detach().to(facetting.device, torch.float64)
         opened = self._within(box)._near_field()
-        sample = partial(opened._sample, depth=0.0)
-        return traced(opened._level, sample, box, opened._probes(box, _PROBES), facetting)
+        levels, probes = opened._levels([opened]), opened._probes(box, PROBES)
+        return traced(levels, lambda _, x: opened._sample(x, 0.0)[None], box, probes, [facetting])[
+            0
+        ]
 
     def _motion(self, surface: Surface) -> Tensor:
         """[V, d] zeros, with the derivatives of the surface's vertices."""

@@ -6,8 +6,8 @@ from torch.nn import functional
 
 from ..support.tensors import CHUNK
 from ..surfaces.surface import Surface, area_normals
+from .levels import Level
 from .probes import value_and_gradient
-from .sampling import Level
 
 #: Facets whose normals differ by less than about the root of this count as one plane.
 _DAMPING = 1e-5

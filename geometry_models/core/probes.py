@@ -1,12 +1,14 @@
 """Points on the true boundary, against which a sampled level set can be checked."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..support.indexing import numbers, take, where
 from ..support.tensors import uniform
-from .sampling import Level
+from .levels import Level, Levels
 
 _NEWTON_STEPS = 7
 
@@ -15,6 +17,10 @@ class Probes(NamedTuple):
     points: Tensor  # [N, d]
     normals: Tensor  # [N, d], outward, of unit length
     slopes: Tensor  # [N], the length of the level's gradient
+    members: Tensor  # [N], rising: whose boundary each is on
+
+    def select(self, rows: Tensor) -> "Probes":
+        return Probes(*(take(column, rows) for column in self))
 
 
 def value_and_gradient(level: Level, points: Tensor, step: float) -> tuple[Tensor, Tensor]:
@@ -26,23 +32,46 @@ def value_and_gradient(level: Level, points: Tensor, step: float) -> tuple[Tenso
 
 
 @torch.no_grad()
-def project_onto_surface(level: Level, box: Tensor, count: int) -> Probes:
+def project_onto_surface(levels: Levels, box: Tensor, count: int) -> Probes:
     """Newton's method from random points, which finds thin walls and gaps like any surface."""
     lower, upper = box
-    size = float((upper - lower).max())
+    size, members = float((upper - lower).max()), levels.members(count, box)
     points = lower + (upper - lower) * uniform(count, len(lower), seed=1, like=box)
-    for _ in range(_NEWTON_STEPS):
-        value, gradient = value_and_gradient(level, points, 2e-5 * size)
-        move = (value / gradient.square().sum(1))[:, None] * gradient
-        points = (points - move.nan_to_num(0, 0, 0)).clamp(lower, upper)
-    value, gradient = value_and_gradient(level, points, 2e-5 * size)
-    slopes = gradient.norm(dim=1)
-    kept = (value.abs() < 1e-5 * size * slopes) & ((points > lower) & (points < upper)).all(1)
-    found = Probes(points[kept], gradient[kept] / slopes[kept, None], slopes[kept])
-    if not len(found.points):
-        return found
-    behind, ahead = march(level, found, box.new_tensor([-4e-5, 4e-5]) * size).T
-    return Probes(*(part[(behind < 0) & (ahead > 0)] for part in found))
+    points, rows = points.repeat(levels.count, 1), numbers(len(members), box)
+    gradients, is_on = torch.zeros_like(points), torch.zeros_like(rows, dtype=torch.bool)
+    for _ in range(_NEWTON_STEPS + 1):
+        own = take(points, rows)
+        value, gradient = value_and_gradient(levels.of(take(members, rows)), own, 2e-5 * size)
+        slopes = gradient.norm(dim=1)
+        gradients[rows], is_on[rows] = gradient, value.abs() < 1e-5 * size * slopes
+        move = ((value / slopes.square())[:, None] * gradient).nan_to_num(0, 0, 0)
+        moved = (own - move).clamp(lower, upper)
+        if not len(goes_on := where(~take(is_on, rows) & (moved != own).any(1))):
+            break
+        rows = take(rows, goes_on)
+        points[rows] = take(moved, goes_on)
+    slopes = gradients.norm(dim=1)
+    found = Probes(points, gradients / slopes[:, None], slopes, members)
+    found = found.select(where(is_on & ((points > lower) & (points < upper)).all(1)))
+    behind, ahead = march(levels.of(found.members), found, box.new_tensor([-4e-5, 4e-5]) * size).T
+    return found.select(where((behind < 0) & (ahead > 0)))
+
+
+@torch.no_grad()
+def flat_faces(levels: Levels, box: Tensor, faces: Sequence[int]) -> list[bool]:
+    """Whether all members reach each of these faces of the box, in more than a point."""
+    points = box[0] + (box[1] - box[0]) * uniform(8192, box.shape[1], seed=2, like=box)
+
+    def is_flat(face: int) -> bool:
+        is_reached = box.new_zeros(levels.count, dtype=torch.bool)
+        for part in points.clone().tensor_split([256, 2048]):  # most show at once
+            part[:, face // 2] = box[face % 2, face // 2]
+            is_reached |= levels.everywhere(part).amin(1) < -1e-4 * (box[1] - box[0]).min()
+            if is_reached.all():
+                return True
+        return False
+
+    return list(map(is_flat, faces))
 
 
 @torch.no_grad()

@@ -1,17 +1,14 @@
 """A level function on a uniform grid, everywhere or coarse to fine in a narrow band."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..support.tensors import CHUNK, grid_points
-
-Level = Callable[[Tensor], Tensor]
-#: Several level functions at once: points [N, d], and which function each is for [N].
-Levels = Callable[[Tensor, Tensor], Tensor]
+from ..support.tensors import CHUNK, at_once, grid_points
+from .levels import Level, Levels
 
 # Half-widths of the band, in fine steps. Linear interpolation of a distance is off by about one
 # step at a kink, and far less elsewhere. The solid's side shapes the BFF too.
@@ -19,19 +16,21 @@ _OUTSIDE, _INSIDE = 1.4, 1.6
 _COARSEST = 8
 
 
-def sample_everywhere(level: Level, axes: Sequence[Tensor]) -> Tensor:
+def sample_everywhere(levels: Levels, axes: Sequence[Tensor]) -> Tensor:
+    """[count, ...]."""
     rest = [len(axis) for axis in axes[1:]]
-    slabs = axes[0].split(max(1, CHUNK // math.prod(rest)))
-    return torch.cat([level(grid_points([slab, *axes[1:]])).reshape(-1, *rest) for slab in slabs])
+    slabs = axes[0].split(max(1, at_once(CHUNK, axes[0]) // math.prod(rest)))
+    parts = [levels.everywhere(grid_points([slab, *axes[1:]])) for slab in slabs]
+    return torch.cat(parts, 1).view(levels.count, -1, *rest)
 
 
 def sample_band(level: Level, axes: Sequence[Tensor], is_distance: bool) -> Tensor:
-    return sample_bands(lambda points, _: level(points), 1, axes, is_distance)[0]
+    return sample_bands(Levels.each([level]), axes, is_distance)[0]
 
 
-def sample_bands(levels: Levels, count: int, axes: Sequence[Tensor], is_distance: bool) -> Tensor:
+def sample_bands(levels: Levels, axes: Sequence[Tensor], is_distance: bool) -> Tensor:
     """[count, ...]: evaluate every second node, interpolate, and redo the band."""
-    shape = [len(axis) for axis in axes]
+    shape, count = [len(axis) for axis in axes], levels.count
     if (
         max(shape) <= (_COARSEST if is_distance else 3 * _COARSEST)
         or min(shape) < 2
@@ -45,7 +44,7 @@ def sample_bands(levels: Levels, count: int, axes: Sequence[Tensor], is_distance
             axis[::2] if len(axis) % 2 else torch.cat([axis[::2], axis[-1:] + step])
             for axis, step in zip(axes, steps, strict=True)
         ]
-        coarse = sample_bands(levels, count, coarse_axes, is_distance)
+        coarse = sample_bands(levels, coarse_axes, is_distance)
         values = functional.interpolate(
             coarse[None],
             [2 * n - 1 for n in coarse.shape[1:]],
@@ -56,7 +55,7 @@ def sample_bands(levels: Levels, count: int, axes: Sequence[Tensor], is_distance
         reach = math.sqrt(sum(step**2 for step in steps) / len(steps)) * (1 if is_distance else 1.5)
         wanted = (values < _OUTSIDE * reach) & (values > -_INSIDE * reach)
         wanted[(slice(None), *[slice(None, None, 2)] * len(axes))] = False
-    for part in wanted.nonzero().split(CHUNK):
+    for part in wanted.nonzero().split(at_once(CHUNK, values)):
         if len(part):
             member, *index = part.unbind(1)
             points = torch.stack([axis[i] for axis, i in zip(axes, index, strict=True)], 1)

@@ -215,10 +215,10 @@ class Mesh(Geometry):
     def _requires_grad(self, points: Tensor) -> bool:
         return self._tracked is not None
 
-    def _flat_faces(self, like: Tensor) -> list[bool]:
+    def _flat_faces(self, like: Tensor, faces: Sequence[int]) -> list[bool]:
         window = (self._box - self._centre) / self._size
         touches = np.abs(self._boundary.vertices[..., None] - window.T) <= FLUSH
-        return list(touches[self._boundary.faces].all(1).any(0).ravel())
+        return touches[self._boundary.faces].all(1).any(0).ravel()[list(faces)].tolist()
 
     def _within(self, box: Tensor) -> Geometry:
         window = (box.detach().cpu().numpy() - self._centre) / self._size
@@ -237,7 +237,8 @@ class Mesh(Geometry):
     def _probes(self, box: Tensor, count: int) -> Probes:
         spots, normals = area_samples(self._boundary.corners, count)
         points = torch.from_numpy(spots * self._size + self._centre).to(box)
-        return Probes(points, torch.from_numpy(normals).to(box), torch.ones_like(points[:, 0]))
+        ones = torch.ones_like(points[:, 0])
+        return Probes(points, torch.from_numpy(normals).to(box), ones, 0 * ones.long())
 
 
 def _jumps(values: Tensor, axes: Sequence[Tensor], among: Tensor | None = None) -> Tensor:

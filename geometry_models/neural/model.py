@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +13,11 @@ from torch import Tensor, nn
 
 from ..analytic.implicit import Implicit
 from ..core.geometry import Geometry
-from ..core.sampling import sample_bands
+from ..core.levels import Levels
 from ..support.errors import GeometryError, GeometryWarning
 from ..support.files import PathLike
-from ..support.tensors import as_points, check_count, checked_device, finite
+from ..support.indexing import take
+from ..support.tensors import as_points, at_once, check_count, checked_device, finite, stacked
 from . import layout
 from .fitting import fit_code
 from .metrics import changes, compare
@@ -106,22 +107,26 @@ class DeepSDF(nn.Module):
             raise GeometryError(
                 f"A code of this model has {length} entries, not the shape {list(code.shape)}."
             )
-        return self._evaluate(code.reshape(-1, length).expand(len(points), -1), points)
+        codes = code.reshape(-1, length).to(points.device)
+        return self._evaluate(
+            codes, points, torch.arange(len(points), device=points.device) % len(codes)
+        )
 
-    def _evaluate(self, codes: Tensor, points: Tensor) -> Tensor:
-        """On the points' device, wherever the weights live."""
+    def _evaluate(self, codes: Tensor, points: Tensor, owners: Tensor) -> Tensor:
+        """Each point with its owner's code; on the points' device, wherever the weights live."""
         like = self.codes.new_empty(0, device=points.device)
-        weights = {name: x.to(like.device) for name, x in self.decoder.named_parameters()}
+        is_here = like.device == self.codes.device
+        named = () if is_here else self.decoder.named_parameters()
+        weights = {name: x.to(like.device) for name, x in named}
 
         def decode(*inputs: Tensor) -> Tensor:
-            if like.device == self.codes.device:
+            if is_here:
                 return self.decoder(*inputs)
             return torch.func.functional_call(self.decoder, weights, inputs)
 
-        parts = zip(codes.split(_CHUNK), points.split(_CHUNK), strict=True)
-        return torch.cat([decode(code.to(like), part.to(like)) for code, part in parts]).to(
-            points.dtype
-        )
+        size, codes = at_once(_CHUNK, like), codes.to(like)
+        parts = zip(owners.split(size), points.to(like).split(size), strict=True)
+        return torch.cat([decode(take(codes, own), part) for own, part in parts]).to(points.dtype)
 
     def _index(self, shape: Any) -> int:
         if shape in self.names:
@@ -210,7 +215,7 @@ class LearnedShape(Implicit):
     _is_costly = True
 
     def __init__(self, model: DeepSDF, code: Tensor, frame: Frame | None) -> None:
-        self.model, self.code = model, code
+        self.model, self.code, self._frame = model, code, frame
         frames = model._frames if frame is None else [frame]
         frames = frames[:1] if all(other == frames[0] for other in frames) else frames
         rows = [[*f.offset, 1 / f.scale, *f.box[0], *f.box[1]] for f in frames]
@@ -226,34 +231,29 @@ class LearnedShape(Implicit):
         return (-2 * (apart + 1e-30).log()).softmax(0) @ self._placings
 
     def _signed(self, points: Tensor) -> Tensor:
-        placing = self._placing().to(points)
-        return (
-            self.model._evaluate(
-                self.code.expand(len(points), -1), (points + placing[:3]) / placing[3]
-            )
-            * placing[3]
-        )
+        return self._functions([self]).everywhere(points)[0]
 
     @property
-    def _family(self) -> object:
-        return self.model
+    def _family(self) -> Hashable:
+        return id(self.model), self._frame and id(self._frame)
 
-    def _sample_family(
-        self, members: Sequence[Geometry], axes: Sequence[Tensor], depth: float
-    ) -> list[Tensor]:
-        shapes = [member for member in members if isinstance(member, LearnedShape)]
-        like = axes[0]
-        codes = torch.stack([shape.code.to(like) for shape in shapes])
-        placings = torch.stack([shape._placing() for shape in shapes]).to(like)
-        slopes = like.new_tensor([shape._typical_slope(like) for shape in shapes])
-        lower, upper = self.bounds.to(like)
+    def _functions(self, members: Sequence[Any]) -> Levels:
+        """One evaluation of the network serves all codes."""
+        codes = stacked([shape.code for shape in members], self.model.codes)
+        shapes = members if len(self._placings) > 1 else []
+        placings = torch.stack([shape._placing() for shape in shapes or [self]])
 
-        def levels(points: Tensor, member: Tensor) -> Tensor:
-            offset, size = placings[member, :3], placings[member, 3]
-            raw = self.model._evaluate(
-                codes[member], (points.clamp(lower, upper) + offset) / size[:, None]
-            )
-            level = raw * size / slopes[member]
-            return level if self._clip is None else torch.maximum(level, self._clip._level(points))
+        def signed(points: Tensor, owners: Tensor | None) -> Tensor:
+            if owners is None:
+                every = levels.members(len(points), points)
+                return signed(points.repeat(len(members), 1), every).view(len(members), -1)
+            own = placings.to(points)[owners] if shapes else placings.to(points)
+            moved = (points + own[:, :3]) / own[:, 3:4]
+            return self.model._evaluate(codes.to(points.device), moved, owners) * own[:, 3]
 
-        return list(sample_bands(levels, len(shapes), axes, is_distance=False))
+        levels = Levels(len(members), signed)
+        return levels
+
+    def _requires_grad(self, points: Tensor) -> bool:
+        given = self.code, self.model.codes, *self.model.parameters()
+        return torch.is_grad_enabled() and any(x.requires_grad for x in given)

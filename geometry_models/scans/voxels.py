@@ -217,8 +217,8 @@ class Voxels(Geometry):
     def _requires_grad(self, points: Tensor) -> bool:
         return self._tracked is not None
 
-    def _flat_faces(self, like: Tensor) -> list[bool]:
-        return [True] * 2 * self.dim if self._is_aligned else super()._flat_faces(like)
+    def _flat_faces(self, like: Tensor, faces: Sequence[int]) -> list[bool]:
+        return [True] * len(faces) if self._is_aligned else super()._flat_faces(like, faces)
 
     def _sample(self, axes: Sequence[Tensor], depth: float) -> Tensor:
         if self._is_distance or self._is_clipped:

@@ -104,3 +104,17 @@ def matches(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
     start = torch.searchsorted(keys, first)
     own, place = expand(torch.searchsorted(keys, first, right=True) - start)
     return own, take(order, take(start, own) + place)
+
+
+def medians(values: Tensor, index: Tensor, count: int, otherwise: float) -> Tensor:
+    """[count]: the lower median of each group, or `otherwise` for an empty one."""
+    values, order = values.sort()
+    groups, order = take(index, order).sort(stable=True)
+    ends = torch.searchsorted(groups, numbers(count + 1, index))
+    values = torch.cat([take(values, order), values.new_full((1,), otherwise)])
+    return take(values, ((ends[:-1] + ends[1:] - 1) // 2).where(ends.diff() > 0, len(order)))
+
+
+def by_group(index: Tensor, count: int) -> tuple[Tensor, list[int]]:
+    """The order that brings each group's entries together, and how many each has."""
+    return index.sort(stable=True)[1], index.bincount(minlength=count).tolist()

@@ -127,17 +127,19 @@ def _as_wanted(given: Tensor, complaint: str) -> Tensor:
     return given
 
 
-def at_once(count: int, like: Tensor) -> int:
+def at_once(count: float, like: Tensor) -> int:
     """A size of chunks that suits a CPU's caches, for the device of `like`."""
-    return count if like.device.type == "cpu" else _GPU_CHUNKS * count
+    return int(count if like.device.type == "cpu" else _GPU_CHUNKS * count)
 
 
 def call_on_points(function: PointFunction, points: Tensor, name: str) -> Tensor:
     """A user's function at points [N, d], as [N] in the points' dtype and on their device."""
-    if len(points) > CHUNK:
-        return torch.cat([call_on_points(function, part, name) for part in points.split(CHUNK)])
+    if len(points) > (size := at_once(CHUNK, points)):
+        return torch.cat([call_on_points(function, part, name) for part in points.split(size)])
     values = as_tensor(call_on(function, points)).to(points)
-    if values.shape not in ((), (len(points),), (len(points), 1)):
+    if values.shape == (len(points),):
+        return values
+    if values.shape not in ((), (len(points), 1)):
         raise ValueError(
             f"{name} must return one value a point: for {len(points)} points it returned the "
             f"shape {list(values.shape)}."
@@ -145,9 +147,21 @@ def call_on_points(function: PointFunction, points: Tensor, name: str) -> Tensor
     return values.reshape(-1).expand(len(points))
 
 
+def stacked(tensors: Sequence[Tensor], like: Tensor) -> Tensor:
+    """[n, k] on the device of `like` and in its dtype, from tensors of k entries each."""
+    if len({(x.device, x.shape) for x in tensors}) > 1:
+        tensors = [x.to(like).reshape(-1) for x in tensors]
+    return torch.stack(list(tensors)).to(like).reshape(len(tensors), -1)
+
+
 def grid_points(axes: Sequence[Tensor]) -> Tensor:
     """All points of a tensor grid, [N, d], the last axis running fastest."""
     return torch.stack(torch.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes))
+
+
+def trailing(values: Tensor, parts: Sequence[slice]) -> Tensor:
+    """These parts of its last axes."""
+    return values[(slice(None),) * (values.ndim - len(parts)) + tuple(parts)]
 
 
 def along(values: Tensor, axis: int, dim: int) -> Tensor:

@@ -1,13 +1,17 @@
 """A solid's boundary as flat facets."""
 
+import itertools
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
+
+from ..support.indexing import by_group, extremes, numbers, take, totals
 
 _SMOOTHINGS = 3
 #: The least cosine between the normals of a facet and of its vertices, on a smooth surface.
@@ -28,6 +32,7 @@ class Measures(NamedTuple):
     volume: float
     area: float
     shadows: list[float]  # the area as each axis sees it
+    corners: list[list[float]]  # the lower and the upper
 
     @property
     def thickness(self) -> float:
@@ -66,6 +71,8 @@ class Surface:
     is_rippled: Tensor | None = None
     #: [F]: the true area over each facet's, where the geometry knows it.
     true_areas: Tensor | None = None
+    #: [F]: the solid that each facet bounds, if there are several.
+    slots: Tensor | None = None
 
     @property
     def corners(self) -> Tensor:
@@ -74,16 +81,41 @@ class Surface:
 
     @cached_property
     def measures(self) -> "Measures":
-        corners = self.corners
-        vectors = area_normals(corners)
-        volume = float((vectors * (corners[:, 0] - self.vertices[0])).sum()) / corners.shape[1]
-        return Measures(volume, float(vectors.norm(dim=1).sum()), vectors.abs().sum(0).tolist())
+        return _measures(self, torch.zeros_like(self.vertices[:, 0], dtype=torch.long), 1)[0]
+
+    def separated(self, owners: Tensor, count: int) -> list["Surface"]:
+        """Into the surfaces of several solids. `owners` [V] says whose each vertex is."""
+        order, sizes = by_group(owners, count)
+        starts = owners.new_tensor([0, *itertools.accumulate(sizes)])
+        faces = take(order.argsort() - take(starts, owners), self.faces)
+        rows, lengths = by_group(take(owners, self.faces[:, 0]), count)
+        parts = take(self.vertices, order).split(sizes), take(faces, rows).split(lengths)
+        found = [replace(self, vertices=v, faces=f) for v, f in zip(*parts, strict=True)]
+        for surface, measures in zip(found, _measures(self, owners, count), strict=True):
+            vars(surface)["measures"] = measures
+        return found
+
+    @staticmethod
+    def joined(parts: Sequence["Surface"]) -> "Surface":
+        """Of solids that may overlap, but share no vertex. All must be of one kind."""
+        if len(parts) == 1:
+            return parts[0]
+        faces = torch.cat([x.faces for x in parts])
+        starts = faces.new_tensor([0, *itertools.accumulate(len(x.vertices) for x in parts)])
+        slots = numbers(len(parts), faces).repeat_interleave(
+            faces.new_tensor([len(x.faces) for x in parts]), output_size=len(faces)
+        )
+        vertices = torch.cat([x.vertices for x in parts])
+        found = Surface(vertices, faces + take(starts, slots)[:, None], slots=slots)
+        found.deviation, found.is_traced = max(x.deviation for x in parts), parts[0].is_traced
+        return found
 
     @cached_property
-    def has_creases(self) -> bool:
+    def is_creased(self) -> Tensor:
+        """[F]."""
         normals = functional.normalize(area_normals(self.corners), dim=1, eps=1e-300)
         means = functional.normalize(self.at_vertices(normals), dim=1, eps=1e-300)
-        return any((means[corner] * normals).sum(1).min() < _SMOOTH for corner in self.faces.T)
+        return (take(means, self.faces) * normals[:, None]).sum(2).amin(1) < _SMOOTH
 
     @cached_property
     def wetted(self) -> Tensor | None:
@@ -105,6 +137,21 @@ class Surface:
         for corner in self.faces.T:
             total.index_add_(0, corner, values)
         return total
+
+
+def _measures(surface: Surface, owners: Tensor, count: int) -> list[Measures]:
+    corners, dim = surface.corners, surface.faces.shape[1]
+    vectors = area_normals(corners)
+    volumes = (vectors * (corners[:, 0] - surface.vertices[:1])).sum(1) / dim
+    columns = torch.cat([torch.stack([volumes, vectors.norm(dim=1)], 1), vectors.abs()], 1)
+    sums = totals(columns, take(owners, surface.faces[:, 0]), count)
+    ends = [
+        extremes(x, owners, count, kind) for kind in ("amin", "amax") for x in surface.vertices.T
+    ]
+    return [
+        Measures(volume, area, rest[:dim], [rest[dim : 2 * dim], rest[2 * dim :]])
+        for volume, area, *rest in torch.cat([sums, torch.stack(ends, 1)], 1).tolist()
+    ]
 
 
 def area_normals(corners: Tensor) -> Tensor:

@@ -87,7 +87,8 @@ def solve_one(problem: Problem, options: Options, is_shown: bool) -> Solution:
 def solve_all(
     problems: Sequence[Problem], options: Options, is_shown: bool
 ) -> list[Solution | Exception]:
-    choose = Chooser(options, torch.is_grad_enabled())
+    geometries = [x.geometry for x in problems if isinstance(x, Problem)]
+    choose = Chooser(options, torch.is_grad_enabled(), geometries)
 
     def begin(problem: Problem) -> Method | Exception:
         try:

@@ -1,7 +1,7 @@
 """Which immersion a problem gets."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import torch
@@ -24,7 +24,7 @@ from ..terms.bff.form import FixedProblem
 from .cut.method import CutCells
 from .cut.newton import Nonlinear
 from .cut.plan import bytes_needed
-from .fitted.extent import Extent
+from .fitted.extent import Extent, Extents
 from .fitted.method import BodyFitted
 from .lattice.method import TwoScale
 from .method import Method
@@ -41,14 +41,11 @@ _LEAST_FRAGMENTS = 100
 class Chooser:
     """Problems on one geometry share what is found out about it."""
 
-    def __init__(self, options: Options, tracks: bool) -> None:
+    def __init__(self, options: Options, tracks: bool, geometries: Iterable[Geometry] = ()) -> None:
+        """`geometries` are those of the batch."""
         self.options, self.tracks = options, tracks
-        self._extents: dict[int, Extent] = {}
-
-    def _extent(self, solid: Solid) -> Extent:
-        if id(solid.geometry) not in self._extents:
-            self._extents[id(solid.geometry)] = Extent(solid, self.options)
-        return self._extents[id(solid.geometry)]
+        self._solids = {id(x): Solid(x) for x in geometries}
+        self._extent = Extents(list(self._solids.values()), options).__getitem__
 
     def _two_scale(self, form: WeakForm, solid: Solid) -> Method | None:
         options, block = self.options, solid.block()
@@ -106,7 +103,7 @@ class Chooser:
     def __call__(
         self, form: WeakForm, geometry: Geometry, cut: type[CutCells] = CutCells
     ) -> Method:
-        options, solid = self.options, Solid(geometry)
+        options, solid = self.options, self._solids.get(id(geometry)) or Solid(geometry)
         for on in options.fluxes:
             checked_region(on, solid.dim)
         if form.evolution or is_nonlinear(form) or parameters_of(form.data):

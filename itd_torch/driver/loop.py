@@ -8,12 +8,13 @@ from typing import Any
 
 import torch
 
+from geometry_models.support.groups import grouped
 from geometry_models.support.precision import full_precision
 
 from ..errors import ConvergenceError
 from ..progress import Progress
 from ..solutions.base import Solution
-from .method import Approximation, DataLimitError, Estimate, Method, NotReachedError, grouped
+from .method import Approximation, DataLimitError, Estimate, Method, NotReachedError
 
 _OUT_OF_MEMORY = "The device ran out of memory; lower memory_gb to what it has free."
 

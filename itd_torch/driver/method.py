@@ -1,10 +1,9 @@
 """What the loop of solve, estimate and refine asks of an immersion."""
 
 from abc import ABC, abstractmethod
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,7 +16,6 @@ from ..progress import Progress
 from ..report import Report
 from .options import Options
 
-Item = TypeVar("Item")
 #: A flux is measured against at least this share of all that passes through the solid.
 _SMALL_FLUX = 0.05
 NO_SOURCE = "The source is zero at every node; if it is a small spot, use more cells."
@@ -25,13 +23,6 @@ EMPTY = (
     "The solid is empty: no point within its bounds is inside it. Check the parts, and that the "
     "function is negative inside."
 )
-
-
-def grouped(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[list[Item]]:
-    groups = defaultdict(list)
-    for item in items:
-        groups[key(item)].append(item)
-    return list(groups.values())
 
 
 def relative_flux(error: float, flux: float, passing: float) -> float:

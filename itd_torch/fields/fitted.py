@@ -39,8 +39,12 @@ class FittedField:
             return torch.cat([self.values(part, reach) for part in points.split(_CHUNK)])
         margin = 0.1 / max(self.resolution)  # keeps the gradient at points that round off the box
         places = self.ansatz.grid.places(points).clamp(-margin, 1 + margin)
-        v = self.v.at(self._rows(places.unbind(1)))
-        return self.ansatz.combine(v, lambda field: field.at(places), reach)
+        return self.at(places, None, reach)
+
+    def at(self, places: Tensor, members: Tensor | None, reach: float = 0.0) -> Tensor:
+        """At box coordinates; if it is a stack, each in one of its members."""
+        v = self.v.at(self._rows(places.unbind(1)), members)
+        return self.ansatz.combine(v, lambda field: field.at(places, members), reach)
 
     @full_precision()
     def gradients(self, points: Tensor) -> Tensor:

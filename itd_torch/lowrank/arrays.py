@@ -1,4 +1,7 @@
-"""A d-way array held in full, as Tucker factors, or as a sum of modes, behind one interface."""
+"""A d-way array held in full, as Tucker factors, or as a sum of modes, behind one interface.
+
+One in full or as modes may be a stack of members, along a further first axis.
+"""
 
 import itertools
 import math
@@ -8,6 +11,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from geometry_models.support.groups import grouped
+from geometry_models.support.tensors import trailing
 
 # Up to this length a dense matrix product beats gathering.
 _SHORT = 192
@@ -63,15 +69,17 @@ class Dense:
             torch.stack([end for row in rows for end in row.first.aminmax()]).view(-1, 2).tolist()
         )
         spans = [slice(a, b + row.weights.shape[1]) for (a, b), row in zip(ends, rows, strict=True)]
-        values = self.values[tuple(spans)]
-        for axis, (row, span) in enumerate(zip(rows, spans, strict=True)):
+        values = trailing(self.values, spans)
+        for axis, (row, span) in enumerate(zip(rows, spans, strict=True), values.ndim - len(rows)):
             values = Rows(row.first - span.start, row.weights).apply(values, axis)
         return values
 
-    def at(self, rows: Sequence[Rows]) -> Tensor:
-        """[N] values, the i-th from the i-th row of every axis."""
+    def at(self, rows: Sequence[Rows], members: Tensor | None = None) -> Tensor:
+        """[N] values, the i-th from the i-th row of every axis, and of a stack's i-th member."""
         corners, offsets = rows[0].first, rows[0].first.new_tensor(range(rows[0].weights.shape[1]))
-        for size, row in zip(self.values.shape[1:], rows[1:], strict=True):
+        if members is not None and self.values.ndim > len(rows):
+            corners = corners + members * self.values.shape[1]
+        for size, row in zip(self.values.shape[1 - len(rows) :], rows[1:], strict=True):
             corners = corners * size + row.first
             offsets = (
                 offsets[:, None] * size + offsets.new_tensor(range(row.weights.shape[1]))
@@ -93,7 +101,7 @@ class Tucker:
     def on(self, rows: Sequence[Rows]) -> Tensor:
         return mode_products(self.core, self._factors(rows))
 
-    def at(self, rows: Sequence[Rows]) -> Tensor:
+    def at(self, rows: Sequence[Rows], members: Tensor | None = None) -> Tensor:
         factors = self._factors(rows)
         return (self._contracted(factors, 0) * factors[0]).sum(1).to(rows[0].weights.dtype)
 
@@ -125,7 +133,11 @@ class Modes:
     def on(self, rows: Sequence[Rows]) -> Tensor:
         return Modes(self._factors(rows)).full()
 
-    def at(self, rows: Sequence[Rows]) -> Tensor:
+    def at(self, rows: Sequence[Rows], members: Tensor | None = None) -> Tensor:
+        if members is not None and self.factors[0].ndim > 2:
+            pairs = zip(rows, self.factors, strict=True)
+            rows = [Rows(row.first + members * x.shape[1], row.weights) for row, x in pairs]
+            return Modes([x.flatten(0, 1) for x in self.factors]).at(rows)
         return torch.stack(self._factors(rows)).prod(0).sum(1).to(rows[0].weights.dtype)
 
     def full(self) -> Tensor:
@@ -138,6 +150,31 @@ class Modes:
 
 
 Array = Dense | Tucker | Modes
+
+
+def stack_padded(tensors: Sequence[Tensor]) -> Tensor:
+    """Stack tensors of different shapes. Zeros change no sum."""
+    shape = [max(sizes) for sizes in zip(*(t.shape for t in tensors), strict=True)]
+    groups = grouped(range(len(tensors)), lambda k: tensors[k].shape)
+    if len(groups) == 1:
+        return torch.stack(list(tensors))
+    found = tensors[0].new_zeros(len(tensors), *shape)
+    for group in groups:
+        trailing(found, [*map(slice, tensors[group[0]].shape)])[group] = torch.stack(
+            [tensors[k] for k in group]
+        )
+    return found
+
+
+def stack_of(arrays: Sequence[Array]) -> Array:
+    """Of arrays of one kind and shape."""
+    first = arrays[0]
+    if all(x is first for x in arrays):
+        return first
+    if isinstance(first, Dense):
+        return Dense(torch.stack([x.values for x in arrays if isinstance(x, Dense)]))
+    factors = zip(*(x.factors for x in arrays if isinstance(x, Modes)), strict=True)
+    return Modes(list(map(stack_padded, factors)))
 
 
 def unravel(flat: Tensor, shape: Sequence[int]) -> Tensor:

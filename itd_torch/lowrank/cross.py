@@ -79,7 +79,7 @@ class Cross:
         basis = torch.linalg.qr(sketch.T)[0]
         coordinates = stacked @ basis
         missed = stacked.addmm_(coordinates, basis.T, alpha=-1).norm().double().square()
-        values, vectors = torch.linalg.eigh(gram(coordinates, 1))
+        values, vectors = torch.linalg.eigh(gram(coordinates[None], 1)[0])
         left_out = values.clamp_min(0).cumsum(0) + missed
         rank = max(1, int((left_out > 1 / len(self.counts)).sum()))
         if rank > self.most:
@@ -103,7 +103,8 @@ class Cross:
     def _trimmed(self, core: Tensor, factors: list[Tensor], tolerance: float) -> Tucker:
         """The fields share their factors, and each needs only some."""
         turns = [
-            leading_vectors(gram(core, a), tolerance**2 / (2 * core.ndim)) for a in range(core.ndim)
+            leading_vectors(gram(core[None], a), tolerance**2 / (2 * core.ndim))[0][0]
+            for a in range(core.ndim)
         ]
         kept = [
             f @ turn / w[:, None] for f, turn, w in zip(factors, turns, self.weights, strict=True)

@@ -2,6 +2,7 @@
 
 import math
 
+import torch
 from torch import Tensor
 from torch.nn import functional
 
@@ -11,7 +12,7 @@ from ..errors import HighRankError
 from ..lowrank.compress import compress
 from ..space.cut.splines import Level
 from .assembly import LevelMatrix
-from .separated import LOAD_SHARE, PROBES, Load, Operator, Probes, Separable
+from .separated import LOAD_SHARE, PROBES, Load, Operator, Probes, Separable, Separated
 
 #: A second spline at one place may be tied to the first if it is this much weaker than most.
 _NEGLIGIBLE = 1e-2
@@ -61,18 +62,20 @@ class Gridded:
         """For loads [N, R]."""
         width = self.width
 
-        def separate(gamma: float, tolerance: float) -> tuple[Operator, list[Load]]:
+        def separate(gamma: float, tolerance: float) -> list[Separated]:
             stencil = self.stencil.view([n * width for n in self.shape]).clone()
             # Nothing couples the void to the solid, so its stiffness only keeps the modes definite.
             stencil[(slice(None, None, width),) * len(self.shape)] += (
                 gamma * self.typical * self.is_void
             )
-            tucker, error = compress(stencil, tolerance)
+            compressed = compress(stencil[None], tolerance)
+            (tucker,) = compressed.tuckers()
             bands = [factor.T.unflatten(1, (-1, width)).clone() for factor in tucker.factors]
             for band in bands:
                 band[..., 0] /= 2
-            found = [Load(*compress(self.to_grid(x), LOAD_SHARE * tolerance)) for x in loads.T]
-            return Operator([tucker.core], [bands], [error]), found
+            given = torch.stack([self.to_grid(x) for x in loads.T])
+            operator = Operator([tucker.core], [bands], compressed.ranks, compressed.errors)
+            return [(operator, Load.each(compress(given, LOAD_SHARE * tolerance)))]
 
         strong = where(self.diagonal > 0.3 * self.diagonal[self.diagonal > 0].median())
         index = take(self.level.index, strong[:: max(1, len(strong) // PROBES)])
@@ -81,5 +84,5 @@ class Gridded:
         ]
         weights = loads.new_ones(len(index))
         return Separable(
-            separate, Probes(picks, weights, [0 * weights] * loads.shape[1]), 1e-4, 1e-5
+            separate, [Probes(picks, weights, [0 * weights] * loads.shape[1])], 1e-4, 1e-5
         )

@@ -4,10 +4,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
+import torch
 from torch import Tensor
 
+from geometry_models.support.indexing import numbers
+
 from ..lowrank.arrays import Tucker
-from ..lowrank.compress import compress, compress_slabs
+from ..lowrank.compress import Compressed, compress, compress_slabs
 from ..space.level import interior_places
 from ..space.tables import contract, pairs, singles
 from ..terms.bff.cross_form import CrossForm
@@ -24,21 +27,27 @@ class Operator:
     cores: list[Tensor]  # per term
     #: bands[term][axis][r, i, o] couples function i to i + o. The diagonal is halved.
     bands: list[list[Tensor]]
+    term_ranks: list[list[int]]
     #: The largest errors of compression, relative to each field's largest value.
     errors: list[float]
 
     @property
     def ranks(self) -> dict[str, list[int]]:
         """An operator of one term has it for both."""
-        *stiffness, mass = (core.shape for core in self.cores)
+        *stiffness, mass = self.term_ranks
         largest = [max(ranks) for ranks in zip(*(stiffness or [mass]), strict=True)]
-        return {"stiffness": largest, "mass": [*mass]}
+        return {"stiffness": largest, "mass": mass}
 
 
 @dataclass
 class Load:
     tucker: Tucker  # over the basis functions
+    ranks: list[int]
     error: float
+
+    @staticmethod
+    def each(loads: Compressed) -> list["Load"]:
+        return list(map(Load, loads.tuckers(), loads.ranks, loads.errors))
 
 
 @dataclass
@@ -50,13 +59,16 @@ class Probes:
     known: list[Tensor]
 
 
+Separated = tuple[Operator, list[Load]]
+
+
 @dataclass
 class Separable:
-    """What PGD asks of a discrete problem."""
+    """What PGD asks of a stack of discrete problems."""
 
     #: From the void's stiffness and the tolerance of compression.
-    separate: Callable[[float, float], tuple[Operator, list[Load]]]
-    probes: Probes
+    separate: Callable[[float, float], list[Separated]]
+    probes: list[Probes]
     #: The shares of `tol` that those two may take.
     gamma_share: float
     tucker_share: float
@@ -66,25 +78,33 @@ class Separable:
 def separable(form: Form) -> Separable:
     first = form.ansatzes[0]
     places = interior_places(first.level, PROBES)
-    interpolation = [
-        line.rows(x).matrix(line.size) for line, x in zip(form.lines, places.T, strict=True)
+    count, each = places.shape[:2]
+    places, members = places.flatten(0, 1), numbers(count, places).repeat_interleave(each)
+    weights = first.phi(first.level.at(places, members), lambda field: field.at(places))
+    zeros = torch.zeros_like(weights[:each])
+    known = [zeros if x.data is None else (1 - weights) * x.data.at(places) for x in form.ansatzes]
+    rows = [line.rows(x).matrix(line.size) for line, x in zip(form.lines, places.T, strict=True)]
+    probes = [
+        Probes(interpolation, own, known)
+        for own, *interpolation in zip(*(x.split(each) for x in (weights, *rows)), strict=True)
     ]
-    weights = first.phi(first.level.at(places), lambda field: field.at(places))
-    known = [(1 - weights) * (0 if x.data is None else x.data.at(places)) for x in form.ansatzes]
-    probes, unit = Probes(interpolation, weights, known), form.grid.unit ** (form.grid.dim - 2)
+    unit = form.grid.unit ** (form.grid.dim - 2)
     return Separable(partial(separate, form), probes, 0.25, 0.45, unit)
 
 
-def separate(form: Form, gamma: float, tolerance: float) -> tuple[Operator, list[Load]]:
+def separate(form: Form, gamma: float, tolerance: float) -> list[Separated]:
     tolerances = [
         tolerance * (1 if term.test.axis is not None else _MASS_SLACK) for term in form.terms
     ]
-    count = len(tolerances)
+    count, problems = len(tolerances), len(form.ansatzes)
     if isinstance(form, CrossForm):
-        tolerances += [LOAD_SHARE * tolerance] * len(form.ansatzes)
-        tuckers, errors = form.compressed_fields(gamma, tolerances)
+        tuckers, errors = form.compressed_fields(
+            gamma, tolerances + [LOAD_SHARE * tolerance] * problems
+        )
+        terms = list(map(Compressed.of, tuckers[:count], errors))
         loads = [
-            Load(_tested(t, form), e) for t, e in zip(tuckers[count:], errors[count:], strict=True)
+            Load(_tested(x, form), [*x.core.shape], error)
+            for x, error in zip(tuckers[count:], errors[count:], strict=True)
         ]
     else:
         totals, slabs = empty_loads(form), form.windows
@@ -94,31 +114,40 @@ def separate(form: Form, gamma: float, tolerance: float) -> tuple[Operator, list
             for window in slabs:
                 fields = form.fields(window, gamma)
                 add_loads(totals, form, window, fields.loads)
+                stacks = list(map(form.as_stack, fields.coefficients))
                 if len(slabs) <= 4:
-                    kept.append(fields.coefficients)
-                yield fields.coefficients
+                    kept.append(stacks)
+                yield stacks
 
         def second_pass() -> Iterator[list[Tensor]]:
-            yield from kept or (form.fields(window, gamma).coefficients for window in slabs)
+            fields = (form.fields(window, gamma).coefficients for window in slabs)
+            yield from kept or (list(map(form.as_stack, x)) for x in fields)
 
-        tuckers, errors = compress_slabs(first_pass(), second_pass(), tolerances)
-        loads = [Load(*compress(total, LOAD_SHARE * tolerance)) for total in totals]
+        terms = compress_slabs(first_pass(), second_pass(), tolerances)
+        loads = Load.each(compress(totals.flatten(0, 1), LOAD_SHARE * tolerance))
+    cores = [x.cores.to(form.dtype).unbind() for x in terms]
     bands = [
-        [
-            _band(factor, table)
-            for factor, table in zip(tucker.factors, form.tables(term.test.axis), strict=True)
-        ]
-        for tucker, term in zip(tuckers, form.terms, strict=False)
+        list(map(_bands, x.factors, form.tables(term.test.axis)))
+        for x, term in zip(terms, form.terms, strict=True)
     ]
-    return Operator(
-        [tucker.core.to(form.dtype) for tucker in tuckers[:count]], bands, errors[:count]
-    ), loads
+    return [
+        (
+            Operator(
+                [x[k] for x in cores],
+                [[x[k] for x in term] for term in bands],
+                [x.ranks[k] for x in terms],
+                [x.errors[k] for x in terms],
+            ),
+            loads[k * problems : (k + 1) * problems],
+        )
+        for k in range(form.solids)
+    ]
 
 
-def _band(factor: Tensor, table: Tensor) -> Tensor:
-    band = contract(factor.double(), pairs(table)[:, table.shape[2] - 1 :])
-    band[:, 0] /= 2
-    return band.permute(2, 0, 1)
+def _bands(factors: Tensor, table: Tensor) -> tuple[Tensor, ...]:
+    bands = contract(factors.double().movedim(0, 2), pairs(table)[:, table.shape[2] - 1 :])
+    bands[:, 0] /= 2
+    return bands.permute(3, 2, 0, 1).unbind()
 
 
 def _tested(field: Tucker, form: Form) -> Tucker:

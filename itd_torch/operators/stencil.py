@@ -1,11 +1,14 @@
 """From terms to a stencil, by mode products in windows, for the unknowns that touch the solid."""
 
 import itertools
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+
+from geometry_models.support.tensors import at_once, trailing
 
 from ..space.sparse import compressed, stacked
 from ..space.tables import contract, pairs, project
@@ -31,29 +34,34 @@ def cube_offsets(reach: int, dim: int, device: torch.device) -> Tensor:
 
 
 def empty_loads(form: Form) -> Tensor:
-    sizes = [line.size for line in form.lines]
-    return torch.zeros(len(form.ansatzes), *sizes, dtype=form.dtype, device=form.grid.box.device)
+    """[solids, problems, n0, n1, ...]."""
+    sizes = form.solids, len(form.ansatzes), *(line.size for line in form.lines)
+    return torch.zeros(sizes, dtype=form.dtype, device=form.grid.box.device)
 
 
 def add_loads(totals: Tensor, form: Form, window: Window, loads: Iterable[Tensor]) -> None:
     """Add a window's loads, tested with every basis function, to `totals`."""
-    for total, load in zip(totals, loads, strict=True):
-        total[form.functions(window)] += project(load, form.tables(None, window))
+    tables, loads = form.tables(None, window), map(form.as_stack, loads)
+    sites = form.solids * math.prod(table.shape[:2].numel() for table in tables)
+    for part in totals.split(max(1, at_once(_CHUNK // 4, totals) // sites), 1):
+        fields = torch.stack(list(itertools.islice(loads, part.shape[1])), -1).movedim(0, -2)
+        trailing(part, form.functions(window)).add_(project(fields, tables))
 
 
 def assemble(form: Form) -> tuple[System, Tensor]:
-    """The system, and its loads as [problems, n0, n1, ...]."""
+    """The system, whose `index` begins with the solid; and its loads."""
     width, dim = form.lines[0].width, form.grid.dim
     loads, places, parts = empty_loads(form), [], []
     for window in form.windows:
         fields = form.fields(window)
         add_loads(loads, form, window, fields.loads)
-        block = _stencil(form, window, fields.coefficients).movedim(1, dim)
-        at = (block.flatten(dim)[..., (2 * width - 1) ** dim // 2] > 0).nonzero()
+        stacks = [form.as_stack(x).movedim(0, -1) for x in fields.coefficients]
+        block = _stencil(form, window, stacks).movedim(1, dim).movedim(-1, 0)
+        at = (block[..., *[width - 1] * dim] > 0).nonzero()
         parts.append(block[at.unbind(1)].flatten(1))
-        places.append((at + at.new_tensor([cells.start for cells in window])).unbind(1))
+        places.append((at + at.new_tensor([0, *(cells.start for cells in window)])).unbind(1))
     # A function on the rim of a window gets a share from each window that it reaches.
-    is_used = torch.zeros_like(loads[0], dtype=torch.bool)
+    is_used = torch.zeros_like(loads[:, 0], dtype=torch.bool)
     for at_window in places:
         is_used[at_window] = True
     index, offsets = is_used.nonzero(), cube_offsets(width - 1, dim, loads.device)
@@ -65,7 +73,7 @@ def assemble(form: Form) -> tuple[System, Tensor]:
 
 
 def _stencil(form: Form, window: Window, coefficients: list[Tensor]) -> Tensor:
-    """[n0, W, n1, ..., W, ...]. Terms are added up as soon as their remaining tables agree."""
+    """[n0, W, n1, ..., W, ..., solids]. Terms are added once their remaining tables agree."""
     dim = form.grid.dim
     pending = {term.test.axis: field for term, field in zip(form.terms, coefficients, strict=True)}
     for axis in reversed(range(dim)):

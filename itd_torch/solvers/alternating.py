@@ -12,7 +12,7 @@ from torch.nn import functional
 
 from geometry_models.support.tensors import uniform
 
-from ..lowrank.arrays import Tucker
+from ..lowrank.arrays import Tucker, stack_padded
 from ..lowrank.contraction import Contraction
 from ..operators.separated import Operator
 from .banded import solve_banded
@@ -21,15 +21,6 @@ from .banded import solve_banded
 _DAMPING = {torch.float32: 1e-5, torch.float64: 1e-9}
 #: The most modes that are improved together.
 WINDOW = 40
-
-
-def stack_padded(tensors: Sequence[Tensor]) -> Tensor:
-    """Stack tensors of different shapes. Zeros change no sum."""
-    shape = [max(sizes) for sizes in zip(*(t.shape for t in tensors), strict=True)]
-    stacked = tensors[0].new_zeros(len(tensors), *shape)
-    for slot, tensor in zip(stacked, tensors, strict=True):
-        slot[tuple(slice(n) for n in tensor.shape)] = tensor
-    return stacked
 
 
 class Alternating:

@@ -30,16 +30,17 @@ def bytes_needed(cells: int, unknowns: float, offsets: int, itemsize: int) -> tu
     return rows + cells * 2 * torch.float64.itemsize, rows / 2
 
 
-def _side_by_side(systems: list[System]) -> System:
-    if len(systems) == 1:
-        return systems[0]
-    gap, start, indices = int(systems[0].offsets.max()), 0, []
-    for system in systems:
-        index = system.index.clone()
-        index[:, 0] += start
-        start = (int(index[-1, 0]) + gap) // 4 * 4 + 4
+def _side_by_side(systems: list[System], loads: list[Tensor]) -> tuple[System, Tensor]:
+    """With all their solids along the first axis; and the solid of each unknown."""
+    gap, start, count, indices, members = int(systems[0].offsets.max()), 0, 0, [], []
+    for system, own in zip(systems, loads, strict=True):
+        pitch, index = (own.shape[2] + gap) // 4 * 4 + 4, system.index[:, 1:].clone()
+        index[:, 0] += start + pitch * system.index[:, 0]
         indices.append(index)
-    return System(torch.cat(indices), torch.cat([s.stencil for s in systems]), systems[0].offsets)
+        members.append(count + system.index[:, 0])
+        start, count = start + pitch * len(own), count + len(own)
+    stencil = torch.cat([x.stencil for x in systems]) if systems[1:] else systems[0].stencil
+    return System(torch.cat(indices), stencil, systems[0].offsets), torch.cat(members)
 
 
 def _smooth(system: System, numbering: Numbering, weights: Tensor) -> None:
@@ -55,18 +56,16 @@ class Equations:
         self.settings, self.tol = settings, tol
         systems, self.loads = (list(part) for part in zip(*map(assemble, forms), strict=True))
         self.indices = [system.index for system in systems]
-        self.counts = [len(index) for index in self.indices]
+        system, self.member = _side_by_side(systems, self.loads)
+        del systems
+        self.counts = self.member.bincount(minlength=sum(map(len, self.loads))).tolist()
         if not all(self.counts):
             raise UnresolvedError("No node of the grid lies in the solid")
-        system = _side_by_side(systems)
-        del systems
-        counts = system.index.new_tensor(self.counts)
-        self.member = torch.repeat_interleave(counts, output_size=sum(self.counts))
         numbering = Numbering(system)
         basis = forms[0].lines[0].basis
         is_easy = isinstance(basis, BSpline) and basis.order <= 2 and tol >= 1e-5
         is_direct = not is_easy and is_affordable(system)
-        softest = system.stencil.new_tensor([form.softest for form in forms])
+        softest = system.stencil.new_tensor([x.softest for x in forms for _ in range(x.solids)])
         strength = _SMOOTHING_SHARE * min(tol, 1e-7 if is_direct else 1e-2)
         _smooth(system, numbering, strength * softest[self.member])
         self.matrix = to_matrix(system, numbering)
@@ -77,17 +76,21 @@ class Equations:
             self.precondition = Aggregation(system, self.matrix)
 
     def gather(self, arrays: Sequence[Tensor]) -> Tensor:
-        """From [R, n0, n1, ...] per system to [N, R]."""
-        parts = [
-            a[(slice(None), *i.unbind(1))].T for a, i in zip(arrays, self.indices, strict=True)
-        ]
+        """From [solids, R, n0, n1, ...] per form to [N, R]."""
+        parts = [a.movedim(1, -1)[i.unbind(1)] for a, i in zip(arrays, self.indices, strict=True)]
         return torch.cat(parts).to(self.matrix.dtype).contiguous()
 
-    def scatter(self, vectors: Tensor, system: int, column: int) -> Tensor:
-        values = vectors.split(self.counts)[system][:, column]
-        return values.new_zeros(self.loads[system].shape[1:]).index_put_(
-            self.indices[system].unbind(1), values
+    def scatter(self, vectors: Tensor) -> list[Tensor]:
+        """The other way."""
+        parts = zip(
+            vectors.split(list(map(len, self.indices))), self.indices, self.loads, strict=True
         )
+        return [
+            own.new_zeros(len(loads), *loads.shape[2:], own.shape[1])
+            .index_put_(index.unbind(1), own)
+            .movedim(-1, 1)
+            for own, index, loads in parts
+        ]
 
     def _by_member(self, values: Tensor) -> Tensor:
         if len(self.counts) == 1:
@@ -113,11 +116,11 @@ class Equations:
         )
         return found._replace(x=found.x * scale)
 
-    def solve_again(self, system: int, load: Tensor) -> Tensor:
-        arrays = [torch.zeros_like(loads[:1]) for loads in self.loads]
-        arrays[system] = load[None]
+    def solve_again(self, form: int, solid: int, load: Tensor) -> Tensor:
+        arrays = [torch.zeros_like(loads[:, :1]) for loads in self.loads]
+        arrays[form][solid, 0] = load
         x = self.solve(self.gather(arrays), None, Progress(False)).x
-        return self.scatter(x, system, 0).to(load.dtype)
+        return self.scatter(x)[form][solid, 0].to(load.dtype)
 
 
 def solve_full_order(
@@ -127,27 +130,21 @@ def solve_full_order(
     tol: float,
     progress: Progress,
 ) -> list[list[Result]]:
-    """For forms with equally many problems. `starts` are first guesses, shaped as the loads."""
+    """For forms with equally many problems. `starts` are first guesses, shaped as the loads.
+    The results have a list for each solid, form after form."""
     with progress.timing("assembly"):
         equations = Equations(forms, settings, tol)
     with progress.timing("solver"):
         loads = equations.gather(equations.loads)
         start = None if starts is None else equations.gather(starts)
         x, errors, iterations, _ = equations.solve(loads, start, progress)
-    results = []
-    for system, row in enumerate(errors.tolist()):
-        facts = {"unknowns": equations.counts[system], "iterations": iterations}
-        again = partial(equations.solve_again, system)
-        results.append(
-            [
-                Result(
-                    Dense(equations.scatter(x, system, column)),
-                    error,
-                    error <= RESIDUAL_SHARE * tol,
-                    again,
-                    {**facts},
-                )
-                for column, error in enumerate(row)
-            ]
-        )
+    results, rows = [], zip(errors.tolist(), equations.counts, strict=True)
+    for position, (form, stack) in enumerate(zip(forms, equations.scatter(x), strict=True)):
+        arrays = iter(form.complete(stack.contiguous()).flatten(0, 1).unbind())
+        for solid, (row, count) in zip(range(form.solids), rows, strict=False):
+            again, goal = partial(equations.solve_again, position, solid), RESIDUAL_SHARE * tol
+            facts = {"unknowns": count, "iterations": iterations}
+            results.append(
+                [Result(Dense(next(arrays).clone()), e, e <= goal, again, {**facts}) for e in row]
+            )
     return results

@@ -8,17 +8,20 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from geometry_models.support.groups import grouped
+
 from ..errors import ConvergenceError
-from ..lowrank.arrays import Modes, Tucker
+from ..lowrank.arrays import Modes, stack_padded
 from ..lowrank.compress import compress
-from ..operators.separated import LOAD_SHARE, Operator, Separable
+from ..operators.separated import LOAD_SHARE, Load, Operator, Separable
 from ..progress import Progress
 from ..settings import PGD
-from .alternating import WINDOW, Alternating, stack_padded
+from .alternating import WINDOW, Alternating
 from .result import Result
 
 _GROWTH = 1.4
 _ATTEMPTS = 4
+_STARTS = 3, 12, WINDOW
 # Measured, since the ranks are not known beforehand.
 _SMALL_ARRAYS, _BYTES_A_LINE_CELL, _CORE_BYTES, _FIBRE_BYTES_A_CELL = 4e6, 3e4, 8e8, 1e5
 #: Of `tol`.
@@ -30,7 +33,7 @@ class Member:
     """One problem of the batch, with the points at which its progress is watched."""
 
     operator: Operator
-    load: Tucker
+    load: Load
     interpolation: list[Tensor]  # per axis, [N, n]
     weights: Tensor  # [N]: u = weights * v + known
     known: Tensor
@@ -59,10 +62,28 @@ def low_rank_bytes(cells: Sequence[int]) -> tuple[float, float]:
     return _BYTES_A_LINE_CELL * sum(cells), _CORE_BYTES + _FIBRE_BYTES_A_CELL * max(cells)
 
 
+def _taken_over(member: Member, settings: PGD) -> int:
+    """How many modes of its start. Few numbers are allowed, as a batch has one for all."""
+    if member.start is None or not settings.updates:
+        return 0
+    known, most = member.start.factors[0].shape[1], settings.modes or settings.max_modes
+    return max((n for n in _STARTS if n < min(known, most) and 2 * n <= max(known, 6)), default=0)
+
+
 def iterate(
     members: Sequence[Member], settings: PGD, tol: float, progress: Progress
 ) -> list[Outcome]:
-    state = Alternating([m.operator for m in members], [m.load for m in members])
+    """Each member takes the steps that it would alone."""
+    found: dict[int, Outcome] = {}
+    for group in grouped(members, lambda member: _taken_over(member, settings)):
+        found.update(zip(map(id, group), _in_step(group, settings, tol, progress), strict=True))
+    return [found[id(member)] for member in members]
+
+
+def _in_step(
+    members: Sequence[Member], settings: PGD, tol: float, progress: Progress
+) -> list[Outcome]:
+    state = Alternating([m.operator for m in members], [m.load.tucker for m in members])
     axes = range(state.dim)
     interpolation = [stack_padded([m.interpolation[a] for m in members]) for a in axes]
     weights, known = (
@@ -71,12 +92,10 @@ def iterate(
     )
     most = settings.modes or settings.max_modes
     energies = []
-    starts = [m.start for m in members if m.start is not None]
-    if len(starts) == len(members) and settings.updates:
-        count = min(WINDOW, most - 1, *(start.factors[0].shape[1] // 2 for start in starts))
-        if count > 1:
-            state.append([stack_padded([s.factors[a][:, :count] for s in starts]) for a in axes], 2)
-            energies = [state.energy] * count
+    if count := _taken_over(members[0], settings):
+        starts = zip(*(m.start.factors for m in members if m.start is not None), strict=True)
+        state.append([stack_padded(factors)[..., :count] for factors in starts], 2)
+        energies = [state.energy] * count
     before = torch.zeros_like(weights)
     change = errors = torch.ones_like(state.energy)
     goal = min(most, state.modes or 2)
@@ -102,7 +121,7 @@ def iterate(
         rows = torch.stack([column.double() for column in columns], 1).tolist()
         for slot, (has_ended, failed, error, *history) in enumerate(rows):
             if has_ended:
-                sizes = map(len, members[active[slot]].load.factors)
+                sizes = map(len, members[active[slot]].load.tucker.factors)
                 modes = Modes(
                     [f[slot, :n].clone() for f, n in zip(state.factors, sizes, strict=True)]
                 )
@@ -122,8 +141,8 @@ def iterate(
 def _solve_again(
     member: Member, settings: PGD, tol: float, tolerance: float, load: Tensor
 ) -> Tensor:
-    tucker, _ = compress(load, LOAD_SHARE * tolerance)
-    again = replace(member, load=tucker, known=torch.zeros_like(member.known), start=None)
+    (own,) = Load.each(compress(load[None], LOAD_SHARE * tolerance))
+    again = replace(member, load=own, known=torch.zeros_like(member.known), start=None)
     (outcome,) = iterate([again], settings, tol, Progress(False))
     if not outcome.is_definite:
         raise ConvergenceError("The adjoint problem lost definiteness; lower tucker_tol.")
@@ -131,73 +150,80 @@ def _solve_again(
 
 
 def solve_pgd(
-    problems: Sequence[Separable],
+    stacks: Sequence[Separable],
     starts: Sequence[list[Modes | None]],
     settings: PGD,
     tol: float,
     progress: Progress,
 ) -> list[list[Result]]:
-    results: list[list[Result]] = [[] for _ in problems]
+    """`starts` and the results have a list for each operator, stack after stack."""
+    places = [(stack, k) for stack in stacks for k in range(len(stack.probes))]
+    results: list[list[Result]] = [[] for _ in places]
     for attempt in range(_ATTEMPTS):
-        pending = [i for i, found in enumerate(results) if not found]
-        if not pending:
+        if not (pending := [i for i, found in enumerate(results) if not found]):
             return results
-        batch, notes = [], []
+        batch, separated = [], {}
         with progress.timing("compression"):
             for i in pending:
-                problem, probes = problems[i], problems[i].probes
-                gamma = settings.gamma or problem.gamma_share * min(tol, 3e-2)
-                tolerance = (
-                    settings.tucker_tol or problem.tucker_share * min(tol, 3e-2)
-                ) / 5**attempt
-                if attempt == _ATTEMPTS - 1:
-                    tolerance = min(tolerance, gamma)
-                operator, loads = problem.separate(gamma, tolerance)
+                stack, k = places[i]
+                if id(stack) not in separated:
+                    separated[id(stack)] = stack.separate(*_shares(stack, settings, tol, attempt))
+                (operator, loads), probes = separated[id(stack)][k], stack.probes[k]
                 batch.append(
                     [
-                        Member(
-                            operator,
-                            load.tucker,
-                            probes.interpolation,
-                            probes.weights,
-                            known,
-                            start,
-                        )
+                        Member(operator, load, probes.interpolation, probes.weights, known, start)
                         for load, known, start in zip(loads, probes.known, starts[i], strict=True)
                     ]
                 )
-                notes.append((gamma, tolerance, [load.error for load in loads]))
         with progress.timing("solver"):
             outcomes = iter(
                 iterate([m for members in batch for m in members], settings, tol, progress)
             )
-        for i, members, (gamma, tolerance, load_errors) in zip(pending, batch, notes, strict=True):
-            found = [next(outcomes) for _ in members]
-            if not all(outcome.is_definite for outcome in found):
-                continue  # truncation noise outweighs the void's stiffness: tighten, and go on
-            for member, outcome, load_error in zip(members, found, load_errors, strict=True):
-                *stiffness, mass = member.operator.errors
-                scale = problems[i].energy_unit
-                facts = {
-                    "ranks": {**member.operator.ranks, "load": [*member.load.core.shape]},
-                    "modes": len(outcome.energies),
-                    "unknowns": sum(factor.numel() for factor in outcome.modes.factors),
-                    "energies": [energy * scale for energy in outcome.energies],
-                    "gamma": gamma,
-                    "tucker_tol": tolerance,
-                    "perturbations": {
-                        "delta1": load_error,
-                        "delta2": max(stiffness, default=mass),
-                        "delta3": mass,
-                    },
-                }
-                # Settings that the user fixed can cost more than their share: see docs/accuracy.md.
-                error = max(outcome.error, gamma / 3, tolerance / 2)
-                again = partial(_solve_again, member, settings, tol, tolerance)
-                results[i].append(Result(outcome.modes, error, error <= tol, again, facts))
+        for i, members in zip(pending, batch, strict=True):
+            found, stack = [next(outcomes) for _ in members], places[i][0]
+            # Otherwise truncation noise outweighs the void's stiffness: tighten, and go on.
+            if all(outcome.is_definite for outcome in found):
+                given = *_shares(stack, settings, tol, attempt), stack.energy_unit, settings, tol
+                results[i] = [_result(m, x, *given) for m, x in zip(members, found, strict=True)]
     if not all(results):
         raise ConvergenceError(
             "The compressed operator is not positive definite, even at a tighter Tucker tolerance. "
             "Raise gamma, or use FullOrder."
         )
     return results
+
+
+def _shares(stack: Separable, settings: PGD, tol: float, attempt: int) -> tuple[float, float]:
+    """The void's stiffness, and the tolerance of compression."""
+    gamma = settings.gamma or stack.gamma_share * min(tol, 3e-2)
+    tolerance = (settings.tucker_tol or stack.tucker_share * min(tol, 3e-2)) / 5**attempt
+    return gamma, min(tolerance, gamma) if attempt == _ATTEMPTS - 1 else tolerance
+
+
+def _result(
+    member: Member,
+    outcome: Outcome,
+    gamma: float,
+    tolerance: float,
+    energy_unit: float,
+    settings: PGD,
+    tol: float,
+) -> Result:
+    *stiffness, mass = member.operator.errors
+    facts = {
+        "ranks": {**member.operator.ranks, "load": member.load.ranks},
+        "modes": len(outcome.energies),
+        "unknowns": sum(factor.numel() for factor in outcome.modes.factors),
+        "energies": [energy * energy_unit for energy in outcome.energies],
+        "gamma": gamma,
+        "tucker_tol": tolerance,
+        "perturbations": {
+            "delta1": member.load.error,
+            "delta2": max(stiffness, default=mass),
+            "delta3": mass,
+        },
+    }
+    # Settings that the user fixed can cost more than their share: see docs/accuracy.md.
+    error = max(outcome.error, gamma / 3, tolerance / 2)
+    again = partial(_solve_again, member, settings, tol, tolerance)
+    return Result(outcome.modes, error, error <= tol, again, facts)

@@ -8,7 +8,7 @@ from functools import cache, cached_property
 import torch
 from torch import Tensor
 
-from ..lowrank.arrays import Array, Rows
+from ..lowrank.arrays import Array, Dense, Rows, stack_of
 
 
 @dataclass(frozen=True)
@@ -94,5 +94,20 @@ class Sampled:
     def on(self, axes: Sequence[Tensor]) -> Tensor:
         return self.array.on(self.rows(axes))
 
-    def at(self, places: Tensor) -> Tensor:
-        return self.array.at(self.rows(places.unbind(1)))
+    def at(self, places: Tensor, members: Tensor | None = None) -> Tensor:
+        return self.array.at(self.rows(places.unbind(1)), members)
+
+    @property
+    def members(self) -> int:
+        """More than one if it is a stack."""
+        if isinstance(self.array, Dense):
+            return self.array.values.shape[: -len(self.shape)].numel()
+        return 1
+
+    def member(self, position: int) -> "Sampled":
+        assert isinstance(self.array, Dense)
+        return Sampled(Dense(self.array.values[position]), self.shape)
+
+    @staticmethod
+    def stack(fields: Sequence["Sampled"]) -> "Sampled":
+        return Sampled(stack_of([x.array for x in fields]), fields[0].shape)

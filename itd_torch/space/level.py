@@ -6,10 +6,14 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
+from geometry_models.core.levels import Levels
 from geometry_models.core.sampling import sample_everywhere
+from geometry_models.family import Family
 from geometry_models.solid import Solid
-from geometry_models.support.tensors import CHUNK, grid_points, uniform
+from geometry_models.support.indexing import medians, numbers, take, where
+from geometry_models.support.tensors import CHUNK, along, grid_points, uniform
 
 from ..errors import UnresolvedError
 from ..lowrank.arrays import Dense, Tucker, unravel
@@ -52,41 +56,37 @@ def _in_cells(unit: float) -> Callable[[Tensor], Tensor]:
     return lambda values: values / unit
 
 
-def _squash(scale: float) -> Callable[[Tensor], Tensor]:
+def _squash(scale: float | Tensor) -> Callable[[Tensor], Tensor]:
     return lambda values: DEPTH * torch.tanh(values * (scale / DEPTH))
 
 
-def sample_levels(
-    solids: Sequence[Solid], grid: Grid, per_cell: int, dtype: torch.dtype
-) -> list[Level]:
-    """For solids of one family, which are sampled together."""
-    samples = solids[0].sample_with(solids, sample_axes(grid, per_cell), 2 * grid.unit)
-    levels = []
-    for solid, values in zip(solids, samples, strict=True):
-        if not (values < 0).any():
-            raise UnresolvedError("No node of the grid lies in the solid")
-        mapping = _in_cells(grid.unit)
-        if not solid.is_distance:
-            slope = _boundary_slope(values, (grid.steps(per_cell) * grid.unit).tolist())
-            mapping = _squash(1 / (slope * grid.unit))
-        levels.append(
-            Level(Sampled(Dense(mapping(values).to(dtype)), tuple(values.shape)), mapping)
-        )
-    return levels
+def sample_levels(family: Family, grid: Grid, per_cell: int, dtype: torch.dtype) -> list[Level]:
+    """Of solids that are all distances, or none."""
+    samples = family.sample(sample_axes(grid, per_cell), 2 * grid.unit)
+    if not (samples.flatten(1) < 0).any(1).all():
+        raise UnresolvedError("No node of the grid lies in the solid")
+    mappings, values = [_in_cells(grid.unit)] * len(samples), samples.div_(grid.unit)
+    if not family.members[0].is_distance:
+        slopes = _boundary_slopes(values, grid.steps(per_cell).tolist())
+        mappings = [_squash(1 / (slope * grid.unit)) for slope in slopes.tolist()]
+        values = _squash(along(1 / slopes, 0, values.ndim))(values)
+    return [
+        Level(Sampled(Dense(own.to(dtype, copy=len(values) > 1)), tuple(own.shape)), mapping)
+        for own, mapping in zip(values.unbind(), mappings, strict=True)
+    ]
 
 
-def _boundary_slope(values: Tensor, steps: list[float]) -> float:
-    """The median steepness on the lattice edges that cross the boundary, from some of them."""
-    stride = max(1, round((values.numel() / 2e5) ** (1 / (values.ndim - 1))))
-    slopes = []
-    for axis, step in enumerate(steps):
-        lines = values.movedim(axis, 0)[
-            (slice(None), *[slice(None, None, stride)] * (values.ndim - 1))
-        ]
-        slopes.append(lines.diff(dim=0)[(lines[1:] < 0) != (lines[:-1] < 0)].abs() / step)
-    found = torch.cat(slopes)
+def _boundary_slopes(values: Tensor, steps: list[float]) -> Tensor:
+    """[B]: the median steepness on some of the lattice edges that cross each boundary."""
+    stride = max(1, round((values[0].numel() / 2e5) ** (1 / (len(steps) - 1))))
+    slopes, members = [], []
+    for axis, step in enumerate(steps, 1):
+        lines = values.movedim(axis, 1)[:, :, *[slice(None, None, stride)] * (len(steps) - 1)]
+        at = ((lines[:, 1:] < 0) != (lines[:, :-1] < 0)).nonzero(as_tuple=True)
+        slopes.append((lines[:, 1:][at] - lines[at]).abs() / step)
+        members.append(at[0])
     # Edges meet the boundary at all angles; the median cosine among them is near 0.8.
-    return float(found.median()) / 0.8 if len(found) else 1.0
+    return medians(torch.cat(slopes), torch.cat(members), len(values), 0.8) / 0.8
 
 
 def sample_function(
@@ -99,7 +99,7 @@ def sample_function(
     axes = sample_axes(grid, per_cell)
     shape = tuple(map(len, axes))
     if low_rank is None:
-        return Sampled(Dense(sample_everywhere(function, axes).to(dtype)), shape)
+        return Sampled(Dense(sample_everywhere(Levels.each([function]), axes)[0].to(dtype)), shape)
 
     def evaluate(nodes: list[Tensor], axis: int | None) -> list[Tensor]:
         chosen = [coordinates[index] for coordinates, index in zip(axes, nodes, strict=True)]
@@ -128,39 +128,51 @@ def cross_level(
 
 
 def active_cells(level: Sampled, cells: Sequence[int]) -> Tensor:
-    """The cells in which the interpolated level may be negative."""
+    """The cells in which the interpolated level, or any of a stack, may be negative."""
     assert isinstance(level.array, Dense)
-    is_near = level.array.values.detach() < 2 * _NEAR
+    is_near = (level.array.values.detach() < 2 * _NEAR).view(-1, *level.shape).any(0)
     for axis, count in enumerate(cells):
         is_near = is_near.unflatten(axis, (count, -1)).any(axis + 1)
     return is_near
 
 
 def interior_places(level: Sampled, count: int) -> Tensor:
-    """Up to `count` random box coordinates [N, d] in the sampled solid."""
+    """[B, count, d]: random box coordinates in each sampled solid. Too few are repeated."""
     array, dim = level.array, len(level.shape)
     if isinstance(array, Dense):
-        like = array.values.new_zeros((), dtype=torch.float64)
-        near = (array.values.detach() < _NEAR).flatten().nonzero()[:, 0]
-        random = uniform(2 * count, dim + 1, seed=4, like=like)
-        # One pick from each equal share of the samples covers the solid evenly.
-        picks = (centres(2 * count, like) + (random[:, -1] - 0.5) / (2 * count)) * len(near)
-        index = unravel(near[picks.long()], level.shape)
-        places = ((index + random[:, :dim]) / index.new_tensor(level.shape))[
-            random[:, 0].mul(97).frac().argsort()
-        ]
-        found = places[level.at(places) < 0]
-        if len(found) < count // 8:  # a solid of specks is nearly all rim
-            found = (array.values < 0).nonzero()[
-                :: max(1, len(near) // (8 * count))
-            ] + like.new_tensor(0.5)
-            found = found / found.new_tensor(level.shape)
+        places, is_inside = _near_samples(level, array.values.detach(), 2 * count, _NEAR)
+        if (is_rare := is_inside.sum(1) < count // 8).any():  # a solid of specks is nearly all rim
+            centred = _near_samples(level, array.values.detach(), 2 * count, 0)
+            places = centred[0].where(is_rare[:, None, None], places)
+            is_inside = centred[1].where(is_rare[:, None], is_inside)
     else:
         like = array.factors[0].new_zeros((), dtype=torch.float64)
         found, tried = like.new_zeros(0, dim), 0
         while len(found) < count and tried < 64 * count:
             places = uniform(math.ceil(1.5 * count), dim, seed=5 + tried, like=like)
             found, tried = torch.cat([found, places[level.at(places) < 0]]), tried + len(places)
-    if not len(found):
+        places, is_inside = found[None], found[None, :, 0] >= 0
+    if not is_inside.any(1).all():
         raise UnresolvedError("Next to nothing of the solid is seen on the grid")
-    return found[:count]
+    order = (~is_inside).byte().argsort(dim=1, stable=True)
+    picks = order.gather(1, numbers(count, order) % is_inside.sum(1, keepdim=True))
+    return places.gather(1, picks[..., None].expand(-1, -1, dim))
+
+
+def _near_samples(
+    level: Sampled, values: Tensor, count: int, below: float
+) -> tuple[Tensor, Tensor]:
+    """Places [B, count, d] about the samples below a value, and whether each is in the solid."""
+    like, dim = values.new_zeros((), dtype=torch.float64), len(level.shape)
+    is_near = (values < below).view(level.members, -1)
+    near, sizes = where(is_near.flatten()), is_near.sum(1, keepdim=True)
+    random = uniform(count, dim + 1, seed=4, like=like)
+    # One pick from each equal share of the samples covers the solid evenly.
+    shares = centres(count, like) + (random[:, -1] - 0.5) / count
+    order = random[:, 0].mul(97).frac().argsort()
+    picks = sizes.cumsum(0) - sizes + (take(shares, order) * sizes).long()
+    index = unravel(take(functional.pad(near, (0, 1)), picks.flatten()), level.shape)
+    offsets = take(random[:, :dim], order) if below else like + 0.5
+    places = (index.view(-1, count, dim) + offsets) / like.new_tensor(level.shape)
+    members = numbers(len(places), near).repeat_interleave(count)
+    return places, level.at(places.flatten(0, 1).to(values), members).view(-1, count) < 0

@@ -75,7 +75,7 @@ def test_cg_waits_once_a_block():
 
 
 def test_the_solvers_operations_do_not_grow_with_the_batch():
-    operator, (load,) = separate(rough_form(0, (4, 4, 4)), 1e-3, 1e-2)
+    ((operator, (load,)),) = separate(rough_form(0, (4, 4, 4)), 1e-3, 1e-2)
     totals = []
     for batch in (2, 32):
         state = Alternating([operator] * batch, [load.tucker] * batch)

@@ -62,14 +62,16 @@ def test_samples_reproduce_a_cubic(seed):
 @given(seeds, st.floats(1e-4, 0.3), st.sampled_from([(14, 11), (13, 9, 10)]))
 def test_tucker_meets_its_tolerance(seed, tolerance, shape):
     array = normal(seed, *shape).cumsum(0).cumsum(1).cumsum(-1)
-    slabs = [[slab] for slab in array.split(4)]
-    (tucker,), _ = compress_slabs(slabs, slabs, [tolerance])
-    assert (tucker.full() - array).norm() <= tolerance * array.norm()
+    slabs = [[slab] for slab in torch.stack([array, array**3]).split(4, 1)]
+    first, second = compress_slabs(slabs, slabs, [tolerance])[0].tuckers()
+    assert (first.full() - array).norm() <= tolerance * array.norm()
+    assert (second.full() - array**3).norm() <= tolerance * (array**3).norm()
 
 
 def test_tucker_finds_the_rank():
     array = Tucker(normal(0, 2, 3, 4), [normal(r, 15, r) for r in (2, 3, 4)]).full()
-    assert compress_slabs([[array]], [[array]], [1e-6])[0][0].core.shape == (2, 3, 4)
+    stack = [[torch.stack([array, torch.ones_like(array)])]]
+    assert compress_slabs(stack, stack, [1e-6])[0].ranks == [[2, 3, 4], [1, 1, 1]]
 
 
 @given(seeds, st.integers(3, 90), st.integers(2, 5), st.integers(1, 7))
@@ -110,6 +112,7 @@ def rough_form(seed, cells):
 @given(seeds, st.sampled_from([(5, 4), (3, 4, 3)]))
 def test_the_operator_is_symmetric_and_definite_on_any_level_set(seed, cells):
     system, _ = assemble(rough_form(seed, cells))
+    system.index = system.index[:, 1:]
     matrix = to_matrix(system, Numbering(system)).to_dense()
     assert torch.allclose(matrix, matrix.T)
     assert torch.linalg.eigvalsh(matrix)[0] > -1e-10
@@ -119,12 +122,13 @@ def test_the_operator_is_symmetric_and_definite_on_any_level_set(seed, cells):
 def test_pgd_reports_the_energy_of_the_assembled_system(cells):
     form = rough_form(0, cells)
     system, loads = assemble(form)
-    operator, (load,) = separate(form, 0.0, 1e-7)
+    system.index = system.index[:, 1:]
+    ((operator, (load,)),) = separate(form, 0.0, 1e-7)
     state = Alternating([operator], [load.tucker])
     for _ in range(4):
         state.add_mode(2)
     state.update(1)
     at = system.index.unbind(1)
     v = Modes([factor[0] for factor in state.factors]).full()[at]
-    energy = v @ (to_matrix(system, Numbering(system)) @ v) / 2 - v @ loads[0][at]
+    energy = v @ (to_matrix(system, Numbering(system)) @ v) / 2 - v @ loads[0, 0][at]
     assert float(state.energy) == pytest.approx(float(energy), rel=1e-5)

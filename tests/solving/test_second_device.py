@@ -13,7 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import geometry_models as gm
 import itd_torch as itd
-from itd_torch.driver.fitted import method, plan
+from itd_torch.driver.fitted import plan, stacks
 
 DISC, BAR = gm.Sphere([0, 0], 1), gm.Box([0, 0], [3, 1])
 COOLED = [itd.Dirichlet(1, "xmin"), itd.Robin(0.5, 0)]
@@ -152,7 +152,7 @@ RUNS = {
         ).frequencies
     ),
     "conductivity": lambda s, device: (
-        itd.effective_conductivity(BAR, conductivity=s, cells=6, device=device).value
+        itd.effective_conductivity(BAR, conductivity=s, cells=6, device=device).solution
     ),
     "periodic": lambda s, device: (
         itd.effective_stiffness(
@@ -164,7 +164,7 @@ RUNS = {
             itd.compression_test(
                 gm.Voxels(np.ones((12,) * 3), smooth=0), material(s), device=device
             )
-        ).stiffness
+        ).solution
     ),
 }
 
@@ -250,6 +250,6 @@ def test_no_larger_solver_is_tried_once_memory_has_run_out(monkeypatch):
         raise torch.OutOfMemoryError
 
     monkeypatch.setattr(plan, "_LARGE", 0)
-    monkeypatch.setattr(method, "solve_pgd", exhausted)
+    monkeypatch.setattr(stacks, "solve_pgd", exhausted)
     with pytest.raises(itd.ConvergenceError, match="ran out of memory"):
         itd.solve(itd.Poisson(DISC, source=1), cells=12)

@@ -155,7 +155,7 @@ def _is_regular(form: CutForm) -> bool:
     """Whether nothing can make u singular: one condition on a smooth wall, and uniform data."""
     is_uniform = all(isinstance(datum.quantity, Tensor) for f in form.forms for datum in f.data)
     is_whole = all(wall.on is None for wall, *_ in form.walls) and not form.forms[0].evolution
-    return is_uniform and is_whole and not form.tree.surface.has_creases
+    return is_uniform and is_whole and not form.tree.surface.is_creased.any()
 
 
 def _least_pollution(form: CutForm, now: Snapshot, norm: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from geometry_models.solid import Solid
+from geometry_models.support.groups import grouped
 from geometry_models.support.indexing import lookup
 
 from ...fields.record import Record
@@ -27,7 +28,6 @@ from ..method import (
     Estimate,
     Method,
     NotReachedError,
-    grouped,
 )
 from ..options import Options
 from .estimator import Assessment, marked, share_to_mark, stress_error

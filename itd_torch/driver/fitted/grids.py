@@ -21,7 +21,7 @@ class Grids:
     """Grids of one shape, each named by its step."""
 
     def __init__(self, extent: Extent, options: Options) -> None:
-        self.sides: list[float] = (extent.box[1] - extent.box[0]).tolist()
+        self.sides = extent.sides
         self.options, dim = options, len(self.sides)
         step = 1.7 * extent.depth * math.sqrt(min(max(options.tol, 1e-3), 5e-2) / 1e-2)
         step = min(step, max(self.sides) / 9)

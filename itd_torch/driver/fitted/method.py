@@ -1,43 +1,36 @@
-"""The body-fitted method: what can share a level set, an operator or a batch, does."""
+"""The body-fitted method, on ever finer uniform grids."""
 
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
+from typing import Self
 
 import torch
 
+from geometry_models.support.groups import grouped
+
 from ...errors import ConvergenceError, HighRankError, UnresolvedError
-from ...fields.fitted import FittedField
 from ...fields.record import Record
-from ...lowrank.arrays import Array, Dense, Modes
-from ...operators.separated import separable
 from ...problem.weak_form import WeakForm
 from ...progress import Progress
-from ...report import Report
 from ...settings import PGD
 from ...solutions.base import Solution
 from ...solutions.kinds import newly_solved
-from ...solvers.full_order import solve_full_order
-from ...solvers.pgd import solve_pgd
-from ...solvers.result import Result
-from ...space.grid import Grid
-from ...space.level import Level, cross_level, sample_levels
-from ...terms.bff.form import FixedProblem, Form
+from ...terms.bff.form import FixedProblem
 from ...terms.marks import outlined
-from ...terms.sums import PointOutflow, Sums
-from ..method import DataLimitError, Estimate, Method, NotReachedError, grouped, relative_flux
+from ...terms.sums import PointOutflow
+from ..method import DataLimitError, Estimate, Method, NotReachedError, relative_flux
 from ..options import Options
 from . import gradients
-from .build import build_form, low_rank_of
+from .build import build_form
 from .extent import Extent
 from .grids import RATIO, Grids, extrapolated
 from .judging import OnGrid
 from .plan import Plan, make_plan
+from .stacks import Task, batches, results_of, solve_tasks
 
 _MOST_BLIND_STEPS = 3
 #: A solid that fills less of a larger grid than this is all wall, which cut cells need not resolve.
 _THIN_FILL, _THIN_CELLS = 0.15, 5e5
-#: Of an operator's memory, for each further load.
-_LOAD_SHARE = 0.08
 
 
 class BodyFitted(Method):
@@ -53,6 +46,7 @@ class BodyFitted(Method):
         problem = FixedProblem.of(form)
         assert problem is not None
         self.problem, self.extent, self.cut_cells = problem, extent, cut_cells
+        self._operator = form.operator
         self.is_tracked = self.needs_gradient(extent.inside[:2])
         if self.is_tracked and options.quadrature is not None:
             raise ValueError(
@@ -96,64 +90,38 @@ class BodyFitted(Method):
             why = f" PGD cannot keep to low rank, since {self.obstacle}." if self.obstacle else ""
             raise self.options.too_large(plan.cells, plan.bytes, why)
 
-    def _operator(self) -> Hashable:
-        return id(self.extent), self.plan(), self.form.operator
+    def task(self) -> Task:
+        return Task(self.problem, self._operator, self.extent, self.plan(), self.step, self.last)
 
     @classmethod
-    def batches(cls, members: "Job") -> Iterator["Job"]:
+    def batches(cls, members: list[Self]) -> Iterator[list[Self]]:
         for sharers in grouped(members, lambda member: id(member.extent)):
             # Problems on one geometry refine in step, so that they keep sharing their set-up.
             step = min(member.step for member in sharers)
             for member in sharers:
                 member.step = step
-        for jobs in grouped(grouped(members, cls._operator), _batch):
-            for chunk in _chunks(jobs):
-                yield [member for job in chunk for member in job]
+        for positions in batches([x.task() for x in members], members[0].options.memory):
+            yield [members[k] for k in positions]
 
     @classmethod
-    def solve(cls, batch: "Job", progress: Progress) -> list[OnGrid]:
+    def solve(cls, batch: list[Self], progress: Progress) -> list[OnGrid]:
         grids = " x ".join(map(str, batch[0].plan().cells))
         progress.begin(
             f"{grids} cells" if len(batch) == 1 else f"{len(batch)} problems, {grids} cells"
         )
-        found: dict[int, OnGrid] = {}
-        for jobs in grouped(grouped(batch, cls._operator), _batch):
-            found |= _solve(jobs, progress)
-        return [found[id(member)] for member in batch]
-
-    def first_guess(self, form: Form) -> Array | None:
-        """The coarser solution, in the new basis."""
-        if self.last is None:
-            return None
-        lines = zip(self.last.form.lines, form.lines, strict=True)
-        rows = [old.rows(new.centres(form.grid.box).clamp(0, 1)) for old, new in lines]
-        if not isinstance(self.plan().solver, PGD):
-            return Dense(self.last.field.v.on(rows))
-        if not isinstance(modes := self.last.result.v, Modes):
-            return None
-        return Modes([row.apply(x) for row, x in zip(rows, modes.factors, strict=True)])
-
-    def approximation(self, level: Level, form: Form, member: int, result: Result) -> OnGrid:
-        plan = self.plan()
-        if not result.converged and plan.cross_rank and self.options.solver is None:
-            raise HighRankError(
-                f"{result.facts['modes']} modes leave an error of {result.error:.1g}"
-            )
-        if not self.is_tracked:
-            result.solve_again = None  # frees the operator
-        report = Report(
-            type(plan.solver).__name__, plan.reason, plan.cells, self.options.tol, **result.facts
-        )
-        given = self.problem, self.extent, plan, self.step, level, form, result
-        return OnGrid(
-            report, result.error, result.converged, *given, *_results(form, member, result.v)
-        )
+        found = solve_tasks([x.task() for x in batch], batch[0].options, progress)
+        for member, now in zip(batch, found, strict=True):
+            if not now.converged and now.plan.cross_rank and member.options.solver is None:
+                raise HighRankError(f"{now.report.modes} modes leave an error of {now.error:.1g}")
+            if not member.is_tracked:
+                now.result.solve_again = None  # frees the operator
+        return found
 
     def estimate(self, now: OnGrid, before: OnGrid | None) -> Estimate:
         if before is None:
             return Estimate(1.0)
         ratio, box = before.step / now.step, now.field.box
-        estimate = Estimate(max(extrapolated(now.change_since(before), ratio), now.harm))
+        estimate = Estimate(max(extrapolated(now.judgement.change, ratio), now.harm))
         for on in self.options.fluxes:
             flux, earlier = (float(x.sums.flux(on, box)) for x in (now, before))
             outflow = now.sums.outflow
@@ -207,7 +175,7 @@ class BodyFitted(Method):
         raise NotReachedError(error) if isinstance(error, ConvergenceError) else error
 
     def warnings(self, best: OnGrid) -> list[str]:
-        found, beta = best.warnings(), (best.field.ansatz.beta or 0) * best.form.grid.unit
+        found, beta = best.warnings(), (best.field.ansatz.beta or 0) * best.field.ansatz.grid.unit
         if self.options.quadrature is not None and beta > self.extent.depth / 4:
             found.append(
                 "beta is not far below the depth of the solid. Gauss quadrature misses the kinks "
@@ -226,113 +194,9 @@ class BodyFitted(Method):
             with torch.enable_grad():
                 grid, level = gradients.moving_level(best.level, best.plan, self.extent)
                 form = build_form([self.problem], best.plan, self.extent, grid, level, self.options)
-                field, sums = _results(
-                    form, 0, gradients.attach(form, best.result.v, best.result.solve_again)
-                )
+                v = gradients.attach(form, best.result.v, best.result.solve_again)
+                field, sums = results_of(form, 0, 0, level, v)
         elif self.options.quadrature is not None:
             sums.settle()  # they ask the geometry, which may change later
         dtype, marks = self.options.dtype or torch.float64, outlined(self.form.walls, field.box)
         return Record(field, sums, best.report, dtype, self.solid.scan_frame, marks=marks)
-
-
-#: Problems with one operator.
-Job = list[BodyFitted]
-
-
-def _results(form: Form, member: int, v: Array) -> tuple[FittedField, Sums]:
-    v = form.complete(v)
-    sums = Sums(lambda: form.totals(member, v), lambda: form.outflow(member, v))
-    return FittedField(form.ansatzes[member], v, torch.is_grad_enabled()), sums
-
-
-def _batch(job: Job) -> Hashable:
-    plan = job[0].plan()
-    columns = 0 if isinstance(plan.solver, PGD) else len(job)
-    # Members are padded to the largest, so they should be of a size.
-    size = max(plan.cells).bit_length()
-    return len(plan.cells), plan.basis, plan.per_cell, plan.dtype, plan.solver, columns, size
-
-
-def _chunks(jobs: list[Job]) -> Iterator[list[Job]]:
-    chunk: list[Job] = []
-    used, memory = 0.0, jobs[0][0].options.memory
-    for job in jobs:
-        plan = job[0].plan()
-        share = plan.kept_bytes * (1 if isinstance(plan.solver, PGD) else _LOAD_SHARE)
-        most = max(1, 1 + int((memory - plan.bytes) / share))
-        for start in range(0, len(job), most):
-            part = job[start : start + most]
-            cost = plan.kept_bytes + share * (len(part) - 1)
-            if chunk and 1.5 * (used + cost) + plan.scratch_bytes > memory:
-                yield chunk
-                chunk, used = [], 0.0
-            chunk.append(part)
-            used += cost
-    yield chunk
-
-
-def _levels(jobs: list[Job]) -> list[Level]:
-    def key(member: BodyFitted) -> Hashable:
-        return id(member.extent), member.plan()
-
-    def family(member: BodyFitted) -> Hashable:
-        plan = member.plan()
-        return (
-            member.solid.family,
-            *member.extent.box.flatten().tolist(),
-            plan.cells,
-            plan.cross_rank,
-        )
-
-    found: dict[Hashable, Level] = {}
-    for members in grouped({key(job[0]): job[0] for job in jobs}.values(), family):
-        plan = members[0].plan()
-        grid, levels = Grid(members[0].extent.box, plan.cells), []
-        if not plan.cross_rank:
-            levels = sample_levels(
-                [m.extent.opened for m in members], grid, plan.samples, plan.dtype
-            )
-        for member in members:
-            if (low_rank := low_rank_of(plan, member.extent, grid, member.options)) is not None:
-                levels.append(
-                    cross_level(member.extent.opened, grid, plan.samples, plan.dtype, low_rank)
-                )
-        found.update(zip(map(key, members), levels, strict=True))
-    return [found[key(job[0])] for job in jobs]
-
-
-def _solve(jobs: list[Job], progress: Progress) -> dict[int, OnGrid]:
-    options, solver = jobs[0][0].options, jobs[0][0].plan().solver
-    with progress.timing("geometry"):
-        levels = _levels(jobs)
-    with progress.timing("assembly"):
-        forms = []
-        for job, level in zip(jobs, levels, strict=True):
-            plan, extent, problems = (
-                job[0].plan(),
-                job[0].extent,
-                [member.problem for member in job],
-            )
-            forms.append(
-                build_form(
-                    problems, plan, extent, Grid(extent.box, plan.cells), level.field, options
-                )
-            )
-        guesses = [
-            [m.first_guess(form) for m in job] for job, form in zip(jobs, forms, strict=True)
-        ]
-    if isinstance(solver, PGD):
-        modes = [[g if isinstance(g, Modes) else None for g in row] for row in guesses]
-        results = solve_pgd(
-            list(map(separable, forms)), modes, solver, options.solver_tol, progress
-        )
-    else:
-        dense = [[g.values for g in row if isinstance(g, Dense)] for row in guesses]
-        has_all = sum(map(len, dense)) == sum(map(len, jobs))
-        starts = [torch.stack(row) for row in dense] if has_all else None
-        results = solve_full_order(forms, starts, solver, options.solver_tol, progress)
-    return {
-        id(member): member.approximation(level, form, position, result)
-        for job, level, form, row in zip(jobs, levels, forms, results, strict=True)
-        for position, (member, result) in enumerate(zip(job, row, strict=True))
-    }

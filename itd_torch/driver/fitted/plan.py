@@ -1,7 +1,8 @@
 """For one problem on one grid: the lattice, the solver, and the memory that they take."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
 
 import torch
 
@@ -32,6 +33,11 @@ class Plan:
     cross_rank: int
     kept_bytes: float
     scratch_bytes: float
+
+    @property
+    def kind(self) -> Hashable:
+        """Equal for plans that differ in their memory alone."""
+        return replace(self, reason="", kept_bytes=0, scratch_bytes=0)
 
     @property
     def bytes(self) -> float:
@@ -79,7 +85,7 @@ def make_plan(
             more, transient = pgd.bytes_needed(cells, per_cell, size)
             kept, scratch = kept + more, scratch + transient
         else:
-            step = float((extent.box[1] - extent.box[0]).max()) / max(cells)
+            step = max(extent.sides) / max(cells)
             # Splines reach past the solid, by a layer whose share follows from its mean depth.
             unknowns = count * min(1.0, extent.fill * (1 + 0.13 * width * step / extent.depth))
             more, transient = full_order.bytes_needed(count, unknowns, (2 * width - 1) ** dim, size)

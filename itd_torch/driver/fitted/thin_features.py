@@ -1,11 +1,13 @@
 """Walls and gaps that the grid misses, found by comparing it with points of the true boundary."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from geometry_models.core.probes import Probes, march
+from geometry_models.support.indexing import totals
 
 from ...space.grid import Grid, Sampled
 from .extent import Extent
@@ -22,25 +24,38 @@ class Missed:
     width: float  # the typical one, in the geometry's units
 
 
-def find_missed(extent: Extent, grid: Grid, level: Sampled, step: float) -> Missed | None:
-    """`step` is that of the level's samples."""
-    probes = extent.probes
-    if not len(probes.points):
-        return None
+def find_missed(
+    extents: Sequence[Extent], grid: Grid, level: Sampled, step: float
+) -> list[Missed | None]:
+    """For each solid of a stack. `step` is that of the level's samples."""
+    sizes = [len(x.probes.points) for x in extents]
+    if not sum(sizes):
+        return [None] * len(extents)
+    probes = Probes(*map(torch.cat, zip(*(x.probes for x in extents), strict=True)))
+    members = torch.repeat_interleave(probes.members.new_tensor(sizes), output_size=sum(sizes))
 
     def sampled(points: Tensor) -> Tensor:
         places = grid.places(points)
-        return torch.where(((places < 0) | (places > 1)).any(1), 1, level.at(places.clamp(0, 1)))
+        found = level.at(places.clamp(0, 1).float(), members.repeat_interleave(2 * len(near)))
+        return torch.where(((places < 0) | (places > 1)).any(1), 1, found)
 
     near = probes.points.new_tensor([0.1, 0.45, 1.0]) * step
     behind, ahead = march(sampled, probes, torch.cat([-near, near])).chunk(2, 1)
-    suspects = [(behind >= 0).all(1), (ahead < 0).all(1)]
-    if sum(int(suspect.sum()) for suspect in suspects) < 3:
-        return None
+    suspects = torch.stack([(behind >= 0).all(1), (ahead < 0).all(1)])
+    counts = totals(suspects.sum(0), members, len(extents)).tolist()
+    return [
+        _among(own, extent, grid, step) if count >= 3 else None
+        for own, extent, count in zip(suspects.split(sizes, 1), extents, counts, strict=True)
+    ]
+
+
+def _among(suspects: Tensor, extent: Extent, grid: Grid, step: float) -> Missed | None:
+    """[2, N]: the probes with no solid behind them on the grid, and those with no void ahead."""
+    probes, like = extent.probes, grid.box
     size = float(grid.sides.max())
     reach = 2 * step
     offsets = torch.logspace(
-        0, 1, 14, base=reach / (CONTACT * size) + 1, dtype=near.dtype, device=near.device
+        0, 1, 14, base=reach / (CONTACT * size) + 1, dtype=like.dtype, device=like.device
     )
     offsets *= CONTACT * size
     found, widths = [], []

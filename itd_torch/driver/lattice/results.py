@@ -289,7 +289,7 @@ class Results:
             line = (grid.box.new_tensor(range(_LEVEL_NODES)) / (_LEVEL_NODES - 1)).clamp(
                 1e-4, 1 - 1e-4
             )
-            (level,) = opened.sample_with([opened], grid.world_axes([line] * 3), 0.0)
+            level = opened.sample(grid.world_axes([line] * 3), 0.0)
         return field, take(cell.bodies[0], leaves), take(self._scales(cell), leaves), level.float()
 
     def field(self) -> LatticeField:

@@ -19,7 +19,7 @@ from ...space.cut.element import element_of
 from ...space.grid import Grid
 from ...space.lattice.paths import carried, endless
 from ..choice import has_jumping_moduli
-from ..fitted.extent import Extent
+from ..fitted.extent import Extent, Survey
 from ..lattice.period import FacettedCell
 from ..lattice.periodic import LEAD_NOWHERE, Effective, Homogenisation, unit_gradients
 from ..loop import converge, solving
@@ -89,7 +89,7 @@ def _on_voxels(sample: VoxelSample, tracks: bool, progress: Progress) -> Effecti
 
 
 def _on_cut_cells(form: WeakForm, solid: Solid, options: Options, tracks: bool) -> Homogenisation:
-    jumps = has_jumping_moduli(form, lambda: Extent(solid, options))
+    jumps = has_jumping_moduli(form, lambda: Extent(Survey([solid], options)))
     cell, block = Placed(solid.geometry, solid.domain.detach()), solid.block()
     if (
         block is not None

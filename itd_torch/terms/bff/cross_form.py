@@ -69,7 +69,7 @@ class CrossForm(FixedForm):
 
         (phi, known), _ = self._approximate(integrands, [self.low_rank.tol] * 2)
         nodal = [as_rows(t).apply(x) for t, x in zip(self.tables(), v.factors, strict=True)]
-        places = interior_places(ansatz.level, 4000)
+        places = interior_places(ansatz.level, 4000)[0]
         rows = [line.rows(x) for line, x in zip(self.lines, places.T, strict=True)]
         return Totals(
             (_inner(phi, nodal) + _total(known)) * self.node_volume * unit**dim,

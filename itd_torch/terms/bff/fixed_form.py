@@ -1,7 +1,9 @@
 """The terms of a problem whose whole boundary is fixed, window by window."""
 
+import copy
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -26,6 +28,14 @@ class FixedForm(Form):
         super().__init__(problems, ansatzes, per_cell, dtype)
         self._recorded: dict[tuple[int, ...], Recorded] = defaultdict(Recorded)
         self.counts = [n * per_cell for n in self.grid.cells]
+
+    def alone(self, solid: int) -> Form:
+        if self.solids == 1:
+            return self
+        found, level = copy.copy(self), self.ansatzes[0].level.member(solid)
+        found.ansatzes = [replace(ansatz, level=level) for ansatz in self.ansatzes]
+        found._recorded = {key: x.of(solid) for key, x in self._recorded.items()}
+        return found
 
     def _lattice(self, window: Window) -> Lattice:
         ranges = [(cells.start * self.per_cell, cells.stop * self.per_cell) for cells in window]

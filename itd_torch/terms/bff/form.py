@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...lowrank.arrays import Array, Dense, Rows
+from ...lowrank.arrays import Array, Rows
 from ...problem.quantities import Quantity
 from ...problem.weak_form import Derivative, Term, WeakForm
 from ...space.ansatz import Ansatz
@@ -39,7 +39,11 @@ class Fields(NamedTuple):
 
 
 class Form(ABC):
-    """One operator, with a load for each of the problems that share it."""
+    """One operator, with a load for each of the problems that share it.
+
+    If the level is a stack, there is one such operator for each of its solids, and each field has
+    a first axis for them.
+    """
 
     #: The least conductivity, which scales every stabilisation.
     softest = 1.0
@@ -74,9 +78,20 @@ class Form(ABC):
     def outflow(self, member: int, v: Array) -> Outflow | None:
         """None where the boundary is too large to list."""
 
-    def complete(self, v: Array) -> Array:
+    @property
+    def solids(self) -> int:
+        return self.ansatzes[0].level.members
+
+    def as_stack(self, field: Tensor) -> Tensor:
+        return field if field.ndim > self.grid.dim else field[None]
+
+    def alone(self, solid: int) -> "Form":
+        """That of one solid of the stack."""
+        return self
+
+    def complete(self, v: Tensor) -> Tensor:
         """Carry v on to the unknowns that were left out, which still reach between nodes."""
-        return Dense(spread(v.values, v.values != 0, 1)[0]) if isinstance(v, Dense) else v
+        return spread(v, v != 0, 1, self.grid.dim)[0]
 
     @cached_property
     def _tables(self) -> list[tuple[Tensor, Tensor]]:

@@ -35,6 +35,20 @@ class Recorded:
     rim_sources: dict[int, Tensor] = field(default_factory=dict)
     total_sources: dict[int, Tensor] = field(default_factory=dict)
     boundary_values: dict[int, Tensor] = field(default_factory=dict)
+    #: In a stack, the solid of each node beside the boundary.
+    rim_solids: Tensor | None = None
+
+    def of(self, solid: int) -> "Recorded":
+        """A stack has no boundary values."""
+        assert self.rim_solids is not None and self.rim_conductances is not None
+        is_own = self.rim_solids == solid
+
+        def own(values: Tensor) -> Tensor:
+            return values[..., is_own] if values.shape[-1:] == is_own.shape else values
+
+        sources = {member: own(x) for member, x in self.rim_sources.items()}
+        totals = {member: x[solid] for member, x in self.total_sources.items()}
+        return Recorded(own(self.rim_conductances), sources, totals)
 
 
 class Lattice:
@@ -52,6 +66,8 @@ class Lattice:
         for other in others:
             enclosed = enclosed & other
         self.rim = (self.inside & ~enclosed).nonzero(as_tuple=True)
+        if form.solids > 1:
+            recorded.rim_solids = self.rim[0]
         self.rim_nodes = sites.nodes(self.rim, level.shape)
         self.is_cut = ~self._around(self.raw_inside)
         last = self.rim_nodes.new_tensor(sites.counts) - 1
@@ -177,7 +193,9 @@ class Lattice:
     def load(self, member: int) -> Tensor:
         source = self.source(member)
         self.recorded.rim_sources[member] = source[self.rim] if source.ndim else source
-        self.recorded.total_sources[member] = (self.volumes * source).sum().double()
+        self.recorded.total_sources[member] = (
+            (self.volumes * source).flatten(int(self.form.solids > 1)).sum(-1).double()
+        )
         load = self._load_weights * source
         if (given := self.form.ansatzes[member].data) is None:
             return load

@@ -43,7 +43,7 @@ def lift(
     )
     # Away from the boundary the function may be undefined or have poles, and none of that matters.
     if not values.isfinite().all():
-        values, _ = spread(values, values.isfinite(), 3)
+        values, _ = spread(values, values.isfinite(), 3, grid.dim)
     offset, (low, high) = float(nearest_to_zero(values[rim])), torch.aminmax(values[rim].detach())
     slack = torch.maximum(high - low, 0.5 * torch.maximum(high.abs(), low.abs()))
     values = values.clamp(low - 2 * slack, high + 2 * slack)

@@ -12,12 +12,13 @@ def conductivity_at(quantity: Quantity, points: Tensor) -> Tensor:
     return values
 
 
-def spread(values: Tensor, known: Tensor, passes: int) -> tuple[Tensor, Tensor]:
-    """Give unknown entries the mean of their known neighbours, layer by layer; zero beyond."""
+def spread(values: Tensor, known: Tensor, passes: int, dim: int) -> tuple[Tensor, Tensor]:
+    """Give unknown entries the mean of their known neighbours, layer by layer; zero beyond.
+    Neighbours lie along the last `dim` axes."""
     values = torch.where(known, values, 0)
     for _ in range(passes):
         total, count = torch.zeros_like(values), torch.zeros_like(known, dtype=torch.uint8)
-        for axis, length in enumerate(values.shape):
+        for axis, length in enumerate(values.shape[-dim:], -dim):
             for start in (0, 1):
                 total.narrow(axis, start, length - 1).add_(
                     values.narrow(axis, 1 - start, length - 1)

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from geometry_models.support.tensors import along
+from geometry_models.support.tensors import along, trailing
 
 from ...lowrank.arrays import Tucker
 from ...space.grid import Sampled
@@ -54,7 +54,8 @@ class Nodes(ABC):
 
 
 class Block(Nodes):
-    """All nodes within a range on each axis. Raw arrays have one more layer all round."""
+    """All nodes within a range on each axis. Raw arrays have one more layer all round, and those
+    of a stack of solids a first axis for them."""
 
     def __init__(
         self, counts: Sequence[int], ranges: Sequence[tuple[int, int]], device: torch.device
@@ -69,12 +70,12 @@ class Block(Nodes):
         return field.on(self._coordinates(self.index))
 
     def centre(self, raw: Tensor) -> Tensor:
-        return raw[(slice(1, -1),) * self.dim]
+        return trailing(raw, [slice(1, -1)] * self.dim)
 
     def side(self, raw: Tensor, side: int) -> Tensor:
         window = [slice(1, -1)] * self.dim
         window[side // 2] = slice(2, None) if side % 2 else slice(None, -2)
-        return raw[tuple(window)]
+        return trailing(raw, window)
 
 
 class Picked(Nodes):

@@ -1,11 +1,13 @@
 """A weak form on a lattice, as pieces of its cells and the kinds of cell that have each."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from functools import partial
+from typing import Any
 
 from torch import Tensor
 
 from geometry_models import Implicit
+from geometry_models.core.levels import Levels
 from geometry_models.solid import Solid
 
 from ...problem.regions import FACES, Selection
@@ -85,8 +87,8 @@ class LatticeForm:
 class _Region(Implicit):
     """Its function is the level as it stands."""
 
-    def _level(self, points: Tensor) -> Tensor:
-        return self.function(points)
+    def _levels(self, members: Sequence[Any]) -> Levels:
+        return self._functions(members)
 
 
 def _uncovered(solid: Solid, axis: int, place: Tensor, margin: float, points: Tensor) -> Tensor:
