@@ -20,6 +20,10 @@ class Family:
         self.members, self._geometries = list(members), [x.geometry for x in members]
         self._kind = members[0].family if len({x.family for x in members}) == 1 else None
 
+    @cached_property
+    def bounds(self) -> Tensor:
+        return self.members[0].bounds.detach()
+
     def among(self, chosen: Sequence[int]) -> "Family":
         return Family([self.members[k] for k in chosen])
 
@@ -53,7 +57,7 @@ class Family:
         if self._kind is None:
             found = [member.flat_faces(like, faces) for member in self.members]
             return list(map(all, zip(*found, strict=True)))
-        box = self.members[0].bounds.detach().to(like)
+        box = self.bounds.to(like)
         return flat_faces(self.within(box).levels, box, faces)
 
     @torch.no_grad()
@@ -61,7 +65,7 @@ class Family:
         if self._kind is None:
             pairs = zip(self.members, facettings, strict=True)
             return [member.surface(facetting, traced=are_traced) for member, facetting in pairs]
-        box = self.members[0].bounds.detach().to(facettings[0].device, torch.float64)
+        box = self.bounds.to(facettings[0].device, torch.float64)
         opened = self.within(box)
 
         def sample(chosen: list[int], axes: Sequence[Tensor]) -> Tensor:

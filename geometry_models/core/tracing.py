@@ -56,16 +56,19 @@ def traced(
         given = _among(levels, probes, members)
         grid = _on_grid(*given, partial(sample, members), box, counts, facettings[0].sharpens)
         for k, surface in zip(members, grid, strict=True):
-            goal, most = SHARE * facettings[k].tol, facettings[k].most
+            excess, most = surface.error / (SHARE * facettings[k].tol), facettings[k].most
+            if surface.roughness and len(surface.faces):
+                allowed = facettings[k].roughness * abs(surface.measures.thickness)
+                excess = max(excess, surface.roughness / allowed)
             room = min(
                 (most / max(1, len(surface.faces))) ** (1 / (dim - 1)),
                 (_NODES_PER_FACET * most / math.prod(counts)) ** (1 / dim),
             )
-            if surface.error <= goal or room < _RUNG:
+            if excess <= 1 or room < _RUNG:
                 found[k] = surface
                 del pending[k]
             else:
-                wanted = min(3, max(1.3, 1.05 * math.sqrt(surface.error / goal)))
+                wanted = min(3, max(1.3, 1.05 * math.sqrt(excess)))
                 pending[k] += min(math.ceil(math.log(wanted, _RUNG)), int(math.log(room, _RUNG)))
     return [found[k] for k in range(levels.count)]
 

@@ -26,6 +26,8 @@ class Facetting(NamedTuple):
     device: torch.device
     #: Whether a traced surface gets its creases back, which may rarely make it cross itself.
     sharpens: bool = True
+    #: The most that a traced surface may have, over the solid's thickness.
+    roughness: float = math.inf
 
 
 class Measures(NamedTuple):
@@ -72,7 +74,7 @@ class Surface:
     #: [F]: the true area over each facet's, where the geometry knows it.
     true_areas: Tensor | None = None
     #: [F]: the solid that each facet bounds, if there are several.
-    slots: Tensor | None = None
+    solids: Tensor | None = None
 
     @property
     def corners(self) -> Tensor:
@@ -102,11 +104,11 @@ class Surface:
             return parts[0]
         faces = torch.cat([x.faces for x in parts])
         starts = faces.new_tensor([0, *itertools.accumulate(len(x.vertices) for x in parts)])
-        slots = numbers(len(parts), faces).repeat_interleave(
+        solids = numbers(len(parts), faces).repeat_interleave(
             faces.new_tensor([len(x.faces) for x in parts]), output_size=len(faces)
         )
         vertices = torch.cat([x.vertices for x in parts])
-        found = Surface(vertices, faces + take(starts, slots)[:, None], slots=slots)
+        found = Surface(vertices, faces + take(starts, solids)[:, None], solids=solids)
         found.deviation, found.is_traced = max(x.deviation for x in parts), parts[0].is_traced
         return found
 

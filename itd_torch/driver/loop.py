@@ -41,13 +41,7 @@ def converge(methods: list[Method], progress: Progress) -> list[Any]:
     while pending := {id(run.method): run for run in runs if run.outcome is None}:
         for kind in grouped([run.method for run in pending.values()], type):
             for batch in kind[0].batches(kind):
-                for run, found in _solved([pending[id(method)] for method in batch], progress):
-                    try:
-                        _advance(run, found)
-                    except Exception as error:  # One bad member must not cost the others.
-                        run.outcome = error
-                    if run.outcome is not None:
-                        del run.method, run.best  # frees the operator
+                _advance([pending[id(method)] for method in batch], progress)
     return [run.outcome for run in runs if run.outcome is not None]
 
 
@@ -69,50 +63,71 @@ def _solved(runs: list[Run], progress: Progress) -> Iterator[tuple[Run, Approxim
     yield from zip(runs, found, strict=True)
 
 
-def _advance(run: Run, now: Approximation | Exception) -> None:
-    method, options = run.method, run.method.options
-    try:
-        if isinstance(now, Exception):
-            if isinstance(now, torch.OutOfMemoryError):
+def _advance(runs: list[Run], progress: Progress) -> None:
+    kind, wishes = type(runs[0].method), []
+    for run, found in _solved(runs, progress):
+        with _settling(run):
+            if isinstance(found, torch.OutOfMemoryError):
                 raise NotReachedError(_OUT_OF_MEMORY)
-            following = method.recover(now)
-        else:
-            estimate = Estimate(0) if options.cells is not None else method.estimate(now, run.best)
-            estimate.u = min(1.0, max(estimate.u, now.error))
-            now.report.error_estimate, now.report.flux_estimates = estimate.u, estimate.fluxes
-            run.best, report = now, now.report
-            run.levels.append(
-                {
-                    "cells": list(report.cells),
-                    "unknowns": report.unknowns,
-                    "iterations": report.iterations,
-                    "error_estimate": estimate.u,
-                    "is_fixed": options.cells is not None,
-                }
-            )
-            if not now.converged:
-                remedy = "the modes, or use FullOrder" if report.modes else "max_iterations"
-                raise NotReachedError(
-                    f"The solver stopped at {now.error:.1e}. Raise tol or {remedy}."
-                )
-            if options.cells is not None or (
-                estimate.worst <= options.tol and not estimate.goes_on
-            ):
+            if isinstance(found, Exception):
+                _follow(run, run.method.recover(found))
+            elif (estimate := _judged(run, found)) is None:
                 run.outcome = _solution(run)
-                return
-            following = method.refine(now, estimate)
-    except DataLimitError as limit:
-        run.outcome = solution = _solution(run)
-        solution.report.data_limited = True
-        solution.report.warnings += limit.args
-        solution.report.warnings.append(
-            "The scan's voxels are the limit: the grid is as fine as the data, and the error "
-            f"estimate is {_worst(solution):.1e} where tol is {options.tol:g}."
-        )
-    except NotReachedError as remedy:
-        run.outcome = _missed(run, str(remedy))
-    else:
-        run.method, run.best = following, run.best if following is method else None
+            else:
+                wishes.append((run, found, estimate))
+    kind.prepare([(run.method, now, estimate) for run, now, estimate in wishes])
+    for run, now, estimate in wishes:
+        with _settling(run):
+            _follow(run, run.method.refine(now, estimate))
+    for run in runs:
+        if run.outcome is not None:
+            del run.method, run.best  # frees the operator
+
+
+def _follow(run: Run, following: Method) -> None:
+    run.method, run.best = following, run.best if following is run.method else None
+
+
+def _judged(run: Run, now: Approximation) -> Estimate | None:
+    """The estimate, if it calls for more."""
+    method, options, report = run.method, run.method.options, now.report
+    estimate = Estimate(0) if options.cells is not None else method.estimate(now, run.best)
+    estimate.u = min(1.0, max(estimate.u, now.error))
+    report.error_estimate, report.flux_estimates, run.best = estimate.u, estimate.fluxes, now
+    run.levels.append(
+        {
+            "cells": list(report.cells),
+            "unknowns": report.unknowns,
+            "iterations": report.iterations,
+            "error_estimate": estimate.u,
+            "is_fixed": options.cells is not None,
+        }
+    )
+    if not now.converged:
+        remedy = "the modes, or use FullOrder" if report.modes else "max_iterations"
+        raise NotReachedError(f"The solver stopped at {now.error:.1e}. Raise tol or {remedy}.")
+    is_met = options.cells is not None or (estimate.worst <= options.tol and not estimate.goes_on)
+    return None if is_met else estimate
+
+
+@contextmanager
+def _settling(run: Run) -> Iterator[None]:
+    """Whatever ends a run becomes its outcome."""
+    try:
+        try:
+            yield
+        except DataLimitError as limit:
+            run.outcome = solution = _solution(run)
+            solution.report.data_limited = True
+            solution.report.warnings += limit.args
+            solution.report.warnings.append(
+                "The scan's voxels are the limit: the grid is as fine as the data, and the error "
+                f"estimate is {_worst(solution):.1e} where tol is {solution.report.tol:g}."
+            )
+        except NotReachedError as remedy:
+            run.outcome = _missed(run, str(remedy))
+    except Exception as error:  # One bad member must not cost the others.
+        run.outcome = error
 
 
 def _worst(solution: Solution) -> float:

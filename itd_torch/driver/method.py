@@ -101,6 +101,11 @@ class Method(ABC):
     def refine(self, now: Any, estimate: Estimate) -> "Method":
         """What goes on; or raise `NotReachedError` or `DataLimitError`."""
 
+    @classmethod
+    def prepare(cls, wishes: Sequence[tuple[Any, Any, Estimate]]) -> None:
+        """Each of these members of a batch is about to `refine`, with these arguments."""
+        return
+
     @abstractmethod
     def recover(self, error: Exception) -> "Method":
         """What goes on after a solve has failed; or raise."""

@@ -106,6 +106,7 @@ class Options:
             return bounds
         if self.box.shape != bounds.shape:
             raise ValueError(f"box must have {bounds.shape[1]} coordinates, as the geometry has.")
+        bounds = bounds.to(self.box)
         slack = FLUSH * (bounds[1] - bounds[0]).max()
         if ((self.box[0] > bounds[0] + slack) | (self.box[1] < bounds[1] - slack)).any():
             raise ValueError(

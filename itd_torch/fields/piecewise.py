@@ -74,7 +74,9 @@ class PiecewiseField:
     potential: Potential | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        # Its tensors may be views of a whole batch.
+        state = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        return {name: x.clone() if isinstance(x, Tensor) else x for name, x in state.items()}
 
     def with_values(self, coefficients: Tensor, stress_powers: Tensor | None) -> "PiecewiseField":
         """On the same leaves, whose search trees it shares."""

@@ -49,3 +49,5 @@ class Record:
     is_bridged: bool = True
     equation: str = "heat"
     marks: Sequence[Mark] = ()
+    #: Of a displacement: its `motions`, if they were found for a whole batch.
+    motion: Sequence[float] | None = None

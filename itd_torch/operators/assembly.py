@@ -21,6 +21,7 @@ from geometry_models.support.indexing import (
     totals,
     where,
 )
+from geometry_models.support.tensors import at_once
 
 from ..space.cut.element import Element
 from ..space.cut.splines import Level
@@ -65,6 +66,7 @@ class _Stencils:
     def __init__(self, level: Level, element: Element) -> None:
         self.level, width, dim = level, element.width, element.dim
         local = torch.cartesian_prod(*[numbers(width, level.functions)] * dim)
+        self.part = at_once(_FRAGMENTS, local)
         self.size = (2 * width - 1) ** dim
         #: [W, W]: the slot of each trial function in the row of each test function.
         self.slots = cell_keys(local - local[:, None] + width - 1, [2 * width - 1] * dim)
@@ -79,7 +81,7 @@ class _Stencils:
         self.splines, rows = take(keys, order) // self.palette, take(self.ranks, rows)
         self.columns = keys.new_full((len(keys), self.size), -1, dtype=torch.int32)
         for own, functions in zip(
-            rows.split(_FRAGMENTS), level.functions.split(_FRAGMENTS), strict=True
+            rows.split(self.part), level.functions.split(self.part), strict=True
         ):
             others = functions.int()[:, None].expand(-1, len(local), -1)
             self.columns.view(-1).scatter_(0, self._places(own).flatten(), others.flatten())
@@ -98,7 +100,7 @@ class _Stencils:
         while len(pending):
             functions = take(level.functions, pending)
             splines, rows = functions.unique(return_inverse=True)
-            parts = numbers(len(pending), pending).split(_FRAGMENTS)
+            parts = numbers(len(pending), pending).split(self.part)
             # The first fragment to claim a slot has it, so each colour takes at least one.
             claims = pending.new_full((len(splines) * self.size,), 1 << 62)
             for part in parts:
@@ -111,7 +113,7 @@ class _Stencils:
             claims = claims.int()
             lose = [
                 (take(claims, self._places(own)) != own.int()[:, None]).flatten(1).any(1)
-                for own in rows.split(_FRAGMENTS)
+                for own in rows.split(self.part)
             ]
             pending = pending[torch.cat(lose)]
             colours[pending] += 1
@@ -213,7 +215,9 @@ def assembled(
     ends = [0, *sizes.cumsum(0).tolist()]
     parts = [
         (slabs, slice(ends[slabs.start], ends[slabs.stop]))
-        for slabs in batches(sizes, _ENTRIES // (stencils.size * (components**2 + 3)))
+        for slabs in batches(
+            sizes, at_once(_ENTRIES, sizes) // (stencils.size * (components**2 + 3))
+        )
     ]
 
     def users(rows: slice) -> Tensor:

@@ -7,10 +7,13 @@ import torch
 from torch import Tensor
 
 from geometry_models.support.indexing import batches, expand, numbers, take, totals, where
+from geometry_models.support.tensors import at_once
 
 from ..space.sparse import from_rows, multiply
 
 _ENTRIES = 1 << 21
+#: Beside a diagonal of 1. Smaller entries would give subnormal products, which are slow.
+_NEGLIGIBLE = 1e-12
 
 
 class BlockMatrix:
@@ -35,6 +38,17 @@ class BlockMatrix:
         total.values = torch.add(self.values, other.values, alpha=factor)
         total._parts = [self._matrix(self.lengths, self.columns, x) for x in total.values]
         return total
+
+    def in_single(self, scale: Tensor) -> "BlockMatrix":
+        """In float32, with its rows and columns times `scale` [N m, 1]."""
+        found, parts, first = copy.copy(self), [], 0
+        for lengths, columns, values in self._pieces():
+            rows = self.rows[first : (first := first + len(lengths))].repeat_interleave(lengths)
+            scaled = values * take(scale.view(self.count, -1), rows).T * take(scale[:, 0], columns)
+            parts.append(scaled.where(scaled.abs() > _NEGLIGIBLE, 0).float())
+        found.values = torch.cat(parts, 1) if parts else self.values.float()
+        found._parts = [self._matrix(self.lengths, self.columns, x) for x in found.values]
+        return found
 
     def append(self, columns: Tensor, blocks: Tensor) -> None:
         """The next k blocks [m, m, k]."""
@@ -63,7 +77,7 @@ class BlockMatrix:
     def _pieces(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """Lengths, columns and values [m, k] of some runs at a time."""
         start = 0
-        for runs in batches(self.lengths, _ENTRIES):
+        for runs in batches(self.lengths, at_once(_ENTRIES, self.lengths)):
             part = slice(start, start := start + int(self.lengths[runs].sum()))
             yield self.lengths[runs], self.columns[part], self.values[:, part]
 

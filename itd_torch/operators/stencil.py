@@ -57,7 +57,7 @@ def assemble(form: Form) -> tuple[System, Tensor]:
         add_loads(loads, form, window, fields.loads)
         stacks = [form.as_stack(x).movedim(0, -1) for x in fields.coefficients]
         block = _stencil(form, window, stacks).movedim(1, dim).movedim(-1, 0)
-        at = (block[..., *[width - 1] * dim] > 0).nonzero()
+        at = (block.flatten(dim + 1)[..., (2 * width - 1) ** dim // 2] > 0).nonzero()
         parts.append(block[at.unbind(1)].flatten(1))
         places.append((at + at.new_tensor([0, *(cells.start for cells in window)])).unbind(1))
     # A function on the rim of a window gets a share from each window that it reaches.

@@ -7,7 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from geometry_models.support.tensors import PointFunction, as_tensor, call_on, call_on_points
+from geometry_models.support.tensors import (
+    PointFunction,
+    as_tensor,
+    call_on,
+    call_on_points,
+    stacked,
+)
 
 #: A number, possibly a tensor that requires a gradient, or a function from points to [N].
 Quantity = Tensor | PointFunction
@@ -137,6 +143,12 @@ def raw_values(quantity: Quantity, points: Tensor, name: str) -> Tensor:
     if isinstance(quantity, Tensor):
         return quantity.to(points).reshape(1).expand(len(points))
     return call_on_points(quantity, points, name) if len(points) else points.new_zeros(0)
+
+
+def constants(quantities: Sequence[Quantity], like: Tensor) -> Tensor:
+    """[k]: of quantities that are all numbers."""
+    numbers = [x for x in quantities if isinstance(x, Tensor)]
+    return stacked(numbers, like)[:, 0] if numbers else like.new_zeros(0)
 
 
 def values_at(quantity: Quantity, points: Tensor, name: str) -> Tensor:

@@ -128,12 +128,13 @@ def _pushing(pressures: Tensor, normals: Tensor) -> Tensor:
 
 
 def _evenly(forces: Tensor, points: Tensor, moments: AreaMoments) -> Tensor:
-    return forces / moments.area
+    return forces / moments.area[..., None, None]
 
 
 def _turning(totals: Tensor, points: Tensor, moments: AreaMoments) -> Tensor:
-    arms, polar = (points - moments.centroid)[:, None], moments.second.trace()
+    arms = (points - moments.centroid)[:, None]
+    polar = moments.second.diagonal(dim1=-2, dim2=-1).sum(-1)[..., None, None]
     if points.shape[1] == 2:
         return totals / polar * arms.flip(2) * arms.new_tensor([-1, 1])
-    inertia = polar.expand(3).diag() - moments.second
+    inertia = polar * points.new_ones(3).diag() - moments.second
     return torch.linalg.cross(totals @ torch.linalg.inv(inertia), arms)

@@ -56,9 +56,15 @@ class Evolution(NamedTuple):
 
 
 class AreaMoments(NamedTuple):
+    """Of a wall; or, with a further first axis, of the wall at each point or on each solid."""
+
     area: Tensor
     centroid: Tensor  # [d]
     second: Tensor  # [d, d], about the centroid
+
+    def of(self, solids: Tensor) -> "AreaMoments":
+        """From those of each solid to those at points in these."""
+        return AreaMoments(*(x[0] if len(x) == 1 else x[solids] for x in self))
 
 
 @dataclass

@@ -9,17 +9,18 @@ from torch.nn import functional
 from geometry_models.support.files import PathLike
 
 from ..fields.lattice import LatticeField
+from ..fields.motion import PROBES, motions
 from ..fields.piecewise import PiecewiseField
 from ..output.sampling import View
 from ..problem.elasticity import von_mises
 from ..problem.materials import VOIGT
 from ..problem.regions import Place, Region, checked_region, region_text
 from ..report import PeakStress
+from ..space.members import BySolid
 from .base import Solution
 
 #: A strain or a turn beyond this is not small, nor is a displacement beyond this share of the size.
 _SMALL = 0.05
-_PROBES = 1000
 
 
 class ElasticSolution(Solution):
@@ -105,11 +106,11 @@ class ElasticSolution(Solution):
         return {f"reaction_{axis}": force for axis, force in zip("xyz", forces, strict=False)}
 
     def _review(self) -> list[str]:
-        points = self._field.probes(_PROBES)
-        moves, size = self(points), float(self.bounds.diff(dim=0).max())
-        # A shift of the whole solid strains nothing.
-        travel = float((moves.amax(0) - moves.amin(0)).norm()) / size
-        slope = float(self.gradient(points).abs().amax((1, 2)).quantile(0.75))
+        if (motion := self._record.motion) is None:
+            points = self._field.probes(PROBES)
+            moves, slopes = self(points)[:, None], self.gradient(points)[:, None]
+            (motion,) = motions(moves, slopes, self.bounds, BySolid.one(points))
+        travel, slope = motion
         if max(travel, slope) <= _SMALL:
             return []
         return [

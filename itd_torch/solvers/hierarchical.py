@@ -21,8 +21,8 @@ from .pgd import solve_pgd
 @dataclass
 class Solved:
     x: Tensor  # [N m, R]
-    #: For each load: the solver's own relative error, whether that is small enough, and entries of
-    #: the report.
+    #: For each member: the solver's own relative error, whether that is small enough, and entries
+    #: of the report.
     errors: list[float]
     converged: list[bool]
     facts: list[dict[str, Any]]
@@ -40,8 +40,10 @@ def by_multigrid(
     progress: Progress,
 ) -> Solved:
     cycle, limits = Multigrid(operator), (RESIDUAL_SHARE * tol, settings.max_iterations)
+    by_solid = operator.splines.by_solid
+    energy = energy_from(rest.view(by_solid.count, -1), loads, by_solid.each)
     found = conjugate_gradients(
-        operator, cycle, loads, start, energy_from(rest, loads), *limits, progress
+        operator, cycle, loads, start, energy, *limits, progress, by_solid.each
     )
     if not found.is_definite:
         raise IndefiniteError
@@ -52,9 +54,11 @@ def by_multigrid(
         energy = energy_from(0, load)
         return conjugate_gradients(operator, cycle, load, None, energy, *limits, Progress(False)).x
 
-    errors = found.errors[0].tolist()
+    errors = found.errors.flatten().tolist()
     facts = [
-        {"unknowns": operator.splines.unknowns, "iterations": found.iterations} for _ in errors
+        {"unknowns": count, "iterations": found.iterations}
+        for count in operator.splines.unknowns
+        for _ in range(loads.shape[1])
     ]
     return Solved(x, errors, [error <= limits[0] for error in errors], facts, again)
 

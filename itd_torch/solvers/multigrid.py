@@ -9,10 +9,13 @@ from ..errors import IndefiniteError
 from ..operators.blocks import BlockMatrix
 from ..operators.hierarchical import HierarchicalOperator
 from ..space.cut.splines import COARSEST, Level
+from ..space.members import BySolid
 from ..space.sparse import multiply
 from .cycles import smoothed
 
 _DEGREE = 3
+#: With so many columns, smoothing in float32 is worth a copy of the matrix.
+_MANY = 6
 _ROUNDING = 1e-8
 _LARGEST_DENSE = 3000
 
@@ -25,7 +28,7 @@ class Multigrid:
         first = max(
             k
             for k, level in enumerate(splines.levels)
-            if not k or (k <= splines.base and level.is_used.sum() * splines.components <= limit)
+            if not k or (k <= splines.base and level.most_used * splines.components <= limit)
         )
         self.levels, self.sizes, self.skipped = (
             splines.levels[first:],
@@ -37,6 +40,8 @@ class Multigrid:
             splines.restrictions[first:],
         )
         self.matrices, self.scales = operator.matrices[first:], list[Tensor]()
+        self._units: list[Tensor] = []
+        self._singles: dict[int, tuple[BlockMatrix, Tensor]] = {}
         used = operator.is_used[self.skipped :].split(self.sizes)
         for level, matrix, is_used in zip(self.levels, self.matrices, used, strict=True):
             diagonal = _above_rounding(matrix.diagonal, level).where(is_used, 1)
@@ -44,14 +49,25 @@ class Multigrid:
                 raise IndefiniteError
             scale = diagonal.rsqrt() * is_used
             if not self.scales:
-                self.inverse = (
-                    _Dense(matrix.inner, scale) if is_used.sum() <= _LARGEST_DENSE else None
-                )
+                is_small = level.most_used * splines.components <= _LARGEST_DENSE
+                self.inverse = _Dense(matrix.inner, scale, level.by_solid) if is_small else None
+            self._units.append(scale)
             # Gershgorin's bound, row by row: slivers need far more damping than the rest.
             self.scales.append(scale / matrix.inner.absolute_times(scale).clamp_min(1e-300))
 
     def _smoothed(self, position: int, residual: Tensor) -> Tensor:
-        return smoothed(self.matrices[position].inner, self.scales[position], residual, _DEGREE)
+        matrix, scale = self.matrices[position].inner, self.scales[position]
+        if residual.shape[1] < _MANY:
+            return smoothed(matrix, scale, residual, _DEGREE)
+        unit = self._units[position]
+        if position not in self._singles:
+            damping = (scale / unit.square().clamp_min(1e-300)).float()
+            self._singles[position] = matrix.in_single(unit), damping
+        residual = residual * unit
+        sizes = residual.abs().amax(0).clamp_min(1e-300)
+        return (
+            smoothed(*self._singles[position], (residual / sizes).float(), _DEGREE) * unit * sizes
+        )
 
     def on_coarsest(self, residual: Tensor) -> Tensor:
         change = torch.zeros_like(residual)
@@ -94,26 +110,34 @@ def _above_rounding(diagonal: Tensor, level: Level) -> Tensor:
 
 
 class _Dense:
-    """The inverse of a small matrix, on the splines in use."""
+    """The inverse of a small matrix for each solid, on the splines in use."""
 
-    def __init__(self, matrix: BlockMatrix, scale: Tensor) -> None:
+    def __init__(self, matrix: BlockMatrix, scale: Tensor, splines: BySolid) -> None:
         self.used = scale[:, 0].nonzero()[:, 0]
-        self.scale, size = scale[self.used], len(self.used)
+        own = splines.select(self.used // matrix.components)
+        self.scale, size, count = scale[self.used], max(own.sizes), own.count
+        self.places = own.solids * size + own.ranks
         rows, columns, values = matrix.entries()
-        places = torch.full_like(scale[:, 0], size, dtype=torch.long)
-        places[self.used] = torch.arange(size, device=places.device)
-        dense = values.new_zeros(size + 1, size + 1).index_put_(
-            (places[rows], places[columns]), values, accumulate=True
+        ranks = torch.full_like(scale[:, 0], size, dtype=torch.long).index_copy_(
+            0, self.used, own.ranks
         )
-        dense = dense[:size, :size] * self.scale * self.scale.T
-        dense.diagonal().fill_(1 + 1e-11)
+        at = (
+            take(splines.solids, rows // matrix.components),
+            take(ranks, rows),
+            take(ranks, columns),
+        )
+        values = values * take(scale[:, 0], rows) * take(scale[:, 0], columns)
+        dense = values.new_zeros(count, size + 1, size + 1).index_put_(at, values, accumulate=True)
+        dense = dense[:, :size, :size]
+        dense.diagonal(dim1=1, dim2=2).fill_(1 + 1e-11)
         self.factor, failed = torch.linalg.cholesky_ex(dense)
-        if failed:
+        if failed.any():
             raise IndefiniteError
 
     def __call__(self, residual: Tensor) -> Tensor:
-        half = torch.linalg.solve_triangular(
-            self.factor, residual[self.used] * self.scale, upper=False
-        )
-        solved = torch.linalg.solve_triangular(self.factor.mT, half, upper=True) * self.scale
+        given = residual.new_zeros(*self.factor.shape[:2], residual.shape[1])
+        given.flatten(0, 1).index_copy_(0, self.places, take(residual, self.used) * self.scale)
+        half = torch.linalg.solve_triangular(self.factor, given, upper=False)
+        solved = torch.linalg.solve_triangular(self.factor.mT, half, upper=True).flatten(0, 1)
+        solved = take(solved, self.places) * self.scale
         return torch.zeros_like(residual).index_copy_(0, self.used, solved)

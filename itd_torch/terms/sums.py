@@ -15,6 +15,7 @@ from geometry_models.surfaces.faces import FaceSet
 from geometry_models.surfaces.surface import area_normals
 
 from ..problem.regions import FACES, Region, Selection
+from ..space.members import BySolid
 
 
 class Totals(NamedTuple):
@@ -103,6 +104,12 @@ class Sums:
         self._totals, self._outflow = totals, outflow
         self.tracks_gradients = torch.is_grad_enabled()
 
+    @staticmethod
+    def known(totals: Totals, outflow: Outflow | None) -> "Sums":
+        sums = Sums(lambda: totals, lambda: outflow)
+        sums.settle()
+        return sums
+
     @cached_property
     def totals(self) -> Totals:
         with torch.set_grad_enabled(self.tracks_gradients), full_precision():
@@ -142,9 +149,23 @@ class Sums:
 
     def balance(self) -> dict[str, float]:
         assert self.outflow is not None
-        amounts, source = self.outflow.amounts.detach(), self.totals.source.detach()
-        inflow, outflow = (float(x.clamp_min(0).sum(0).norm()) for x in (-amounts, amounts))
-        total = float(source.norm() if source.ndim else source)
-        scale = max(inflow, outflow, abs(total), 1e-300)
-        imbalance = float((source - amounts.sum(0)).norm()) / scale
-        return {"inflow": inflow, "outflow": outflow, "source": total, "imbalance": imbalance}
+        amounts = self.outflow.amounts[:, None]
+        return balances(amounts, self.totals.source[None], BySolid.one(amounts))[0]
+
+
+def balances(amounts: Tensor, sources: Tensor, rows: BySolid) -> list[dict[str, float]]:
+    """Of each member, from what leaves [S, R] and arises [members]; or from such vectors."""
+    amounts, sources = amounts.detach(), sources.detach()
+    entering, leaving = (rows.sums(x.clamp_min(0)) for x in (-amounts, amounts))
+    columns = torch.stack([entering, leaving, sources, sources + entering - leaving], 1)
+    return [
+        {
+            "inflow": inflow,
+            "outflow": outflow,
+            "source": source,
+            "imbalance": abs(lost) / max(inflow, outflow, abs(source), 1e-300),
+        }
+        for inflow, outflow, source, lost in (
+            columns.norm(dim=2) if sources.ndim > 1 else columns
+        ).tolist()
+    ]

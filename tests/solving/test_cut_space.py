@@ -11,6 +11,7 @@ from scipy import ndimage, sparse
 
 import geometry_models as gm
 import itd_torch as itd
+from geometry_models.family import Family
 from geometry_models.solid import Solid
 from geometry_models.support.indexing import components, where
 from geometry_models.surfaces.surface import Facetting
@@ -41,7 +42,7 @@ def tree_of(geometry, cells, splits=0, seed=0):
 def form_of(geometry, tree, order=2, tol=1e-8):
     problem = itd.Poisson(geometry, source=1, boundary=[itd.Robin(1, 0)])
     element = element_of(itd.BSpline(order), geometry.dim, CPU)
-    return CutForm([problem._weak_form()], Solid(geometry), tree, element, tol)
+    return CutForm([problem._weak_form()], Family([Solid(geometry)]), tree, element, tol)
 
 
 @given(seeds, st.integers(1, 60))

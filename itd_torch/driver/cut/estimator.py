@@ -11,8 +11,10 @@ import torch
 from torch import Tensor
 
 from geometry_models.support.indexing import take, where
+from geometry_models.support.tensors import at_once
 
 from ...space.cut.element import Element, along_axes, halved
+from ...space.members import BySolid
 from ...terms.cut.excess import temperature_lines
 from ...terms.cut.form import CutForm
 from ...terms.cut.indicators import Indicators, indicators
@@ -47,27 +49,32 @@ _FEWEST_MARKED, _MOST_MARKED = 0.4, 0.8
 
 @dataclass
 class Snapshot:
-    """Of the R solutions in one space."""
+    """Of the solutions in one space."""
 
     #: By depth, [n, R, m, (degree + 1)^d]: the polynomial on each fragment, right on leaves.
     polynomials: dict[int, Tensor]
     leaves: dict[int, Tensor]
     indicators: dict[int, Indicators]
-    fluxes: list[list[float]]  # [R][those asked for]
+    fluxes: list[list[float]]  # [members][those asked for]
     passing: list[float]
     size: int
     #: By depth, [2, n, R]: a level and a slope on each leaf, which give u from a potential.
     lines: dict[int, Tensor]
-    pollution: Tensor | None = None  # [R], once it is estimated
-    flux_changes: Tensor | None = None  # [R, those asked for], likewise
+    by_solid: BySolid  # of the leaves
+    pollution: Tensor | None = None  # [members], once it is estimated
+    flux_changes: Tensor | None = None  # [members, those asked for], likewise
 
     @property
     def energy(self) -> Tensor:
-        return torch.cat([x.energy for x in self.indicators.values()]).sum(0)
+        return self.summed(0)
 
     @property
     def local(self) -> Tensor:
-        return torch.cat([x.field for x in self.indicators.values()]).sum(0).clamp_min(1e-300)
+        return self.summed(1).clamp_min(1e-300)
+
+    def summed(self, column: int) -> Tensor:
+        """[members]: one of the indicators."""
+        return self.by_solid.sums(torch.cat([x[column] for x in self.indicators.values()]))
 
 
 def snapshot(sums: Summation, options: Options, size: int = 1) -> Snapshot:
@@ -85,26 +92,27 @@ def snapshot(sums: Summation, options: Options, size: int = 1) -> Snapshot:
         is_solved = take(sums.is_solved[depth], terms.interior.fragments)[:, None]
         scale = is_solved * lines[depth][1].square() if lines else is_solved
         found[depth] = Indicators(*(x * scale for x in own))
-    fluxes, passing = (
-        form.bounds.new_zeros(len(form.forms), 0),
-        form.bounds.new_zeros(len(form.forms)),
-    )
+    members = form.tree.solids * len(form.forms)
+    fluxes, passing = form.bounds.new_zeros(members, 0), form.bounds.new_zeros(members)
     if options.fluxes:
         corners, amounts = sums.outflow
         outflow: FacetOutflow = sums.facet_outflow(corners, amounts)
         shares = torch.stack([outflow.shares(on, form.bounds) for on in options.fluxes], 1)
-        fluxes = amounts[..., 0].T @ shares
-        passing = amounts.clamp_min(0).sum((0, 2)).maximum(-amounts.clamp_max(0).sum((0, 2)))
+        fluxes = sums.facets.sums(amounts[..., :1] * shares[:, None])
+        leaving, entering = (sums.facets.sums(x.clamp_min(0).sum(2)) for x in (amounts, -amounts))
+        passing = leaving.maximum(entering)
     to_powers = [form.element.polynomials.T] * form.element.dim
     polynomials = {depth: along_axes(x, to_powers) for depth, x in sums.coefficients.items()}
     leaves = {depth: terms.interior.fragments for depth, terms in form.layers.items()}
-    return Snapshot(polynomials, leaves, found, fluxes.tolist(), passing.tolist(), size, lines)
+    return Snapshot(
+        polynomials, leaves, found, fluxes.tolist(), passing.tolist(), size, lines, form.by_solid()
+    )
 
 
 def _squares(form: CutForm, now: Snapshot, before: Snapshot, is_solved: list[Tensor]) -> Tensor:
-    """[3, R]: the integrals of the squares of the change, of u less its offset, and of u."""
+    """[3, members]: the integrals of the squares of the change, of u less its offset, and of u."""
     element: Element = form.element
-    total, above = form.bounds.new_zeros(3, len(form.forms)), None
+    total, above = form.bounds.new_zeros(form.tree.solids * len(form.forms), 3), None
     for depth, layer in enumerate(form.tree.layers):
         shape = next(iter(now.polynomials.values())).shape[1:]
         old = total.new_zeros(len(layer.fragments), *shape)
@@ -118,7 +126,7 @@ def _squares(form: CutForm, now: Snapshot, before: Snapshot, is_solved: list[Ten
         if depth not in now.leaves:
             continue
         for rows in where(take(is_solved[depth], now.leaves[depth])).split(
-            max(1, 4096 // shape[0])
+            max(256, at_once(4096, total) // shape[0])
         ):
             leaves, weights = (
                 take(now.leaves[depth], rows),
@@ -135,11 +143,12 @@ def _squares(form: CutForm, now: Snapshot, before: Snapshot, is_solved: list[Ten
                 offsets = potential.temperature(offsets)
                 change, u = slope * change, level + slope * u - offsets[..., None]
             weighted = u * weights[:, None, None]
-            total[0] += (change.square_() * weights[:, None, None]).sum(0).sum((1, 2))
-            squares = (weighted * u).sum(0).sum((1, 2))
-            shift = offsets * (2 * weighted.sum(0).sum(2) + offsets * weights.sum())
-            total[1:] += torch.stack([squares, squares + shift.sum(1)])
-    return total.clamp_min(0)
+            changes = (change.square_() * weights[:, None, None]).sum((2, 3))
+            squares = (weighted * u).sum((2, 3))
+            shift = offsets * (2 * weighted.sum(3) + offsets * weights.sum(1)[:, None, None])
+            columns = torch.stack([changes, squares, squares + shift.sum(2)], 2)
+            total += layer.by_solid(leaves).sums(columns)
+    return total.clamp_min(0).T
 
 
 def left_of_change(fall: Tensor) -> Tensor:
@@ -151,17 +160,26 @@ def left_of_change(fall: Tensor) -> Tensor:
     return (1.4 * fall.sqrt()).minimum(3.2 * fall).maximum(1.2 * fall / (1 - fall))
 
 
-def _is_regular(form: CutForm) -> bool:
-    """Whether nothing can make u singular: one condition on a smooth wall, and uniform data."""
+def _are_regular(form: CutForm) -> Tensor:
+    """For each member, or for all: whether nothing can make u singular. That takes one condition
+    on a smooth wall, and uniform data."""
     is_uniform = all(isinstance(datum.quantity, Tensor) for f in form.forms for datum in f.data)
     is_whole = all(wall.on is None for wall, *_ in form.walls) and not form.forms[0].evolution
-    return is_uniform and is_whole and not form.tree.surface.is_creased.any()
+    if not (is_uniform and is_whole):
+        return form.bounds.new_zeros(1, dtype=torch.bool)
+    surface = form.tree.surface
+    facets = (
+        BySolid.one(surface.faces)
+        if surface.solids is None
+        else BySolid(surface.solids, form.tree.solids)
+    )
+    return facets.each(surface.is_creased) == 0
 
 
 def _least_pollution(form: CutForm, now: Snapshot, norm: Tensor) -> Tensor:
     """A support that is narrower than a cell stiffens on a finer grid while the solid about it
     softens, so the change may be nothing. The missing share of the energy still tells."""
-    stored = torch.cat([x.stored for x in now.indicators.values()]).sum(0)
+    stored = now.summed(2)
     stiffness = max(float(x.interior.stiffness.max()) for x in form.layers.values())
     rounding = 1e-8 * stiffness * (norm / form.bounds.diff(dim=0).max()) ** 2
     return _ENERGY_SHARE * now.energy / (stored + rounding).clamp_min(1e-300)
@@ -170,10 +188,10 @@ def _least_pollution(form: CutForm, now: Snapshot, norm: Tensor) -> Tensor:
 @dataclass
 class Assessment:
     estimate: Estimate
-    #: By depth, [n]: each leaf's share of the error.
-    shares: dict[int, Tensor]
-    #: Likewise, the energy that is missing.
-    energies: dict[int, Tensor]
+    #: [n]: each leaf's share of the error on its own solid, depth after depth.
+    shares: Tensor
+    #: The energy that is missing.
+    missing: float = 0.0
 
 
 def assess(
@@ -202,31 +220,32 @@ def assess(
         # If that gained less than second order does, both grids may be too stiff alike.
         doubt = (1 + 12 * (fall - _SECOND_ORDER)).clamp(1, 2)
         far, factor = doubt * far, doubt * factor
-        if _is_regular(form):
-            # Second order is then the least, and a residual that falls less sees the facets.
-            limit = (change / (3 * size * far.hypot(near)).clamp_min(1e-300)).clamp_max(1)
-            far, near = limit * far, limit * near
+        # Where u is regular, second order is the least; a residual that falls less sees the facets.
+        limit = (change / (3 * size * far.hypot(near)).clamp_min(1e-300)).clamp_max(1)
+        far, near = (x.where(~_are_regular(form), limit * x) for x in (far, near))
     if form.forms[0].stress is not None:
         far = far.maximum(_least_pollution(form, now, whole))
     flux_changes = (size.new_tensor(now.fluxes) - size.new_tensor((before or now).fluxes)).abs()
     if before is not None and before.flux_changes is not None:
         flux_changes = flux_changes.maximum(_MEMORY * fall[:, None] * before.flux_changes)
-    now.flux_changes, found = flux_changes, []
-    for k, (left, pollution, own) in enumerate(
-        zip(factor.tolist(), far.tolist(), near.tolist(), strict=True)
-    ):
-        errors = zip((_FLUX_SAFETY * left * flux_changes[k]).tolist(), now.fluxes[k], strict=True)
-        fluxes = [relative_flux(error, flux, now.passing[k]) for error, flux in errors]
-        estimate = Estimate((pollution**2 + own**2) ** 0.5, fluxes)
-        pollution = max([pollution, *estimate.fluxes])
-        weight = own**2 / (own**2 + pollution**2 + 1e-300) if before else 0.0
-        shares = {
-            depth: (1 - weight) * x.energy[:, k] / energy[k] + weight * x.field[:, k] / local[k]
-            for depth, x in now.indicators.items()
-        }
-        energies = {depth: x.energy[:, k] for depth, x in now.indicators.items()}
-        found.append(Assessment(estimate if before else Estimate(1.0), shares, energies))
-    return found
+    now.flux_changes = flux_changes
+    errors = (_FLUX_SAFETY * factor[:, None] * flux_changes).tolist()
+    estimates, weights = [], []
+    for k, (pollution, own) in enumerate(zip(far.tolist(), near.tolist(), strict=True)):
+        pairs = zip(errors[k], now.fluxes[k], strict=True)
+        fluxes = [relative_flux(error, flux, now.passing[k]) for error, flux in pairs]
+        estimates.append(
+            Estimate((pollution**2 + own**2) ** 0.5, fluxes) if before else Estimate(1.0)
+        )
+        weights.append(
+            own**2 / (own**2 + max([pollution, *fluxes]) ** 2 + 1e-300) if before else 0.0
+        )
+    weight, rows = size.new_tensor(weights), now.by_solid
+    of_energy, of_field = (torch.cat([x[k] for x in now.indicators.values()]) for k in (0, 1))
+    shares = of_energy * rows.at_rows((1 - weight) / energy) + of_field * rows.at_rows(
+        weight / local
+    )
+    return list(map(Assessment, estimates, shares.unbind(1) * rows.count, energy.tolist()))
 
 
 def worst_of(assessments: list[Assessment]) -> Assessment:
@@ -234,19 +253,14 @@ def worst_of(assessments: list[Assessment]) -> Assessment:
     estimates = [x.estimate for x in assessments]
     fluxes = [max(column) for column in zip(*(x.fluxes for x in estimates), strict=True)]
     weights = [x.worst**2 + 1e-30 for x in estimates]
-    shares = {
-        depth: torch.stack(
-            [w * x.shares[depth] for w, x in zip(weights, assessments, strict=True)]
-        ).sum(0)
-        / sum(weights)
-        for depth in assessments[0].shares
-    }
-    return Assessment(Estimate(max(x.u for x in estimates), fluxes), shares, {})
+    shares = torch.stack([x.shares for x in assessments], 1)
+    shares = shares @ shares.new_tensor(weights) / sum(weights)
+    return Assessment(Estimate(max(x.u for x in estimates), fluxes), shares)
 
 
 def stress_error(assessment: Assessment, energy: float) -> float:
     """Relative, in the energy norm, for a solution with this `energy`."""
-    missing = _STRESS_SAFETY**2 * float(torch.cat(list(assessment.energies.values())).sum())
+    missing = _STRESS_SAFETY**2 * assessment.missing
     return (missing / max(energy + missing, 1e-300)) ** 0.5
 
 
@@ -254,13 +268,12 @@ def share_to_mark(estimate: float, tol: float) -> float:
     return min(max((1 - _AIM * tol / estimate) / _GAIN, _FEWEST_MARKED), _MOST_MARKED)
 
 
-def marked(shares: dict[int, Tensor], share: float, dim: int) -> dict[int, Tensor]:
-    """The fewest leaves that hold this share of the error."""
-    ranked = torch.cat(list(shares.values())).sort(descending=True)[0]
-    count = int((ranked.cumsum(0) < share * ranked.sum()).sum())
+def marked(shares: Tensor, wanted: Tensor, leaves: BySolid, dim: int) -> Tensor:
+    """[n, R]: the fewest leaves that hold the share of its error that each member has `wanted`."""
+    ranked = leaves.padded(shares, 0).sort(descending=True)[0]
+    counts = (ranked.cumsum(1) < (wanted * ranked.sum(1))[:, None]).sum(1)
+    sizes = counts.new_tensor(leaves.sizes).repeat_interleave(shares.shape[1])
     # A step of a few cells would say too little of the rest.
-    count = max(count, int(_FEWEST_LEAVES[dim] * len(ranked)))
-    return {
-        depth: x >= ranked[min(count, len(ranked) - 1)].clamp_min(1e-300)
-        for depth, x in shares.items()
-    }
+    counts = counts.maximum((_FEWEST_LEAVES[dim] * sizes).long()).minimum(sizes - 1)
+    least = ranked.gather(1, counts[:, None])[:, 0].clamp_min(1e-300)
+    return shares >= leaves.at_rows(least.where(wanted > 0, torch.inf))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from geometry_models.support.indexing import take, totals
+from geometry_models.support.indexing import any_of, take, totals
 
 from ...problem.weak_form import WeakForm
 from ...terms.cut.form import CutForm
@@ -20,10 +20,11 @@ class Islands:
     #: [n]: the fragments of the first layer, and [F] the facets, that are on no island.
     is_solved: Tensor
     has_facet: Tensor
-    count: int
-    share: float  # of the volume
-    #: Whether any piece leads from one wall to another.
-    is_bridged: bool
+    #: For each solid: how many there are, their share of the volume, and whether any piece leads
+    #: from one wall to another.
+    counts: list[int]
+    shares: list[float]
+    are_bridged: list[bool]
     #: How many fields without energy are left, in an eigenproblem.
     freedoms: int
 
@@ -72,21 +73,24 @@ def find_islands(form: CutForm, are_allowed: bool) -> Islands:
     )
     touches = each.flatten(2).any(2).sum(0)
     shares = totals(layer.fragments.volumes, bodies, count)
-    shares = shares / shares.sum()
+    pieces = layer.by_solid(any_of(bodies, count))
+    shares = shares / pieces.at_rows(pieces.each(shares))[:, 0]
 
     def place(body: Tensor) -> Tensor:
         inner = (layer.fragments.volumes * (bodies == body)).argmax()
-        return tree.grid.box[0] + (layer.fragments.cells[inner] + 0.5) * layer.steps
+        return tree.world(0, inner[None], 0.5)[0]
 
     is_kept, is_free = anchored(form.forms[0], each.sum(0), shares, are_allowed, form.bounds, place)
+    if not pieces.each(is_kept).all():
+        raise ValueError("No wall holds one of the solids.")  # alone, it is told more
     floating, is_solved = shares * ~is_kept, take(is_kept, bodies)
     has_facet = torch.zeros_like(tree.surface.faces[:, 0], dtype=torch.bool)
     has_facet[layer.polygons.facets] = take(is_solved, layer.polygons.owners)
     return Islands(
         is_solved,
         has_facet,
-        int((floating > 1e-12).sum()),
-        float(floating.sum()),
-        bool((touches > 1).any()),
+        pieces.each(floating > 1e-12).tolist(),
+        pieces.each(floating).tolist(),
+        (pieces.each(touches > 1) > 0).tolist(),
         int(is_free[is_kept].sum()),
     )

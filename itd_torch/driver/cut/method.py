@@ -1,26 +1,25 @@
 """The method of cut cells, for any walls and materials."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
 import torch
-from torch import Tensor
 
+from geometry_models.family import Family
 from geometry_models.solid import Solid
-from geometry_models.support.groups import grouped
-from geometry_models.support.indexing import lookup
+from geometry_models.support.groups import grouped, runs
+from geometry_models.support.tensors import at_once
+from geometry_models.surfaces.surface import Surface
 
 from ...fields.record import Record
-from ...problem.regions import FACES
-from ...problem.weak_form import WeakForm, unmatched
+from ...problem.quantities import identity_of
+from ...problem.weak_form import WeakForm
 from ...progress import Progress
 from ...report import Report
-from ...settings import BSpline
+from ...settings import PGD, BSpline
 from ...solutions.kinds import newly_solved
 from ...space.cut.element import element_of
-from ...terms.cut.marks import marks_of
-from ...terms.cut.totals import Summation
 from ..method import (
     NO_SOURCE,
     Approximation,
@@ -30,16 +29,19 @@ from ..method import (
     NotReachedError,
 )
 from ..options import Options
-from .estimator import Assessment, marked, share_to_mark, stress_error
+from .estimator import Assessment, share_to_mark, stress_error
 from .islands import left_out
 from .peaks import PeakSearch
-from .plan import bytes_needed
-from .results import differentiable, field_of, sums_of
+from .plan import Draft, drafts_of
+from .results import Results, differentiable
+from .step import Step, Wish
 from .system import System
 
-_MOST_LOADS = 64
-#: Refinement that can reach less of the error than this has nothing left to do.
-_LEAST_SHARE = 0.25
+_MOST_MEMBERS = 64
+#: Of the solids in one system.
+_FACETS = 2.5e5
+#: Of the memory, for the first grids of solids that are to be refined side by side.
+_FIRST_SHARE = 0.4
 _MOST_STEPS = 60
 #: With each so many fragments a scan's estimate may be one more of its uncertainties, up to these.
 _LARGE, _MOST_UNCERTAINTIES = 1e5, 3
@@ -59,15 +61,14 @@ class CutCells(Method):
         # A smooth basis cannot follow the kink at a jump, nor gain on features of a few voxels.
         basis = options.basis or BSpline(1 if jumps or solid.is_rough else 2)
         self.element = element_of(basis, solid.dim, options.device)
-        # A traced surface may be flattened where it only touches the bounds.
-        named = [(k, wall) for k, wall in enumerate(form.walls) if isinstance(wall.on, str)]
-        if named and not solid.has_facets:
-            is_flat = solid.flat_faces(solid.bounds.detach().to(options.device, torch.float64))
-            for position, wall in named:
-                if not is_flat[FACES.index(str(wall.on))]:
-                    raise unmatched(position, wall)
         self._system: System | None = None
+        self._step: Step | None = None
+        #: Kept if it is one of several solids, for a batch that fails is halved and begun again.
+        self._draft: Draft | None = None
         self.member = self._steps = 0
+        self._operator = form.operator
+        #: Whether it is to share its system with no other solid.
+        self.is_alone = False
         self._peak = PeakSearch(options.tol) if form.stress else None
         #: The estimate that met `tol`. Later steps refine too little to tell a better one.
         self._met: Estimate | None = None
@@ -77,33 +78,111 @@ class CutCells(Method):
         assert self._system is not None
         return self._system
 
+    @property
+    def step(self) -> Step:
+        assert self._step is not None
+        return self._step
+
+    @property
+    def _results(self) -> Results:
+        return self.step.results
+
+    @property
+    def _solid(self) -> int:
+        """Its number in the system."""
+        return self.member // len(self.system.forms) if self.system.drafts[1:] else 0
+
+    @property
+    def _surface(self) -> Surface:
+        return self.system.drafts[self._solid].surface
+
+    def _siblings(self) -> Hashable:
+        """Equal for problems that differ in their solid alone, and can stand side by side."""
+        solid, is_pgd = self.solid, isinstance(self.options.solver, PGD)
+        if (
+            self.is_alone
+            or is_pgd
+            or solid.voxel
+            or not self.element.subdivides
+            or not solid.family
+        ):
+            return id(self)
+        loads = [identity_of(datum.quantity) for datum in self.form.loads]
+        return (
+            solid.family,
+            self.element,
+            self._operator,
+            *(x.kind for x in self.form.walls),
+            *loads,
+        )
+
     @classmethod
     def batches(cls, members: list[Self]) -> Iterator[list[Self]]:
-        for sharers in grouped(
-            members, lambda m: (id(m.solid.geometry), m.form.operator, id(m._system))
-        ):
-            for start in range(0, len(sharers), _MOST_LOADS):
-                yield sharers[start : start + _MOST_LOADS]
+        yield from grouped([x for x in members if x._system], lambda x: id(x._system))
+        new = [x for x in members if x._system is None]
+        sharers = grouped(new, lambda x: (id(x.solid.geometry), x._operator))
+        siblings = grouped([x[0] for x in sharers if len(x) == 1], cls._siblings)
+        for group in (*(x for x in sharers if len(x) > 1), *siblings):
+            yield from runs(group, _MOST_MEMBERS)
 
     @classmethod
     def solve(cls, batch: list[Self], progress: Progress) -> list[OnTree]:
-        first, system = batch[0], batch[0]._system
         progress.begin("cut cells" if len(batch) == 1 else f"{len(batch)} problems, cut cells")
+        system, found = batch[0]._system, dict[int, tuple[Self, Step]]()
         for method in batch:
-            method._system = None  # a failure leaves it half refined
-        if system is None:
-            system = first._new_system([m.form for m in batch], progress)
+            method._system = method._step = None  # a failure leaves it half refined
+        for own, members in [(system, batch)] if system else cls._systems(batch, progress):
+            own.open = {x.member for x in members} if own.drafts[1:] else {0}
+            step = Step(own, own.solve(progress))
+            found |= {id(x): (x, step) for x in members}
+        return [x.approximation(step) for x, step in (found[id(x)] for x in batch)]
+
+    @classmethod
+    def _systems(cls, batch: list[Self], progress: Progress) -> Iterator[tuple[System, list[Self]]]:
+        first, options = batch[0], batch[0].options
+        if not first._draft and all(x.solid.geometry is first.solid.geometry for x in batch):
             for member, method in enumerate(batch):
                 method.member = member
-        assessments = system.solve(progress)
-        return [method.approximation(system, assessments) for method in batch]
+            yield first._new_system([x.form for x in batch], progress), batch
+            return
+        # The backward pass of each must free a graph of its own.
+        middle = first.solid.bounds.detach().to(options.device).mean(0, keepdim=True)
+        are_tracked = [x.needs_gradient(middle) for x in batch]
+        with progress.timing("geometry"):
+            if new := [x for x in batch if x._draft is None]:
+                found = drafts_of(
+                    Family([x.solid for x in new]), [first.form], first.element, options
+                )
+                for method, draft in zip(new, found, strict=True):
+                    method._draft = draft
+        drafts = [x._draft for x in batch if x._draft]
 
-    def approximation(self, system: System, assessments: list[Assessment]) -> OnTree:
+        def kind(k: int) -> Hashable:
+            return k if are_tracked[k] else (drafts[k].plan.kind,)
+
+        for alike in grouped(range(len(batch)), kind):
+            room = options.memory * (1 if options.cells else _FIRST_SHARE)
+            most = min(
+                room / max(drafts[k].plan.need for k in alike),
+                at_once(_FACETS, middle) / max(len(drafts[k].surface.faces) for k in alike),
+            )
+            for group in runs(alike, most):
+                members, own = [batch[k] for k in group], [drafts[k] for k in group]
+                for member, method in enumerate(members):
+                    method.member = member
+                given = [members[0].form], members[0].solid, first.element, options, progress
+                yield System(*given, drafts=own), members
+
+    def approximation(self, step: Step) -> OnTree:
         """Its own, in a system that has just been solved."""
-        self._system, k, solved = system, self.member, system.solved
+        self._step, self._system, system = step, step.system, step.system
+        k, solved, assessments = self.member, system.solved, step.assessments
         name, cells = type(system.solver).__name__, system.tree.grid.cells
         report = Report(name, system.reason, cells, self.options.tol, **solved.facts[k])
-        report.depth, report.islands = len(system.tree.layers) - 1, system.islands.count
+        report.depth, report.islands = (
+            len(system.tree.layers) - 1,
+            system.islands.counts[self._solid],
+        )
         own = assessments[k] if assessments else None
         if failure := system.failure(own.estimate.u if own else 0.0):
             return OnTree(report, 1.0, False, own, failure=failure)
@@ -114,12 +193,12 @@ class CutCells(Method):
 
     def estimate(self, now: OnTree, before: OnTree | None) -> Estimate:
         assert now.assessment is not None
-        own, facets = now.assessment.estimate, self.system.tree.surface.error
+        own, facets = now.assessment.estimate, self._surface.error
         estimate = self._met or Estimate(own.u + facets, [flux + facets for flux in own.fluxes])
         if self._peak is None:
             return estimate
-        system, self._met = self.system, estimate if estimate.worst <= self.options.tol else None
-        self._peak.observe(system.sums, self.member, now.assessment.energies)
+        self._met = estimate if estimate.worst <= self.options.tol else None
+        self._peak.observe(self.step.readings, self.member)
         if self._met is not None:
             self._peak.limit(self._obstacle())
         return replace(estimate, goes_on=not self._peak.is_over)
@@ -137,67 +216,48 @@ class CutCells(Method):
             return "the cells there are as fine as " + (
                 "the scan" if self.solid.voxel else "can be"
             )
-        if not self._fits(self._cells_to_split({})):
+        if not self.step.peaks_fit:
             return f"finer cells do not fit in {self.options.memory_gb:g} GB"
         return ""
 
-    def refine(self, now: OnTree, estimate: Estimate) -> Method:
+    def _wish(self, now: OnTree, estimate: Estimate) -> Wish:
         assert now.assessment is not None
-        system, options, self._steps = self.system, self.options, self._steps + 1
-        if self._met is not None:
-            system.wanted = self._cells_to_split({})
-            return self
-        surface = system.tree.surface
-        if surface.error > 0.8 * options.tol and estimate.worst < 2 * surface.error:
-            raise self._limit("The surface needs more facets than fit in memory_gb.")
-        # Near the data's own uncertainty little is gained, at great cost on a large scan.
-        count = sum(len(layer.fragments) for layer in system.tree.layers)
-        if estimate.worst < surface.uncertainty * min(1 + count / _LARGE, _MOST_UNCERTAINTIES):
-            raise DataLimitError
-        shares = {d: x * (d < system.plan.deepest) for d, x in now.assessment.shares.items()}
-        if sum(float(x.sum()) for x in shares.values()) < _LEAST_SHARE or self._steps > _MOST_STEPS:
-            raise self._limit("The cells cannot be halved further.")
-        is_dear = surface.uncertainty > 0 and count > _LARGE
-        share = share_to_mark(estimate.worst, estimate.worst if is_dear else options.tol)
-        while not self._fits(wanted := self._cells_to_split(marked(shares, share, self.solid.dim))):
-            share *= 0.7
-            if share < _LEAST_SHARE or system.is_uniform:
-                raise self._limit(f"A finer grid does not fit in {options.memory_gb:g} GB.")
-        system.wanted = wanted
+        is_dear = self._surface.uncertainty > 0 and self.step.fragments > _LARGE
+        share = share_to_mark(estimate.worst, estimate.worst if is_dear else self.options.tol)
+        seeks_peak = None if self._peak is None else not self._peak.is_over
+        return Wish(self.member, now.assessment.shares, share * (self._met is None), seeks_peak)
+
+    @classmethod
+    def prepare(cls, wishes: Sequence[tuple[Any, Any, Estimate]]) -> None:
+        for sharers in grouped(wishes, lambda wish: id(wish[0].step)):
+            sharers[0][0].step.wishes = [x._wish(now, estimate) for x, now, estimate in sharers]
+
+    def refine(self, now: OnTree, estimate: Estimate) -> Method:
+        step, options, self._steps = self.step, self.options, self._steps + 1
+        if self._met is None:
+            surface = self._surface
+            if surface.error > 0.8 * options.tol and estimate.worst < 2 * surface.error:
+                raise self._limit("The surface needs more facets than fit in memory_gb.")
+            # Near the data's own uncertainty little is gained, at great cost on a large scan.
+            most = min(1 + step.fragments / _LARGE, _MOST_UNCERTAINTIES)
+            if estimate.worst < surface.uncertainty * most:
+                raise DataLimitError
+            if self.member in step.refinement.exhausted or self._steps > _MOST_STEPS:
+                raise self._limit("The cells cannot be halved further.")
+        if step.refinement.is_cramped and self.system.drafts[1:]:
+            # With all the memory to itself it may get further.
+            alone = CutCells(self.form, self.solid, options, self.tracks, False)
+            alone.element, alone.is_alone, alone._draft = self.element, True, self._draft
+            return alone
+        if step.refinement.wanted is None:
+            raise self._limit(f"A finer grid does not fit in {options.memory_gb:g} GB.")
+        self.system.wanted = step.refinement.wanted
         return self
 
     def _limit(self, cause: str) -> Exception:
         if self.solid.voxel is not None:
             return DataLimitError(cause)
         return NotReachedError(f"{cause} Raise tol or memory_gb, or fix cells.")
-
-    def _cells_to_split(self, chosen: dict[int, Tensor]) -> list[Tensor]:
-        """With those about the peak stress, and those that other members want."""
-        system = self.system
-        marks = [layer.fragments.parents[:0] for layer in system.tree.layers]
-        for depth, is_marked in chosen.items():
-            marks[depth] = system.form.layers[depth].interior.fragments[
-                is_marked | system.is_uniform
-            ]
-        for depth, fragments in self._peak.marks.items() if self._peak else ():
-            if depth < system.plan.deepest:
-                marks[depth] = torch.cat([marks[depth], fragments])
-        wanted = system.tree.closure(marks)
-        return [
-            torch.cat(keys).unique() for keys in zip(wanted, system.wanted or wanted, strict=True)
-        ]
-
-    def _fits(self, wanted: list[Tensor]) -> bool:
-        system, count, cut = self.system, 0.0, 0.0
-        for layer, keys in zip(system.tree.layers, wanted, strict=True):
-            is_split = layer.is_leaf & lookup(keys, layer.keys)[1]
-            # About half the children of a cut cell are void.
-            children = (1 - 0.45 * layer.fragments.is_cut) * is_split * 2**self.solid.dim
-            count += len(layer.fragments) + float(children.sum())
-            cut += float((layer.fragments.is_cut * layer.is_leaf * children.clamp_min(1)).sum())
-        sizes = self.form.components, len(system.forms)
-        need = bytes_needed(count, cut, len(system.tree.surface.faces), system.element, *sizes)
-        return system.copies * need <= self.options.memory
 
     def recover(self, error: Exception) -> Method:
         raise error
@@ -208,48 +268,52 @@ class CutCells(Method):
     @property
     def _sourced(self) -> slice:
         """The members that hold its source."""
-        return slice(self.member, self.member + 1)
+        column = self.member - self._solid * len(self.system.forms)
+        return slice(column, column + 1)
 
     def warnings(self, best: OnTree) -> list[str]:
         system, found = self.system, [*self.system.plan.notes]
-        if missed := system.tree.surface.missed:
+        if missed := self._surface.missed:
             found.append(
                 f"The traced surface misses thin walls or gaps on {missed:.1%} of the boundary; "
                 "more memory_gb would capture them."
             )
-        found += left_out(system.islands.count, system.islands.share, self.form.null_space.lack)
-        sources = (x.interior.sources[:, self._sourced] for x in system.form.layers.values())
+        found += left_out(
+            system.islands.counts[self._solid],
+            system.islands.shares[self._solid],
+            self.form.null_space.lack,
+        )
         is_function = any(
             callable(x.quantity) for f in system.forms[self._sourced] for x in f.source
         )
-        if is_function and not any(x.any() for x in sources):
+        if is_function and not any(self.step.are_sourced[self._solid][self._sourced]):
             found.append(NO_SOURCE)
         return found
 
     def outcome(self, best: OnTree) -> Any:
-        system, member, report = self.system, self.member, best.report
-        summation, points = system.sums, system.tree.surface.vertices[:2]
-        is_tracked = self.needs_gradient(points)
+        system, results, member, report = self.system, self._results, self.member, best.report
+        points = self._surface.vertices[:2]
+        is_tracked = not system.drafts[1:] and self.needs_gradient(points)
         with torch.set_grad_enabled(is_tracked):
             if is_tracked:
-                summation, member = differentiable(system, member, points), 0
-            record = self._record(summation, member, report)
-        report.balance, energy = record.sums.balance(), record.sums.totals.energy
-        if energy is not None and best.assessment is not None:
-            report.stress_estimate = stress_error(best.assessment, float(energy.detach()))
+                results, member = Results(system, differentiable(system, member, points)), 0
+            record = self._record(results, member, report)
+        report.balance = results.balances[member]
+        if results.energies and best.assessment is not None:
+            report.stress_estimate = stress_error(best.assessment, results.energies[member])
         if self._peak is not None:
-            report.peak_stress = asdict(self._peak.result(system.sums, self.member))
+            report.peak_stress = asdict(self._peak.result(self.step.readings, self.member))
+            record.motion = results.motions[member]
         return newly_solved(record)
 
-    def _record(self, summation: Summation, member: int, report: Report) -> Record:
-        system = self.system
+    def _record(self, results: Results, member: int, report: Report) -> Record:
         return Record(
-            field_of(system, summation, member),
-            sums_of(summation, member),
+            results.fields[member],
+            results.sums[member],
             report,
             self.options.dtype or torch.float64,
             self.solid.scan_frame,
-            system.islands.is_bridged,
+            self.system.islands.are_bridged[self._solid],
             self.form.equation,
-            marks_of(system.form, self.form.walls),
+            results.marks[member],
         )

@@ -79,7 +79,7 @@ class ModalSystem(System):
             limits = target, self.solver.max_iterations
             found = lowest_modes(self.operator, mass, cycle, start, wanted, *limits, progress)
         self._last, self.eigenvalues = (splines, found.x), found.eigenvalues[rigid:wanted] - shift
-        facts = {"unknowns": splines.unknowns, "iterations": found.iterations}
+        facts = {"unknowns": sum(splines.unknowns), "iterations": found.iterations}
         x = found.x[:, rigid:wanted].contiguous()
         self.solved = Solved(x, [found.error**2], [found.error <= target], [facts], cycle)
 
@@ -98,8 +98,8 @@ class ModalSystem(System):
             errors = errors.maximum(_LEAST_SHARE * energy) / self.eigenvalues
         self._earlier = energy, self.eigenvalues
         weights = errors.square() / errors.square().sum() / energy
-        shares = {depth: x.energy @ weights for depth, x in now.indicators.items()}
-        return [Assessment(Estimate(float(errors.max())), shares, {})]
+        shares = torch.cat([x.energy for x in now.indicators.values()]) @ weights
+        return [Assessment(Estimate(float(errors.max())), shares)]
 
 
 class Vibrations(CutCells):
@@ -116,7 +116,7 @@ class Vibrations(CutCells):
         system = self.system
         assert isinstance(system, ModalSystem)
         eigenvalues, points = system.eigenvalues, system.tree.surface.vertices[:2]
-        records = [self._record(system.sums, k, best.report) for k in range(self.count)]
+        records = [self._record(self._results, k, best.report) for k in range(self.count)]
         is_tracked = self.needs_gradient(points)
         with torch.set_grad_enabled(is_tracked):
             if is_tracked:

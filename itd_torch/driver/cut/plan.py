@@ -1,17 +1,21 @@
 """The first grid for a surface, how deep it may be refined, and the memory that it takes."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from geometry_models import GeometryError
 from geometry_models.core.tracing import SHARE
+from geometry_models.family import Family
 from geometry_models.solid import Solid
 from geometry_models.surfaces.surface import Facetting, Surface
 
-from ...problem.weak_form import WeakForm
+from ...problem.regions import FACES
+from ...problem.weak_form import WeakForm, unmatched
 from ...settings import BSpline
 from ...space.cut.element import Element, element_of
 from ...space.grid import Grid
@@ -33,8 +37,8 @@ _ROUGHNESS = 5
 #: The stress at a wall feels the kinks between its facets.
 _FINER_FOR_STRESS = {2: 50, 3: 4}
 LAST_ATTEMPT = 3
-#: Keys of cells must fit in 63 bits.
-_KEY_BITS, _DEEPEST = 58, 22
+#: Keys of cells must fit in 63 bits, with those of many solids.
+_KEY_BITS, _DEEPEST = 54, 22
 #: Measured: a facet's polygons, pieces and points, while its cells are integrated.
 _FACET_BYTES = 900
 
@@ -47,25 +51,29 @@ def accuracy_of(options: Options, element: Element) -> float:
     return min(max(2 / most ** (element.basis.order + 1), options.tol / 10), 1e-2)
 
 
-def surface_of(
-    solid: Solid, element: Element, options: Options, attempt: int, keeps_stress: bool
-) -> Surface:
+def surfaces_of(
+    family: Family, element: Element, options: Options, attempt: int, keeps_stress: bool
+) -> list[Surface]:
     """Each further `attempt` is less exact, and less likely to pass through itself."""
-    traced, sharpens = attempt > 1, attempt % 2 == 0
+    solid, traced, sharpens = family.members[0], attempt > 1, attempt % 2 == 0
     accuracy, most = accuracy_of(options, element), int(0.6 * options.memory / _FACET_BYTES)
     if traced or not solid.has_facets:  # tracing is dear
         accuracy = max(accuracy, options.tol / 2)
     if keeps_stress and solid.voxel is None and (solid.has_facets or solid.dim == 2):
         accuracy /= _FINER_FOR_STRESS[solid.dim]
-    surface = solid.surface(Facetting(accuracy, most, options.device, sharpens), traced=traced)
-    if not len(surface.faces):
-        raise GeometryError(EMPTY)
     # u may rise within half the thickness, so the walls' places matter by that measure.
-    excess = _ROUGHNESS * surface.roughness / (accuracy * surface.measures.thickness)
-    if excess > 1:
-        finer = accuracy * min(1.0, surface.error / (SHARE * accuracy) * 1.5) / excess
-        surface = solid.surface(Facetting(finer, most, options.device, sharpens), traced=traced)
-    return surface
+    allowed, finer = accuracy / _ROUGHNESS, {}
+    facetting = Facetting(accuracy, most, options.device, sharpens, 1.5 * allowed)
+    found = family.surfaces([facetting] * len(family.members), traced)
+    for k, surface in enumerate(found):
+        if not len(surface.faces):
+            raise GeometryError(EMPTY)
+        excess = surface.roughness / (allowed * surface.measures.thickness)
+        if excess > 1 and not surface.is_traced:
+            tol = accuracy * min(1.0, surface.error / (SHARE * accuracy) * 1.5) / excess
+            finer[k] = facetting._replace(tol=tol)
+    again = family.among([*finer]).surfaces([*finer.values()], traced) if finer else []
+    return [again.pop(0) if k in finer else surface for k, surface in enumerate(found)]
 
 
 def bytes_needed(
@@ -80,6 +88,7 @@ def bytes_needed(
     # in the matrix.
     slots, index = (2 * element.width - 1) ** dim, torch.int32.itemsize
     row = slots * (index + 1 + 0.6 * components * (components * double + index))
+    row += slots * 0.6 * components**2 * index * (loads > 5)  # the smoother's own copy
     splines = 1.5 * (row + 12 * loads * components * double)
     # A held wall has a term for each derivative, and large facets fall into a few pieces a cell.
     walls = cut * (dim + 1) * components * weights + max(facets, 2 * dim * cut) * _FACET_BYTES
@@ -95,9 +104,18 @@ class Plan:
     deepest: int
     notes: list[str] = field(default_factory=list)
     is_fitted: bool = False
+    #: The memory for its first grid.
+    need: float = 0.0
+
+    @property
+    def kind(self) -> Hashable:
+        """Equal for solids that can stand side by side."""
+        return self.element, self.grid.cells, *self.grid.box.flatten().tolist(), *self.notes
 
 
 class Planner:
+    """It works on the host, and so do its plans."""
+
     def __init__(
         self,
         surface: Surface,
@@ -108,15 +126,22 @@ class Planner:
     ) -> None:
         self.surface, self.solid, self.element, self.options = surface, solid, element, options
         self.form, self.loads, self.measures = forms[0], len(forms), surface.measures
-        bounds = solid.bounds.detach().to(surface.vertices)
-        box = options.box_about(bounds)
+        bounds = solid.bounds.detach()
+        box = options.box_about(bounds).cpu()
         if options.box is not None:  # the grid still ends at flat boundary
-            box = bounds.where(box.new_tensor(solid.flat_faces(box)).view(-1, 2).T > 0, box)
-        lower, upper = surface.vertices.aminmax(dim=0)
+            box = bounds.where(
+                box.new_tensor(solid.flat_faces(surface.vertices)).view(-1, 2).T > 0, box
+            )
+        lower, upper = box.new_tensor(self.measures.corners)
         self.box = torch.stack([box[0].minimum(lower), box[1].maximum(upper)])
         self.sides: list[float] = (self.box[1] - self.box[0]).tolist()
 
     def plan(self) -> Plan:
+        plan = self._planned()
+        steps = [side / n for side, n in zip(self.sides, plan.grid.cells, strict=True)]
+        return replace(plan, need=self._need(steps, plan.element))
+
+    def _planned(self) -> Plan:
         if (cells := self.options.fixed_cells(self.sides)) is not None:
             return self._as_asked(cells)
         step = self._first_step()
@@ -198,6 +223,34 @@ class Planner:
         is_coarse = all(a >= b * 2**deepest for a, b in zip(steps, sizes, strict=True))
         if node is None or not (is_uniform and is_coarse):
             return Plan(self.element, self._grid(self.box[0], steps), self.box, deepest)
+        node = node.cpu()
         spacing = node.new_tensor(sizes)
         lower = node + ((self.box[0] - node) / spacing - 0.25).floor() * spacing
         return Plan(self.element, self._grid(lower, steps), self.box, deepest, is_fitted=True)
+
+
+class Draft(NamedTuple):
+    """A solid, ready to be integrated."""
+
+    solid: Solid
+    surface: Surface
+    plan: Plan
+
+
+def drafts_of(
+    family: Family, forms: list[WeakForm], element: Element, options: Options, attempt: int = 0
+) -> list[Draft]:
+    # A traced surface may be flattened where it only touches the bounds.
+    walls = (pair for form in reversed(forms) for pair in enumerate(form.walls))
+    named = [*{x.on: (k, x) for k, x in walls if isinstance(x.on, str)}.values()]
+    if named and not family.members[0].has_facets:
+        like = family.bounds.to(options.device, torch.float64)
+        are_flat = family.flat_faces(like, [FACES.index(str(wall.on)) for _, wall in named])
+        for (position, wall), is_flat in zip(named, are_flat, strict=True):
+            if not is_flat:
+                raise unmatched(position, wall)
+    surfaces = surfaces_of(family, element, options, attempt, bool(forms[0].stress))
+    return [
+        Draft(solid, surface, Planner(surface, solid, element, options, forms).plan())
+        for solid, surface in zip(family.members, surfaces, strict=True)
+    ]

@@ -1,22 +1,27 @@
-"""One member's solution, taken out of its system."""
+"""The members' solutions, taken out of their system all at once."""
 
 import math
-from functools import partial
+from collections.abc import Iterator
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from geometry_models.support.indexing import take
 
+from ...fields.motion import PROBES, motions
 from ...fields.piecewise import PiecewiseField, leaves_in_order
 from ...solvers.adjoint import correction
 from ...solvers.krylov import Linear
 from ...space.cut.splines import Splines
+from ...space.members import BySolid
 from ...terms.cut.excess import frozen, less_excesses, on_walls
 from ...terms.cut.form import CutForm
-from ...terms.cut.stresses import energies, stress_powers
+from ...terms.cut.marks import marks_of
+from ...terms.cut.stresses import own_energies, stress_powers
 from ...terms.cut.totals import Summation
-from ...terms.sums import FacetOutflow, Sums, Totals
+from ...terms.marks import Mark
+from ...terms.sums import Sums, Totals, balances
 from .system import System
 
 #: Exports show a solution on at least and at most so many cells a side, unless it is a scan's.
@@ -50,58 +55,131 @@ def differentiable(system: System, member: int, points: Tensor) -> Summation:
     return Summation(frozen(form, found), found, system.sums.is_solved)
 
 
-def sums_of(summation: Summation, member: int) -> Sums:
-    def outflow() -> FacetOutflow:
-        corners, amounts = summation.outflow
-        return summation.facet_outflow(corners, amounts[:, member].squeeze(1).clone())
+class Results:
+    """Each is a list with an entry for each member, and is worked out when first asked for."""
 
-    def totals() -> Totals:
-        found = summation.totals(member)
-        if summation.form.forms[member].stress is None:
+    def __init__(self, system: System, summation: Summation) -> None:
+        self.system, self.summation, self.form = system, summation, summation.form
+        self.columns = len(self.form.offsets)
+
+    def _each(self, rows: BySolid, values: Tensor) -> list[Tensor]:
+        """From [n, R, ...]."""
+        return [own for solid in rows.split(values) for own in solid.unbind(1)]
+
+    @cached_property
+    def totals(self) -> Totals:
+        """Of all members."""
+        found = self.summation.totals()
+        if self.form.forms[0].stress is None:
             return found
-        work, energy = energies(summation, slice(member, member + 1)).flatten()
+        work, energy = own_energies(self.summation).unbind(1)
         return found._replace(work=work, energy=energy)
 
-    sums = Sums(totals, outflow)
-    sums.settle()
-    return sums
+    @cached_property
+    def sums(self) -> list[Sums]:
+        summation, rows = self.summation, self.summation.facets
+        corners, amounts = summation.outflow
+        walls, found = [x for x in rows.split(corners) for _ in range(self.columns)], []
+        columns = zip(*(x.unbind() for x in self.totals if x is not None), strict=True)
+        for own, facets, leaving in zip(
+            columns, walls, self._each(rows, amounts.squeeze(2)), strict=True
+        ):
+            found.append(Sums.known(Totals(*own), summation.facet_outflow(facets, leaving)))
+        return found
 
+    @cached_property
+    def balances(self) -> list[dict[str, float]]:
+        amounts = self.summation.outflow[1].squeeze(2)
+        return balances(amounts, self.totals.source, self.summation.facets)
 
-def field_of(system: System, summation: Summation, member: int) -> PiecewiseField:
-    tree, plan, columns, count, powers = system.tree, system.plan, [], 0, []
-    for depth, coefficients in summation.coefficients.items():
-        layer = tree.layers[depth]
-        leaves, corners, owners = leaves_in_order(layer, summation.is_solved[depth])
-        own = take(coefficients[:, member], leaves) + summation.form.offsets[member, :, None]
-        cells = take(layer.fragments.cells, leaves)
-        columns.append((torch.full_like(leaves, depth), cells, own, corners, count + owners))
-        count += len(leaves)
-        if summation.form.forms[member].stress:
-            powers.append(
-                take(
-                    stress_powers(summation, depth, member),
-                    take(layer.is_leaf.cumsum(0) - 1, leaves),
-                )
+    @cached_property
+    def energies(self) -> list[float]:
+        return [] if self.totals.energy is None else self.totals.energy.tolist()
+
+    @cached_property
+    def stresses(self) -> dict[int, Tensor]:
+        """By depth, as `stress_powers` gives them."""
+        depths = self.form.layers if self.form.forms[0].stress else ()
+        return {depth: stress_powers(self.summation, depth) for depth in depths}
+
+    @cached_property
+    def marks(self) -> list[list[Mark]]:
+        found = marks_of(self.system.form, [form.walls for form in self.form.forms])
+        return [marks for solid in found for marks in solid]
+
+    @cached_property
+    @torch.no_grad()
+    def motions(self) -> list[list[float]]:
+        """Of a displacement."""
+        form, columns = self.form, []
+        count = sum(len(x.fragments) for y in form.layers.values() for x in y.residuals.values())
+        stride = max(1, count // (PROBES * form.tree.solids))
+        for depth, terms in form.layers.items():
+            layer = form.tree.layers[depth]
+            for x in (x.on(self.summation.is_solved[depth]) for x in terms.residuals.values()):
+                fragments = x.fragments[::stride]
+                own = take(self.summation.coefficients[depth], fragments)
+                jets = form.element.at(own, x.places[::stride].T, layer.steps).movedim(-1, 0)
+                columns.append((jets, layer.by_solid(fragments).solids))
+        jets, solids = map(torch.cat, zip(*columns, strict=True))
+        return motions(jets[..., 0], jets[..., 1:], form.bounds, BySolid(solids, form.tree.solids))
+
+    @cached_property
+    def fields(self) -> list[PiecewiseField]:
+        system, summation, tree = self.system, self.summation, self.system.tree
+        columns, count, powers = [], 0, []
+        for depth, coefficients in summation.coefficients.items():
+            layer = tree.layers[depth]
+            leaves, corners, owners = leaves_in_order(layer, summation.is_solved[depth])
+            own = take(coefficients, leaves) + self.form.offsets[..., None]
+            places = layer.by_solid(leaves).solids, torch.full_like(leaves, depth)
+            columns.append((*places, layer.own_cells(leaves), own, corners, count + owners))
+            count += len(leaves)
+            if self.stresses:
+                powers.append(take(self.stresses[depth], take(layer.is_leaf.cumsum(0) - 1, leaves)))
+        solids, depths, cells, own, corners, owners = map(torch.cat, zip(*columns, strict=True))
+        rows = BySolid(solids, tree.solids)
+        walls, each = rows.select(owners), iter(self._each(rows, own))
+        stresses = iter(self._each(rows, torch.cat(powers)) if powers else ())
+        shared = zip(
+            self._surfaces(),
+            *map(rows.split, (depths, cells)),
+            *map(walls.split, (corners, take(rows.ranks, owners))),
+            strict=True,
+        )
+        return [
+            PiecewiseField(
+                system.element.basis,
+                tree.grid.cells,
+                resolution,
+                system.plan.box,
+                tree.grid.box,
+                depths,
+                cells,
+                next(each),
+                vertices,
+                faces,
+                corners,
+                owners,
+                next(stresses, None),
+                form.potential,
             )
-    depths, cells, coefficients, corners, owners = map(torch.cat, zip(*columns, strict=True))
-    sides, voxel = (plan.box[1] - plan.box[0]).tolist(), system.solid.voxel
-    longest = min(
-        max(max(sides) / tree.surface.measures.thickness, _SHOWN[0], *tree.grid.cells),
-        _SHOWN[1] * (4 - len(sides)),
-    )
-    step = min(max(sides) / longest, max(voxel or [math.inf]))
-    resolution = tuple(max(2, round(side / step)) for side in sides)
-    surface = tree.surface.vertices, tree.surface.faces[system.islands.has_facet]
-    grid = tree.grid.cells, resolution, plan.box, tree.grid.box
-    return PiecewiseField(
-        system.element.basis,
-        *grid,
-        depths,
-        cells,
-        coefficients,
-        *surface,
-        corners,
-        owners,
-        torch.cat(powers) if powers else None,
-        summation.form.forms[member].potential,
-    )
+            for (resolution, vertices, faces), depths, cells, corners, owners in shared
+            for form in self.form.forms
+        ]
+
+    def _surfaces(self) -> Iterator[tuple[tuple[int, ...], Tensor, Tensor]]:
+        """Of each solid: the cells that show it, its vertices, and its facets off the islands."""
+        system, drafts = self.system, self.system.drafts
+        sides = drafts[0].plan.box.diff(dim=0)[0].tolist()
+        are_kept = system.islands.has_facet.split([len(x.surface.faces) for x in drafts])
+        for (solid, surface, _), is_kept, islands in zip(
+            drafts, are_kept, system.islands.shares, strict=True
+        ):
+            longest = min(
+                max(max(sides) / surface.measures.thickness, _SHOWN[0], *system.tree.grid.cells),
+                _SHOWN[1] * (4 - len(sides)),
+            )
+            step = min(max(sides) / longest, max(solid.voxel or [math.inf]))
+            faces = surface.faces[is_kept] if islands or not drafts[1:] else surface.faces
+            yield tuple(max(2, round(side / step)) for side in sides), surface.vertices, faces

@@ -1,14 +1,19 @@
-"""Problems with one operator on one tree, solved side by side and refined together."""
+"""Problems on one tree, solved and refined together: loads on one operator as columns, or one
+problem on several solids side by side."""
 
+from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from geometry_models import GeometryError
+from geometry_models.family import Family
 from geometry_models.solid import Solid
 from geometry_models.support.errors import TangledError
-from geometry_models.support.indexing import take
+from geometry_models.support.indexing import lookup, take
+from geometry_models.surfaces.surface import Surface
 
 from ...errors import ConvergenceError, HighRankError, IndefiniteError
 from ...operators.hierarchical import HierarchicalOperator
@@ -19,6 +24,7 @@ from ...solvers.hierarchical import Solved, by_multigrid, by_pgd
 from ...space.cut.element import Element
 from ...space.cut.splines import Splines
 from ...space.cut.tree import Tree
+from ...space.grid import Grid
 from ...terms.cut.excess import frozen
 from ...terms.cut.form import CutForm
 from ...terms.cut.totals import Summation
@@ -26,7 +32,7 @@ from ..options import Options
 from .estimator import Assessment, Snapshot, assess, snapshot
 from .heap import trim_heap
 from .islands import find_islands
-from .plan import LAST_ATTEMPT, Planner, accuracy_of, surface_of
+from .plan import LAST_ATTEMPT, Draft, accuracy_of, bytes_needed, drafts_of
 
 _MOST_BOOST = 100
 #: Than the solver's usual share of `tol`.
@@ -50,13 +56,19 @@ class System:
         options: Options,
         progress: Progress,
         offsets: Tensor | None = None,
+        drafts: Sequence[Draft] = (),
     ) -> None:
+        """With `drafts`, it is for all their solids, which must have one kind of plan."""
         self.forms, self.solid, self.element, self.options = forms, solid, element, options
         self._offsets = offsets
         self.solver: Solver = options.solver or FullOrder()
         self.reason = "as asked" if options.solver else "cut cells are refined locally"
-        self._attempt = -1
+        self._attempt, self.drafts = -1, drafts
         self._begin(progress)
+        #: The solids that are still being solved.
+        self.open = set(range(len(self.drafts)))
+        #: By depth, [n, R]: the energy that each leaf is thought to lack.
+        self.missing: dict[int, Tensor] | None = None
         #: The cells to split before the next solve, by depth.
         self.wanted: list[Tensor] = []
         self._last: tuple[Splines, Tensor] | None = None
@@ -64,7 +76,8 @@ class System:
 
     def _begin(self, progress: Progress) -> None:
         """On the next surface that does not pass through itself."""
-        while self._attempt < LAST_ATTEMPT:
+        # Several solids get one attempt, after which the batch is halved.
+        while self._attempt < (0 if self.drafts[1:] else LAST_ATTEMPT):
             self._attempt += 1
             with suppress(TangledError):
                 return self._integrate(progress)
@@ -73,24 +86,26 @@ class System:
     def _integrate(self, progress: Progress) -> None:
         options, element = self.options, self.element
         with progress.timing("geometry"):
-            surface = surface_of(
-                self.solid, element, options, self._attempt, bool(self.forms[0].stress)
-            )
-            self.plan = Planner(surface, self.solid, element, options, self.forms).plan()
-            self.element = self.plan.element
-            self.tree = Tree(surface, self.plan.grid, self.plan.is_fitted)
+            if self._attempt or not self.drafts:
+                given = Family([self.solid]), self.forms, element, options
+                self.drafts = drafts_of(*given, self._attempt)
+            solids, surfaces, (plan, *_) = zip(*self.drafts, strict=True)
+            grid = Grid(plan.grid.box.to(options.device), plan.grid.cells)
+            self.plan = replace(plan, grid=grid, box=plan.box.to(options.device))
+            self.element, surface = plan.element, Surface.joined(surfaces)
+            self.tree = Tree(surface, grid, plan.is_fitted, len(solids))
         with progress.timing("assembly"):
             # Quadrature need be no better than the data.
             accuracy = max(
                 min(options.tol, accuracy_of(options, self.element)), min(surface.uncertainty, 3e-2)
             )
             self.form = CutForm(
-                self.forms, self.solid, self.tree, self.element, accuracy, offsets=self._offsets
+                self.forms, Family(solids), self.tree, self.element, accuracy, offsets=self._offsets
             )
         self.islands = find_islands(
             self.form, options.drops_islands or self.solid.voxel is not None
         )
-        if self.islands.count and any(wall.is_load for wall, *_ in self.form.walls):
+        if any(self.islands.counts) and any(wall.is_load for wall, *_ in self.form.walls):
             form, self.form.is_loaded = self.form, self.islands.has_facet
             with progress.timing("assembly"):
                 self.form = form.anew(form.forms, form.offsets, form.boost)
@@ -136,6 +151,20 @@ class System:
     def _follow_tree(self) -> None:
         self.form.follow_tree()
 
+    def fits(self, wanted: list[Tensor]) -> bool:
+        """Whether it would in memory, with these cells split."""
+        sums = []
+        for layer, keys in zip(self.tree.layers, wanted, strict=True):
+            is_split = layer.is_leaf & lookup(keys, layer.keys)[1]
+            # About half the children of a cut cell are void.
+            children = (1 - 0.45 * layer.fragments.is_cut) * is_split * 2**self.solid.dim
+            cut = layer.fragments.is_cut * layer.is_leaf * children.clamp_min(1)
+            sums.append(torch.stack([1 + children, cut]).sum(1))
+        count, cut = torch.stack(sums).sum(0).tolist()
+        sizes = self.form.components, len(self.forms)
+        need = bytes_needed(count, cut, len(self.tree.surface.faces), self.element, *sizes)
+        return self.copies * need <= self.options.memory
+
     def failure(self, estimate: float) -> str:
         """Why the last solve, which has this error, is no solution of the problem."""
         return ""
@@ -149,6 +178,7 @@ class System:
         now = snapshot(self.sums, self.options)
         found = assess(self.sums.form, now, self._before, self.sums.is_solved)
         self._before = now
+        self.missing = {depth: x.energy for depth, x in now.indicators.items()}
         return found
 
     def _boost(self, progress: Progress) -> None:
@@ -163,8 +193,10 @@ class System:
 
     @property
     def is_solved(self) -> list[Tensor]:
-        """By depth, the fragments that are on no island."""
-        found = [self.islands.is_solved]
+        """By depth, the fragments that are on no island, and in an open solid."""
+        solids = self.tree.layers[0].by_solid()
+        is_open = solids.solids.new_tensor([k in self.open for k in range(solids.count)]) > 0
+        found = [self.islands.is_solved & take(is_open, solids.solids)]
         for layer in self.tree.layers[1:]:
             found.append(take(found[-1], layer.fragments.parents))
         return found
@@ -176,8 +208,11 @@ class System:
     def _assemble(self, progress: Progress) -> Tensor:
         """Returns the loads."""
         with progress.timing("assembly"):
-            splines = Splines(self.tree, self.element, self.form.components, self.islands.is_solved)
+            is_solved, halvings = self.is_solved, self._last and self._last[0].base
+            splines = Splines(self.tree, self.element, self.form.components, is_solved[0], halvings)
             terms = {depth: x.terms for depth, x in self.form.layers.items()}
+            if len(self.open) < self.tree.solids:
+                terms = {d: {k: x.on(is_solved[d]) for k, x in terms[d].items()} for d in terms}
             self.operator = HierarchicalOperator(terms, splines)
             return splines.tested(self.form.loads())
 

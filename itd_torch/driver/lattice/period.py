@@ -13,6 +13,7 @@ from torch.nn import functional
 
 from geometry_models import GeometryError
 from geometry_models.core.probes import value_and_gradient
+from geometry_models.family import Family
 from geometry_models.solid import Solid
 from geometry_models.support.errors import TangledError
 from geometry_models.support.indexing import take
@@ -32,7 +33,7 @@ from ...space.grid import Grid
 from ...space.lattice.axes import Axis
 from ...space.lattice.slots import prolongation, slots_by_level
 from ...terms.lattice.cell import CellForm
-from ..cut.plan import LAST_ATTEMPT, bytes_needed, surface_of
+from ..cut.plan import LAST_ATTEMPT, bytes_needed, surfaces_of
 from ..options import Options
 
 #: The longest first step at a tolerance of 1e-2, in mean thicknesses of the solid.
@@ -59,7 +60,8 @@ class FacettedCell:
         while self._attempt < LAST_ATTEMPT:
             self._attempt += 1
             with suppress(TangledError):
-                return surface_of(self.solid, *self._asked, self._attempt, self._keeps_stress)
+                family = Family([self.solid])
+                return surfaces_of(family, *self._asked, self._attempt, self._keeps_stress)[0]
         raise GeometryError("The cell's surface passes through itself. Try another tol.")
 
     @cached_property

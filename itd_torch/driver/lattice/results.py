@@ -224,11 +224,11 @@ class Results:
         value, part, cell, point = self._highest(of_stress=True)
         form, cause = self.cell_forms[part.shape], ""
         reach, creases = 2 * float(form.layer.steps.max()), form.tree.creases
-        if (
-            self.period.cells[part.shape].has_edges
-            and take(creases.is_sharp, creases.inner_edges_near(point, reach)).any()
-        ):
-            cause = "a sharp inner edge"
+        if self.period.cells[part.shape].has_edges:
+            edges, is_near = creases.near_inner_edges(point[None], point.new_tensor(reach))
+            cause = "a sharp inner edge" * bool(
+                (take(creases.is_sharp, edges) & is_near[:, 0]).any()
+            )
         for held in (
             x for x in self.block.parts if x.is_held and self.sampled.weights(x).flatten()[cell] > 0
         ):

@@ -103,7 +103,7 @@ class EvolvingSystem(System):
                     self._before = snapshot(self._summation(self.space.modes), self.options, size=2)
             error = self._improve(self.operator, progress)
         self._last = splines, self.space.modes.clone()
-        facts = {"unknowns": splines.unknowns, "iterations": self._iterations}
+        facts = {"unknowns": sum(splines.unknowns), "iterations": self._iterations}
         facts["modes"] = len(self.course.rates)
         is_settled = error <= _LEFT * _SETTLED * self.options.tol
         self.solved = Solved(self.space.modes, [error], [is_settled], [facts], lambda x: x)

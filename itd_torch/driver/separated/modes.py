@@ -16,7 +16,7 @@ from ...terms.cut.excess import Fields
 from ...terms.cut.form import CutForm
 from ...terms.cut.stresses import energies, stress_powers
 from ...terms.cut.totals import Summation
-from ..cut.peaks import is_sturdy
+from ..cut.readings import is_sturdy
 from ..cut.system import System
 
 _AT_ONCE = 4
@@ -105,7 +105,7 @@ class Tabulation:
         def by_operator(parts: list[Tensor]) -> Tensor:
             return torch.cat([parts[0], *(x - parts[0] for x in parts[1:])])
 
-        integrals, sources = first.integrals(slice(None))
+        integrals, sources = first.integrals()
         found = SpatialModes(
             own.transpose(0, 1).contiguous(),
             form.element.at(own, self._marked.T)[:, :, 0].mT.contiguous(),
@@ -115,17 +115,17 @@ class Tabulation:
             integrals,
         )
         if form.forms[0].stress:
-            members = range(len(form.forms))
-            powers = by_operator([torch.stack([self._stress(x, k) for k in members]) for x in sums])
+            powers = by_operator(list(map(self._stress, sums)))
             found.stress_powers = powers
             found.stress_marks = torch.stack(
                 [polynomials_at(x, self._marked) for x in powers.detach()]
             )
-            found.energies = by_operator([energies(x, slice(None)).transpose(0, 1) for x in sums])
+            found.energies = by_operator([energies(x).transpose(0, 1) for x in sums])
         return found
 
-    def _stress(self, sums: Summation, member: int) -> Tensor:
+    def _stress(self, sums: Summation) -> Tensor:
         ranks = {
             d: take(self.tree.layers[d].is_leaf.cumsum(0) - 1, x) for d, x in self.leaves.items()
         }
-        return torch.cat([take(stress_powers(sums, d, member), x) for d, x in ranks.items()])
+        found = torch.cat([take(stress_powers(sums, d), x) for d, x in ranks.items()])
+        return found.transpose(0, 1)

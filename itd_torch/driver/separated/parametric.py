@@ -29,6 +29,7 @@ from ...terms.cut.form import CutForm
 from ..cut.estimator import Assessment, worst_of
 from ..cut.method import CutCells, OnTree
 from ..cut.results import tracked_form
+from ..cut.step import Step
 from ..cut.system import System
 from ..method import Approximation, Estimate, Method
 from ..options import Options
@@ -103,6 +104,8 @@ class Parametric(Method):
 
     def _solve(self, progress: Progress) -> AtCorners:
         first, self._space, self._progress = self.corners[0][0], None, progress
+        for corner in self._each:
+            corner._step = None  # frees the last solution
         if not self.systems:
             self.systems = [
                 CornerSystem(self.forms[0], self.solid, first.element, first.options, progress)
@@ -118,7 +121,8 @@ class Parametric(Method):
             system.wanted = []
             assessments.append(system.solve(progress))
         for row, system, own in zip(self.corners, self.systems, assessments, strict=True):
-            found += [corner.approximation(system, own) for corner in row]
+            step = Step(system, own)
+            found += [corner.approximation(step) for corner in row]
         report = replace(
             found[0].report, solver="PGD", reason="modes in space times functions of the parameters"
         )
@@ -153,6 +157,7 @@ class Parametric(Method):
             )
             first.reopen()
             wanting = [(first, replace(now.corners[0], assessment=merged), estimate)]
+        CutCells.prepare(wanting)
         for corner, own, error in wanting:
             corner.system.wanted = leader.wanted
             corner.refine(own, error)

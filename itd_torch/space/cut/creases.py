@@ -82,12 +82,18 @@ class Creases:
         first, second = take(self.normals, self.facets[:, edges[self.is_sharp[edges]]])
         return ends[self.is_sharp[edges]], second - first
 
-    def inner_edges_near(self, point: Tensor, reach: float) -> Tensor:
-        """Those that the solid wraps around."""
+    def near_inner_edges(
+        self, points: Tensor, reaches: Tensor, solids: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The edges [E] that the solid wraps around; and [E, N] whether each is within reach of
+        these points, which lie in these `solids`."""
         edges, ends = self._inner
-        starts, runs = ends[:, 0], ends[:, 1] - ends[:, 0]
-        shares = ((point - starts) * runs).sum(1) / runs.square().sum(1).clamp_min(1e-300)
-        return edges[(starts + shares.clamp(0, 1)[:, None] * runs - point).norm(dim=1) < reach]
+        starts, runs = ends[:, None, 0], (ends[:, 1] - ends[:, 0])[:, None]
+        shares = ((points - starts) * runs).sum(2) / runs.square().sum(2).clamp_min(1e-300)
+        is_near = (starts + shares.clamp(0, 1)[..., None] * runs - points).norm(dim=2) < reaches
+        if self.surface.solids is not None:
+            is_near &= take(self.surface.solids, take(self.facets[0], edges))[:, None] == solids
+        return edges, is_near
 
     @cached_property
     def _is_smooth(self) -> Tensor:

@@ -80,6 +80,13 @@ class Polygons:
             polygons = polygons._split(axis, span)
         return polygons
 
+    def shifted(self, shifts: Tensor) -> "Polygons":
+        """Each by so many cells [P] along the first axis. Those that share a point must agree."""
+        points, cells = self.points.clone(), self.cells.clone()
+        points[0] += extremes(take(shifts, self.polygons), self.starts, points.shape[1], "amax")
+        cells[:, 0] += shifts
+        return replace(self, points=points, cells=cells)
+
     def halved(self, dim: int) -> "Polygons":
         """On the grid with twice the cells."""
         polygons = self

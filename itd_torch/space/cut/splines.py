@@ -22,6 +22,7 @@ from geometry_models.support.indexing import (
     where,
 )
 
+from ..members import BySolid
 from ..sparse import csr, multiply, transposed
 from .element import Element, outer
 from .fragments import Passages
@@ -43,6 +44,12 @@ class Level:
     #: Per axis, [groups, width]: what each group so far becomes part of. The first are the
     #: fragments, and the last make the splines.
     joins: list[Tensor]
+    by_solid: BySolid  # of its splines
+
+    @property
+    def most_used(self) -> int:
+        """Splines in use on any one solid."""
+        return int(self.by_solid.each(self.is_used).max())
 
     @property
     def count(self) -> int:
@@ -81,17 +88,20 @@ class Splines:
         for depth, layer in enumerate(tree.layers):
             parts = layer.fragments
             is_solved = take(is_solved, parts.parents) if depth else is_solved
-            level = self._level(parts.cells, layer.steps, layer.links, layer.frontier)
+            level = self._level(
+                parts.cells, layer.steps, layer.links, layer.frontier, layer.by_solid()
+            )
             level.is_used[level.functions[~is_solved]] = False
             level.parents, level.leaves = parts.parents, where(layer.is_leaf)
             self.levels.append(level)
         if not element.subdivides:
             self.levels = self.levels[-1:]
-        links = base.links
-        while element.subdivides and self._goes_on(len(self.levels) - len(tree.layers), halvings):
+        links, solids = base.links, base.by_solid()
+        while element.subdivides and self._goes_on(tree, halvings):
             first = self.levels[0]
             first.parents, cells, links = merged(first.cells, links)
-            level = self._level(cells, 2 * first.steps, links, None)
+            solids = solids.select(any_of(first.parents, len(cells)))
+            level = self._level(cells, 2 * first.steps, links, None, solids)
             level.is_used.fill_(False)
             is_live = take(first.is_used, first.functions[:, 0])
             level.is_used[level.functions[first.parents[is_live]]] = True
@@ -100,12 +110,16 @@ class Splines:
         self.base = len(self.levels) - len(tree.layers)
         self._connect()
 
-    def _goes_on(self, made: int, halvings: int | None) -> bool:
+    def _goes_on(self, tree: Tree, halvings: int | None) -> bool:
+        made, first = len(self.levels) - len(tree.layers), self.levels[0]
         if halvings is not None:
             return made < halvings
         # There is at least one, whose solution gives the first estimate.
-        is_large = self.levels[0].is_used.sum() * self.components > COARSEST
-        return bool(self.levels[0].cells.any() and (is_large or not made))
+        is_large = first.most_used * self.components > COARSEST
+        return bool(
+            (is_large or not made)
+            and (first.cells[:, 1:].any() or (first.cells[:, 0] % (tree.pitch >> made)).any())
+        )
 
     def scalar(self) -> "Splines":
         """The same, for one component."""
@@ -121,7 +135,7 @@ class Splines:
         self.sizes = [level.count * self.components for level in self.levels]
 
     def _level(
-        self, cells: Tensor, steps: Tensor, links: Links, frontier: Passages | None
+        self, cells: Tensor, steps: Tensor, links: Links, frontier: Passages | None, solids: BySolid
     ) -> Level:
         functions, count, joins = _numbered(len(cells), links, self.element.width)
         member = any_of(functions.flatten(), count)
@@ -133,7 +147,17 @@ class Splines:
             offsets = self._offsets.T
             spans = torch.stack([offsets < self.element.width - 1, offsets > 0], 1).flatten(0, 1)
             is_used[take(functions, owners)[take(spans, sides)]] = False
-        return Level(cells, steps, member[:0], functions, index, is_used, member[:0], joins)
+        return Level(
+            cells,
+            steps,
+            member[:0],
+            functions,
+            index,
+            is_used,
+            member[:0],
+            joins,
+            solids.select(member // size),
+        )
 
     def _prolongation(self, coarse: Level, fine: Level) -> Tensor:
         """Any one fragment of a fine spline tells which coarse ones it is a part of."""
@@ -148,14 +172,20 @@ class Splines:
         return csr(columns, weights.repeat_interleave(count, 0), count * coarse.count)
 
     @property
-    def unknowns(self) -> int:
-        """Without the splines that finer ones span."""
-        count = 0
+    def unknowns(self) -> list[int]:
+        """Of each solid, without the splines that finer ones span."""
+        counts = [self._offsets.new_zeros(self.levels[0].by_solid.count)]
         for level in self.levels[max(self.base, 0) :]:
             on_leaves = torch.zeros_like(level.is_used)
             on_leaves[take(level.functions, level.leaves)] = True
-            count += int((on_leaves & level.is_used).sum())
-        return count * self.components
+            counts.append(level.by_solid.each(on_leaves & level.is_used))
+        return (torch.stack(counts).sum(0) * self.components).tolist()
+
+    @property
+    def by_solid(self) -> BySolid:
+        """Of the rows of a vector."""
+        solids = torch.cat([level.by_solid.solids for level in self.levels])
+        return BySolid(solids.repeat_interleave(self.components), self.levels[0].by_solid.count)
 
     def constant(self) -> Tensor:
         """[N m, 1]: the field that is 1 in each component."""

@@ -24,6 +24,7 @@ from geometry_models.support.indexing import (
 from geometry_models.surfaces.surface import Surface
 
 from ..grid import Grid
+from ..members import BySolid
 from .creases import Creases
 from .fragments import Fragments, Passages, cut_fragments, filled, passages, uncut
 from .pieces import Pieces, Simplices
@@ -47,6 +48,21 @@ class Layer:
     #: Open faces that lead to a cell which this layer lacks.
     frontier: Passages
     polygons: Polygons  # of the leaves
+    #: So many cells apart along the first axis stand so many solids, each on a copy of the grid.
+    pitch: int
+    solids: int
+
+    def by_solid(self, fragments: Tensor | None = None) -> BySolid:
+        """Of these fragments, or of all."""
+        along = self.fragments.cells[:, 0]
+        along = along if fragments is None else take(along, fragments)
+        return BySolid.one(along) if self.solids == 1 else BySolid(along // self.pitch, self.solids)
+
+    def own_cells(self, fragments: Tensor) -> Tensor:
+        """Each on the grid of its own solid."""
+        cells = take(self.fragments.cells, fragments)
+        cells[:, 0] %= self.pitch
+        return cells
 
     @property
     def keys(self) -> Tensor:
@@ -98,9 +114,15 @@ class Leaves:
 
 
 class Tree:
-    def __init__(self, surface: Surface, grid: Grid, is_fitted: bool = False) -> None:
+    def __init__(
+        self, surface: Surface, grid: Grid, is_fitted: bool = False, solids: int = 1
+    ) -> None:
+        """The surface may be that of several `solids`."""
+        self.solids, self.pitch = solids, 1 << grid.cells[0].bit_length()
         self.surface, self.grid, self.layers = surface, grid, list[Layer]()
         polygons = Polygons.of(surface, grid, is_fitted)
+        if surface.solids is not None:
+            polygons = polygons.shifted(self.pitch * take(surface.solids, polygons.facets))
         volume = surface.measures.volume * math.prod(grid.cells) / grid.sides.prod()
         none = polygons.owners[:0]
         #: The leaves that the last change made, until they are integrated.
@@ -110,9 +132,15 @@ class Tree:
     def creases(self) -> Creases:
         return Creases(self.surface)
 
+    def world(self, depth: int, fragments: Tensor, places: Tensor | float) -> Tensor:
+        """[N, d], from places within the cells of these fragments."""
+        layer = self.layers[depth]
+        return self.grid.box[0] + (layer.own_cells(fragments) + places) * layer.steps
+
     def _grow(self, depth: int, polygons: Polygons, whole: Fragments, volumes: Tensor) -> Leaves:
         """Add the children of fragments with these `volumes`, in cells of the new depth."""
-        dim, counts = self.grid.dim, tuple(n << depth for n in self.grid.cells)
+        dim, own = self.grid.dim, [n << depth for n in self.grid.cells]
+        counts = (own[0] + ((self.solids - 1) * self.pitch << depth), *own[1:])
         pieces, fragments = Pieces(polygons, dim), whole
         if len(polygons.cells):
             fragments, owners = cut_fragments(pieces, counts)
@@ -128,12 +156,12 @@ class Tree:
             polygons = replace(polygons, owners=take(order.argsort(), owners))
         new, none = passages(fragments, polygons, counts), fragments.parents[:0]
         if depth == len(self.layers):
-            steps = self.grid.sides / self.grid.box.new_tensor(counts)
+            steps = self.grid.sides / self.grid.box.new_tensor(own)
             empty = fragments.select(none), none > 0, [(none, none)] * dim, new.select(none)
             bare = Polygons(
                 polygons.points[:, :0], none, none, none, none, polygons.cells[:0], none, none
             )
-            self.layers.append(Layer(counts, steps, *empty, bare))
+            self.layers.append(Layer(counts, steps, *empty, bare, self.pitch << depth, self.solids))
         layer = self.layers[depth]
         start, old = len(layer.fragments), layer.frontier
         layer.fragments = layer.fragments + fragments

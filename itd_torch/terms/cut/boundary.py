@@ -1,6 +1,5 @@
 """The terms and loads of a wall, and what is kept of it for fluxes and the estimate."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
 
@@ -8,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from geometry_models.support.groups import grouped
 from geometry_models.support.indexing import numbers, take, totals, where
 
 from ...problem.quantities import point_text
@@ -172,7 +172,7 @@ class WallTerms:
 
     def _restraints(self, form: WeakForm, law: Law, at: Points, rows: Tensor) -> Tensor:
         """[P, Z, Z] at the points, whose rows in the law are `rows`."""
-        bounds, fields = self.cells.solid.bounds.detach().to(at.places), form.null_space.fields
+        bounds, fields = self.cells.bounds, form.null_space.fields
         points = self.cells.world(at.places.detach(), take(self.owners, at.simplices))
         arms = functional.pad((points - bounds.mean(0)) / bounds.diff(dim=0).max(), (1, 0), value=1)
         values = torch.tensordot(arms, fields.to(arms), ([1], [2]))
@@ -212,18 +212,17 @@ class WallTerms:
         (pairs, matrix), load = law.matrix(), law.load()
         (members, count), size = self.offsets.shape, load.shape[2]
 
-        def integrated(entries: Tensor) -> Iterator[tuple[int, Tensor]]:
-            """The weights [n, Q] of each column that is not zero, or may have a derivative."""
+        def integrated(entries: Tensor) -> tuple[list[int], Tensor]:
+            """The U columns that are not zero, or may have a derivative; and their weights
+            [n, U, Q]."""
             used = where((entries != 0).any(0) | entries.requires_grad)
             if not len(used):
-                return iter(())
+                return [], weights.new_zeros(len(index), 0, len(element.places))
             # Entries that are the same multiple of the area at every point share their weights.
             if len(entries) == 1:
-                found = unit() * entries[0, used, None]
-            else:
-                channels = torch.stack([take(row, rows) for row in entries.T[used]]) * weights
-                found = surface_weights(element, at.places, channels, owners, len(index))
-            return zip(used.tolist(), found.unbind(1), strict=True)
+                return used.tolist(), unit() * entries[0, used, None]
+            channels = take(entries.T, used).index_select(1, rows) * weights
+            return used.tolist(), surface_weights(element, at.places, channels, owners, len(index))
 
         unit = cache(lambda: surface_weights(element, at.places, weights[None], owners, len(index)))
         terms = self._propped(form) if law.is_stiff else {}
@@ -236,18 +235,21 @@ class WallTerms:
             tables = element.tables(jets[entry % len(jets)], cells.steps)
             return along_axes(values, [table.T for table in tables])
 
-        found = {pairs[entry]: values for entry, values in integrated(matrix)}
+        used, columns = integrated(matrix)
+        found = {pairs[entry]: x for entry, x in zip(used, columns.unbind(1), strict=True)}
         for (one, other), values in _significant(found, len(jets)).items():
             first, second = sorted((one, other))
             terms[symmetric(first, second, cells.dim)] = Weights(index, values)
             for test, trial in {(first, second), (second, first)}:
                 if test % len(jets) == 0:
                     drain[:, test // len(jets), trial // len(jets)] += tested(values, trial)
-        for entry, values in integrated(load.flatten(1)):
-            member, test = divmod(entry, size)
-            loads[:, member, test // len(jets)] += tested(values, test)
+        used, columns = integrated(load.flatten(1))
+        for group in grouped(enumerate(used), lambda pair: pair[1] % size):
+            test, values = group[0][1] % size, columns[:, [k for k, _ in group]]
+            chosen = [entry // size for _, entry in group]
+            loads[:, chosen, test // len(jets)] += tested(values, test)
             if test % len(jets) == 0:
-                given[:, member, test // len(jets)] += values.sum(1)
+                given[:, chosen, test // len(jets)] += values.sum(2)
         areas = totals(weights, rows, len(law.owners))[:, None]
         held = (law.value[:, :, None] * law.projector[:, None]).sum(3).square().sum(2)
         applied, rest = (
@@ -260,8 +262,8 @@ class WallTerms:
         restraints = self._restraints(form, law, at, rows) * weights.detach()[:, None, None]
         restraints = totals(restraints, owners, len(index))
         excesses = weights.new_zeros(len(index), law.excesses.shape[1], len(element.places))
-        for column, values in integrated(law.excesses):
-            excesses[:, column] = values
+        used, columns = integrated(law.excesses)
+        excesses[:, used] = columns
         sums = given - applied, applied, restraints, rest, excesses
         drains = Drains(index, drain.flatten(2), *sums)
         return terms, loads, drains

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from geometry_models.solid import Solid
+from geometry_models.family import Family
 from geometry_models.support.indexing import extremes, numbers, take, totals
 
 from ...space.cut.element import Element
@@ -35,18 +35,19 @@ class Cells:
         self,
         tree: Tree,
         leaves: Leaves,
-        solid: Solid,
+        family: Family,
         element: Element,
         accuracy: Accuracy,
         motion: Tensor | None,
         nearby_volumes: Tensor,
     ) -> None:
         self.nearby_volumes = take(nearby_volumes, leaves.index)
-        self.tree, self.leaves, self.solid, self.motion = tree, leaves, solid, motion
+        self.tree, self.leaves, self.family, self.motion = tree, leaves, family, motion
         self.element, self.accuracy, self.dim = element, accuracy, element.dim
         self.layer, self.index = tree.layers[leaves.depth], leaves.index
         self.fragments, self.steps = self.layer.fragments.select(self.index), self.layer.steps
-        self.lower = tree.grid.box[0] + self.fragments.cells * self.steps
+        self.lower = tree.world(leaves.depth, self.index, 0)
+        self.by_solid, self.bounds = self.layer.by_solid(self.index), family.bounds.to(self.lower)
         self.count, self.surface = len(self.index), leaves.chain[0]
         #: The leaf of each simplex of the surface.
         self.owners = leaves.leaves_of(self.surface)

@@ -15,7 +15,7 @@ from torch.nn import functional
 from geometry_models.support.indexing import numbers, take, where
 from geometry_models.support.tensors import CHUNK
 
-from ...problem.quantities import raw_values, refuse
+from ...problem.quantities import constants, raw_values, refuse
 from ...problem.weak_form import Datum
 from ...space.cut.element import outer
 from .cells import Cells
@@ -49,8 +49,8 @@ def coefficients(
 ) -> tuple[Tensor, list[Samples]]:
     """[n, J, Q], or [n, J, 1] for numbers; and the samples, in parts."""
     if not any(callable(datum.quantity) for datum in data):
-        values = [raw_values(quantity, cells.lower, name) for quantity, name in data]
-        return torch.stack([cells.lower[:, 0], *values], 1)[:, 1:, None], []
+        values = constants([datum.quantity for datum in data], cells.lower)
+        return values.expand(cells.count, -1)[..., None].contiguous(), []
     chunks = numbers(cells.count, cells.index).split(CHUNK // len(cells.element.places) // 2)
     parts = [_sampled(data, cells, rows, are_positive) for rows in chunks]
     found = torch.cat([values for values, _ in parts])
@@ -60,8 +60,10 @@ def coefficients(
 
 def by_member(data: Sequence[Sequence[Datum]], cells: Cells) -> Tensor:
     """[n, R, k, Q or 1]: each member's k data."""
-    found = [coefficients([datum], cells)[0] for member in data for datum in member]
-    joined = torch.cat(torch.broadcast_tensors(*found or [cells.lower[:, :0, None]]), 1)
+    every = [datum for member in data for datum in member]
+    # Each function is fitted on its own.
+    parts = [[x] for x in every] if any(callable(x.quantity) for x in every) else [every]
+    joined = torch.cat(torch.broadcast_tensors(*(coefficients(x, cells)[0] for x in parts)), 1)
     return joined.unflatten(1, (len(data), len(data[0])))
 
 
@@ -84,7 +86,7 @@ def _sampled(
     spots, count = lower.new_tensor(_stratified(cells.dim)), len(element.places)
     points = lower[:, None] + torch.cat([element.places, spots]) * cells.steps
     points = torch.cat([points, take(cells.anchors, rows)[:, None]], 1)
-    asked = points.clamp(*cells.solid.bounds.detach().to(points)).flatten(0, 1)
+    asked = points.clamp(*cells.bounds).flatten(0, 1)
     found, is_valid = (
         torch.stack([x.view(points.shape[:2]) for x in column], 1)
         for column in zip(*(_asked(datum, asked, are_positive) for datum in data), strict=True)
@@ -101,7 +103,8 @@ def _sampled(
     is_inside = torch.ones_like(places[..., 0], dtype=torch.bool)
     is_inside[is_cut, :count] = False
     with torch.no_grad():
-        level = cells.solid.level(places[is_cut, count:].flatten(0, 1))
+        solids = take(cells.by_solid.solids, take(rows, rough))[is_cut]
+        level = cells.family.levels.of(solids)(places[is_cut, count:].flatten(0, 1))
     is_inside[is_cut, count:] = level.view(-1, len(spots) + 1) < 0
     for (_, name), own in zip(data, take(found, rough).unbind(1), strict=True):
         cause = f"{name} is NaN or infinite"

@@ -12,6 +12,7 @@ from geometry_models.support.indexing import numbers, take, where
 
 from ...problem.regions import Selection
 from ...problem.weak_form import AreaMoments
+from ...space.members import BySolid
 from .cells import Cells
 
 #: The positions of the walls that apply on a part of the surface.
@@ -73,14 +74,13 @@ def divide(
     return facets
 
 
-def area_moments(pieces: Sequence[tuple[Tensor, Tensor]]) -> AreaMoments:
-    """Of facets, given in parts as corners [T, d, d] and areas [T]."""
-    corners, areas = map(torch.cat, zip(*pieces, strict=True))
-    dim, area = corners.shape[1], areas.sum()
-    centroid = areas @ corners.mean(1) / area
-    arms = corners - centroid
+def area_moments(corners: Tensor, areas: Tensor, facets: BySolid) -> AreaMoments:
+    """On each solid, of facets with corners [T, d, d] and areas [T]."""
+    dim, area = corners.shape[1], facets.each(areas)
+    centroid = facets.each(areas[:, None] * corners.mean(1)) / area[:, None]
+    arms = corners - facets.at_rows(centroid)[:, None]
     arms = torch.cat([arms, arms.sum(1, keepdim=True)], 1)
-    second = torch.einsum("t,tka,tkb->ab", areas, arms, arms) / (dim * (dim + 1))
+    second = facets.each(areas[:, None, None] * arms.mT @ arms) / (dim * (dim + 1))
     return AreaMoments(area, centroid, second)
 
 

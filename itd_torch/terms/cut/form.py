@@ -10,14 +10,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from geometry_models.solid import Solid
+from geometry_models.family import Family
 from geometry_models.support.indexing import take, totals, where
+from geometry_models.support.tensors import at_once
 
 from ...problem.quantities import nearest_to_zero
 from ...problem.regions import Selection
 from ...problem.weak_form import AreaMoments, Derivative, WeakForm, aligned_walls, unmatched
 from ...space.cut.element import Element, along_axes
 from ...space.cut.tree import Leaves, Tree
+from ...space.members import BySolid
 from .boundary import Drains, Patches, Residuals, WallTerms
 from .cells import Accuracy, Cells
 from .facets import Facets, Zone, area_moments, divide
@@ -88,7 +90,7 @@ class CutForm:
     def __init__(
         self,
         forms: list[WeakForm],
-        solid: Solid,
+        family: Family,
         tree: Tree,
         element: Element,
         tol: float,
@@ -97,14 +99,14 @@ class CutForm:
         motion: Tensor | None = None,
         is_loaded: Tensor | None = None,
     ) -> None:
-        self.forms, self.solid, self.tree, self.element = forms, solid, tree, element
+        self.forms, self.family, self.tree, self.element = forms, family, tree, element
         self.tol = tol
         self.accuracy, self.boost, self.motion = (
             Accuracy.of(tol, bool(forms[0].stress)),
             boost,
             motion,
         )
-        self.components, self.bounds = forms[0].components, solid.bounds.detach().to(tree.grid.box)
+        self.components, self.bounds = forms[0].components, family.bounds.to(tree.grid.box)
         deviation = tree.surface.deviation
         self.walls, self.is_loaded = aligned_walls(forms), is_loaded
         self.selections = [
@@ -122,7 +124,7 @@ class CutForm:
         self, forms: list[WeakForm], offsets: Tensor, boost: float, motion: Tensor | None = None
     ) -> "CutForm":
         """On all the leaves that the tree has now."""
-        space = self.solid, self.tree, self.element, self.tol
+        space = self.family, self.tree, self.element, self.tol
         return CutForm(forms, *space, boost, offsets, motion, self.is_loaded)
 
     def mixed(self, shares: Tensor) -> "CutForm":
@@ -149,8 +151,9 @@ class CutForm:
 
     def _divided(self, leaves: Leaves) -> Divided:
         nearby = self.tree.layers[leaves.depth].nearby_volumes()
-        given = self.solid, self.element, self.accuracy, self.motion, nearby
-        parts = [Cells(self.tree, x, *given) for x in leaves.parts(AT_ONCE // self.components)]
+        given = self.family, self.element, self.accuracy, self.motion, nearby
+        most = at_once(AT_ONCE, nearby) // self.components
+        parts = [Cells(self.tree, x, *given) for x in leaves.parts(most)]
         walls = list(enumerate(wall for wall, *_ in self.walls))
         admitted = [[k for k, x in walls if own.combines or j in x.beside] for j, own in walls]
         return [(cells, divide(cells, self.selections, admitted)) for cells in parts]
@@ -181,18 +184,23 @@ class CutForm:
 
     def _look_at(self, position: int, groups: list[Divided]) -> AreaMoments | None:
         """Refuse a wall that is nowhere. Returns its moments, if it spreads a total."""
-        wall, pieces, area = self.walls[position][0], [], 0.0
+        wall, pieces = self.walls[position][0], []
+        area = self.bounds.new_zeros(self.tree.solids)
         for cells, facets in _facets_of(position, groups):
             areas = (cells.area_vectors(facets.corners).square().sum(0) + 1e-300).sqrt()
             if wall.is_load and self.is_loaded is not None:
                 areas = areas * take(self.is_loaded, cells.facets(facets.simplices))
-            area += float(areas.detach().sum())
+            by_solid = cells.by_solid.select(facets.owners)
+            area += by_solid.each(areas.detach())
             if wall.from_totals is not None:
-                pieces.append((cells.world(facets.corners, facets.owners), areas))
+                pieces.append((cells.world(facets.corners, facets.owners), areas, by_solid.solids))
         least = 1e-12 * self.selections[position].size ** (self.element.dim - 1)
-        if wall.on is not None and area <= least:
+        if wall.on is not None and area.min() <= least:
             raise unmatched(position, wall, self.is_loaded is not None)
-        return area_moments(pieces) if pieces else None
+        if not pieces:
+            return None
+        corners, areas, solids = map(torch.cat, zip(*pieces, strict=True))
+        return area_moments(corners, areas, BySolid(solids, self.tree.solids))
 
     def _level(self, groups: list[Divided]) -> Tensor:
         """The offsets."""
@@ -254,9 +262,18 @@ class CutForm:
         return torch.stack(parts).sum(0).clamp_min(0)
 
     def rest_energies(self) -> Tensor:
-        """[R]: at u = offsets."""
-        parts = [d.rest.sum(0) for terms in self.layers.values() for d in terms.drains.values()]
-        return sum(parts, torch.zeros_like(self.offsets[:, 0]))
+        """[members]: at u = offsets."""
+        parts = [
+            self.tree.layers[depth].by_solid(x.fragments).sums(x.rest)
+            for depth, terms in self.layers.items()
+            for x in terms.drains.values()
+        ]
+        return sum(parts, self.offsets.new_zeros(self.tree.solids * len(self.offsets)))
+
+    def by_solid(self) -> BySolid:
+        """Of all leaves, depth after depth."""
+        found = [self.tree.layers[d].by_solid(x.interior.fragments) for d, x in self.layers.items()]
+        return BySolid(torch.cat([x.solids for x in found]), self.tree.solids)
 
 
 def _facets_of(position: int, groups: list[Divided]) -> Iterator[tuple[Cells, Facets]]:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from geometry_models.support.indexing import take, totals, where
+from geometry_models.support.tensors import at_once
 
 from ...space.cut.element import Element, along_axes
 from ...space.cut.tree import Layer
@@ -13,7 +14,7 @@ from .boundary import Functionals
 from .form import LayerTerms
 from .interior import Interior
 
-_ENTRIES = 1 << 17
+_ENTRIES, _FEWEST = 1 << 17, 256
 #: Of the energy in a leaf that holds layers, the share that is taken to be wrong.
 _LAYERED_SHARE = 0.1
 
@@ -32,7 +33,7 @@ def evaluated(
     functionals: Functionals, element: Element, coefficients: Tensor, steps: Tensor
 ) -> Tensor:
     """[S, R, m], for a layer's coefficients [n, R, m, W]."""
-    parts, size = [], max(1, 4 * _ENTRIES // coefficients[0].numel())
+    parts, size = [], max(_FEWEST, at_once(4 * _ENTRIES, steps) // coefficients[0].numel())
     for fragments, places, rows in zip(
         *(x.split(size) for x in (functionals.fragments, functionals.places, functionals.rows)),
         strict=True,
@@ -99,7 +100,8 @@ def indicators(
         interior.stiffness,
         layer.is_leaf.cumsum(0) - 1,
     )
-    step = max(1, _ENTRIES // (len(element.places) * coefficients[0, ..., 0].numel()))
+    each = len(element.places) * coefficients[0, ..., 0].numel()
+    step = max(_FEWEST // 8, at_once(_ENTRIES, steps) // each)
     calculus, side = element.calculus(steps), size * steps.square().mean().sqrt()
     chunks = (interior.select(rows) for rows in take(ranks, interior.fragments).split(step))
     parts = [

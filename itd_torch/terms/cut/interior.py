@@ -104,7 +104,7 @@ def _weights(cells: Cells) -> Tensor:
 def _strains(forms: list[WeakForm]) -> list[list[Eigenstrain]]:
     """Each form's eigenstrains; or none, if all are zero."""
     given = [x.datum.quantity for form in forms for x in form.eigenstrains]
-    are_used = any(callable(x) or x.requires_grad or x != 0 for x in given)
+    are_used = any(callable(x) or x.requires_grad or x.item() for x in given)
     return [form.eigenstrains if are_used else [] for form in forms]
 
 

@@ -89,9 +89,7 @@ def _normals(
     rarity = functional.normalize(shares * (logs - mean).square(), p=1, dim=1, eps=1e-300)
     ball = torch.cartesian_prod(*[points.new_tensor(range(-5, 6, 2)) / 6] * cells.dim)
     ball = ball[ball.norm(dim=1) < 1]
-    asked = (rarity[:, None] @ points + ball * cells.steps.min()).clamp(
-        *cells.solid.bounds.detach().to(ball)
-    )
+    asked = (rarity[:, None] @ points + ball * cells.steps.min()).clamp(*cells.bounds)
     every = [raw_values(x, asked.flatten(0, 1), name).view(asked.shape[:2]) for x, name in data]
     found = torch.stack(every, 1).take_along_dim(telling, 1)[:, 0].log()
     low, high = logs.where(shares > 0, mean).aminmax(dim=1, keepdim=True)

@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from geometry_models.support.indexing import numbers, take
+from geometry_models.support.tensors import at_once
 
 from ...space.cut.element import along_axes
+from ...space.members import BySolid
 from .interior import Interior
 from .totals import Summation
 
@@ -27,33 +29,49 @@ class _AtNodes(NamedTuple):
     data: Tensor  # [n, R, X, G or 1]
 
 
-def stress_powers(sums: Summation, depth: int, member: int) -> Tensor:
-    """[n, S, (degree + 1)^d], in the order of the layer's `Interior`."""
-    law, element = sums.form.forms[member].stress, sums.form.element
+def stress_powers(sums: Summation, depth: int) -> Tensor:
+    """[n, R, S, (degree + 1)^d], in the order of the layer's `Interior`."""
+    law, element = sums.form.forms[0].stress, sums.form.element
     assert law is not None
-    own = slice(member, member + 1)
-    found = (law.components(x.flux.mT, x.data.mT)[:, 0].mT for x in _at_nodes(sums, depth, own))
+    found = (law.components(x.flux.mT, x.data.mT).mT for x in _at_nodes(sums, depth))
     return torch.cat(
         [along_axes(x.contiguous(), [element.collocation[1]] * element.dim) for x in found]
     )
 
 
-def energies(sums: Summation, members: slice) -> Tensor:
+def _products(sums: Summation) -> Iterator[tuple[BySolid, Tensor, list[Tensor]]]:
+    """For some leaves at a time, the factors [n, R, k] of the `energies`."""
+    element = sums.form.element
+    line, size = element.node_powers @ element.collocation[1], element.degree + 1
+    pairs, axes = (line[:, :, None] * line[:, None]).flatten(1).T, range(1, 2 * element.dim + 1)
+    for depth in sums.coefficients:
+        for x in _at_nodes(sums, depth):
+            weights = x.leaves.weights * take(sums.is_solved[depth], x.leaves.fragments)[:, None]
+            # Each leaf's mass matrix, which all members share.
+            masses = along_axes(weights, [pairs] * element.dim).view(-1, *[size] * len(axes))
+            masses = masses.permute(0, *axes[::2], *axes[1::2]).flatten(1, element.dim).flatten(2)
+            tested = (x.flux.flatten(1, 2) @ masses).view_as(x.flux)
+            rows = sums.form.tree.layers[depth].by_solid(x.leaves.fragments)
+            yield rows, tested.flatten(2), [x.gradients.flatten(2), x.strains.flatten(2)]
+
+
+def energies(sums: Summation) -> Tensor:
     """[2, R, R]: the integrals of each member's flux : each one's gradient, and that less the
     eigenstrains."""
-    element, parts = sums.form.element, []
-    to_gauss = [element.node_powers @ element.collocation[1]] * element.dim
-    for depth in sums.coefficients:
-        for x in _at_nodes(sums, depth, members):
-            weights = x.leaves.weights * take(sums.is_solved[depth], x.leaves.fragments)[:, None]
-            weighted = along_axes(x.flux, to_gauss) * weights[:, None, None]
-            tested = along_axes(weighted, [table.T for table in to_gauss]).flatten(2)
-            products = [(tested @ own.flatten(2).mT).sum(0) for own in (x.gradients, x.strains)]
-            parts.append(torch.stack(products))
+    parts = [torch.stack([(a @ b.mT).sum(0) for b in both]) for _, a, both in _products(sums)]
     return torch.stack(parts).sum(0)
 
 
-def _at_nodes(sums: Summation, depth: int, own: slice) -> Iterator[_AtNodes]:
+def own_energies(sums: Summation) -> Tensor:
+    """[members, 2]: those of each with itself."""
+    parts = [
+        rows.sums(torch.stack([(a * b).sum(2) for b in both], 2))
+        for rows, a, both in _products(sums)
+    ]
+    return torch.stack(parts).sum(0)
+
+
+def _at_nodes(sums: Summation, depth: int) -> Iterator[_AtNodes]:
     form, element = sums.form, sums.form.element
     interior = form.layers[depth].interior
     nodes = element.collocation[0]
@@ -66,17 +84,11 @@ def _at_nodes(sums: Summation, depth: int, own: slice) -> Iterator[_AtNodes]:
     def at_nodes(data: Tensor) -> Tensor:
         return data if data.shape[-1] == 1 else along_axes(data, to_nodes)
 
-    interior = replace(
-        interior,
-        sources=interior.sources[:, :0],
-        loads=interior.loads[:, :0],
-        eigenstrains=interior.eigenstrains[:, own],
-        eigentensors=interior.eigentensors[:, own],
-        stress_data=interior.stress_data[:, own],
-    )
-    for rows in numbers(len(interior.fragments), interior.fragments).split(_LEAVES):
+    interior = replace(interior, sources=interior.sources[:, :0], loads=interior.loads[:, :0])
+    size = max(_LEAVES // 8, at_once(_LEAVES, steps) // len(form.offsets))
+    for rows in numbers(len(interior.fragments), interior.fragments).split(size):
         leaves = interior.select(rows)
-        given = sums.coefficients[depth][:, own].index_select(0, leaves.fragments)
+        given = take(sums.coefficients[depth], leaves.fragments)
         gradients = (given @ gradient).view(*given.shape[:2], -1, len(nodes) ** element.dim)
         strains = leaves.strained(gradients, at_nodes)
         flux = leaves.flux(strains, at_nodes)

@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from geometry_models.support.indexing import take, totals, where
+from geometry_models.support.tensors import at_once
 
-from ...space.cut.element import along_axes
+from ...space.cut.element import along_axes, outer
+from ...space.members import BySolid
 from ..sums import FacetOutflow, Totals
 from .excess import in_temperature
 from .form import CutForm
@@ -17,6 +19,7 @@ from .indicators import evaluated
 
 #: That are searched for the largest value, in each layer.
 _MOST_LEAVES = 1500
+_ENTRIES = 1 << 22
 
 
 @dataclass
@@ -50,81 +53,106 @@ class Summation:
                 corners.append(patches.corners)
         return torch.cat(corners), torch.cat(amounts)
 
-    def facet_outflow(self, corners: Tensor, amounts: Tensor) -> FacetOutflow:
-        bounds = self.form.bounds
-        return FacetOutflow(
-            corners, bounds, bounds.new_tensor(self.form.tree.surface.deviation), amounts
-        )
+    @cached_property
+    def facets(self) -> BySolid:
+        """Those of the `outflow`."""
+        form, found = self.form, [self.is_solved[0][:0].long()]
+        for depth, layer in form.layers.items():
+            kept = (
+                x.fragments[take(self.is_solved[depth], x.fragments)]
+                for x in layer.patches.values()
+            )
+            found += [form.tree.layers[depth].by_solid(x).solids for x in kept]
+        return BySolid(torch.cat(found), form.tree.solids)
 
-    def integrals(self, members: slice) -> tuple[Tensor, Tensor]:
-        """[R, m]: of the fields, and of their sources."""
-        element, offsets, integrals, sources = self.form.element, self.form.offsets[members], [], []
+    def facet_outflow(self, corners: Tensor, amounts: Tensor) -> FacetOutflow:
+        return FacetOutflow(corners, self.form.bounds, self._deviation, amounts)
+
+    @cached_property
+    def _deviation(self) -> Tensor:
+        return self.form.bounds.new_tensor(self.form.tree.surface.deviation)
+
+    def integrals(self) -> tuple[Tensor, Tensor]:
+        """[members, m]: of the fields, and of their sources."""
+        element, offsets, integrals, sources = self.form.element, self.form.offsets, [], []
         for depth, layer in self.form.layers.items():
-            interior, steps = layer.interior, self.form.tree.layers[depth].steps
+            interior, grid = layer.interior, self.form.tree.layers[depth]
+            leaves = grid.by_solid(interior.fragments)
             weights = interior.weights * take(self.is_solved[depth], interior.fragments)[:, None]
-            tables = [table.T for table in element.tables(None, steps)]
-            own = take(self.coefficients[depth][:, members], interior.fragments)
-            tested = along_axes(weights, tables)[:, None, None]
-            integrals.append((own * tested).sum((0, 3)) + offsets * tested.sum())
+            tables = [table.T for table in element.tables(None, grid.steps)]
+            own = take(self.coefficients[depth], interior.fragments) + offsets[..., None]
+            integrals.append(leaves.sums((own * along_axes(weights, tables)[:, None, None]).sum(3)))
             if self.drawn is not None:
-                drawn = take(self.drawn[depth][:, members], interior.fragments)
+                drawn = take(self.drawn[depth], interior.fragments)
                 masses = along_axes(weights[:, None] * interior.inertia, tables)
-                sources.append((drawn * masses[:, None]).sum((0, 3)))
-            given = interior.sources[:, members]
-            weights = weights.sum(1, keepdim=True) if given.shape[3] == 1 else weights
-            sources.append((given * weights[:, None, None]).sum((0, 3)))
-            for drains in layer.drains.values():
-                sources.append(drains.on(self.is_solved[depth]).applied[:, members].sum(0))
+                sources.append(leaves.sums((drawn * masses[:, None]).sum(3)))
+            weights = weights.sum(1, keepdim=True) if interior.sources.shape[3] == 1 else weights
+            sources.append(leaves.sums((interior.sources * weights[:, None, None]).sum(3)))
+            for drains in (x.on(self.is_solved[depth]) for x in layer.drains.values()):
+                sources.append(grid.by_solid(drains.fragments).sums(drains.applied))
         return torch.stack(integrals).sum(0), torch.stack(sources).sum(0)
 
-    def totals(self, member: int) -> Totals:
-        integral, source = (x[0].squeeze(0) for x in self.integrals(slice(member, member + 1)))
-        largest = self._largest(member)
-        if (potential := self.form.forms[member].potential) is not None:
+    def totals(self) -> Totals:
+        """With a first axis for the members."""
+        (integral, source), largest = (x.squeeze(1) for x in self.integrals()), self._largest()
+        if (potential := self.form.forms[0].potential) is not None:
             excesses = in_temperature(self.form, self.is_solved)
-            integral = integral + sum(
-                x.totals(self.coefficients)[:, member].sum() for x in excesses
-            )
-            largest = potential.temperature(largest)
+            parts = (x.totals(self.coefficients).sum(0).flatten() for x in excesses)
+            integral, largest = sum(parts, integral), potential.temperature(largest)
         return Totals(integral, source, largest)
 
-    def _largest(self, member: int) -> Tensor:
+    def _largest(self) -> Tensor:
         """The coefficients bound the field, so few leaves need a close look."""
-        form, offset = self.form, self.form.offsets[member, :, None]
-        found, best = list[Tensor](), form.bounds.new_full((), -torch.inf)
+        form = self.form
+        best = form.bounds.new_full((form.tree.solids * len(form.offsets),), -torch.inf)
         for depth, grid in ((depth, form.tree.layers[depth]) for depth in form.layers):
-            own = self.coefficients[depth][:, member] + offset
-            is_high = self.is_solved[depth] & grid.is_leaf
-            high = size_of(own.detach().movedim(1, 0)).amax(1).where(is_high, -torch.inf)
-            is_high = is_high & (high >= high.topk(min(_MOST_LEAVES, len(high)))[0][-1])
+            own, rows = self.coefficients[depth] + form.offsets[..., None], grid.by_solid()
+            is_high = (self.is_solved[depth] & grid.is_leaf)[:, None]
+            high = size_of(own.detach().movedim(2, 0)).amax(2).where(is_high, -torch.inf)
+            is_high = is_high & rows.are_highest(high, _MOST_LEAVES)
             if form.element.subdivides:
-                low = own.detach().amin(2).amax(1).where(is_high, -torch.inf).max()
-                is_high &= high >= best.maximum(low)
-            found += map(size_of, self._samples(depth, member, own, is_high))
-            best = torch.cat([best[None], *found]).detach().max()
-        return torch.cat(found).max()
+                low = rows.largest(_least_sizes(own.detach()).where(is_high, -torch.inf))
+                is_high &= high >= rows.at_rows(best.detach().maximum(low))
+            for fragments, values in self._samples(depth, own, is_high.any(1)):
+                best = best.maximum(rows.select(fragments).largest(size_of(values.movedim(2, 0))))
+        return best
 
-    def _samples(self, depth: int, member: int, own: Tensor, is_high: Tensor) -> Iterator[Tensor]:
-        """The field [m, N] in these leaves. Where it is held, its value is known exactly."""
+    def _samples(self, depth: int, own: Tensor, is_high: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Leaves [N] among these, and the fields [N, R, m] there. Where they are held, their value
+        is known exactly."""
         layer, grid = self.form.layers[depth], self.form.tree.layers[depth]
         element, is_free = self.form.element, is_high.clone()
-        whole = take(own, where(is_high & ~grid.fragments.is_cut))
-        yield along_axes(whole, element.tables(None, grid.steps)).movedim(1, 0).flatten(1)
+        size = max(1, at_once(_ENTRIES, own) // own[0].numel())
+        for whole in where(is_high & ~grid.fragments.is_cut).split(size):
+            values = along_axes(take(own, whole), element.tables(None, grid.steps))
+            yield whole.repeat_interleave(values.shape[3]), values.movedim(3, 1).flatten(0, 1)
         spots = []
         for zone, residuals in layer.residuals.items():
             x = residuals.on(is_high)
             spots += [(x.fragments, places) for places in (x.depths, x.depths.lerp(x.places, 0.5))]
             if zone in layer.patches:
                 patches = layer.patches[zone].on(is_high)
-                is_held = patches.held[:, member, 0].isfinite()
-                yield patches.held[is_held, member].T
+                is_held = patches.held[:, 0, 0].isfinite()
+                yield patches.fragments[is_held], patches.held[is_held]
                 is_free[patches.fragments[is_held]] = False
                 if is_held.any():
                     continue
             spots.append((x.fragments, x.places))
         fragments, places = map(torch.cat, zip(grid.corners_in(is_free), *spots, strict=True))
-        for rows, at in zip(fragments.split(1 << 14), places.detach().split(1 << 14), strict=True):
-            yield element.at(take(own, rows), at.T)[:, 0]
+        for rows, at in zip(fragments.split(size), places.detach().split(size), strict=True):
+            functions = outer([element.functions(x) for x in at.T]).T
+            yield (
+                rows,
+                (take(own, rows).flatten(1, 2) @ functions[..., None]).view(
+                    len(rows), *own.shape[1:3]
+                ),
+            )
+
+
+def _least_sizes(coefficients: Tensor) -> Tensor:
+    """[n, R]: what the size of a field [n, R, m, W] exceeds in all of each leaf."""
+    low, high = coefficients.aminmax(dim=3)
+    return low[..., 0] if low.shape[2] == 1 else low.maximum(-high).clamp_min(0).norm(dim=2)
 
 
 def size_of(values: Tensor) -> Tensor:

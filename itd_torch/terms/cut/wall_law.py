@@ -19,7 +19,7 @@ from torch.nn import functional
 
 from geometry_models.support.indexing import take
 
-from ...problem.quantities import refuse, values_at
+from ...problem.quantities import constants, number, refuse, values_at
 from ...problem.weak_form import AreaMoments, Datum, Wall
 from .cells import Cells
 from .interior import Interior
@@ -44,8 +44,10 @@ class WallOnLeaves(Protocol):
 
 def data_at(data: Sequence[Sequence[Datum]], components: int, points: Tensor) -> Tensor:
     """[N, R, m]; or [1, R, m] if all are numbers."""
-    is_uniform = all(isinstance(datum.quantity, Tensor) for member in data for datum in member)
-    points = points[:1] if is_uniform else points
+    if all(isinstance(datum.quantity, Tensor) for member in data for datum in member):
+        nothing = [number(0)] * components
+        every = [x for member in data for x in [q for q, _ in member] or nothing]
+        return constants(every, points).view(1, len(data), -1)
     zeros = [points.new_zeros(len(points))] * components
     rows = [[values_at(q, points, name) for q, name in member] or zeros for member in data]
     return torch.stack([torch.stack(row, 1) for row in rows], 1)
@@ -116,7 +118,8 @@ class Law:
         if wall.from_normals is not None:
             return wall.from_normals(found, self.normals)
         if wall.from_totals is not None and moments is not None:
-            return wall.from_totals(found, self.points, moments)
+            solids = take(self.terms.cells.by_solid.solids, self.owners)
+            return wall.from_totals(found, self.points, moments.of(solids))
         return found
 
     def _combine(self, springs: list[list[Wall]]) -> None:

@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from geometry_models.family import Family
 from geometry_models.solid import Solid
 from geometry_models.support.indexing import cell_keys, numbers, take, totals, where
 
@@ -15,6 +16,7 @@ from ...problem.weak_form import AreaMoments, WeakForm
 from ...space.cut.element import Element
 from ...space.cut.tree import Tree
 from ...space.lattice.slots import Contacts
+from ...space.members import BySolid
 from ..cut.boundary import Drains, WallTerms
 from ..cut.cells import Accuracy, Cells
 from ..cut.facets import Facets, Zone, area_moments, divide
@@ -42,7 +44,8 @@ class Piece:
 
     def moments(self, is_kept: Tensor) -> AreaMoments:
         corners, areas, owners = self.facets
-        return area_moments([(corners, areas * take(is_kept, owners) + 1e-300)])
+        areas = areas * take(is_kept, owners) + 1e-300
+        return area_moments(corners, areas, BySolid.one(areas)).of(owners)
 
 
 class CellForm:
@@ -62,7 +65,7 @@ class CellForm:
         (leaves,), self.layer = tree.fresh, tree.layers[0]
         accuracy, nearby = Accuracy.of(tol, bool(forms[0].stress)), self.layer.nearby_volumes()
         self.parts = [
-            Cells(tree, x, solid, element, accuracy, motion, nearby)
+            Cells(tree, x, Family([solid]), element, accuracy, motion, nearby)
             for x in leaves.parts(AT_ONCE // forms[0].components)
         ]
         self.interiors, terms = list[Interior](), dict[Pattern, Weights]()
