@@ -15,12 +15,15 @@ def ellipsoids(count=64):
     ]
 
 
-def learned_shapes(count=64):
-    """Cells of a lattice, from the thinnest to the thickest, held on one face and cooled."""
-    model = gm.DeepSDF.load(cases.SHARED / "data/deepsdf/round_cross")
-    codes = torch.linspace(float(model.codes.min()), float(model.codes.max()), count)
-    walls = [itd.Dirichlet(1, "zmin"), itd.Robin(0.5, 0)]
-    return [itd.Poisson(model.shape([code]), boundary=walls) for code in codes.tolist()]
+def learned_shapes(count=64, folder=cases.SHARED / "data/deepsdf/round_cross"):
+    """Between two of a model's codes, held at their foot and cooled elsewhere."""
+    model = gm.DeepSDF.load(folder)
+    first, last = model.codes[model.codes[:, 0].argmin()], model.codes[model.codes[:, 0].argmax()]
+    lower, upper = model.shape(first).bounds
+    foot = gm.Box(lower - 1, [*(upper[:2] + 1), 0.6 * lower[2] + 0.4 * upper[2]])
+    walls = [itd.Dirichlet(1, foot), itd.Robin(0.5, 0)]
+    shares = torch.linspace(0, 1, count)
+    return [itd.Poisson(model.interpolate(first, last, x), boundary=walls) for x in shares]
 
 
 def load_cases(part, count=64):

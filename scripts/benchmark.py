@@ -4,12 +4,12 @@ Needs the extra `peers`. With --publish, the tables replace those in docs/perfor
 """
 
 import argparse
-import itertools
 import tempfile
 import time
 from functools import partial
 from pathlib import Path
 
+import benchmark_batches
 import benchmark_cut_cells
 import benchmark_elasticity
 import benchmark_lattices
@@ -286,39 +286,6 @@ def scaling(device):
     return table(["solid", "cells", "unknowns", "iterations", "time", "peak memory"], rows), None
 
 
-def batches(device):
-    random = np.random.default_rng(0)
-    members = [cases.ellipsoids(1, random.uniform(0.25, 0.48, 3), seed) for seed in range(64)]
-    solve = partial(itd.solve, cells=24, solver=itd.PGD(), device=device)
-    loop, one_by_one = timed(lambda: [solve(case.problem) for case in members], 1)
-    batch, together = timed(lambda: solve([case.problem for case in members]), 1)
-    pairs = [
-        (a(case.points), b(case.points)) for a, b, case in zip(loop, batch, members, strict=True)
-    ]
-    apartness = max(float((a - b).norm() / a.norm()) for a, b in pairs)
-    rows = [
-        [
-            "64 ellipsoids, PGD, 24 cells",
-            f"loop {one_by_one:.1f} s",
-            f"{together:.1f} s",
-            f"{one_by_one / together:.1f} times faster; largest difference {apartness:.0e}",
-        ]
-    ]
-    spot = cases.part("spot").problem.geometry
-    problems = [
-        itd.Poisson(spot, source=lambda p, k=k: 1 + (0.2 * k * p[:, 0]).sin()) for k in range(1, 33)
-    ]
-    for cells, solver in itertools.product((24, None), (itd.FullOrder(), itd.PGD())):
-        solve = partial(itd.solve, cells=cells, solver=solver, device=device)
-        one, many = timed(partial(solve, problems[16]))[1], timed(partial(solve, problems))[1]
-        grid = f"{cells} cells" if cells else "by tol"
-        setting = f"32 sources on spot, {type(solver).__name__}, {grid}"
-        rows.append(
-            [setting, f"one {one:.2f} s", f"{many:.2f} s", f"{many / one:.1f} times one solve"]
-        )
-    return table(["case", "without a batch", "batch", ""], rows), None
-
-
 def _large_scan():
     with tempfile.TemporaryDirectory() as folder:
         x, y, z = (
@@ -372,8 +339,8 @@ SECTIONS = {
         stages,
         scaling,
         lattices,
-        batches,
         memory,
+        *benchmark_batches.SECTIONS,
         *benchmark_cut_cells.SECTIONS,
         *benchmark_elasticity.SECTIONS,
         *benchmark_lattices.SECTIONS,

@@ -86,6 +86,7 @@ class StandIn(TorchFunctionMode):
         for patch in (
             mock.patch("torch.cuda.device_count", return_value=1),
             mock.patch("torch.cuda.synchronize"),
+            mock.patch("torch.cuda.get_device_name", return_value="a stand-in"),
             mock.patch("torch.__future__._overwrite_module_params_on_conversion", True),
             mock.patch("torch.autograd.function.BackwardCFunction.apply", backward),
         ):

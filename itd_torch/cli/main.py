@@ -19,6 +19,7 @@ _MODULES = {
     "stiffness": "elastic",
     "compress": "elastic",
     "demo": "demo",
+    "selftest": "selftest",
     "inspect": "inspection",
     "view": "viewing",
     "train": "training",

@@ -301,6 +301,9 @@ def build_parser() -> Parser:
     demo.add_argument("-o", "--output", type=Path, default=Path("demo"), metavar="FOLDER")
     _add_solver(demo)
 
+    selftest = command("selftest", "check and time known solutions, on the CPU and on a device")
+    selftest.add_argument("--device", metavar="cpu|cuda", help="default: cuda, if there is one")
+
     train = command("train", "train a DeepSDF model; the same command resumes it")
     train.add_argument("files", type=Path, nargs="*", metavar="MESH_OR_SCAN")
     train.add_argument("-o", "--output", type=Path, required=True, metavar="FOLDER")

@@ -9,7 +9,7 @@ import nibabel
 import numpy as np
 import pytest
 from cases import ball_voxels
-from helpers import block
+from helpers import FIXTURES, block
 from scipy import ndimage
 
 import geometry_models as gm
@@ -17,6 +17,8 @@ import itd_torch as itd
 from itd_torch.cli.demo import _copy_inputs
 
 PAGES = [cases.ROOT / "README.md", *sorted((cases.ROOT / "docs").glob("*.md"))]
+#: The examples of each release, as they stood.
+RELEASED = sorted(FIXTURES.glob("manual-*/*.txt"))
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -34,7 +36,7 @@ def inputs(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
+    "page", [p for p in PAGES + RELEASED if BLOCK.search(p.read_text())], ids=lambda p: p.name
 )
 def test_examples_run(page, inputs, tmp_path, command):
     names = {}

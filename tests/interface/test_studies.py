@@ -13,7 +13,7 @@ from helpers import FIXTURES, block, egg
 
 import itd_torch as itd
 from itd_torch.study import work
-from itd_torch.study.cluster import worker_device
+from itd_torch.study.cluster import worker_device, worker_threads
 
 STUDY = """
 [[geometry]]
@@ -180,6 +180,12 @@ def test_each_worker_gets_a_gpu_of_its_own():
         "cuda:0",
     ]
     assert worker_device("0", 0) is None
+
+
+def test_the_workers_of_a_host_share_its_cores(monkeypatch):
+    monkeypatch.setattr("os.cpu_count", lambda: 16)
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(8), raising=False)
+    assert list(map(worker_threads, (1, 4, 32))) == [8, 4, 1]
 
 
 def test_a_running_scheduler(study, command):

@@ -1,6 +1,11 @@
+import math
+
 import cases
 import pytest
+import torch
 from helpers import relative
+from hypothesis import given
+from hypothesis import strategies as st
 
 import geometry_models as gm
 import itd_torch as itd
@@ -73,3 +78,62 @@ def test_a_batch_that_only_misses_its_tolerance_is_a_convergence_error():
 
 def test_an_empty_list():
     assert itd.solve([]) == []
+
+
+def discs(radii):
+    return [gm.Implicit(lambda p, r=r: p.norm(dim=1) - r, [-1, -1], [1, 1]) for r in radii]
+
+
+@given(st.lists(st.floats(0.4, 0.95), min_size=2, max_size=5), st.sampled_from([None, 12]))
+def test_solids_side_by_side_each_get_their_own_solution(radii, cells):
+    for boundary, rise in ((0, 0), ([itd.Robin(2, 0)], 1)):
+        batch = itd.solve(
+            [itd.Poisson(x, source=4, boundary=boundary) for x in discs(radii)], cells=cells
+        )
+        for u, r in zip(batch, radii, strict=True):
+            assert float(u.max()) == pytest.approx(r * r + rise * r, rel=2e-2)
+            assert float(u.integral()) == pytest.approx(math.pi * r**3 * (r / 2 + rise), rel=2e-2)
+            assert float(u.flux(gm.Box([0, -2], [2, 2]))) == pytest.approx(
+                2 * math.pi * r * r, rel=5e-2
+            )
+
+
+@pytest.mark.parametrize("cells", [None, 16])
+def test_plates_side_by_side_agree_with_a_loop(cells):
+    plates = [
+        gm.Implicit(lambda p, r=r: r - p.norm(dim=1), [-2, -1], [2, 1]) for r in (0.3, 0.33, 0.36)
+    ]
+    held = [itd.Fixed("xmin"), itd.Force([1e-3, 0], "xmax"), itd.Moment(1e-4, "xmax")]
+    steel = itd.Material(young=1, poisson=0.3)
+    problems = [itd.Elasticity(x, steel, boundary=held) for x in plates]
+    points = [[1, 0.5], [0, 0.6], [-1, -0.9]]
+    for problem, u in zip(problems, itd.solve(problems, cells=cells), strict=True):
+        alone = itd.solve(problem, cells=cells)
+        assert relative(u(points), alone(points)) < 1e-3
+        assert relative(u.stress(points), alone.stress(points)) < 1e-2
+        assert u.reaction().tolist() == pytest.approx([-1e-3, 0], abs=1e-7)
+        assert float(u.compliance()) == pytest.approx(float(alone.compliance()), rel=1e-3)
+        assert u.max_stress().status == alone.max_stress().status
+        assert u.max_stress().history[-1] == pytest.approx(alone.max_stress().history[-1], rel=1e-2)
+
+
+def test_a_bad_solid_does_not_cost_its_siblings():
+    solids = discs([0.5, -1, 0.9, 0.2, float("nan"), 0.8])
+    walls = [itd.Dirichlet(1, gm.Box([0.3, -1], [1, 1]))]
+    found = itd.solve([itd.Poisson(x, boundary=walls) for x in solids], cells=10, errors="return")
+    assert [float(found[k].max()) for k in (0, 2, 5)] == pytest.approx([1] * 3, rel=1e-3)
+    for k, cause in ((1, "empty"), (3, "matches no boundary"), (4, "NaN")):
+        assert cause in str(found[k])
+
+
+def test_siblings_keep_their_own_gradients_and_files(tmp_path):
+    radii = torch.tensor([0.6, 0.7], dtype=torch.float64, requires_grad=True)
+    problems = [
+        itd.Poisson(x, source=4, boundary=[itd.Robin(2, 0)]) for x in discs([*radii, 0.8, 0.9])
+    ]
+    batch = itd.solve(problems, cells=12)
+    for u in batch[:2]:
+        u([[0, 0]]).sum().backward(retain_graph=True)
+    assert radii.grad.tolist() == pytest.approx([2.2, 2.4], rel=1e-2)
+    batch[3].save(tmp_path / "u.itd")
+    assert float(itd.load(tmp_path / "u.itd")([[0.5, 0]])) == pytest.approx(1.46, rel=1e-2)

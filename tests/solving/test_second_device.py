@@ -1,7 +1,9 @@
 """Everything, on a stand-in for CUDA with TF32 and autocast on, against the plain CPU."""
 
 from contextlib import contextmanager
+from functools import partial
 
+import batch_cases
 import cases
 import numpy as np
 import pytest
@@ -13,6 +15,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import geometry_models as gm
 import itd_torch as itd
+from itd_torch.cli import selftest
 from itd_torch.driver.fitted import plan, stacks
 
 DISC, BAR = gm.Sphere([0, 0], 1), gm.Box([0, 0], [3, 1])
@@ -253,3 +256,38 @@ def test_no_larger_solver_is_tried_once_memory_has_run_out(monkeypatch):
     monkeypatch.setattr(stacks, "solve_pgd", exhausted)
     with pytest.raises(itd.ConvergenceError, match="ran out of memory"):
         itd.solve(itd.Poisson(DISC, source=1), cells=12)
+
+
+def test_the_selftest_reports_both_devices_and_any_failure(command, monkeypatch):
+    checks = {name: selftest._CHECKS[name] for name in ("a scan", "a natural frequency")}
+    monkeypatch.setattr(selftest, "_CHECKS", checks)
+    with StandIn():
+        status, table, _ = command("selftest", "--device", "cuda")
+    assert (status, table.count(" ok ")) == (0, 4)
+    checks.update({"a scan": lambda _: torch.tensor(1.1), "a natural frequency": lambda _: 1 / 0})
+    status, table, _ = command("selftest", "--device", "cpu")
+    assert (status, table.count("FAILED"), "ZeroDivisionError" in table) == (3, 3, True)
+
+
+def learned_and_held(count):
+    problems = batch_cases.learned_shapes(count, FIXTURES / "model-v1")
+    return [itd.Poisson(problem.geometry, source=1) for problem in problems]
+
+
+@pytest.mark.parametrize(
+    ("make", "options"),
+    [
+        (batch_cases.ellipsoids, {"solver": itd.PGD(), "cells": 8}),
+        (learned_and_held, {"cells": 8}),
+        (partial(batch_cases.learned_shapes, folder=FIXTURES / "model-v1"), {"cells": 6}),
+        (partial(batch_cases.load_cases, gm.Box([0] * 3, [1, 1, 2])), {"cells": 4}),
+    ],
+)
+def test_launches_and_waits_hardly_grow_with_the_batch(make, options):
+    problems, counts = make(16), []
+    for batch in (problems[:1], problems[:4], problems):
+        with StandIn() as device:
+            itd.solve(batch, device="cuda", **options)
+        counts.append((device.launches.total(), device.waits.total()))
+    assert counts[2][0] <= 2 * counts[0][0]
+    assert counts[2][1] <= 1.2 * counts[1][1]

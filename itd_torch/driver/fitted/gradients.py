@@ -63,4 +63,4 @@ def attach(form: Form, v: Array, solve: Callable[[Tensor], Tensor]) -> Dense:
             image = coefficient * form.evaluate(Dense(values), window, term.trial.axis)
             part = part - project(image, form.tables(term.test.axis, window))
         residual[form.functions(window)] += part
-    return Dense(values + form.complete(correction(residual, solve)))
+    return Dense(values + correction(residual, solve))

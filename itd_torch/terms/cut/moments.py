@@ -14,6 +14,7 @@ from scipy.special import roots_jacobi
 from torch import Tensor
 
 from geometry_models.support.indexing import numbers, take, where
+from geometry_models.support.tensors import at_once
 
 from ...space.cut.element import Element, along_axes, outer, powers
 from ...space.cut.pieces import Simplices
@@ -92,7 +93,10 @@ class _PowerSums(torch.autograd.Function):
         ctx: Any, places: Tensor, weights: Tensor, owners: Tensor, count: int, sizes: Sequence[int]
     ) -> Tensor:
         ctx.save_for_backward(places, weights, owners)
-        ctx.sizes, ctx.step = sizes, max(1, _ENTRIES // (_PACK * int(np.prod(sizes[1:]))))
+        ctx.sizes, ctx.step = (
+            sizes,
+            max(1, at_once(_ENTRIES, places) // (_PACK * int(np.prod(sizes[1:])))),
+        )
         sums = weights.new_zeros(count, len(weights) * int(np.prod(sizes)))
         for start in range(0, len(owners), ctx.step):
             part = slice(start, start + ctx.step)

@@ -1,0 +1,134 @@
+"""`itd selftest`: problems with known solutions, on the CPU and on a device."""
+
+import math
+import platform
+import time
+from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
+from importlib.metadata import version
+from typing import Any
+
+import torch
+import trimesh
+
+import geometry_models as gm
+from geometry_models.support.tensors import checked_device
+
+from ..driver.api import solve
+from ..problem.conditions import Dirichlet, Robin
+from ..problem.elasticity import Elasticity
+from ..problem.heat import Heat, Poisson
+from ..problem.materials import Material
+from ..problem.supports import Fixed, Force
+from ..settings import PGD
+from ..vibration import vibration_modes
+from .common import show
+from .status import DONE, NOT_CONVERGED
+
+_TOL = 1e-2
+_CENTRE, _BALL = [[0.0, 0.0, 0.0]], gm.Sphere([0, 0, 0], 1)
+_ROD, _UNIT = gm.Box([0, 0, 0], [4, 1, 1]), Material(young=1, poisson=0, density=1)
+#: What was found over what is known, on a device.
+Check = Callable[[torch.device], Any]
+
+
+def _ball(device: torch.device, **options: Any) -> Any:
+    return solve(Poisson(_BALL, source=6), device=device, **options)(_CENTRE)
+
+
+def _cooled_mesh(device: torch.device) -> Any:
+    ball = trimesh.creation.icosphere(4)
+    problem = Poisson(gm.Mesh(ball.vertices, ball.faces), source=6, boundary=[Robin(2, 0)])
+    return solve(problem, device=device, cells=40)(_CENTRE) / 2
+
+
+def _scan(device: torch.device) -> Any:
+    line = torch.linspace(-1.2, 1.2, 49, device="cpu").square()
+    grey = 1 - (line[:, None, None] + line[:, None] + line).sqrt()
+    ball = gm.Voxels(grey, threshold=0, spacing=0.05, origin=-1.2)
+    return solve(Poisson(ball, source=6), device=device)(_CENTRE)
+
+
+def _shapes(device: torch.device, boundary: Any, rise: float) -> Any:
+    radii = [0.6 + k / 50 for k in range(16)]
+    balls = [gm.Implicit(lambda p, r=r: p.norm(dim=1) - r, *_BALL.bounds) for r in radii]  # type: ignore[misc]
+    found = solve([Poisson(x, source=6, boundary=boundary) for x in balls], device=device, cells=14)
+    return torch.cat([u(_CENTRE) / (r * r + rise * r) for u, r in zip(found, radii, strict=True)])
+
+
+def _pulled(device: torch.device) -> Any:
+    forces = [1e-4 * k for k in range(1, 17)]
+    cases = [[Fixed("xmin"), Force([x, 0, 0], "xmax")] for x in forces]
+    found = solve([Elasticity(_ROD, _UNIT, boundary=x) for x in cases], device=device, cells=24)
+    return torch.stack([u.max() / (4 * x) for u, x in zip(found, forces, strict=True)])
+
+
+def _ringing(device: torch.device) -> Any:
+    """The third mode of this plate runs along it."""
+    problem = Elasticity(gm.Box([0, 0], [4, 0.5]), _UNIT, boundary=Fixed("xmin"))
+    return 16 * vibration_modes(problem, 3, device=device).frequencies[2]
+
+
+def _cooling(device: torch.device) -> Any:
+    ends = [Dirichlet(0, "xmin"), Dirichlet(0, "xmax")]
+    rod = Heat(_ROD, duration=2, initial=lambda p: (p[:, 0] * math.pi / 4).sin(), boundary=ends)
+    return solve(rod, device=device).at(time=1)([[2, 0.5, 0.5]]) * math.exp((math.pi / 4) ** 2)
+
+
+def _gradient(device: torch.device) -> Any:
+    radius = torch.tensor(1.0, device=device, requires_grad=True)
+    u = solve(Poisson(gm.Sphere([0, 0, 0], radius), source=1), device=device, cells=32)
+    return torch.autograd.grad(u.integral(), radius)[0] / (4 * math.pi / 9)
+
+
+_CHECKS: dict[str, Check] = {
+    "a ball on 96^3 cells": partial(_ball, cells=96),
+    "a ball by PGD": partial(_ball, cells=32, solver=PGD()),
+    "a cooled mesh": _cooled_mesh,
+    "a scan": _scan,
+    "16 shapes, held": partial(_shapes, boundary=0, rise=0),
+    "16 shapes, cooled": partial(_shapes, boundary=[Robin(2, 0)], rise=1),
+    "16 loads on a rod": _pulled,
+    "a natural frequency": _ringing,
+    "a rod that cools": _cooling,
+    "a gradient by the radius": _gradient,
+}
+
+
+def _outcome(check: Check, device: torch.device) -> dict[str, Any]:
+    start = time.perf_counter()
+    try:
+        error = float((check(device).detach() - 1).abs().max())
+    except Exception as fault:  # The report is wanted most when something breaks.
+        return {"passed": False, "fault": f"{type(fault).__name__}: {fault}"[:300]}
+    return {"passed": error <= _TOL, "error": error, "seconds": time.perf_counter() - start}
+
+
+def _text(outcome: dict[str, Any]) -> str:
+    if "fault" in outcome:
+        return f"FAILED, {outcome['fault']}"
+    verdict = "ok" if outcome["passed"] else "FAILED"
+    return f"{verdict:7}{outcome['error']:8.1e}{outcome['seconds']:7.2f} s"
+
+
+def selftest(arguments: Namespace) -> int:
+    chosen = checked_device(arguments.device or ("cuda" if torch.cuda.is_available() else "cpu"))
+    devices = list(dict.fromkeys([torch.device("cpu"), chosen]))
+    machine = {
+        "itd-torch": version("itd-torch"),
+        "torch": str(torch.__version__),
+        "python": f"{platform.python_version()} on {platform.system()} {platform.machine()}",
+        "cpu": f"{torch.get_num_threads()} threads",
+        **{str(x): torch.cuda.get_device_name(x) for x in devices if x.type == "cuda"},
+    }
+    for device in devices:  # A first solve loads the libraries.
+        _outcome(partial(_ball, cells=8), device)
+    found = {name: {str(x): _outcome(check, x) for x in devices} for name, check in _CHECKS.items()}
+    has_passed = all(x["passed"] for row in found.values() for x in row.values())
+    rows = [*machine.items(), ("", "   ".join(f"{x!s:10}error     time" for x in devices))]
+    rows += [(name, "   ".join(map(_text, row.values()))) for name, row in found.items()]
+    rows.append(("result", f"all within {_TOL:g}" if has_passed else "FAILED"))
+    data = {"machine": machine, "checks": found, "passed": has_passed}
+    show(arguments, data, rows)
+    return DONE if has_passed else NOT_CONVERGED
