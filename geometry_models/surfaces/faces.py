@@ -132,7 +132,7 @@ class Faces(Sequence[Face]):
     def _flood(self, start: list[int], belongs: Any) -> list[int]:
         found, graph = list(start), self._neighbours
         for face in found:
-            near = graph.indices[graph.indptr[face] : graph.indptr[face + 1]].tolist()
+            near = np.unique(graph.indices[graph.indptr[face] : graph.indptr[face + 1]]).tolist()
             found += [k for k in near if k not in found and belongs(k)]
         return sorted(found)
 

@@ -105,7 +105,7 @@ def facets_of(view: View) -> tuple[NDArray, NDArray]:
     """Vertices, and triangles or in 2D segments."""
     if (facets := view.field.facets()) is not None:
         return facets.vertices.cpu().numpy(), facets.faces.cpu().numpy()
-    volume = closed_grid(view.of(view.name))
+    volume = closed_grid(view)
     vertices, faces = contour(volume.level)
     return volume.origin + vertices * volume.spacing, faces
 

@@ -6,6 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ...errors import IndefiniteError
 from ...operators.hierarchical import HierarchicalOperator
 from ...problem.weak_form import WeakForm
 from ...progress import Progress
@@ -49,9 +50,11 @@ class NewtonSystem(System):
                 tangent = self.operator.plus(
                     HierarchicalOperator(tangent_terms(excesses, fields), splines)
                 )
-                found = by_multigrid(
-                    tangent, residual, None, 0 * x[0], settings, _INEXACT, progress
-                )
+                given = residual, None, 0 * x[0], settings, _INEXACT, progress
+                try:
+                    found = by_multigrid(tangent, *given)
+                except IndefiniteError:  # at absolute zero, radiation has no slope
+                    found = by_multigrid(self.operator, *given)
                 found.facts[0]["iterations"] += steps.pop().facts[0]["iterations"] if steps else 0
                 steps.append(found)
                 return found.x
