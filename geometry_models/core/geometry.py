@@ -171,9 +171,8 @@ class Geometry(ABC):
         box = self.bounds.detach().to(facetting.device, torch.float64)
         opened = self._within(box)._near_field()
         levels, probes = opened._levels([opened]), opened._probes(box, PROBES)
-        return traced(levels, lambda _, x: opened._sample(x, 0.0)[None], box, probes, [facetting])[
-            0
-        ]
+        found = traced(levels, lambda _, x: opened._sample(x, 0.0)[None], box, probes, [facetting])
+        return found[0]
 
     def _motion(self, surface: Surface) -> Tensor:
         """[V, d] zeros, with the derivatives of the surface's vertices."""

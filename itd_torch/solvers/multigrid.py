@@ -15,7 +15,7 @@ from .cycles import smoothed
 
 _DEGREE = 3
 #: With so many columns, smoothing in float32 is worth a copy of the matrix.
-_MANY = 6
+MANY_COLUMNS = 6
 _ROUNDING = 1e-8
 _LARGEST_DENSE = 3000
 
@@ -57,7 +57,7 @@ class Multigrid:
 
     def _smoothed(self, position: int, residual: Tensor) -> Tensor:
         matrix, scale = self.matrices[position].inner, self.scales[position]
-        if residual.shape[1] < _MANY:
+        if residual.shape[1] < MANY_COLUMNS:
             return smoothed(matrix, scale, residual, _DEGREE)
         unit = self._units[position]
         if position not in self._singles:

@@ -84,13 +84,9 @@ class CutCells(Method):
         return self._step
 
     @property
-    def _results(self) -> Results:
-        return self.step.results
-
-    @property
     def _solid(self) -> int:
         """Its number in the system."""
-        return self.member // len(self.system.forms) if self.system.drafts[1:] else 0
+        return self.member // len(self.system.forms)
 
     @property
     def _surface(self) -> Surface:
@@ -132,7 +128,7 @@ class CutCells(Method):
         for method in batch:
             method._system = method._step = None  # a failure leaves it half refined
         for own, members in [(system, batch)] if system else cls._systems(batch, progress):
-            own.open = {x.member for x in members} if own.drafts[1:] else {0}
+            own.open = {x.member // len(own.forms) for x in members}
             step = Step(own, own.solve(progress))
             found |= {id(x): (x, step) for x in members}
         return [x.approximation(step) for x, step in (found[id(x)] for x in batch)]
@@ -244,7 +240,7 @@ class CutCells(Method):
                 raise DataLimitError
             if self.member in step.refinement.exhausted or self._steps > _MOST_STEPS:
                 raise self._limit("The cells cannot be halved further.")
-        if step.refinement.is_cramped and self.system.drafts[1:]:
+        if step.refinement.is_cramped and self.system.tree.solids > 1:
             # With all the memory to itself it may get further.
             alone = CutCells(self.form, self.solid, options, self.tracks, False)
             alone.element, alone.is_alone, alone._draft = self.element, True, self._draft
@@ -268,7 +264,7 @@ class CutCells(Method):
     @property
     def _sourced(self) -> slice:
         """The members that hold its source."""
-        column = self.member - self._solid * len(self.system.forms)
+        column = self.member % len(self.system.forms)
         return slice(column, column + 1)
 
     def warnings(self, best: OnTree) -> list[str]:
@@ -291,9 +287,9 @@ class CutCells(Method):
         return found
 
     def outcome(self, best: OnTree) -> Any:
-        system, results, member, report = self.system, self._results, self.member, best.report
+        system, results, member, report = self.system, self.step.results, self.member, best.report
         points = self._surface.vertices[:2]
-        is_tracked = not system.drafts[1:] and self.needs_gradient(points)
+        is_tracked = system.tree.solids == 1 and self.needs_gradient(points)
         with torch.set_grad_enabled(is_tracked):
             if is_tracked:
                 results, member = Results(system, differentiable(system, member, points)), 0

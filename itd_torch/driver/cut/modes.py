@@ -116,7 +116,7 @@ class Vibrations(CutCells):
         system = self.system
         assert isinstance(system, ModalSystem)
         eigenvalues, points = system.eigenvalues, system.tree.surface.vertices[:2]
-        records = [self._record(self._results, k, best.report) for k in range(self.count)]
+        records = [self._record(self.step.results, k, best.report) for k in range(self.count)]
         is_tracked = self.needs_gradient(points)
         with torch.set_grad_enabled(is_tracked):
             if is_tracked:

@@ -9,7 +9,7 @@ from torch import Tensor
 from geometry_models.support.indexing import numbers, take, where
 from geometry_models.support.tensors import at_once
 
-from ...space.cut.element import outer, powers
+from ...space.cut.element import polynomials_at
 from ...space.cut.tree import Layer
 from ...terms.cut.totals import Summation
 
@@ -166,8 +166,7 @@ def _largest_in_leaves(sums: Summation, depth: int, polynomials: Tensor) -> tupl
         fragments, places = map(torch.cat, zip(*spots, strict=True))
         rows, places, parts = take(ranks, fragments), places.clamp(0, 1), []
         for own, at in zip(rows.split(size), places.split(size), strict=True):
-            monomials = outer([powers(x, form.element.degree + 1) for x in at.T]).T
-            found = take(polynomials, own).flatten(1, 2) @ monomials[..., None]
+            found = polynomials_at(take(polynomials, own).flatten(1, 2), at)
             parts.append(law.intensity(found.view(len(own), *polynomials.shape[1:3])))
         values = torch.cat(parts) * take(counts, fragments)[:, None]
         index, shape = rows[:, None].expand_as(values), polynomials.shape[:2]

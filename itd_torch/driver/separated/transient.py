@@ -66,7 +66,7 @@ class Transient(CutCells):
     def outcome(self, best: OnTree) -> TransientSolution:
         system, schedule, points = self.system, self.schedule, self.system.tree.surface.vertices[:2]
         assert isinstance(system, EvolvingSystem)
-        sample = self._record(self._results, 0, best.report)
+        sample = self._record(self.step.results, 0, best.report)
         stored = _stored(system)
         is_tracked = self.needs_gradient(points, schedule.forms)
         with torch.set_grad_enabled(
