@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .core.levels import Levels
-from .core.probes import Probes, flat_faces, project_onto_surface
+from .core.probes import Probes, flat_faces
 from .core.tracing import PROBES, traced
 from .solid import Solid
 from .surfaces.surface import Facetting, Surface
@@ -47,7 +47,7 @@ class Family:
 
     def probes(self, box: Tensor, count: int) -> Probes:
         if self._kind is not None:
-            return project_onto_surface(self.levels, box, count)
+            return self._geometries[0]._all_probes(self._geometries, box, count)
         found = [member.probes(box, count) for member in self.members]
         found = [x._replace(members=x.members + k) for k, x in enumerate(found)]
         return Probes(*map(torch.cat, zip(*found, strict=True)))

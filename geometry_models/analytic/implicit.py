@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..core.geometry import Geometry
 from ..core.levels import Levels
-from ..core.probes import project_onto_surface
+from ..core.probes import Probes, project_onto_surface
 from ..support.errors import GeometryError
 from ..support.indexing import medians
 from ..support.tensors import PointFunction, call_on_points
@@ -58,13 +58,24 @@ class Implicit(Geometry):
     def _clamped(self, points: Tensor) -> Tensor:
         return points.clamp(self._box.lower.to(points), self._box.upper.to(points))
 
+    def _raw_probes(self, members: Sequence["Implicit"], box: Tensor, count: int) -> Probes:
+        """Of the functions. They give each member its slope, if it has none yet."""
+        probes = project_onto_surface(self._raws(members), box, count)
+        found = medians(probes.slopes, probes.members, len(members), 1.0)
+        for member, slope in zip(members, found.tolist(), strict=True):
+            member._slope = member._slope or slope
+        return probes
+
+    def _all_probes(self, members: Sequence[Any], box: Tensor, count: int) -> Probes:
+        if self._clip is not None:
+            return super()._all_probes(members, box, count)
+        probes = self._raw_probes(members, box, count)
+        slopes = self._typical_slopes(members, box)[probes.members]
+        return probes._replace(slopes=probes.slopes / slopes)
+
     def _typical_slopes(self, members: Sequence["Implicit"], like: Tensor) -> Tensor:
         if unknown := [member for member in members if member._slope is None]:
-            box = self.bounds.detach().to(like.device)
-            probes = project_onto_surface(self._raws(unknown), box, 128)
-            found = medians(probes.slopes, probes.members, len(unknown), 1.0)
-            for member, slope in zip(unknown, found.tolist(), strict=True):
-                member._slope = slope
+            self._raw_probes(unknown, self.bounds.detach().to(like.device), 128)
         return like.new_tensor([member._slope for member in members])
 
     @property

@@ -161,7 +161,10 @@ class Geometry(ABC):
 
     def _probes(self, box: Tensor, count: int) -> Probes:
         """Points spread over the boundary within `box`, with their outward normals."""
-        return project_onto_surface(self._levels([self]), box, count)
+        return self._all_probes([self], box, count)
+
+    def _all_probes(self, members: Sequence[Any], box: Tensor, count: int) -> Probes:
+        return project_onto_surface(self._levels(members), box, count)
 
     def _surface(self, facetting: Facetting) -> Surface:
         """The boundary as facets. A kind that knows its own gives those."""

@@ -11,7 +11,7 @@ from torch import Tensor
 from geometry_models.support.tensors import at_once, trailing
 
 from ..space.sparse import compressed, stacked
-from ..space.tables import contract, pairs, project
+from ..space.tables import contract, project
 from ..space.windows import Window
 from ..terms.bff.form import Form
 
@@ -41,11 +41,11 @@ def empty_loads(form: Form) -> Tensor:
 
 def add_loads(totals: Tensor, form: Form, window: Window, loads: Iterable[Tensor]) -> None:
     """Add a window's loads, tested with every basis function, to `totals`."""
-    tables, loads = form.tables(None, window), map(form.as_stack, loads)
-    sites = form.solids * math.prod(table.shape[:2].numel() for table in tables)
+    weights, loads = form.singles(None, window), map(form.as_stack, loads)
+    sites = form.solids * math.prod((x.stop - x.start) * form.per_cell for x in window)
     for part in totals.split(max(1, at_once(_CHUNK // 4, totals) // sites), 1):
         fields = torch.stack(list(itertools.islice(loads, part.shape[1])), -1).movedim(0, -2)
-        trailing(part, form.functions(window)).add_(project(fields, tables))
+        trailing(part, form.functions(window)).add_(project(fields, weights))
 
 
 def assemble(form: Form) -> tuple[System, Tensor]:
@@ -79,7 +79,7 @@ def _stencil(form: Form, window: Window, coefficients: list[Tensor]) -> Tensor:
     for axis in reversed(range(dim)):
         merged: dict[int | None, Tensor] = {}
         for derivative, field in pending.items():
-            part = contract(field.movedim(axis, 0), pairs(form.tables(derivative, window)[axis]))
+            part = contract(field.movedim(axis, 0), form.pairs(axis, derivative == axis, window))
             key = None if derivative == axis else derivative
             merged[key] = merged[key].add_(part) if key in merged else part
         if axis:

@@ -45,10 +45,10 @@ def contract(field: Tensor, weights: Tensor) -> Tensor:
     return torch.bmm(weights.to(field.dtype), windows).reshape(functions, -1, *field.shape[1:])
 
 
-def project(field: Tensor, tables: Sequence[Tensor]) -> Tensor:
-    """The sum of `field` against every product of basis functions."""
-    for table in tables:
-        field = contract(field, singles(table))[:, 0].movedim(0, -1)
+def project(field: Tensor, weights: Sequence[Tensor]) -> Tensor:
+    """The sum of `field` against every product of basis functions, from each axis's `singles`."""
+    for own in weights:
+        field = contract(field, own)[:, 0].movedim(0, -1)
     return field
 
 

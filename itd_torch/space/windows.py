@@ -5,6 +5,8 @@ from collections.abc import Iterator, Sequence
 
 from torch import Tensor
 
+from geometry_models.support.tensors import at_once
+
 Window = tuple[slice, ...]
 _MOST_SITES = 1 << 20
 _LIVE_ARRAYS = 40
@@ -27,22 +29,26 @@ def slabs(cells: Sequence[int], per_cell: int, corner: Sequence[int] = (0, 0, 0)
     return [(slice(first + k, first + min(k + step, count)), *rest) for k in range(0, count, step)]
 
 
-def covering(
-    is_active: Tensor, per_cell: int, corner: Sequence[int] = (0, 0, 0)
-) -> Iterator[Window]:
+def covering(is_active: Tensor, per_cell: int) -> list[Window]:
     """Windows that hold the marked cells and few others, by halving what is mostly void."""
-    if not is_active.any():
+    # Bytes are reduced many times faster than booleans.
+    marks, fewest = is_active.byte().cpu(), at_once(_FEWEST_SITES, is_active)
+    return list(_halved(marks, per_cell, fewest, [0] * marks.ndim))
+
+
+def _halved(is_active: Tensor, per_cell: int, fewest: int, corner: list[int]) -> Iterator[Window]:
+    if not (active := int(is_active.count_nonzero())):
         return
     corner, dim = list(corner), is_active.ndim
     for axis in range(dim):
-        used = is_active.any([a for a in range(dim) if a != axis]).nonzero()[:, 0].tolist()
+        used = is_active.amax([a for a in range(dim) if a != axis]).nonzero()[:, 0].tolist()
         is_active = is_active.narrow(axis, used[0], used[-1] + 1 - used[0])
         corner[axis] += used[0]
     count = is_active.numel()
-    if count * per_cell**dim < 2 * _FEWEST_SITES or is_active.sum() > 0.45 * count:
+    if count * per_cell**dim < 2 * fewest or active > 0.45 * count:
         yield from slabs(is_active.shape, per_cell, corner)
         return
     axis = max(range(dim), key=is_active.size)
     for half in is_active.chunk(2, axis):
-        yield from covering(half, per_cell, corner)
+        yield from _halved(half, per_cell, fewest, corner)
         corner[axis] += half.shape[axis]

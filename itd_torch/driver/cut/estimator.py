@@ -13,7 +13,7 @@ from torch import Tensor
 from geometry_models.support.indexing import take, where
 from geometry_models.support.tensors import at_once
 
-from ...space.cut.element import Element, along_axes, halved
+from ...space.cut.element import Element, along_axes, halved, powers
 from ...space.members import BySolid
 from ...terms.cut.excess import temperature_lines
 from ...terms.cut.form import CutForm
@@ -112,6 +112,7 @@ def snapshot(sums: Summation, options: Options, size: int = 1) -> Snapshot:
 def _squares(form: CutForm, now: Snapshot, before: Snapshot, is_solved: list[Tensor]) -> Tensor:
     """[3, members]: the integrals of the squares of the change, of u less its offset, and of u."""
     element: Element = form.element
+    to_nodes = [powers(element.collocation[0], element.degree + 1).T] * element.dim
     total, above = form.bounds.new_zeros(form.tree.solids * len(form.forms), 3), None
     for depth, layer in enumerate(form.tree.layers):
         shape = next(iter(now.polynomials.values())).shape[1:]
@@ -133,17 +134,15 @@ def _squares(form: CutForm, now: Snapshot, before: Snapshot, is_solved: list[Ten
                 take(form.layers[depth].interior.weights, rows),
             )
             own = take(now.polynomials[depth], leaves)
-            change, u = (
-                along_axes(x, [element.node_powers] * element.dim)
-                for x in (own - take(old, leaves), own)
-            )
+            change, u = (along_axes(x, to_nodes) for x in (own - take(old, leaves), own))
             offsets = form.offsets
             if (potential := form.forms[0].potential) is not None:
                 level, slope = now.lines[depth][:, rows, :, None, None]
                 offsets = potential.temperature(offsets)
                 change, u = slope * change, level + slope * u - offsets[..., None]
-            weighted = u * weights[:, None, None]
-            changes = (change.square_() * weights[:, None, None]).sum((2, 3))
+            masses = element.masses(weights)
+            weighted, changed = ((x.flatten(1, 2) @ masses).view_as(x) for x in (u, change))
+            changes = (changed * change).sum((2, 3))
             squares = (weighted * u).sum((2, 3))
             shift = offsets * (2 * weighted.sum(3) + offsets * weights.sum(1)[:, None, None])
             columns = torch.stack([changes, squares, squares + shift.sum(2)], 2)

@@ -59,7 +59,7 @@ def build_form(
     else:
         form = FixedForm(problems, ansatzes, plan.per_cell, plan.dtype)
         if not isinstance(plan.solver, PGD):  # which compresses whole slabs
-            form.windows = list(covering(active_cells(level, plan.cells).cpu(), plan.per_cell))
+            form.windows = covering(active_cells(level, plan.cells), plan.per_cell)
     form.softest = _least_conductivity(problems[0], extent.inside)
     return form
 

@@ -42,6 +42,8 @@ class Survey:
         self.share = float((self.bounds.diff(dim=0) / self.box.diff(dim=0)).prod())
         #: Without their flat boundary on the box, where the box itself cuts.
         self.opened = Family(solids).within(self.box)
+        if solids[0].family:  # a function's probes also give it the slope that its depths need
+            self.probes = self._probed()
         self.looks: dict[int, _Look] = {}
         self._look(list(range(len(solids))), _FIRST)
 
@@ -66,6 +68,9 @@ class Survey:
 
     @cached_property
     def probes(self) -> list[Probes]:
+        return self._probed()
+
+    def _probed(self) -> list[Probes]:
         found = self.opened.probes(self.box, 400)
         sizes = found.members.bincount(minlength=len(self.solids)).tolist()
         return list(map(Probes, *(column.split(sizes) for column in found)))

@@ -58,9 +58,9 @@ def attach(form: Form, v: Array, solve: Callable[[Tensor], Tensor]) -> Dense:
     residual = torch.zeros_like(values)
     for window in form.windows:
         fields = form.fields(window)
-        part = project(next(iter(fields.loads)), form.tables(None, window))
+        part = project(next(iter(fields.loads)), form.singles(None, window))
         for term, coefficient in zip(form.terms, fields.coefficients, strict=True):
             image = coefficient * form.evaluate(Dense(values), window, term.trial.axis)
-            part = part - project(image, form.tables(term.test.axis, window))
+            part = part - project(image, form.singles(term.test.axis, window))
         residual[form.functions(window)] += part
     return Dense(values + correction(residual, solve))

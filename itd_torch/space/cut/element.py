@@ -95,23 +95,28 @@ class Element:
         """[Q, W]: their product."""
         return reduce(torch.kron, [x.contiguous() for x in self.tables(axis, steps)])
 
-    def calculus(self, steps: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """From coefficients to the gradient at the Gauss points [W, d Q]; from a flux there to its
-        divergence [d Q, Q], and to its normal part on the faces [d Q, 2 d points^(d - 1)]."""
-        axes, same = range(self.dim), torch.ones_like(self.nodes).diag()
-        slopes, ends = (
-            self.interpolants(self.nodes, slope=True),
-            self.interpolants(steps.new_tensor([0, 1])),
+    def calculus(self, steps: Tensor, places: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For G nodes, at these `places` along each axis. From coefficients to the gradient there
+        [W, d G]; from a flux there to its divergence [d G, G], and to its normal part on the faces
+        [d G, 2 d points^(d - 1)]."""
+        axes, lagrange = range(self.dim), torch.linalg.inv_ex(powers(places, len(places)))[0]
+
+        def along(axis: int, matrix: Tensor, others: Tensor) -> Tensor:
+            return reduce(
+                torch.kron, [(matrix if a == axis else others).contiguous() for a in axes]
+            )
+
+        def derivatives(polynomials: Tensor) -> list[Tensor]:
+            values, slopes = (_evaluate(polynomials, places, slope) for slope in (False, True))
+            return [along(a, slopes / steps[a], values) for a in axes]
+
+        ends, spread = (
+            _evaluate(lagrange, x, False) for x in (steps.new_tensor([0, 1]), self.nodes)
         )
-
-        def along(axis: int, matrix: Tensor) -> Tensor:
-            return reduce(torch.kron, [matrix.contiguous() if a == axis else same for a in axes])
-
-        gradient = [self.table(a, steps).T for a in axes]
-        faces = [torch.cat([along(a, end[:, None]) for end in ends.T], 1) for a in axes]
+        faces = [torch.cat([along(a, end[:, None], spread) for end in ends.T], 1) for a in axes]
         return (
-            torch.cat(gradient, 1),
-            torch.cat([along(a, slopes / steps[a]) for a in axes]),
+            torch.cat(derivatives(self.polynomials), 1),
+            torch.cat(derivatives(lagrange)),
             torch.block_diag(*faces),
         )
 
@@ -140,6 +145,13 @@ class Element:
         nodes = np.polynomial.legendre.leggauss(self.degree + 1)[0]
         places = torch.from_numpy((nodes + 1) / 2).to(self.nodes)
         return places, torch.linalg.inv(powers(places, self.degree + 1).T)
+
+    def masses(self, weights: Tensor) -> Tensor:
+        """[n, G, G], from [n, Q]: of the Lagrange polynomials at the points of `collocation`."""
+        line, axes = self.node_powers @ self.collocation[1], range(1, 2 * self.dim + 1)
+        pairs = (line[:, :, None] * line[:, None]).flatten(1).T
+        found = along_axes(weights, [pairs] * self.dim).view(-1, *[self.degree + 1] * len(axes))
+        return found.permute(0, *axes[::2], *axes[1::2]).flatten(1, self.dim).flatten(2)
 
     @cached_property
     def halves(self) -> list[Tensor]:

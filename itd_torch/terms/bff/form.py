@@ -12,7 +12,7 @@ from ...lowrank.arrays import Array, Rows
 from ...problem.quantities import Quantity
 from ...problem.weak_form import Derivative, Term, WeakForm
 from ...space.ansatz import Ansatz
-from ...space.tables import as_rows
+from ...space.tables import as_rows, pairs, singles
 from ...space.windows import Window, slabs
 from ..sums import Outflow, Totals
 from .materials import spread
@@ -106,6 +106,22 @@ class Form(ABC):
         return (
             found if window is None else [x[cells] for x, cells in zip(found, window, strict=True)]
         )
+
+    @cached_property
+    def _weights(self) -> list[list[tuple[Tensor, Tensor]]]:
+        """The `singles` and `pairs` of each of the tables."""
+        return [
+            [(singles(x).to(self.dtype), pairs(x).to(self.dtype)) for x in both]
+            for both in self._tables
+        ]
+
+    def singles(self, axis: int | None, window: Window) -> list[Tensor]:
+        """Per axis, for the functions on a window: of a derivative, or of the values."""
+        own = enumerate(zip(self._weights, self.functions(window), strict=True))
+        return [both[a == axis][0][functions] for a, (both, functions) in own]
+
+    def pairs(self, axis: int, is_derived: bool, window: Window) -> Tensor:
+        return self._weights[axis][is_derived][1][self.functions(window)[axis]]
 
     def evaluate(self, v: Array, window: Window, axis: int | None = None) -> Tensor:
         rows = zip(map(as_rows, self.tables(axis, window)), window, strict=True)

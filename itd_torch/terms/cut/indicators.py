@@ -43,16 +43,18 @@ def evaluated(
     return torch.cat(parts) - functionals.given
 
 
-def _integrals(squares: Tensor, interior: Interior) -> Tensor:
-    """[n, R], from [n, R, k, Q]."""
-    sums = squares.flatten(1, 2) @ interior.weights[..., None]
-    return sums.view(squares.shape[:3]).sum(2).clamp_min(0)
+def _integrals(first: Tensor, second: Tensor, weights: Tensor) -> Tensor:
+    """[n, R]: of the product of [n, R, k, G], by weights [n, G] or by mass matrices [n, G, G]."""
+    rows = first.flatten(1, 2)
+    tested = rows @ weights if weights.ndim == 3 else rows * weights[:, None]
+    return tested.view_as(first).mul_(second).sum((2, 3)).clamp_min(0)
 
 
 def _within(
     interior: Interior,
     element: Element,
     own: Tensor,
+    places: Tensor,
     calculus: tuple[Tensor, ...],
     step: Tensor,
     drawn: Tensor | None,
@@ -60,25 +62,27 @@ def _within(
     """The energy of the residual, the square of what kinks leave in u, and the stored energy, as
     [n, R]; and the flux through each face [n, R, m, 2 d, points^(d - 1)]."""
     gradient, divergence, to_faces = calculus
-    slopes = (own @ gradient).view(*own.shape[:2], -1, len(element.places))
+    weights = interior.weights if places is element.nodes else element.masses(interior.weights)
+    slopes = (own @ gradient).view(*own.shape[:2], -1, weights.shape[1])
     strains = interior.strained(slopes, lambda values: values)
     flux = interior.flux(strains, lambda values: values)
     by_component = flux.view(*own.shape[:3], -1)
     residual = interior.sources + by_component @ divergence
     if drawn is not None:
-        tables = element.tables(None, step.expand(element.dim))
+        tables = [element.functions(places).T] * element.dim
         residual += interior.inertia[:, None] * along_axes(take(drawn, interior.fragments), tables)
     scale = step**2 / (15 * element.basis.order**2 * interior.stiffness)
-    energy = _integrals(residual.square_(), interior) * scale[:, None]
-    kinks, stored = torch.zeros_like(energy), _integrals(flux * strains, interior)
+    energy = _integrals(residual, residual, weights) * scale[:, None]
+    kinks, stored = torch.zeros_like(energy), _integrals(flux, strains, weights)
     if interior.moduli.shape[2] > 1:
         across = (
             slopes.unflatten(2, (-1, element.dim)) * interior.kinks[:, None, None, :, None]
         ).sum(3)
-        kinks = step**2 * _integrals(across.square_(), interior)
+        kinks = step**2 * _integrals(across, across, weights)
         energy += _LAYERED_SHARE * interior.contrasts[:, None] * stored
     if strains is not slopes:
-        stored += interior.stiffness[:, None] * _integrals((slopes - strains).square_(), interior)
+        free = slopes - strains
+        stored += interior.stiffness[:, None] * _integrals(free, free, weights)
     if element.is_smooth:
         return energy, kinks, stored, energy[:, :0]
     return energy, kinks, stored, (by_component @ to_faces).unflatten(3, (2 * element.dim, -1))
@@ -100,12 +104,16 @@ def indicators(
         interior.stiffness,
         layer.is_leaf.cumsum(0) - 1,
     )
-    each = len(element.places) * coefficients[0, ..., 0].numel()
+    # With uniform data all is of the element's degree, and far fewer points hold it.
+    data = interior.sources, interior.moduli, interior.eigenstrains, interior.inertia
+    places = element.collocation[0] if all(x.shape[-1] == 1 for x in data) else element.nodes
+    each = len(places) ** element.dim * coefficients[0, ..., 0].numel()
     step = max(_FEWEST // 8, at_once(_ENTRIES, steps) // each)
-    calculus, side = element.calculus(steps), size * steps.square().mean().sqrt()
+    calculus, side = element.calculus(steps, places), size * steps.square().mean().sqrt()
     chunks = (interior.select(rows) for rows in take(ranks, interior.fragments).split(step))
     parts = [
-        _within(x, element, take(coefficients, x.fragments), calculus, side, drawn) for x in chunks
+        _within(x, element, take(coefficients, x.fragments), places, calculus, side, drawn)
+        for x in chunks
     ]
     energy, kinks, stored, faces = map(torch.cat, zip(*parts, strict=True))
     for residuals in terms.residuals.values():

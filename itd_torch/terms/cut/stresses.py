@@ -41,16 +41,10 @@ def stress_powers(sums: Summation, depth: int) -> Tensor:
 
 def _products(sums: Summation) -> Iterator[tuple[BySolid, Tensor, list[Tensor]]]:
     """For some leaves at a time, the factors [n, R, k] of the `energies`."""
-    element = sums.form.element
-    line, size = element.node_powers @ element.collocation[1], element.degree + 1
-    pairs, axes = (line[:, :, None] * line[:, None]).flatten(1).T, range(1, 2 * element.dim + 1)
     for depth in sums.coefficients:
         for x in _at_nodes(sums, depth):
             weights = x.leaves.weights * take(sums.is_solved[depth], x.leaves.fragments)[:, None]
-            # Each leaf's mass matrix, which all members share.
-            masses = along_axes(weights, [pairs] * element.dim).view(-1, *[size] * len(axes))
-            masses = masses.permute(0, *axes[::2], *axes[1::2]).flatten(1, element.dim).flatten(2)
-            tested = (x.flux.flatten(1, 2) @ masses).view_as(x.flux)
+            tested = (x.flux.flatten(1, 2) @ sums.form.element.masses(weights)).view_as(x.flux)
             rows = sums.form.tree.layers[depth].by_solid(x.leaves.fragments)
             yield rows, tested.flatten(2), [x.gradients.flatten(2), x.strains.flatten(2)]
 
