@@ -30,7 +30,7 @@ from .stacks import Task, batches, results_of, solve_tasks
 
 _MOST_BLIND_STEPS = 3
 #: A solid that fills less of a larger grid than this is all wall, which cut cells need not resolve.
-_THIN_FILL, _THIN_CELLS = 0.15, 5e5
+_THIN_FILL, _THIN_CELLS = 0.15, 1.65e5
 
 
 class BodyFitted(Method):
