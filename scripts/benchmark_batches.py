@@ -79,13 +79,14 @@ def on_device(device):
     }
     for name, solid in solids.items():
         rows.append([name])
-        for boundary, cells in ((0, 108), ([itd.Robin(1, 0)], 54)):
-            *_, seconds, share = _counted(
-                itd.Poisson(solid(), source=1, boundary=boundary), cells=cells
-            )
+        for boundary, cells in ((0, 108), (0, 162), ([itd.Robin(1, 0)], 54)):
+            itd.solve(itd.Poisson(gm.Sphere([0] * 3, 1), source=1, boundary=boundary))  # imports
+            problem = itd.Poisson(solid(), source=1, boundary=boundary)
+            *_, seconds, share = _counted(problem, cells=cells, memory_gb=10)
             rows[-1].append(f"{share:.0%} of {seconds:.0f} s")
         print("  ", rows[-1], flush=True)
-    return table(["solid", "fixed boundary, 108 cells", "cooled, 54 cells"], rows), None
+    header = ["solid", "fixed boundary, 108 cells", "162 cells", "cooled, 54 cells"]
+    return table(header, rows), None
 
 
 SECTIONS = batches, launches, on_device

@@ -63,11 +63,12 @@ def low_rank_bytes(cells: Sequence[int]) -> tuple[float, float]:
 
 
 def _taken_over(member: Member, settings: PGD) -> int:
-    """How many modes of its start. Few numbers are allowed, as a batch has one for all."""
+    """How many modes of its start: those before its last growth. Few numbers are allowed, as a
+    batch has one for all."""
     if member.start is None or not settings.updates:
         return 0
     known, most = member.start.factors[0].shape[1], settings.modes or settings.max_modes
-    return max((n for n in _STARTS if n < min(known, most) and 2 * n <= max(known, 6)), default=0)
+    return max((n for n in _STARTS if n < most and round(_GROWTH * n) <= known), default=0)
 
 
 def iterate(

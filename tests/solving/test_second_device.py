@@ -2,6 +2,7 @@
 
 from contextlib import contextmanager
 from functools import partial
+from unittest import mock
 
 import batch_cases
 import cases
@@ -267,6 +268,18 @@ def test_the_selftest_reports_both_devices_and_any_failure(command, monkeypatch)
     checks.update({"a scan": lambda _: torch.tensor(1.1), "a natural frequency": lambda _: 1 / 0})
     status, table, _ = command("selftest", "--device", "cpu")
     assert (status, table.count("FAILED"), "ZeroDivisionError" in table) == (3, 3, True)
+
+
+def test_training_seeds_the_device_and_restores_its_generator(tmp_path):
+    """The stand-in draws from the CPU's generator, so only the calls can be checked."""
+    shapes, options = {"ball": gm.Sphere([0] * 3, 1)}, {"epochs": 2, "seed": 3}
+    expected = gm.DeepSDF.train_on(shapes, tmp_path / "cpu", **options)
+    names = "device", "manual_seed", "get_rng_state", "set_rng_state"
+    with mock.patch.multiple(torch.cuda, **dict.fromkeys(names, mock.DEFAULT)) as calls, StandIn():
+        codes = gm.DeepSDF.train_on(shapes, tmp_path / "cuda", device="cuda", **options).codes.cpu()
+    assert torch.allclose(codes, expected.codes, atol=1e-6)
+    assert len({call.args for call in calls["manual_seed"].call_args_list}) == 2
+    assert calls["set_rng_state"].call_args.args[0] is calls["get_rng_state"].return_value
 
 
 def learned_and_held(count):

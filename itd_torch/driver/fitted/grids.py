@@ -5,8 +5,8 @@ import math
 from ..options import FEWEST, Options
 from .extent import Extent
 
-#: Of what first order would leave. Smooth cases have order 2 or 3 and re-entrant edges 4/3; and much
-#: of a fixed wall's error changes from grid to grid, and so shows whole in their difference.
+#: Of what first order would leave. Smooth cases have order 2 or 3 and re-entrant edges 4/3; and
+#: much of a fixed wall's error changes from grid to grid, and so shows whole in their difference.
 _FACTOR = 0.42
 #: Between the first two grids. The first serves the estimate alone, so it should cost little.
 RATIO = 1.75
