@@ -108,9 +108,8 @@ class Surface:
             faces.new_tensor([len(x.faces) for x in parts]), output_size=len(faces)
         )
         vertices = torch.cat([x.vertices for x in parts])
-        found = Surface(vertices, faces + take(starts, solids)[:, None], solids=solids)
-        found.deviation, found.is_traced = max(x.deviation for x in parts), parts[0].is_traced
-        return found
+        faces = faces + take(starts, solids)[:, None]
+        return Surface(vertices, faces, is_traced=parts[0].is_traced, solids=solids)
 
     @cached_property
     def is_creased(self) -> Tensor:

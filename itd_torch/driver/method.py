@@ -91,7 +91,7 @@ class Method(ABC):
     @classmethod
     @abstractmethod
     def solve(cls, batch: list[Any], progress: Progress) -> list[Any]:
-        """An `Approximation` for each."""
+        """An `Approximation` for each, or the exception to `recover` from."""
 
     @abstractmethod
     def estimate(self, now: Any, before: Any) -> Estimate:

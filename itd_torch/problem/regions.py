@@ -63,11 +63,10 @@ _CHILDREN = {2: [[0, 2], [2, 1]], 3: [[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]
 
 
 class Selection:
-    """What `on` names of a solid within `bounds`, whose facets may be `deviation` off."""
+    """What `on` names of a solid within `bounds`."""
 
-    def __init__(self, on: Region, bounds: Tensor, deviation: float, is_fine: bool = False) -> None:
+    def __init__(self, on: Region, bounds: Tensor, is_fine: bool = False) -> None:
         self.on, self.bounds, self.size = on, bounds, float((bounds[1] - bounds[0]).max())
-        self.deviation, self.slack = deviation, max(2 * deviation, SLACK * self.size)
         if isinstance(on, Geometry):
             self.region = Solid(on)
             sides = on.bounds.detach().diff(dim=0)[0].sort()[0].tolist()
@@ -81,7 +80,8 @@ class Selection:
             )
 
     @torch.no_grad()
-    def divide(self, corners: Tensor) -> Division:
+    def divide(self, corners: Tensor, deviations: Tensor) -> Division:
+        """Facets [T, d, d] that may be so far off: one number, or [T]."""
         parents = torch.arange(len(corners), device=corners.device)
         is_inside = torch.ones_like(parents, dtype=torch.bool)
         if isinstance(self.on, str):
@@ -89,15 +89,15 @@ class Selection:
             is_inside = (corners[..., axis] - self.bounds[end, axis]).abs().amax(
                 1
             ) < 2 * FLUSH * self.size
-        elif isinstance(self.on, FaceSet):
+        elif isinstance(self.on, FaceSet) and len(corners):
             normals = functional.normalize(area_normals(corners), dim=1, eps=1e-300)
-            is_inside = self.on.holds(corners.mean(1), normals, self.deviation)
+            is_inside = self.on.holds(corners.mean(1), normals, float(deviations.max()))
         if not isinstance(self.on, Geometry) or not len(corners):
             return Division(corners, parents, is_inside, torch.zeros_like(corners[..., 0]) > 0)
         normals = functional.normalize(area_normals(corners), dim=1, eps=1e-300)
-        parts = []
+        shifts, parts = normals * (2 * deviations).clamp_min(SLACK * self.size).view(-1, 1), []
         while len(corners):
-            found, corners, parents = self._settle(corners, parents, normals[parents])
+            found, corners, parents = self._settle(corners, parents, shifts[parents])
             parts += found
         return Division(*map(torch.cat, zip(*parts, strict=True)))
 
@@ -105,27 +105,27 @@ class Selection:
         parts = points.reshape(-1, points.shape[-1]).split(CHUNK)
         return torch.cat([self.region.level(part) for part in parts]).view(points.shape[:-1])
 
-    def _holds(self, points: Tensor, normals: Tensor) -> Tensor:
-        """[T, K]. The slack is along the normal, and only where the region's own surface runs with
-        the boundary: a region that cuts across it gains nothing."""
-        shifts = self.slack * normals[:, None]
+    def _holds(self, points: Tensor, shifts: Tensor) -> Tensor:
+        """[T, K]. The slack is `shifts` along the normal, and only where the region's own surface
+        runs with the boundary: a region that cuts across it gains nothing."""
+        shifts = shifts[:, None]
         own, *beside = self.level(torch.stack([points, points - shifts, points + shifts]))
-        is_alongside = torch.maximum(*beside) - own > 0.95 * self.slack
+        is_alongside = torch.maximum(*beside) - own > 0.95 * shifts.norm(dim=2)
         return (own < 0) | (is_alongside & (torch.minimum(*beside) < 0))
 
     def _settle(
-        self, corners: Tensor, parents: Tensor, normals: Tensor
+        self, corners: Tensor, parents: Tensor, shifts: Tensor
     ) -> tuple[list[Division], Tensor, Tensor]:
         """Those facets that can be told; and the halves or quarters of the others."""
         dim, centres = corners.shape[1], corners.mean(1, keepdim=True)
         radii, level = (corners - centres).norm(dim=2).amax(1), self.level(centres[:, 0])
         is_inside = level < 0
-        reach = (1 if self.region.is_distance else 2) * radii + self.slack
+        reach = (1 if self.region.is_distance else 2) * radii + shifts.norm(dim=1)
         near = (level.abs() < reach).nonzero()[:, 0]
         own, middle, sizes = corners[near], centres[near], 2 * radii[near]
         nodes = torch.cat([own, (own + own.roll(-1, 1))[:, : 2 * dim - 3] / 2], 1)
         # A little within the facet, which may end just where the region does.
-        holds = self._holds(torch.cat([nodes.lerp(middle, 1e-3), middle], 1), normals[near])
+        holds = self._holds(torch.cat([nodes.lerp(middle, 1e-3), middle], 1), shifts[near])
         is_inside[near], is_mixed = holds[:, -1], holds.any(1) & ~holds.all(1)
         goes_on = (
             sizes > sizes.new_tensor(self.sizes)[(~holds[:, -1]).long().masked_fill(is_mixed, 2)]
@@ -135,12 +135,12 @@ class Selection:
         whole = (x[is_whole] for x in (corners, parents, is_inside, corners[..., 0].isnan()))
         found, cut = [Division(*whole)], near[is_cut]
         if len(cut):
-            found.append(self._cut(corners[cut], parents[cut], normals[cut], holds[is_cut, :dim]))
+            found.append(self._cut(corners[cut], parents[cut], shifts[cut], holds[is_cut, :dim]))
         children = parents.new_tensor(_CHILDREN[dim])
         halves = nodes[goes_on][:, children].flatten(0, 1)
         return found, halves, parents[near[goes_on]].repeat_interleave(len(children))
 
-    def _cut(self, corners: Tensor, parents: Tensor, normals: Tensor, holds: Tensor) -> Division:
+    def _cut(self, corners: Tensor, parents: Tensor, shifts: Tensor, holds: Tensor) -> Division:
         dim, first = corners.shape[1], torch.zeros_like(parents)
         if dim == 3:  # begin at the corner that is alone on its side
             first = (holds == (holds.sum(1, keepdim=True) == 1)).int().argmax(1)
@@ -149,7 +149,7 @@ class Selection:
         is_inside = holds.gather(1, order[:, :1])
         points, step = (corners[:, :1] + corners[:, 1:]) / 2, (corners[:, 1:] - corners[:, :1]) / 4
         for _ in range(_BISECTIONS):
-            goes_on = self._holds(points, normals) == is_inside
+            goes_on = self._holds(points, shifts) == is_inside
             points, step = points + step.where(goes_on[..., None], -step), step / 2
         facets = parents.new_tensor(_CHILDREN[2] if dim == 2 else [[0, 3, 4], [3, 1, 2], [3, 2, 4]])
         return Division(

@@ -80,12 +80,12 @@ class FacetOutflow:
 
     corners: Tensor  # [S, d, d], in the world
     bounds: Tensor  # of the geometry, whose faces have names
-    deviation: Tensor  # of the facets
+    deviation: Tensor  # of all the facets, or [S]
     amounts: Tensor  # [S], or [S, m]
 
     @torch.no_grad()
     def shares(self, on: Region, box: Tensor) -> Tensor:
-        division = Selection(on, self.bounds, float(self.deviation)).divide(self.corners)
+        division = Selection(on, self.bounds).divide(self.corners, self.deviation)
         areas = area_normals(division.corners).norm(dim=1) + 1e-300
         whole, inside = (
             areas.new_zeros(len(self.corners)).index_add_(0, division.parents, x)

@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import cases
 import pytest
@@ -9,6 +10,8 @@ from hypothesis import strategies as st
 
 import geometry_models as gm
 import itd_torch as itd
+from itd_torch.driver.cut import plan, system
+from itd_torch.space.cut.tree import Tree
 
 DISC = gm.Sphere([0, 0], 1)
 
@@ -115,6 +118,45 @@ def test_plates_side_by_side_agree_with_a_loop(cells):
         assert float(u.compliance()) == pytest.approx(float(alone.compliance()), rel=1e-3)
         assert u.max_stress().status == alone.max_stress().status
         assert u.max_stress().history[-1] == pytest.approx(alone.max_stress().history[-1], rel=1e-2)
+
+
+def changed_surfaces(monkeypatch, change):
+    """`change` gets the first surface of each disc whose radius is over 0.8."""
+    surfaces_of = plan.surfaces_of
+
+    def changed(family, element, options, attempt, keeps_stress):
+        found = surfaces_of(family, element, options, attempt, keeps_stress)
+        return [change(x) if x.vertices.max() > 0.8 and not attempt else x for x in found]
+
+    monkeypatch.setattr(plan, "surfaces_of", changed)
+
+
+def test_a_rough_sibling_does_not_widen_a_region(monkeypatch):
+    changed_surfaces(monkeypatch, lambda x: replace(x, deviation=0.03))
+    left, just_clear = gm.Box([-2, -2], [-0.3, 2]), gm.Box([0.52, -2], [2, 2])
+    walls = [itd.Dirichlet(0, left | just_clear), itd.Robin(1, 1)]
+    problems = [itd.Poisson(x, boundary=walls) for x in discs([0.5, 0.9])]
+    u, alone = itd.solve(problems, cells=16)[0], itd.solve(problems[0], cells=16)
+    assert float(u.integral()) == pytest.approx(float(alone.integral()), rel=1e-4)
+    assert float(u.flux(left | just_clear)) == pytest.approx(float(alone.flux(left)), rel=1e-4)
+
+
+@pytest.mark.parametrize("size", [0.3, 0.004], ids=["at once", "in finer cells"])
+def test_a_tangled_solid_leaves_its_siblings_together(size, monkeypatch):
+    def with_a_loop(surface):
+        """A second skin within the solid, where the cells will be split."""
+        loop = surface.vertices * size + surface.vertices.new_tensor([-0.46, 0.665]) * (1 - size)
+        faces = torch.cat([surface.faces, surface.faces + len(loop)])
+        return replace(surface, vertices=torch.cat([surface.vertices, loop]), faces=faces)
+
+    walls = [itd.Dirichlet(1, gm.Box([-2, -2], [-0.45, 2])), itd.Robin(1, 0)]
+    problems = [itd.Poisson(x, boundary=walls) for x in discs([0.76, 0.82, 0.78, 0.79])]
+    expected, trees = [float(itd.solve(x, tol=1e-3).integral()) for x in problems], []
+    changed_surfaces(monkeypatch, with_a_loop)
+    monkeypatch.setattr(system, "Tree", lambda x, *rest: trees.append(len(x)) or Tree(x, *rest))
+    found = [float(u.integral()) for u in itd.solve(problems, tol=1e-3)]
+    assert found == pytest.approx(expected, rel=1e-3)
+    assert trees == ([4, 3, 1] if size > 0.1 else [4, 1])
 
 
 def test_a_bad_solid_does_not_cost_its_siblings():

@@ -29,7 +29,7 @@ seeds = st.integers(0, 1000)
 def tree_of(geometry, cells, splits=0, seed=0):
     surface = Solid(geometry).surface(Facetting(1e-2, 10**6, CPU))
     box = torch.stack([surface.vertices.amin(0), surface.vertices.amax(0)])
-    tree, random = Tree(surface, Grid(box, cells)), np.random.default_rng(seed)
+    tree, random = Tree([surface], Grid(box, cells)), np.random.default_rng(seed)
     for _ in range(splits):
         leaves = [where(layer.is_leaf) for layer in tree.layers]
         tree.split(
@@ -89,7 +89,7 @@ def test_planes_through_the_voxels_centres_give_what_clipping_gives(seed, shape)
         tuple(n // 2 + 2 for n in shape),
     )
     box = torch.tensor([[-1.0] * len(shape), [2 * n - 1 for n in counts]], dtype=torch.float64)
-    fitted, clipped = (Tree(surface, Grid(box, counts), is_fitted) for is_fitted in (True, False))
+    fitted, clipped = (Tree([surface], Grid(box, counts), is_fitted) for is_fitted in (True, False))
     for tree in (fitted, clipped):
         tree.split([tree.layers[0].keys.unique()[::2]])
     assert fitted.bodies()[1] == clipped.bodies()[1]

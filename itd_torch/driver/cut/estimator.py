@@ -96,7 +96,8 @@ def snapshot(sums: Summation, options: Options, size: int = 1) -> Snapshot:
     fluxes, passing = form.bounds.new_zeros(members, 0), form.bounds.new_zeros(members)
     if options.fluxes:
         corners, amounts = sums.outflow
-        outflow: FacetOutflow = sums.facet_outflow(corners, amounts)
+        deviations = take(form.tree.deviations, sums.facets.solids)
+        outflow = FacetOutflow(corners, form.bounds, deviations, amounts)
         shares = torch.stack([outflow.shares(on, form.bounds) for on in options.fluxes], 1)
         fluxes = sums.facets.sums(amounts[..., :1] * shares[:, None])
         leaving, entering = (sums.facets.sums(x.clamp_min(0).sum(2)) for x in (amounts, -amounts))

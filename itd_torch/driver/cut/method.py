@@ -8,6 +8,7 @@ import torch
 
 from geometry_models.family import Family
 from geometry_models.solid import Solid
+from geometry_models.support.errors import TangledError
 from geometry_models.support.groups import grouped, runs
 from geometry_models.support.tensors import at_once
 from geometry_models.surfaces.surface import Surface
@@ -20,6 +21,7 @@ from ...report import Report
 from ...settings import PGD, BSpline
 from ...solutions.kinds import newly_solved
 from ...space.cut.element import element_of
+from ...space.cut.tree import TangledSolidsError
 from ..method import (
     NO_SOURCE,
     Approximation,
@@ -69,6 +71,7 @@ class CutCells(Method):
         self._operator = form.operator
         #: Whether it is to share its system with no other solid.
         self.is_alone = False
+        self._attempt = 0
         self._peak = PeakSearch(options.tol) if form.stress else None
         #: The estimate that met `tol`. Later steps refine too little to tell a better one.
         self._met: Estimate | None = None
@@ -122,16 +125,16 @@ class CutCells(Method):
             yield from runs(group, _MOST_MEMBERS)
 
     @classmethod
-    def solve(cls, batch: list[Self], progress: Progress) -> list[OnTree]:
+    def solve(cls, batch: list[Self], progress: Progress) -> list[OnTree | Exception]:
         progress.begin("cut cells" if len(batch) == 1 else f"{len(batch)} problems, cut cells")
-        system, found = batch[0]._system, dict[int, tuple[Self, Step]]()
+        system, found = batch[0]._system, dict[int, Step]()
         for method in batch:
             method._system = method._step = None  # a failure leaves it half refined
         for own, members in [(system, batch)] if system else cls._systems(batch, progress):
             own.open = {x.member // len(own.forms) for x in members}
             step = Step(own, own.solve(progress))
-            found |= {id(x): (x, step) for x in members}
-        return [x.approximation(step) for x, step in (found[id(x)] for x in batch)]
+            found |= {id(x): step for x in members if x.member // len(own.forms) in own.open}
+        return [x.approximation(found[id(x)]) if id(x) in found else TangledError() for x in batch]
 
     @classmethod
     def _systems(cls, batch: list[Self], progress: Progress) -> Iterator[tuple[System, list[Self]]]:
@@ -163,11 +166,25 @@ class CutCells(Method):
                 at_once(_FACETS, middle) / max(len(drafts[k].surface.faces) for k in alike),
             )
             for group in runs(alike, most):
-                members, own = [batch[k] for k in group], [drafts[k] for k in group]
-                for member, method in enumerate(members):
-                    method.member = member
-                given = [members[0].form], members[0].solid, first.element, options, progress
-                yield System(*given, drafts=own), members
+                yield from cls._side_by_side([batch[k] for k in group], progress)
+
+    @classmethod
+    def _side_by_side(
+        cls, members: list[Self], progress: Progress
+    ) -> Iterator[tuple[System, list[Self]]]:
+        """Without those whose surface is tangled."""
+        while members:
+            first, drafts = members[0], [x._draft for x in members if x._draft]
+            given = [first.form], first.solid, first.element, first.options, progress
+            try:
+                system = System(*given, drafts=drafts, attempt=first._attempt)
+            except TangledSolidsError as error:
+                members = [x for k, x in enumerate(members) if k not in error.solids]
+                continue
+            for member, method in enumerate(members):
+                method.member = member
+            yield system, members
+            return
 
     def approximation(self, step: Step) -> OnTree:
         """Its own, in a system that has just been solved."""
@@ -241,14 +258,17 @@ class CutCells(Method):
             if self.member in step.refinement.exhausted or self._steps > _MOST_STEPS:
                 raise self._limit("The cells cannot be halved further.")
         if step.refinement.is_cramped and self.system.tree.solids > 1:
-            # With all the memory to itself it may get further.
-            alone = CutCells(self.form, self.solid, options, self.tracks, False)
-            alone.element, alone.is_alone, alone._draft = self.element, True, self._draft
-            return alone
+            return self._alone(attempt=0)  # with all the memory it may get further
         if step.refinement.wanted is None:
             raise self._limit(f"A finer grid does not fit in {options.memory_gb:g} GB.")
         self.system.wanted = step.refinement.wanted
         return self
+
+    def _alone(self, attempt: int) -> Method:
+        alone = CutCells(self.form, self.solid, self.options, self.tracks, False)
+        alone.element, alone._draft = self.element, self._draft
+        alone.is_alone, alone._attempt = True, attempt
+        return alone
 
     def _limit(self, cause: str) -> Exception:
         if self.solid.voxel is not None:
@@ -256,6 +276,8 @@ class CutCells(Method):
         return NotReachedError(f"{cause} Raise tol or memory_gb, or fix cells.")
 
     def recover(self, error: Exception) -> Method:
+        if isinstance(error, TangledError) and self._draft and not self.is_alone:
+            return self._alone(attempt=1)
         raise error
 
     def still_has(self, best: OnTree) -> bool:

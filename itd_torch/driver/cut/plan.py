@@ -33,6 +33,8 @@ _FACETS_A_CELL = 30
 _THICKNESSES = 2.2, 0.97
 #: A flat plate needs no such step, so it may multiply the cells by this much at most.
 _MOST_FOR_THICKNESS = 5, 25
+#: The first steps of a family's solids are powers of this apart, so that they share few trees.
+_RUNG = math.sqrt(2)
 #: The slope of u at a wall may be this many times its size over the thickness.
 _ROUGHNESS = 5
 #: The stress at a wall feels the kinks between its facets.
@@ -206,7 +208,9 @@ class Planner:
             if count >= most or (count >= wanted and step <= longest):
                 break
             step /= 1.05
-        return step
+        rung = max(self.sides) / _RUNG ** round(math.log(max(self.sides) / step, _RUNG))
+        fits = self._need([rung] * dim, self.element) < 0.8 * self.options.memory
+        return rung if self.solid.family and fits else step
 
     def _on_voxels(self, step: float, sizes: tuple[float, ...]) -> Plan:
         """Cells are a power of two in voxels."""

@@ -21,7 +21,7 @@ from ...terms.cut.marks import marks_of
 from ...terms.cut.stresses import own_energies, stress_powers
 from ...terms.cut.totals import Summation
 from ...terms.marks import Mark
-from ...terms.sums import Sums, Totals, balances
+from ...terms.sums import FacetOutflow, Sums, Totals, balances
 from .system import System
 
 #: Exports show a solution on at least and at most so many cells a side, unless it is a scan's.
@@ -79,12 +79,15 @@ class Results:
     def sums(self) -> list[Sums]:
         summation, rows = self.summation, self.summation.facets
         corners, amounts = summation.outflow
-        walls, found = [x for x in rows.split(corners) for _ in range(self.columns)], []
+        form, found = summation.form, []
+        solids = zip(rows.split(corners), form.tree.deviations.unbind(), strict=True)
+        walls = [x for x in solids for _ in range(self.columns)]
         columns = zip(*(x.unbind() for x in self.totals if x is not None), strict=True)
-        for own, facets, leaving in zip(
+        for own, (facets, deviation), leaving in zip(
             columns, walls, self._each(rows, amounts.squeeze(2)), strict=True
         ):
-            found.append(Sums.known(Totals(*own), summation.facet_outflow(facets, leaving)))
+            outflow = FacetOutflow(facets, form.bounds, deviation, leaving)
+            found.append(Sums.known(Totals(*own), outflow))
         return found
 
     @cached_property

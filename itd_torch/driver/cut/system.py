@@ -2,7 +2,6 @@
 problem on several solids side by side."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 
 import torch
@@ -13,7 +12,6 @@ from geometry_models.family import Family
 from geometry_models.solid import Solid
 from geometry_models.support.errors import TangledError
 from geometry_models.support.indexing import lookup, take
-from geometry_models.surfaces.surface import Surface
 
 from ...errors import ConvergenceError, HighRankError, IndefiniteError
 from ...operators.hierarchical import HierarchicalOperator
@@ -57,15 +55,16 @@ class System:
         progress: Progress,
         offsets: Tensor | None = None,
         drafts: Sequence[Draft] = (),
+        attempt: int = 0,
     ) -> None:
         """With `drafts`, it is for all their solids, which must have one kind of plan."""
         self.forms, self.solid, self.element, self.options = forms, solid, element, options
         self._offsets = offsets
         self.solver: Solver = options.solver or FullOrder()
         self.reason = "as asked" if options.solver else "cut cells are refined locally"
-        self._attempt, self.drafts = -1, drafts
+        self._attempt, self.drafts = attempt - 1, drafts
         self._begin(progress)
-        #: The solids that are still being solved.
+        #: The solids that are still being solved. One that proves to be tangled drops out.
         self.open = set(range(len(self.drafts)))
         #: By depth, [n, R]: the energy that each leaf is thought to lack.
         self.missing: dict[int, Tensor] | None = None
@@ -76,11 +75,13 @@ class System:
 
     def _begin(self, progress: Progress) -> None:
         """On the next surface that does not pass through itself."""
-        # Several solids get one attempt, after which the batch is halved.
-        while self._attempt < (0 if self.drafts[1:] else LAST_ATTEMPT):
+        while self._attempt < LAST_ATTEMPT:
             self._attempt += 1
-            with suppress(TangledError):
+            try:
                 return self._integrate(progress)
+            except TangledError:
+                if self.drafts[1:]:
+                    raise
         raise GeometryError("The surface passes through itself. Try another tol, or other cells.")
 
     def _integrate(self, progress: Progress) -> None:
@@ -92,13 +93,11 @@ class System:
             solids, surfaces, (plan, *_) = zip(*self.drafts, strict=True)
             grid = Grid(plan.grid.box.to(options.device), plan.grid.cells)
             self.plan = replace(plan, grid=grid, box=plan.box.to(options.device))
-            self.element, surface = plan.element, Surface.joined(surfaces)
-            self.tree = Tree(surface, grid, plan.is_fitted, len(solids))
+            self.element, self.tree = plan.element, Tree(surfaces, grid, plan.is_fitted)
         with progress.timing("assembly"):
             # Quadrature need be no better than the data.
-            accuracy = max(
-                min(options.tol, accuracy_of(options, self.element)), min(surface.uncertainty, 3e-2)
-            )
+            uncertainty = min(self.tree.surface.uncertainty, 3e-2)
+            accuracy = max(min(options.tol, accuracy_of(options, self.element)), uncertainty)
             self.form = CutForm(
                 self.forms, Family(solids), self.tree, self.element, accuracy, offsets=self._offsets
             )
@@ -138,8 +137,10 @@ class System:
         self._trim()
         try:
             with progress.timing("geometry"):
-                self.tree.split(self.wanted)
+                self.open = self.tree.split(self.wanted, self.open)
         except TangledError:
+            if self.drafts[1:]:
+                raise
             self._begin(progress)
             self._last = self._before = None
         else:

@@ -93,7 +93,7 @@ class FacettedCell:
     def tree(self, grid: Grid) -> Tree:
         while True:
             with suppress(TangledError):
-                return Tree(self.surface, grid)
+                return Tree([self.surface], grid)
             self.surface = self._next_surface()
 
 

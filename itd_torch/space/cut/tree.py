@@ -1,7 +1,7 @@
 """The fragments of a solid on a grid, and on its halvings where they are wanted."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence, Set
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -34,6 +34,12 @@ from .polygons import Polygons, joined
 Links = list[tuple[Tensor, Tensor]]
 #: In cells. A surface that passes through itself can put a whole cell on the wrong side.
 _MOST_LOST = 0.3
+
+
+class TangledSolidsError(TangledError):
+    def __init__(self, solids: set[int]) -> None:
+        super().__init__("The surface passes through itself")
+        self.solids = solids
 
 
 @dataclass
@@ -114,19 +120,21 @@ class Leaves:
 
 
 class Tree:
-    def __init__(
-        self, surface: Surface, grid: Grid, is_fitted: bool = False, solids: int = 1
-    ) -> None:
-        """The surface may be that of several `solids`."""
-        self.solids, self.pitch = solids, 1 << grid.cells[0].bit_length()
+    def __init__(self, surfaces: Sequence[Surface], grid: Grid, is_fitted: bool = False) -> None:
+        """Of solids that are to stand side by side."""
+        surface = Surface.joined(surfaces)
+        self.solids, self.pitch = len(surfaces), 1 << grid.cells[0].bit_length()
+        #: [solids]: how far the facets of each may be off.
+        self.deviations = grid.box.new_tensor([x.deviation for x in surfaces])
+        volumes = grid.box.new_tensor([x.measures.volume for x in surfaces])
         self.surface, self.grid, self.layers = surface, grid, list[Layer]()
         polygons = Polygons.of(surface, grid, is_fitted)
         if surface.solids is not None:
             polygons = polygons.shifted(self.pitch * take(surface.solids, polygons.facets))
-        volume = surface.measures.volume * math.prod(grid.cells) / grid.sides.prod()
+        filling = volumes * math.prod(grid.cells) / grid.sides.prod()
         none = polygons.owners[:0]
         #: The leaves that the last change made, until they are integrated.
-        self.fresh = [self._grow(0, polygons, uncut(none.view(0, grid.dim), none), volume[None])]
+        self.fresh = [self._grow(0, polygons, uncut(none.view(0, grid.dim), none), filling)]
 
     @cached_property
     def creases(self) -> Creases:
@@ -138,19 +146,16 @@ class Tree:
         return self.grid.box[0] + (layer.own_cells(fragments) + places) * layer.steps
 
     def _grow(self, depth: int, polygons: Polygons, whole: Fragments, volumes: Tensor) -> Leaves:
-        """Add the children of fragments with these `volumes`, in cells of the new depth."""
+        """Add the children of the fragments, or at first of the solids, with these `volumes`, in
+        cells of the new depth."""
         dim, own = self.grid.dim, [n << depth for n in self.grid.cells]
         counts = (own[0] + ((self.solids - 1) * self.pitch << depth), *own[1:])
         pieces, fragments = Pieces(polygons, dim), whole
         if len(polygons.cells):
             fragments, owners = cut_fragments(pieces, counts)
-            fragments = filled(fragments, counts, [2] * dim if depth else counts) + whole
-            lost = totals(fragments.volumes, fragments.parents, len(volumes)) - volumes
-            if (
-                torch.cat([lost.abs(), -fragments.volumes, fragments.volumes - 1]).max()
-                > _MOST_LOST
-            ):
-                raise TangledError("The surface passes through itself")
+            spans = [2] * dim if depth else [min(self.pitch, counts[0]), *counts[1:]]
+            fragments = filled(fragments, counts, spans) + whole
+            self._refuse_tangles(depth, fragments, volumes)
             order = cell_keys(fragments.cells, counts).sort(stable=True)[1]
             fragments = fragments.select(order)
             polygons = replace(polygons, owners=take(order.argsort(), owners))
@@ -179,6 +184,16 @@ class Tree:
             polygons.owners,
             polygons.facets,
         )
+
+    def _refuse_tangles(self, depth: int, children: Fragments, volumes: Tensor) -> None:
+        solids = children.cells[:, 0] // (self.pitch << depth)
+        parents, owners = solids, numbers(self.solids, solids)
+        if depth:
+            parents, owners = children.parents, self.layers[depth - 1].by_solid().solids
+        lost = totals(children.volumes, parents, len(volumes)) - volumes
+        faults = torch.cat([lost.abs(), (children.volumes - 0.5).abs() - 0.5])
+        if faults.max() > _MOST_LOST:
+            raise TangledSolidsError({*torch.cat([owners, solids])[faults > _MOST_LOST].tolist()})
 
     def leaves(self) -> list[Leaves]:
         found = []
@@ -217,12 +232,26 @@ class Tree:
             cells = take(cells, take(order, sizes.cumsum(0) - 1)) // 2
         return wanted[::-1]
 
-    def split(self, wanted: list[Tensor]) -> None:
+    def split(self, wanted: list[Tensor], solids: Set[int] = frozenset({0})) -> set[int]:
+        """Within these of several solids, save those that prove to be tangled. Returns the rest."""
+        # A copy would only cost memory where no other solid is left to go on with.
+        before = [replace(x, links=[*x.links]) for x in self.layers if len(solids) > 1]
+        try:
+            self._split(wanted, self.grid.box.new_tensor([k in solids for k in range(self.solids)]))
+        except TangledSolidsError as error:
+            if error.solids >= solids:
+                raise
+            self.layers = before
+            return self.split(wanted, solids - error.solids)
+        return set(solids)
+
+    def _split(self, wanted: list[Tensor], are_open: Tensor) -> None:
         dim, self.fresh = self.grid.dim, []
         corners = torch.cartesian_prod(*[wanted[0].new_tensor([0, 1])] * dim)
         for depth, keys in enumerate(wanted):
             layer = self.layers[depth]
             is_split = layer.is_leaf & lookup(keys, layer.keys)[1]
+            is_split &= layer.by_solid().at_rows(are_open)[:, 0] > 0
             if not is_split.any():
                 continue
             goes = take(is_split, layer.polygons.owners)

@@ -48,6 +48,7 @@ class Cells:
         self.fragments, self.steps = self.layer.fragments.select(self.index), self.layer.steps
         self.lower = tree.world(leaves.depth, self.index, 0)
         self.by_solid, self.bounds = self.layer.by_solid(self.index), family.bounds.to(self.lower)
+        self.deviations = take(tree.deviations, self.by_solid.solids)
         self.count, self.surface = len(self.index), leaves.chain[0]
         #: The leaf of each simplex of the surface.
         self.owners = leaves.leaves_of(self.surface)
@@ -108,6 +109,6 @@ class Cells:
         if not len(areas):
             return middles
         inward = -functional.normalize(vectors[:, largest].T, dim=1, eps=1e-300)
-        depth = self.tree.surface.deviation + 1e-5 * self.steps.min()
+        depth = self.deviations[:, None] + 1e-5 * self.steps.min()
         found = self.world(self.surface.corners[..., largest].mean(1), take(self.owners, largest))
         return torch.where(self.fragments.is_cut[:, None], found + depth * inward, middles)

@@ -40,7 +40,7 @@ def divide(
     zones: list[Zone] = [()]
     labels, found = torch.zeros_like(simplices), []
     for position, selection in enumerate(selections):
-        division = selection.divide(corners)
+        division = selection.divide(corners, take(cells.deviations, take(cells.owners, simplices)))
         if division.corners is not corners:
             # A corner that an earlier region's edge made stays on that edge.
             is_same = (

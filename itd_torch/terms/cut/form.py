@@ -107,10 +107,9 @@ class CutForm:
             motion,
         )
         self.components, self.bounds = forms[0].components, family.bounds.to(tree.grid.box)
-        deviation = tree.surface.deviation
         self.walls, self.is_loaded = aligned_walls(forms), is_loaded
         self.selections = [
-            Selection(wall.on, self.bounds, deviation, is_fine=wall.from_totals is not None)
+            Selection(wall.on, self.bounds, is_fine=wall.from_totals is not None)
             for wall, *_ in self.walls
         ]
         self.layers: dict[int, LayerTerms] = {}

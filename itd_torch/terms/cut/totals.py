@@ -12,7 +12,7 @@ from geometry_models.support.tensors import at_once
 
 from ...space.cut.element import along_axes, outer
 from ...space.members import BySolid
-from ..sums import FacetOutflow, Totals
+from ..sums import Totals
 from .excess import in_temperature
 from .form import CutForm
 from .indicators import evaluated
@@ -64,13 +64,6 @@ class Summation:
             )
             found += [form.tree.layers[depth].by_solid(x).solids for x in kept]
         return BySolid(torch.cat(found), form.tree.solids)
-
-    def facet_outflow(self, corners: Tensor, amounts: Tensor) -> FacetOutflow:
-        return FacetOutflow(corners, self.form.bounds, self._deviation, amounts)
-
-    @cached_property
-    def _deviation(self) -> Tensor:
-        return self.form.bounds.new_tensor(self.form.tree.surface.deviation)
 
     def integrals(self) -> tuple[Tensor, Tensor]:
         """[members, m]: of the fields, and of their sources."""

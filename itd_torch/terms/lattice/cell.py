@@ -82,9 +82,7 @@ class CellForm:
         return self.tree.bodies()
 
     def selection(self, on: Region, box: Tensor | None = None) -> Selection:
-        return Selection(
-            on, self.tree.grid.box if box is None else box, self.tree.surface.deviation
-        )
+        return Selection(on, self.tree.grid.box if box is None else box)
 
     @cached_property
     def _sides(self) -> list[Tensor]:
@@ -94,7 +92,8 @@ class CellForm:
             corners = cells.world(cells.surface.corners, cells.owners)
             found.append(torch.full_like(cells.owners, -1))
             for face, name in enumerate(FACES[: 2 * cells.dim]):
-                found[-1].masked_fill_(self.selection(name).divide(corners).is_inside, face)
+                division = self.selection(name).divide(corners, self.tree.deviations)
+                found[-1].masked_fill_(division.is_inside, face)
         return found
 
     @cached_property
