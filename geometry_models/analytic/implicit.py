@@ -12,7 +12,7 @@ from ..core.levels import Levels
 from ..core.probes import Probes, project_onto_surface
 from ..support.errors import GeometryError
 from ..support.indexing import medians
-from ..support.tensors import PointFunction, call_on_points
+from ..support.tensors import PointFunction, call_on_points, clamped
 from .shapes import Box
 
 
@@ -56,7 +56,7 @@ class Implicit(Geometry):
         return Levels(len(members), raw)
 
     def _clamped(self, points: Tensor) -> Tensor:
-        return points.clamp(self._box.lower.to(points), self._box.upper.to(points))
+        return clamped(points, self._box.lower.to(points), self._box.upper.to(points))
 
     def _raw_probes(self, members: Sequence["Implicit"], box: Tensor, count: int) -> Probes:
         """Of the functions. They give each member its slope, if it has none yet."""

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..core.geometry import Geometry, corners
 from ..core.tracing import centred, misfits
 from ..support.errors import GeometryError
-from ..support.tensors import FLUSH, finite, vector
+from ..support.tensors import FLUSH, clamped, finite, vector
 from ..surfaces.booleans import from_manifold, outline
 from ..surfaces.surface import Facetting, Surface
 from ..surfaces.triangles import unit
@@ -83,7 +83,7 @@ class Cylinder(Geometry):
         beyond = torch.stack(
             [radii - self.radius.to(points).reshape(()), heights.abs() - length / 2], 1
         )
-        return beyond.clamp_min(0).norm(dim=1) + beyond.amax(1).clamp_max(0)
+        return _distance(beyond)
 
     def _surface(self, facetting: Facetting) -> Surface:
         count = 4 * math.ceil(_sides(facetting, 2) / 4)
@@ -124,7 +124,12 @@ def _placed(vertices: NDArray, faces: NDArray, facetting: Facetting) -> Surface:
 
 def box_distance(points: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     beyond = torch.maximum(lower.to(points) - points, points - upper.to(points))
-    return beyond.clamp_min(0).norm(dim=1) + beyond.amax(1).clamp_max(0)
+    return _distance(beyond)
+
+
+def _distance(beyond: Tensor) -> Tensor:
+    """From how far points are past the faces [N, k] that meet at right angles."""
+    return beyond.relu().norm(dim=1) + clamped(beyond.amax(1), high=0)
 
 
 class Box(Geometry):

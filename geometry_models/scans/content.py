@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..core.tracing import INSET
+from ..support.tensors import clamped
 from ..surfaces.contour import contour, restore_curves
 from ..surfaces.marching import zero_set
 from ..surfaces.surface import Facetting, Surface
@@ -145,7 +146,7 @@ def voxel_indices(frame: NDArray, points: Tensor) -> Tensor:
 def interpolate(field: Tensor, index: Tensor) -> Tensor:
     """Multilinear, and constant beyond the outer voxels."""
     last = index.new_tensor(field.shape) - 1
-    index = torch.minimum(index.clamp_min(0), last)
+    index = clamped(index, torch.zeros_like(last), last)
     below = index.floor()
     strides = index.new_tensor(field.stride())
     places = (below @ strides).long()[None]

@@ -127,6 +127,12 @@ def _as_wanted(given: Tensor, complaint: str) -> Tensor:
     return given
 
 
+def clamped(values: Tensor, low: Any = -math.inf, high: Any = math.inf) -> Tensor:
+    """Values that lie on a bound keep their derivative, which `clamp` drops since torch 2.14."""
+    found = values.clamp(low, high)
+    return values.where(found == values, found) if found.requires_grad else found
+
+
 def at_once(count: float, like: Tensor) -> int:
     """A size of chunks that suits a CPU's caches, for the device of `like`."""
     return int(count if like.device.type == "cpu" else _GPU_CHUNKS * count)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from geometry_models.support.tensors import call_on_points, finite
+from geometry_models.support.tensors import call_on_points, clamped, finite
 
 from .quantities import Placeholder, Quantity, checked_quantity, number, placeholders
 
@@ -20,7 +20,7 @@ def interpolated(at: Tensor, knots: Tensor, values: Tensor) -> Tensor:
     upper = upper.clamp(1, len(knots) - 1)
     past, width = at - knots[upper - 1], knots[upper] - knots[upper - 1]
     share = torch.where(width > 0, past / width.where(width > 0, 1), (past >= 0).to(past))
-    share = share.clamp(0, 1).view((*at.shape, *[1] * (values.ndim - 1)))
+    share = clamped(share, 0, 1).view((*at.shape, *[1] * (values.ndim - 1)))
     return values[upper - 1] + share * (values[upper] - values[upper - 1])
 
 

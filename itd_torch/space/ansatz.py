@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from geometry_models.support.tensors import clamped
+
 from .bases import Line
 from .grid import Grid, Sampled
 
@@ -36,7 +38,7 @@ class Ansatz:
             return -torch.expm1(level.clamp_max(min(reach, self.beta)) / self.beta) * (
                 level < reach
             )
-        return 1 - (level.clamp_max(0) * (1 / self.beta)).exp_()
+        return 1 - (clamped(level, high=0) * (1 / self.beta)).exp_()
 
     def combine(self, v: Tensor, evaluate: Evaluate, reach: float = 0.0) -> Tensor:
         phi = self.phi(evaluate(self.level).to(v.dtype), evaluate, reach)

@@ -8,6 +8,8 @@ from functools import cache, cached_property
 import torch
 from torch import Tensor
 
+from geometry_models.support.tensors import clamped
+
 from ..lowrank.arrays import Array, Dense, Rows, stack_of
 
 
@@ -73,7 +75,7 @@ def sample_rows(places: Tensor, count: int) -> Rows:
     """Cubic interpolation between `count` centred samples, continued linearly past the ends."""
     width = min(4, count)
     position = places * count - 0.5
-    within = position.clamp(0, count - 1)
+    within = clamped(position, 0, count - 1)
     first = (within.detach().long() - 1).clamp(0, count - width)
     x, beyond = within - first, position - within
     powers = [torch.ones_like(x), x, x * x, x * x * x][:width]

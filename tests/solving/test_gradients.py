@@ -8,6 +8,8 @@ from helpers import block, egg
 
 import geometry_models as gm
 import itd_torch as itd
+from itd_torch.problem.varying import interpolated
+from itd_torch.space.grid import sample_rows
 
 
 def parameter(value):
@@ -189,3 +191,25 @@ def test_shapes_and_functions_at_free_walls(shape):
     for direction in np.eye(3):
         found, expected = along(objective, [1.0, 0.5, 0.3], direction, 1e-2)
         assert found == pytest.approx(expected, rel=1e-2)
+
+
+def test_values_on_a_bound_keep_their_derivative(monkeypatch):
+    """With the `clamp` of torch 2.14, whichever torch this is."""
+    clamp = torch.Tensor.clamp
+
+    def strict(x, low=-math.inf, high=math.inf):
+        return x.where((x > low) & (x < high), clamp(x, low, high).detach())
+
+    monkeypatch.setattr(torch.Tensor, "clamp", strict)
+    monkeypatch.setattr(torch.Tensor, "clamp_min", strict)
+    monkeypatch.setattr(torch.Tensor, "clamp_max", lambda x, high: strict(x, high=high))
+    x = parameter(0.125)
+    on_a_face = torch.tensor([[0.125, 0.0, 0.5]], dtype=torch.float64)
+    knots = x.new_tensor([0.125, 1.125])
+    for value, slope in (
+        (gm.Box([-1, -1, 0], [x, 1, 1])(on_a_face), -1),
+        (gm.Cylinder([0, 0, 0], [0, 0, 1], x)(on_a_face), -1),
+        (interpolated(x[None], knots, 3 * knots), 3),
+        (sample_rows(x[None], 4).weights @ x.new_tensor([1, 3, 5, 7]), 8),
+    ):
+        assert float(torch.autograd.grad(value, x)[0]) == pytest.approx(slope)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from geometry_models.core.sampling import next_to_boundary
-from geometry_models.support.tensors import call_on_points
+from geometry_models.support.tensors import call_on_points, clamped
 
 from ...lowrank.arrays import Dense
 from ...problem.quantities import Quantity, nearest_to_zero, refuse, values_at
@@ -46,5 +46,5 @@ def lift(
         values, _ = spread(values, values.isfinite(), 3, grid.dim)
     offset, (low, high) = float(nearest_to_zero(values[rim])), torch.aminmax(values[rim].detach())
     slack = torch.maximum(high - low, 0.5 * torch.maximum(high.abs(), low.abs()))
-    values = values.clamp(low - 2 * slack, high + 2 * slack)
+    values = clamped(values, low - 2 * slack, high + 2 * slack)
     return Sampled(Dense((values - offset).to(dtype)), level.shape), offset

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from geometry_models.support.indexing import numbers, take, where
-from geometry_models.support.tensors import CHUNK
+from geometry_models.support.tensors import CHUNK, clamped
 
 from ...problem.quantities import constants, raw_values, refuse
 from ...problem.weak_form import Datum
@@ -86,7 +86,7 @@ def _sampled(
     spots, count = lower.new_tensor(_stratified(cells.dim)), len(element.places)
     points = lower[:, None] + torch.cat([element.places, spots]) * cells.steps
     points = torch.cat([points, take(cells.anchors, rows)[:, None]], 1)
-    asked = points.clamp(*cells.bounds).flatten(0, 1)
+    asked = clamped(points, *cells.bounds).flatten(0, 1)
     found, is_valid = (
         torch.stack([x.view(points.shape[:2]) for x in column], 1)
         for column in zip(*(_asked(datum, asked, are_positive) for datum in data), strict=True)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from geometry_models import Geometry
 from geometry_models.analytic.blocks import FULL, Block, Key, has_cell
-from geometry_models.support.tensors import call_on_points, grid_points
+from geometry_models.support.tensors import call_on_points, clamped, grid_points
 from geometry_models.surfaces.faces import FaceSet
 
 from ...errors import HighRankError
@@ -112,7 +112,7 @@ class Layout:
         if self.block.grading is not None:
             heights = self.rungs_at(grid_points(places) + 0.5).view_as(heights)
         low, high, has = table[..., 0], table[..., 1], table[..., 2:].unbind(-1)
-        heights = heights.clamp(low, high - 1e-9)
+        heights = clamped(heights, low, high - 1e-9)
         below = heights.detach().floor()
         above = (self.ratio ** (heights - below) - 1) / (self.ratio - 1)
         return {
