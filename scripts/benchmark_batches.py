@@ -13,9 +13,6 @@ import geometry_models as gm
 import itd_torch as itd
 from geometry_models.support.tensors import uniform
 
-#: A loop is timed on every so many members.
-STRIDE = 4
-
 
 def _batches():
     riser = gm.load(cases.SHARED / "data/meshes/idler_riser.STL")
@@ -41,9 +38,9 @@ def batches(device):
     for name, (problems, options) in _batches().items():
         solve = partial(itd.solve, device=device, **options)
         solve(problems[0])
-        loop, one_by_one = timed(partial(lambda f, x: [*map(f, x)], solve, problems[1::STRIDE]), 1)
+        loop, one_by_one = timed(partial(lambda f, x: [*map(f, x)], solve, problems), 1)
         batch, together = timed(partial(solve, problems), 1)
-        apart, one_by_one = max(map(_difference, loop, batch[1::STRIDE])), STRIDE * one_by_one
+        apart = max(map(_difference, loop, batch))
         times = f"{one_by_one:.1f} s", f"{together:.1f} s", f"{one_by_one / together:.1f}"
         rows.append([name, *times, f"{apart:.0e}"])
         print("  ", rows[-1], flush=True)
