@@ -213,3 +213,16 @@ def test_values_on_a_bound_keep_their_derivative(monkeypatch):
         (sample_rows(x[None], 4).weights @ x.new_tensor([1, 3, 5, 7]), 8),
     ):
         assert float(torch.autograd.grad(value, x)[0]) == pytest.approx(slope)
+
+
+@pytest.mark.parametrize("steepness", [1, 2, -2])
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_function_whose_slope_varies_along_the_boundary(steepness, count):
+    radius = parameter(0.8)
+
+    def disc(p):
+        return (p.norm(dim=1) - radius) * (steepness * p[:, 0]).exp()
+
+    problems = [itd.Poisson(gm.Implicit(disc, [-1, -1], [1, 1]), source=1) for _ in range(count)]
+    itd.solve(problems, cells=64)[-1].integral().backward()
+    assert float(radius.grad) == pytest.approx(math.pi * 0.8**3 / 2, rel=1e-2)

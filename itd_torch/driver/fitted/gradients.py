@@ -39,9 +39,11 @@ def moving_level(level: Level, plan: Plan, extent: Extent) -> tuple[Grid, Sample
         return grid, level.field
     change = points.new_zeros(len(points))
     if solid.requires_grad(points[:2].detach()):
-        change = level.mapping(
-            torch.cat([solid.level(part) for part in points.detach().split(CHUNK)])
-        )
+        found = torch.cat([solid.level(part) for part in points.detach().split(CHUNK)])
+        # Each opened copy of a function measures its own slope; the mapping suits the sampled one.
+        some = slice(None, None, 1 + len(points) // 64)
+        scale = extent.opened.level(points[some].detach()).norm() / found[some].norm()
+        change = level.mapping(scale.detach() * found)
     if box.requires_grad:
         slopes = torch.gradient(values, spacing=[float(axis.detach().diff()[0]) for axis in axes])
         change = change + (torch.stack([s[index.unbind(1)] for s in slopes], 1) * points).sum(1)
