@@ -34,8 +34,8 @@ from .plan import Plan
 
 #: Of an operator's memory, for each further load.
 _LOAD_SHARE = 0.08
-#: Lattice nodes in a stack.
-_SITES = 5e6
+#: Lattice nodes in a stack. With eight times as many, a CPU took twice as long.
+_SITES = 6e5
 
 
 @dataclass(eq=False)
