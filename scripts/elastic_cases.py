@@ -34,6 +34,24 @@ def part(name: str) -> tuple[itd.Elasticity, dict]:
     return itd.Elasticity(geometry, UNIT, boundary=boundary), reference
 
 
+def filleted_arm() -> itd.Elasticity:
+    arm = gm.load(SHARED / "data/parts/filleted_arm.step")
+    return itd.Elasticity(arm, "steel", boundary=[itd.Fixed("zmin"), itd.Pressure(1, "zmax")])
+
+
+def stepped_shaft() -> itd.Elasticity:
+    shaft = gm.load(SHARED / "data/parts/stepped_shaft.step")
+    end, seat, bearing = (shaft.faces[k] for k in (0, 2, 8))
+    loads = itd.Force([0, -2000, 0], seat), itd.Moment([50000, 0, 0], seat)
+    return itd.Elasticity(shaft, "steel", boundary=[itd.Fixed(end), itd.Sliding(bearing), *loads])
+
+
+def leg_fork() -> itd.Elasticity:
+    fork = gm.load(SHARED / "data/parts/leg_fork.step")
+    boundary = [itd.Fixed(fork.faces[22]), itd.Force([0, 0, 25], fork.faces[11].hole)]
+    return itd.Elasticity(fork, "abs", boundary=boundary)
+
+
 def lame(poisson: float = 0.3) -> tuple[itd.Elasticity, Callable]:
     """An eighth of a shell from radius 1 to 2, with a pressure of 1e-3 within."""
     hollow = gm.Sphere([0, 0, 0], 1)

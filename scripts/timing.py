@@ -22,11 +22,15 @@ def timed(function, repeats=5):
     return result, min(times)
 
 
-def _with_peak(function):
-    result = function()
+def peak_gb():
+    """The most memory that this process has held."""
     with open("/proc/self/status") as status:  # noqa: PTH123
         peak = next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
-    return result, peak * 1024 / 1e9
+    return peak * 1024 / 1e9
+
+
+def _with_peak(function):
+    return function(), peak_gb()
 
 
 def apart(function, *arguments):

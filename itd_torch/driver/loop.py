@@ -14,6 +14,7 @@ from geometry_models.support.precision import full_precision
 from ..errors import ConvergenceError
 from ..progress import Progress
 from ..solutions.base import Solution
+from .heap import keeping_freed_memory
 from .method import Approximation, DataLimitError, Estimate, Method, NotReachedError
 
 _OUT_OF_MEMORY = "The device ran out of memory; lower memory_gb to what it has free."
@@ -31,7 +32,12 @@ class Run:
 @contextmanager
 def solving(is_shown: bool) -> Iterator[Progress]:
     """What holds for all of a solve, its set-up too."""
-    with closing(Progress(is_shown)) as progress, torch.no_grad(), full_precision():
+    with (
+        closing(Progress(is_shown)) as progress,
+        torch.no_grad(),
+        full_precision(),
+        keeping_freed_memory(),
+    ):
         yield progress
 
 

@@ -10,8 +10,8 @@ from geometry_models.support.indexing import cell_keys, extremes, take, where
 
 from ..errors import HighRankError
 from ..lowrank.compress import compress
-from ..space.cut.splines import Level
-from .assembly import LevelMatrix
+from .level import LevelOperator
+from .matrices import block_entries
 from .separated import LOAD_SHARE, PROBES, Load, Operator, Probes, Separable, Separated
 
 #: A second spline at one place may be tied to the first if it is this much weaker than most.
@@ -22,16 +22,18 @@ _MOST_ENTRIES = 4e7
 class Gridded:
     """Raises `HighRankError` where products of 1D functions cannot stand for the operator."""
 
-    def __init__(self, level: Level, matrix: LevelMatrix, width: int) -> None:
+    def __init__(self, operator: LevelOperator) -> None:
+        level, width = operator.level, operator.element.width
         self.level, self.width = level, width
         self.shape = (level.index.amax(0) + 1).tolist()
         self.keys, dim = cell_keys(level.index, self.shape), len(self.shape)
         if math.prod(self.shape) * width**dim > _MOST_ENTRIES:
             raise HighRankError("its grid is too large to be compressed")
-        if matrix.inner.components > 1:
+        if operator.components > 1:
             raise HighRankError("its field has several components")
-        rows, columns, values = matrix.inner.entries()
-        self.diagonal = matrix.diagonal[:, 0] * level.is_used
+        rows, columns, blocks = block_entries(level, operator.terms, operator.element, 1)
+        values = blocks.flatten() * take(level.is_used, rows) * take(level.is_used, columns)
+        self.diagonal = operator.diagonal()[:, 0] * level.is_used
         strongest = extremes(self.diagonal, self.keys, math.prod(self.shape), "amax")
         self.typical, self.is_void = self.diagonal.mean(), strongest.view(self.shape) == 0
         matter = self.keys[self.diagonal > _NEGLIGIBLE * self.typical]

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from geometry_models.support.tensors import at_once, trailing
 
-from ..space.sparse import compressed, stacked
+from ..kernels.sparse import compressed, stacked
 from ..space.tables import contract, project
 from ..space.windows import Window
 from ..terms.bff.form import Form

@@ -15,12 +15,13 @@ from torch import Tensor
 
 from geometry_models.support.indexing import take, totals, where
 
+from ..kernels.sparse import from_blocks, multiply, with_values
 from ..space.cut.splines import Splines
 from ..space.lattice.axes import Axis, along_indices
 from ..space.lattice.slots import Slots
-from ..space.sparse import multiply, with_values
 from ..terms.cut.records import Pattern, Weights
 from .hierarchical import HierarchicalOperator
+from .matrices import block_entries
 
 #: More columns at once than these fall out of the cache.
 _COLUMNS = 48
@@ -97,12 +98,17 @@ def cell_matrices(
     terms: dict[Pattern, Weights], splines: Splines, slots: Sequence[Slots], shape: int
 ) -> list[CellMatrix]:
     """For each level. `shape` is the position of these splines among those that made the slots."""
-    found = []
-    for matrix, own in zip(HierarchicalOperator({0: terms}, splines).matrices, slots, strict=True):
-        places = own.places[shape]
-        diagonal = totals(matrix.diagonal.view(len(places), -1), places, len(own.slots)).flatten()
-        found.append(CellMatrix(matrix.inner.renumbered(places, len(own.slots)), diagonal))
-    return found
+    found, count = [], splines.components
+    for position, own in HierarchicalOperator({0: terms}, splines).level_terms():
+        places, size = slots[position].places[shape], len(slots[position].slots)
+        rows, columns, blocks = block_entries(splines.levels[position], own, splines.element, count)
+        rows, columns = take(places, rows), take(places, columns)
+        on_diagonal = where(rows == columns)
+        diagonal = totals(
+            take(blocks, on_diagonal).diagonal(dim1=1, dim2=2), take(rows, on_diagonal), size
+        )
+        found.append(CellMatrix(from_blocks(rows, columns, blocks, size), diagonal.flatten()))
+    return found[::-1]
 
 
 class CellTerm(NamedTuple):

@@ -142,7 +142,8 @@ def _stress(flux: Tensor, across: Tensor) -> Tensor:
 
 def von_mises(stress: Tensor) -> Tensor:
     """Of the components [..., 6], or [..., 4] in 2D."""
-    normal, shear = stress[..., :3], stress[..., 3:]
-    if stress.shape[-1] == 4:
-        normal, shear = stress[..., [0, 1, 3]], stress[..., 2:3]
-    return torch.cat([(normal - normal.roll(1, -1)) / 2**0.5, 3**0.5 * shear], -1).norm(dim=-1)
+    # Three differences of the normal stresses, and the shear stresses.
+    normal, shear = ([0, 1, 2], [3, 4, 5]) if stress.shape[-1] == 6 else ([0, 1, 3], [2])
+    units = stress.new_ones(stress.shape[-1]).diag()
+    differences = (units[normal] - units[normal].roll(1, 0)) / 2**0.5
+    return (stress @ torch.cat([differences, 3**0.5 * units[shear]]).T).norm(dim=-1)

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from ..kernels.sparse import multiply
 from ..operators.stencil import Numbering, System, cube_offsets, to_matrix
-from ..space.sparse import multiply
 from .krylov import dot, ratio
 
 _COARSEST = 400

@@ -5,8 +5,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ..kernels.sparse import multiply, transposed
 from ..operators.bricks import BrickOperator
-from ..space.sparse import multiply, transposed
 from .cycles import Stage, smoothed, v_cycle
 from .krylov import Linear
 

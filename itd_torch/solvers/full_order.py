@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from ..errors import UnresolvedError
+from ..kernels.sparse import multiply
 from ..lowrank.arrays import Dense
 from ..operators.stencil import Numbering, System, assemble, to_matrix
 from ..progress import Progress
 from ..settings import BSpline, FullOrder
-from ..space.sparse import multiply
 from ..terms.bff.form import Form
 from .aggregation import Aggregation
 from .direct import BandedCholesky, is_affordable

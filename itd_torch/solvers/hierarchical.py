@@ -39,7 +39,7 @@ def by_multigrid(
     tol: float,
     progress: Progress,
 ) -> Solved:
-    cycle, limits = Multigrid(operator), (RESIDUAL_SHARE * tol, settings.max_iterations)
+    cycle, limits = Multigrid(operator, tol), (RESIDUAL_SHARE * tol, settings.max_iterations)
     by_solid = operator.splines.by_solid
     energy = energy_from(rest.view(by_solid.count, -1), loads, by_solid.each)
     found = conjugate_gradients(
@@ -68,13 +68,11 @@ def by_pgd(
 ) -> Solved:
     """On the finest level, which must cover the solid."""
     splines = operator.splines
-    grid, size = (
-        Gridded(splines.levels[-1], operator.matrices[-1], splines.element.width),
-        splines.sizes[-1],
-    )
+    finest = operator.on_level(*next(operator.level_terms()), torch.float64)
+    grid, size = Gridded(finest), splines.sizes[-1]
     problem = grid.separable(loads[-size:])
     (results,) = solve_pgd([problem], [[None] * loads.shape[1]], settings, tol, progress)
-    cycle = Multigrid(operator)
+    cycle = Multigrid(operator, tol)
 
     def vector(arrays: list[Tensor], given: Tensor) -> Tensor:
         finest = torch.stack([grid.from_grid(array) for array in arrays], 1)

@@ -1,73 +1,67 @@
 """A V-cycle on hierarchical splines, which smooths each level over the splines in use there."""
 
+import itertools
+
 import torch
 from torch import Tensor
 
-from geometry_models.support.indexing import extremes, take
+from geometry_models.support.indexing import extremes, take, totals
+from geometry_models.support.tensors import uniform
 
 from ..errors import IndefiniteError
-from ..operators.blocks import BlockMatrix
 from ..operators.hierarchical import HierarchicalOperator
+from ..operators.level import LevelOperator
+from ..operators.matrices import fragment_matrices
 from ..space.cut.splines import COARSEST, Level
-from ..space.members import BySolid
-from ..space.sparse import multiply
 from .cycles import smoothed
+from .krylov import largest_eigenvalue
 
-_DEGREE = 3
-#: With so many columns, smoothing in float32 is worth a copy of the matrix.
-MANY_COLUMNS = 6
-_ROUNDING = 1e-8
+_DEGREE = 2
+#: Lanczos steps for a level's largest eigenvalue, and the factor for what they still miss of it.
+#: Smoothing of degree 2 stays stable up to a further 1.25.
+_LANCZOS_STEPS, _MARGIN = 7, 1.1
 _LARGEST_DENSE = 3000
+#: For a smaller `tol`, the splines that float32 cannot resolve begin to matter.
+_SINGLE_PRECISION_TOL = 1e-5
+#: By precision: the share of its neighbours' energy below which a spline's own is only rounding.
+_ROUNDING = {torch.float32: 1e-5, torch.float64: 1e-8}
 
 
 class Multigrid:
-    def __init__(self, operator: HierarchicalOperator) -> None:
-        splines = operator.splines
+    def __init__(self, operator: HierarchicalOperator, tol: float) -> None:
+        self.splines = splines = operator.splines
         # The cycle ends at the finest level that covers the solid and is small enough to invert.
         limit = COARSEST if splines.element.width <= 3 else _LARGEST_DENSE
-        first = max(
+        self.first = max(
             k
             for k, level in enumerate(splines.levels)
             if not k or (k <= splines.base and level.most_used * splines.components <= limit)
         )
-        self.levels, self.sizes, self.skipped = (
-            splines.levels[first:],
-            splines.sizes[first:],
-            sum(splines.sizes[:first]),
-        )
-        self.prolongations, self.restrictions = (
-            splines.prolongations[first:],
-            splines.restrictions[first:],
-        )
-        self.matrices, self.scales = operator.matrices[first:], list[Tensor]()
-        self._units: list[Tensor] = []
-        self._singles: dict[int, tuple[BlockMatrix, Tensor]] = {}
-        used = operator.is_used[self.skipped :].split(self.sizes)
-        for level, matrix, is_used in zip(self.levels, self.matrices, used, strict=True):
-            diagonal = _above_rounding(matrix.diagonal, level).where(is_used, 1)
+        self.sizes, self.skipped = splines.sizes[self.first :], sum(splines.sizes[: self.first])
+        self.levels, self.scales = list[LevelOperator](), list[Tensor]()
+        self.inverse: _Dense | None = None
+        dtype = torch.float32 if tol >= _SINGLE_PRECISION_TOL else torch.float64
+        for position, terms in itertools.islice(operator.level_terms(), len(self.sizes)):
+            own, level = operator.on_level(position, terms, dtype), splines.levels[position]
+            is_used = level.is_used.repeat_interleave(splines.components)[:, None]
+            is_dense = (
+                position == self.first and level.most_used * splines.components <= _LARGEST_DENSE
+            )
+            rounding = _ROUNDING[torch.float64 if is_dense else dtype]
+            diagonal = _above_rounding(own.diagonal(), level, rounding).where(is_used, 1)
             if not (diagonal > 0).all():
                 raise IndefiniteError
-            scale = diagonal.rsqrt() * is_used
-            if not self.scales:
-                is_small = level.most_used * splines.components <= _LARGEST_DENSE
-                self.inverse = _Dense(matrix.inner, scale, level.by_solid) if is_small else None
-            self._units.append(scale)
-            # Gershgorin's bound, row by row: slivers need far more damping than the rest.
-            self.scales.append(scale / matrix.inner.absolute_times(scale).clamp_min(1e-300))
+            if is_dense:
+                self.inverse = _Dense(own, diagonal.rsqrt() * is_used)
+            self.levels.insert(0, own)
+            self.scales.insert(
+                0, is_used / diagonal if is_dense else _damped(own, is_used / diagonal)
+            )
+        #: Residuals are scaled to this size, so that their corrections fit in float32.
+        self._size = diagonal.max()
 
     def _smoothed(self, position: int, residual: Tensor) -> Tensor:
-        matrix, scale = self.matrices[position].inner, self.scales[position]
-        if residual.shape[1] < MANY_COLUMNS:
-            return smoothed(matrix, scale, residual, _DEGREE)
-        unit = self._units[position]
-        if position not in self._singles:
-            damping = (scale / unit.square().clamp_min(1e-300)).float()
-            self._singles[position] = matrix.in_single(unit), damping
-        residual = residual * unit
-        sizes = residual.abs().amax(0).clamp_min(1e-300)
-        return (
-            smoothed(*self._singles[position], (residual / sizes).float(), _DEGREE) * unit * sizes
-        )
+        return smoothed(self.levels[position], self.scales[position], residual, _DEGREE)
 
     def on_coarsest(self, residual: Tensor) -> Tensor:
         change = torch.zeros_like(residual)
@@ -77,13 +71,14 @@ class Multigrid:
         return change
 
     def __call__(self, residual: Tensor) -> Tensor:
-        left, changes = list(residual[self.skipped :].split(self.sizes)), []
+        sizes = (residual.abs().amax(0) / self._size).clamp_min(1e-300)
+        left, changes = list((residual[self.skipped :] / sizes).split(self.sizes)), []
         finer = residual.new_zeros(())
         for position in reversed(range(1, len(self.levels))):
             changes.append(self._smoothed(position, left[position] - finer))
-            image = self.matrices[position].of_used(changes[-1]) + finer
-            left[position] = left[position] - image
-            finer = multiply(self.restrictions[position - 1], image)
+            image = self.levels[position](changes[-1]).add_(finer)
+            left[position] -= image
+            finer = self.splines.restricted(self.first + position, image)
         total = (
             self._smoothed(0, left[0] - finer)
             if self.inverse is None
@@ -91,14 +86,25 @@ class Multigrid:
         )
         changes = [total, *reversed(changes)]
         for position in range(1, len(self.levels)):
-            total = multiply(self.prolongations[position - 1], total)
-            remainder = left[position] - self.matrices[position].on_used(total)
-            changes[position] += self._smoothed(position, remainder)
+            total = self.splines.prolonged(self.first + position, total)
+            changes[position] += self._smoothed(
+                position, left[position] - self.levels[position](total)
+            )
             total += changes[position]
-        return torch.cat([torch.zeros_like(residual[: self.skipped]), *changes])
+        return torch.cat([torch.zeros_like(residual[: self.skipped]), *changes]).mul_(sizes)
 
 
-def _above_rounding(diagonal: Tensor, level: Level) -> Tensor:
+def _damped(operator: LevelOperator, inverse_diagonal: Tensor) -> Tensor:
+    """So that its product with the operator has no eigenvalue above 1."""
+    roots = inverse_diagonal.sqrt()
+    size = roots.max().clamp_min(1e-300)
+    start = (uniform(len(roots), 1, seed=16, like=roots) - 0.5) * (roots > 0)
+    left, right = roots * size, roots / size
+    largest = largest_eigenvalue(lambda x: operator(right * x).mul_(left), start, _LANCZOS_STEPS)
+    return inverse_diagonal / (_MARGIN * largest.clamp_min(1))
+
+
+def _above_rounding(diagonal: Tensor, level: Level, rounding: float) -> Tensor:
     """[N m, 1]. A coarse spline may touch the solid so little that its energy is only the rounding
     of its neighbours'."""
     diagonal = diagonal.view(level.count, -1)
@@ -106,29 +112,32 @@ def _above_rounding(diagonal: Tensor, level: Level) -> Tensor:
         take(diagonal.amax(1), level.functions).amax(1, keepdim=True).expand_as(level.functions)
     )
     nearby = extremes(largest.flatten(), level.functions.flatten(), level.count, "amax")
-    return (diagonal + _ROUNDING * nearby[:, None]).view(-1, 1)
+    return (diagonal + rounding * nearby[:, None]).view(-1, 1)
 
 
 class _Dense:
     """The inverse of a small matrix for each solid, on the splines in use."""
 
-    def __init__(self, matrix: BlockMatrix, scale: Tensor, splines: BySolid) -> None:
+    def __init__(self, operator: LevelOperator, scale: Tensor) -> None:
+        level, components = operator.level, operator.components
         self.used = scale[:, 0].nonzero()[:, 0]
-        own = splines.select(self.used // matrix.components)
-        self.scale, size, count = scale[self.used], max(own.sizes), own.count
+        own = level.by_solid.select(self.used // components)
+        self.scale, size = scale[self.used], max(own.sizes)
         self.places = own.solids * size + own.ranks
-        rows, columns, values = matrix.entries()
+        fragments, matrices = fragment_matrices(
+            operator.terms, operator.element, level.steps, components
+        )
+        # Splines that are not in use share one more row and column, which are dropped.
         ranks = torch.full_like(scale[:, 0], size, dtype=torch.long).index_copy_(
             0, self.used, own.ranks
         )
-        at = (
-            take(splines.solids, rows // matrix.components),
-            take(ranks, rows),
-            take(ranks, columns),
-        )
-        values = values * take(scale[:, 0], rows) * take(scale[:, 0], columns)
-        dense = values.new_zeros(count, size + 1, size + 1).index_put_(at, values, accumulate=True)
-        dense = dense[:, :size, :size]
+        splines = take(level.functions, fragments)
+        columns = take(ranks.view(level.count, -1), splines).mT
+        rows = columns + (size + 1) * take(level.by_solid.solids, splines)[:, None]
+        places = rows[:, :, None, :, None] * (size + 1) + columns[:, None, :, None]
+        dense = totals(matrices.flatten(), places.flatten(), own.count * (size + 1) ** 2)
+        scales = totals(self.scale, self.places, own.count * size).view(-1, size, 1)
+        dense = dense.view(-1, size + 1, size + 1)[:, :size, :size] * scales * scales.mT
         dense.diagonal(dim1=1, dim2=2).fill_(1 + 1e-11)
         self.factor, failed = torch.linalg.cholesky_ex(dense)
         if failed.any():

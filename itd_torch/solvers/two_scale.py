@@ -12,10 +12,10 @@ from torch import Tensor
 from geometry_models.support.indexing import cell_keys, numbers, take, totals, where
 
 from ..errors import IndefiniteError
+from ..kernels.sparse import entries, transposed, with_values
 from ..operators.two_scale import TwoScaleOperator, outer_product, times
 from ..progress import Progress
 from ..space.lattice.axes import along_indices
-from ..space.sparse import entries, transposed, with_values
 from .cycles import Stage, smoothed, v_cycle
 from .krylov import Iterated, Linear, conjugate_gradients
 

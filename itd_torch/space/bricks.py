@@ -18,7 +18,7 @@ from geometry_models.support.indexing import (
     where,
 )
 
-from .sparse import from_entries
+from ..kernels.sparse import from_entries
 
 #: Along an axis, a brick's two ends from its parent's: as the lower half, the upper, or the whole.
 _HALVES = [[[1, 0], [0.5, 0.5]], [[0.5, 0.5], [0, 1]], [[1, 0], [0, 1]]]

@@ -5,15 +5,16 @@ is pollution from edges, which falls as that energy does; so its last change, an
 the residual, tell how much is left. The error that a leaf makes within itself is added.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from geometry_models.support.indexing import take, where
+from geometry_models.support.indexing import numbers, take
 from geometry_models.support.tensors import at_once
 
-from ...space.cut.element import Element, along_axes, halved, powers
+from ...kernels.polynomials import across_halving, along_axes
 from ...space.members import BySolid
 from ...terms.cut.excess import temperature_lines
 from ...terms.cut.form import CutForm
@@ -51,9 +52,9 @@ _FEWEST_MARKED, _MOST_MARKED = 0.4, 0.8
 class Snapshot:
     """Of the solutions in one space."""
 
-    #: By depth, [n, R, m, (degree + 1)^d]: the polynomial on each fragment, right on leaves.
+    #: By depth, [n, R, m, (degree + 1)^d]: u at the points of `Element.collocation`, right on leaves.
     polynomials: dict[int, Tensor]
-    leaves: dict[int, Tensor]
+    counts: list[int]  # of the fragments at each depth
     indicators: dict[int, Indicators]
     fluxes: list[list[float]]  # [members][those asked for]
     passing: list[float]
@@ -102,52 +103,53 @@ def snapshot(sums: Summation, options: Options, size: int = 1) -> Snapshot:
         fluxes = sums.facets.sums(amounts[..., :1] * shares[:, None])
         leaving, entering = (sums.facets.sums(x.clamp_min(0).sum(2)) for x in (amounts, -amounts))
         passing = leaving.maximum(entering)
-    to_powers = [form.element.polynomials.T] * form.element.dim
-    polynomials = {depth: along_axes(x, to_powers) for depth, x in sums.coefficients.items()}
-    leaves = {depth: terms.interior.fragments for depth, terms in form.layers.items()}
+    to_nodes = [form.element.functions(form.element.collocation[0]).T] * form.element.dim
+    polynomials = {depth: along_axes(x, to_nodes) for depth, x in sums.coefficients.items()}
+    counts = [len(layer.fragments) for layer in form.tree.layers]
     return Snapshot(
-        polynomials, leaves, found, fluxes.tolist(), passing.tolist(), size, lines, form.by_solid()
+        polynomials, counts, found, fluxes.tolist(), passing.tolist(), size, lines, form.by_solid()
     )
+
+
+def _on_later_leaves(form: CutForm, before: Snapshot) -> Iterator[tuple[int, Tensor]]:
+    """By depth, an earlier field on each fragment; right on those that are leaves, or were."""
+    like, above = next(iter(before.polynomials.values())), None
+    for depth, layer in enumerate(form.tree.layers):
+        parts, known = layer.fragments, before.polynomials.get(depth, like[:0])
+        # Fragments are only ever added, and each new one lies in an earlier leaf.
+        start = before.counts[depth] if depth < len(before.counts) else 0
+        found = known if len(known) == start else like.new_zeros(start, *like.shape[1:])
+        if above is not None and start < len(parts):
+            rows, matrix = numbers(len(parts) - start, like), form.element.to_lower_half
+            given = above.flatten(1, 2), parts.parents[start:], parts.cells[start:]
+            new = across_halving(*given, matrix, rows, len(rows))
+            found = torch.cat([found, new.unflatten(1, like.shape[1:3])])
+        yield depth, (above := found)
 
 
 def _squares(form: CutForm, now: Snapshot, before: Snapshot, is_solved: list[Tensor]) -> Tensor:
     """[3, members]: the integrals of the squares of the change, of u less its offset, and of u."""
-    element: Element = form.element
-    to_nodes = [powers(element.collocation[0], element.degree + 1).T] * element.dim
-    total, above = form.bounds.new_zeros(form.tree.solids * len(form.forms), 3), None
-    for depth, layer in enumerate(form.tree.layers):
-        shape = next(iter(now.polynomials.values())).shape[1:]
-        old = total.new_zeros(len(layer.fragments), *shape)
-        if above is not None:
-            old = halved(
-                take(above, layer.fragments.parents), layer.fragments.cells, element.halves
-            )
-        if depth in before.leaves:
-            old[before.leaves[depth]] = take(before.polynomials[depth], before.leaves[depth])
-        above = old
-        if depth not in now.leaves:
+    total = form.bounds.new_zeros(form.tree.solids * len(form.forms), 3)
+    potential = form.forms[0].potential
+    offsets = (potential.temperature(form.offsets) if potential else form.offsets)[..., None]
+    for depth, old in _on_later_leaves(form, before):
+        if depth not in form.layers:
             continue
-        for rows in where(take(is_solved[depth], now.leaves[depth])).split(
-            max(256, at_once(4096, total) // shape[0])
+        layer, start = form.tree.layers[depth], 0
+        for leaves in form.layers[depth].interior.chunks(
+            max(64, at_once(1 << 18, total) // old[0].numel())
         ):
-            leaves, weights = (
-                take(now.leaves[depth], rows),
-                take(form.layers[depth].interior.weights, rows),
-            )
-            own = take(now.polynomials[depth], leaves)
-            change, u = (along_axes(x, to_nodes) for x in (own - take(old, leaves), own))
-            offsets = form.offsets
-            if (potential := form.forms[0].potential) is not None:
+            fragments, rows = leaves.fragments, slice(start, start := start + len(leaves.fragments))
+            u = take(now.polynomials[depth], fragments)
+            change = take(old, fragments).sub_(u)
+            if potential is not None:
                 level, slope = now.lines[depth][:, rows, :, None, None]
-                offsets = potential.temperature(offsets)
-                change, u = slope * change, level + slope * u - offsets[..., None]
-            masses = element.masses(weights)
-            weighted, changed = ((x.flatten(1, 2) @ masses).view_as(x) for x in (u, change))
-            changes = (changed * change).sum((2, 3))
-            squares = (weighted * u).sum((2, 3))
-            shift = offsets * (2 * weighted.sum(3) + offsets * weights.sum(1)[:, None, None])
-            columns = torch.stack([changes, squares, squares + shift.sum(2)], 2)
-            total += layer.by_solid(leaves).sums(columns)
+                change, u = slope * change, level + slope * u - offsets
+            fields = [change, u, u + offsets] if offsets.any() else [change, u]
+            is_cut = take(layer.fragments.is_cut, fragments)
+            found = form.element.integrals([(x, x) for x in fields], leaves.weights, is_cut)
+            found = found[[0, 1, -1]] * take(is_solved[depth], fragments)[:, None]
+            total += layer.by_solid(fragments).sums(found.permute(1, 2, 0))
     return total.clamp_min(0).T
 
 

@@ -17,7 +17,7 @@ from ...solvers.eigen import lowest_modes
 from ...solvers.hierarchical import Solved
 from ...solvers.multigrid import Multigrid
 from ...space.cut.splines import Splines
-from ...terms.cut.records import Weights, add_to
+from ...terms.cut.records import add_to
 from ...terms.cut.totals import Summation
 from ..method import Estimate
 from .estimator import Assessment, left_of_change, snapshot
@@ -49,12 +49,11 @@ class ModalSystem(System):
     def _operators(self, shift: float) -> tuple[HierarchicalOperator, HierarchicalOperator]:
         """The shifted stiffness, and the mass of one component."""
         form, values = self.form, [Derivative(c, None) for c in range(self.form.components)]
-        pattern = tuple(Term(value, value, shift) for value in values)
+        shifted = tuple(Term(value, value, shift) for value in values)
         terms = {depth: dict(layer.terms) for depth, layer in form.layers.items()}
         masses: dict[int, Any] = {depth: layer.masses for depth, layer in form.layers.items()}
         for depth in terms if shift else ():
-            weights: Weights = next(iter(masses[depth].values()))
-            add_to(terms[depth], {pattern: weights})
+            add_to(terms[depth], {k._replace(terms=shifted): x for k, x in masses[depth].items()})
         splines = Splines(self.tree, self.element, form.components, self.islands.is_solved)
         return HierarchicalOperator(terms, splines), HierarchicalOperator(masses, splines.scalar())
 
@@ -68,7 +67,7 @@ class ModalSystem(System):
             return inertia(x.reshape(len(inertia.is_used), -1)).view_as(x)
 
         with progress.timing("solver"):
-            splines, cycle = self.operator.splines, Multigrid(self.operator)
+            splines, cycle = self.operator.splines, Multigrid(self.operator, target)
             if self._last is not None and self.element.subdivides:
                 start = splines.taken_from(*self._last)
             else:

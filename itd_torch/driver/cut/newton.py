@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...errors import IndefiniteError
-from ...operators.hierarchical import HierarchicalOperator
+from ...operators.hierarchical import HierarchicalOperator, weighted_sum
 from ...problem.weak_form import WeakForm
 from ...progress import Progress
 from ...settings import FullOrder
@@ -47,9 +47,8 @@ class NewtonSystem(System):
             )
 
             def step() -> Tensor:
-                tangent = self.operator.plus(
-                    HierarchicalOperator(tangent_terms(excesses, fields), splines)
-                )
+                slopes = HierarchicalOperator(tangent_terms(excesses, fields), splines)
+                tangent = weighted_sum([self.operator, slopes], [1, 1])
                 given = residual, None, 0 * x[0], settings, _INEXACT, progress
                 try:
                     found = by_multigrid(tangent, *given)

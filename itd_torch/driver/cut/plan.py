@@ -17,7 +17,6 @@ from geometry_models.surfaces.surface import Facetting, Surface
 from ...problem.regions import FACES
 from ...problem.weak_form import WeakForm, unmatched
 from ...settings import BSpline
-from ...solvers.multigrid import MANY_COLUMNS
 from ...space.cut.element import Element, element_of
 from ...space.grid import Grid
 from ..method import EMPTY
@@ -91,7 +90,7 @@ def bytes_needed(
     # in the matrix.
     slots, index = (2 * element.width - 1) ** dim, torch.int32.itemsize
     row = slots * (index + 1 + 0.6 * components * (components * double + index))
-    if loads >= MANY_COLUMNS:  # the smoother's own copy
+    if loads >= 6:  # the smoother's own copy
         row += slots * 0.6 * components**2 * index
     splines = 1.5 * (row + 12 * loads * components * double)
     # A held wall has a term for each derivative, and large facets fall into a few pieces a cell.

@@ -23,7 +23,7 @@ _POINTWISE = 4.0
 _NEAR = 2.0
 #: So many lesser maxima are refined along with the rest, down to this depth.
 _SPOTS, _SPOT_DEPTH = 4, 2
-_ENTRIES = 1 << 22
+_ENTRIES = 1 << 17
 
 
 class Reading(NamedTuple):
@@ -160,14 +160,16 @@ def _largest_in_leaves(sums: Summation, depth: int, polynomials: Tensor) -> tupl
     assert law is not None
     leaves, ranks = terms.interior.fragments, grid.is_leaf.cumsum(0) - 1
     counts = sums.is_solved[depth] & is_sturdy(grid)
-    size = max(1, at_once(_ENTRIES, ranks) // polynomials[0].numel())
+    flat = polynomials.flatten(1, 2)
+    size = max(1, at_once(_ENTRIES, ranks) // flat.shape[1])
 
     def largest(spots: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
         fragments, places = map(torch.cat, zip(*spots, strict=True))
-        rows, places, parts = take(ranks, fragments), places.clamp(0, 1), []
-        for own, at in zip(rows.split(size), places.split(size), strict=True):
-            found = polynomials_at(take(polynomials, own).flatten(1, 2), at)
-            parts.append(law.intensity(found.view(len(own), *polynomials.shape[1:3])))
+        rows, places = take(ranks, fragments), places.clamp(0, 1)
+        parts = [
+            law.intensity(polynomials_at(flat, at, own).view(len(own), *polynomials.shape[1:3]))
+            for own, at in zip(rows.split(size), places.split(size), strict=True)
+        ]
         values = torch.cat(parts) * take(counts, fragments)[:, None]
         index, shape = rows[:, None].expand_as(values), polynomials.shape[:2]
         tops = values.new_zeros(shape).scatter_reduce_(0, index, values, "amax")

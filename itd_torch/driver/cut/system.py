@@ -28,12 +28,14 @@ from ...terms.cut.form import CutForm
 from ...terms.cut.totals import Summation
 from ..options import Options
 from .estimator import Assessment, Snapshot, assess, snapshot
-from .heap import trim_heap
 from .islands import find_islands
 from .plan import LAST_ATTEMPT, Draft, accuracy_of, bytes_needed, drafts_of
 
 _MOST_BOOST = 100
-#: Than the solver's usual share of `tol`.
+#: One refinement leaves at least this share of the error. While that is above `tol`, CG aims at it
+#: instead, up to the second number.
+_BEST_GAIN, _LOOSEST = 0.1, 0.03
+#: CG may stop this much earlier on adaptive grids, whose own error is larger.
 _LOOSER = 4
 
 
@@ -72,6 +74,8 @@ class System:
         self.wanted: list[Tensor] = []
         self._last: tuple[Splines, Tensor] | None = None
         self._before: Snapshot | None = None
+        #: The least error that the next grid can be hoped to have.
+        self._expected = 0.0
 
     def _begin(self, progress: Progress) -> None:
         """On the next surface that does not pass through itself."""
@@ -120,12 +124,10 @@ class System:
             self._split(progress)
         while True:
             try:
-                self._trim()
                 self._solve(progress)
                 break
             except IndefiniteError:
                 self._boost(progress)
-        self._trim()
         self.sums = self._summation(self.solved.x)
         if self.options.cells is not None:
             return []
@@ -134,7 +136,6 @@ class System:
 
     def _split(self, progress: Progress) -> None:
         del self.solved, self.operator, self.sums
-        self._trim()
         try:
             with progress.timing("geometry"):
                 self.open = self.tree.split(self.wanted, self.open)
@@ -144,7 +145,6 @@ class System:
             self._begin(progress)
             self._last = self._before = None
         else:
-            self._trim()
             with progress.timing("assembly"):
                 self._follow_tree()
         self.wanted = []
@@ -170,15 +170,11 @@ class System:
         """Why the last solve, which has this error, is no solution of the problem."""
         return ""
 
-    def _trim(self) -> None:
-        trim_heap(
-            len(self.tree.surface.faces) // 4 + sum(len(x.fragments) for x in self.tree.layers)
-        )
-
     def _assess(self) -> list[Assessment]:
         now = snapshot(self.sums, self.options)
         found = assess(self.sums.form, now, self._before, self.sums.is_solved)
         self._before = now
+        self._expected = min(_BEST_GAIN * min(x.estimate.u for x in found), _LOOSEST)
         self.missing = {depth: x.energy for depth, x in now.indicators.items()}
         return found
 
@@ -215,12 +211,12 @@ class System:
             if len(self.open) < self.tree.solids:
                 terms = {d: {k: x.on(is_solved[d]) for k, x in terms[d].items()} for d in terms}
             self.operator = HierarchicalOperator(terms, splines)
-            return splines.tested(self.form.loads())
+            return self.form.load_vector(splines)
 
     def _solve(self, progress: Progress) -> None:
         form, tol = self.form, self.options.solver_tol
         # The residual is measured in the energy norm, in which a grid's own error is far above tol.
-        iterated = tol * (1 if self.options.cells is not None else _LOOSER)
+        iterated = tol if self.options.cells is not None else _LOOSER * max(tol, self._expected)
         loads, rest, start = self._assemble(progress), form.rest_energies(), None
         splines = self.operator.splines
         with progress.timing("solver"):

@@ -11,6 +11,7 @@ from torch import Tensor
 from geometry_models.support.indexing import take, totals, where
 from geometry_models.support.tensors import grid_points
 
+from ...operators.matrices import fragment_matrices
 from ...operators.two_scale import (
     CellMatrix,
     CellTerm,
@@ -23,7 +24,7 @@ from ...progress import Progress
 from ...space.cut.element import along_axes
 from ...space.lattice.axes import Axis
 from ...terms.cut.records import Pattern, Weights, add_to
-from ...terms.lattice.cell import CellForm, Piece, block_matrices
+from ...terms.lattice.cell import CellForm, Piece
 from ...terms.lattice.data import CellData
 from ...terms.lattice.form import LatticeForm
 from .islands import find_islands
@@ -147,9 +148,10 @@ class BlockForm:
         for key, (part, terms) in found._terms().items():
             if key in self.matrices:
                 steps = period.forms[0].layer.steps
-                fragments, blocks = block_matrices(
-                    list(terms.items()), period.element, steps, period.components
+                fragments, blocks = fragment_matrices(
+                    terms, period.element, steps, period.components
                 )
+                blocks = blocks.transpose(2, 3).flatten(1, 2).flatten(2)
                 tracks = blocks, period.places(part.shape, fragments)
                 found.matrices[key] = part, [replace(self.matrices[key][1][-1], blocks=tracks)]
         return found

@@ -28,8 +28,8 @@ from ...terms.lattice.data import CellData
 from ...terms.lattice.layout import Layout
 from ...terms.marks import outlined
 from ...terms.sums import Sums
-from ..cut.heap import trim_heap
 from ..cut.islands import left_out
+from ..heap import trim_heap
 from ..method import NO_SOURCE, Estimate, Method, NotReachedError
 from ..options import Options
 from .block import BlockForm, Sampled

@@ -25,8 +25,8 @@ from ...space.grid import Grid
 from ...space.lattice.paths import carried, endless
 from ...terms.cut.records import Pattern, Weights
 from ...terms.lattice.cell import CellForm
-from ..cut.heap import trim_heap
 from ..cut.islands import left_out
+from ..heap import trim_heap
 from ..method import Approximation, DataLimitError, Estimate, Method, NotReachedError
 from ..options import Options
 from .period import FacettedCell, Period, bytes_of, first_rung, grid_at, grid_error, step_of
@@ -217,7 +217,7 @@ class Homogenisation(Method):
             checkpoint(
                 _energies,
                 pattern,
-                values,
+                values * self.element.whole if pattern.is_whole else values,
                 take(found.fields, rows),
                 self.element,
                 cell.layer.steps,
@@ -274,10 +274,10 @@ def _energies(
 ) -> Tensor:
     """[R, R], of fields [n, R, m, W]."""
     own = partial(_at_nodes, fields.transpose(0, 1), element, steps)
-    values = {x: own(*x) for x in dict.fromkeys(x for term in pattern for x in term[:2])}
+    values = {x: own(*x) for x in dict.fromkeys(x for term in pattern.terms for x in term[:2])}
     parts = [
         factor * (values[test] * weights.flatten()) @ values[trial].T
-        for test, trial, factor in pattern
+        for test, trial, factor in pattern.terms
     ]
     return torch.stack(parts).sum(0)
 

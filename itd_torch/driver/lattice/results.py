@@ -13,11 +13,11 @@ from geometry_models.support.tensors import grid_points
 
 from ...fields.lattice import LatticeField
 from ...fields.piecewise import PiecewiseField, leaves_in_order
+from ...kernels.sparse import from_entries
 from ...operators.two_scale import times
 from ...problem.quantities import raw_values
 from ...space.cut.element import nodal_polynomials
 from ...space.lattice.axes import along_indices
-from ...space.sparse import from_entries
 from ...terms.lattice.cell import CellForm
 from ...terms.sums import FacetOutflow, Totals
 from .block import Part, Sampled

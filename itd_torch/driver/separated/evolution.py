@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ...errors import IndefiniteError
-from ...operators.hierarchical import HierarchicalOperator
+from ...operators.hierarchical import HierarchicalOperator, weighted_sum
 from ...progress import Progress
 from ...settings import PGD
 from ...solvers.hierarchical import Solved
@@ -269,8 +269,10 @@ class EvolvingSystem(System):
         progress: Progress,
     ) -> Tensor:
         """Solutions for the leading directions of each set of residuals."""
-        operator = stiffness.plus(self.mass, shift)
-        cycle, size = Multigrid(operator), len(operator.is_used)
+        is_coarse = len(stiffness.is_used) < len(self.mass.is_used)
+        mass = self.mass.below_grid() if is_coarse else self.mass
+        operator = weighted_sum([stiffness, mass], [1, shift])
+        cycle, size = Multigrid(operator, self.options.tol), len(operator.is_used)
         scale, most = torch.cat(cycle.scales).sqrt(), len(self.forms) + 1
         loads = torch.cat(
             [x[:size] @ leading(x[cycle.skipped : size] * scale, 0.05, most) for x in residuals], 1

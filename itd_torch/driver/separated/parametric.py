@@ -16,7 +16,7 @@ from geometry_models.solid import Solid
 from geometry_models.support.tensors import uniform
 
 from ...fields.separated import Separated
-from ...operators.hierarchical import HierarchicalOperator
+from ...operators.hierarchical import HierarchicalOperator, weighted_sum
 from ...problem.dependence import Sweep
 from ...problem.weak_form import WeakForm
 from ...progress import Progress
@@ -192,11 +192,8 @@ class Parametric(Method):
         )
 
     def _operator(self, shares: Tensor) -> HierarchicalOperator:
-        first, *rest = (x.operator for x in self._anchors)
-        total = first
-        for other, share in zip(rest, shares[1:].tolist(), strict=True):
-            total = total.plus(other.plus(first, -1), share)
-        return total
+        others = shares[1:].tolist()
+        return weighted_sum([x.operator for x in self._anchors], [1 - sum(others), *others])
 
     def _lacking(
         self, shares: Tensor, residuals: Tensor, x: Tensor, offsets: Tensor
@@ -217,10 +214,8 @@ class Parametric(Method):
             return
         leader, anchors = self.systems[0], self._anchors
         splines, offsets = leader.operator.splines, leader.form.offsets
-        loads = torch.stack([splines.tested(x.form.loads()) for x in anchors])
-        diagonals = torch.stack(
-            [torch.cat([x.diagonal for x in own.operator.matrices]) for own in anchors]
-        )
+        loads = torch.stack([x.form.load_vector(splines) for x in anchors])
+        diagonals = torch.stack([x.operator.diagonal() for x in anchors])
         factors = (1 / diagonals.sum((1, 2))).tolist()
         known = torch.cat([x.solved.x for x in self.systems], 1)
         space = Subspace.of([x.operator for x in anchors], factors, known)

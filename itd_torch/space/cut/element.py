@@ -3,29 +3,27 @@
 import itertools
 import math
 from collections.abc import Sequence
-from functools import cache, cached_property, reduce
+from functools import cache, cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-from geometry_models.support.indexing import cell_keys, take, where
+from geometry_models.support.indexing import numbers
 
+from ...kernels.polynomials import (
+    along_axes,
+    jets_at,
+    kronecker,
+    leaf_integrals,
+    line_values,
+    outer,
+    powers,
+)
+from ...kernels.products import LineTables
 from ...settings import Basis, BSpline
 from ..bases import Line, width_of
-
-
-def powers(places: Tensor, count: int) -> Tensor:
-    """[count, ...]: the powers of places in a cell, mapped from [0, 1] to [-1, 1]."""
-    found = [torch.ones_like(places), 2 * places - 1]
-    while len(found) < count:
-        found.append(found[-1] * found[1])
-    return torch.stack(found[:count])
-
-
-def outer(factors: Sequence[Tensor]) -> Tensor:
-    """From [a, ...] and [b, ...] to [a b, ...], and so on."""
-    return reduce(lambda left, right: (left[:, None] * right).flatten(0, 1), factors)
 
 
 def nodal_polynomials(places: Tensor, count: int) -> Tensor:
@@ -34,25 +32,6 @@ def nodal_polynomials(places: Tensor, count: int) -> Tensor:
         return outer([torch.stack([1 - x, x]) for x in places.T])
     rows = [[(1 - x) * (1 - 2 * x), 4 * x * (1 - x), x * (2 * x - 1)] for x in places.T]
     return outer([torch.stack(row) for row in rows])
-
-
-def along_axes(values: Tensor, matrices: Sequence[Tensor]) -> Tensor:
-    """Apply one matrix [new, old] along each axis of [..., old^d]."""
-    if math.prod(matrix.numel() for matrix in matrices) < 1 << 15:
-        return values @ reduce(torch.kron, [matrix.T.contiguous() for matrix in matrices])
-    for matrix in matrices:
-        values = (values.unflatten(-1, (matrix.shape[1], -1)).mT @ matrix.T).flatten(-2)
-    return values
-
-
-def halved(values: Tensor, cells: Tensor, halves: Sequence[Tensor]) -> Tensor:
-    """Apply along each axis of [n, ..., k^d] the matrix for the half of its parent that each of the
-    cells [n, d] is."""
-    corners, found = cell_keys(cells % 2, [2] * cells.shape[1]), torch.empty_like(values)
-    for corner, matrices in enumerate(itertools.product(halves, repeat=cells.shape[1])):
-        rows = where(corners == corner)
-        found.index_copy_(0, rows, along_axes(take(values, rows), matrices))
-    return found
 
 
 class Element:
@@ -80,11 +59,11 @@ class Element:
 
     def functions(self, places: Tensor, slope: bool = False) -> Tensor:
         """[width, ...]: the functions along one axis, or their slopes in a cell of size 1."""
-        return _evaluate(self.polynomials, places, slope)
+        return line_values(self.polynomials, places, slope)
 
     def interpolants(self, places: Tensor, slope: bool = False) -> Tensor:
         """[points, ...]: likewise, the Lagrange polynomials of the Gauss points."""
-        return _evaluate(self.lagrange, places, slope)
+        return line_values(self.lagrange, places, slope)
 
     def tables(self, axis: int | None, steps: Tensor) -> list[Tensor]:
         """Per axis, [points, width]: the functions at the Gauss points, or a derivative."""
@@ -93,7 +72,7 @@ class Element:
 
     def table(self, axis: int | None, steps: Tensor) -> Tensor:
         """[Q, W]: their product."""
-        return reduce(torch.kron, [x.contiguous() for x in self.tables(axis, steps)])
+        return kronecker(self.tables(axis, steps))
 
     def calculus(self, steps: Tensor, places: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For G nodes, at these `places` along each axis. From coefficients to the gradient there
@@ -102,16 +81,14 @@ class Element:
         axes, lagrange = range(self.dim), torch.linalg.inv_ex(powers(places, len(places)))[0]
 
         def along(axis: int, matrix: Tensor, others: Tensor) -> Tensor:
-            return reduce(
-                torch.kron, [(matrix if a == axis else others).contiguous() for a in axes]
-            )
+            return kronecker([matrix if a == axis else others for a in axes])
 
         def derivatives(polynomials: Tensor) -> list[Tensor]:
-            values, slopes = (_evaluate(polynomials, places, slope) for slope in (False, True))
+            values, slopes = (line_values(polynomials, places, slope) for slope in (False, True))
             return [along(a, slopes / steps[a], values) for a in axes]
 
         ends, spread = (
-            _evaluate(lagrange, x, False) for x in (steps.new_tensor([0, 1]), self.nodes)
+            line_values(lagrange, x, False) for x in (steps.new_tensor([0, 1]), self.nodes)
         )
         faces = [torch.cat([along(a, end[:, None], spread) for end in ends.T], 1) for a in axes]
         return (
@@ -123,6 +100,16 @@ class Element:
     @cached_property
     def _at_nodes(self) -> tuple[Tensor, Tensor]:
         return self.functions(self.nodes).T, self.functions(self.nodes, slope=True).T
+
+    @cached_property
+    def legendre(self) -> LineTables:
+        """The functions along one axis, in polynomials that are orthonormal on the cell."""
+        root = self.weights.sqrt()[:, None]
+        values, factor = torch.linalg.qr(self.node_powers * root)
+        values = values * factor.diagonal().sign() / root
+        project = values.T * self.weights
+        slopes = project @ self.interpolants(self.nodes, slope=True).T @ values
+        return LineTables(project @ self._at_nodes[0], slopes.triu(1), values)
 
     @cached_property
     def places(self) -> Tensor:
@@ -146,18 +133,30 @@ class Element:
         places = torch.from_numpy((nodes + 1) / 2).to(self.nodes)
         return places, torch.linalg.inv(powers(places, self.degree + 1).T)
 
-    def masses(self, weights: Tensor) -> Tensor:
-        """[n, G, G], from [n, Q]: of the Lagrange polynomials at the points of `collocation`."""
-        line, axes = self.node_powers @ self.collocation[1], range(1, 2 * self.dim + 1)
-        pairs = (line[:, :, None] * line[:, None]).flatten(1).T
-        found = along_axes(weights, [pairs] * self.dim).view(-1, *[self.degree + 1] * len(axes))
-        return found.permute(0, *axes[::2], *axes[1::2]).flatten(1, self.dim).flatten(2)
+    @cached_property
+    def _from_collocation(self) -> tuple[Tensor, Tensor]:
+        """[points, degree + 1], to the Gauss points along an axis; and the weights of its own rule."""
+        line = self.node_powers @ self.collocation[1]
+        return line, self.weights @ line
+
+    def integrals(
+        self, pairs: Sequence[tuple[Tensor, Tensor]], weights: Tensor, is_cut: Tensor
+    ) -> Tensor:
+        """[pairs, n, R]: over each leaf, of the dot product of two fields [n, R, k, G]. They are
+        given at the points of `collocation`, or at those of the `weights` [n, Q]."""
+        if pairs[0][0].shape[3] < weights.shape[1]:
+            return leaf_integrals(pairs, weights, is_cut, *self._from_collocation)
+        return torch.stack([((a * b).sum(2) @ weights[..., None])[..., 0] for a, b in pairs])
+
+    def at_gauss_points(self, values: Tensor) -> Tensor:
+        """[..., Q], from the points of `collocation`."""
+        return along_axes(values, [self._from_collocation[0]] * self.dim)
 
     @cached_property
-    def halves(self) -> list[Tensor]:
-        """A polynomial's coefficients on each half of a cell, from those on the whole."""
-        fit = torch.linalg.pinv(self.node_powers)
-        return [fit @ powers((self.nodes + half) / 2, self.degree + 1).T for half in (0, 1)]
+    def to_lower_half(self) -> Tensor:
+        """Along an axis, from the points of `collocation` to those of the cell's lower half."""
+        places, to_powers = self.collocation
+        return powers(places / 2, self.degree + 1).T @ to_powers
 
     @cached_property
     def gathering(self) -> list[Tensor]:
@@ -165,39 +164,57 @@ class Element:
         return [self.interpolants((self.nodes + half) / 2) for half in (0, 1)]
 
     @cached_property
+    def corners(self) -> Tensor:
+        """[2^d, Q]: the weights of each of a cell's children, whole and with a sum of 1."""
+        line = [matrix @ self.weights for matrix in self.gathering]
+        return torch.stack([outer(x) for x in itertools.product(line, repeat=self.dim)])
+
+    @cached_property
+    def jet_squares(self) -> Tensor:
+        """[Q, W, (1 + d)^2]: the products of each function's own value and derivatives."""
+        axes, steps = [None, *range(self.dim)], self.nodes.new_ones(self.dim)
+        jets = torch.stack([self.table(axis, steps) for axis in axes], 2)
+        return (jets[..., None] * jets[:, :, None]).flatten(2)
+
+    @cached_property
     def subdivision(self) -> Tensor:
-        """[2, fine, coarse]: the coefficients on each half of a cell, from those on the whole."""
+        """[(2 width)^d, W]: the shares of a cell's splines in a spline of one of its children,
+        which is counted along each axis by the child's half and then by its place there."""
         mask = [math.comb(self.width, k) / 2**self.degree for k in range(self.width + 1)]
         span = range(self.width)
         shifts = [[[i + half - 2 * j + self.degree for j in span] for i in span] for half in (0, 1)]
         index = torch.tensor(shifts, device=self.nodes.device)
         is_in = (index >= 0) & (index <= self.width)
-        return self.nodes.new_tensor(mask)[index.clamp(0, self.width)] * is_in
+        line = self.nodes.new_tensor(mask)[index.clamp(0, self.width)] * is_in
+        return kronecker([line.flatten(0, 1)] * self.dim)
 
-    def at(self, coefficients: Tensor, places: Tensor, steps: Tensor | None = None) -> Tensor:
+    def at(
+        self,
+        coefficients: Tensor,
+        places: Tensor,
+        steps: Tensor | None = None,
+        rows: Tensor | None = None,
+    ) -> Tensor:
         """Coefficients [N, ..., W] at places [d, N]: [..., 1, N], or with the cells' `steps`
-        [..., 1 + d, N] for the value and its derivatives."""
-        partial = [coefficients.movedim(0, -1).contiguous()]
-        for axis, row in enumerate(places):
-            blocks = [x.unflatten(-2, (self.width, -1)) for x in partial]
-            values = self.functions(row)[:, None]
-            partial = [(block * values).sum(-3) for block in blocks]
-            if steps is not None:
-                slopes = self.functions(row, slope=True) / steps[axis]
-                partial.append((blocks[0] * slopes[:, None]).sum(-3))
-        return torch.cat(partial, -2)
+        [..., 1 + d, N] for the value and its derivatives. `rows` [N] say whose coefficients each
+        place has, if not its own."""
+        rows = numbers(places.shape[1], places) if rows is None else rows
+        flat = coefficients.reshape(
+            len(coefficients), math.prod(coefficients.shape[1:-1]), coefficients.shape[-1]
+        )
+        jets = jets_at(flat, rows, places.T, self.polynomials, steps is not None)
+        jets = jets.view(len(rows), *coefficients.shape[1:-1], jets.shape[2]).movedim(0, -1)
+        if steps is None:
+            return jets
+        return jets / functional.pad(steps.view(self.dim, -1), (0, 0, 1, 0), value=1)
 
 
-def polynomials_at(coefficients: Tensor, places: Tensor) -> Tensor:
-    """[N, k]: polynomials in powers [N, k, (degree + 1)^d] at places [N, d]."""
+def polynomials_at(coefficients: Tensor, places: Tensor, rows: Tensor | None = None) -> Tensor:
+    """[N, k]: polynomials in powers [N, k, (degree + 1)^d] at places [N, d]. `rows` are as in
+    `Element.at`."""
     count = round(coefficients.shape[2] ** (1 / places.shape[1]))
-    return (coefficients @ outer([powers(row, count) for row in places.T]).T[..., None])[..., 0]
-
-
-def _evaluate(polynomials: Tensor, places: Tensor, slope: bool) -> Tensor:
-    if slope:
-        polynomials = 2 * polynomials[:, 1:] * places.new_tensor(range(1, polynomials.shape[1]))
-    return torch.tensordot(polynomials, powers(places, polynomials.shape[1]), 1)
+    rows = numbers(len(places), places) if rows is None else rows
+    return jets_at(coefficients, rows, places, places.new_ones(count).diag(), False)[..., 0]
 
 
 @cache

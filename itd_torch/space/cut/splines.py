@@ -7,6 +7,7 @@ use beneath them: the sum is then not unique, but each level is also a level of 
 
 import copy
 import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import torch
@@ -14,17 +15,18 @@ from torch import Tensor
 
 from geometry_models.support.indexing import (
     any_of,
+    cell_keys,
     components,
     distinct_pairs,
     numbers,
     take,
-    totals,
     where,
 )
 
+from ...kernels.products import add_rows
+from ...kernels.subdivision import Subdivision, transfers
 from ..members import BySolid
-from ..sparse import csr, multiply, transposed
-from .element import Element, outer
+from .element import Element
 from .fragments import Passages
 from .tree import Links, Tree, merged
 
@@ -39,11 +41,9 @@ class Level:
     parents: Tensor  # [n], in the level before
     functions: Tensor  # [n, W]: the splines on each fragment
     index: Tensor  # [N, d]: where each spline is on the grid
+    fragments: Tensor  # [N]: one fragment that each spline is on
     is_used: Tensor  # [N]
     leaves: Tensor  # those of its fragments that are not split
-    #: Per axis, [groups, width]: what each group so far becomes part of. The first are the
-    #: fragments, and the last make the splines.
-    joins: list[Tensor]
     by_solid: BySolid  # of its splines
 
     @property
@@ -56,17 +56,16 @@ class Level:
         return len(self.index)
 
 
-def _numbered(count: int, links: Links, width: int) -> tuple[Tensor, int, list[Tensor]]:
+def _numbered(count: int, links: Links, width: int) -> tuple[Tensor, int]:
     """Join the functions of fragments across their links, one axis at a time."""
     local = numbers(width, links[0][0])
-    groups, joins = numbers(count, local)[:, None], []
+    groups = numbers(count, local)[:, None]
     for lower, upper in links:
         below, above = distinct_pairs(take(groups, lower), take(groups, upper), count)
         ends = width * below[:, None] + local[1:], width * above[:, None] + local[:-1]
         labels, count = components(ends[0].flatten(), ends[1].flatten(), width * count)
         groups = take(labels, width * groups[..., None] + local).flatten(1)
-        joins.append(labels.view(-1, width))
-    return groups, count, joins
+    return groups, count
 
 
 class Splines:
@@ -108,7 +107,10 @@ class Splines:
             self.levels.insert(0, level)
         #: Added to a depth in the tree, this gives a position among the levels.
         self.base = len(self.levels) - len(tree.layers)
-        self._connect()
+        #: Between each level and the next.
+        self.subdivisions = [self._subdivision(*pair) for pair in itertools.pairwise(self.levels)]
+        self._transfers = list(map(transfers, self.subdivisions))
+        self.sizes = [level.count * components for level in self.levels]
 
     def _goes_on(self, tree: Tree, halvings: int | None) -> bool:
         made, first = len(self.levels) - len(tree.layers), self.levels[0]
@@ -124,20 +126,23 @@ class Splines:
     def scalar(self) -> "Splines":
         """The same, for one component."""
         found = copy.copy(self)
-        found.components = 1
-        found._connect()
+        found.components, found.sizes = 1, [level.count for level in self.levels]
         return found
 
-    def _connect(self) -> None:
-        #: Between each level and the next.
-        self.prolongations = [self._prolongation(*pair) for pair in itertools.pairwise(self.levels)]
-        self.restrictions = list(map(transposed, self.prolongations))
-        self.sizes = [level.count * self.components for level in self.levels]
+    def prolonged(self, position: int, coarse: Tensor) -> Tensor:
+        """The same field in the splines of this level, from those of the level before it."""
+        by_spline = coarse.reshape(self.levels[position - 1].count, -1)
+        return self._transfers[position - 1][0](by_spline).view(self.sizes[position], -1)
+
+    def restricted(self, position: int, fine: Tensor) -> Tensor:
+        """The transpose of `prolonged`."""
+        by_spline = fine.reshape(self.levels[position].count, -1)
+        return self._transfers[position - 1][1](by_spline).view(self.sizes[position - 1], -1)
 
     def _level(
         self, cells: Tensor, steps: Tensor, links: Links, frontier: Passages | None, solids: BySolid
     ) -> Level:
-        functions, count, joins = _numbered(len(cells), links, self.element.width)
+        functions, count = _numbered(len(cells), links, self.element.width)
         member = any_of(functions.flatten(), count)
         size = len(self._offsets)
         index = take(cells, member // size) + take(self._offsets, member % size)
@@ -153,23 +158,18 @@ class Splines:
             member[:0],
             functions,
             index,
+            member // size,
             is_used,
             member[:0],
-            joins,
             solids.select(member // size),
         )
 
-    def _prolongation(self, coarse: Level, fine: Level) -> Tensor:
+    def _subdivision(self, coarse: Level, fine: Level) -> Subdivision:
         """Any one fragment of a fine spline tells which coarse ones it is a part of."""
-        width, count = self.element.width, self.components
-        fragment = any_of(fine.functions.flatten(), fine.count) // len(self._offsets)
-        cells = take(fine.cells, fragment)
-        rows = (cells % 2 * width + fine.index - cells).T
-        halves = self.element.subdivision.flatten(0, 1)
-        weights = outer([take(halves, row).T for row in rows]).T
-        columns = take(coarse.functions, take(fine.parents, fragment))
-        columns = (count * columns[:, None] + numbers(count, columns)[:, None]).flatten(0, 1)
-        return csr(columns, weights.repeat_interleave(count, 0), count * coarse.count)
+        width, cells = self.element.width, take(fine.cells, fine.fragments)
+        kinds = cell_keys(cells % 2 * width + fine.index - cells, [2 * width] * self.element.dim)
+        parents = take(fine.parents, fine.fragments)
+        return Subdivision(coarse.functions, coarse.count, parents, kinds, self.element.subdivision)
 
     @property
     def unknowns(self) -> list[int]:
@@ -197,32 +197,51 @@ class Splines:
         """Per level, its own coefficients and all coarser ones in its splines."""
         first, *rest = vector.split(self.sizes)
         found = [first]
-        for prolongation, part in zip(self.prolongations, rest, strict=False):
-            found.append(part + multiply(prolongation, found[-1]))
+        for position, part in enumerate(rest, 1):
+            found.append(self.prolonged(position, found[-1]).add_(part))
         return found
+
+    def collected(self, images: dict[int, Tensor]) -> Tensor:
+        """The transpose of `accumulated`, on the splines in use. `images` go by the position of
+        their level, and some may be missing."""
+        found, columns = [], next(iter(images.values())).shape[1]
+        total = self.levels[0].steps.new_zeros(self.sizes[-1], columns)
+        for position, level in reversed(list(enumerate(self.levels))):
+            total = total + images[position] if position in images else total
+            found.append((total.view(level.count, -1) * level.is_used[:, None]).view_as(total))
+            total = self.restricted(position, total) if position else total
+        return torch.cat(found[::-1])
 
     def on_fragments(self, vector: Tensor) -> dict[int, Tensor]:
         """By the depth of each layer with leaves, [n, R, m, W]. On leaves these give the field."""
         pairs = enumerate(zip(self.levels, self.accumulated(vector), strict=True), -self.base)
         return {
-            depth: take(x.view(level.count, self.components, -1), level.functions).transpose(1, 3)
+            depth: take(x.view(level.count, self.components, -1), level.functions)
+            .transpose(1, 3)
+            .contiguous()
             for depth, (level, x) in pairs
             if len(level.leaves)
         }
 
     def tested(self, loads: dict[int, Tensor]) -> Tensor:
         """The transpose of `on_fragments`."""
-        found, above = [], None
-        for position, level in reversed(list(enumerate(self.levels))):
-            total = above
-            if position - self.base in loads:
-                own = loads[position - self.base].transpose(1, 3).flatten(0, 1)
-                own = totals(own, level.functions.flatten(), level.count).flatten(0, 1)
-                total = own if above is None else own + above
-            assert total is not None
-            found.append(total * level.is_used.repeat_interleave(self.components)[:, None])
-            above = multiply(self.restrictions[position - 1], total) if position else None
-        return torch.cat(found[::-1])
+        return self.summed((depth, numbers(len(x), x), x) for depth, x in loads.items())
+
+    def summed(self, loads: Iterable[tuple[int, Tensor, Tensor]]) -> Tensor:
+        """The vector of some loads [n, R, m, W], each after its depth and its fragments [n]."""
+        images: dict[int, Tensor] = {}
+        for depth, fragments, own in loads:
+            position, (_, columns, components, _) = depth + self.base, own.shape
+            level = self.levels[position]
+            if position not in images:
+                images[position] = own.new_zeros(self.sizes[position], columns)
+            rows = own.transpose(1, 3).reshape(-1, components * columns)
+            add_rows(
+                images[position].view(level.count, -1),
+                take(level.functions, fragments).flatten(),
+                rows,
+            )
+        return self.collected(images)
 
     def taken_from(self, coarser: "Splines", vector: Tensor) -> Tensor:
         """The same field, from a space on the same tree before it was split further."""

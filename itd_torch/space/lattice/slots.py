@@ -19,8 +19,8 @@ from geometry_models.support.indexing import (
     where,
 )
 
+from ...kernels.sparse import entries, from_entries
 from ..cut.splines import Splines
-from ..sparse import entries, from_entries
 
 
 class Contacts(NamedTuple):
@@ -118,13 +118,17 @@ def prolongation(splines: Sequence[Splines], position: int, coarse: Slots, fine:
     is_chosen[chosen] = True
     marks = is_chosen.split(list(map(len, fine.places)))
     for own, above, below, x in zip(marks, fine.places, coarse.places, splines, strict=True):
-        rows, columns, values = entries(x.prolongations[position - 1])
-        kept = where(take(own, rows.long() // size))
-        rows, columns = take(rows, kept).long(), take(columns, kept).long()
-        target, source = take(above, rows // size), take(below, columns // size)
+        rows, columns, values = entries(x.subdivisions[position - 1].matrix())
+        kept = where(take(own, rows.long()))
+        target, source = (
+            take(above, take(rows, kept).long()),
+            take(below, take(columns, kept).long()),
+        )
         shifts = take(coarse.shifts, source) - take(fine.shifts, target)
-        owned = (shifts * coarse.count + take(coarse.slots, source)) * size + columns % size
-        parts.append((take(fine.slots, target) * size + rows % size, owned, take(values, kept)))
+        owned = shifts * coarse.count + take(coarse.slots, source)
+        parts.append((take(fine.slots, target), owned, take(values, kept)))
     rows, columns, values = map(torch.cat, zip(*parts, strict=True))
+    rows, columns = ((size * x[:, None] + numbers(size, x)).flatten() for x in (rows, columns))
+    values = values.repeat_interleave(size)
     owners = len(fine.of_owners)
     return from_entries(rows, columns, values, (fine.count * size, owners * coarse.count * size))

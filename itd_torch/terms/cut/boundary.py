@@ -1,7 +1,7 @@
 """The terms and loads of a wall, and what is kept of it for fluxes and the estimate."""
 
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import torch
 from torch import Tensor
@@ -10,15 +10,16 @@ from torch.nn import functional
 from geometry_models.support.groups import grouped
 from geometry_models.support.indexing import numbers, take, totals, where
 
+from ...kernels.moments import Points, points_along, points_on
 from ...problem.quantities import point_text
 from ...problem.weak_form import AreaMoments, Wall, WeakForm
 from ...space.cut.element import along_axes
 from .cells import Cells
 from .facets import Facets
 from .interior import Interior
-from .moments import Points, points_along, points_on, surface_weights
-from .records import Pattern, Records, Weights, pattern_of, symmetric
+from .records import Pattern, Records, Terms, Weights, add_to, pattern_of
 from .wall_law import Law
+from .weights import surface_weights
 
 #: A sliver's penalty is at most this many times that of the solid about it.
 _SLIVER_PENALTY = 10
@@ -73,10 +74,12 @@ class Drains(Records):
     rows: Tensor  # [n, m, m W]
     given: Tensor  # [n, R, m]
     applied: Tensor  # [n, R, m]: the loads, which are no part of that
-    #: [n, Z, Z]: positive on those fields without energy that the wall restrains.
+    #: [n, Z, Z]: positive on those fields without energy that the wall restrains. Loose
+    #: pieces are found on the first grid, so deeper leaves have zeros.
     restraints: Tensor
     rest: Tensor  # [n, R]: the wall's energy at u = 0
     excesses: Tensor  # [n, X, Q]: the weights of those walls that have one
+    loads: Tensor  # [n, R, m, W]: what the wall adds to the right side
 
 
 class WallTerms:
@@ -189,8 +192,7 @@ class WallTerms:
             return values.square() * projector
         return values @ projector @ values.mT
 
-    def integrate(self, form: WeakForm) -> tuple[dict[Pattern, Weights], Tensor, Drains]:
-        """The terms, the loads [n, R, m, W] of the drains' leaves, and the drains."""
+    def integrate(self, form: WeakForm) -> tuple[Terms, Drains]:
         cells, element = self.cells, self.cells.element
         self._refuse_contradictions()
         # These weights are positive, so an error of the rule cannot make the operator indefinite.
@@ -209,7 +211,7 @@ class WallTerms:
             cells.index[is_touched],
             take(is_touched.cumsum(0) - 1, take(self.owners, at.simplices)),
         )
-        (pairs, matrix), load = law.matrix(), law.load()
+        (patterns, matrix), load = law.matrix(), law.load()
         (members, count), size = self.offsets.shape, load.shape[2]
 
         def integrated(entries: Tensor) -> tuple[list[int], Tensor]:
@@ -231,23 +233,21 @@ class WallTerms:
         loads = weights.new_zeros(len(index), members, *drain.shape[2:])
         given = weights.new_zeros(len(index), members, count)
 
-        def tested(values: Tensor, entry: int) -> Tensor:
-            tables = element.tables(jets[entry % len(jets)], cells.steps)
-            return along_axes(values, [table.T for table in tables])
+        def tested(values: Tensor, axis: int | None) -> Tensor:
+            return along_axes(values, [table.T for table in element.tables(axis, cells.steps)])
 
         used, columns = integrated(matrix)
-        found = {pairs[entry]: x for entry, x in zip(used, columns.unbind(1), strict=True)}
-        for (one, other), values in _significant(found, len(jets)).items():
-            first, second = sorted((one, other))
-            terms[symmetric(first, second, cells.dim)] = Weights(index, values)
-            for test, trial in {(first, second), (second, first)}:
-                if test % len(jets) == 0:
-                    drain[:, test // len(jets), trial // len(jets)] += tested(values, trial)
+        found = {patterns[entry]: x for entry, x in zip(used, columns.unbind(1), strict=True)}
+        for pattern, values in _significant(found).items():
+            add_to(terms, {pattern: Weights(index, values)})
+            by_axis = cache(partial(tested, values))
+            for test, trial, factor in (x for x in pattern.terms if x.test.axis is None):
+                drain[:, test.component, trial.component] += factor * by_axis(trial.axis)
         used, columns = integrated(load.flatten(1))
         for group in grouped(enumerate(used), lambda pair: pair[1] % size):
             test, values = group[0][1] % size, columns[:, [k for k, _ in group]]
             chosen = [entry // size for _, entry in group]
-            loads[:, chosen, test // len(jets)] += tested(values, test)
+            loads[:, chosen, test // len(jets)] += tested(values, jets[test % len(jets)])
             if test % len(jets) == 0:
                 given[:, chosen, test // len(jets)] += values.sum(2)
         areas = totals(weights, rows, len(law.owners))[:, None]
@@ -259,14 +259,15 @@ class WallTerms:
                 (areas * law.spring[:, None] * held).detach(),
             )
         )
-        restraints = self._restraints(form, law, at, rows) * weights.detach()[:, None, None]
-        restraints = totals(restraints, owners, len(index))
+        restraints = weights.new_zeros(len(index), *[len(form.null_space.fields)] * 2)
+        if not cells.leaves.depth and law.spring.any():
+            each = self._restraints(form, law, at, rows) * weights.detach()[:, None, None]
+            restraints = totals(each, owners, len(index))
         excesses = weights.new_zeros(len(index), law.excesses.shape[1], len(element.places))
         used, columns = integrated(law.excesses)
         excesses[:, used] = columns
         sums = given - applied, applied, restraints, rest, excesses
-        drains = Drains(index, drain.flatten(2), *sums)
-        return terms, loads, drains
+        return terms, Drains(index, drain.flatten(2), *sums, loads)
 
     def patches(self) -> Patches:
         law = self._at_middles
@@ -334,14 +335,12 @@ class WallTerms:
         )
 
 
-def _significant(
-    terms: dict[tuple[int, int], Tensor], stride: int
-) -> dict[tuple[int, int], Tensor]:
+def _significant(terms: dict[Pattern, Tensor]) -> dict[Pattern, Tensor]:
     """Without the rounding that a wall along the axes leaves in its other directions."""
     if not terms or any(x.requires_grad for x in terms.values()):
         return terms
     sizes = torch.stack([x.abs().sum(1) for x in terms.values()])
-    orders = sizes.new_tensor([(i % stride > 0) + (j % stride > 0) for i, j in terms])
+    orders = sizes.new_tensor([sum(x.axis is not None for x in key.terms[0][:2]) for key in terms])
     largest = (sizes * (orders[:, None] == orders)[..., None]).amax(1)
     is_kept = ((sizes / largest.clamp_min(1e-300)).sum(1) > 1e-7 * sizes.shape[1]).tolist()
     return {pair: x for (pair, x), kept in zip(terms.items(), is_kept, strict=True) if kept}

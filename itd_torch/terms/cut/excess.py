@@ -24,7 +24,7 @@ from .records import Pattern, Weights
 Law = Callable[[Tensor], Tensor]
 #: By depth, [n, R, 1, W] on all fragments of the layer.
 Fields = dict[int, Tensor]
-_VALUES: Pattern = (Term(Derivative(0, None), Derivative(0, None)),)
+_VALUES = Pattern((Term(Derivative(0, None), Derivative(0, None)),))
 _LEAVES = 2048
 
 
@@ -116,9 +116,10 @@ def in_inertia(form: CutForm) -> list[LeafExcess]:
     if (potential := form.forms[0].potential) is None:
         return []
     return [
-        LeafExcess(form, depth, weights, _beyond(potential))
+        LeafExcess(form, depth, weights.at_points(form.element), _beyond(potential))
         for depth, layer in form.layers.items()
         for weights in layer.masses.values()
+        if len(weights.fragments)
     ]
 
 

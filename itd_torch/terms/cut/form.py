@@ -11,13 +11,14 @@ import torch
 from torch import Tensor
 
 from geometry_models.family import Family
-from geometry_models.support.indexing import take, totals, where
+from geometry_models.support.indexing import take, totals
 from geometry_models.support.tensors import at_once
 
 from ...problem.quantities import nearest_to_zero
 from ...problem.regions import Selection
 from ...problem.weak_form import AreaMoments, Derivative, WeakForm, aligned_walls, unmatched
 from ...space.cut.element import Element, along_axes
+from ...space.cut.splines import Splines
 from ...space.cut.tree import Leaves, Tree
 from ...space.members import BySolid
 from .boundary import Drains, Patches, Residuals, WallTerms
@@ -29,7 +30,6 @@ from .wall_law import data_at
 
 #: Leaves and simplices that are integrated together, for each component.
 AT_ONCE = 25_000
-_JOINS = 6
 #: Leaves of one depth, in parts, each with its surface.
 Divided = list[tuple[Cells, dict[Zone, Facets]]]
 
@@ -68,7 +68,9 @@ class LayerTerms:
         return replace(
             self,
             interior=interior,
-            drains={k: mixed(x, "given", "applied", "rest") for k, x in self.drains.items()},
+            drains={
+                k: mixed(x, "given", "applied", "rest", "loads") for k, x in self.drains.items()
+            },
             patches={k: mixed(x, "given", "held") for k, x in self.patches.items()},
             residuals={k: mixed(x, "given") for k, x in self.residuals.items()},
         )
@@ -136,10 +138,10 @@ class CutForm:
 
     def follow_tree(self) -> None:
         """After it was split."""
-        for leaves in self._taken(self.tree.fresh):
-            self._integrate(self._divided(leaves))
         for depth, terms in self.layers.items():
             terms.keep(self.tree.layers[depth].is_leaf)
+        for leaves in self._taken(self.tree.fresh):
+            self._integrate(self._divided(leaves))
         self.layers = {d: x for d, x in sorted(self.layers.items()) if len(x.interior.fragments)}
 
     def _taken(self, groups: list[Leaves]) -> Iterator[Leaves]:
@@ -158,13 +160,12 @@ class CutForm:
         return [(cells, divide(cells, self.selections, admitted)) for cells in parts]
 
     def _integrate(self, divided: Divided) -> None:
-        # Joined in a few goes: small arrays that are freed late do not go back to the system.
-        depth, step = divided[0][0].leaves.depth, -(-len(divided) // _JOINS)
+        depth, found = divided[0][0].leaves.depth, []
         while divided:
-            found = [self._on(*divided.pop(0)) for _ in range(min(step, len(divided)))]
-            if depth not in self.layers:
-                self.layers[depth] = found.pop(0)
-            self.layers[depth].add(found)
+            found.append(self._on(*divided.pop(0)))
+        if depth not in self.layers:
+            self.layers[depth] = found.pop(0)
+        self.layers[depth].add(found)
 
     def _on(self, cells: Cells, zones: dict[Zone, Facets]) -> LayerTerms:
         found = LayerTerms(*integrate_interior(self.forms, cells))
@@ -174,9 +175,8 @@ class CutForm:
             wall = WallTerms(walls, moments, facets, cells, interior, self.offsets, self.boost)
             found.residuals[zone] = wall.residuals()
             if zone:
-                terms, loads, found.drains[zone] = wall.integrate(self.forms[0])
+                terms, found.drains[zone] = wall.integrate(self.forms[0])
                 add_to(found.terms, terms)
-                interior.loads = interior.loads.index_add(0, where(wall.leaf_areas > 0), loads)
             if not all(versions[0].is_load for versions in walls):
                 found.patches[zone] = wall.patches()
         return found
@@ -219,12 +219,23 @@ class CutForm:
 
     def loads(self) -> dict[int, Tensor]:
         """By depth, [n, R, m, W] on all fragments of the layer."""
-        return {
-            depth: totals(
+        found = {}
+        for depth, x in self.layers.items():
+            total = totals(
                 x.interior.loads, x.interior.fragments, len(self.tree.layers[depth].fragments)
             )
+            for drains in x.drains.values():
+                total.index_add_(0, drains.fragments, drains.loads)
+            found[depth] = total
+        return found
+
+    def load_vector(self, splines: Splines) -> Tensor:
+        """[N m, R]: the same as `splines.tested(self.loads())`, from the loaded fragments alone."""
+        return splines.summed(
+            (depth, own.fragments, own.loads)
             for depth, x in self.layers.items()
-        }
+            for own in (x.interior.unless_zero("loads"), *x.drains.values())
+        )
 
     def residuals(self, coefficients: dict[int, Tensor]) -> dict[int, Tensor]:
         """The loads, less the operator's image of these coefficients, fragment by fragment."""
@@ -239,6 +250,7 @@ class CutForm:
             tables = partial(self.element.tables, steps=self.tree.layers[depth].steps)
             images = [*torch.zeros_like(own).unbind(2)]
             for pattern, weights in (layer.masses if of_mass else layer.terms).items():
+                weights = weights.at_points(self.element)
                 trials = partial(_at_nodes, take(own, weights.fragments), tables)
                 for component, image in image_of(pattern, weights.values, trials, tables):
                     images[component] = images[component].index_add(0, weights.fragments, image)

@@ -14,7 +14,7 @@ from .boundary import Functionals
 from .form import LayerTerms
 from .interior import Interior
 
-_ENTRIES, _FEWEST = 1 << 17, 256
+_ENTRIES, _FEWEST = 1 << 17, 32
 #: Of the energy in a leaf that holds layers, the share that is taken to be wrong.
 _LAYERED_SHARE = 0.1
 
@@ -33,21 +33,9 @@ def evaluated(
     functionals: Functionals, element: Element, coefficients: Tensor, steps: Tensor
 ) -> Tensor:
     """[S, R, m], for a layer's coefficients [n, R, m, W]."""
-    parts, size = [], max(_FEWEST, at_once(4 * _ENTRIES, steps) // coefficients[0].numel())
-    for fragments, places, rows in zip(
-        *(x.split(size) for x in (functionals.fragments, functionals.places, functionals.rows)),
-        strict=True,
-    ):
-        jets = element.at(take(coefficients, fragments), places.T, steps).flatten(1, 2)
-        parts.append((jets[:, None] * rows.permute(1, 2, 0)).sum(2).permute(2, 0, 1))
-    return torch.cat(parts) - functionals.given
-
-
-def _integrals(first: Tensor, second: Tensor, weights: Tensor) -> Tensor:
-    """[n, R]: of the product of [n, R, k, G], by weights [n, G] or by mass matrices [n, G, G]."""
-    rows = first.flatten(1, 2)
-    tested = rows @ weights if weights.ndim == 3 else rows * weights[:, None]
-    return tested.view_as(first).mul_(second).sum((2, 3)).clamp_min(0)
+    jets = element.at(coefficients, functionals.places.T, steps, functionals.fragments)
+    jets = jets.movedim(-1, 0).flatten(2)
+    return jets @ functionals.rows.to(jets).mT - functionals.given
 
 
 def _within(
@@ -58,12 +46,12 @@ def _within(
     calculus: tuple[Tensor, ...],
     step: Tensor,
     drawn: Tensor | None,
+    is_cut: Tensor,
 ) -> tuple[Tensor, ...]:
     """The energy of the residual, the square of what kinks leave in u, and the stored energy, as
     [n, R]; and the flux through each face [n, R, m, 2 d, points^(d - 1)]."""
     gradient, divergence, to_faces = calculus
-    weights = interior.weights if places is element.nodes else element.masses(interior.weights)
-    slopes = (own @ gradient).view(*own.shape[:2], -1, weights.shape[1])
+    slopes = (own @ gradient).view(*own.shape[:2], -1, divergence.shape[1])
     strains = interior.strained(slopes, lambda values: values)
     flux = interior.flux(strains, lambda values: values)
     by_component = flux.view(*own.shape[:3], -1)
@@ -71,18 +59,20 @@ def _within(
     if drawn is not None:
         tables = [element.functions(places).T] * element.dim
         residual += interior.inertia[:, None] * along_axes(take(drawn, interior.fragments), tables)
-    scale = step**2 / (15 * element.basis.order**2 * interior.stiffness)
-    energy = _integrals(residual, residual, weights) * scale[:, None]
-    kinks, stored = torch.zeros_like(energy), _integrals(flux, strains, weights)
+    pairs = {"residual": (residual, residual), "stored": (flux, strains)}
     if interior.moduli.shape[2] > 1:
-        across = (
-            slopes.unflatten(2, (-1, element.dim)) * interior.kinks[:, None, None, :, None]
-        ).sum(3)
-        kinks = step**2 * _integrals(across, across, weights)
-        energy += _LAYERED_SHARE * interior.contrasts[:, None] * stored
+        along = interior.kinks[:, None, None, :, None]
+        across = (slopes.unflatten(2, (-1, element.dim)) * along).sum(3)
+        pairs["across"] = across, across
     if strains is not slopes:
         free = slopes - strains
-        stored += interior.stiffness[:, None] * _integrals(free, free, weights)
+        pairs["free"] = free, free
+    found = element.integrals([*pairs.values()], interior.weights, is_cut).clamp_min(0)
+    integrals, stiffness = dict(zip(pairs, found, strict=True)), interior.stiffness[:, None]
+    energy = integrals["residual"] * step**2 / (15 * element.basis.order**2 * stiffness)
+    energy += _LAYERED_SHARE * interior.contrasts[:, None] * integrals["stored"]
+    kinks = step**2 * integrals.get("across", torch.zeros_like(energy))
+    stored = integrals["stored"] + stiffness * integrals.get("free", 0)
     if element.is_smooth:
         return energy, kinks, stored, energy[:, :0]
     return energy, kinks, stored, (by_component @ to_faces).unflatten(3, (2 * element.dim, -1))
@@ -108,12 +98,16 @@ def indicators(
     data = interior.sources, interior.moduli, interior.eigenstrains, interior.inertia
     places = element.collocation[0] if all(x.shape[-1] == 1 for x in data) else element.nodes
     each = len(places) ** element.dim * coefficients[0, ..., 0].numel()
-    step = max(_FEWEST // 8, at_once(_ENTRIES, steps) // each)
+    step = max(_FEWEST, at_once(_ENTRIES, steps) // each)
     calculus, side = element.calculus(steps, places), size * steps.square().mean().sqrt()
-    chunks = (interior.select(rows) for rows in take(ranks, interior.fragments).split(step))
+    chunks = zip(
+        interior.chunks(step),
+        take(layer.fragments.is_cut, interior.fragments).split(step),
+        strict=True,
+    )
     parts = [
-        _within(x, element, take(coefficients, x.fragments), places, calculus, side, drawn)
-        for x in chunks
+        _within(x, element, take(coefficients, x.fragments), places, calculus, side, drawn, is_cut)
+        for x, is_cut in chunks
     ]
     energy, kinks, stored, faces = map(torch.cat, zip(*parts, strict=True))
     for residuals in terms.residuals.values():

@@ -2,20 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, cached_property, partial
 
 import torch
 from torch import Tensor
 
-from geometry_models.support.indexing import numbers, take, where
+from geometry_models.support.indexing import numbers, take, totals, where
 
+from ...kernels.moments import points_along, points_on, void_shares
 from ...problem.weak_form import Derivative, Eigenstrain, WeakForm
 from ...space.cut.element import along_axes, outer
 from .cells import Cells
 from .coefficients import by_member, coefficients
 from .laminates import Laminates, laminates
-from .moments import points_along, points_on, surface_weights, void_shares, volume_weights
-from .records import Pattern, Records, Weights, add_to, image_of, pattern_of, symmetric
+from .records import Pattern, Records, Terms, Weights, add_to, image_of, pattern_of, symmetric
+from .weights import surface_weights, volume_weights
 
 
 @dataclass
@@ -35,7 +36,7 @@ class Interior(Records):
     inertia: Tensor  # [n, 1, Q], or [n, 0, 1] without any
     stress_data: Tensor  # [n, R, X, Q]
 
-    @property
+    @cached_property
     def stiffness(self) -> Tensor:
         """[n]: the largest modulus in any direction."""
         diagonals = self.tensors.diagonal(dim1=2, dim2=3)
@@ -63,7 +64,10 @@ class Interior(Records):
         """[n, R, m d, G], from what `strained` gives."""
         pairs = zip(nodes(self.moduli).unbind(1), self.tensors.unbind(1), strict=True)
         first, *rest = (
-            moduli[:, None, None] * (tensors[:, None] @ strains) for moduli, tensors in pairs
+            moduli[:, None, None] * (tensors[:, None] @ strains)
+            if moduli.shape[1] > 1
+            else (moduli[..., None] * tensors)[:, None] @ strains
+            for moduli, tensors in pairs
         )
         return sum(rest, first)
 
@@ -118,27 +122,36 @@ def integrate_interior(
 
     least = cells.accuracy.void * (take(cells.nearby_volumes, cut) / whole.sum()).clamp(1e-2, 1)
 
-    def stiffened(values: Tensor) -> Tensor:
+    def void_shares_of(values: Tensor) -> Tensor:
         own = take(values, cut).detach()
-        shares = void_shares(element, take(weights, cut) * own, whole * own, least)
-        return weights.index_add(0, cut, shares[:, None] * whole)
+        given = take(weights.detach(), cut) * own, whole.detach() * own, least
+        shares = void_shares(*given, element.legendre.at_points, dim)
+        return totals(shares, cut, cells.count)[:, None]
 
-    plain = cache(lambda: stiffened(torch.ones_like(weights[:, :1])))
+    plain_shares = cache(lambda: void_shares_of(torch.ones_like(weights[:, :1])))
 
-    def weighted(values: Tensor) -> Tensor:
-        return values * (stiffened(values) if values.shape[1] > 1 else plain())
+    def weighted(pattern: Pattern, values: Tensor) -> Terms:
+        """For a coefficient [n, Q or 1], on these leaves' own numbers."""
+        is_whole, varies = ~cells.fragments.is_cut, values.shape[1] > 1
+        if varies:
+            is_whole &= (values == values[:, :1]).all(1) & (not values.requires_grad)
+        shares, rows = void_shares_of(values) if varies else plain_shares(), where(~is_whole)
+        own = take(weights, rows).addcmul(take(shares, rows), whole) * take(values, rows)
+        uncut = where(is_whole)
+        sums = take(values[:, :1], uncut) * cells.steps.prod()
+        return {pattern._replace(is_whole=True): Weights(uncut, sums), pattern: Weights(rows, own)}
 
     data = [modulus.datum for modulus in form.moduli]
     flat = torch.stack([x.tensor.to(weights).flatten(2).flatten(0, 1) for x in form.moduli])
     moduli, samples = coefficients(data, cells, are_positive=True)
-    tensors, own = flat.expand(cells.count, -1, -1, -1), [weighted(x) for x in moduli.unbind(1)]
+    tensors, own = flat.expand(cells.count, -1, -1, -1), [*moduli.unbind(1)]
     contrasts, kinks = torch.zeros_like(weights[:, 0]), torch.zeros_like(cells.lower)
     # Terms on these leaves' own numbers.
     terms: dict[Pattern, Weights] = {}
     if found := [laminates(data, flat, cells, x) for x in samples if len(x.rows)]:
         layers = Laminates(*map(torch.cat, zip(*found, strict=True)))
         rows, softening, means = layers.rows, layers.softening, take(moduli[..., 0], layers.rows)
-        terms = _along_layers(layers, take(own[0], rows).sum(1) / means[:, 0], cells)
+        terms = _along_layers(layers, take(weights, rows).sum(1), cells)
         own = [
             x.index_copy(0, rows, take(x, rows) * softening[:, j, None]) for j, x in enumerate(own)
         ]
@@ -148,11 +161,15 @@ def integrate_interior(
         contrasts[rows] = slants * (1 - softening.detach().amin(1))
         kinks[rows] = layers.kinks[:, None] * layers.normals
     for modulus, values in zip(form.moduli, own, strict=True):
-        add_to(terms, {pattern_of(modulus.tensor): Weights(numbers(len(index), index), values)})
+        add_to(terms, weighted(pattern_of(modulus.tensor), values))
 
     sources, strains = by_member([f.source for f in forms], cells), _strains(forms)
     tables = [table.T for table in element.tables(None, cells.steps)]
-    if sources.shape[3] == 1:
+    if not (sources.requires_grad or sources.any()):
+        loads = weights.new_zeros(*sources.shape[1:3], element.width**dim).expand(
+            cells.count, -1, -1, -1
+        )
+    elif sources.shape[3] == 1:
         loads = sources * along_axes(weights, tables)[:, None, None]
     else:
         loads = along_axes(sources * weights[:, None, None], tables)
@@ -175,8 +192,11 @@ def integrate_interior(
     )
     if strains[0]:
         _add_eigenstrain_loads(interior, terms, cells)
-    masses = {symmetric(0, 0, dim): Weights(index, weighted(x)) for x in inertia.unbind(1)}
-    terms = {key: Weights(take(index, x.fragments), x.values) for key, x in terms.items()}
+    masses = weighted(symmetric(0, 0, dim), inertia[:, 0]) if form.inertia else {}
+    terms, masses = (
+        {key: Weights(take(index, x.fragments), x.values) for key, x in found.items()}
+        for found in (terms, masses)
+    )
     return interior, terms, masses
 
 
@@ -204,7 +224,7 @@ def _add_eigenstrain_loads(interior: Interior, terms: dict[Pattern, Weights], ce
 
     tables, loads = partial(cells.element.tables, steps=cells.steps), [*interior.loads.unbind(2)]
     for pattern, weights in terms.items():
-        rows = weights.fragments
-        for component, image in image_of(pattern, weights.values, partial(values, rows), tables):
+        rows, at_points = weights.fragments, weights.at_points(cells.element).values
+        for component, image in image_of(pattern, at_points, partial(values, rows), tables):
             loads[component] = loads[component].index_add(0, rows, image)
     interior.loads = torch.stack(loads, 2)

@@ -2,18 +2,16 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from geometry_models.support.indexing import take, where
+from geometry_models.support.indexing import take, totals, where
 
 from ...problem.weak_form import Derivative, Term
-from ...space.cut.element import along_axes
+from ...space.cut.element import Element, along_axes
 
-#: Terms that share their weights.
-Pattern = tuple[Term, ...]
 #: From the axis of a derivative to the tables of an element.
 Tables = Callable[[int | None], list[Tensor]]
 
@@ -26,6 +24,18 @@ class Records:
 
     def select(self, rows: Tensor) -> Self:
         return type(self)(*(_selected(getattr(self, f.name), rows) for f in fields(self)))
+
+    def chunks(self, size: int) -> Iterator[Self]:
+        """Views of so many rows at a time."""
+        columns = (getattr(self, f.name).split(size) for f in fields(self))
+        return map(type(self), *columns)
+
+    def unless_zero(self, name: str) -> Self:
+        """With no rows, if that column is one shared row of zeros."""
+        column = getattr(self, name)
+        return (
+            self.select(self.fragments[:0]) if _is_shared(column) and not column[0].any() else self
+        )
 
     def on(self, is_kept: Tensor) -> Self:
         """Those of the marked fragments."""
@@ -58,9 +68,36 @@ def _joined(parts: list[Tensor]) -> Tensor:
     return torch.cat(parts)
 
 
+class Pattern(NamedTuple):
+    """Terms that share their weights."""
+
+    terms: tuple[Term, ...]
+    #: True on uncut cells with a uniform coefficient. Their weights are a multiple of the plain
+    #: Gauss rule, so only their sum is kept.
+    is_whole: bool = False
+
+
 @dataclass
 class Weights(Records):
-    values: Tensor  # [n, Q]
+    """A fragment may have several rows, which add up."""
+
+    values: Tensor  # [n, Q], or [n, 1] for a pattern on whole cells
+
+    def merged(self) -> "Weights":
+        """With one row for each fragment."""
+        fragments, rows = self.fragments.unique(return_inverse=True)
+        if len(fragments) == len(rows):
+            return self
+        return Weights(fragments, totals(self.values, rows, len(fragments)))
+
+    def at_points(self, element: Element) -> "Weights":
+        """With values [n, Q]."""
+        if self.values.shape[1] > 1:
+            return self
+        return Weights(self.fragments, self.values * element.whole)
+
+
+Terms = dict[Pattern, Weights]
 
 
 def derivative(entry: int, dim: int) -> Derivative:
@@ -72,7 +109,7 @@ def derivative(entry: int, dim: int) -> Derivative:
 def symmetric(first: int, second: int, dim: int) -> Pattern:
     """The product of two entries of the jet, both ways round."""
     one, other = derivative(first, dim), derivative(second, dim)
-    return (Term(one, other),) if first == second else (Term(one, other), Term(other, one))
+    return Pattern(tuple(dict.fromkeys([Term(one, other), Term(other, one)])))
 
 
 def pattern_of(tensor: Tensor) -> Pattern:
@@ -80,9 +117,8 @@ def pattern_of(tensor: Tensor) -> Pattern:
     tracks = tensor.requires_grad and torch.is_grad_enabled()
     places = (tensor.isfinite() if tracks else tensor).nonzero().tolist()
     factors = tensor if tracks else tensor.tolist()
-    return tuple(
-        Term(Derivative(c, a), Derivative(e, b), factors[c][a][e][b]) for c, a, e, b in places
-    )
+    terms = (Term(Derivative(c, a), Derivative(e, b), factors[c][a][e][b]) for c, a, e, b in places)
+    return Pattern(tuple(terms))
 
 
 def image_of(
@@ -90,9 +126,10 @@ def image_of(
 ) -> Iterator[tuple[int, Tensor]]:
     """Parts [n, R, W] of each component of the terms' image, from the values [n, R, Q] that each
     derivative of the field has at the Gauss points."""
-    values = {trial: trials(trial) for trial in dict.fromkeys(term.trial for term in pattern)}
-    for test in dict.fromkeys(term.test for term in pattern):
-        flux = sum(factor * values[trial] for own, trial, factor in pattern if own == test)
+    terms = pattern.terms
+    values = {trial: trials(trial) for trial in dict.fromkeys(term.trial for term in terms)}
+    for test in dict.fromkeys(term.test for term in terms):
+        flux = sum(factor * values[trial] for own, trial, factor in terms if own == test)
         yield test.component, along_axes(flux * weights[:, None], [x.T for x in tables(test.axis)])
 
 

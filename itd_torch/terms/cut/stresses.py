@@ -1,22 +1,20 @@
 """The stress of a field, as a polynomial of the element's degree on each leaf."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from geometry_models.support.indexing import numbers, take
+from geometry_models.support.indexing import take
 from geometry_models.support.tensors import at_once
 
 from ...space.cut.element import along_axes
-from ...space.members import BySolid
 from .interior import Interior
 from .totals import Summation
 
-_LEAVES = 1024
+_LEAVES = 512
 
 
 class _AtNodes(NamedTuple):
@@ -39,29 +37,42 @@ def stress_powers(sums: Summation, depth: int) -> Tensor:
     )
 
 
-def _products(sums: Summation) -> Iterator[tuple[BySolid, Tensor, list[Tensor]]]:
-    """For some leaves at a time, the factors [n, R, k] of the `energies`."""
-    for depth in sums.coefficients:
-        for x in _at_nodes(sums, depth):
-            weights = x.leaves.weights * take(sums.is_solved[depth], x.leaves.fragments)[:, None]
-            tested = (x.flux.flatten(1, 2) @ sums.form.element.masses(weights)).view_as(x.flux)
-            rows = sums.form.tree.layers[depth].by_solid(x.leaves.fragments)
-            yield rows, tested.flatten(2), [x.gradients.flatten(2), x.strains.flatten(2)]
+def _weights(sums: Summation, depth: int, leaves: Interior) -> Tensor:
+    return leaves.weights * take(sums.is_solved[depth], leaves.fragments)[:, None]
 
 
 def energies(sums: Summation) -> Tensor:
     """[2, R, R]: the integrals of each member's flux : each one's gradient, and that less the
     eigenstrains."""
-    parts = [torch.stack([(a @ b.mT).sum(0) for b in both]) for _, a, both in _products(sums)]
+    element, parts = sums.form.element, []
+    to_points = element.at_gauss_points(
+        torch.ones_like(element.whole[: (element.degree + 1) ** element.dim]).diag()
+    )
+    for depth in sums.coefficients:
+        for x in _at_nodes(sums, depth):
+            masses = (to_points * _weights(sums, depth, x.leaves)[:, None]) @ to_points.T
+            tested = (x.flux.flatten(1, 2) @ masses).view_as(x.flux).flatten(2)
+            parts.append(
+                torch.stack([(tested @ y.flatten(2).mT).sum(0) for y in (x.gradients, x.strains)])
+            )
     return torch.stack(parts).sum(0)
 
 
 def own_energies(sums: Summation) -> Tensor:
     """[members, 2]: those of each with itself."""
-    parts = [
-        rows.sums(torch.stack([(a * b).sum(2) for b in both], 2))
-        for rows, a, both in _products(sums)
-    ]
+    parts = []
+    for depth in sums.coefficients:
+        layer = sums.form.tree.layers[depth]
+        for x in _at_nodes(sums, depth):
+            fragments = x.leaves.fragments
+            pairs = [(x.flux, x.gradients), (x.flux, x.strains)][
+                : 1 + (x.strains is not x.gradients)
+            ]
+            found = sums.form.element.integrals(
+                pairs, x.leaves.weights, take(layer.fragments.is_cut, fragments)
+            )
+            found = found[[0, -1]] * take(sums.is_solved[depth], fragments)[:, None]
+            parts.append(layer.by_solid(fragments).sums(found.permute(1, 2, 0)))
     return torch.stack(parts).sum(0)
 
 
@@ -78,10 +89,8 @@ def _at_nodes(sums: Summation, depth: int) -> Iterator[_AtNodes]:
     def at_nodes(data: Tensor) -> Tensor:
         return data if data.shape[-1] == 1 else along_axes(data, to_nodes)
 
-    interior = replace(interior, sources=interior.sources[:, :0], loads=interior.loads[:, :0])
     size = max(_LEAVES // 8, at_once(_LEAVES, steps) // len(form.offsets))
-    for rows in numbers(len(interior.fragments), interior.fragments).split(size):
-        leaves = interior.select(rows)
+    for leaves in interior.chunks(size):
         given = take(sums.coefficients[depth], leaves.fragments)
         gradients = (given @ gradient).view(*given.shape[:2], -1, len(nodes) ** element.dim)
         strains = leaves.strained(gradients, at_nodes)

@@ -10,7 +10,7 @@ from torch import Tensor
 from geometry_models.support.indexing import take, totals, where
 from geometry_models.support.tensors import at_once
 
-from ...space.cut.element import along_axes, outer
+from ...space.cut.element import along_axes
 from ...space.members import BySolid
 from ..sums import Totals
 from .excess import in_temperature
@@ -132,14 +132,7 @@ class Summation:
                     continue
             spots.append((x.fragments, x.places))
         fragments, places = map(torch.cat, zip(grid.corners_in(is_free), *spots, strict=True))
-        for rows, at in zip(fragments.split(size), places.detach().split(size), strict=True):
-            functions = outer([element.functions(x) for x in at.T]).T
-            yield (
-                rows,
-                (take(own, rows).flatten(1, 2) @ functions[..., None]).view(
-                    len(rows), *own.shape[1:3]
-                ),
-            )
+        yield fragments, element.at(own, places.detach().T, rows=fragments)[:, :, 0].movedim(2, 0)
 
 
 def _least_sizes(coefficients: Tensor) -> Tensor:
@@ -148,6 +141,11 @@ def _least_sizes(coefficients: Tensor) -> Tensor:
     return low[..., 0] if low.shape[2] == 1 else low.maximum(-high).clamp_min(0).norm(dim=2)
 
 
+def _lengths(vectors: Tensor) -> Tensor:
+    # Torch's own norm is several times slower along a short first axis. Zero keeps a derivative.
+    return (vectors.square().sum(0) + 1e-300).sqrt()
+
+
 def size_of(values: Tensor) -> Tensor:
     """Of [m, ...]: a scalar's value, or a vector's length."""
-    return values[0] if len(values) == 1 else torch.linalg.vector_norm(values, dim=0)
+    return values[0] if len(values) == 1 else _lengths(values)

@@ -20,9 +20,10 @@ from torch.nn import functional
 from geometry_models.support.indexing import take
 
 from ...problem.quantities import constants, number, refuse, values_at
-from ...problem.weak_form import AreaMoments, Datum, Wall
+from ...problem.weak_form import AreaMoments, Datum, Derivative, Term, Wall
 from .cells import Cells
 from .interior import Interior
+from .records import Pattern, symmetric
 
 #: The square of the sine below which two held directions are one.
 _PARALLEL = 1e-3
@@ -192,7 +193,35 @@ class Law:
         given = spring * _product(self.value, self.projector) - hold * self.projected_supply
         return rows, given + self.supply
 
-    def matrix(self) -> tuple[list[tuple[int, int]], Tensor]:
+    def matrix(self) -> tuple[list[Pattern], Tensor]:
+        """The wall's terms, and their coefficients [N, terms]."""
+        interior = self.terms.interior
+        is_alike = len(self.projector) == interior.moduli.shape[2] == 1 and not self.give.any()
+        data = self.projector, interior.moduli, interior.tensors
+        if is_alike and not any(x.requires_grad for x in data):
+            return self._by_normal()
+        pairs, coefficients = self._by_entry()
+        return [symmetric(*sorted(pair), len(self.places)) for pair in pairs], coefficients
+
+    def _by_normal(self) -> tuple[list[Pattern], Tensor]:
+        """Where the material and the held directions are the same at all points, a term for the
+        spring and one for each component of the normal hold all the entries."""
+        (projector,), dim = self.projector, len(self.places)
+        values = [Derivative(c, None) for c in range(len(projector))]
+        springs = zip(itertools.product(values, values), projector.flatten().tolist(), strict=True)
+        patterns = [Pattern(tuple(Term(*pair, x) for pair, x in springs if x))]
+        if not self.is_stiff:
+            return patterns, self.spring[:, None]
+        tensor = self.terms.interior.tensor_at(self.terms.cells, self.places, self.owners)[0]
+        fluxes = projector @ tensor.view(len(values), -1)
+        slopes = [Derivative(c, axis) for c in range(len(values)) for axis in range(dim)]
+        for flux in fluxes.view(len(values), dim, -1).transpose(0, 1).flatten(1).tolist():
+            entries = zip(itertools.product(values, slopes), flux, strict=True)
+            terms = [Term(*both, -x) for pair, x in entries if x for both in (pair, pair[::-1])]
+            patterns.append(Pattern(tuple(terms)))
+        return patterns, torch.cat([self.spring[:, None], self.hold[:, None] * self.normals], 1)
+
+    def _by_entry(self) -> tuple[list[tuple[int, int]], Tensor]:
         """Those entries of the symmetric [K, K] that it may have, and their values [N, entries]."""
         rows = self.outflow[0]
         count, size = rows.shape[1:]

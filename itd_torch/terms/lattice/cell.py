@@ -1,6 +1,6 @@
 """The integrals over one cell of a lattice: its inside, and each part of its surface apart."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -128,41 +128,20 @@ class CellForm:
 
     def wall(self, patch: Patch, positions: Zone, offsets: Tensor) -> Piece:
         walls = [[form.walls[k] for form in self.forms] for k in positions]
-        terms, loads, drains, facets = dict[Pattern, Weights](), [], [], []
+        terms, drains, facets = dict[Pattern, Weights](), [], []
         for part, own in patch:
             cells, interior = self.parts[part], self.interiors[part]
             wall = WallTerms(walls, [None] * len(walls), own, cells, interior, offsets, self.boost)
-            more, load, drain = wall.integrate(self.forms[0])
+            more, drain = wall.integrate(self.forms[0])
             add_to(terms, more)
-            loads.append(load)
             drains.append(drain)
             corners = cells.world(own.corners, own.owners)
             facets.append((corners, wall.areas, take(cells.index, own.owners)))
         joined = drains[0].followed_by(drains[1:])
         columns = tuple(map(torch.cat, zip(*facets, strict=True)))
-        return Piece(terms, joined.fragments, torch.cat(loads), positions, joined, columns)
+        return Piece(terms, joined.fragments, joined.loads, positions, joined, columns)
 
     @property
     def anchors(self) -> Tensor:
         """[n, d]: a point of each fragment, at its surface if it has any."""
         return torch.cat([cells.anchors for cells in self.parts])
-
-
-def block_matrices(
-    terms: Sequence[tuple[Pattern, Weights]], element: Element, steps: Tensor, components: int
-) -> tuple[Tensor, Tensor]:
-    """The fragments that the terms lie on, and their matrices [n, m W, m W]."""
-    fragments, rows = torch.cat([x.fragments for _, x in terms]).unique(return_inverse=True)
-    axes = [None, *range(element.dim)]
-    tables = torch.stack([element.table(axis, steps) for axis in axes], 1)
-    size = components * element.width**element.dim
-    found = steps.new_zeros(len(fragments), size * size)
-    for (pattern, weights), own in zip(
-        terms, rows.split([len(x.fragments) for _, x in terms]), strict=True
-    ):
-        tensor = steps.new_zeros(components, len(axes), components, len(axes))
-        for (c, a), (e, b), factor in pattern:
-            tensor[c, axes.index(a), e, axes.index(b)] += factor
-        products = torch.einsum("qai,caeb,qbk->qciek", tables, tensor, tables)
-        found.index_add_(0, own, weights.values @ products.flatten(1))
-    return fragments, found.view(-1, size, size)

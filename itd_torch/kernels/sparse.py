@@ -5,6 +5,8 @@ import warnings
 import torch
 from torch import Tensor
 
+from geometry_models.support.indexing import numbers, take, totals
+
 
 def from_rows(lengths: Tensor, columns: Tensor, values: Tensor, width: int) -> Tensor:
     starts = torch.nn.functional.pad(lengths.cumsum(0), (1, 0)).int()
@@ -75,3 +77,20 @@ def from_entries(rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int
     values = values.new_zeros(len(keys)).index_add_(0, places, values)
     lengths = (keys // shape[1]).bincount(minlength=shape[0])
     return from_rows(lengths, keys % shape[1], values, shape[1])
+
+
+def from_blocks(rows: Tensor, columns: Tensor, blocks: Tensor, count: int) -> Tensor:
+    """A square matrix of `count` rows of blocks [k, m, m]. Those at one place add up."""
+    size = blocks.shape[1]
+    keys, places = (rows * count + columns).unique(return_inverse=True)
+    rows, within = keys // count, numbers(size, keys)
+    lengths = rows.bincount(minlength=count)
+    # Each of a block's m rows lies in another row of the matrix, one row's length further on.
+    firsts = numbers(len(keys), keys) + (size - 1) * take(lengths.cumsum(0) - lengths, rows)
+    targets = firsts[:, None] + take(lengths, rows)[:, None] * within
+    values = totals(blocks.flatten(0, 1), take(targets, places).flatten(), targets.numel())
+    own = totals((keys % count).repeat_interleave(size), targets.flatten(), targets.numel())
+    columns = (size * own[:, None] + within).flatten()
+    return from_rows(
+        size * lengths.repeat_interleave(size), columns, values.flatten(), count * size
+    )

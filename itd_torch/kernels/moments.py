@@ -1,8 +1,4 @@
-"""From points on pieces of surface to weights at each cell's own Gauss points.
-
-The weight of a Gauss point is the integral of its Lagrange polynomial, so any product of two basis
-functions is integrated as well as the pieces are, though some weights are negative.
-"""
+"""Gauss points on pieces of surface, and the sums of powers over them for each cell."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -16,15 +12,16 @@ from torch import Tensor
 from geometry_models.support.indexing import numbers, take, where
 from geometry_models.support.tensors import at_once
 
-from ...space.cut.element import Element, along_axes, outer, powers
-from ...space.cut.pieces import Simplices
+from .polynomials import along_axes, outer, powers
+from .twins import with_twin
 
 #: Points of one cell are summed in packs, each by a matrix product.
 _PACK = 32
 _ENTRIES = 1 << 19
 #: Fitted to the errors on random triangles: with n points, first * reach^n / n!^decay.
-_FIRST_ERROR, _ERROR_DECAY = 8.0, 1.4
-_VOID_GROWTH = 6.0
+FIRST_ERROR, ERROR_DECAY = 8.0, 1.4
+#: The factor by which the stiffness of a void grows until its cell is definite.
+VOID_GROWTH = 6.0
 
 
 class Points(NamedTuple):
@@ -34,7 +31,7 @@ class Points(NamedTuple):
 
 
 @cache
-def _rule(corners: int, count: int) -> tuple[list[list[float]], list[float]]:
+def simplex_rule(corners: int, count: int) -> tuple[list[list[float]], list[float]]:
     """Barycentric coordinates and weights of the collapsed Gauss rule, `count` points a side."""
     places, weights = np.ones((1, 1)), np.ones(1)
     for power in range(corners - 1):
@@ -45,27 +42,29 @@ def _rule(corners: int, count: int) -> tuple[list[list[float]], list[float]]:
     return places.tolist(), weights.tolist()
 
 
+@with_twin
 def points_along(corners: Tensor, sizes: Tensor, degree: int, error: float) -> Tensor:
     """[N]: the Gauss points a side for simplices [axis, corner, N] of these `sizes`, so that each
     adds about this `error` to a product of two polynomials of unit norm."""
     low, high = corners.detach().aminmax(dim=1)
     spans = high - low
-    reach, left = (spans.amax(0) * degree / 2).square(), _FIRST_ERROR * sizes.detach().abs()
+    reach, left = (spans.amax(0) * degree / 2).square(), FIRST_ERROR * sizes.detach().abs()
     counts = torch.ones_like(reach, dtype=torch.int8)
     for count in range(1, len(corners) * degree + 1):
-        left = left * reach / count**_ERROR_DECAY
+        left = left * reach / count**ERROR_DECAY
         counts += left > error
     # The rule is exact with fewer points where a coordinate does not vary.
     return counts.long().minimum((spans > 1e-6).sum(0) * degree + 1)
 
 
+@with_twin
 def points_on(corners: Tensor, owners: Tensor, counts: Tensor) -> Points:
     """On simplices [axis, corner, N], in runs by owner, with `counts` [N] points a side."""
     keys, ranked = (counts << 32 | owners).sort(stable=True)
     kinds, sizes = (keys >> 32).unique_consecutive(return_counts=True)
     parts = [Points(corners[:, 0, :0], owners[:0], corners[0, 0, :0])]
     for count, chosen in zip(kinds.tolist(), ranked.split(sizes.tolist()), strict=True):
-        places, weights = map(corners.new_tensor, _rule(corners.shape[1], count))
+        places, weights = map(corners.new_tensor, simplex_rule(corners.shape[1], count))
         own = torch.stack([take(row, chosen) for row in corners.flatten(0, 1)])
         found = own.unflatten(0, corners.shape[:2]).mT @ places.T
         parts.append(
@@ -119,6 +118,7 @@ class _PowerSums(torch.autograd.Function):
         return *found, None, None, None
 
 
+@with_twin
 def power_sums(
     places: Tensor, weights: Tensor, owners: Tensor, count: int, sizes: Sequence[int]
 ) -> Tensor:
@@ -139,52 +139,37 @@ def power_sums(
     return sums.unflatten(1, (len(weights), -1))
 
 
-def surface_weights(
-    element: Element, places: Tensor, weights: Tensor, owners: Tensor, count: int
+@with_twin
+def shadow_sums(
+    corners: Tensor, normals: Tensor, owners: Tensor, count: int, degree: int, error: float
 ) -> Tensor:
-    """[count, channels, Q]."""
-    sums = power_sums(places, weights, owners, count, [element.points] * element.dim)
-    return along_axes(sums, [element.lagrange] * element.dim)
+    """[count, powers]: per owner, the integrals of powers over the shadows that simplices cast along
+    their last axis, which has one more power than a product of two polynomials needs."""
+    kept = where(normals[-1].abs() > 1e-4 * error)
+    owners, shadows = take(owners, kept), take(normals[-1], kept)
+    corners = torch.stack([take(x, kept) for x in corners.flatten(0, 1)]).unflatten(
+        0, corners.shape[:2]
+    )
+    # A facet that faces along the axis is cheap to get exact.
+    is_level = take(normals[:-1].abs().sum(0), kept) < 1e-6 * shadows.abs()
+    at = points_on(
+        corners, owners, points_along(corners, shadows * (1 + 1e6 * is_level), degree, error)
+    )
+    amounts = take(shadows, at.simplices) * at.shares
+    sizes = [*[2 * degree + 1] * (len(corners) - 1), 2 * degree + 2]
+    return power_sums(at.places, amounts[None], take(owners, at.simplices), count, sizes)[:, 0]
 
 
-def volume_weights(
-    element: Element,
-    chain: list[tuple[Simplices, Tensor]],
-    wholes: Tensor,
-    error: float,
+@with_twin
+def void_shares(
+    weights: Tensor, whole: Tensor, least: Tensor, legendre: Tensor, dim: int
 ) -> Tensor:
-    """[n, Q], in cells. The chain has the owner of each simplex."""
-    count, size = len(wholes), element.points
-    exponents = wholes.new_tensor(range(1, size + 1))
-    # Antiderivatives of the Lagrange polynomials, which vanish at the cell's lower face.
-    integrals = torch.cat([-((-1) ** exponents)[:, None], exponents.diag() / exponents], 1)
-    integrals = element.lagrange @ (integrals / (2 * exponents[:, None]))
-    weights = wholes[:, None]
-    for dim, (simplices, owners) in enumerate(reversed(chain), 1):
-        kept = where(simplices.normals[-1].abs() > 1e-4 * error)
-        fragments, corners = take(owners, kept), simplices.select(kept).corners
-        shadows = take(simplices.normals[-1], kept)
-        # A facet that faces along the axis is cheap to get exact.
-        is_level = take(simplices.normals[:-1].abs().sum(0), kept) < 1e-6 * shadows.abs()
-        counts = points_along(corners, shadows * (1 + 1e6 * is_level), element.degree, error)
-        at = points_on(corners, fragments, counts)
-        amounts = take(shadows, at.simplices) * at.shares
-        sizes = [*[size] * (dim - 1), size + 1]
-        sums = power_sums(at.places, amounts[None], take(fragments, at.simplices), count, sizes)
-        own = along_axes(sums[:, 0], [*[element.lagrange] * (dim - 1), integrals])
-        weights = own + (weights[..., None] * element.weights).flatten(1)
-    return weights
-
-
-@torch.no_grad()
-def void_shares(element: Element, weights: Tensor, whole: Tensor, least: Tensor) -> Tensor:
     """[n]: how much of `whole` [n, Q] to add to `weights`, for every square to come out positive.
 
-    Rounding and the rule on the pieces would otherwise make a sliver's energy indefinite.
+    Rounding and the rule on the pieces would otherwise make a sliver's energy indefinite. The
+    share is at `least` [n], and `legendre` [points, P] are orthonormal polynomials along an axis.
     """
-    dim, size = element.dim, element.degree + 1
-    root = element.weights.sqrt()[:, None]
-    legendre = torch.linalg.qr(powers(element.nodes, size).T * root)[0] / root
+    size = legendre.shape[1]
     products = outer([legendre.T, legendre.T])
     order = [0, *range(1, 2 * dim, 2), *range(2, 2 * dim + 1, 2)]
     shares = least.clone()
@@ -194,5 +179,5 @@ def void_shares(element: Element, weights: Tensor, whole: Tensor, least: Tensor)
             mass = along_axes(own, [products] * dim).view(-1, *[size] * 2 * dim).permute(order)
             failed = torch.linalg.cholesky_ex(mass.reshape(len(rows), size**dim, -1))[1] > 0
             rows = rows[failed & (take(shares, rows) < 1)]
-            shares[rows] *= _VOID_GROWTH
+            shares[rows] *= VOID_GROWTH
     return shares

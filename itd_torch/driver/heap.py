@@ -1,0 +1,42 @@
+"""Keeping freed memory during a solve, and giving it back afterwards.
+
+glibc returns large freed arrays to the system at once, so each new one faults in its pages again.
+That cost a fifth of a solve's time. Other allocators are left alone.
+"""
+
+import ctypes
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+_LIBC = ctypes.CDLL(None) if sys.platform == "linux" else None
+_IS_GLIBC = hasattr(_LIBC, "gnu_get_libc_version")
+#: The options of `mallopt`, from glibc's malloc.h.
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+#: The largest array that glibc will serve from its heap. Left to itself, it moves its thresholds
+#: towards this size and twice that, as a program frees large arrays.
+_LARGEST_ON_HEAP = 32 << 20
+_NEVER = 2**31 - 1
+#: With fewer fragments and facets, getting the pages again costs more than they are worth.
+_LARGE = 50_000
+
+
+@contextmanager
+def keeping_freed_memory() -> Iterator[None]:
+    if _LIBC is None or not _IS_GLIBC:
+        yield
+        return
+    _LIBC.mallopt(_MMAP_THRESHOLD, _LARGEST_ON_HEAP)
+    _LIBC.mallopt(_TRIM_THRESHOLD, _NEVER)
+    try:
+        yield
+    finally:
+        _LIBC.mallopt(_TRIM_THRESHOLD, 2 * _LARGEST_ON_HEAP)
+
+
+def trim_heap(size: int) -> None:
+    """Between the stages of a solve with so many fragments. The few large arrays of one stage do
+    not fit in the gaps that the many small ones of the last have left, which would add about half
+    to the peak."""
+    if _LIBC is not None and _IS_GLIBC and size > _LARGE:
+        _LIBC.malloc_trim(0)

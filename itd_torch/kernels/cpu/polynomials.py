@@ -1,0 +1,218 @@
+"""Polynomials on cells, by sum factorisation."""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..polynomials import mirrorings
+from .compiling import Loop, as_array, inlined
+from .masses import entry_numbers, entry_table, times_mass
+from .threads import over_range
+from .vectors import along_axes, as_table, lane_count, load, splat, store, vectors_like
+
+
+@cache
+def _mirrorings(size: int, dim: int) -> np.ndarray:
+    return as_array(mirrorings(size, dim, torch.empty(0, device="cpu"))).astype(np.uint32)
+
+
+@Loop
+def _halve(
+    first: int,
+    last: int,
+    found: Any,
+    values: Any,
+    sources: Any,
+    cells: Any,
+    targets: Any,
+    table: Any,
+    axes: Any,
+    orders: Any,
+) -> None:
+    lanes, size = lane_count(values), len(table) ** len(axes)
+    local, spare = vectors_like(values, size), vectors_like(values, 2 * size)
+    rows, children = (
+        np.nonzero((targets >= first) & (targets < last))[0],
+        np.zeros(lanes, np.uint32),
+    )
+    for start in range(0, len(rows), lanes):
+        busy = min(lanes, len(rows) - start)
+        for lane in range(busy):
+            children[lane] = 0
+            for axis in range(len(axes)):
+                children[lane] = 2 * children[lane] + (cells[rows[start + lane], axis] & 1)
+        for k in range(values.shape[1]):
+            for lane in range(busy):
+                source = np.uint64(sources[rows[start + lane]])
+                for i in range(size):
+                    local[i, lane] = values[source, k, orders[children[lane], i]]
+            along_axes(table, axes, local, 0, local, 0, spare)
+            for lane in range(busy):
+                target = np.uint64(targets[rows[start + lane]])
+                for i in range(size):
+                    found[target, k, orders[children[lane], i]] += local[i, lane]
+
+
+def across_halving(
+    values: Tensor, sources: Tensor, cells: Tensor, matrix: Tensor, targets: Tensor, count: int
+) -> Tensor:
+    found, dim = np.zeros((count, *values.shape[1:])), cells.shape[1]
+    given = map(as_array, (values, sources, cells, targets))
+    tables = as_table(matrix), (0,) * dim, _mirrorings(len(matrix), dim)
+    over_range(
+        _halve, count, 3e-3 * len(cells) * math.prod(values.shape[1:]), found, *given, *tables
+    )
+    return torch.from_numpy(found)
+
+
+@Loop
+def _evaluate(
+    first: int,
+    last: int,
+    jets: Any,
+    coefficients: Any,
+    rows: Any,
+    places: Any,
+    line: Any,
+    shape: Any,
+) -> None:
+    """`shape` has tuples as long as the axes, the functions along one, and the jet. In 2D there is
+    one function along a first axis, which is 1."""
+    dim, width, has_slopes = len(shape[0]), len(shape[1]), len(shape[2]) > 1
+    values, slopes = np.ones((3, width)), np.zeros((3, width))
+    for s in range(np.uint64(first), np.uint64(last)):
+        for axis in range(dim):
+            place = 2 * places[s, axis] - 1
+            for i in range(width):
+                value = slope = 0.0
+                for power in range(line.shape[1]):  # Horner's rule, on the highest power first.
+                    value, slope = value * place + line[i, power], slope * place + 2 * value
+                values[3 - dim + axis, i], slopes[3 - dim + axis, i] = value, slope
+        row = np.uint64(rows[s])
+        for c in range(coefficients.shape[1]):
+            u = u_x = u_y = u_z = 0.0
+            for i in range(width if dim == 3 else 1):
+                v = v_y = v_z = 0.0
+                for j in range(width):
+                    w = w_z = 0.0
+                    for k in range(width):
+                        coefficient = coefficients[row, c, (i * width + j) * width + k]
+                        w, w_z = w + coefficient * values[2, k], w_z + coefficient * slopes[2, k]
+                    v, v_y, v_z = (
+                        v + w * values[1, j],
+                        v_y + w * slopes[1, j],
+                        v_z + w_z * values[1, j],
+                    )
+                u, u_x = u + v * values[0, i], u_x + v * slopes[0, i]
+                u_y, u_z = u_y + v_y * values[0, i], u_z + v_z * values[0, i]
+            jets[s, c, 0] = u
+            if has_slopes:
+                jets[s, c, 1] = u_x  # In 2D, the next line overwrites it.
+                jets[s, c, dim - 1], jets[s, c, dim] = u_y, u_z
+
+
+def jets_at(
+    coefficients: Tensor, rows: Tensor, places: Tensor, line: Tensor, has_slopes: bool
+) -> Tensor:
+    dim = places.shape[1]
+    jets = np.empty((len(rows), coefficients.shape[1], 1 + dim * has_slopes))
+    given = map(as_array, (coefficients.double(), rows, places.double(), line.double().flip(1)))
+    shape = tuple((0,) * n for n in (dim, len(line), jets.shape[2]))
+    over_range(
+        _evaluate,
+        len(rows),
+        1e-3 * len(rows) * math.prod(coefficients.shape[1:]),
+        jets,
+        *given,
+        shape,
+    )
+    return torch.from_numpy(jets)
+
+
+@inlined
+def _to_lanes(fields: Any, rows: Any, column: int, local: Any) -> None:
+    size = fields.shape[3]
+    for lane in range(len(rows)):
+        for k in range(fields.shape[2]):
+            for i in range(size):
+                local[k * size + i, lane] = fields[rows[lane], column, k, i]
+
+
+@Loop
+def _integrate(
+    first: int,
+    last: int,
+    found: Any,
+    lefts: Any,
+    rights: Any,
+    weights: Any,
+    is_cut: Any,
+    whole: Any,
+    table: Any,
+    axes: Any,
+    entries: Any,
+) -> None:
+    """`lefts` and `rights` are tuples of fields."""
+    lanes, size, distinct = lane_count(weights), len(entries), len(table) ** len(axes)
+    cut, count, most = np.empty(last - first, np.uint64), 0, 1
+    for row in range(np.uint64(first), np.uint64(last)):
+        if is_cut[row]:
+            cut[count], count = row, count + 1
+            continue
+        volume = 0.0
+        for q in range(weights.shape[1]):
+            volume += weights[row, q]
+        for pair in range(len(lefts)):
+            left, right = lefts[pair], rights[pair]
+            for column in range(left.shape[1]):
+                total = 0.0
+                for k in range(left.shape[2]):
+                    for i in range(size):
+                        total += left[row, column, k, i] * right[row, column, k, i] * whole[i]
+                found[pair, row, column] = volume * total
+
+    for left in lefts:
+        most = max(most, left.shape[2])
+    masses, spare = vectors_like(weights, distinct), vectors_like(weights, 2 * distinct)
+    local, tested = vectors_like(weights, most * size), vectors_like(weights, most * size)
+    for start in range(0, count, lanes):
+        rows = cut[start : min(start + lanes, count)]
+        for lane in range(len(rows)):
+            for q in range(weights.shape[1]):
+                masses[q, lane] = weights[rows[lane], q]
+        along_axes(table, axes, masses, 0, masses, 0, spare)
+        for pair in range(len(lefts)):
+            left, right = lefts[pair], rights[pair]
+            for column in range(left.shape[1]):
+                _to_lanes(left, rows, column, local)
+                times_mass(masses, 0, entries, size, left.shape[2], local, tested)
+                if left.ctypes.data != right.ctypes.data:
+                    _to_lanes(right, rows, column, local)
+                totals = splat(weights, 0)
+                for i in range(left.shape[2] * size):
+                    totals += load(local, i) * load(tested, i)
+                store(spare, 0, totals)
+                for lane in range(len(rows)):
+                    found[pair, rows[lane], column] = spare[0, lane]
+
+
+def leaf_integrals(
+    pairs: Sequence[tuple[Tensor, Tensor]],
+    weights: Tensor,
+    is_cut: Tensor,
+    line: Tensor,
+    rule: Tensor,
+) -> Tensor:
+    dim, count = round(math.log(weights.shape[1], len(line))), len(weights)
+    found, whole = np.empty((len(pairs), count, pairs[0][0].shape[1])), as_array(rule)
+    whole = np.prod(np.meshgrid(*[whole] * dim), 0).ravel()
+    lefts, rights = (tuple(map(as_array, fields)) for fields in zip(*pairs, strict=True))
+    tables = entry_table(as_array(line)), (0,) * dim, entry_numbers(len(rule), dim)
+    given = lefts, rights, as_array(weights), as_array(is_cut), whole
+    over_range(_integrate, count, 2e-3 * sum(x.size for x in lefts), found, *given, *tables)
+    return torch.from_numpy(found)

@@ -1,0 +1,243 @@
+"""The product with no matrix, on blocks of cells that fill the lanes of a vector.
+
+Weighting at the Gauss points is folded into each cut cell's mass matrix of Legendre polynomials.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from functools import lru_cache, reduce
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..products import CellTerm, LineTables, PointLaw, Rows
+from .compiling import Loop, as_array
+from .masses import entry_numbers, entry_table, times_mass
+from .threads import over_range, side_by_side, threads_for
+from .vectors import (
+    along_axes,
+    as_table,
+    get,
+    lane_count,
+    lanes_of,
+    load,
+    on_stack,
+    put,
+    splat,
+    store,
+    zero_vectors,
+)
+
+#: Columns of the table of slots. A slot holds one term on one block of cells.
+_TERM, _OFFSET = range(2)
+#: Columns of the table of terms: its fluxes, whether it is on whole cells, and the ends of its
+#: entries from the polynomials to the fluxes and back.
+_FLUXES, _IS_WHOLE, _FIRST, _MIDDLE, _LAST = range(5)
+
+
+@lru_cache(1024)
+def _entries(rows: Rows, slopes: Rows, dim: int) -> tuple[np.ndarray, np.ndarray]:
+    """The sparse matrix from a cell's polynomials to its fluxes: [k, 2] places, and the values."""
+    line, size = np.array(slopes).round(12), len(slopes) ** dim
+    jets = [
+        reduce(np.kron, [line if a == axis else np.eye(len(line)) for a in range(dim)])
+        for axis in range(-1, dim)
+    ]
+    matrix = np.einsum("fca,agh->fgch", np.reshape(rows, (len(rows), -1, dim + 1)), jets)
+    matrix = matrix.reshape(len(rows) * size, -1)
+    return np.argwhere(matrix).astype(np.uint32, order="C"), matrix[matrix != 0]
+
+
+def _laws(laws: Sequence[PointLaw], are_whole: list[bool], slopes: Rows, dim: int) -> tuple:
+    places, values = zip(*(_entries(x, slopes, dim) for law in laws for x in law), strict=True)
+    ends = np.cumsum([0, *map(len, values)])
+    columns = [[len(law.trials) for law in laws], are_whole, ends[:-1:2], ends[1::2], ends[2::2]]
+    return np.stack(columns, 1), np.concatenate(places), np.concatenate(values)
+
+
+@Loop
+def _deposit(
+    places: Any, weights: Any, factor: float, offsets: Any, lanes: int, storage: Any
+) -> None:
+    for row in range(len(places)):
+        offset, lane = offsets[places[row] // lanes], places[row] % lanes
+        for point in range(weights.shape[1]):
+            storage[offset + point, lane] += factor * weights[row, point]
+
+
+@Loop
+def _to_masses(first: int, last: int, offsets: Any, table: Any, axes: Any, storage: Any) -> None:
+    scratch = np.empty((2 * len(table) ** len(axes), lane_count(storage)), storage.dtype)
+    for offset in offsets[first:last]:
+        along_axes(table, axes, storage, offset, storage, offset, scratch)
+
+
+@Loop
+def _by_lane(splines: Any, order: Any, blocks: Any) -> None:
+    """Lanes past the last cell repeat it, with no weight."""
+    for block in range(len(blocks)):
+        for lane in range(blocks.shape[1]):
+            cell = order[min(block * blocks.shape[1] + lane, len(order) - 1)]
+            for k in range(splines.shape[1]):
+                blocks[block, lane, k] = splines[cell, k]
+
+
+@Loop
+def _multiply(
+    first: int,
+    last: int,
+    images: Any,
+    scratch: Any,
+    vectors: Any,
+    unit: float,
+    components: Any,
+    axes: Any,
+    forth: Any,
+    back: Any,
+    pairs: Any,
+    blocks: Any,
+    starts: Any,
+    slots: Any,
+    storage: Any,
+    terms: Any,
+    places: Any,
+    factors: Any,
+) -> None:
+    lanes, zero, count = lane_count(storage), splat(storage, 0), len(components)
+    size, width = len(forth) ** len(axes), len(back) ** len(axes)
+    local, modes, tested, fluxes, weighted, spare = scratch
+    columns, levels = vectors.shape[2], on_stack(vectors, components)
+    for block in range(first, last):
+        for column in range(columns):
+            for lane in range(lanes):
+                row = (block * lanes + lane) * width
+                for c in range(count):
+                    levels[c] = get(vectors, (get(blocks, row) * count + c) * columns + column)
+                    put(tested, c * lanes + lane, levels[c])
+                for k in range(width):
+                    start = get(blocks, row + k) * count * columns + column
+                    for c in range(count):
+                        change = get(vectors, start + c * columns) - levels[c]
+                        put(local, (c * width + k) * lanes + lane, change)
+            for c in range(count):
+                along_axes(forth, axes, local, c * width, modes, c * size, spare)
+                store(modes, c * size, load(modes, c * size) + load(tested, c))
+            for i in range(count * size):
+                store(tested, i, zero)
+
+            for slot in range(starts[block], starts[block + 1]):
+                term, offset = slots[slot, _TERM], slots[slot, _OFFSET]
+                for i in range(terms[term, _FLUXES] * size):
+                    store(fluxes, i, zero)
+                for entry in range(terms[term, _FIRST], terms[term, _MIDDLE]):
+                    i, j = get(places, 2 * entry), get(places, 2 * entry + 1)
+                    store(
+                        fluxes,
+                        i,
+                        load(fluxes, i) + splat(zero, get(factors, entry)) * load(modes, j),
+                    )
+                if terms[term, _IS_WHOLE]:
+                    weight = load(storage, offset)
+                    for i in range(terms[term, _FLUXES] * size):
+                        store(weighted, i, weight * load(fluxes, i))
+                else:
+                    times_mass(storage, offset, pairs, size, terms[term, _FLUXES], fluxes, weighted)
+                for entry in range(terms[term, _MIDDLE], terms[term, _LAST]):
+                    i, j = get(places, 2 * entry), get(places, 2 * entry + 1)
+                    flux = splat(zero, get(factors, entry)) * load(weighted, i)
+                    store(tested, j, load(tested, j) + flux)
+
+            for c in range(count):
+                along_axes(back, axes, tested, c * size, local, c * width, spare)
+            for lane in range(lanes):
+                for k in range(width):
+                    start = (
+                        get(blocks, (block * lanes + lane) * width + k) * count * columns + column
+                    )
+                    for c in range(count):
+                        image = unit * get(local, (c * width + k) * lanes + lane)
+                        put(images, start + c * columns, get(images, start + c * columns) + image)
+
+
+class _Product:
+    def __init__(
+        self,
+        splines: Tensor,
+        terms: Sequence[CellTerm],
+        line: LineTables,
+        dim: int,
+        unit: float,
+        dtype: torch.dtype,
+    ) -> None:
+        self.precision = np.float32 if dtype == torch.float32 else np.float64
+        lanes, cells = lanes_of(self.precision), [as_array(term.cells) for term in terms]
+        # Cells that have the same terms share blocks, so that few lanes are idle.
+        kinds = np.zeros(len(splines), np.uint16)
+        for k, own in enumerate(cells):
+            kinds[own] |= 1 << min(k, 15)
+        order = kinds.argsort(kind="stable")[len(kinds) - np.count_nonzero(kinds) :]
+        places = np.empty(len(splines), np.int64)
+        places[order] = np.arange(len(order))
+        blocks = np.empty((-(-len(order) // lanes), lanes, splines.shape[1]), np.uint32)
+        _by_lane(as_array(splines), order, blocks)
+
+        has_term = np.zeros((len(blocks), len(terms)), bool)
+        for k, own in enumerate(cells):
+            has_term[places[own] // lanes, k] = True
+        at_points, are_whole = as_array(line.at_points), [x.weights.shape[1] == 1 for x in terms]
+        table, pairs = entry_table(at_points), entry_numbers(at_points.shape[1], dim)
+        sizes = has_term * np.where(are_whole, 1, len(table) ** dim)
+        offsets = sizes.cumsum().reshape(sizes.shape) - sizes
+        storage, axes = zero_vectors(int(sizes.sum()), self.precision), (0,) * dim
+        for k, (own, term) in enumerate(zip(cells, terms, strict=True)):
+            weights = as_array(term.weights)
+            _deposit(places[own], weights, term.factor, offsets[:, k].copy(), lanes, storage)
+        cut = offsets[sizes > 1]
+        over_range(_to_masses, len(cut), 2 * len(cut), cut, table, axes, storage)
+
+        laws, entries, factors = _laws(
+            [x.law for x in terms], are_whole, as_table(line.slopes), dim
+        )
+        starts = np.r_[0, has_term.sum(1).cumsum()]
+        slots = np.stack([has_term.nonzero()[1], offsets[has_term]], 1)
+        components = len(terms[0].law.trials[0]) // (dim + 1)
+        forth, back = as_table(line.from_splines), as_table(line.from_splines.T)
+        self.arguments = unit, (0,) * components, axes, forth, back, pairs, blocks, starts, slots
+        self.arguments += storage, laws, entries, factors.astype(self.precision)
+        # About the microseconds that one column takes up to the end of each block.
+        passes = has_term @ (laws[:, _FLUXES] * np.where(are_whole, 2, len(pairs)))
+        self.times = np.r_[0, (25 * components + passes).cumsum()] * len(pairs) * 5e-4
+        longest = max(len(forth), len(back)) ** dim
+        self.room = longest * max(2, components, int(laws[:, _FLUXES].max()))
+        self._scratch: list[tuple[np.ndarray, ...]] = []
+
+    def __call__(self, vectors: Tensor) -> Tensor:
+        given = as_array(vectors)
+        threads = threads_for(self.times[-1] * given.shape[2])
+        while len(self._scratch) < threads:
+            self._scratch.append(tuple(np.split(zero_vectors(6 * self.room, self.precision), 6)))
+        # Blocks share splines, so each thread adds to images of its own.
+        images = [np.zeros_like(given) for _ in range(threads)]
+        ends = [0, len(self.times) - 1]
+        ends[1:1] = self.times.searchsorted(
+            self.times[-1] / threads * np.arange(1, threads)
+        ).tolist()
+        parts = zip(itertools.pairwise(ends), images, self._scratch, strict=False)
+        calls = [(*part, own, scratch, given, *self.arguments) for part, own, scratch in parts]
+        side_by_side(_multiply.version_for(calls[0]), calls)
+        for other in images[1:]:
+            images[0] += other
+        return torch.from_numpy(images[0])
+
+
+def cell_product(
+    splines: Tensor,
+    terms: Sequence[CellTerm],
+    line: LineTables,
+    dim: int,
+    unit: float,
+    dtype: torch.dtype,
+) -> Callable[[Tensor], Tensor]:
+    return _Product(splines, terms, line, dim, unit, dtype) if terms else torch.zeros_like

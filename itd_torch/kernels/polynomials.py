@@ -1,0 +1,122 @@
+"""Polynomials on cells, as products of functions along each axis. The last axis runs fastest."""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from geometry_models.support.indexing import cell_keys, numbers, take, totals, where
+from geometry_models.support.tensors import at_once
+
+from .twins import with_twin
+
+#: Numbers in the largest array of one chunk.
+_ENTRIES = 1 << 18
+
+
+def powers(places: Tensor, count: int) -> Tensor:
+    """[count, ...]: the powers of places in a cell, mapped from [0, 1] to [-1, 1]."""
+    found = [torch.ones_like(places), 2 * places - 1]
+    while len(found) < count:
+        found.append(found[-1] * found[1])
+    return torch.stack(found[:count])
+
+
+def line_values(polynomials: Tensor, places: Tensor, slope: bool) -> Tensor:
+    """[k, ...]: polynomials [k, powers] along one axis, or their slopes in a cell of size 1."""
+    if slope:
+        polynomials = 2 * polynomials[:, 1:] * places.new_tensor(range(1, polynomials.shape[1]))
+    return torch.tensordot(polynomials, powers(places, polynomials.shape[1]), 1)
+
+
+def outer(factors: Sequence[Tensor]) -> Tensor:
+    """From [a, ...] and [b, ...] to [a b, ...], and so on."""
+    return reduce(lambda left, right: (left[:, None] * right).flatten(0, 1), factors)
+
+
+def kronecker(matrices: Sequence[Tensor]) -> Tensor:
+    """The one matrix that applies each of these along its axis."""
+    return reduce(
+        lambda a, b: (a[:, None, :, None] * b[:, None]).flatten(2).flatten(0, 1), matrices
+    )
+
+
+def along_axes(values: Tensor, matrices: Sequence[Tensor]) -> Tensor:
+    """Apply one matrix [new, old] along each axis of [..., old^d]."""
+    if math.prod(matrix.numel() for matrix in matrices) < 1 << 15:
+        return values @ kronecker(matrices).T
+    for matrix in matrices:
+        values = (values.unflatten(-1, (matrix.shape[1], -1)).mT @ matrix.T).flatten(-2)
+    return values
+
+
+def mirrorings(size: int, dim: int, like: Tensor) -> Tensor:
+    """[2^d, size^d]: for each child of a cell, its points in the order of the first child's mirror
+    images."""
+    grid = numbers(size**dim, like).view([size] * dim)
+    flips = [[a for a in range(dim) if child >> (dim - 1 - a) & 1] for child in range(2**dim)]
+    return torch.stack([grid.flip(axes).flatten() for axes in flips])
+
+
+@with_twin
+def across_halving(
+    values: Tensor, sources: Tensor, cells: Tensor, matrix: Tensor, targets: Tensor, count: int
+) -> Tensor:
+    """Carry numbers at Gauss points between cells and their children: [count, k, P^d].
+
+    For each of the children `cells` [n, d], row `sources` of `values` [any, k, P^d] adds to row
+    `targets` of the result. `matrix` [P, P] is that of a lower half along one axis. The points are
+    symmetric, so an upper half is its mirror image.
+    """
+    dim = cells.shape[1]
+    orders = take(mirrorings(len(matrix), dim, cells), cell_keys(cells % 2, [2] * dim))[:, None]
+    found = along_axes(take(values, sources).take_along_dim(orders, 2), [matrix] * dim)
+    return totals(found.take_along_dim(orders, 2), targets, count)
+
+
+@with_twin
+def jets_at(
+    coefficients: Tensor, rows: Tensor, places: Tensor, line: Tensor, has_slopes: bool
+) -> Tensor:
+    """[S, k, 1], or [S, k, 1 + d] with the slopes in a cell of size 1.
+
+    Each of the `places` [S, d] lies in one of the `rows` [S] of `coefficients` [n, k, width^d].
+    `line` [width, powers] are the functions along an axis.
+    """
+    step = max(256, at_once(2 * _ENTRIES, places) // max(1, math.prod(coefficients.shape[1:])))
+    parts = []
+    for own, at in zip(rows.split(step), places.split(step), strict=True):
+        values = line_values(line, at.T, slope=False).unbind(1)
+        tables = [outer(values)]
+        if has_slopes:
+            slopes = line_values(line, at.T, slope=True).unbind(1)
+            tables += [outer([*values[:a], x, *values[a + 1 :]]) for a, x in enumerate(slopes)]
+        given = take(coefficients, own).to(line.dtype)
+        parts.append(given @ torch.stack(tables).permute(2, 1, 0).contiguous())
+    return torch.cat(parts)
+
+
+@with_twin
+def leaf_integrals(
+    pairs: Sequence[tuple[Tensor, Tensor]],
+    weights: Tensor,
+    is_cut: Tensor,
+    line: Tensor,
+    rule: Tensor,
+) -> Tensor:
+    """[pairs, n, R]: the integral over each leaf of the dot product of two fields [n, R, k, G].
+
+    The fields are given at the G points of a small Gauss `rule` [P], which is exact on a whole
+    leaf. `line` [points, P] takes them along an axis to the points of the `weights` [n, Q].
+    """
+    dim, cut = round(math.log(weights.shape[1], len(line))), where(is_cut)
+    whole, to_points = outer([rule] * dim), kronecker([line] * dim).T
+    volumes, own, found = weights.sum(1, keepdim=True), take(weights, cut)[..., None], []
+    for first, second in pairs:
+        left = take(first, cut) @ to_points
+        right = left if second is first else take(second, cut) @ to_points
+        in_cut = ((left * right).sum(2) @ own)[..., 0]
+        found.append((((first * second) @ whole).sum(2) * volumes).index_copy(0, cut, in_cut))
+    return torch.stack(found)

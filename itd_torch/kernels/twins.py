@@ -1,0 +1,60 @@
+"""The choice between a kernel's torch form and its compiled twin."""
+
+import importlib
+from collections.abc import Callable, Iterator
+from functools import cache, wraps
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+@cache
+def why_not_compiled() -> str:
+    """What keeps Numba from serving in this process, or nothing."""
+    try:
+        numba = importlib.import_module("numba")
+    except (ImportError, OSError) as error:
+        return f"Numba cannot be imported ({error})"
+    return "NUMBA_DISABLE_JIT is set" if numba.config.DISABLE_JIT else ""
+
+
+def kernels_on(device: torch.device) -> str:
+    """For the report: which form of the kernels serves this device, and why."""
+    if device.type != "cpu":
+        return "torch"
+    return f"torch, since {why_not_compiled()}" if why_not_compiled() else "numba"
+
+
+def _tensors(arguments: Any) -> Iterator[Tensor]:
+    for argument in arguments:
+        if isinstance(argument, Tensor):
+            yield argument
+        elif isinstance(argument, list | tuple):
+            yield from _tensors(argument)
+
+
+def with_twin(kernel: Callable[P, T]) -> Callable[P, T]:
+    """Lets the twin serve whenever all tensors are on the CPU and no derivative is wanted.
+
+    The twin of `kernels/x.py` is in `kernels/cpu/x.py`. The torch form stays at `__wrapped__`.
+    """
+    package, _, module = kernel.__module__.rpartition(".")
+
+    @cache
+    def twin() -> Callable[P, T]:
+        return getattr(importlib.import_module(f"{package}.cpu.{module}"), kernel.__name__)
+
+    @wraps(kernel)
+    def chosen(*arguments: P.args, **named: P.kwargs) -> T:
+        tracks = torch.is_grad_enabled()
+        needs_torch = any(
+            x.device.type != "cpu" or (tracks and x.requires_grad)
+            for x in _tensors((*arguments, *named.values()))
+        )
+        return (kernel if needs_torch or why_not_compiled() else twin())(*arguments, **named)
+
+    return chosen
