@@ -1,6 +1,7 @@
 """Ragged lists, keys and connected components, without a loop over their entries."""
 
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -118,3 +119,15 @@ def medians(values: Tensor, index: Tensor, count: int, otherwise: float) -> Tens
 def by_group(index: Tensor, count: int) -> tuple[Tensor, list[int]]:
     """The order that brings each group's entries together, and how many each has."""
     return index.sort(stable=True)[1], index.bincount(minlength=count).tolist()
+
+
+def joined_rows(parts: Iterable[Tensor], count: int) -> Tensor:
+    """`torch.cat` of so many rows in all, which lets go of each part before the next is made."""
+    first = next(parts := iter(parts))
+    if first.requires_grad or len(first) == count:
+        return torch.cat([first, *parts])
+    found, start = first.new_empty(count, *first.shape[1:]), 0
+    for part in itertools.chain([first], parts):
+        found[start : start + len(part)] = part
+        start += len(part)
+    return found

@@ -39,16 +39,20 @@ _INSET = 1e-6
 _APART = 4
 
 
-def leaves_in_order(layer: Layer, is_solved: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The leaves by their cells; and the `walls` and `wall_leaves` that a field has of them."""
+def leaves_in_order(layer: Layer, is_solved: Tensor) -> Tensor:
+    """By their cells, as a field has them."""
     leaves = where(layer.is_leaf & is_solved)
-    keys, order = take(layer.keys, leaves).sort(stable=True)
-    leaves, shared = take(leaves, order), torch.cat(equal_pairs(keys))
+    return take(leaves, take(layer.keys, leaves).sort(stable=True)[1])
+
+
+def walls_between(layer: Layer, leaves: Tensor) -> tuple[Tensor, Tensor]:
+    """The `walls` and `wall_leaves` that a field has of these leaves."""
+    shared = torch.cat(equal_pairs(take(layer.keys, leaves)))
     ranks = torch.full_like(layer.keys, -1).index_copy_(0, take(leaves, shared), shared)
     polygons = layer.polygons.select(take(ranks, layer.polygons.owners) >= 0)
     walls = Pieces(polygons, len(layer.counts)).surface
     owners = take(ranks, take(polygons.owners, walls.polygons))
-    return leaves, walls.corners.permute(2, 1, 0).float(), owners
+    return walls.corners.permute(2, 1, 0).float(), owners
 
 
 @dataclass

@@ -120,3 +120,10 @@ def leaf_integrals(
         in_cut = ((left * right).sum(2) @ own)[..., 0]
         found.append((((first * second) @ whole).sum(2) * volumes).index_copy(0, cut, in_cut))
     return torch.stack(found)
+
+
+@with_twin
+def small_products(first: Tensor, second: Tensor) -> Tensor:
+    """Of many tiny matrices [N or 1, i, j] and [N or 1, j, k], in the precision of the first."""
+    second = second.to(first.dtype)
+    return first * second if first.shape[2] == 1 else first @ second

@@ -132,7 +132,8 @@ def vibration_form(problem: Elasticity) -> WeakForm:
 def _stress(flux: Tensor, across: Tensor) -> Tensor:
     """In Voigt's order; in 2D as xx, yy, xy and then zz."""
     if flux.shape[-1] == 9:
-        return flux[..., [0, 4, 8, 5, 2, 1]]
+        # Callers keep the points of a leaf side by side in memory, so whole rows are copied.
+        return torch.stack([flux[..., k] for k in (0, 4, 8, 5, 2, 1)], -2).mT
     own = flux[..., [0, 3, 1]]
     normal = (
         (own * across[..., :3]).sum(-1) - across[..., 3] if across.shape[-1] else own[..., 0] * 0

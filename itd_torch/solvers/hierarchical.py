@@ -48,7 +48,7 @@ def by_multigrid(
     if not found.is_definite:
         raise IndefiniteError
     # Constants are in the coarsest level, so a last solve there balances the fluxes to rounding.
-    x = found.x + cycle.on_coarsest(loads - operator(found.x))
+    x = found.x + cycle.on_coarsest(found.residual)
 
     def again(load: Tensor) -> Tensor:
         energy = energy_from(0, load)

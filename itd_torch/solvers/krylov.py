@@ -24,6 +24,7 @@ class Iterated(NamedTuple):
     errors: Tensor  # [systems, R], relative, in the energy norm
     iterations: int
     is_definite: Tensor
+    residual: Tensor
 
 
 def dot(first: Tensor, second: Tensor) -> Tensor:
@@ -94,7 +95,7 @@ def conjugate_gradients(
         step = ratio(gain, curvature)
         x.addcmul_(direction, step)
         residual.addcmul_(image, step, value=-1)
-    return Iterated(x, errors, iteration, lowest.min() >= 0)
+    return Iterated(x, errors, iteration, lowest.min() >= 0, residual)
 
 
 def largest_eigenvalue(operator: Linear, start: Tensor, steps: int) -> Tensor:

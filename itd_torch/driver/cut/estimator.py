@@ -52,8 +52,7 @@ _FEWEST_MARKED, _MOST_MARKED = 0.4, 0.8
 class Snapshot:
     """Of the solutions in one space."""
 
-    #: By depth, [n, R, m, (degree + 1)^d]: u at the points of `Element.collocation`, right on leaves.
-    polynomials: dict[int, Tensor]
+    coefficients: dict[int, Tensor]  # as a `Summation` has them
     counts: list[int]  # of the fragments at each depth
     indicators: dict[int, Indicators]
     fluxes: list[list[float]]  # [members][those asked for]
@@ -103,19 +102,19 @@ def snapshot(sums: Summation, options: Options, size: int = 1) -> Snapshot:
         fluxes = sums.facets.sums(amounts[..., :1] * shares[:, None])
         leaving, entering = (sums.facets.sums(x.clamp_min(0).sum(2)) for x in (amounts, -amounts))
         passing = leaving.maximum(entering)
-    to_nodes = [form.element.functions(form.element.collocation[0]).T] * form.element.dim
-    polynomials = {depth: along_axes(x, to_nodes) for depth, x in sums.coefficients.items()}
     counts = [len(layer.fragments) for layer in form.tree.layers]
     return Snapshot(
-        polynomials, counts, found, fluxes.tolist(), passing.tolist(), size, lines, form.by_solid()
+        sums.coefficients, counts, found, fluxes.tolist(), passing.tolist(), size, lines, form.by_solid()
     )
 
 
 def _on_later_leaves(form: CutForm, before: Snapshot) -> Iterator[tuple[int, Tensor]]:
-    """By depth, an earlier field on each fragment; right on those that are leaves, or were."""
-    like, above = next(iter(before.polynomials.values())), None
+    """By depth, an earlier field at the nodes of each fragment that is a leaf, or was one."""
+    like, above = form.element.at_nodes(next(iter(before.coefficients.values()))[:0]), None
     for depth, layer in enumerate(form.tree.layers):
-        parts, known = layer.fragments, before.polynomials.get(depth, like[:0])
+        parts, known = layer.fragments, like
+        if depth in before.coefficients:
+            known = form.element.at_nodes(before.coefficients[depth])
         # Fragments are only ever added, and each new one lies in an earlier leaf.
         start = before.counts[depth] if depth < len(before.counts) else 0
         found = known if len(known) == start else like.new_zeros(start, *like.shape[1:])
@@ -137,10 +136,10 @@ def _squares(form: CutForm, now: Snapshot, before: Snapshot, is_solved: list[Ten
             continue
         layer, start = form.tree.layers[depth], 0
         for leaves in form.layers[depth].interior.chunks(
-            max(64, at_once(1 << 18, total) // old[0].numel())
+            max(64, at_once(1 << 17, total) // old[0].numel())
         ):
             fragments, rows = leaves.fragments, slice(start, start := start + len(leaves.fragments))
-            u = take(now.polynomials[depth], fragments)
+            u = form.element.at_nodes(take(now.coefficients[depth], fragments))
             change = take(old, fragments).sub_(u)
             if potential is not None:
                 level, slope = now.lines[depth][:, rows, :, None, None]

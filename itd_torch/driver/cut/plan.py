@@ -83,19 +83,18 @@ def bytes_needed(
 ) -> float:
     """For so many fragments, of which `cut` hold a part of the surface."""
     double, dim = torch.float64.itemsize, element.dim
-    weights = element.points**dim * double
-    # The cell's weights, those of two terms, and a copy while they grow; and its loads.
-    own = 4 * weights + 3 * loads * components * element.width**dim * double
-    # A fragment brings about 1.5 splines, each with a stencil of indices, and about half of that
-    # in the matrix.
-    slots, index = (2 * element.width - 1) ** dim, torch.int32.itemsize
-    row = slots * (index + 1 + 0.6 * components * (components * double + index))
-    if loads >= 6:  # the smoother's own copy
-        row += slots * 0.6 * components**2 * index
-    splines = 1.5 * (row + 12 * loads * components * double)
-    # A held wall has a term for each derivative, and large facets fall into a few pieces a cell.
-    walls = cut * (dim + 1) * components * weights + max(facets, 2 * dim * cut) * _FACET_BYTES
-    return fragments * (own + splines) + walls
+    weights, splines = element.points**dim * double, element.width**dim
+    # A cut cell's mass matrix is kept in both precisions.
+    masses = 1.5 * math.comb(element.degree + 2, 2) ** dim * double
+    # Each load has its field on every fragment a few times, its stress, and the solver's vectors.
+    fields = loads * components * (5 * splines + 20) * double
+    # The weights, with a copy while they grow; and the numbers of its splines and its neighbours.
+    own = 1.5 * weights + 3 * (splines + 8 * dim) * double + fields
+    # A cut cell has the weights of its inside and of a wall, and samples of the wall's residual.
+    samples = 4 * element.degree * (components**2 * (dim + 1) / 2 + loads * components + 8) * double
+    # Large facets fall into a few pieces a cell.
+    walls = cut * (2 * (weights + masses) + samples) + max(facets, 2 * dim * cut) * _FACET_BYTES
+    return fragments * own + walls
 
 
 @dataclass

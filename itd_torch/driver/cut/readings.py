@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from geometry_models.support.indexing import numbers, take, where
+from geometry_models.support.indexing import numbers, take, totals, where
 from geometry_models.support.tensors import at_once
 
 from ...space.cut.element import polynomials_at
@@ -39,19 +39,22 @@ class Reading(NamedTuple):
 
 
 class Readings:
-    """`stresses` and `missing` are by depth: the polynomials, and the residual's energy."""
+    """`stresses` are the polynomials on the `solved` leaves, depth after depth. `missing` is the
+    residual's energy, by depth."""
 
     def __init__(
         self,
         sums: Summation,
-        stresses: dict[int, Tensor],
+        stresses: Tensor,
+        solved: dict[int, Tensor],
         missing: dict[int, Tensor] | None,
         goal: float,
     ) -> None:
         self.form, columns = sums.form, []
+        by_depth = dict(zip(solved, stresses.split([*map(len, solved.values())]), strict=True))
         for depth, terms in self.form.layers.items():
             layer, leaves = self.form.tree.layers[depth], terms.interior.fragments
-            values, places = _largest_in_leaves(sums, depth, stresses[depth])
+            values, places = _largest_in_leaves(sums, depth, by_depth[depth], solved[depth])
             errors = torch.zeros_like(values)
             if missing is not None:
                 volumes = take(layer.nearby_volumes(), leaves).clamp_min(1e-300)
@@ -153,25 +156,27 @@ def _hot_spots(layer: Layer, leaves: Tensor, values: Tensor, errors: Tensor, goa
     return layer.by_solid(leaves).are_highest(heights, _SPOTS) & (heights > 0)
 
 
-def _largest_in_leaves(sums: Summation, depth: int, polynomials: Tensor) -> tuple[Tensor, Tensor]:
-    """[n, R], and the places [n, R, d]."""
+def _largest_in_leaves(sums: Summation, depth: int, polynomials: Tensor, solved: Tensor) -> tuple[Tensor, Tensor]:
+    """[n, R] on all leaves, and the places [n, R, d]; from the `polynomials` on the `solved` ones."""
     form, grid = sums.form, sums.form.tree.layers[depth]
     law, terms = form.forms[0].stress, form.layers[depth]
     assert law is not None
     leaves, ranks = terms.interior.fragments, grid.is_leaf.cumsum(0) - 1
     counts = sums.is_solved[depth] & is_sturdy(grid)
-    flat = polynomials.flatten(1, 2)
+    flat, stored = polynomials.flatten(1, 2), totals(numbers(len(solved), solved), solved, len(ranks))
     size = max(1, at_once(_ENTRIES, ranks) // flat.shape[1])
 
     def largest(spots: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
         fragments, places = map(torch.cat, zip(*spots, strict=True))
-        rows, places = take(ranks, fragments), places.clamp(0, 1)
+        kept = where(take(counts, fragments))
+        fragments, places = take(fragments, kept), take(places, kept).clamp(0, 1)
+        rows = take(ranks, fragments)
         parts = [
             law.intensity(polynomials_at(flat, at, own).view(len(own), *polynomials.shape[1:3]))
-            for own, at in zip(rows.split(size), places.split(size), strict=True)
+            for own, at in zip(take(stored, fragments).split(size), places.split(size), strict=True)
         ]
-        values = torch.cat(parts) * take(counts, fragments)[:, None]
-        index, shape = rows[:, None].expand_as(values), polynomials.shape[:2]
+        values = torch.cat(parts)
+        index, shape = rows[:, None].expand_as(values), (len(leaves), polynomials.shape[1])
         tops = values.new_zeros(shape).scatter_reduce_(0, index, values, "amax")
         are_best = numbers(len(rows), rows)[:, None].where(values == take(tops, rows), 0)
         best = rows.new_zeros(shape).scatter_reduce_(0, index, are_best, "amax")

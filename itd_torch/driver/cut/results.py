@@ -7,10 +7,11 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from geometry_models.support.indexing import take
+from geometry_models.support.indexing import joined_rows, take
+from geometry_models.support.tensors import at_once
 
 from ...fields.motion import PROBES, motions
-from ...fields.piecewise import PiecewiseField, leaves_in_order
+from ...fields.piecewise import PiecewiseField, leaves_in_order, walls_between
 from ...solvers.adjoint import correction
 from ...solvers.krylov import Linear
 from ...space.cut.splines import Splines
@@ -26,6 +27,8 @@ from .system import System
 
 #: Exports show a solution on at least and at most so many cells a side, unless it is a scan's.
 _SHOWN = 48, 128
+#: Leaves whose coefficients are copied at once.
+_LEAVES = 2048
 
 
 def _adjoint(splines: Splines, solve: Linear, sizes: dict[int, int], load: Tensor) -> Tensor:
@@ -100,10 +103,15 @@ class Results:
         return [] if self.totals.energy is None else self.totals.energy.tolist()
 
     @cached_property
-    def stresses(self) -> dict[int, Tensor]:
-        """By depth, as `stress_powers` gives them."""
-        depths = self.form.layers if self.form.forms[0].stress else ()
-        return {depth: stress_powers(self.summation, depth) for depth in depths}
+    def leaves(self) -> dict[int, Tensor]:
+        """By depth, those that take part, in the order that a field has them in."""
+        layers, is_solved = self.form.tree.layers, self.summation.is_solved
+        return {d: leaves_in_order(layers[d], is_solved[d]) for d in self.form.layers}
+
+    @cached_property
+    def stresses(self) -> Tensor:
+        """On the `leaves`, as `stress_powers` gives them."""
+        return stress_powers(self.summation, self.leaves)
 
     @cached_property
     def marks(self) -> list[list[Mark]]:
@@ -130,20 +138,23 @@ class Results:
     @cached_property
     def fields(self) -> list[PiecewiseField]:
         system, summation, tree = self.system, self.summation, self.system.tree
-        columns, count, powers = [], 0, []
-        for depth, coefficients in summation.coefficients.items():
+        columns, count = [], 0
+        for depth, leaves in self.leaves.items():
             layer = tree.layers[depth]
-            leaves, corners, owners = leaves_in_order(layer, summation.is_solved[depth])
-            own = take(coefficients, leaves) + self.form.offsets[..., None]
+            corners, owners = walls_between(layer, leaves)
             places = layer.by_solid(leaves).solids, torch.full_like(leaves, depth)
-            columns.append((*places, layer.own_cells(leaves), own, corners, count + owners))
+            columns.append((*places, layer.own_cells(leaves), corners, count + owners))
             count += len(leaves)
-            if self.stresses:
-                powers.append(take(self.stresses[depth], take(layer.is_leaf.cumsum(0) - 1, leaves)))
-        solids, depths, cells, own, corners, owners = map(torch.cat, zip(*columns, strict=True))
+        solids, depths, cells, corners, owners = map(torch.cat, zip(*columns, strict=True))
+        parts = (
+            take(summation.coefficients[depth], chunk) + self.form.offsets[..., None]
+            for depth, leaves in self.leaves.items()
+            for chunk in leaves.split(at_once(_LEAVES, leaves))
+        )
+        own = joined_rows(parts, count)
         rows = BySolid(solids, tree.solids)
         walls, each = rows.select(owners), iter(self._each(rows, own))
-        stresses = iter(self._each(rows, torch.cat(powers)) if powers else ())
+        stresses = iter(self._each(rows, self.stresses) if self.form.forms[0].stress else ())
         shared = zip(
             self._surfaces(),
             *map(rows.split, (depths, cells)),

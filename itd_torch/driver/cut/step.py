@@ -44,7 +44,8 @@ class Step:
     @cached_property
     def readings(self) -> Readings:
         system, goal = self.system, peak_goal(self.system.options.tol)
-        return Readings(system.sums, self.results.stresses, system.missing, goal)
+        stresses = self.results.stresses, self.results.leaves
+        return Readings(system.sums, *stresses, system.missing, goal)
 
     @cached_property
     def peaks_fit(self) -> bool:

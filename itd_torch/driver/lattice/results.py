@@ -12,7 +12,7 @@ from geometry_models.support.indexing import numbers, take, where
 from geometry_models.support.tensors import grid_points
 
 from ...fields.lattice import LatticeField
-from ...fields.piecewise import PiecewiseField, leaves_in_order
+from ...fields.piecewise import PiecewiseField, leaves_in_order, walls_between
 from ...kernels.sparse import from_entries
 from ...operators.two_scale import times
 from ...problem.quantities import raw_values
@@ -273,7 +273,8 @@ class Results:
     ) -> tuple[PiecewiseField, Tensor, Tensor, Tensor]:
         """Also the bodies and the scales of its leaves, and its level."""
         grid, layer, surface = self.period.grid, cell.layer, cell.tree.surface
-        leaves, *walls = leaves_in_order(layer, layer.is_leaf)
+        leaves = leaves_in_order(layer, layer.is_leaf)
+        walls = walls_between(layer, leaves)
         places = self.period.places(position, leaves).unflatten(1, (self.period.components, -1))
         own = (
             torch.zeros_like(leaves),

@@ -49,7 +49,7 @@ class Tabulation:
     def __init__(self, system: System) -> None:
         self.tree, self.is_solved = system.tree, system.is_solved
         self.leaves = {
-            depth: leaves_in_order(self.tree.layers[depth], self.is_solved[depth])[0]
+            depth: leaves_in_order(self.tree.layers[depth], self.is_solved[depth])
             for depth in system.form.layers
         }
         self.spots = self._spots(system.form)
@@ -124,8 +124,4 @@ class Tabulation:
         return found
 
     def _stress(self, sums: Summation) -> Tensor:
-        ranks = {
-            d: take(self.tree.layers[d].is_leaf.cumsum(0) - 1, x) for d, x in self.leaves.items()
-        }
-        found = torch.cat([take(stress_powers(sums, d), x) for d, x in ranks.items()])
-        return found.transpose(0, 1)
+        return stress_powers(sums, self.leaves).transpose(0, 1)

@@ -216,3 +216,24 @@ def leaf_integrals(
     given = lefts, rights, as_array(weights), as_array(is_cut), whole
     over_range(_integrate, count, 2e-3 * sum(x.size for x in lefts), found, *given, *tables)
     return torch.from_numpy(found)
+
+
+@Loop
+def _multiply_each(first: int, last: int, found: Any, left: Any, right: Any) -> None:
+    """`right` is transposed."""
+    for n in range(np.uint64(first), np.uint64(last)):
+        a, b = n * np.uint64(len(left) > 1), n * np.uint64(len(right) > 1)
+        for i in range(left.shape[1]):
+            for k in range(right.shape[1]):
+                total = 0.0
+                for j in range(left.shape[2]):
+                    total += left[a, i, j] * right[b, k, j]
+                found[n, i, k] = total
+
+
+def small_products(first: Tensor, second: Tensor) -> Tensor:
+    left, right = as_array(first), as_array(second.mT)
+    count = len(right) if len(left) == 1 else len(left)
+    found = np.empty((count, left.shape[1], right.shape[1]), left.dtype)
+    over_range(_multiply_each, count, 1e-3 * found.size * left.shape[2], found, left, right)
+    return torch.from_numpy(found)

@@ -13,23 +13,10 @@ from .threads import over_range, summed_over_range
 
 
 @Loop
-def _entries(splines: Any, cells: Any, kinds: Any, shares: Any) -> Any:
-    """The coarse splines that have a share in each fine one, and those shares by kind."""
-    lengths, places = np.zeros(len(shares), np.uint32), np.zeros(shares.shape, np.uint32)
-    for kind in range(len(shares)):
-        for k in range(shares.shape[1]):
-            if shares[kind, k] != 0:
-                places[kind, lengths[kind]] = k
-                lengths[kind] += 1
-    sources = np.empty((len(cells), lengths.max()), np.uint32)
-    weights = np.zeros((len(shares), lengths.max()))
-    for kind in range(len(shares)):
-        for k in range(lengths[kind]):
-            weights[kind, k] = shares[kind, places[kind, k]]
+def _sources(sources: Any, splines: Any, cells: Any, kinds: Any, places: Any) -> None:
     for i in range(len(cells)):
         for k in range(sources.shape[1]):
             sources[i, k] = splines[cells[i], places[kinds[i], k]]
-    return sources, weights
 
 
 @Loop
@@ -85,6 +72,10 @@ def _restricted(tables: tuple, count: int, fine: Tensor) -> Tensor:
 def transfers(subdivision: Subdivision) -> tuple[Transfer, Transfer]:
     splines, count, *rest = subdivision
     cells, kinds, shares = map(as_array, rest)
-    sources, weights = _entries(as_array(splines), cells, kinds, shares)
+    # Of a cell's splines, few have a share in any one fine spline.
+    places = (shares == 0).argsort(1, kind="stable")[:, : np.count_nonzero(shares, 1).max()].copy()
+    sources = np.empty((len(cells), places.shape[1]), np.uint32)
+    _sources(sources, as_array(splines), cells, kinds, places)
+    weights = np.take_along_axis(shares, places, 1)
     tables = sources, kinds.astype(np.uint32), weights
     return partial(_prolonged, tables), partial(_restricted, tables, count)

@@ -173,6 +173,18 @@ def _multiply_line(
     return types.void(table, source, types.intp, target, types.intp, types.intp), emit
 
 
+@intrinsic
+def _opaque(typing: Any, count: Any) -> Any:
+    """The same number, hidden from the compiler. A loop over it is not unrolled, which would take
+    long to compile and overflow the processor's cache of instructions."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.FunctionType(values[0].type, [values[0].type])
+        return builder.asm(kind, "", "=r,0", values, side_effect=False)
+
+    return types.intp(types.intp), emit
+
+
 def as_table(matrix: Any) -> Table:
     """A small matrix as tuples, whose sizes the compiler knows."""
     return tuple(map(tuple, matrix.tolist()))
@@ -184,8 +196,8 @@ def along_axis(
 ) -> None:
     """Applies a table [new, old] to vectors [outer, old, inner], which begin at `start`."""
     new, old = len(table), len(table[0])
-    for i in range(outer):
-        for k in range(inner):
+    for i in range(_opaque(outer)):
+        for k in range(inner if inner <= old else _opaque(inner)):
             first, second = start + i * old * inner + k, place + i * new * inner + k
             _multiply_line(table, source, first, target, second, inner)
 

@@ -135,7 +135,7 @@ class Element:
 
     @cached_property
     def _from_collocation(self) -> tuple[Tensor, Tensor]:
-        """[points, degree + 1], to the Gauss points along an axis; and the weights of its own rule."""
+        """[points, degree + 1], to the Gauss points along an axis; and its own rule's weights."""
         line = self.node_powers @ self.collocation[1]
         return line, self.weights @ line
 
@@ -147,6 +147,14 @@ class Element:
         if pairs[0][0].shape[3] < weights.shape[1]:
             return leaf_integrals(pairs, weights, is_cut, *self._from_collocation)
         return torch.stack([((a * b).sum(2) @ weights[..., None])[..., 0] for a, b in pairs])
+
+    def at_nodes(self, coefficients: Tensor) -> Tensor:
+        """From [..., W] to the points of `collocation`."""
+        return coefficients @ self._to_collocation
+
+    @cached_property
+    def _to_collocation(self) -> Tensor:
+        return kronecker([self.functions(self.collocation[0])] * self.dim)
 
     def at_gauss_points(self, values: Tensor) -> Tensor:
         """[..., Q], from the points of `collocation`."""

@@ -163,6 +163,8 @@ class CutForm:
         depth, found = divided[0][0].leaves.depth, []
         while divided:
             found.append(self._on(*divided.pop(0)))
+            # One refinement may split a new leaf again.
+            found[-1].keep(self.tree.layers[depth].is_leaf)
         if depth not in self.layers:
             self.layers[depth] = found.pop(0)
         self.layers[depth].add(found)

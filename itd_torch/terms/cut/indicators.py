@@ -8,6 +8,7 @@ from torch import Tensor
 from geometry_models.support.indexing import take, totals, where
 from geometry_models.support.tensors import at_once
 
+from ...kernels.polynomials import small_products
 from ...space.cut.element import Element, along_axes
 from ...space.cut.tree import Layer
 from .boundary import Functionals
@@ -35,7 +36,7 @@ def evaluated(
     """[S, R, m], for a layer's coefficients [n, R, m, W]."""
     jets = element.at(coefficients, functionals.places.T, steps, functionals.fragments)
     jets = jets.movedim(-1, 0).flatten(2)
-    return jets @ functionals.rows.to(jets).mT - functionals.given
+    return small_products(jets, functionals.rows.mT) - functionals.given
 
 
 def _within(

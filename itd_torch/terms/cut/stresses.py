@@ -2,14 +2,16 @@
 
 from collections.abc import Iterator
 from functools import reduce
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from geometry_models.support.indexing import take
+from geometry_models.support.indexing import joined_rows, take
 from geometry_models.support.tensors import at_once
 
+from ...kernels.polynomials import kronecker
 from ...space.cut.element import along_axes
 from .interior import Interior
 from .totals import Summation
@@ -27,14 +29,17 @@ class _AtNodes(NamedTuple):
     data: Tensor  # [n, R, X, G or 1]
 
 
-def stress_powers(sums: Summation, depth: int) -> Tensor:
-    """[n, R, S, (degree + 1)^d], in the order of the layer's `Interior`."""
+def stress_powers(sums: Summation, leaves: dict[int, Tensor]) -> Tensor:
+    """[n, R, S, (degree + 1)^d]: on these leaves, depth after depth."""
     law, element = sums.form.forms[0].stress, sums.form.element
     assert law is not None
-    found = (law.components(x.flux.mT, x.data.mT).mT for x in _at_nodes(sums, depth))
-    return torch.cat(
-        [along_axes(x.contiguous(), [element.collocation[1]] * element.dim) for x in found]
+    to_powers = kronecker([element.collocation[1]] * element.dim).T
+    parts = (
+        law.components(x.flux.mT, x.data.mT).mT.contiguous() @ to_powers
+        for depth, own in leaves.items()
+        for x in _at_nodes(sums, depth, own)
     )
+    return joined_rows(parts, sum(map(len, leaves.values())))
 
 
 def _weights(sums: Summation, depth: int, leaves: Interior) -> Tensor:
@@ -76,21 +81,24 @@ def own_energies(sums: Summation) -> Tensor:
     return torch.stack(parts).sum(0)
 
 
-def _at_nodes(sums: Summation, depth: int) -> Iterator[_AtNodes]:
+def _at_nodes(sums: Summation, depth: int, chosen: Tensor | None = None) -> Iterator[_AtNodes]:
+    """On the `chosen` leaves, or on all."""
     form, element = sums.form, sums.form.element
     interior = form.layers[depth].interior
     nodes = element.collocation[0]
     steps, to_nodes = form.tree.layers[depth].steps, [element.interpolants(nodes).T] * element.dim
-    values, slopes = (element.functions(nodes, slope).T for slope in (False, True))
-    axes = range(element.dim)
-    tables = [[slopes / steps[a] if a == axis else values for a in axes] for axis in axes]
-    gradient = torch.cat([reduce(torch.kron, [x.T.contiguous() for x in row]) for row in tables], 1)
+    gradient = element.calculus(steps, nodes)[0]
 
     def at_nodes(data: Tensor) -> Tensor:
         return data if data.shape[-1] == 1 else along_axes(data, to_nodes)
 
     size = max(_LEAVES // 8, at_once(_LEAVES, steps) // len(form.offsets))
-    for leaves in interior.chunks(size):
+    chunks = interior.chunks(size)
+    if chosen is not None:
+        ranks = take(form.tree.layers[depth].is_leaf.cumsum(0) - 1, chosen)
+        unused = {name: getattr(interior, name)[:, :0] for name in ("weights", "sources", "loads")}
+        chunks = map(replace(interior, **unused).select, ranks.split(size))
+    for leaves in chunks:
         given = take(sums.coefficients[depth], leaves.fragments)
         gradients = (given @ gradient).view(*given.shape[:2], -1, len(nodes) ** element.dim)
         strains = leaves.strained(gradients, at_nodes)

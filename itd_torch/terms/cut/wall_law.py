@@ -19,6 +19,7 @@ from torch.nn import functional
 
 from geometry_models.support.indexing import take
 
+from ...kernels.polynomials import small_products
 from ...problem.quantities import constants, number, refuse, values_at
 from ...problem.weak_form import AreaMoments, Datum, Derivative, Term, Wall
 from .cells import Cells
@@ -136,7 +137,7 @@ class Law:
                 else [axes[axis] for axis in chosen.directions or range(len(axes))]
             )
             for direction in (x[:, None] for x in directions):
-                new = direction - _product(direction, projector)
+                new = direction - small_products(direction, projector)
                 size = new.square().sum(2, keepdim=True)
                 miss = ((given - value) * direction).sum(2, keepdim=True)
                 allowed = (1e-6 + 2 * size.sqrt()) * (given.abs() + value.abs()).amax(2, True)
@@ -169,7 +170,7 @@ class Law:
 
     @cached_property
     def projected_flux(self) -> Tensor:
-        return _product(self.projector, self.flux) if self.is_stiff else 0 * self.values
+        return small_products(self.projector, self.flux) if self.is_stiff else 0 * self.values
 
     @cached_property
     def eigenflux(self) -> Tensor:
@@ -183,14 +184,14 @@ class Law:
     @cached_property
     def projected_supply(self) -> Tensor:
         """What the projected flux of the whole jet is to be."""
-        return _product(self.supply + self.eigenflux * self.is_stiff, self.projector)
+        return small_products(self.supply + self.eigenflux * self.is_stiff, self.projector)
 
     @cached_property
     def outflow(self) -> tuple[Tensor, Tensor]:
         """What leaves per area, as rows [N, m, K] on the jet less what is given [N, R, m]."""
         spring, hold = self.spring[:, None, None], self.hold[:, None, None]
-        rows = spring * _product(self.projector, self.values) - hold * self.projected_flux
-        given = spring * _product(self.value, self.projector) - hold * self.projected_supply
+        rows = spring * small_products(self.projector, self.values) - hold * self.projected_flux
+        given = spring * small_products(self.value, self.projector) - hold * self.projected_supply
         return rows, given + self.supply
 
     def matrix(self) -> tuple[list[Pattern], Tensor]:
@@ -243,14 +244,9 @@ class Law:
 
     def load(self) -> Tensor:
         """[N, R, K]."""
-        found = _product(self.outflow[1], self.values)
+        found = small_products(self.outflow[1], self.values)
         if self.is_stiff:
             hold, give = self.hold[:, None, None], self.give[:, None, None]
             pulls = hold * self.value + give * self.projected_supply
-            found = found - _product(pulls, self.projected_flux)
+            found = found - small_products(pulls, self.projected_flux)
         return found
-
-
-def _product(first: Tensor, second: Tensor) -> Tensor:
-    """Of many tiny matrices."""
-    return first * second if first.shape[2] == 1 else first @ second
