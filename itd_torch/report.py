@@ -101,6 +101,8 @@ class Report:
             ("cells", " x ".join(map(str, self.cells)) + halved),
             ("unknowns", f"{self.unknowns:,}"),
         ]
+        if self.levels and (factor := self.levels[-1].get("extrapolation")):
+            rows.insert(3, ("extrapolated", f"u, by {factor:.2g} times its last change"))
         if self.flux_estimates:
             rows.insert(3, ("flux estimates", ", ".join(f"{x:.1e}" for x in self.flux_estimates)))
         if self.peak_stress is not None:

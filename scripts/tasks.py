@@ -13,6 +13,7 @@ from pathlib import Path
 import cases
 import elastic_cases
 import numpy as np
+import shaft_reference
 from timing import peak_gb
 
 import geometry_models as gm
@@ -63,6 +64,14 @@ def arm_modes():
     return _figures(partial(itd.vibration_modes, elastic_cases.filleted_arm(), 6), error)
 
 
+def shaft():
+    """Its reference is slow to find, so the values are compared outside the time."""
+    points = shaft_reference.points_inside()
+    found = _figures(partial(itd.solve, elastic_cases.stepped_shaft()), lambda u: u(points).numpy())
+    values = found.pop("error")
+    return found | {"later": lambda: cases.Case(None, points, shaft_reference.Shaft(7)(points)).error(values)}
+
+
 def motor_holder():
     """By the command, to a page."""
     file = DATA / "cad/Motor_holder_SO101_Base.step"
@@ -88,7 +97,7 @@ TASKS = {
     "Motor_holder": motor_holder,
     "arm": lambda: _figures(partial(itd.solve, elastic_cases.filleted_arm())),
     "arm_modes": arm_modes,
-    "shaft": lambda: _figures(partial(itd.solve, elastic_cases.stepped_shaft())),
+    "shaft": shaft,
     "fork": lambda: _figures(partial(itd.solve, elastic_cases.leg_fork())),
     "fork_modes": lambda: _figures(partial(itd.vibration_modes, elastic_cases.leg_fork(), 6)),
     "heated_1e-2": partial(heat, cases.heated_featuretype, 1e-2),
@@ -111,4 +120,7 @@ if __name__ == "__main__":
     warm_up()
     start = time.perf_counter()
     figures = TASKS[sys.argv[1]]()
-    print(json.dumps({"seconds": time.perf_counter() - start, "peak_gb": peak_gb()} | figures))
+    figures = {"seconds": time.perf_counter() - start, "peak_gb": peak_gb()} | figures
+    if "later" in figures:
+        figures["error"] = figures.pop("later")()
+    print(json.dumps(figures))

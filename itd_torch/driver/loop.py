@@ -109,6 +109,8 @@ def _judged(run: Run, now: Approximation) -> Estimate | None:
             "is_fixed": options.cells is not None,
         }
     )
+    if estimate.extrapolation:
+        run.levels[-1]["extrapolation"] = estimate.extrapolation
     if not now.converged:
         remedy = "the modes, or use FullOrder" if report.modes else "max_iterations"
         raise NotReachedError(f"The solver stopped at {now.error:.1e}. Raise tol or {remedy}.")

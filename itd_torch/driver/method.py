@@ -49,6 +49,8 @@ class Estimate:
     fluxes: list[float] = field(default_factory=list)
     #: Whether more is to be found out by refining, though `tol` may be met.
     goes_on: bool = False
+    #: If u is extrapolated, the multiple of its last change that is added.
+    extrapolation: float = 0.0
 
     @property
     def worst(self) -> float:

@@ -1,5 +1,6 @@
 """The lowest modes of K x = eigenvalue M x, by LOBPCG (Knyazev, 2001)."""
 
+import itertools
 from typing import NamedTuple
 
 import torch
@@ -11,6 +12,10 @@ from .krylov import Linear, dot
 
 #: Directions with less energy than this, among others of unit energy, are dependent.
 _DEPENDENT = 1e-10
+#: An eigenvalue may still fall by this many times the square of its mode's estimated error.
+_DESCENT = 30
+#: A mode that stays this many times above the last wanted one hardly slows it down.
+_GAP = 1.2
 
 
 class Modes(NamedTuple):
@@ -53,21 +58,24 @@ def lowest_modes(
     count, basis = start.shape[1], with_images(start)
     active = torch.arange(count, device=start.device)
     errors = start.new_ones(count)
-    for iteration in range(most + 1):
+    for iteration in itertools.count():
         eigenvalues, mixes = _ritz(basis, count)
+        # The errors are those before the last step, which is worth taking once it is known.
+        if (
+            iteration == most
+            or not len(active)
+            or (iteration > 1 and errors[:wanted].max() <= target)
+        ):
+            break
         modes = basis @ mixes
         residuals = (modes[1] - modes[2] * eigenvalues)[:, active]
         steps = precondition(residuals)
         errors[active] = (dot(steps, residuals).abs() / eigenvalues[active]).sqrt()
         progress.step(f"iteration {iteration}")
-        if iteration == most or (iteration > 1 and errors[:wanted].max() <= target):
-            break
-        goes_on = errors[active] > target / 2 * (iteration > 0)
-        active = active[goes_on]
         last = [basis[..., count:] @ mixes[count:, active]] if iteration else []
-        basis = (
-            torch.cat([modes, with_images(steps[:, goes_on]), *last], 2) if len(active) else modes
-        )
-        if not len(active):
-            break
-    return Modes(eigenvalues, modes[0], float(errors[:wanted].max()), iteration)
+        basis = torch.cat([modes, with_images(steps), *last], 2)
+        # A further column matters only while it might yet fall among the wanted ones.
+        lowest = eigenvalues[active] * (1 - _DESCENT * errors[active].square())
+        is_needed = (active < wanted) | (lowest < _GAP * eigenvalues[wanted - 1])
+        active = active[is_needed & (errors[active] > target * (iteration > 0))]
+    return Modes(eigenvalues, basis[0] @ mixes, float(errors[:wanted].max()), iteration)

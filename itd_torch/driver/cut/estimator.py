@@ -7,6 +7,7 @@ the residual, tell how much is left. The error that a leaf makes within itself i
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,7 +15,7 @@ from torch import Tensor
 from geometry_models.support.indexing import numbers, take
 from geometry_models.support.tensors import at_once
 
-from ...kernels.polynomials import across_halving, along_axes
+from ...kernels.polynomials import across_halving
 from ...space.members import BySolid
 from ...terms.cut.excess import temperature_lines
 from ...terms.cut.form import CutForm
@@ -48,6 +49,14 @@ _AIM, _GAIN = 0.7, 0.65
 _FEWEST_MARKED, _MOST_MARKED = 0.4, 0.8
 
 
+class Trend(NamedTuple):
+    """Of the last refinement, as [members]."""
+
+    fall: Tensor  # the factor by which the residual's energy fell
+    change: Tensor  # the norm of the change of u
+    size: Tensor  # the norm that errors are relative to
+
+
 @dataclass
 class Snapshot:
     """Of the solutions in one space."""
@@ -63,6 +72,7 @@ class Snapshot:
     by_solid: BySolid  # of the leaves
     pollution: Tensor | None = None  # [members], once it is estimated
     flux_changes: Tensor | None = None  # [members, those asked for], likewise
+    trend: Trend | None = None  # likewise
 
     @property
     def energy(self) -> Tensor:
@@ -86,7 +96,7 @@ def snapshot(sums: Summation, options: Options, size: int = 1) -> Snapshot:
             terms,
             form.element,
             sums.coefficients[depth],
-            sums.drawn[depth] if sums.drawn else None,
+            sums.drawn(depth),
             size,
         )
         is_solved = take(sums.is_solved[depth], terms.interior.fragments)[:, None]
@@ -104,7 +114,14 @@ def snapshot(sums: Summation, options: Options, size: int = 1) -> Snapshot:
         passing = leaving.maximum(entering)
     counts = [len(layer.fragments) for layer in form.tree.layers]
     return Snapshot(
-        sums.coefficients, counts, found, fluxes.tolist(), passing.tolist(), size, lines, form.by_solid()
+        sums.coefficients,
+        counts,
+        found,
+        fluxes.tolist(),
+        passing.tolist(),
+        size,
+        lines,
+        form.by_solid(),
     )
 
 
@@ -205,7 +222,8 @@ def assess(
     size = rise.minimum(whole).maximum(1e-9 * whole).clamp_min(1e-300)
     if form.forms[0].evolution:
         size = size.maximum(LEAST_SIZE * size.max())
-    fall = (energy / (before or now).energy.clamp_min(1e-300)).clamp_max(_LEAST_FALL)
+    now.trend = Trend(energy / (before or now).energy.clamp_min(1e-300), change, size)
+    fall = now.trend.fall.clamp_max(_LEAST_FALL)
     factor = left_of_change(fall)
     earlier = (before or now).local
     # Part of the change is what the leaves got wrong within themselves, which is counted apart.

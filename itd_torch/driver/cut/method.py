@@ -10,9 +10,11 @@ from geometry_models.family import Family
 from geometry_models.solid import Solid
 from geometry_models.support.errors import TangledError
 from geometry_models.support.groups import grouped, runs
+from geometry_models.support.indexing import take
 from geometry_models.support.tensors import at_once
 from geometry_models.surfaces.surface import Surface
 
+from ...fields.piecewise import PiecewiseField
 from ...fields.record import Record
 from ...problem.quantities import identity_of
 from ...problem.weak_form import WeakForm
@@ -22,6 +24,7 @@ from ...settings import PGD, BSpline
 from ...solutions.kinds import newly_solved
 from ...space.cut.element import element_of
 from ...space.cut.tree import TangledSolidsError
+from ...terms.sums import Sums
 from ..method import (
     NO_SOURCE,
     Approximation,
@@ -32,6 +35,7 @@ from ..method import (
 )
 from ..options import Options
 from .estimator import Assessment, share_to_mark, stress_error
+from .extrapolation import extrapolated
 from .islands import left_out
 from .peaks import PeakSearch
 from .plan import Draft, drafts_of
@@ -45,6 +49,8 @@ _FACETS = 2.5e5
 #: Of the memory, for the first grids of solids that are to be refined side by side.
 _FIRST_SHARE = 0.4
 _MOST_STEPS = 60
+#: From within this many times `tol`, one more refinement will do without extrapolation.
+_FAR_FROM_TOL = 2.5
 #: With each so many fragments a scan's estimate may be one more of its uncertainties, up to these.
 _LARGE, _MOST_UNCERTAINTIES = 1e5, 3
 
@@ -75,6 +81,9 @@ class CutCells(Method):
         self._peak = PeakSearch(options.tol) if form.stress else None
         #: The estimate that met `tol`. Later steps refine too little to tell a better one.
         self._met: Estimate | None = None
+        #: The sums on the grid before, if u may be extrapolated; and the factor, once it is.
+        self._earlier_sums: Sums | None = None
+        self._extrapolation = 0.0
 
     @property
     def system(self) -> System:
@@ -208,13 +217,32 @@ class CutCells(Method):
         assert now.assessment is not None
         own, facets = now.assessment.estimate, self._surface.error
         estimate = self._met or Estimate(own.u + facets, [flux + facets for flux in own.fluxes])
-        if self._peak is None:
-            return estimate
-        self._met = estimate if estimate.worst <= self.options.tol else None
-        self._peak.observe(self.step.readings, self.member)
-        if self._met is not None:
-            self._peak.limit(self._obstacle())
-        return replace(estimate, goes_on=not self._peak.is_over)
+        if self._peak is not None:
+            self._met = estimate if estimate.worst <= self.options.tol else None
+            self._peak.observe(self.step.readings, self.member)
+            if self._met is not None:
+                self._peak.limit(self._obstacle())
+            estimate = replace(estimate, goes_on=not self._peak.is_over)
+        return self._of_limit(estimate) or estimate
+
+    def _of_limit(self, estimate: Estimate) -> Estimate | None:
+        """That of the extrapolated solution, if it meets `tol` and the plain one does not."""
+        earlier, self._earlier_sums, tol = self._earlier_sums, None, self.options.tol
+        # The adjoint gives the derivatives of one grid's solution, and not those of the limit.
+        if (
+            not self.system.limits
+            or estimate.u <= tol
+            or self.needs_gradient(self._surface.vertices[:2])
+        ):
+            return None
+        factor, error = self.system.limits[self.member]
+        found = replace(estimate, u=error + self._surface.error, extrapolation=factor)
+        if earlier is not None and found.worst <= tol and not found.goes_on:
+            self._earlier_sums, self._extrapolation = earlier, factor
+            return found
+        if estimate.u > _FAR_FROM_TOL * tol:
+            self._earlier_sums = self.step.results.sums[self.member]
+        return None
 
     def reopen(self) -> None:
         """Refine for the error again, though the estimate had met `tol`."""
@@ -316,6 +344,8 @@ class CutCells(Method):
             if is_tracked:
                 results, member = Results(system, differentiable(system, member, points)), 0
             record = self._record(results, member, report)
+        if self._extrapolation:
+            self._extrapolate(record)
         report.balance = results.balances[member]
         if results.energies and best.assessment is not None:
             report.stress_estimate = stress_error(best.assessment, results.energies[member])
@@ -323,6 +353,23 @@ class CutCells(Method):
             report.peak_stress = asdict(self._peak.result(self.step.readings, self.member))
             record.motion = results.motions[member]
         return newly_solved(record)
+
+    def _extrapolate(self, record: Record) -> None:
+        """The stress stays that of the last grid: where cells were just halved, the change of u is
+        local, and multiplying it would only add error."""
+        system, field, column = self.system, record.field, slice(self.member, self.member + 1)
+        assert (
+            isinstance(field, PiecewiseField)
+            and self._earlier_sums
+            and system.series.change is not None
+        )
+        changes = system.operator.splines.on_fragments(system.series.change[:, column])
+        leaves = self.step.results.leaves.items()
+        change = torch.cat([take(changes[depth][:, 0], own) for depth, own in leaves])
+        record.field = replace(
+            field, coefficients=field.coefficients + self._extrapolation * change
+        )
+        record.sums = extrapolated(record.sums, self._earlier_sums, self._extrapolation)
 
     def _record(self, results: Results, member: int, report: Report) -> Record:
         return Record(

@@ -26,7 +26,8 @@ from .results import tracked_form
 from .system import System
 
 #: An eigenvalue's error is the square of its mode's, which is held to this times the root of tol.
-_RESIDUAL_SHARE = 0.06
+#: The first grid is cheap, and is solved more closely so that no mode is missed.
+_RESIDUAL_SHARE, _FIRST_RESIDUAL_SHARE = 0.3, 0.06
 #: The error of an eigenvalue is at least this share of the residual's energy.
 _LEAST_SHARE = 0.5
 
@@ -59,7 +60,8 @@ class ModalSystem(System):
 
     def _solve(self, progress: Progress) -> None:
         shift, rigid = self._shift(), self.islands.freedoms
-        wanted, target = rigid + len(self.forms), _RESIDUAL_SHARE * self.options.tol**0.5
+        share = _FIRST_RESIDUAL_SHARE if self._last is None else _RESIDUAL_SHARE
+        wanted, target = rigid + len(self.forms), share * self.options.tol**0.5
         with progress.timing("assembly"):
             self.operator, inertia = self._operators(shift)
 
@@ -67,7 +69,7 @@ class ModalSystem(System):
             return inertia(x.reshape(len(inertia.is_used), -1)).view_as(x)
 
         with progress.timing("solver"):
-            splines, cycle = self.operator.splines, Multigrid(self.operator, target)
+            splines, cycle = self.operator.splines, Multigrid(self.operator, self.options.tol)
             if self._last is not None and self.element.subdivides:
                 start = splines.taken_from(*self._last)
             else:
@@ -84,7 +86,7 @@ class ModalSystem(System):
 
     def _summation(self, vector: Tensor) -> Summation:
         sums = super()._summation(vector)
-        sums.drawn = {d: self.eigenvalues[:, None, None] * x for d, x in sums.coefficients.items()}
+        sums.inertial = sums.coefficients, self.eigenvalues
         return sums
 
     def _assess(self) -> list[Assessment]:

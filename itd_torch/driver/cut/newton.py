@@ -29,7 +29,7 @@ _SLIVER = 0.05
 
 class NewtonSystem(System):
     # The tangent leaves out how the secants themselves change.
-    corrections, copies = 2, 1.5
+    corrections, copies, extrapolates = 2, 1.5, False
     _has_failed = False
 
     def _solve(self, progress: Progress) -> None:

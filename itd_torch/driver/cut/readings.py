@@ -156,14 +156,19 @@ def _hot_spots(layer: Layer, leaves: Tensor, values: Tensor, errors: Tensor, goa
     return layer.by_solid(leaves).are_highest(heights, _SPOTS) & (heights > 0)
 
 
-def _largest_in_leaves(sums: Summation, depth: int, polynomials: Tensor, solved: Tensor) -> tuple[Tensor, Tensor]:
+def _largest_in_leaves(
+    sums: Summation, depth: int, polynomials: Tensor, solved: Tensor
+) -> tuple[Tensor, Tensor]:
     """[n, R] on all leaves, and the places [n, R, d]; from the `polynomials` on the `solved` ones."""
     form, grid = sums.form, sums.form.tree.layers[depth]
     law, terms = form.forms[0].stress, form.layers[depth]
     assert law is not None
     leaves, ranks = terms.interior.fragments, grid.is_leaf.cumsum(0) - 1
     counts = sums.is_solved[depth] & is_sturdy(grid)
-    flat, stored = polynomials.flatten(1, 2), totals(numbers(len(solved), solved), solved, len(ranks))
+    flat, stored = (
+        polynomials.flatten(1, 2),
+        totals(numbers(len(solved), solved), solved, len(ranks)),
+    )
     size = max(1, at_once(_ENTRIES, ranks) // flat.shape[1])
 
     def largest(spots: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:

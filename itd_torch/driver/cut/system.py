@@ -28,10 +28,13 @@ from ...terms.cut.form import CutForm
 from ...terms.cut.totals import Summation
 from ..options import Options
 from .estimator import Assessment, Snapshot, assess, snapshot
+from .extrapolation import Limit, Series
 from .islands import find_islands
 from .plan import LAST_ATTEMPT, Draft, accuracy_of, bytes_needed, drafts_of
 
 _MOST_BOOST = 100
+#: On fewer fragments one more refinement is cheap, and more reliable than extrapolation.
+_LARGE = 5000
 #: One refinement leaves at least this share of the error. While that is above `tol`, CG aims at it
 #: instead, up to the second number.
 _BEST_GAIN, _LOOSEST = 0.1, 0.03
@@ -47,6 +50,8 @@ class System:
     copies = 1.0
     #: How often `solved.again` must be applied for a derivative.
     corrections = 1
+    #: Whether its solutions are linear in the loads, so that their series has a limit to go to.
+    extrapolates = True
 
     def __init__(
         self,
@@ -76,6 +81,9 @@ class System:
         self._before: Snapshot | None = None
         #: The least error that the next grid can be hoped to have.
         self._expected = 0.0
+        #: For each member, once the solutions of large grids make a series.
+        self.series, self.limits = Series(), list[Limit]()
+        self._change: Tensor | None = None
 
     def _begin(self, progress: Progress) -> None:
         """On the next surface that does not pass through itself."""
@@ -143,7 +151,8 @@ class System:
             if self.drafts[1:]:
                 raise
             self._begin(progress)
-            self._last = self._before = None
+            self._last = self._before = self._change = None
+            self.series = Series()
         else:
             with progress.timing("assembly"):
                 self._follow_tree()
@@ -176,6 +185,10 @@ class System:
         self._before = now
         self._expected = min(_BEST_GAIN * min(x.estimate.u for x in found), _LOOSEST)
         self.missing = {depth: x.energy for depth, x in now.indicators.items()}
+        self.limits, is_met = [], all(x.estimate.u <= self.options.tol for x in found)
+        if self._change is not None and now.trend is not None and not is_met:
+            given = self.form, self.operator.splines, self._change, now.trend
+            self.limits = self.series.limits(*given)
         return found
 
     def _boost(self, progress: Progress) -> None:
@@ -247,4 +260,13 @@ class System:
                 self.solved = by_multigrid(
                     self.operator, loads, start, rest, self.solver, iterated, progress
                 )
+        is_large = sum(len(x.fragments) for x in self.tree.layers) > _LARGE
+        if (
+            self.extrapolates
+            and is_large
+            and self.tree.solids == 1
+            and self._last
+            and start is not None
+        ):
+            self._change = self.solved.x - start
         self._last = splines, self.solved.x

@@ -59,7 +59,7 @@ class Instantaneous(NamedTuple):
 
 
 class EvolvingSystem(System):
-    copies = 2.0
+    copies, extrapolates = 2.0, False
     mass: HierarchicalOperator
     space: Subspace
     course: Course
@@ -299,10 +299,11 @@ class EvolvingSystem(System):
             chosen = torch.cat([pivots(scaled, _ASSESSED - 1, 0.03), sizes.argmax()[None]])
             self._assessed = times[chosen.unique()]
         form, fields, rates = self.at(self._assessed, self.form)
-        drawn = {depth: -x for depth, x in rates.items()}
         for depth, (_, slopes) in temperature_lines(form, fields).items():
-            drawn[depth][form.layers[depth].interior.fragments] *= slopes[..., None, None]
-        return Summation(frozen(form, fields), fields, self.is_solved, drawn)
+            rates[depth][form.layers[depth].interior.fragments] *= slopes[..., None, None]
+        return Summation(
+            frozen(form, fields), fields, self.is_solved, (rates, -torch.ones_like(self._assessed))
+        )
 
     def _assess(self) -> list[Assessment]:
         return [worst_of(super()._assess())]

@@ -47,6 +47,7 @@ class CornerSystem(System):
     """One operator, with a load at each corner. The first leads, and the others share its tree."""
 
     followers: list["CornerSystem"]
+    extrapolates = False
 
     def follower(self, forms: list[WeakForm]) -> "CornerSystem":
         found = copy.copy(self)

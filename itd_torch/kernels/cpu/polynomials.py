@@ -155,6 +155,7 @@ def _integrate(
     whole: Any,
     table: Any,
     axes: Any,
+    line: Any,
     entries: Any,
 ) -> None:
     """`lefts` and `rights` are tuples of fields."""
@@ -190,7 +191,7 @@ def _integrate(
             left, right = lefts[pair], rights[pair]
             for column in range(left.shape[1]):
                 _to_lanes(left, rows, column, local)
-                times_mass(masses, 0, entries, size, left.shape[2], local, tested)
+                times_mass(masses, 0, entries, line, left.shape[2], local, tested)
                 if left.ctypes.data != right.ctypes.data:
                     _to_lanes(right, rows, column, local)
                 totals = splat(weights, 0)
@@ -212,7 +213,12 @@ def leaf_integrals(
     found, whole = np.empty((len(pairs), count, pairs[0][0].shape[1])), as_array(rule)
     whole = np.prod(np.meshgrid(*[whole] * dim), 0).ravel()
     lefts, rights = (tuple(map(as_array, fields)) for fields in zip(*pairs, strict=True))
-    tables = entry_table(as_array(line)), (0,) * dim, entry_numbers(len(rule), dim)
+    tables = (
+        entry_table(as_array(line)),
+        (0,) * dim,
+        (0,) * len(rule),
+        entry_numbers(len(rule), dim),
+    )
     given = lefts, rights, as_array(weights), as_array(is_cut), whole
     over_range(_integrate, count, 2e-3 * sum(x.size for x in lefts), found, *given, *tables)
     return torch.from_numpy(found)

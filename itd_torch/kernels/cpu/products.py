@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..products import CellTerm, LineTables, PointLaw, Rows
-from .compiling import Loop, as_array
+from .compiling import Loop, as_array, inlined
 from .masses import entry_numbers, entry_table, times_mass
 from .threads import over_range, side_by_side, threads_for
 from .vectors import (
@@ -38,23 +38,45 @@ _FLUXES, _IS_WHOLE, _FIRST, _MIDDLE, _LAST = range(5)
 
 
 @lru_cache(1024)
-def _entries(rows: Rows, slopes: Rows, dim: int) -> tuple[np.ndarray, np.ndarray]:
-    """The sparse matrix from a cell's polynomials to its fluxes: [k, 2] places, and the values."""
-    line, size = np.array(slopes).round(12), len(slopes) ** dim
+def _entries(law: PointLaw, is_whole: bool, slopes: Rows, dim: int) -> list[tuple[Any, Any]]:
+    """The sparse matrices from a cell's polynomials to its fluxes, and back: [k, 2] places and the
+    values. On whole cells no weights stand between the two, so the second is their product."""
+    line, size = np.array(slopes), len(slopes) ** dim
     jets = [
         reduce(np.kron, [line if a == axis else np.eye(len(line)) for a in range(dim)])
         for axis in range(-1, dim)
     ]
-    matrix = np.einsum("fca,agh->fgch", np.reshape(rows, (len(rows), -1, dim + 1)), jets)
-    matrix = matrix.reshape(len(rows) * size, -1)
-    return np.argwhere(matrix).astype(np.uint32, order="C"), matrix[matrix != 0]
+    trials, tests = (
+        np.einsum("fca,agh->fgch", np.reshape(x, (len(x), -1, dim + 1)), jets).reshape(
+            len(x) * size, -1
+        )
+        for x in law
+    )
+    matrices = (trials[:0], tests.T @ trials) if is_whole else (trials, tests.T)
+    # Column by column, so that no sum waits for the one before it.
+    places = [
+        np.argwhere(np.abs(x.T) > 1e-14 * np.abs(x).max(initial=0))[:, ::-1] for x in matrices
+    ]
+    return [
+        (at.astype(np.uint32, order="C"), x[*at.T]) for at, x in zip(places, matrices, strict=True)
+    ]
 
 
 def _laws(laws: Sequence[PointLaw], are_whole: list[bool], slopes: Rows, dim: int) -> tuple:
-    places, values = zip(*(_entries(x, slopes, dim) for law in laws for x in law), strict=True)
+    pairs = zip(laws, are_whole, strict=True)
+    places, values = zip(*(x for pair in pairs for x in _entries(*pair, slopes, dim)), strict=True)
     ends = np.cumsum([0, *map(len, values)])
     columns = [[len(law.trials) for law in laws], are_whole, ends[:-1:2], ends[1::2], ends[2::2]]
     return np.stack(columns, 1), np.concatenate(places), np.concatenate(values)
+
+
+@inlined
+def _add_product(
+    first: int, last: int, places: Any, factors: Any, source: Any, target: Any
+) -> None:
+    for entry in range(first, last):
+        i, j = get(places, 2 * entry), get(places, 2 * entry + 1)
+        store(target, i, load(target, i) + splat(source, get(factors, entry)) * load(source, j))
 
 
 @Loop
@@ -108,7 +130,7 @@ def _multiply(
     lanes, zero, count = lane_count(storage), splat(storage, 0), len(components)
     size, width = len(forth) ** len(axes), len(back) ** len(axes)
     local, modes, tested, fluxes, weighted, spare = scratch
-    columns, levels = vectors.shape[2], on_stack(vectors, components)
+    columns, levels = vectors.shape[2], on_stack(unit, components)
     for block in range(first, last):
         for column in range(columns):
             for lane in range(lanes):
@@ -129,25 +151,22 @@ def _multiply(
 
             for slot in range(starts[block], starts[block + 1]):
                 term, offset = slots[slot, _TERM], slots[slot, _OFFSET]
-                for i in range(terms[term, _FLUXES] * size):
-                    store(fluxes, i, zero)
-                for entry in range(terms[term, _FIRST], terms[term, _MIDDLE]):
-                    i, j = get(places, 2 * entry), get(places, 2 * entry + 1)
-                    store(
-                        fluxes,
-                        i,
-                        load(fluxes, i) + splat(zero, get(factors, entry)) * load(modes, j),
-                    )
                 if terms[term, _IS_WHOLE]:
                     weight = load(storage, offset)
-                    for i in range(terms[term, _FLUXES] * size):
-                        store(weighted, i, weight * load(fluxes, i))
+                    for i in range(count * size):
+                        store(weighted, i, weight * load(modes, i))
                 else:
-                    times_mass(storage, offset, pairs, size, terms[term, _FLUXES], fluxes, weighted)
-                for entry in range(terms[term, _MIDDLE], terms[term, _LAST]):
-                    i, j = get(places, 2 * entry), get(places, 2 * entry + 1)
-                    flux = splat(zero, get(factors, entry)) * load(weighted, i)
-                    store(tested, j, load(tested, j) + flux)
+                    for i in range(terms[term, _FLUXES] * size):
+                        store(fluxes, i, zero)
+                    _add_product(
+                        terms[term, _FIRST], terms[term, _MIDDLE], places, factors, modes, fluxes
+                    )
+                    times_mass(
+                        storage, offset, pairs, forth, terms[term, _FLUXES], fluxes, weighted
+                    )
+                _add_product(
+                    terms[term, _MIDDLE], terms[term, _LAST], places, factors, weighted, tested
+                )
 
             for c in range(count):
                 along_axes(back, axes, tested, c * size, local, c * width, spare)

@@ -1,4 +1,4 @@
-"""SIMD vectors for compiled loops: 16 numbers in float32, or 8 in float64.
+"""SIMD vectors for compiled loops: 8 numbers in float32, or 4 in float64.
 
 A loop keeps one cell in each lane of a vector, so the same arithmetic serves all of them. Left to
 itself, the compiler vectorises only long innermost loops, whose data falls out of the first cache.
@@ -18,7 +18,7 @@ from numba.extending import intrinsic, models, overload, register_model
 
 from .compiling import inlined
 
-_BYTES = 64
+_BYTES = 32
 _FUSED = ("contract",)
 Table = tuple[tuple[float, ...], ...]
 
@@ -99,12 +99,13 @@ def put(typing: Any, array: Any, index: Any, number: Any) -> Any:
 
 @intrinsic
 def on_stack(typing: Any, like: Any, sized: Any) -> Any:
-    """Room for as many numbers as the tuple is long, which the compiler can keep in registers."""
+    """Room for as many numbers or vectors `like` this one as the tuple is long. The compiler keeps
+    them in registers."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return cgutils.alloca_once(builder, context.get_data_type(like.dtype), len(sized))
+        return cgutils.alloca_once(builder, context.get_data_type(like), len(sized))
 
-    return types.CPointer(like.dtype)(like, sized), emit
+    return types.CPointer(like)(like, sized), emit
 
 
 @intrinsic

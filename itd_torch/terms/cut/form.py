@@ -261,17 +261,13 @@ class CutForm:
 
     def squares(self, coefficients: dict[int, Tensor]) -> Tensor:
         """[R]: the integral of each field's square."""
-        parts = []
+        parts, element = [], self.element
         for depth, layer in self.layers.items():
-            tables = self.element.tables(None, self.tree.layers[depth].steps)
-            step = max(1, AT_ONCE // 8 // coefficients[depth].shape[1])
-            for rows, weights in zip(
-                layer.interior.fragments.split(step),
-                layer.interior.weights.split(step),
-                strict=True,
-            ):
-                values = along_axes(take(coefficients[depth], rows), tables).square_()
-                parts.append((values.sum(2) @ weights[..., None]).sum((0, 2)))
+            own, is_cut = coefficients[depth], self.tree.layers[depth].fragments.is_cut
+            for leaves in layer.interior.chunks(max(64, at_once(1 << 17, own) // own[0].numel())):
+                values = element.at_nodes(take(own, leaves.fragments))
+                given = leaves.weights, take(is_cut, leaves.fragments)
+                parts.append(element.integrals([(values, values)], *given).sum((0, 1)))
         return torch.stack(parts).sum(0).clamp_min(0)
 
     def rest_energies(self) -> Tensor:

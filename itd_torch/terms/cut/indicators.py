@@ -1,5 +1,6 @@
 """Where the error is, by the residuals of the equation, of the walls, and across faces."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -46,7 +47,7 @@ def _within(
     places: Tensor,
     calculus: tuple[Tensor, ...],
     step: Tensor,
-    drawn: Tensor | None,
+    drawn: Callable[[Tensor], Tensor] | None,
     is_cut: Tensor,
 ) -> tuple[Tensor, ...]:
     """The energy of the residual, the square of what kinks leave in u, and the stored energy, as
@@ -59,7 +60,7 @@ def _within(
     residual = interior.sources + by_component @ divergence
     if drawn is not None:
         tables = [element.functions(places).T] * element.dim
-        residual += interior.inertia[:, None] * along_axes(take(drawn, interior.fragments), tables)
+        residual += interior.inertia[:, None] * along_axes(drawn(interior.fragments), tables)
     pairs = {"residual": (residual, residual), "stored": (flux, strains)}
     if interior.moduli.shape[2] > 1:
         along = interior.kinks[:, None, None, :, None]
@@ -84,11 +85,11 @@ def indicators(
     terms: LayerTerms,
     element: Element,
     coefficients: Tensor,
-    drawn: Tensor | None,
+    drawn: Callable[[Tensor], Tensor] | None,
     size: int = 1,
 ) -> Indicators:
     """`size` is that of the cells on which the field was found, in this layer's cells. The inertia
-    times the field `drawn` is a source."""
+    times the field that `drawn` gives on some fragments is a source."""
     interior, steps = terms.interior, layer.steps
     count, stiffness, ranks = (
         len(interior.fragments),

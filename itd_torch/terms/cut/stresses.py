@@ -1,7 +1,6 @@
 """The stress of a field, as a polynomial of the element's degree on each leaf."""
 
 from collections.abc import Iterator
-from functools import reduce
 from dataclasses import replace
 from typing import NamedTuple
 

@@ -1,6 +1,6 @@
 """Sums over a field on the leaves. `coefficients` are [n, R, m, W] by depth, less the offsets."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -28,8 +28,15 @@ class Summation:
     coefficients: dict[int, Tensor]
     #: By depth, the fragments that take part.
     is_solved: list[Tensor]
-    #: The coefficients of fields which, times the inertia, are a source.
-    drawn: dict[int, Tensor] | None = None
+    #: Fields which, times their factors [R] and the inertia, are a source.
+    inertial: tuple[dict[int, Tensor], Tensor] | None = None
+
+    def drawn(self, depth: int) -> Callable[[Tensor], Tensor] | None:
+        """What gives their coefficients, with the factors, on some fragments of a layer."""
+        if self.inertial is None:
+            return None
+        fields, factors = self.inertial
+        return lambda fragments: take(fields[depth], fragments).mul_(factors[:, None, None])
 
     @cached_property
     def outflow(self) -> tuple[Tensor, Tensor]:
@@ -75,10 +82,9 @@ class Summation:
             tables = [table.T for table in element.tables(None, grid.steps)]
             own = take(self.coefficients[depth], interior.fragments) + offsets[..., None]
             integrals.append(leaves.sums((own * along_axes(weights, tables)[:, None, None]).sum(3)))
-            if self.drawn is not None:
-                drawn = take(self.drawn[depth], interior.fragments)
+            if (drawn := self.drawn(depth)) is not None:
                 masses = along_axes(weights[:, None] * interior.inertia, tables)
-                sources.append(leaves.sums((drawn * masses[:, None]).sum(3)))
+                sources.append(leaves.sums((drawn(interior.fragments) * masses[:, None]).sum(3)))
             weights = weights.sum(1, keepdim=True) if interior.sources.shape[3] == 1 else weights
             sources.append(leaves.sums((interior.sources * weights[:, None, None]).sum(3)))
             for drains in (x.on(self.is_solved[depth]) for x in layer.drains.values()):

@@ -1,0 +1,71 @@
+"""Richardson's extrapolation of u, where an edge is so singular that refinement gains little.
+
+Where a support ends at an inner edge, u grows as r^(1/3) from it. Halving the cells along the edge
+then doubles the unknowns and removes only a third of the error. That error is one smooth field, in
+proportion to the missing energy. So if a step changed u by d, and the residual's energy fell by the
+factor q, the steps still to come add up to
+
+    d q / (1 - q).
+
+The series is believed only while the limits of successive steps agree far better than the solutions
+do. Its error is how much the limit still moved, and at least a share of the correction.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...space.cut.splines import Splines
+from ...terms.cut.form import CutForm
+from ...terms.sums import FacetOutflow, Sums, Totals
+from .estimator import Trend
+
+#: A step is steady if the limit moved by less than this share of the correction. Each steady step
+#: in a row cuts the doubt about the correction by this factor, down to the second number.
+_STEADY, _LEAST_DOUBT = 0.4, 0.08
+#: A residual that falls less than this is in no geometric series yet.
+_SLOWEST_FALL = 0.8
+
+
+class Limit(NamedTuple):
+    """Of one member: it lies `factor` times the last change beyond the solution."""
+
+    factor: float
+    error: float  # relative
+
+
+class Series:
+    """The changes of a system's solutions from grid to grid."""
+
+    def __init__(self) -> None:
+        #: [N m, R]: the last change, and the correction of the step before it.
+        self.change: Tensor | None = None
+        self._correction: tuple[Splines, Tensor] | None = None
+        self._doubts: Tensor | float = 1.0
+
+    def limits(self, form: CutForm, splines: Splines, change: Tensor, trend: Trend) -> list[Limit]:
+        """After one more step. The errors are infinite where it was not steady."""
+        factors = trend.fall / (1 - trend.fall.clamp_max(_SLOWEST_FALL))
+        correction, earlier = change * factors, self._correction
+        self.change, self._correction = change, (splines, correction)
+        errors = torch.full_like(factors, torch.inf)
+        if earlier is not None:
+            moves = splines.on_fragments(change + correction - splines.taken_from(*earlier))
+            moved, corrected = form.squares(moves).sqrt(), factors * trend.change
+            is_steady = (moved < _STEADY * corrected) & (trend.fall < _SLOWEST_FALL)
+            self._doubts = (_STEADY * self._doubts * torch.ones_like(moved)).where(is_steady, 1)
+            least = self._doubts.clamp_min(_LEAST_DOUBT) * corrected
+            errors = (moved.maximum(least) / trend.size).where(is_steady, errors)
+        return list(map(Limit, factors.tolist(), errors.tolist()))
+
+
+def extrapolated(now: Sums, before: Sums, factor: float) -> Sums:
+    """The outflow lists the facets of both grids, so it still balances and serves any region."""
+    pairs = zip(now.totals, before.totals, strict=True)
+    totals = Totals(*(None if a is None else a + factor * (a - b) for a, b in pairs))  # type: ignore[arg-type]
+    first, second = now.outflow, before.outflow
+    assert isinstance(first, FacetOutflow) and isinstance(second, FacetOutflow)
+    corners = torch.cat([first.corners, second.corners])
+    amounts = torch.cat([(1 + factor) * first.amounts, -factor * second.amounts])
+    return Sums.known(totals, FacetOutflow(corners, first.bounds, first.deviation, amounts))
