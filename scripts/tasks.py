@@ -69,7 +69,9 @@ def shaft():
     points = shaft_reference.points_inside()
     found = _figures(partial(itd.solve, elastic_cases.stepped_shaft()), lambda u: u(points).numpy())
     values = found.pop("error")
-    return found | {"later": lambda: cases.Case(None, points, shaft_reference.Shaft(7)(points)).error(values)}
+    return found | {
+        "later": lambda: cases.Case(None, points, shaft_reference.Shaft(7)(points)).error(values)
+    }
 
 
 def motor_holder():

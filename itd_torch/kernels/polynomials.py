@@ -127,3 +127,15 @@ def small_products(first: Tensor, second: Tensor) -> Tensor:
     """Of many tiny matrices [N or 1, i, j] and [N or 1, j, k], in the precision of the first."""
     second = second.to(first.dtype)
     return first * second if first.shape[2] == 1 else first @ second
+
+
+@with_twin
+def mixed_fields(matrices: Tensor, fields: Tensor) -> Tensor:
+    """Each leaf's matrix [n or 1, k, k] times its fields [n, R, k, G], at every point."""
+    return matrices[:, None] @ fields
+
+
+@with_twin
+def on_cells(vectors: Tensor, splines: Tensor) -> Tensor:
+    """[n, R, m, W]: the coefficients [N, m, R] of the `splines` [n, W] on each cell."""
+    return take(vectors, splines).transpose(1, 3).contiguous()

@@ -1,6 +1,7 @@
 """The choice between a kernel's torch form and its compiled twin."""
 
 import importlib
+import os
 from collections.abc import Callable, Iterator
 from functools import cache, wraps
 from typing import Any, ParamSpec, TypeVar
@@ -10,6 +11,8 @@ from torch import Tensor
 
 P = ParamSpec("P")
 T = TypeVar("T")
+#: The process that imported this module. In any other, it has come through a fork.
+FIRST_PROCESS = os.getpid()
 
 
 @cache
@@ -22,11 +25,10 @@ def why_not_compiled() -> str:
     return "NUMBA_DISABLE_JIT is set" if numba.config.DISABLE_JIT else ""
 
 
-def kernels_on(device: torch.device) -> str:
-    """For the report: which form of the kernels serves this device, and why."""
-    if device.type != "cpu":
-        return "torch"
-    return f"torch, since {why_not_compiled()}" if why_not_compiled() else "numba"
+def fallback_on(device: torch.device) -> str:
+    """For the report's reason: why the slower torch form serves a CPU, if it does."""
+    is_slower = device.type == "cpu" and why_not_compiled()
+    return f"; the kernels run in torch, since {why_not_compiled()}" if is_slower else ""
 
 
 def _tensors(arguments: Any) -> Iterator[Tensor]:

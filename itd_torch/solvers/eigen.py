@@ -25,9 +25,31 @@ class Modes(NamedTuple):
     iterations: int
 
 
-def _ritz(basis: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The lowest eigenvalues within a basis that is stacked with its images, [3, N, n]."""
-    stiffness, mass = basis[0].T @ basis[1:]
+#: Vectors [N, k], and their images under the stiffness and the mass.
+Block = list[Tensor]
+
+
+def _mixed(blocks: list[Block], shares: Tensor) -> Block:
+    """The sums of all the blocks' columns, which are never copied side by side."""
+    first, *rest = zip(blocks, shares.split([x[0].shape[1] for x in blocks]), strict=True)
+    found = [x @ first[1] for x in first[0]]
+    for block, own in rest:
+        for total, x in zip(found, block, strict=True):
+            total.addmm_(x, own)
+    return found
+
+
+def _projected(blocks: list[Block], image: int) -> Tensor:
+    """One of the two symmetric matrices, in the basis of the blocks."""
+    rows: list[list[Tensor]] = []
+    for i, left in enumerate(blocks):
+        rows.append([*(row[i].T for row in rows), *(left[0].T @ x[image] for x in blocks[i:])])
+    return torch.cat([torch.cat(row, 1) for row in rows])
+
+
+def _ritz(blocks: list[Block], count: int) -> tuple[Tensor, Tensor]:
+    """The lowest eigenvalues within a basis, and the shares of its columns in their modes."""
+    stiffness, mass = _projected(blocks, 1), _projected(blocks, 2)
     scale = stiffness.diagonal().abs().clamp_min(1e-300).rsqrt()
     energies, directions = torch.linalg.eigh(stiffness * scale * scale[:, None])
     if energies[0] < -1e-5:
@@ -52,10 +74,10 @@ def lowest_modes(
 ) -> Modes:
     """`start` [N, k] has a few more columns than are `wanted`, which speed up the last of those."""
 
-    def with_images(x: Tensor) -> Tensor:
-        return torch.stack([x, stiffness(x), mass(x)])
+    def with_images(x: Tensor) -> Block:
+        return [x, stiffness(x), mass(x)]
 
-    count, basis = start.shape[1], with_images(start)
+    count, basis = start.shape[1], [with_images(start)]
     active = torch.arange(count, device=start.device)
     errors = start.new_ones(count)
     for iteration in itertools.count():
@@ -67,15 +89,17 @@ def lowest_modes(
             or (iteration > 1 and errors[:wanted].max() <= target)
         ):
             break
-        modes = basis @ mixes
-        residuals = (modes[1] - modes[2] * eigenvalues)[:, active]
+        last = [_mixed(basis[1:], mixes[count:, active])] if iteration else []
+        modes = _mixed(basis, mixes)
+        basis = [modes, *last]
+        residuals = torch.addcmul(modes[1], modes[2], eigenvalues, value=-1).index_select(1, active)
         steps = precondition(residuals)
         errors[active] = (dot(steps, residuals).abs() / eigenvalues[active]).sqrt()
         progress.step(f"iteration {iteration}")
-        last = [basis[..., count:] @ mixes[count:, active]] if iteration else []
-        basis = torch.cat([modes, with_images(steps), *last], 2)
+        basis.append(with_images(steps))
         # A further column matters only while it might yet fall among the wanted ones.
         lowest = eigenvalues[active] * (1 - _DESCENT * errors[active].square())
         is_needed = (active < wanted) | (lowest < _GAP * eigenvalues[wanted - 1])
         active = active[is_needed & (errors[active] > target * (iteration > 0))]
-    return Modes(eigenvalues, basis[0] @ mixes, float(errors[:wanted].max()), iteration)
+    (x,) = _mixed([block[:1] for block in basis], mixes)
+    return Modes(eigenvalues, x, float(errors[:wanted].max()), iteration)

@@ -5,7 +5,7 @@ import itertools
 import torch
 from torch import Tensor
 
-from geometry_models.support.indexing import extremes, take, totals
+from geometry_models.support.indexing import extremes, take, totals, where
 from geometry_models.support.tensors import uniform
 
 from ..errors import IndefiniteError
@@ -52,7 +52,7 @@ class Multigrid:
             if not (diagonal > 0).all():
                 raise IndefiniteError
             if is_dense:
-                self.inverse = _Dense(own, diagonal.rsqrt() * is_used)
+                self.inverse = _Dense(own, diagonal, is_used)
             self.levels.insert(0, own)
             self.scales.insert(
                 0, is_used / diagonal if is_dense else _damped(own, is_used / diagonal)
@@ -118,17 +118,17 @@ def _above_rounding(diagonal: Tensor, level: Level, rounding: float) -> Tensor:
 class _Dense:
     """The inverse of a small matrix for each solid, on the splines in use."""
 
-    def __init__(self, operator: LevelOperator, scale: Tensor) -> None:
+    def __init__(self, operator: LevelOperator, diagonal: Tensor, is_used: Tensor) -> None:
         level, components = operator.level, operator.components
-        self.used = scale[:, 0].nonzero()[:, 0]
+        self.used = where(is_used[:, 0])
         own = level.by_solid.select(self.used // components)
-        self.scale, size = scale[self.used], max(own.sizes)
+        size = max(own.sizes)
         self.places = own.solids * size + own.ranks
         fragments, matrices = fragment_matrices(
             operator.terms, operator.element, level.steps, components
         )
         # Splines that are not in use share one more row and column, which are dropped.
-        ranks = torch.full_like(scale[:, 0], size, dtype=torch.long).index_copy_(
+        ranks = torch.full_like(diagonal[:, 0], size, dtype=torch.long).index_copy_(
             0, self.used, own.ranks
         )
         splines = take(level.functions, fragments)
@@ -136,17 +136,19 @@ class _Dense:
         rows = columns + (size + 1) * take(level.by_solid.solids, splines)[:, None]
         places = rows[:, :, None, :, None] * (size + 1) + columns[:, None, :, None]
         dense = totals(matrices.flatten(), places.flatten(), own.count * (size + 1) ** 2)
-        scales = totals(self.scale, self.places, own.count * size).view(-1, size, 1)
-        dense = dense.view(-1, size + 1, size + 1)[:, :size, :size] * scales * scales.mT
-        dense.diagonal(dim1=1, dim2=2).fill_(1 + 1e-11)
+        dense = dense.view(-1, size + 1, size + 1)[:, :size, :size]
+        # A solid with fewer splines than the largest is filled up with the identity.
+        raised = diagonal.new_ones(own.count * size)
+        raised[self.places] = take(diagonal[:, 0], self.used) * (1 + 1e-11)
+        dense.diagonal(dim1=1, dim2=2).copy_(raised.view(-1, size))
         self.factor, failed = torch.linalg.cholesky_ex(dense)
         if failed.any():
             raise IndefiniteError
 
     def __call__(self, residual: Tensor) -> Tensor:
         given = residual.new_zeros(*self.factor.shape[:2], residual.shape[1])
-        given.flatten(0, 1).index_copy_(0, self.places, take(residual, self.used) * self.scale)
+        given.flatten(0, 1).index_copy_(0, self.places, take(residual, self.used))
         half = torch.linalg.solve_triangular(self.factor, given, upper=False)
         solved = torch.linalg.solve_triangular(self.factor.mT, half, upper=True).flatten(0, 1)
-        solved = take(solved, self.places) * self.scale
+        solved = take(solved, self.places)
         return torch.zeros_like(residual).index_copy_(0, self.used, solved)

@@ -16,6 +16,7 @@ from geometry_models.surfaces.surface import Surface
 
 from ...fields.piecewise import PiecewiseField
 from ...fields.record import Record
+from ...kernels.twins import fallback_on
 from ...problem.quantities import identity_of
 from ...problem.weak_form import WeakForm
 from ...progress import Progress
@@ -200,7 +201,13 @@ class CutCells(Method):
         self._step, self._system, system = step, step.system, step.system
         k, solved, assessments = self.member, system.solved, step.assessments
         name, cells = type(system.solver).__name__, system.tree.grid.cells
-        report = Report(name, system.reason, cells, self.options.tol, **solved.facts[k])
+        report = Report(
+            name,
+            system.reason + fallback_on(self.options.device),
+            cells,
+            self.options.tol,
+            **solved.facts[k],
+        )
         report.depth, report.islands = (
             len(system.tree.layers) - 1,
             system.islands.counts[self._solid],

@@ -14,6 +14,7 @@ from geometry_models.family import Family
 from geometry_models.solid import Solid
 from geometry_models.surfaces.surface import Facetting, Surface
 
+from ...kernels.products import mass_entries
 from ...problem.regions import FACES
 from ...problem.weak_form import WeakForm, unmatched
 from ...settings import BSpline
@@ -85,7 +86,7 @@ def bytes_needed(
     double, dim = torch.float64.itemsize, element.dim
     weights, splines = element.points**dim * double, element.width**dim
     # A cut cell's mass matrix is kept in both precisions.
-    masses = 1.5 * math.comb(element.degree + 2, 2) ** dim * double
+    masses = 1.5 * mass_entries(element.degree + 1, dim, element.nodes.device) * double
     # Each load has its field on every fragment a few times, its stress, and the solver's vectors.
     fields = loads * components * (5 * splines + 20) * double
     # The weights, with a copy while they grow; and the numbers of its splines and its neighbours.

@@ -1,36 +1,9 @@
-"""Mass matrices of cut cells, a cell in each lane.
+"""Mass matrices of cut cells, a cell in each lane, kept as their distinct entries."""
 
-An entry depends only on the pair of polynomials along each axis, so quadratics have 6^3 distinct
-ones. A product with the matrix costs half as much as a round trip to the 5^3 Gauss points.
-"""
-
-from functools import cache, reduce
 from typing import Any
 
-import numpy as np
-
 from .compiling import inlined
-from .vectors import Table, as_table, get, load, on_stack, splat, store
-
-
-@cache
-def entry_numbers(size: int, dim: int) -> np.ndarray:
-    """[G, G]: where each entry is among the distinct ones, for `size` polynomials an axis."""
-    first, second = np.triu_indices(size)
-    line = np.zeros((size, size), np.uint32)
-    line[first, second] = line[second, first] = np.arange(len(first))
-
-    def joined(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        found = left[:, None, :, None] * len(first) + right[:, None]
-        return found.reshape(len(left) * size, -1)
-
-    return reduce(joined, [line] * dim)
-
-
-def entry_table(line: np.ndarray) -> Table:
-    """What turns weights into the distinct entries along an axis, for polynomials [points, P]."""
-    first, second = np.triu_indices(line.shape[1])
-    return as_table((line[:, first] * line[:, second]).T)
+from .vectors import get, load, on_stack, splat, store
 
 
 @inlined

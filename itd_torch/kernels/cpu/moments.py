@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from ..moments import ERROR_DECAY, FIRST_ERROR, VOID_GROWTH, Points, simplex_rule
+from ..products import distinct_pairs_of, entry_numbers
 from .compiling import Loop, as_array, inlined
-from .masses import entry_numbers, entry_table
 from .threads import over_range
-from .vectors import along_axes, lane_count, lanes_of, load, splat, store, vectors_like
+from .vectors import along_axes, as_table, lane_count, lanes_of, load, splat, store, vectors_like
 
 _LANES = lanes_of(np.float64)
 
@@ -265,9 +265,13 @@ def _raise_shares(
 def void_shares(
     weights: Tensor, whole: Tensor, least: Tensor, legendre: Tensor, dim: int
 ) -> Tensor:
-    shares, line = as_array(least).copy(), as_array(legendre)
+    shares = as_array(least).copy()
     if len(shares):
-        tables = entry_table(line), (0,) * dim, entry_numbers(line.shape[1], dim)
+        tables = (
+            as_table(distinct_pairs_of(legendre)),
+            (0,) * dim,
+            entry_numbers(legendre.shape[1], dim),
+        )
         given = shares, as_array(weights), as_array(whole)
         over_range(_raise_shares, len(shares), 0.01 * weights.numel(), *given, *tables)
     return torch.from_numpy(shares)

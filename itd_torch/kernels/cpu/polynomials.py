@@ -10,10 +10,21 @@ import torch
 from torch import Tensor
 
 from ..polynomials import mirrorings
+from ..products import distinct_pairs_of, entry_numbers
 from .compiling import Loop, as_array, inlined
-from .masses import entry_numbers, entry_table, times_mass
+from .masses import times_mass
 from .threads import over_range
-from .vectors import along_axes, as_table, lane_count, load, splat, store, vectors_like
+from .vectors import (
+    along_axes,
+    as_table,
+    get,
+    lane_count,
+    load,
+    put,
+    splat,
+    store,
+    vectors_like,
+)
 
 
 @cache
@@ -214,7 +225,7 @@ def leaf_integrals(
     whole = np.prod(np.meshgrid(*[whole] * dim), 0).ravel()
     lefts, rights = (tuple(map(as_array, fields)) for fields in zip(*pairs, strict=True))
     tables = (
-        entry_table(as_array(line)),
+        as_table(distinct_pairs_of(line)),
         (0,) * dim,
         (0,) * len(rule),
         entry_numbers(len(rule), dim),
@@ -242,4 +253,44 @@ def small_products(first: Tensor, second: Tensor) -> Tensor:
     count = len(right) if len(left) == 1 else len(left)
     found = np.empty((count, left.shape[1], right.shape[1]), left.dtype)
     over_range(_multiply_each, count, 1e-3 * found.size * left.shape[2], found, left, right)
+    return torch.from_numpy(found)
+
+
+@Loop
+def _mix(first: int, last: int, found: Any, fields: Any, matrices: Any) -> None:
+    _, columns, count, size = fields.shape
+    for n in range(first, last):
+        own = n * count * count if len(matrices) > 1 else 0
+        for start in range(n * columns * count, (n + 1) * columns * count, count):
+            for i in range(count):
+                for j in range(count):
+                    factor = get(matrices, own + i * count + j)
+                    if factor != 0:  # Most of a material's tensor is zero.
+                        target, source = (start + i) * size, (start + j) * size
+                        for g in range(size):
+                            put(
+                                found,
+                                target + g,
+                                get(found, target + g) + factor * get(fields, source + g),
+                            )
+
+
+def mixed_fields(matrices: Tensor, fields: Tensor) -> Tensor:
+    found, given = np.zeros(fields.shape), (as_array(fields), as_array(matrices))
+    over_range(_mix, len(found), 1e-3 * found.size, found, *given)
+    return torch.from_numpy(found)
+
+
+@Loop
+def _gather(first: int, last: int, found: Any, vectors: Any, splines: Any) -> None:
+    for n in range(np.uint64(first), np.uint64(last)):
+        for column in range(found.shape[1]):
+            for c in range(found.shape[2]):
+                for k in range(found.shape[3]):
+                    found[n, column, c, k] = vectors[np.uint64(splines[n, k]), c, column]
+
+
+def on_cells(vectors: Tensor, splines: Tensor) -> Tensor:
+    found = np.empty((len(splines), *vectors.shape[:0:-1], splines.shape[1]))
+    over_range(_gather, len(found), 1e-3 * found.size, found, as_array(vectors), as_array(splines))
     return torch.from_numpy(found)

@@ -1,7 +1,4 @@
-"""The product with no matrix, on blocks of cells that fill the lanes of a vector.
-
-Weighting at the Gauss points is folded into each cut cell's mass matrix of Legendre polynomials.
-"""
+"""The product with no matrix, on blocks of cells that fill the lanes of a vector."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -12,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..products import CellTerm, LineTables, PointLaw, Rows
+from ..products import CellTerm, LineTables, PointLaw, Rows, distinct_pairs_of, entry_numbers
 from .compiling import Loop, as_array, inlined
-from .masses import entry_numbers, entry_table, times_mass
+from .masses import times_mass
 from .threads import over_range, side_by_side, threads_for
 from .vectors import (
     along_axes,
@@ -80,13 +77,13 @@ def _add_product(
 
 
 @Loop
-def _deposit(
-    places: Any, weights: Any, factor: float, offsets: Any, lanes: int, storage: Any
-) -> None:
+def _deposit(places: Any, weights: Any, factor: float, offsets: Any, storage: Any) -> None:
+    lanes, points = lane_count(storage), weights.shape[1]
     for row in range(len(places)):
-        offset, lane = offsets[places[row] // lanes], places[row] % lanes
-        for point in range(weights.shape[1]):
-            storage[offset + point, lane] += factor * weights[row, point]
+        start = offsets[places[row] // lanes] * lanes + places[row] % lanes
+        for q in range(points):
+            weight = factor * get(weights, row * points + q)
+            put(storage, start + q * lanes, get(storage, start + q * lanes) + weight)
 
 
 @Loop
@@ -205,14 +202,17 @@ class _Product:
         has_term = np.zeros((len(blocks), len(terms)), bool)
         for k, own in enumerate(cells):
             has_term[places[own] // lanes, k] = True
-        at_points, are_whole = as_array(line.at_points), [x.weights.shape[1] == 1 for x in terms]
-        table, pairs = entry_table(at_points), entry_numbers(at_points.shape[1], dim)
+        at_points, are_whole = line.at_points, [x.weights.shape[1] == 1 for x in terms]
+        table, pairs = (
+            as_table(distinct_pairs_of(at_points)),
+            entry_numbers(at_points.shape[1], dim),
+        )
         sizes = has_term * np.where(are_whole, 1, len(table) ** dim)
         offsets = sizes.cumsum().reshape(sizes.shape) - sizes
         storage, axes = zero_vectors(int(sizes.sum()), self.precision), (0,) * dim
         for k, (own, term) in enumerate(zip(cells, terms, strict=True)):
             weights = as_array(term.weights)
-            _deposit(places[own], weights, term.factor, offsets[:, k].copy(), lanes, storage)
+            _deposit(places[own], weights, term.factor, offsets[:, k].copy(), storage)
         cut = offsets[sizes > 1]
         over_range(_to_masses, len(cut), 2 * len(cut), cut, table, axes, storage)
 

@@ -23,6 +23,7 @@ from geometry_models.support.indexing import (
     where,
 )
 
+from ...kernels.polynomials import on_cells
 from ...kernels.products import add_rows
 from ...kernels.subdivision import Subdivision, transfers
 from ..members import BySolid
@@ -216,9 +217,7 @@ class Splines:
         """By the depth of each layer with leaves, [n, R, m, W]. On leaves these give the field."""
         pairs = enumerate(zip(self.levels, self.accumulated(vector), strict=True), -self.base)
         return {
-            depth: take(x.view(level.count, self.components, -1), level.functions)
-            .transpose(1, 3)
-            .contiguous()
+            depth: on_cells(x.view(level.count, self.components, -1), level.functions)
             for depth, (level, x) in pairs
             if len(level.leaves)
         }

@@ -10,6 +10,7 @@ from torch import Tensor
 from geometry_models.support.indexing import numbers, take, totals, where
 
 from ...kernels.moments import points_along, points_on, void_shares
+from ...kernels.polynomials import mixed_fields
 from ...problem.weak_form import Derivative, Eigenstrain, WeakForm
 from ...space.cut.element import along_axes, outer
 from .cells import Cells
@@ -64,9 +65,9 @@ class Interior(Records):
         """[n, R, m d, G], from what `strained` gives."""
         pairs = zip(nodes(self.moduli).unbind(1), self.tensors.unbind(1), strict=True)
         first, *rest = (
-            moduli[:, None, None] * (tensors[:, None] @ strains)
+            moduli[:, None, None] * mixed_fields(tensors, strains)
             if moduli.shape[1] > 1
-            else (moduli[..., None] * tensors)[:, None] @ strains
+            else mixed_fields(moduli[..., None] * tensors, strains)
             for moduli, tensors in pairs
         )
         return sum(rest, first)

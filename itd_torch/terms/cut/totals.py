@@ -10,6 +10,7 @@ from torch import Tensor
 from geometry_models.support.indexing import take, totals, where
 from geometry_models.support.tensors import at_once
 
+from ...kernels.polynomials import small_products
 from ...space.cut.element import along_axes
 from ...space.members import BySolid
 from ..sums import Totals
@@ -19,7 +20,7 @@ from .indicators import evaluated
 
 #: That are searched for the largest value, in each layer.
 _MOST_LEAVES = 1500
-_ENTRIES = 1 << 22
+_ENTRIES = 1 << 19
 
 
 @dataclass
@@ -78,15 +79,25 @@ class Summation:
         for depth, layer in self.form.layers.items():
             interior, grid = layer.interior, self.form.tree.layers[depth]
             leaves = grid.by_solid(interior.fragments)
-            weights = interior.weights * take(self.is_solved[depth], interior.fragments)[:, None]
-            tables = [table.T for table in element.tables(None, grid.steps)]
-            own = take(self.coefficients[depth], interior.fragments) + offsets[..., None]
-            integrals.append(leaves.sums((own * along_axes(weights, tables)[:, None, None]).sum(3)))
-            if (drawn := self.drawn(depth)) is not None:
-                masses = along_axes(weights[:, None] * interior.inertia, tables)
-                sources.append(leaves.sums((drawn(interior.fragments) * masses[:, None]).sum(3)))
-            weights = weights.sum(1, keepdim=True) if interior.sources.shape[3] == 1 else weights
-            sources.append(leaves.sums((interior.sources * weights[:, None, None]).sum(3)))
+            table, parts = element.table(None, grid.steps), []
+            for x in interior.chunks(
+                max(64, at_once(_ENTRIES, table) // (len(table) + table.shape[1] * offsets.numel()))
+            ):
+                weights = x.weights * take(self.is_solved[depth], x.fragments)[:, None]
+                volumes = weights.sum(1)[:, None, None]
+                own = _tested(take(self.coefficients[depth], x.fragments), weights @ table)
+                source = (
+                    x.sources[..., 0] * volumes
+                    if x.sources.shape[3] == 1
+                    else _tested(x.sources, weights)
+                )
+                if (drawn := self.drawn(depth)) is not None:
+                    source = source + _tested(
+                        drawn(x.fragments), (weights * x.inertia[:, 0]) @ table
+                    )
+                parts.append((own + offsets * volumes, source))
+            for total, column in zip((integrals, sources), zip(*parts, strict=True), strict=True):
+                total.append(leaves.sums(torch.cat(column)))
             for drains in (x.on(self.is_solved[depth]) for x in layer.drains.values()):
                 sources.append(grid.by_solid(drains.fragments).sums(drains.applied))
         return torch.stack(integrals).sum(0), torch.stack(sources).sum(0)
@@ -105,12 +116,19 @@ class Summation:
         form = self.form
         best = form.bounds.new_full((form.tree.solids * len(form.offsets),), -torch.inf)
         for depth, grid in ((depth, form.tree.layers[depth]) for depth in form.layers):
-            own, rows = self.coefficients[depth] + form.offsets[..., None], grid.by_solid()
+            own, rows = self.coefficients[depth], grid.by_solid()
+            own = own + form.offsets[..., None] if form.offsets.any() else own
             is_high = (self.is_solved[depth] & grid.is_leaf)[:, None]
-            high = size_of(own.detach().movedim(2, 0)).amax(2).where(is_high, -torch.inf)
+            chunks = own.detach().split(max(1, at_once(_ENTRIES, own) // own[0].numel()))
+            high = torch.cat([size_of(x.movedim(2, 0)).amax(2) for x in chunks])
+            high = high.where(is_high, -torch.inf)
             is_high = is_high & rows.are_highest(high, _MOST_LEAVES)
             if form.element.subdivides:
-                low = rows.largest(_least_sizes(own.detach()).where(is_high, -torch.inf))
+                chosen = where(is_high.any(1))
+                low = _least_sizes(take(own.detach(), chosen)).where(
+                    take(is_high, chosen), -torch.inf
+                )
+                low = rows.select(chosen).largest(low)
                 is_high &= high >= rows.at_rows(best.detach().maximum(low))
             for fragments, values in self._samples(depth, own, is_high.any(1)):
                 best = best.maximum(rows.select(fragments).largest(size_of(values.movedim(2, 0))))
@@ -139,6 +157,11 @@ class Summation:
             spots.append((x.fragments, x.places))
         fragments, places = map(torch.cat, zip(grid.corners_in(is_free), *spots, strict=True))
         yield fragments, element.at(own, places.detach().T, rows=fragments)[:, :, 0].movedim(2, 0)
+
+
+def _tested(fields: Tensor, weights: Tensor) -> Tensor:
+    """[n, R, m]: the sums of fields [n, R, m, k] with weights [n, k]."""
+    return small_products(fields.flatten(1, 2), weights[..., None]).view(fields.shape[:3])
 
 
 def _least_sizes(coefficients: Tensor) -> Tensor:
