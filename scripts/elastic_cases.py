@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from cases import SHARED
+import trimesh
+from cases import SHARED, TURN
 
 import geometry_models as gm
 import itd_torch as itd
@@ -159,6 +160,21 @@ def plate(geometry: gm.Geometry | None = None) -> tuple[itd.Elasticity, Callable
         return np.c_[scale * along, 0 * x, -scale * down - shear]
 
     return itd.Elasticity(slab, itd.Material(young=1, poisson=0), boundary=boundary), exact
+
+
+def slender_beam(length: float = 300) -> tuple[itd.Elasticity, np.ndarray, np.ndarray]:
+    """A cantilever of a unit square section, turned off the axes and pushed across its tip. With no
+    lateral contraction it bends as Timoshenko's beam does. Also points of its axis, and u there."""
+    box = trimesh.creation.box(bounds=[[0, -0.5, -0.5], [length, 0.5, 0.5]])
+    beam, (along, _, across) = gm.Mesh(box.vertices @ TURN.T, box.faces), TURN.T
+    force, x = 1e-3 / length**2, np.linspace(0, length, 101)
+    boundary = [
+        itd.Fixed(beam.face_at(0 * along)),
+        itd.Force(force * across, beam.face_at(length * along)),
+    ]
+    deflection = force * (2 * x**2 * (3 * length - x) + x / (5 / 6 * 0.5))
+    problem = itd.Elasticity(beam, itd.Material(young=1, poisson=0), boundary=boundary)
+    return problem, np.outer(x, along), np.outer(deflection, across)
 
 
 def fv32() -> tuple[itd.Elasticity, list[float]]:

@@ -74,6 +74,11 @@ def shaft():
     }
 
 
+def slender_beam():
+    case = cases.Case(*elastic_cases.slender_beam())
+    return _figures(partial(itd.solve, case.problem), case.error)
+
+
 def motor_holder():
     """By the command, to a page."""
     file = DATA / "cad/Motor_holder_SO101_Base.step"
@@ -100,6 +105,7 @@ TASKS = {
     "arm": lambda: _figures(partial(itd.solve, elastic_cases.filleted_arm())),
     "arm_modes": arm_modes,
     "shaft": shaft,
+    "slender_beam": slender_beam,
     "fork": lambda: _figures(partial(itd.solve, elastic_cases.leg_fork())),
     "fork_modes": lambda: _figures(partial(itd.vibration_modes, elastic_cases.leg_fork(), 6)),
     "heated_1e-2": partial(heat, cases.heated_featuretype, 1e-2),

@@ -143,8 +143,8 @@ def power_sums(
 def shadow_sums(
     corners: Tensor, normals: Tensor, owners: Tensor, count: int, degree: int, error: float
 ) -> Tensor:
-    """[count, powers]: per owner, the integrals of powers over the shadows that simplices cast along
-    their last axis, which has one more power than a product of two polynomials needs."""
+    """[count, powers]: per owner, the integrals of powers over the shadows that simplices cast
+    along their last axis. That axis has one more power than a product of two polynomials needs."""
     kept = where(normals[-1].abs() > 1e-4 * error)
     owners, shadows = take(owners, kept), take(normals[-1], kept)
     corners = torch.stack([take(x, kept) for x in corners.flatten(0, 1)]).unflatten(

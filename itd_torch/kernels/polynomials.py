@@ -47,9 +47,10 @@ def along_axes(values: Tensor, matrices: Sequence[Tensor]) -> Tensor:
     """Apply one matrix [new, old] along each axis of [..., old^d]."""
     if math.prod(matrix.numel() for matrix in matrices) < 1 << 15:
         return values @ kronecker(matrices).T
-    for matrix in matrices:
-        values = (values.unflatten(-1, (matrix.shape[1], -1)).mT @ matrix.T).flatten(-2)
-    return values
+    # Two products with long rows are quicker than one for each axis, which would need transposes.
+    first, *rest = matrices
+    values = values.unflatten(-1, (first.shape[1], -1))
+    return (first @ (along_axes(values, rest) if rest else values)).flatten(-2)
 
 
 def mirrorings(size: int, dim: int, like: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Small matrices from the weights: for the coarsest level, a lattice's cell and PGD's stencil."""
 
 from collections.abc import Iterator
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -28,8 +29,14 @@ def fragment_matrices(
 def _in_chunks(
     terms: Terms, element: Element, steps: Tensor, components: int
 ) -> Iterator[tuple[Tensor, Tensor]]:
-    dim, width, axes = element.dim, element.width, [None, *range(element.dim)]
-    tables = {axis: element.tables(axis, steps) for axis in axes}
+    dim, width = element.dim, element.width
+
+    @cache
+    def pairs(test: int | None, trial: int | None) -> list[Tensor]:
+        """Per axis, [width^2, points]: the products of two functions with these derivatives."""
+        both = zip(element.tables(test, steps), element.tables(trial, steps), strict=True)
+        return [(a[:, :, None] * b[:, None]).flatten(1).T for a, b in both]
+
     fragments, rows = torch.cat([x.fragments for x in terms.values()]).unique(return_inverse=True)
     rows_by_pattern = rows.split([len(x.fragments) for x in terms.values()])
     step = max(1, at_once(_ENTRIES, steps) // (components * width**dim) ** 2)
@@ -50,20 +57,12 @@ def _in_chunks(
                 block[test.component, trial.component] += factor
             values = take(weights.values, chosen)
             given = element.whole[None] if pattern.is_whole else values
-            integrals = [
-                along_axes(given, [_pairs(*x) for x in zip(tables[a], tables[b], strict=True)])
-                for a, b in factors
-            ]
+            integrals = [along_axes(given, pairs(*axes)) for axes in factors]
             blocks = torch.stack([*factors.values()], 2).flatten(0, 1) @ torch.stack(integrals, 1)
             blocks = values[..., None] * blocks if pattern.is_whole else blocks
             total.flatten(1, 2).index_add_(0, take(places, chosen) - start, blocks)
         total = total.unflatten(3, [width] * (2 * dim)).permute(order)
         yield own, total.reshape(*total.shape[:3], width**dim, -1)
-
-
-def _pairs(tests: Tensor, trials: Tensor) -> Tensor:
-    """[width^2, points], from the functions [points, width] along one axis."""
-    return (tests[:, :, None] * trials[:, None]).flatten(1).T
 
 
 def block_entries(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -50,9 +51,12 @@ def by_multigrid(
     # Constants are in the coarsest level, so a last solve there balances the fluxes to rounding.
     x = found.x + cycle.on_coarsest(found.residual)
 
+    # Few solves need an adjoint, so the levels are let go of, and built again for one.
+    rebuilt = cache(partial(Multigrid, operator, tol))
+
     def again(load: Tensor) -> Tensor:
-        energy = energy_from(0, load)
-        return conjugate_gradients(operator, cycle, load, None, energy, *limits, Progress(False)).x
+        given = load, None, energy_from(0, load), *limits, Progress(False)
+        return conjugate_gradients(operator, rebuilt(), *given).x
 
     errors = found.errors.flatten().tolist()
     facts = [

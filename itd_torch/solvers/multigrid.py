@@ -19,7 +19,7 @@ from .krylov import largest_eigenvalue
 _DEGREE = 2
 #: Lanczos steps for a level's largest eigenvalue, and the factor for what they still miss of it.
 #: Smoothing of degree 2 stays stable up to a further 1.25.
-_LANCZOS_STEPS, _MARGIN = 7, 1.1
+_LANCZOS_STEPS, _MARGIN = 6, 1.12
 _LARGEST_DENSE = 3000
 #: For a smaller `tol`, the splines that float32 cannot resolve begin to matter.
 _SINGLE_PRECISION_TOL = 1e-5

@@ -5,7 +5,6 @@ is pollution from edges, which falls as that energy does; so its last change, an
 the residual, tell how much is left. The error that a leaf makes within itself is added.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -125,22 +124,22 @@ def snapshot(sums: Summation, options: Options, size: int = 1) -> Snapshot:
     )
 
 
-def _on_later_leaves(form: CutForm, before: Snapshot) -> Iterator[tuple[int, Tensor]]:
-    """By depth, an earlier field at the nodes of each fragment that is a leaf, or was one."""
-    like, above = form.element.at_nodes(next(iter(before.coefficients.values()))[:0]), None
-    for depth, layer in enumerate(form.tree.layers):
-        parts, known = layer.fragments, like
-        if depth in before.coefficients:
-            known = form.element.at_nodes(before.coefficients[depth])
-        # Fragments are only ever added, and each new one lies in an earlier leaf.
-        start = before.counts[depth] if depth < len(before.counts) else 0
-        found = known if len(known) == start else like.new_zeros(start, *like.shape[1:])
-        if above is not None and start < len(parts):
-            rows, matrix = numbers(len(parts) - start, like), form.element.to_lower_half
-            given = above.flatten(1, 2), parts.parents[start:], parts.cells[start:]
-            new = across_halving(*given, matrix, rows, len(rows))
-            found = torch.cat([found, new.unflatten(1, like.shape[1:3])])
-        yield depth, (above := found)
+def _earlier_field(form: CutForm, before: Snapshot, depth: int, fragments: Tensor) -> Tensor:
+    """[n, R, m, G]: at the nodes of these fragments, which rise, and each of which was a leaf then
+    or lies in one. Fragments are only ever added, so the earlier ones come first."""
+    count = before.counts[depth] if depth < len(before.counts) else 0
+    known, parts = int((fragments < count).sum()), []
+    if known:
+        parts.append(form.element.at_nodes(take(before.coefficients[depth], fragments[:known])))
+    if len(new := fragments[known:]):
+        every = form.tree.layers[depth].fragments
+        parents, rows = take(every.parents, new).unique(return_inverse=True)
+        above = _earlier_field(form, before, depth - 1, parents)
+        given = above.flatten(1, 2), rows, take(every.cells, new), form.element.to_lower_half
+        parts.append(
+            across_halving(*given, numbers(len(new), new), len(new)).unflatten(1, above.shape[1:3])
+        )
+    return torch.cat(parts) if parts[1:] else parts[0]
 
 
 def _squares(form: CutForm, now: Snapshot, before: Snapshot, is_solved: list[Tensor]) -> Tensor:
@@ -148,16 +147,13 @@ def _squares(form: CutForm, now: Snapshot, before: Snapshot, is_solved: list[Ten
     total = form.bounds.new_zeros(form.tree.solids * len(form.forms), 3)
     potential = form.forms[0].potential
     offsets = (potential.temperature(form.offsets) if potential else form.offsets)[..., None]
-    for depth, old in _on_later_leaves(form, before):
-        if depth not in form.layers:
-            continue
+    for depth, own in now.coefficients.items():
         layer, start = form.tree.layers[depth], 0
-        for leaves in form.layers[depth].interior.chunks(
-            max(64, at_once(1 << 17, total) // old[0].numel())
-        ):
+        size = max(256, at_once(1 << 17, total) // own[0].numel())
+        for leaves in form.layers[depth].interior.chunks(size):
             fragments, rows = leaves.fragments, slice(start, start := start + len(leaves.fragments))
-            u = form.element.at_nodes(take(now.coefficients[depth], fragments))
-            change = take(old, fragments).sub_(u)
+            u = form.element.at_nodes(take(own, fragments))
+            change = _earlier_field(form, before, depth, fragments).sub_(u)
             if potential is not None:
                 level, slope = now.lines[depth][:, rows, :, None, None]
                 change, u = slope * change, level + slope * u - offsets

@@ -82,7 +82,9 @@ class ModalSystem(System):
         self._last, self.eigenvalues = (splines, found.x), found.eigenvalues[rigid:wanted] - shift
         facts = {"unknowns": sum(splines.unknowns), "iterations": found.iterations}
         x = found.x[:, rigid:wanted].contiguous()
-        self.solved = Solved(x, [found.error**2], [found.error <= target], [facts], cycle)
+        self.solved = Solved(
+            x, [found.error**2], [found.error <= target], [facts], lambda load: load
+        )
 
     def _summation(self, vector: Tensor) -> Summation:
         sums = super()._summation(vector)

@@ -159,7 +159,7 @@ def _hot_spots(layer: Layer, leaves: Tensor, values: Tensor, errors: Tensor, goa
 def _largest_in_leaves(
     sums: Summation, depth: int, polynomials: Tensor, solved: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """[n, R] on all leaves, and the places [n, R, d]; from the `polynomials` on the `solved` ones."""
+    """[n, R] on all leaves, and the places [n, R, d]. `polynomials` are on the `solved` ones."""
     form, grid = sums.form, sums.form.tree.layers[depth]
     law, terms = form.forms[0].stress, form.layers[depth]
     assert law is not None

@@ -37,9 +37,9 @@ _MOST_BOOST = 100
 _LARGE = 5000
 #: One refinement leaves at least this share of the error. While that is above `tol`, CG aims at it
 #: instead, up to the second number.
-_BEST_GAIN, _LOOSEST = 0.1, 0.03
+_BEST_GAIN, _LOOSEST = 0.07, 0.02
 #: CG may stop this much earlier on adaptive grids, whose own error is larger.
-_LOOSER = 4
+_LOOSER = 8
 
 
 class System:

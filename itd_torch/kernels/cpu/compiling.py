@@ -64,7 +64,10 @@ def _kind(argument: Any) -> Hashable:
     """Tells apart whatever Numba compiles apart, and is far quicker than `numba.typeof`."""
     if isinstance(argument, np.ndarray):
         return argument.dtype, argument.ndim, argument.flags.c_contiguous
-    return tuple(map(_kind, argument)) if isinstance(argument, tuple) else type(argument)
+    if isinstance(argument, tuple):  # The numbers in one tuple are always of one type.
+        is_flat = isinstance(argument[0], int | float)
+        return (len(argument), type(argument[0])) if is_flat else tuple(map(_kind, argument))
+    return type(argument)
 
 
 class Loop:
@@ -79,7 +82,7 @@ class Loop:
         return self.version_for(arguments)(*arguments)
 
     def version_for(self, arguments: tuple) -> Callable:
-        kinds = _kind(arguments)
+        kinds = tuple(map(_kind, arguments))
         if kinds not in self._versions:
             with _compiling:
                 self._versions[kinds] = self._compiled(tuple(map(numba.typeof, arguments)))

@@ -231,21 +231,24 @@ class _Product:
         longest = max(len(forth), len(back)) ** dim
         self.room = longest * max(2, components, int(laws[:, _FLUXES].max()))
         self._scratch: list[tuple[np.ndarray, ...]] = []
+        #: By the number of threads, the first and the last block of each.
+        self._parts: dict[int, list[tuple[int, int]]] = {}
+        self._loop: Callable | None = None
 
     def __call__(self, vectors: Tensor) -> Tensor:
-        given = as_array(vectors)
+        given = as_array(vectors.double())
         threads = threads_for(self.times[-1] * given.shape[2])
         while len(self._scratch) < threads:
             self._scratch.append(tuple(np.split(zero_vectors(6 * self.room, self.precision), 6)))
         # Blocks share splines, so each thread adds to images of its own.
-        images = [np.zeros_like(given) for _ in range(threads)]
-        ends = [0, len(self.times) - 1]
-        ends[1:1] = self.times.searchsorted(
-            self.times[-1] / threads * np.arange(1, threads)
-        ).tolist()
-        parts = zip(itertools.pairwise(ends), images, self._scratch, strict=False)
+        images = [np.zeros(given.shape) for _ in range(threads)]
+        if threads not in self._parts:
+            inner = self.times.searchsorted(self.times[-1] / threads * np.arange(1, threads))
+            self._parts[threads] = [*itertools.pairwise([0, *inner.tolist(), len(self.times) - 1])]
+        parts = zip(self._parts[threads], images, self._scratch, strict=False)
         calls = [(*part, own, scratch, given, *self.arguments) for part, own, scratch in parts]
-        side_by_side(_multiply.version_for(calls[0]), calls)
+        self._loop = self._loop or _multiply.version_for(calls[0])
+        side_by_side(self._loop, calls)
         for other in images[1:]:
             images[0] += other
         return torch.from_numpy(images[0])

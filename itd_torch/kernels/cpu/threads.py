@@ -66,8 +66,11 @@ def threads_for(microseconds: float) -> int:
 
 def side_by_side(function: Callable, calls: Sequence[tuple]) -> None:
     """Calls the function with each tuple of arguments."""
+    if len(calls) == 1:
+        function(*calls[0])
+        return
     # OpenMP ends the threads that a smaller team leaves out, and hangs in a forked process.
-    is_team = 1 < len(calls) == torch.get_num_threads() and os.getpid() == twins.FIRST_PROCESS
+    is_team = len(calls) == torch.get_num_threads() and os.getpid() == twins.FIRST_PROCESS
     if is_team and (openmp := _openmp()) is not None:
         _on_team(openmp, function, calls)
         return

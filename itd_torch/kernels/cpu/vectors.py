@@ -77,7 +77,7 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
 
 @intrinsic
 def get(typing: Any, array: Any, index: Any) -> Any:
-    """One number, by its place in memory. It spares the strides and the test for negative indices."""
+    """One number, by its place in memory: with no strides, and no test for negative indices."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         data = context.make_array(array)(context, builder, values[0]).data

@@ -15,8 +15,6 @@ from geometry_models.support.indexing import (
     any_of,
     batches,
     cell_keys,
-    components,
-    equal_pairs,
     expand,
     extremes,
     numbers,
@@ -26,6 +24,7 @@ from geometry_models.support.indexing import (
     where,
 )
 
+from ...kernels.graphs import components, equal_pairs
 from .pieces import Pieces, Simplices, cross
 from .polygons import Polygons
 

@@ -16,13 +16,12 @@ from torch import Tensor
 from geometry_models.support.indexing import (
     any_of,
     cell_keys,
-    components,
-    distinct_pairs,
     numbers,
     take,
     where,
 )
 
+from ...kernels.graphs import components, distinct_pairs
 from ...kernels.polynomials import on_cells
 from ...kernels.products import add_rows
 from ...kernels.subdivision import Subdivision, transfers

@@ -12,9 +12,6 @@ from geometry_models.support.errors import TangledError
 from geometry_models.support.indexing import (
     batches,
     cell_keys,
-    components,
-    distinct_pairs,
-    equal_pairs,
     lookup,
     numbers,
     take,
@@ -23,6 +20,7 @@ from geometry_models.support.indexing import (
 )
 from geometry_models.surfaces.surface import Surface
 
+from ...kernels.graphs import components, distinct_pairs, equal_pairs
 from ..grid import Grid
 from ..members import BySolid
 from .creases import Creases
