@@ -142,7 +142,7 @@ def _chunks(
     term: CellTerm, splines: Tensor, to_jet: Tensor, at_points: Tensor, dtype: torch.dtype
 ) -> Iterator[tuple[Tensor, Tensor, list[Tensor]]]:
     """For k cells at a time: their unknowns [k m W], their mass matrices [k, G, G], and the
-    matrices to the fluxes and back. Whole cells have a factor [k, 1, 1], and the product of the two."""
+    matrices to the fluxes and back. Whole cells have a factor, and the product of the two."""
     trials, tests = (
         torch.einsum("fca,agw->fgcw", to_jet.new_tensor(x).unflatten(1, (-1, len(to_jet))), to_jet)
         for x in term.law

@@ -14,7 +14,8 @@ from ..operators.gridded import Gridded
 from ..operators.hierarchical import HierarchicalOperator
 from ..progress import Progress
 from ..settings import PGD, FullOrder
-from .krylov import RESIDUAL_SHARE, conjugate_gradients, energy_from
+from ..space.members import BySolid
+from .krylov import RESIDUAL_SHARE, Linear, conjugate_gradients, energy_from, ratio
 from .multigrid import Multigrid
 from .pgd import solve_pgd
 
@@ -31,6 +32,21 @@ class Solved:
     again: Callable[[Tensor], Tensor]
 
 
+def _also_along(start: Tensor, loads: Tensor, cycle: Linear, by_solid: BySolid) -> Linear:
+    """The cycle, plus the exact correction along the solution of a coarser grid.
+
+    Coarse levels inherit the penalties of the finest, so they cannot slip at the rim of a support
+    as the solution does. The cycle alone then hardly sees an error in the size of u.
+    """
+    energies = by_solid.each(start * loads)
+
+    def precondition(residual: Tensor) -> Tensor:
+        shares = ratio(by_solid.each(start * residual), energies)
+        return cycle(residual).addcmul_(start, by_solid.at_rows(shares.flatten()))
+
+    return precondition
+
+
 def by_multigrid(
     operator: HierarchicalOperator,
     loads: Tensor,
@@ -43,8 +59,9 @@ def by_multigrid(
     cycle, limits = Multigrid(operator, tol), (RESIDUAL_SHARE * tol, settings.max_iterations)
     by_solid = operator.splines.by_solid
     energy = energy_from(rest.view(by_solid.count, -1), loads, by_solid.each)
+    precondition = cycle if start is None else _also_along(start, loads, cycle, by_solid)
     found = conjugate_gradients(
-        operator, cycle, loads, start, energy, *limits, progress, by_solid.each
+        operator, precondition, loads, start, energy, *limits, progress, by_solid.each
     )
     if not found.is_definite:
         raise IndefiniteError

@@ -15,7 +15,9 @@ from geometry_models.family import Family
 from geometry_models.solid import Solid
 from geometry_models.support.indexing import components, where
 from geometry_models.surfaces.surface import Facetting
+from itd_torch.kernels.sparse import from_blocks
 from itd_torch.operators.hierarchical import HierarchicalOperator
+from itd_torch.operators.matrices import block_entries
 from itd_torch.space.cut.element import element_of
 from itd_torch.space.cut.splines import Splines
 from itd_torch.space.cut.tree import Tree
@@ -112,3 +114,25 @@ def test_the_hierarchical_operator_is_that_of_its_leaves(seed, order):
     by_leaf = splines.tested(form.residuals(splines.on_fragments(x)))
     assert torch.allclose(splines.tested(form.loads()) - operator(x), by_leaf, atol=1e-9)
     assert (x * operator(x)).sum() > 0
+
+
+@given(seeds, st.integers(1, 2))
+def test_each_level_and_its_matrix_are_galerkins(seed, order):
+    geometry = gm.Sphere([0, 0], 1) - gm.Box([-0.3, 0.01], [2, 0.02])
+    tree = tree_of(geometry, (5, 6), splits=2, seed=seed)
+    form = form_of(geometry, tree, order)
+    splines = Splines(tree, form.element, 1, torch.ones_like(tree.layers[0].is_leaf))
+    operator = HierarchicalOperator({d: x.terms for d, x in form.layers.items()}, splines)
+    for position, terms in operator.level_terms():
+        level, own = splines.levels[position], operator.on_level(position, terms, torch.float64)
+        rows, columns, blocks = block_entries(level, terms, form.element, 1)
+        matrix = from_blocks(rows, columns, blocks, level.count).to_dense()
+        units = torch.eye(level.count, dtype=torch.float64)
+        assert torch.allclose(own(units), matrix, atol=1e-9)
+        assert torch.allclose(own.diagonal()[:, 0], matrix.diagonal(), atol=1e-9)
+        x = units[:, level.is_used]
+        placed = [
+            x if k == position else x.new_zeros(n, x.shape[1]) for k, n in enumerate(splines.sizes)
+        ]
+        images = operator(torch.cat(placed)).split(splines.sizes)[position]
+        assert torch.allclose(images[level.is_used], (matrix @ x)[level.is_used], atol=1e-9)

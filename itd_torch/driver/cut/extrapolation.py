@@ -21,9 +21,11 @@ from ...terms.cut.form import CutForm
 from ...terms.sums import FacetOutflow, Sums, Totals
 from .estimator import Trend
 
-#: A step is steady if the limit moved by less than this share of the correction. Each steady step
-#: in a row cuts the doubt about the correction by this factor, down to the second number.
-_STEADY, _LEAST_DOUBT = 0.4, 0.08
+#: A step is steady if the limit moved by less than this share of the correction. One such step may
+#: be chance, so that share is then its error.
+_STEADY = 0.4
+#: After more of them, the error is at least this share of the move before, and of the correction.
+_MEMORY, _LEAST_SHARE = 0.5, 0.08
 #: A residual that falls less than this is in no geometric series yet.
 _SLOWEST_FALL = 0.8
 
@@ -42,7 +44,8 @@ class Series:
         #: [N m, R]: the last change, and the correction of the step before it.
         self.change: Tensor | None = None
         self._correction: tuple[Splines, Tensor] | None = None
-        self._doubts: Tensor | float = 1.0
+        #: [R]: how far the limit moved in the last step, or infinity unless that was steady.
+        self._moved: Tensor | float = torch.inf
 
     def limits(self, form: CutForm, splines: Splines, change: Tensor, trend: Trend) -> list[Limit]:
         """After one more step. The errors are infinite where it was not steady."""
@@ -54,9 +57,10 @@ class Series:
             moves = splines.on_fragments(change + correction - splines.taken_from(*earlier))
             moved, corrected = form.squares(moves).sqrt(), factors * trend.change
             is_steady = (moved < _STEADY * corrected) & (trend.fall < _SLOWEST_FALL)
-            self._doubts = (_STEADY * self._doubts * torch.ones_like(moved)).where(is_steady, 1)
-            least = self._doubts.clamp_min(_LEAST_DOUBT) * corrected
+            least = (_STEADY * corrected).clamp_max(_MEMORY * self._moved)
+            least = least.maximum(_LEAST_SHARE * corrected)
             errors = (moved.maximum(least) / trend.size).where(is_steady, errors)
+            self._moved = moved.where(is_steady, torch.inf)
         return list(map(Limit, factors.tolist(), errors.tolist()))
 
 

@@ -40,6 +40,8 @@ _LARGE = 5000
 _BEST_GAIN, _LOOSEST = 0.07, 0.02
 #: CG may stop this much earlier on adaptive grids, whose own error is larger.
 _LOOSER = 8
+#: A residual that falls less is given no closer solve than this one.
+_SLOWEST_FALL = 0.7
 
 
 class System:
@@ -226,10 +228,22 @@ class System:
             self.operator = HierarchicalOperator(terms, splines)
             return self.form.load_vector(splines)
 
+    def _iterated_tol(self) -> float:
+        """For CG on an adaptive grid. The slower u converges, the more its change is multiplied in
+        the estimate, and the solver's error with it."""
+        trend = self._before and self._before.trend
+        fall = (
+            min(float(trend.fall.max()), _SLOWEST_FALL)
+            if trend and self._change is not None
+            else 0.0
+        )
+        amplification = max(1.0, fall / (1 - fall))
+        return _LOOSER * max(self.options.solver_tol, self._expected) / amplification
+
     def _solve(self, progress: Progress) -> None:
         form, tol = self.form, self.options.solver_tol
         # The residual is measured in the energy norm, in which a grid's own error is far above tol.
-        iterated = tol if self.options.cells is not None else _LOOSER * max(tol, self._expected)
+        iterated = tol if self.options.cells is not None else self._iterated_tol()
         loads, rest, start = self._assemble(progress), form.rest_energies(), None
         splines = self.operator.splines
         with progress.timing("solver"):
