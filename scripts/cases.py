@@ -6,6 +6,7 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
+import manifold3d
 import numpy as np
 import torch
 import trimesh
@@ -74,6 +75,26 @@ def heat_sink():
     conditions = [itd.Neumann(20 / 256, chip), itd.Neumann(0, "zmin"), itd.Robin(4e-4, 0)]
     sink = gm.load(SHARED / "data/meshes/heat_sink.stl")
     return referenced("heat_sink-heat", sink, conductivity=0.2, boundary=conditions)
+
+
+def held_at_an_inner_edge(seed, scale=1.0):
+    """A prism on three quarters of a rectangle, of random sizes and turned at random, with
+    u = r^(1/3) sin(theta / 3): held on one side of its inner edge, and insulated on the other."""
+    random = np.random.default_rng(seed)
+    _, (a, b, c, d), height = random.uniform(), random.uniform(0.7, 1.3, 4), random.uniform(0.4, 1)
+    axes = torch.from_numpy(Rotation.random(random_state=seed).as_matrix())
+    section = manifold3d.CrossSection([[[0, 0], [a, 0], [a, b], [-c, b], [-c, -d], [0, -d]]])
+    prism = manifold3d.Manifold.extrude(section, height).to_mesh64()
+    part = gm.Mesh(prism.vert_properties[:, :3] @ axes.numpy(), prism.tri_verts.astype(int))
+
+    def exact(points):
+        x, y, _ = axes @ points.T
+        angle = (y.atan2(x) + math.pi / 4) % math.tau - math.pi / 4
+        return scale * x.hypot(y) ** (1 / 3) * (angle / 3).sin()
+
+    middles = axes.new_tensor([[0, -d / 2, height / 2], [-0.3, 0.3, 0], [-0.3, 0.3, height]])
+    insulated = itd.Neumann(0, [part.face_at(x) for x in middles @ axes])
+    return closed_form(itd.Poisson(part, boundary=[insulated, itd.Dirichlet(exact)]), exact)
 
 
 def squared(points, centre=0.0):

@@ -17,15 +17,15 @@ class Subdivision(NamedTuple):
     """Each of N fine splines takes its coefficient from the W splines of one coarse cell."""
 
     splines: Tensor  # [n, W], on each coarse cell
-    count: int  # of coarse splines
+    coarse_count: int  # of splines
     cells: Tensor  # [N]
     #: [N]: the row of `shares` that each fine spline has.
     kinds: Tensor
     shares: Tensor  # [kinds, W]
 
     def matrix(self) -> Tensor:
-        """Sparse, [N, count]."""
-        return csr(take(self.splines, self.cells), take(self.shares, self.kinds), self.count)
+        """Sparse, [N, coarse_count]."""
+        return csr(take(self.splines, self.cells), take(self.shares, self.kinds), self.coarse_count)
 
 
 @with_twin

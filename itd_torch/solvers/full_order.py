@@ -137,7 +137,7 @@ def solve_full_order(
     with progress.timing("solver"):
         loads = equations.gather(equations.loads)
         start = None if starts is None else equations.gather(starts)
-        x, errors, iterations, _ = equations.solve(loads, start, progress)
+        x, errors, iterations, _, _ = equations.solve(loads, start, progress)
     results, rows = [], zip(errors.tolist(), equations.counts, strict=True)
     for position, (form, stack) in enumerate(zip(forms, equations.scatter(x), strict=True)):
         arrays = iter(form.complete(stack.contiguous()).flatten(0, 1).unbind())

@@ -67,7 +67,7 @@ class Series:
 def extrapolated(now: Sums, before: Sums, factor: float) -> Sums:
     """The outflow lists the facets of both grids, so it still balances and serves any region."""
     pairs = zip(now.totals, before.totals, strict=True)
-    totals = Totals(*(None if a is None else a + factor * (a - b) for a, b in pairs))  # type: ignore[arg-type]
+    totals = Totals(*(a + factor * (a - b) for a, b in pairs if a is not None and b is not None))
     first, second = now.outflow, before.outflow
     assert isinstance(first, FacetOutflow) and isinstance(second, FacetOutflow)
     corners = torch.cat([first.corners, second.corners])

@@ -21,7 +21,7 @@ from numba.core import event
 from torch import Tensor
 
 #: Sums may be reordered and fused, but infinities and NaNs keep their meaning.
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "nogil": True,
     "no_cfunc_wrapper": True,
     "fastmath": {"contract", "reassoc", "nsz"},

@@ -64,7 +64,7 @@ def _laws(laws: Sequence[PointLaw], are_whole: list[bool], slopes: Rows, dim: in
     places, values = zip(*(x for pair in pairs for x in _entries(*pair, slopes, dim)), strict=True)
     ends = np.cumsum([0, *map(len, values)])
     columns = [[len(law.trials) for law in laws], are_whole, ends[:-1:2], ends[1::2], ends[2::2]]
-    return np.stack(columns, 1), np.concatenate(places), np.concatenate(values)
+    return np.array(columns).T.copy(), np.concatenate(places), np.concatenate(values)
 
 
 @inlined
@@ -223,7 +223,17 @@ class _Product:
         slots = np.stack([has_term.nonzero()[1], offsets[has_term]], 1)
         components = len(terms[0].law.trials[0]) // (dim + 1)
         forth, back = as_table(line.from_splines), as_table(line.from_splines.T)
-        self.arguments = unit, (0,) * components, axes, forth, back, pairs, blocks, starts, slots
+        self.arguments: tuple = (
+            unit,
+            (0,) * components,
+            axes,
+            forth,
+            back,
+            pairs,
+            blocks,
+            starts,
+            slots,
+        )
         self.arguments += storage, laws, entries, factors.astype(self.precision)
         # About the microseconds that one column takes up to the end of each block.
         passes = has_term @ (laws[:, _FLUXES] * np.where(are_whole, 2, len(pairs)))

@@ -12,12 +12,14 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 from .compiling import inlined
 
+#: Its typed signature would count the first argument, which callers do not pass.
+intrinsic: Any = extending.intrinsic
 _BYTES = 32
 _FUSED = ("contract",)
 Table = tuple[tuple[float, ...], ...]
@@ -162,14 +164,17 @@ def _multiply_line(
             index = builder.add(first, builder.mul(values[5], values[5].type(k)))
             return _address(context, builder, kind, array, index)
 
-        line = [builder.load(at(source, *values[1:3], j), align=4) for j in range(len(table.dtype))]
+        line = [
+            builder.load(at(source, values[1], values[2], j), align=4)
+            for j in range(len(table.dtype))
+        ]
         for i, row in enumerate(cgutils.unpack_tuple(builder, values[0])):
             total = None
             for entry, given in zip(cgutils.unpack_tuple(builder, row), line, strict=True):
                 entry = context.cast(builder, entry, table.dtype.dtype, vector.dtype)
                 term = builder.fmul(_repeated(builder, entry, vector.lanes), given, flags=_FUSED)
                 total = term if total is None else builder.fadd(total, term, flags=_FUSED)
-            builder.store(total, at(target, *values[3:5], i), align=4)
+            builder.store(total, at(target, values[3], values[4], i), align=4)
 
     return types.void(table, source, types.intp, target, types.intp, types.intp), emit
 

@@ -245,11 +245,12 @@ class WallTerms:
                 drain[:, test.component, trial.component] += factor * by_axis(trial.axis)
         used, columns = integrated(load.flatten(1))
         for group in grouped(enumerate(used), lambda pair: pair[1] % size):
-            test, values = group[0][1] % size, columns[:, [k for k, _ in group]]
+            component, place = divmod(group[0][1] % size, len(jets))
+            values = columns[:, [k for k, _ in group]]
             chosen = [entry // size for _, entry in group]
-            loads[:, chosen, test // len(jets)] += tested(values, jets[test % len(jets)])
-            if test % len(jets) == 0:
-                given[:, chosen, test // len(jets)] += values.sum(2)
+            loads[:, chosen, component] += tested(values, jets[place])
+            if jets[place] is None:
+                given[:, chosen, component] += values.sum(2)
         areas = totals(weights, rows, len(law.owners))[:, None]
         held = (law.value[:, :, None] * law.projector[:, None]).sum(3).square().sum(2)
         applied, rest = (

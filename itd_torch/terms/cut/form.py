@@ -233,11 +233,12 @@ class CutForm:
 
     def load_vector(self, splines: Splines) -> Tensor:
         """[N m, R]: the same as `splines.tested(self.loads())`, from the loaded fragments alone."""
-        return splines.summed(
-            (depth, own.fragments, own.loads)
-            for depth, x in self.layers.items()
-            for own in (x.interior.unless_zero("loads"), *x.drains.values())
-        )
+        parts = []
+        for depth, layer in self.layers.items():
+            interior = layer.interior.unless_zero("loads")
+            parts.append((depth, interior.fragments, interior.loads))
+            parts += [(depth, x.fragments, x.loads) for x in layer.drains.values()]
+        return splines.summed(parts)
 
     def residuals(self, coefficients: dict[int, Tensor]) -> dict[int, Tensor]:
         """The loads, less the operator's image of these coefficients, fragment by fragment."""

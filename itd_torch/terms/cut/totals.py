@@ -75,7 +75,8 @@ class Summation:
 
     def integrals(self) -> tuple[Tensor, Tensor]:
         """[members, m]: of the fields, and of their sources."""
-        element, offsets, integrals, sources = self.form.element, self.form.offsets, [], []
+        element, offsets = self.form.element, self.form.offsets
+        integrals, sources = list[Tensor](), list[Tensor]()
         for depth, layer in self.form.layers.items():
             interior, grid = layer.interior, self.form.tree.layers[depth]
             leaves = grid.by_solid(interior.fragments)

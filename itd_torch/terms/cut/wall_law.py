@@ -202,7 +202,7 @@ class Law:
         if is_alike and not any(x.requires_grad for x in data):
             return self._by_normal()
         pairs, coefficients = self._by_entry()
-        return [symmetric(*sorted(pair), len(self.places)) for pair in pairs], coefficients
+        return [symmetric(min(pair), max(pair), len(self.places)) for pair in pairs], coefficients
 
     def _by_normal(self) -> tuple[list[Pattern], Tensor]:
         """Where the material and the held directions are the same at all points, a term for the
