@@ -12,6 +12,7 @@ from pathlib import Path
 import benchmark_batches
 import benchmark_cut_cells
 import benchmark_elasticity
+import benchmark_kernels
 import benchmark_lattices
 import benchmark_pages
 import benchmark_transient
@@ -343,6 +344,7 @@ SECTIONS = {
         *benchmark_batches.SECTIONS,
         *benchmark_cut_cells.SECTIONS,
         *benchmark_elasticity.SECTIONS,
+        *benchmark_kernels.SECTIONS,
         *benchmark_lattices.SECTIONS,
         *benchmark_transient.SECTIONS,
         *benchmark_pages.SECTIONS,

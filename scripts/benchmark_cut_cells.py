@@ -8,6 +8,7 @@ import cases
 import numpy as np
 import trimesh
 from pages import table
+from tasks import warm_up
 from timing import apart, quiet, timed
 
 import geometry_models as gm
@@ -113,7 +114,7 @@ def conditions(device):
 
 def _timed_solve(make, options):
     case = make()
-    itd.solve(cases.nafems_t4(), cells=4)
+    warm_up()
     start = time.perf_counter()
     solution = itd.solve(getattr(case, "problem", case), **options)
     seconds = time.perf_counter() - start

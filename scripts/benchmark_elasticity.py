@@ -9,9 +9,9 @@ import elastic_cases
 import numpy as np
 import trimesh
 from pages import table
+from tasks import warm_up
 from timing import apart, quiet, timed
 
-import geometry_models as gm
 import itd_torch as itd
 
 DIRECT, GOAL = "sparsecholesky", 1e-2
@@ -60,7 +60,7 @@ def _best(solve, runs, reference):
 
 def _ours(name, tol, device):
     problem, reference = elastic_cases.part(name)
-    itd.solve(elastic_cases.hole().problem, cells=4, device=device)
+    warm_up()
     start = time.perf_counter()
     u = itd.solve(problem, tol=tol, device=device)
     error = _error(u(reference["points"]).cpu().numpy(), reference)
@@ -94,27 +94,8 @@ def stress(device):
     return table(["part", "method", "setting", "error", "time", "time / ours"], rows), None
 
 
-def _on_faces(file, fixed, loaded, device):
-    geometry = gm.load(cases.SHARED / "data/meshes" / file)
-    problem = elastic_cases.held_and_pushed(file)
-    if fixed:
-        boundary = [itd.Fixed(fixed), itd.Force([0, 0, -1], loaded)]
-        problem = itd.Elasticity(geometry, elastic_cases.UNIT, boundary=boundary)
-    (u,), seconds = timed(partial(itd.solve, [problem], device=device, errors="return"), 1)
-    return getattr(u, "solution", u).report, seconds
-
-
-def hard_parts(device):
-    rows = []
-    for run in (("Base_SO101.stl", "ymin", "ymax"), ("Wrist_cam_mount_RealSense_D435.stl", "", "")):
-        (report, seconds), peak = apart(_on_faces, *run, device)
-        missed = "" if report.converged else ", not converged"
-        measured = f"{report.error_estimate:.1e}{missed}", f"{seconds:.0f} s", f"{peak:.1f} GB"
-        rows.append([run[0], f"{report.unknowns:,}", *measured])
-    return table(["part", "unknowns", "estimate", "time", "peak memory"], rows), None
-
-
 def load_cases(device):
+    warm_up()
     problems, rows = elastic_cases.load_cases(elastic_cases.part("idler_riser")[0]), []
     for name, options in (("32 cells", {"cells": 32}), ("`tol=3e-2`", {"tol": 3e-2})):
         one, all_ = (
@@ -125,4 +106,4 @@ def load_cases(device):
     return table(["idler_riser", "one", "twelve", "ratio"], rows), None
 
 
-SECTIONS = stress, hard_parts, load_cases
+SECTIONS = stress, load_cases

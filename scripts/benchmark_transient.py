@@ -7,6 +7,7 @@ import numpy as np
 import transient_cases as known
 import trimesh
 from pages import table
+from tasks import warm_up as warm_up_kernels
 from timing import apart, quiet, timed
 
 import geometry_models as gm
@@ -27,7 +28,7 @@ def _sink(kind, device):
         if isinstance(kind, str)
         else itd.Heat(**given, duration=kind, capacity=known.ALUMINIUM)
     )
-    itd.solve(cases.nafems_t4(), cells=4)
+    warm_up_kernels()
     u, seconds = timed(partial(itd.solve, problem, device=device), 1)
     if kind == "steady":
         return u.report, seconds, None

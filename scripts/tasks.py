@@ -56,6 +56,11 @@ def arm_base():
     return _figures(partial(itd.solve, itd.Elasticity(base, elastic_cases.UNIT, boundary=boundary)))
 
 
+def camera_mount():
+    problem = elastic_cases.held_and_pushed("Wrist_cam_mount_RealSense_D435.stl")
+    return _figures(partial(itd.solve, problem))
+
+
 def arm_modes():
     def error(modes):
         """Of the eigenvalues, which `tol` bounds."""
@@ -92,8 +97,8 @@ def motor_holder():
     return {"estimate": json.loads(run.stdout)["error_estimate"], "peak_gb": peak}
 
 
-def load_cases(chosen):
-    problems = elastic_cases.load_cases(elastic_cases.part("idler_riser")[0])[chosen]
+def twelve_loads():
+    problems = elastic_cases.load_cases(elastic_cases.part("idler_riser")[0])
     return _figures(lambda: max(itd.solve(problems), key=lambda u: u.report.error_estimate))
 
 
@@ -101,6 +106,7 @@ TASKS = {
     "idler_riser": partial(stress, "idler_riser"),
     "featuretype": partial(stress, "featuretype"),
     "Base_SO101": arm_base,
+    "camera_mount": camera_mount,
     "Motor_holder": motor_holder,
     "arm": lambda: _figures(partial(itd.solve, elastic_cases.filleted_arm())),
     "arm_modes": arm_modes,
@@ -111,7 +117,7 @@ TASKS = {
     "heated_1e-2": partial(heat, cases.heated_featuretype, 1e-2),
     "heated_3e-3": partial(heat, cases.heated_featuretype, 3e-3),
     "heat_sink": partial(heat, cases.heat_sink, 1e-2),
-    "twelve_loads": partial(load_cases, slice(None)),
+    "twelve_loads": twelve_loads,
 }
 
 

@@ -87,6 +87,14 @@ def distinct_pairs_of(line: Tensor) -> Tensor:
     return (line[:, first] * line[:, second]).T
 
 
+def mass_matrices(weights: Tensor, line: Tensor, dim: int) -> Tensor:
+    """[n, G, G], from weights [n, Q] and polynomials [points, P] along an axis."""
+    entries = weights.new_tensor(entry_numbers(line.shape[1], dim), dtype=torch.long)
+    distinct = along_axes(weights, [distinct_pairs_of(line).to(weights.dtype)] * dim)
+    found = distinct.gather(1, entries.view(1, -1).expand(len(weights), -1))
+    return found.unflatten(1, entries.shape)
+
+
 def mass_entries(size: int, dim: int, device: torch.device) -> int:
     """The numbers that are kept of one mass matrix. The twin keeps only the distinct ones."""
     is_compiled = device.type == "cpu" and not why_not_compiled()
@@ -151,15 +159,9 @@ def _chunks(
     trials, tests = trials.flatten(2).flatten(0, 1).T, tests[..., :-1].flatten(2).flatten(0, 1)
     is_whole = term.weights.shape[1] == 1
     matrices = [x.to(dtype) for x in ([trials @ tests] if is_whole else [trials, tests])]
-    pairs, entries = (
-        distinct_pairs_of(at_points),
-        splines.new_tensor(entry_numbers(at_points.shape[1], dim)),
-    )
     step = max(16, at_once(_ENTRIES, splines) // len(trials))
     for cells, weights in zip(term.cells.split(step), term.weights.split(step), strict=True):
         unknowns = len(components) * take(splines, cells)[:, None] + components[:, None]
         own = (weights * term.factor).to(dtype)
-        if not is_whole:
-            own = along_axes(own, [pairs.to(dtype)] * dim)
-            own = own.gather(1, entries.view(1, -1).expand(len(own), -1))
-        yield unknowns.flatten(), own.view(len(own), -1, 1 if is_whole else len(entries)), matrices
+        own = own[..., None] if is_whole else mass_matrices(own, at_points, dim)
+        yield unknowns.flatten(), own, matrices

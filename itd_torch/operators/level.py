@@ -90,11 +90,14 @@ class LevelOperator:
         by_spline = vectors.reshape(self.level.count, self.components, -1)
         return self._product(by_spline).view(vectors.shape)
 
-    def diagonal(self) -> Tensor:
-        """[N m, 1]."""
+    def diagonal(self, rounding: float = 0.0) -> Tensor:
+        """[N m, 1]. A spline may touch the solid so little that its energy is only the rounding of
+        the others on its cells, so each cell adds this share of its largest entry."""
         total = self.level.steps.new_zeros(self.level.count, self.components)
         for pattern, weights in self.terms.items():
             table = _diagonals(pattern, self.components, self._steps, self.element)
             splines = take(self.level.functions, weights.fragments).flatten()
-            add_rows(total, splines, (weights.values @ table).view(len(splines), -1))
+            entries = weights.values @ table
+            entries += rounding * entries.abs().amax(1, keepdim=True)
+            add_rows(total, splines, entries.view(len(splines), -1))
         return total.view(-1, 1)

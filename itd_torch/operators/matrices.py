@@ -9,7 +9,8 @@ from torch import Tensor
 from geometry_models.support.indexing import cell_keys, numbers, take, totals, where
 from geometry_models.support.tensors import at_once
 
-from ..space.cut.element import Element, along_axes
+from ..kernels.polynomials import along_axes
+from ..space.cut.element import Element
 from ..space.cut.splines import Level
 from ..terms.cut.records import Terms
 
@@ -19,16 +20,8 @@ _ENTRIES = 1 << 20
 
 def fragment_matrices(
     terms: Terms, element: Element, steps: Tensor, components: int
-) -> tuple[Tensor, Tensor]:
-    """The fragments that the terms lie on, and their matrices [n, m, m, W, W]."""
-    parts = list(_in_chunks(terms, element, steps, components))
-    fragments, matrices = map(torch.cat, zip(*parts, strict=True))
-    return fragments, matrices
-
-
-def _in_chunks(
-    terms: Terms, element: Element, steps: Tensor, components: int
 ) -> Iterator[tuple[Tensor, Tensor]]:
+    """Some of the fragments that the terms lie on at a time, and their matrices [n, m, m, W, W]."""
     dim, width = element.dim, element.width
 
     @cache
@@ -80,7 +73,7 @@ def block_entries(
     columns = splines.new_full((len(splines) * size,), -1)
     stencils = level.steps.new_zeros(components**2, len(columns))
     extras = []
-    for own, matrices in _in_chunks(terms, element, level.steps, components):
+    for own, matrices in fragment_matrices(terms, element, level.steps, components):
         functions = take(level.functions, own)
         slots = (take(ranks, functions)[..., None] * size + offsets).flatten()
         trials = functions[:, None].expand(-1, functions.shape[1], -1).flatten()

@@ -5,14 +5,14 @@ import itertools
 import torch
 from torch import Tensor
 
-from geometry_models.support.indexing import extremes, take, totals, where
+from geometry_models.support.indexing import take, where
 from geometry_models.support.tensors import uniform
 
 from ..errors import IndefiniteError
 from ..operators.hierarchical import HierarchicalOperator
 from ..operators.level import LevelOperator
 from ..operators.matrices import fragment_matrices
-from ..space.cut.splines import COARSEST, Level
+from ..space.cut.splines import COARSEST
 from .cycles import smoothed
 from .krylov import largest_eigenvalue
 
@@ -23,7 +23,7 @@ _LANCZOS_STEPS, _MARGIN = 6, 1.12
 _LARGEST_DENSE = 3000
 #: For a smaller `tol`, the splines that float32 cannot resolve begin to matter.
 _SINGLE_PRECISION_TOL = 1e-5
-#: By precision: the share of its neighbours' energy below which a spline's own is only rounding.
+#: By precision: the share of a cell's largest diagonal entry below which another is rounding.
 _ROUNDING = {torch.float32: 1e-5, torch.float64: 1e-8}
 
 
@@ -44,19 +44,16 @@ class Multigrid:
         for position, terms in itertools.islice(operator.level_terms(), len(self.sizes)):
             own, level = operator.on_level(position, terms, dtype), splines.levels[position]
             is_used = level.is_used.repeat_interleave(splines.components)[:, None]
-            is_dense = (
-                position == self.first and level.most_used * splines.components <= _LARGEST_DENSE
-            )
-            rounding = _ROUNDING[torch.float64 if is_dense else dtype]
-            diagonal = _above_rounding(own.diagonal(), level, rounding).where(is_used, 1)
-            if not (diagonal > 0).all():
+            is_small = level.most_used * splines.components <= _LARGEST_DENSE
+            is_dense = position == self.first and is_small
+            diagonal = own.diagonal(_ROUNDING[torch.float64 if is_dense else dtype])
+            if not (diagonal > 0).where(is_used, True).all():
                 raise IndefiniteError
+            inverse = diagonal.reciprocal().where(is_used, 0)
             if is_dense:
                 self.inverse = _Dense(own, diagonal, is_used)
             self.levels.insert(0, own)
-            self.scales.insert(
-                0, is_used / diagonal if is_dense else _damped(own, is_used / diagonal)
-            )
+            self.scales.insert(0, inverse if is_dense else _damped(own, inverse))
         #: Residuals are scaled to this size, so that their corrections fit in float32.
         self._size = diagonal.max()
 
@@ -104,17 +101,6 @@ def _damped(operator: LevelOperator, inverse_diagonal: Tensor) -> Tensor:
     return inverse_diagonal / (_MARGIN * largest.clamp_min(1))
 
 
-def _above_rounding(diagonal: Tensor, level: Level, rounding: float) -> Tensor:
-    """[N m, 1]. A coarse spline may touch the solid so little that its energy is only the rounding
-    of its neighbours'."""
-    diagonal = diagonal.view(level.count, -1)
-    largest = (
-        take(diagonal.amax(1), level.functions).amax(1, keepdim=True).expand_as(level.functions)
-    )
-    nearby = extremes(largest.flatten(), level.functions.flatten(), level.count, "amax")
-    return (diagonal + rounding * nearby[:, None]).view(-1, 1)
-
-
 class _Dense:
     """The inverse of a small matrix for each solid, on the splines in use."""
 
@@ -124,18 +110,18 @@ class _Dense:
         own = level.by_solid.select(self.used // components)
         size = max(own.sizes)
         self.places = own.solids * size + own.ranks
-        fragments, matrices = fragment_matrices(
-            operator.terms, operator.element, level.steps, components
-        )
         # Splines that are not in use share one more row and column, which are dropped.
         ranks = torch.full_like(diagonal[:, 0], size, dtype=torch.long).index_copy_(
             0, self.used, own.ranks
         )
-        splines = take(level.functions, fragments)
-        columns = take(ranks.view(level.count, -1), splines).mT
-        rows = columns + (size + 1) * take(level.by_solid.solids, splines)[:, None]
-        places = rows[:, :, None, :, None] * (size + 1) + columns[:, None, :, None]
-        dense = totals(matrices.flatten(), places.flatten(), own.count * (size + 1) ** 2)
+        dense = diagonal.new_zeros(own.count * (size + 1) ** 2)
+        given = operator.terms, operator.element, level.steps, components
+        for fragments, matrices in fragment_matrices(*given):
+            splines = take(level.functions, fragments)
+            columns = take(ranks.view(level.count, -1), splines).mT
+            rows = columns + (size + 1) * take(level.by_solid.solids, splines)[:, None]
+            places = rows[:, :, None, :, None] * (size + 1) + columns[:, None, :, None]
+            dense.scatter_add_(0, places.flatten(), matrices.flatten())
         dense = dense.view(-1, size + 1, size + 1)[:, :size, :size]
         # A solid with fewer splines than the largest is filled up with the identity.
         raised = diagonal.new_ones(own.count * size)

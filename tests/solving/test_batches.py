@@ -2,6 +2,7 @@ import math
 from dataclasses import replace
 
 import cases
+import numpy as np
 import pytest
 import torch
 from helpers import relative
@@ -179,3 +180,17 @@ def test_siblings_keep_their_own_gradients_and_files(tmp_path):
     assert radii.grad.tolist() == pytest.approx([2.2, 2.4], rel=1e-2)
     batch[3].save(tmp_path / "u.itd")
     assert float(itd.load(tmp_path / "u.itd")([[0.5, 0]])) == pytest.approx(1.46, rel=1e-2)
+
+
+def test_a_load_that_has_met_tol_leaves_the_batch():
+    plate = gm.Box([0, 0], [2, 1]) - gm.Box([1, 0.5], [3, 2])
+    cooled = [itd.Robin(1, 0)]
+    sources = [1, lambda p: (-300 * (p - 0.3).square().sum(1)).exp(), lambda p: (9 * p[:, 0]).sin()]
+    problems = [itd.Poisson(plate, source=source, boundary=cooled) for source in sources]
+    solutions = itd.solve(problems, tol=3e-4, fluxes=["xmin"])
+    assert len({len(u.report.levels) for u in solutions}) > 1
+    points = np.random.default_rng(0).uniform([0, 0], [2, 0.5], (500, 2))
+    for problem, u in zip(problems, solutions, strict=True):
+        alone = itd.solve(problem, tol=2e-5)
+        assert (u(points) - alone(points)).norm() < 3e-4 * alone(points).norm()
+        assert float(u.flux("xmin")) == pytest.approx(float(alone.flux("xmin")), rel=3e-4)

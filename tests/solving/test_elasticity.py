@@ -388,3 +388,12 @@ def test_a_sliding_rod_has_its_first_mode_and_its_gradient():
     assert relative(*slopes) < 1e-2
     shape = np.abs(np.cos(np.pi * points[:, 0] / 4)) / 2
     assert relative(modes.shapes[0](points)[:, 0].abs(), shape) < 1e-2
+
+
+def test_modes_of_a_nearly_incompressible_solid_meet_tol():
+    rubber = itd.Material(young=1, poisson=0.499, density=1)
+    problem = itd.Elasticity(
+        gm.Box([0, 0], [5, 1]), rubber, plane="strain", boundary=itd.Fixed("xmin")
+    )
+    rough, close = (itd.vibration_modes(problem, 3, tol=tol).frequencies for tol in (1e-2, 3e-4))
+    assert (rough / close).square().tolist() == pytest.approx([1, 1, 1], abs=1e-2)

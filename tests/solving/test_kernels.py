@@ -13,6 +13,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+import geometry_models as gm
 import itd_torch as itd
 from itd_torch.kernels import graphs, moments, polynomials, products, subdivision
 from itd_torch.kernels.twins import why_not_compiled
@@ -280,3 +281,18 @@ def test_without_numba_torch_serves_and_the_report_says_so(start, cause):
     """
     value, reason = run(code).stdout.split("|")
     assert float(value) == pytest.approx(2, rel=1e-2) and cause in reason
+
+
+def test_tables_that_are_made_in_inference_mode_serve_gradients_later():
+    def problem(conductivity):
+        held = [itd.Dirichlet(0, "xmin")]
+        return itd.Poisson(
+            gm.Box([0, 0], [2, 1]), source=1, conductivity=conductivity, boundary=held
+        )
+
+    element_of.cache_clear()
+    with torch.inference_mode():
+        itd.solve(problem(1.0))
+    conductivity = torch.ones((), dtype=torch.float64, requires_grad=True)
+    itd.solve(problem(conductivity)).integral().backward()
+    assert float(conductivity.grad) == pytest.approx(-8 / 3, rel=1e-3)

@@ -33,7 +33,7 @@ def extrapolating(monkeypatch):
 def test_an_extrapolated_solution_is_within_tol_and_is_stored(extrapolating, seed, tmp_path):
     case = cases.held_at_an_inner_edge(seed)
     itd.solve(case.problem, tol=2e-3).save(tmp_path / "u.itd")
-    u = itd.load_solution(tmp_path / "u.itd")
+    u = itd.load(tmp_path / "u.itd")
     assert "extrapolation" in u.report.levels[-1]
     assert case.error(u) < 2e-3
 

@@ -5,7 +5,7 @@ is pollution from edges, which falls as that energy does; so its last change, an
 the residual, tell how much is left. The error that a leaf makes within itself is added.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -80,6 +80,22 @@ class Snapshot:
     @property
     def local(self) -> Tensor:
         return self.summed(1).clamp_min(1e-300)
+
+    def narrowed(self, columns: list[int]) -> "Snapshot":
+        """Of these loads on one solid."""
+        return replace(
+            self,
+            coefficients={d: x[:, columns] for d, x in self.coefficients.items()},
+            indicators={
+                d: Indicators(*(x[:, columns] for x in own)) for d, own in self.indicators.items()
+            },
+            fluxes=[self.fluxes[k] for k in columns],
+            passing=[self.passing[k] for k in columns],
+            lines={d: x[:, :, columns] for d, x in self.lines.items()},
+            pollution=None if self.pollution is None else self.pollution[columns],
+            flux_changes=None if self.flux_changes is None else self.flux_changes[columns],
+            trend=self.trend and Trend(*(x[columns] for x in self.trend)),
+        )
 
     def summed(self, column: int) -> Tensor:
         """[members]: one of the indicators."""
@@ -160,7 +176,7 @@ def _squares(form: CutForm, now: Snapshot, before: Snapshot, is_solved: list[Ten
             fields = [change, u, u + offsets] if offsets.any() else [change, u]
             is_cut = take(layer.fragments.is_cut, fragments)
             found = form.element.integrals([(x, x) for x in fields], leaves.weights, is_cut)
-            found = found[[0, 1, -1]] * take(is_solved[depth], fragments)[:, None]
+            found = torch.cat([found[:2], found[-1:]]) * take(is_solved[depth], fragments)[:, None]
             total += layer.by_solid(fragments).sums(found.permute(1, 2, 0))
     return total.clamp_min(0).T
 

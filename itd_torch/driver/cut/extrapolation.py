@@ -26,8 +26,9 @@ from .estimator import Trend
 _STEADY = 0.4
 #: After more of them, the error is at least this share of the move before, and of the correction.
 _MEMORY, _LEAST_SHARE = 0.5, 0.08
-#: A residual that falls less than this is in no geometric series yet.
-_SLOWEST_FALL = 0.8
+#: A support that ends at the tip of a crack gives r^(1/4), and a fall of 0.71. No edge is worse, so
+#: a residual that falls less is in no geometric series.
+SLOWEST_FALL = 0.72
 
 
 class Limit(NamedTuple):
@@ -47,16 +48,22 @@ class Series:
         #: [R]: how far the limit moved in the last step, or infinity unless that was steady.
         self._moved: Tensor | float = torch.inf
 
+    def narrow(self, columns: list[int]) -> None:
+        if self._correction is not None:
+            self._correction = self._correction[0], self._correction[1][:, columns]
+        if isinstance(self._moved, Tensor):
+            self._moved = self._moved[columns]
+
     def limits(self, form: CutForm, splines: Splines, change: Tensor, trend: Trend) -> list[Limit]:
         """After one more step. The errors are infinite where it was not steady."""
-        factors = trend.fall / (1 - trend.fall.clamp_max(_SLOWEST_FALL))
+        factors = trend.fall / (1 - trend.fall.clamp_max(SLOWEST_FALL))
         correction, earlier = change * factors, self._correction
         self.change, self._correction = change, (splines, correction)
         errors = torch.full_like(factors, torch.inf)
         if earlier is not None:
             moves = splines.on_fragments(change + correction - splines.taken_from(*earlier))
             moved, corrected = form.squares(moves).sqrt(), factors * trend.change
-            is_steady = (moved < _STEADY * corrected) & (trend.fall < _SLOWEST_FALL)
+            is_steady = (moved < _STEADY * corrected) & (trend.fall < SLOWEST_FALL)
             least = (_STEADY * corrected).clamp_max(_MEMORY * self._moved)
             least = least.maximum(_LEAST_SHARE * corrected)
             errors = (moved.maximum(least) / trend.size).where(is_steady, errors)

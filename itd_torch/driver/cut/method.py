@@ -75,6 +75,8 @@ class CutCells(Method):
         #: Kept if it is one of several solids, for a batch that fails is halved and begun again.
         self._draft: Draft | None = None
         self.member = self._steps = 0
+        #: How many problems are loads on its operator, itself included.
+        self._sharers = 1
         self._operator = form.operator
         #: Whether it is to share its system with no other solid.
         self.is_alone = False
@@ -140,18 +142,25 @@ class CutCells(Method):
         system, found = batch[0]._system, dict[int, Step]()
         for method in batch:
             method._system = method._step = None  # a failure leaves it half refined
+        if system is not None and len(batch) < batch[0]._sharers:
+            system.keep_loads([x.member for x in batch])
+            cls._share_loads(batch)
         for own, members in [(system, batch)] if system else cls._systems(batch, progress):
             own.open = {x.member // len(own.forms) for x in members}
             step = Step(own, own.solve(progress))
             found |= {id(x): step for x in members if x.member // len(own.forms) in own.open}
         return [x.approximation(found[id(x)]) if id(x) in found else TangledError() for x in batch]
 
+    @staticmethod
+    def _share_loads(batch: Sequence["CutCells"]) -> None:
+        for member, method in enumerate(batch):
+            method.member, method._sharers = member, len(batch)
+
     @classmethod
     def _systems(cls, batch: list[Self], progress: Progress) -> Iterator[tuple[System, list[Self]]]:
         first, options = batch[0], batch[0].options
         if not first._draft and all(x.solid.geometry is first.solid.geometry for x in batch):
-            for member, method in enumerate(batch):
-                method.member = member
+            cls._share_loads(batch)
             yield first._new_system([x.form for x in batch], progress), batch
             return
         # The backward pass of each must free a graph of its own.

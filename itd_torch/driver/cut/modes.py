@@ -26,8 +26,8 @@ from .results import tracked_form
 from .system import System
 
 #: An eigenvalue's error is the square of its mode's, which is held to this times the root of tol.
-#: The first grid is cheap, and is solved more closely so that no mode is missed.
-_RESIDUAL_SHARE, _FIRST_RESIDUAL_SHARE = 0.3, 0.06
+#: A larger share misses `tol` on nearly incompressible solids, where the multigrid is weak.
+_RESIDUAL_SHARE = 0.06
 #: The error of an eigenvalue is at least this share of the residual's energy.
 _LEAST_SHARE = 0.5
 
@@ -60,8 +60,7 @@ class ModalSystem(System):
 
     def _solve(self, progress: Progress) -> None:
         shift, rigid = self._shift(), self.islands.freedoms
-        share = _FIRST_RESIDUAL_SHARE if self._last is None else _RESIDUAL_SHARE
-        wanted, target = rigid + len(self.forms), share * self.options.tol**0.5
+        wanted, target = rigid + len(self.forms), _RESIDUAL_SHARE * self.options.tol**0.5
         with progress.timing("assembly"):
             self.operator, inertia = self._operators(shift)
 

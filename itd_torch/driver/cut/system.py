@@ -28,7 +28,7 @@ from ...terms.cut.form import CutForm
 from ...terms.cut.totals import Summation
 from ..options import Options
 from .estimator import Assessment, Snapshot, assess, snapshot
-from .extrapolation import Limit, Series
+from .extrapolation import SLOWEST_FALL, Limit, Series
 from .islands import find_islands
 from .plan import LAST_ATTEMPT, Draft, accuracy_of, bytes_needed, drafts_of
 
@@ -40,8 +40,6 @@ _LARGE = 5000
 _BEST_GAIN, _LOOSEST = 0.07, 0.02
 #: CG may stop this much earlier on adaptive grids, whose own error is larger.
 _LOOSER = 8
-#: A residual that falls less is given no closer solve than this one.
-_SLOWEST_FALL = 0.7
 
 
 class System:
@@ -144,6 +142,14 @@ class System:
         with progress.timing("solver"):
             return self._assess()
 
+    def keep_loads(self, columns: list[int]) -> None:
+        """Before a further solve on one solid. The other loads have met their tolerance."""
+        assert self._last is not None and self._before is not None
+        self.forms, self.form = [self.forms[k] for k in columns], self.form.narrowed(columns)
+        self._last = self._last[0], self._last[1][:, columns]
+        self._before = self._before.narrowed(columns)
+        self.series.narrow(columns)
+
     def _split(self, progress: Progress) -> None:
         del self.solved, self.operator, self.sums
         try:
@@ -233,7 +239,7 @@ class System:
         the estimate, and the solver's error with it."""
         trend = self._before and self._before.trend
         fall = (
-            min(float(trend.fall.max()), _SLOWEST_FALL)
+            min(float(trend.fall.max()), SLOWEST_FALL)
             if trend and self._change is not None
             else 0.0
         )

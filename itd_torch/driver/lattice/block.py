@@ -11,6 +11,7 @@ from torch import Tensor
 from geometry_models.support.indexing import take, totals, where
 from geometry_models.support.tensors import grid_points
 
+from ...kernels.polynomials import along_axes
 from ...operators.matrices import fragment_matrices
 from ...operators.two_scale import (
     CellMatrix,
@@ -21,7 +22,6 @@ from ...operators.two_scale import (
 )
 from ...problem.weak_form import AreaMoments, WeakForm, unmatched
 from ...progress import Progress
-from ...space.cut.element import along_axes
 from ...space.lattice.axes import Axis
 from ...terms.cut.records import Pattern, Weights, add_to
 from ...terms.lattice.cell import CellForm, Piece
@@ -148,9 +148,8 @@ class BlockForm:
         for key, (part, terms) in found._terms().items():
             if key in self.matrices:
                 steps = period.forms[0].layer.steps
-                fragments, blocks = fragment_matrices(
-                    terms, period.element, steps, period.components
-                )
+                parts = fragment_matrices(terms, period.element, steps, period.components)
+                fragments, blocks = map(torch.cat, zip(*parts, strict=True))
                 blocks = blocks.transpose(2, 3).flatten(1, 2).flatten(2)
                 tracks = blocks, period.places(part.shape, fragments)
                 found.matrices[key] = part, [replace(self.matrices[key][1][-1], blocks=tracks)]

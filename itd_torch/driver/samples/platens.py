@@ -9,13 +9,13 @@ from geometry_models.support.indexing import any_of, take, totals, where
 
 from ...fields.piecewise import PiecewiseField
 from ...fields.record import Record
+from ...kernels.polynomials import along_axes
 from ...operators.bricks import BrickOperator
 from ...problem.quantities import raw_values
 from ...progress import Progress
 from ...report import PeakStress
 from ...solvers.krylov import energy_from
 from ...space.bricks import corners, neighbours
-from ...space.cut.element import along_axes
 from ...terms.marks import outlined
 from ...terms.sums import FacetOutflow, Sums, Totals
 from .voxels import VoxelSample

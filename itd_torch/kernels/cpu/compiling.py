@@ -27,6 +27,7 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"contract", "reassoc", "nsz"},
     "error_model": "numpy",
 }
+_HELPER_OPTIONS: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True}
 _compiling = threading.Lock()
 
 
@@ -37,7 +38,7 @@ def as_array(tensor: Tensor) -> np.ndarray:
 
 def inlined(function: Callable) -> Any:
     """For a helper of compiled loops."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(**_OPTIONS | _HELPER_OPTIONS)(function)
 
 
 @cache
@@ -60,7 +61,7 @@ def _sources_and_processor() -> bytes:
     return b"".join([*sources, llvmlite.binding.get_host_cpu_name().encode()])
 
 
-def _kind(argument: Any) -> Hashable:
+def _kind(argument: Any) -> Any:
     """Tells apart whatever Numba compiles apart, and is far quicker than `numba.typeof`."""
     if isinstance(argument, np.ndarray):
         return argument.dtype, argument.ndim, argument.flags.c_contiguous

@@ -2,8 +2,9 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -13,7 +14,6 @@ from torch.nn import functional
 from geometry_models.support.indexing import numbers
 
 from ...kernels.polynomials import (
-    along_axes,
     jets_at,
     kronecker,
     leaf_integrals,
@@ -21,9 +21,11 @@ from ...kernels.polynomials import (
     outer,
     powers,
 )
-from ...kernels.products import LineTables
+from ...kernels.products import LineTables, mass_matrices
 from ...settings import Basis, BSpline
 from ..bases import Line, width_of
+
+T = TypeVar("T")
 
 
 def nodal_polynomials(places: Tensor, count: int) -> Tensor:
@@ -32,6 +34,12 @@ def nodal_polynomials(places: Tensor, count: int) -> Tensor:
         return outer([torch.stack([1 - x, x]) for x in places.T])
     rows = [[(1 - x) * (1 - 2 * x), 4 * x * (1 - x), x * (2 * x - 1)] for x in places.T]
     return outer([torch.stack(row) for row in rows])
+
+
+def _table(method: Callable[[Any], T]) -> cached_property[T]:
+    """Made on first use and kept for the process, so it must not be a tensor of inference mode,
+    which a later solve could take no derivative through."""
+    return cached_property(torch.inference_mode(False)(method))
 
 
 class Element:
@@ -97,11 +105,11 @@ class Element:
             torch.block_diag(*faces),
         )
 
-    @cached_property
+    @_table
     def _at_nodes(self) -> tuple[Tensor, Tensor]:
         return self.functions(self.nodes).T, self.functions(self.nodes, slope=True).T
 
-    @cached_property
+    @_table
     def legendre(self) -> LineTables:
         """The functions along one axis, in polynomials that are orthonormal on the cell."""
         root = self.weights.sqrt()[:, None]
@@ -111,29 +119,29 @@ class Element:
         slopes = project @ self.interpolants(self.nodes, slope=True).T @ values
         return LineTables(project @ self._at_nodes[0], slopes.triu(1), values)
 
-    @cached_property
+    @_table
     def places(self) -> Tensor:
         """[Q, d]."""
         return torch.cartesian_prod(*[self.nodes] * self.dim)
 
-    @cached_property
+    @_table
     def whole(self) -> Tensor:
         """[Q]: the weights of an uncut cell of size 1."""
         return outer([self.weights] * self.dim)
 
-    @cached_property
+    @_table
     def node_powers(self) -> Tensor:
         """[points, degree + 1]."""
         return powers(self.nodes, self.degree + 1).T
 
-    @cached_property
+    @_table
     def collocation(self) -> tuple[Tensor, Tensor]:
         """The degree + 1 Gauss points; and a polynomial's powers, from its values there."""
         nodes = np.polynomial.legendre.leggauss(self.degree + 1)[0]
         places = torch.from_numpy((nodes + 1) / 2).to(self.nodes)
         return places, torch.linalg.inv(powers(places, self.degree + 1).T)
 
-    @cached_property
+    @_table
     def _from_collocation(self) -> tuple[Tensor, Tensor]:
         """[points, degree + 1], to the Gauss points along an axis; and its own rule's weights."""
         line = self.node_powers @ self.collocation[1]
@@ -152,39 +160,39 @@ class Element:
         """From [..., W] to the points of `collocation`."""
         return coefficients @ self._to_collocation
 
-    @cached_property
+    @_table
     def _to_collocation(self) -> Tensor:
         return kronecker([self.functions(self.collocation[0])] * self.dim)
 
-    def at_gauss_points(self, values: Tensor) -> Tensor:
-        """[..., Q], from the points of `collocation`."""
-        return along_axes(values, [self._from_collocation[0]] * self.dim)
+    def masses(self, weights: Tensor) -> Tensor:
+        """[n, G, G], from [n, Q]: of the Lagrange polynomials at the points of `collocation`."""
+        return mass_matrices(weights, self._from_collocation[0], self.dim)
 
-    @cached_property
+    @_table
     def to_lower_half(self) -> Tensor:
         """Along an axis, from the points of `collocation` to those of the cell's lower half."""
         places, to_powers = self.collocation
         return powers(places / 2, self.degree + 1).T @ to_powers
 
-    @cached_property
+    @_table
     def gathering(self) -> list[Tensor]:
         """Weights at a cell's Gauss points, from those on each of its halves."""
         return [self.interpolants((self.nodes + half) / 2) for half in (0, 1)]
 
-    @cached_property
+    @_table
     def corners(self) -> Tensor:
         """[2^d, Q]: the weights of each of a cell's children, whole and with a sum of 1."""
         line = [matrix @ self.weights for matrix in self.gathering]
         return torch.stack([outer(x) for x in itertools.product(line, repeat=self.dim)])
 
-    @cached_property
+    @_table
     def jet_squares(self) -> Tensor:
         """[Q, W, (1 + d)^2]: the products of each function's own value and derivatives."""
         axes, steps = [None, *range(self.dim)], self.nodes.new_ones(self.dim)
         jets = torch.stack([self.table(axis, steps) for axis in axes], 2)
         return (jets[..., None] * jets[:, :, None]).flatten(2)
 
-    @cached_property
+    @_table
     def subdivision(self) -> Tensor:
         """[(2 width)^d, W]: the shares of a cell's splines in a spline of one of its children,
         which is counted along each axis by the child's half and then by its place there."""

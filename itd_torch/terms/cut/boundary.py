@@ -11,9 +11,9 @@ from geometry_models.support.groups import grouped
 from geometry_models.support.indexing import numbers, take, totals, where
 
 from ...kernels.moments import Points, points_along, points_on
+from ...kernels.polynomials import along_axes
 from ...problem.quantities import point_text
 from ...problem.weak_form import AreaMoments, Wall, WeakForm
-from ...space.cut.element import along_axes
 from .cells import Cells
 from .facets import Facets
 from .interior import Interior

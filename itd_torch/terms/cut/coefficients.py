@@ -15,9 +15,9 @@ from torch.nn import functional
 from geometry_models.support.indexing import numbers, take, where
 from geometry_models.support.tensors import CHUNK, clamped
 
+from ...kernels.polynomials import outer
 from ...problem.quantities import constants, raw_values, refuse
 from ...problem.weak_form import Datum
-from ...space.cut.element import outer
 from .cells import Cells
 
 #: Misfits of the polynomial, relative to a leaf's largest value: a poor fit, and a jump.

@@ -14,9 +14,9 @@ from torch import Tensor
 
 from geometry_models.support.indexing import take, totals
 
+from ...kernels.polynomials import along_axes
 from ...problem.kirchhoff import Potential
 from ...problem.weak_form import Derivative, Term
-from ...space.cut.element import along_axes
 from .facets import Zone
 from .form import CutForm
 from .records import Pattern, Weights

@@ -14,10 +14,11 @@ from geometry_models.family import Family
 from geometry_models.support.indexing import take, totals
 from geometry_models.support.tensors import at_once
 
+from ...kernels.polynomials import along_axes
 from ...problem.quantities import nearest_to_zero
 from ...problem.regions import Selection
 from ...problem.weak_form import AreaMoments, Derivative, WeakForm, aligned_walls, unmatched
-from ...space.cut.element import Element, along_axes
+from ...space.cut.element import Element
 from ...space.cut.splines import Splines
 from ...space.cut.tree import Leaves, Tree
 from ...space.members import BySolid
@@ -134,6 +135,13 @@ class CutForm:
         found.forms, found.offsets = self.forms[:1] * len(shares), shares @ self.offsets
         constants = stress.constants if stress else 0
         found.layers = {depth: x.mixed(shares, constants) for depth, x in self.layers.items()}
+        return found
+
+    def narrowed(self, columns: list[int]) -> "CutForm":
+        """With these of its members alone. It can still follow the tree."""
+        found = self.mixed(self.offsets.new_ones(len(self.forms)).diag()[columns])
+        found.forms = [self.forms[k] for k in columns]
+        found.walls = [[versions[k] for k in columns] for versions in self.walls]
         return found
 
     def follow_tree(self) -> None:

@@ -9,8 +9,8 @@ from torch import Tensor
 from geometry_models.support.indexing import take, totals, where
 from geometry_models.support.tensors import at_once
 
-from ...kernels.polynomials import small_products
-from ...space.cut.element import Element, along_axes
+from ...kernels.polynomials import along_axes, small_products
+from ...space.cut.element import Element
 from ...space.cut.tree import Layer
 from .boundary import Functionals
 from .form import LayerTerms

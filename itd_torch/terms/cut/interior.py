@@ -10,9 +10,8 @@ from torch import Tensor
 from geometry_models.support.indexing import numbers, take, totals, where
 
 from ...kernels.moments import points_along, points_on, void_shares
-from ...kernels.polynomials import mixed_fields
+from ...kernels.polynomials import along_axes, mixed_fields, outer
 from ...problem.weak_form import Derivative, Eigenstrain, WeakForm
-from ...space.cut.element import along_axes, outer
 from .cells import Cells
 from .coefficients import by_member, coefficients
 from .laminates import Laminates, laminates

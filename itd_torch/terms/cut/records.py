@@ -9,8 +9,9 @@ from torch import Tensor
 
 from geometry_models.support.indexing import take, totals, where
 
+from ...kernels.polynomials import along_axes
 from ...problem.weak_form import Derivative, Term
-from ...space.cut.element import Element, along_axes
+from ...space.cut.element import Element
 
 #: From the axis of a derivative to the tables of an element.
 Tables = Callable[[int | None], list[Tensor]]
@@ -140,4 +141,6 @@ def add_to(records: dict, more: dict) -> None:
 
 def mixture(shares: Tensor, values: Tensor) -> Tensor:
     """From members [n, R, ...] to their sums [n, R', ...], by shares [R', R]."""
+    if _is_shared(values) and len(values) > 1:
+        return mixture(shares, values[:1].clone()).expand(len(values), *[-1] * (values.ndim - 1))
     return torch.tensordot(shares, values, ([1], [1])).transpose(0, 1).contiguous()

@@ -10,8 +10,7 @@ from torch import Tensor
 from geometry_models.support.indexing import joined_rows, take
 from geometry_models.support.tensors import at_once
 
-from ...kernels.polynomials import kronecker
-from ...space.cut.element import along_axes
+from ...kernels.polynomials import along_axes, kronecker
 from .interior import Interior
 from .totals import Summation
 
@@ -41,24 +40,16 @@ def stress_powers(sums: Summation, leaves: dict[int, Tensor]) -> Tensor:
     return joined_rows(parts, sum(map(len, leaves.values())))
 
 
-def _weights(sums: Summation, depth: int, leaves: Interior) -> Tensor:
-    return leaves.weights * take(sums.is_solved[depth], leaves.fragments)[:, None]
-
-
 def energies(sums: Summation) -> Tensor:
     """[2, R, R]: the integrals of each member's flux : each one's gradient, and that less the
     eigenstrains."""
-    element, parts = sums.form.element, []
-    to_points = element.at_gauss_points(
-        torch.ones_like(element.whole[: (element.degree + 1) ** element.dim]).diag()
-    )
+    parts = []
     for depth in sums.coefficients:
         for x in _at_nodes(sums, depth):
-            masses = (to_points * _weights(sums, depth, x.leaves)[:, None]) @ to_points.T
-            tested = (x.flux.flatten(1, 2) @ masses).view_as(x.flux).flatten(2)
-            parts.append(
-                torch.stack([(tested @ y.flatten(2).mT).sum(0) for y in (x.gradients, x.strains)])
-            )
+            weights = x.leaves.weights * take(sums.is_solved[depth], x.leaves.fragments)[:, None]
+            tested = (x.flux.flatten(1, 2) @ sums.form.element.masses(weights)).view_as(x.flux)
+            both = (tested.flatten(2) @ y.flatten(2).mT for y in (x.gradients, x.strains))
+            parts.append(torch.stack([products.sum(0) for products in both]))
     return torch.stack(parts).sum(0)
 
 
@@ -68,14 +59,12 @@ def own_energies(sums: Summation) -> Tensor:
     for depth in sums.coefficients:
         layer = sums.form.tree.layers[depth]
         for x in _at_nodes(sums, depth):
-            fragments = x.leaves.fragments
-            pairs = [(x.flux, x.gradients), (x.flux, x.strains)][
-                : 1 + (x.strains is not x.gradients)
-            ]
-            found = sums.form.element.integrals(
-                pairs, x.leaves.weights, take(layer.fragments.is_cut, fragments)
-            )
-            found = found[[0, -1]] * take(sums.is_solved[depth], fragments)[:, None]
+            fragments, pairs = x.leaves.fragments, [(x.flux, x.gradients)]
+            if x.strains is not x.gradients:
+                pairs.append((x.flux, x.strains))
+            is_cut = take(layer.fragments.is_cut, fragments)
+            found = sums.form.element.integrals(pairs, x.leaves.weights, is_cut)
+            found = found.expand(2, -1, -1) * take(sums.is_solved[depth], fragments)[:, None]
             parts.append(layer.by_solid(fragments).sums(found.permute(1, 2, 0)))
     return torch.stack(parts).sum(0)
 

@@ -10,8 +10,7 @@ from torch import Tensor
 from geometry_models.support.indexing import take, totals, where
 from geometry_models.support.tensors import at_once
 
-from ...kernels.polynomials import small_products
-from ...space.cut.element import along_axes
+from ...kernels.polynomials import along_axes, small_products
 from ...space.members import BySolid
 from ..sums import Totals
 from .excess import in_temperature

@@ -28,6 +28,8 @@ from .records import Pattern, symmetric
 
 #: The square of the sine below which two held directions are one.
 _PARALLEL = 1e-3
+#: A smaller component of a normal is what clipping leaves on a wall along the axes.
+_ROUNDING = 1e-7
 
 
 class WallOnLeaves(Protocol):
@@ -220,7 +222,8 @@ class Law:
             entries = zip(itertools.product(values, slopes), flux, strict=True)
             terms = [Term(*both, -x) for pair, x in entries if x for both in (pair, pair[::-1])]
             patterns.append(Pattern(tuple(terms)))
-        return patterns, torch.cat([self.spring[:, None], self.hold[:, None] * self.normals], 1)
+        normals = self.normals - self.normals.detach() * (self.normals.abs() < _ROUNDING)
+        return patterns, torch.cat([self.spring[:, None], self.hold[:, None] * normals], 1)
 
     def _by_entry(self) -> tuple[list[tuple[int, int]], Tensor]:
         """Those entries of the symmetric [K, K] that it may have, and their values [N, entries]."""

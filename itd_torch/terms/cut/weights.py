@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ...kernels.moments import power_sums, shadow_sums
-from ...space.cut.element import Element, along_axes
+from ...kernels.polynomials import along_axes
+from ...space.cut.element import Element
 from ...space.cut.pieces import Simplices
 
 
