@@ -61,11 +61,11 @@ def by_multigrid(
     energy = energy_from(rest.view(by_solid.count, -1), loads, by_solid.each)
     precondition = cycle if start is None else _also_along(start, loads, cycle, by_solid)
     found = conjugate_gradients(
-        operator, precondition, loads, start, energy, *limits, progress, by_solid.each
+        operator, precondition, loads, start, energy, *limits, progress, by_solid.each, block=None
     )
     if not found.is_definite:
         raise IndefiniteError
-    # Constants are in the coarsest level, so a last solve there balances the fluxes to rounding.
+    # Constants are in the coarsest level, so a last solve there balances the fluxes.
     x = found.x + cycle.on_coarsest(found.residual)
 
     # Few solves need an adjoint, so the levels are let go of, and built again for one.

@@ -12,8 +12,8 @@ from ..progress import Progress
 Linear = Callable[[Tensor], Tensor]
 #: What an error is measured against, [systems, R], from x and its residual.
 Energy = Callable[[Tensor, Tensor], Tensor]
-#: A look at the residual waits for the device. The first ones are this many iterations apart, and
-#: later ones follow the rate of convergence, up to the second number.
+#: Iterations between two looks at the residual, each of which waits for the device; and the most
+#: where they follow the rate of convergence.
 BLOCK, _LONGEST_BLOCK = 4, 8
 #: Of `tol`, for the residual.
 RESIDUAL_SHARE = 0.05
@@ -63,9 +63,10 @@ def conjugate_gradients(
     most: int,
     progress: Progress,
     by_system: Linear = _in_all,
-    block: int = BLOCK,
+    block: int | None = BLOCK,
 ) -> Iterated:
-    """`by_system` sums over each of the independent systems that the operator may hold."""
+    """`by_system` sums over each of the independent systems that the operator may hold. With no
+    `block`, the next look is where the rate so far would meet the target."""
     x, residual = torch.zeros_like(loads), loads.clone()
     if start is not None:
         x = start.clone()
@@ -86,7 +87,7 @@ def conjugate_gradients(
             if iteration == most or not (worst > aim and least >= 0):
                 break
             needed = _iterations_to(target, last_look, (iteration, worst))
-            next_look, last_look = iteration + (needed or block), (iteration, worst)
+            next_look, last_look = iteration + (block or needed or BLOCK), (iteration, worst)
         direction = z.addcmul_(direction, ratio(dot(z, image), curvature), value=-1)
         image = operator(direction)
         curvature, gain = dot(direction, image), dot(direction, residual)
