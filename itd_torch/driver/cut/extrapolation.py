@@ -7,7 +7,7 @@ factor q, the steps still to come add up to
 
     d q / (1 - q).
 
-The series is believed only while the limits of successive steps agree far better than the solutions
+The series is believed only while the limits of successive steps agree better than the solutions
 do. Its error is how much the limit still moved, and at least a share of the correction.
 """
 
@@ -22,8 +22,8 @@ from ...terms.sums import FacetOutflow, Sums, Totals
 from .estimator import Trend
 
 #: A step is steady if the limit moved by less than this share of the correction. One such step may
-#: be chance, so that share is then its error.
-_STEADY = 0.4
+#: be chance, so the error is then at least the second share.
+_STEADY, _FIRST_SHARE = 0.7, 0.5
 #: After more of them, the error is at least this share of the move before, and of the correction.
 _MEMORY, _LEAST_SHARE = 0.5, 0.08
 #: A support that ends at the tip of a crack gives r^(1/4), and a fall of 0.71. No edge is worse, so
@@ -64,7 +64,7 @@ class Series:
             moves = splines.on_fragments(change + correction - splines.taken_from(*earlier))
             moved, corrected = form.squares(moves).sqrt(), factors * trend.change
             is_steady = (moved < _STEADY * corrected) & (trend.fall < SLOWEST_FALL)
-            least = (_STEADY * corrected).clamp_max(_MEMORY * self._moved)
+            least = (_FIRST_SHARE * corrected).clamp_max(_MEMORY * self._moved)
             least = least.maximum(_LEAST_SHARE * corrected)
             errors = (moved.maximum(least) / trend.size).where(is_steady, errors)
             self._moved = moved.where(is_steady, torch.inf)

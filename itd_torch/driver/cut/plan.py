@@ -80,9 +80,16 @@ def surfaces_of(
 
 
 def bytes_needed(
-    fragments: float, cut: float, facets: int, element: Element, components: int, loads: int
+    fragments: float,
+    cut: float,
+    facets: int,
+    element: Element,
+    components: int,
+    loads: int,
+    terms: float = 2,
 ) -> float:
-    """For so many fragments, of which `cut` hold a part of the surface."""
+    """For so many fragments, of which `cut` hold a part of the surface. Each of those has so many
+    `terms`: its inside, and one for a wall, or 1 + d for a wall that is held and slanted."""
     double, dim = torch.float64.itemsize, element.dim
     weights, splines = element.points**dim * double, element.width**dim
     # A cut cell's mass matrix is kept in both precisions.
@@ -91,10 +98,10 @@ def bytes_needed(
     fields = loads * components * (5 * splines + 20) * double
     # The weights, with a copy while they grow; and the numbers of its splines and its neighbours.
     own = 1.5 * weights + 3 * (splines + 8 * dim) * double + fields
-    # A cut cell has the weights of its inside and of a wall, and samples of the wall's residual.
+    # A cut cell keeps samples of its wall's residual.
     samples = 4 * element.degree * (components**2 * (dim + 1) / 2 + loads * components + 8) * double
     # Large facets fall into a few pieces a cell.
-    walls = cut * (2 * (weights + masses) + samples) + max(facets, 2 * dim * cut) * _FACET_BYTES
+    walls = cut * (terms * (weights + masses) + samples) + max(facets, 2 * dim * cut) * _FACET_BYTES
     return fragments * own + walls
 
 
@@ -129,6 +136,7 @@ class Planner:
     ) -> None:
         self.surface, self.solid, self.element, self.options = surface, solid, element, options
         self.form, self.loads, self.measures = forms[0], len(forms), surface.measures
+        self.is_held = any(wall.on is None and wall.is_held for wall in self.form.walls)
         bounds = solid.bounds.detach()
         box = options.box_about(bounds).cpu()
         if options.box is not None:  # the grid still ends at flat boundary
@@ -161,9 +169,8 @@ class Planner:
 
     def _need(self, steps: list[float], element: Element) -> float:
         active, cut = self._counts(steps)
-        return bytes_needed(
-            active, cut, len(self.surface.faces), element, self.form.components, self.loads
-        )
+        sizes = self.form.components, self.loads, 2 + element.dim * self.is_held
+        return bytes_needed(active, cut, len(self.surface.faces), element, *sizes)
 
     def _grid(self, lower: Tensor, steps: list[float]) -> Grid:
         sizes = lower.new_tensor(steps)
@@ -197,9 +204,8 @@ class Planner:
         scale = (3 / self.element.width) ** dim
         wanted = _FIRST_CELLS[dim] / max(looseness, 3e-2) ** 0.5
         wanted = max(wanted, len(self.surface.faces) / _FACETS_A_CELL) * scale
-        is_held = any(wall.on is None and wall.is_held for wall in self.form.walls)
-        most = min(_MOST_FIRST_CELLS * scale, _MOST_FOR_THICKNESS[is_held] * wanted)
-        longest = _THICKNESSES[is_held] * self.measures.thickness
+        most = min(_MOST_FIRST_CELLS * scale, _MOST_FOR_THICKNESS[self.is_held] * wanted)
+        longest = _THICKNESSES[self.is_held] * self.measures.thickness
         longest *= looseness ** (1 / 3)
         step = max(self.sides) / 2
         while self._need([step / 1.05] * dim, self.element) < 0.8 * self.options.memory:

@@ -179,7 +179,10 @@ class System:
             cut = layer.fragments.is_cut * layer.is_leaf * children.clamp_min(1)
             sums.append(torch.stack([1 + children, cut]).sum(1))
         count, cut = torch.stack(sums).sum(0).tolist()
-        sizes = self.form.components, len(self.forms)
+        terms = [x for layer in self.form.layers.values() for x in layer.terms.items()]
+        rows = sum(len(x.fragments) for pattern, x in terms if not pattern.is_whole)
+        leaves = sum(int((x.is_leaf & x.fragments.is_cut).sum()) for x in self.tree.layers)
+        sizes = self.form.components, len(self.forms), max(2, rows / max(leaves, 1))
         need = bytes_needed(count, cut, len(self.tree.surface.faces), self.element, *sizes)
         return self.copies * need <= self.options.memory
 

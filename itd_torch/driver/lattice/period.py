@@ -128,7 +128,9 @@ def bytes_of(
 ) -> float:
     """Its matrix is held in two precisions, and once more while it is made."""
     (count, cut), facets = fragments_on(cell, grid), len(cell.surface.faces) // 2
-    return 2.5 * bytes_needed(count, cut, facets, element, components, loads)
+    # A fragment brings about one spline, whose rows have a value and an index for each neighbour.
+    matrix = count * (2 * element.width - 1) ** element.dim * components**2 * 12
+    return 2.5 * matrix + 1.5 * bytes_needed(count, cut, facets, element, components, loads)
 
 
 def fitted_order(steps: Sequence[float], changes: Sequence[float]) -> float:
