@@ -1,9 +1,4 @@
-"""The size of the page of each real input, and the time from a STEP file to its result's page."""
-
-import subprocess
-import sys
-import tempfile
-from pathlib import Path
+"""The size of the page of each real input."""
 
 import cases
 from pages import table
@@ -23,18 +18,6 @@ SCANS = {
 }
 
 
-def _motor_holder():
-    file = cases.SHARED / "data/cad/Motor_holder_SO101_Base.step"
-    faces = gm.load(file).faces
-    top = max((x for x in faces if x.normal and x.normal[2] > 0.99), key=lambda x: x.center[2])
-    with tempfile.TemporaryDirectory() as folder:
-        page = Path(folder, "u.html")
-        command = [sys.executable, "-m", "itd_torch", "stress", file, "--material", "pla"]
-        command += ["--fixed", "hole(148,191)", "--force", f"0,0,-10@face({top.index})", "-o", page]
-        seconds = timed(lambda: subprocess.run(command, check=True), 1)[1]
-        return [f"{seconds:.0f} s", f"{page.stat().st_size / 1e6:.1f} MB"]
-
-
 def pages(device):
     rows = []
     for folder in ("cad", "nafems", "meshes", "volumes", "images"):
@@ -45,7 +28,6 @@ def pages(device):
             print("  ", file.name, found[-1], flush=True)
         seconds, size = map(max, zip(*found, strict=True))
         rows.append([f"the {len(found)} files of {folder}/", f"{seconds:.1f} s", f"{size:.1f} MB"])
-    rows.append(["`itd stress` on Motor_holder, held at two screw holes", *_motor_holder()])
     return table(["page", "longest time", "largest size"], rows), None
 
 
