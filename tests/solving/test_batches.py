@@ -194,3 +194,14 @@ def test_a_load_that_has_met_tol_leaves_the_batch():
         alone = itd.solve(problem, tol=2e-5)
         assert (u(points) - alone(points)).norm() < 3e-4 * alone(points).norm()
         assert float(u.flux("xmin")) == pytest.approx(float(alone.flux("xmin")), rel=3e-4)
+
+
+def test_a_uniform_load_goes_on_after_a_function_has_left_the_batch():
+    plate, held = gm.Box([0, 0], [2, 1]), [itd.Dirichlet(0, gm.Box([-1, -1], [0.7, 0.01]))]
+    sources = [lambda p: (2 * math.pi * (p[:, 0] - 1)).sin() * (p[:, 0] > 1) + 0.005, 1]
+    problems = [itd.Poisson(plate, source=source, boundary=held) for source in sources]
+    balanced, heated = itd.solve(problems, tol=3e-4)
+    assert len(heated.report.levels) > len(balanced.report.levels) > 1
+    assert float(heated.max()) == pytest.approx(
+        float(itd.solve(problems[1], tol=3e-4).max()), rel=1e-2
+    )

@@ -145,7 +145,9 @@ class System:
     def keep_loads(self, columns: list[int]) -> None:
         """Before a further solve on one solid. The other loads have met their tolerance."""
         assert self._last is not None and self._before is not None
-        self.forms, self.form = [self.forms[k] for k in columns], self.form.narrowed(columns)
+        # The leaves are integrated again: the shape of their data depends on the loads that stay.
+        self.forms, form = [self.forms[k] for k in columns], self.form
+        self.form = form.anew(self.forms, form.offsets[columns], form.boost)
         self._last = self._last[0], self._last[1][:, columns]
         self._before = self._before.narrowed(columns)
         self.series.narrow(columns)

@@ -137,13 +137,6 @@ class CutForm:
         found.layers = {depth: x.mixed(shares, constants) for depth, x in self.layers.items()}
         return found
 
-    def narrowed(self, columns: list[int]) -> "CutForm":
-        """With these of its members alone. It can still follow the tree."""
-        found = self.mixed(self.offsets.new_ones(len(self.forms)).diag()[columns])
-        found.forms = [self.forms[k] for k in columns]
-        found.walls = [[versions[k] for k in columns] for versions in self.walls]
-        return found
-
     def follow_tree(self) -> None:
         """After it was split."""
         for depth, terms in self.layers.items():

@@ -141,6 +141,4 @@ def add_to(records: dict, more: dict) -> None:
 
 def mixture(shares: Tensor, values: Tensor) -> Tensor:
     """From members [n, R, ...] to their sums [n, R', ...], by shares [R', R]."""
-    if _is_shared(values) and len(values) > 1:
-        return mixture(shares, values[:1].clone()).expand(len(values), *[-1] * (values.ndim - 1))
     return torch.tensordot(shares, values, ([1], [1])).transpose(0, 1).contiguous()
