@@ -1,4 +1,4 @@
-"""Keeping freed memory during a solve, and giving it back afterwards.
+"""Keeping freed memory for use again during a solve.
 
 glibc returns large freed arrays to the system at once, so each new one faults in its pages again.
 That cost a fifth of a solve's time. Other allocators are left alone.
@@ -17,8 +17,6 @@ _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 #: towards this size and twice that, as a program frees large arrays.
 _LARGEST_ON_HEAP = 32 << 20
 _NEVER = 2**31 - 1
-#: With fewer fragments and facets, getting the pages again costs more than they are worth.
-_LARGE = 50_000
 
 
 @contextmanager
@@ -34,9 +32,9 @@ def keeping_freed_memory() -> Iterator[None]:
         _LIBC.mallopt(_TRIM_THRESHOLD, 2 * _LARGEST_ON_HEAP)
 
 
-def trim_heap(size: int) -> None:
-    """Between the stages of a solve with so many fragments. The few large arrays of one stage do
+def trim_heap() -> None:
+    """Between the stages of a solve on a lattice. The few large arrays of one stage do
     not fit in the gaps that the many small ones of the last have left, which would add about half
     to the peak."""
-    if _LIBC is not None and _IS_GLIBC and size > _LARGE:
+    if _LIBC is not None and _IS_GLIBC:
         _LIBC.malloc_trim(0)

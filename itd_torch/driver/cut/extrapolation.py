@@ -7,8 +7,8 @@ factor q, the steps still to come add up to
 
     d q / (1 - q).
 
-The series is believed only while the limits of successive steps agree better than the solutions
-do. Its error is how much the limit still moved, and at least a share of the correction.
+The series is believed only while its limit moves by less than the correction from step to step.
+Its error is how much the limit still moved, and at least a share of the correction.
 """
 
 from typing import NamedTuple
@@ -42,8 +42,7 @@ class Series:
     """The changes of a system's solutions from grid to grid."""
 
     def __init__(self) -> None:
-        #: [N m, R]: the last change, and the correction of the step before it.
-        self.change: Tensor | None = None
+        #: [N m, R]: the correction of the last step, in its splines.
         self._correction: tuple[Splines, Tensor] | None = None
         #: [R]: how far the limit moved in the last step, or infinity unless that was steady.
         self._moved: Tensor | float = torch.inf
@@ -58,7 +57,7 @@ class Series:
         """After one more step. The errors are infinite where it was not steady."""
         factors = trend.fall / (1 - trend.fall.clamp_max(SLOWEST_FALL))
         correction, earlier = change * factors, self._correction
-        self.change, self._correction = change, (splines, correction)
+        self._correction = splines, correction
         errors = torch.full_like(factors, torch.inf)
         if earlier is not None:
             moves = splines.on_fragments(change + correction - splines.taken_from(*earlier))

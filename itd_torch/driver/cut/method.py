@@ -375,11 +375,9 @@ class CutCells(Method):
         local, and multiplying it would only add error."""
         system, field, column = self.system, record.field, slice(self.member, self.member + 1)
         assert (
-            isinstance(field, PiecewiseField)
-            and self._earlier_sums
-            and system.series.change is not None
+            isinstance(field, PiecewiseField) and self._earlier_sums and system.change is not None
         )
-        changes = system.operator.splines.on_fragments(system.series.change[:, column])
+        changes = system.operator.splines.on_fragments(system.change[:, column])
         leaves = self.step.results.leaves.items()
         change = torch.cat([take(changes[depth][:, 0], own) for depth, own in leaves])
         record.field = replace(

@@ -83,7 +83,8 @@ class System:
         self._expected = 0.0
         #: For each member, once the solutions of large grids make a series.
         self.series, self.limits = Series(), list[Limit]()
-        self._change: Tensor | None = None
+        #: [N m, R]: the last change of u, where it may be extrapolated.
+        self.change: Tensor | None = None
 
     def _begin(self, progress: Progress) -> None:
         """On the next surface that does not pass through itself."""
@@ -161,7 +162,7 @@ class System:
             if self.drafts[1:]:
                 raise
             self._begin(progress)
-            self._last = self._before = self._change = None
+            self._last = self._before = self.change = None
             self.series = Series()
         else:
             with progress.timing("assembly"):
@@ -199,8 +200,8 @@ class System:
         self._expected = min(_BEST_GAIN * min(x.estimate.u for x in found), _LOOSEST)
         self.missing = {depth: x.energy for depth, x in now.indicators.items()}
         self.limits, is_met = [], all(x.estimate.u <= self.options.tol for x in found)
-        if self._change is not None and now.trend is not None and not is_met:
-            given = self.form, self.operator.splines, self._change, now.trend
+        if self.change is not None and now.trend is not None and not is_met:
+            given = self.form, self.operator.splines, self.change, now.trend
             self.limits = self.series.limits(*given)
         return found
 
@@ -244,9 +245,7 @@ class System:
         the estimate, and the solver's error with it."""
         trend = self._before and self._before.trend
         fall = (
-            min(float(trend.fall.max()), SLOWEST_FALL)
-            if trend and self._change is not None
-            else 0.0
+            min(float(trend.fall.max()), SLOWEST_FALL) if trend and self.change is not None else 0.0
         )
         amplification = max(1.0, fall / (1 - fall))
         return _LOOSER * max(self.options.solver_tol, self._expected) / amplification
@@ -293,5 +292,5 @@ class System:
             and self._last
             and start is not None
         ):
-            self._change = self.solved.x - start
+            self.change = self.solved.x - start
         self._last = splines, self.solved.x

@@ -150,7 +150,7 @@ class TwoScale(Method):
     def _solved(self, progress: Progress) -> OnLattice:
         self._results: Results | None = None
         self._solver: TwoScaleSolver | None = None
-        trim_heap(1 << 30)
+        trim_heap()
         is_new = self._block is None
         block = self._block = self._block or self._begin(progress)
         axes, start, last = self._axes(self._segments), None, self._last

@@ -104,7 +104,7 @@ class Homogenisation(Method):
     def on(self, grid: Grid, progress: Progress, others: Sequence[FacettedCell] = ()) -> OnPeriod:
         """Cells of `others` shapes would share its unknowns, which stiffens it."""
         if (key := (*grid.cells, len(others))) not in self._found:
-            trim_heap(1 << 30)
+            trim_heap()
             cells = [self.cell, *others]
             given = [[self.form]] * len(cells), self.element, self.options.tol, 1.0, progress
             self._found[key] = self._solved(Period(cells, grid, *given), progress)
