@@ -10,6 +10,7 @@ from torch import Tensor
 from geometry_models.support.indexing import cell_keys, numbers, take, totals, where
 from geometry_models.support.tensors import at_once
 
+from .dense import times_table
 from .twins import with_twin
 
 #: Numbers in the largest array of one chunk.
@@ -46,7 +47,7 @@ def kronecker(matrices: Sequence[Tensor]) -> Tensor:
 def along_axes(values: Tensor, matrices: Sequence[Tensor]) -> Tensor:
     """Apply one matrix [new, old] along each axis of [..., old^d]."""
     if math.prod(matrix.numel() for matrix in matrices) < 1 << 15:
-        return values @ kronecker(matrices).T
+        return times_table(values, kronecker(matrices).T)
     # Two products with long rows are quicker than one for each axis, which would need transposes.
     first, *rest = matrices
     values = values.unflatten(-1, (first.shape[1], -1))

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from geometry_models.support.indexing import take
 
+from ..kernels.dense import times_table
 from ..kernels.products import CellTerm, PointLaw, add_rows, cell_product
 from ..space.cut.element import Element
 from ..space.cut.splines import Level
@@ -97,7 +98,7 @@ class LevelOperator:
         for pattern, weights in self.terms.items():
             table = _diagonals(pattern, self.components, self._steps, self.element)
             splines = take(self.level.functions, weights.fragments).flatten()
-            entries = weights.values @ table
+            entries = times_table(weights.values, table)
             entries += rounding * entries.abs().amax(1, keepdim=True)
             add_rows(total, splines, entries.view(len(splines), -1))
         return total.view(-1, 1)

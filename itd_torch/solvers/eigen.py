@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..errors import IndefiniteError
+from ..kernels.dense import times_table
 from ..progress import Progress
 from .krylov import Linear, dot
 
@@ -16,6 +17,8 @@ _DEPENDENT = 1e-10
 _DESCENT = 30
 #: A mode that stays this many times above the last wanted one hardly slows it down.
 _GAP = 1.2
+#: Rows of a block that are multiplied at once.
+_SLAB = 512
 
 
 class Modes(NamedTuple):
@@ -32,18 +35,27 @@ Block = list[Tensor]
 def _mixed(blocks: list[Block], shares: Tensor) -> Block:
     """The sums of all the blocks' columns, which are never copied side by side."""
     first, *rest = zip(blocks, shares.split([x[0].shape[1] for x in blocks]), strict=True)
-    found = [x @ first[1] for x in first[0]]
+    found = [times_table(x, first[1]) for x in first[0]]
     for block, own in rest:
         for total, x in zip(found, block, strict=True):
             total.addmm_(x, own)
     return found
 
 
+def _inner_products(left: Tensor, right: Tensor) -> Tensor:
+    """left^T right. BLAS is twice as quick on slabs of rows as on such tall arrays."""
+    whole = len(left) - len(left) % _SLAB
+    first, second = (x[:whole].unflatten(0, (whole // _SLAB, _SLAB)) for x in (left, right))
+    return (first.mT @ second).sum(0) + left[whole:].T @ right[whole:]
+
+
 def _projected(blocks: list[Block], image: int) -> Tensor:
     """One of the two symmetric matrices, in the basis of the blocks."""
     rows: list[list[Tensor]] = []
     for i, left in enumerate(blocks):
-        rows.append([*(row[i].T for row in rows), *(left[0].T @ x[image] for x in blocks[i:])])
+        rows.append(
+            [*(row[i].T for row in rows), *(_inner_products(left[0], x[image]) for x in blocks[i:])]
+        )
     return torch.cat([torch.cat(row, 1) for row in rows])
 
 

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import geometry_models as gm
 import itd_torch as itd
-from itd_torch.kernels import graphs, moments, polynomials, products, subdivision
+from itd_torch.kernels import dense, graphs, moments, polynomials, products, subdivision
 from itd_torch.kernels.twins import why_not_compiled
 from itd_torch.space.cut.element import element_of
 from itd_torch.space.cut.pieces import area_vectors
@@ -95,6 +95,16 @@ def test_single_precision_does_not_round_away_a_small_change_of_a_large_field(ke
     product = kernel(draws.indices(20, 5, 9), [term], own.legendre, 2, 1.0, torch.float32)
     vectors = draws.numbers(20, 1, 1)
     assert_near(product(vectors + 1e8), product(vectors), 1e-5)
+
+
+@pytest.mark.parametrize(("dtype", "tol"), [(torch.float64, 1e-12), (torch.float32, 2e-5)])
+@given(seed=seeds)
+def test_times_table(threads, monkeypatch, dtype, tol, seed):
+    monkeypatch.setattr("itd_torch.kernels.cpu.dense._LEAST_PRODUCTS", 0)
+    draws = Draws(seed)
+    values = draws.numbers(draws.count(9), draws.count(5), draws.count(30)).to(dtype)
+    table = draws.numbers(draws.count(40), values.shape[2]).T.to(dtype)
+    assert_near(dense.times_table(values, table), values @ table, tol)
 
 
 @ELEMENTS

@@ -13,6 +13,7 @@ from torch.nn import functional
 
 from geometry_models.support.indexing import numbers
 
+from ...kernels.dense import times_table
 from ...kernels.polynomials import (
     jets_at,
     kronecker,
@@ -158,7 +159,7 @@ class Element:
 
     def at_nodes(self, coefficients: Tensor) -> Tensor:
         """From [..., W] to the points of `collocation`."""
-        return coefficients @ self._to_collocation
+        return times_table(coefficients, self._to_collocation)
 
     @_table
     def _to_collocation(self) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 from geometry_models.support.indexing import take, totals, where
 from geometry_models.support.tensors import at_once
 
+from ...kernels.dense import times_table
 from ...kernels.polynomials import along_axes, small_products
 from ...space.cut.element import Element
 from ...space.cut.tree import Layer
@@ -53,11 +54,11 @@ def _within(
     """The energy of the residual, the square of what kinks leave in u, and the stored energy, as
     [n, R]; and the flux through each face [n, R, m, 2 d, points^(d - 1)]."""
     gradient, divergence, to_faces = calculus
-    slopes = (own @ gradient).view(*own.shape[:2], -1, divergence.shape[1])
+    slopes = times_table(own, gradient).view(*own.shape[:2], -1, divergence.shape[1])
     strains = interior.strained(slopes, lambda values: values)
     flux = interior.flux(strains, lambda values: values)
     by_component = flux.view(*own.shape[:3], -1)
-    residual = interior.sources + by_component @ divergence
+    residual = interior.sources + times_table(by_component, divergence)
     if drawn is not None:
         tables = [element.functions(places).T] * element.dim
         residual += interior.inertia[:, None] * along_axes(drawn(interior.fragments), tables)

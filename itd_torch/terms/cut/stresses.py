@@ -10,6 +10,7 @@ from torch import Tensor
 from geometry_models.support.indexing import joined_rows, take
 from geometry_models.support.tensors import at_once
 
+from ...kernels.dense import times_table
 from ...kernels.polynomials import along_axes, kronecker
 from .interior import Interior
 from .totals import Summation
@@ -33,7 +34,7 @@ def stress_powers(sums: Summation, leaves: dict[int, Tensor]) -> Tensor:
     assert law is not None
     to_powers = kronecker([element.collocation[1]] * element.dim).T
     parts = (
-        law.components(x.flux.mT, x.data.mT).mT.contiguous() @ to_powers
+        times_table(law.components(x.flux.mT, x.data.mT).mT.contiguous(), to_powers)
         for depth, own in leaves.items()
         for x in _at_nodes(sums, depth, own)
     )
@@ -88,7 +89,9 @@ def _at_nodes(sums: Summation, depth: int, chosen: Tensor | None = None) -> Iter
         chunks = map(replace(interior, **unused).select, ranks.split(size))
     for leaves in chunks:
         given = take(sums.coefficients[depth], leaves.fragments)
-        gradients = (given @ gradient).view(*given.shape[:2], -1, len(nodes) ** element.dim)
+        gradients = times_table(given, gradient).view(
+            *given.shape[:2], -1, len(nodes) ** element.dim
+        )
         strains = leaves.strained(gradients, at_nodes)
         flux = leaves.flux(strains, at_nodes)
         yield _AtNodes(leaves, gradients, strains, flux, at_nodes(leaves.stress_data))

@@ -10,6 +10,7 @@ from torch import Tensor
 from geometry_models.support.indexing import take, totals, where
 from geometry_models.support.tensors import at_once
 
+from ...kernels.dense import times_table
 from ...kernels.polynomials import along_axes, small_products
 from ...space.members import BySolid
 from ..sums import Totals
@@ -85,7 +86,9 @@ class Summation:
             ):
                 weights = x.weights * take(self.is_solved[depth], x.fragments)[:, None]
                 volumes = weights.sum(1)[:, None, None]
-                own = _tested(take(self.coefficients[depth], x.fragments), weights @ table)
+                own = _tested(
+                    take(self.coefficients[depth], x.fragments), times_table(weights, table)
+                )
                 source = (
                     x.sources[..., 0] * volumes
                     if x.sources.shape[3] == 1
