@@ -4,38 +4,47 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .conductivity import EffectiveConductivity, effective_conductivity
-    from .driver.api import solve
-    from .errors import BatchError, ConvergenceError
-    from .problem.conditions import Dirichlet, Neumann, Radiation, Robin
-    from .problem.elasticity import Elasticity
-    from .problem.heat import Heat, Poisson
-    from .problem.materials import Material
-    from .problem.supports import Displacement, Fixed, Force, Moment, Pressure, Sliding, Traction
-    from .problem.varying import InTime, OfTemperature, Parameter
-    from .report import PeakStress, Report
-    from .settings import PGD, BSpline, CHiDeNN, CustomBFF, ExponentialBFF, FullOrder, Gauss
-    from .solutions.base import Solution
-    from .solutions.elastic import ElasticSolution
-    from .solutions.loading import load
-    from .solutions.modes import VibrationModes
-    from .solutions.parametric import ParametricSolution
-    from .solutions.transient import TransientSolution
-    from .stiffness import (
+    from .api.conductivity import EffectiveConductivity, effective_conductivity
+    from .api.loading import load
+    from .api.modes import buckling_modes, vibration_modes
+    from .api.solve import solve
+    from .api.stiffness import (
         CompressionTest,
         EffectiveStiffness,
         compression_test,
         effective_stiffness,
     )
+    from .api.viewing import view
+    from .equations.elasticity.conditions import (
+        Displacement,
+        Fixed,
+        Force,
+        Moment,
+        Pressure,
+        Sliding,
+        Traction,
+    )
+    from .equations.elasticity.materials import Material
+    from .equations.elasticity.problem import Elasticity
+    from .equations.elasticity.solution import ElasticSolution
+    from .equations.heat.conditions import Dirichlet, Neumann, Radiation, Robin
+    from .equations.heat.problems import Heat, Poisson
+    from .errors import BatchError, ConvergenceError
+    from .forms.varying import InTime, OfTemperature, Parameter
+    from .report import PeakStress, Report
+    from .settings import PGD, BSpline, CHiDeNN, CustomBFF, ExponentialBFF, FullOrder, Gauss
+    from .solutions.base import Solution
+    from .solutions.modes import BucklingModes, VibrationModes
+    from .solutions.parametric import ParametricSolution
+    from .solutions.transient import TransientSolution
     from .study.runner import run_study
-    from .vibration import vibration_modes
-    from .viewing import view
 
 __version__ = "0.1.0"
 __all__ = [
     "PGD",
     "BSpline",
     "BatchError",
+    "BucklingModes",
     "CHiDeNN",
     "CompressionTest",
     "ConvergenceError",
@@ -70,6 +79,7 @@ __all__ = [
     "Traction",
     "TransientSolution",
     "VibrationModes",
+    "buckling_modes",
     "compression_test",
     "effective_conductivity",
     "effective_stiffness",
@@ -82,17 +92,18 @@ __all__ = [
 
 # Imported on first use, so that `itd --help` does not wait for torch.
 _MODULES = {
-    "conductivity": ("EffectiveConductivity", "effective_conductivity"),
-    "driver.api": ("solve",),
-    "errors": ("BatchError", "ConvergenceError"),
-    "problem.conditions": ("Dirichlet", "Neumann", "Radiation", "Robin"),
-    "problem.heat": ("Heat", "Poisson"),
-    "problem.varying": ("InTime", "OfTemperature", "Parameter"),
-    "solutions.parametric": ("ParametricSolution",),
-    "solutions.transient": ("TransientSolution",),
-    "problem.elasticity": ("Elasticity",),
-    "problem.materials": ("Material",),
-    "problem.supports": (
+    "api.conductivity": ("EffectiveConductivity", "effective_conductivity"),
+    "api.loading": ("load",),
+    "api.modes": ("buckling_modes", "vibration_modes"),
+    "api.solve": ("solve",),
+    "api.stiffness": (
+        "CompressionTest",
+        "EffectiveStiffness",
+        "compression_test",
+        "effective_stiffness",
+    ),
+    "api.viewing": ("view",),
+    "equations.elasticity.conditions": (
         "Displacement",
         "Fixed",
         "Force",
@@ -101,21 +112,20 @@ _MODULES = {
         "Sliding",
         "Traction",
     ),
+    "equations.elasticity.materials": ("Material",),
+    "equations.elasticity.problem": ("Elasticity",),
+    "equations.elasticity.solution": ("ElasticSolution",),
+    "equations.heat.conditions": ("Dirichlet", "Neumann", "Radiation", "Robin"),
+    "equations.heat.problems": ("Heat", "Poisson"),
+    "errors": ("BatchError", "ConvergenceError"),
+    "forms.varying": ("InTime", "OfTemperature", "Parameter"),
     "report": ("PeakStress", "Report"),
     "settings": ("PGD", "BSpline", "CHiDeNN", "CustomBFF", "ExponentialBFF", "FullOrder", "Gauss"),
     "solutions.base": ("Solution",),
-    "solutions.elastic": ("ElasticSolution",),
-    "solutions.loading": ("load",),
-    "stiffness": (
-        "CompressionTest",
-        "EffectiveStiffness",
-        "compression_test",
-        "effective_stiffness",
-    ),
+    "solutions.modes": ("BucklingModes", "VibrationModes"),
+    "solutions.parametric": ("ParametricSolution",),
+    "solutions.transient": ("TransientSolution",),
     "study.runner": ("run_study",),
-    "solutions.modes": ("VibrationModes",),
-    "vibration": ("vibration_modes",),
-    "viewing": ("view",),
 }
 
 

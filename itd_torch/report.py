@@ -67,6 +67,7 @@ class Report:
     frequency: float | None = None
     fresh_error: float | None = None
     units: dict[str, str] | None = None
+    load_factor: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         return {**asdict(self), "cells": list(self.cells)}

@@ -1,13 +1,13 @@
 import os
 from functools import partial
 
-import cases
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
 import itd_torch as itd
 from itd_torch.cli.main import main
+from scripts.problems import cases
 
 settings.register_profile(
     "seeded",

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from geometry_models.support.tensors import checked_device
 
-from ..problem.regions import Region
+from ..forms.regions import Region
 from ..report import Report, as_table
 from ..solutions.base import Solution
 from ..solutions.separated import SeparatedSolution

@@ -10,12 +10,12 @@ import trimesh
 import geometry_models as gm
 from geometry_models.support.files import atomic_path
 
-from ..driver.api import solve
-from ..problem.conditions import Dirichlet, Neumann, Robin
-from ..problem.elasticity import Elasticity
-from ..problem.heat import Poisson
-from ..problem.supports import Fixed, Force
-from ..problem.weak_form import Problem
+from ..api.solve import solve
+from ..equations.elasticity.conditions import Fixed, Force
+from ..equations.elasticity.problem import Elasticity
+from ..equations.heat.conditions import Dirichlet, Neumann, Robin
+from ..equations.heat.problems import Poisson
+from ..forms.weak_form import Problem
 from .common import output_of, show, solve_options, summary
 from .status import DONE
 

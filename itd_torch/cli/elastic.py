@@ -1,18 +1,20 @@
-"""`itd stress`, `itd modes`, `itd stiffness` and `itd compress`."""
+"""`itd stress`, `itd modes`, `itd buckle`, `itd stiffness` and `itd compress`."""
 
 from argparse import Namespace
+from collections.abc import Callable
 from typing import Any
 
 from geometry_models import Geometry
 
-from ..problem.elasticity import Elasticity
-from ..problem.weak_form import Problem
-from ..stiffness import compression_test, effective_stiffness
+from ..api.modes import buckling_modes, vibration_modes
+from ..api.stiffness import compression_test, effective_stiffness
+from ..equations.elasticity.problem import Elasticity
+from ..forms.weak_form import Problem
+from ..solutions.modes import Modes
 from ..study import elastic, samples
 from ..study.outputs import check_used
 from ..study.values import Scope
 from ..study.words import split_commas
-from ..vibration import vibration_modes
 from .common import given, parameters, show, show_tensor, solve_options
 from .solving import check_outputs, one_geometry, solve_each, write
 from .status import DONE
@@ -84,15 +86,21 @@ def stress(arguments: Namespace) -> int:
     return solve_each(arguments, pose, arguments.reaction, are_fluxes=False)
 
 
-def modes(arguments: Namespace) -> int:
+def _modes(arguments: Namespace, analysis: Callable[..., Modes]) -> int:
     check_outputs(arguments, {})
     part, problem, options = _on_part(arguments)
-    found = vibration_modes(Elasticity(part, **problem), arguments.count, **options)
-    frequencies = found.frequencies.tolist()
-    rows = [(f"frequency {k}", f"{x:.6g}") for k, x in enumerate(frequencies, 1)]
-    rows += found.report._rows() + write(found, arguments, None)
-    show(arguments, {**found.report.to_dict(), "frequencies": frequencies}, rows)
+    found = analysis(Elasticity(part, **problem), arguments.count, **options)
+    rows = found._rows() + found.report._rows() + write(found, arguments, None)
+    show(arguments, found._summary(), rows)
     return DONE
+
+
+def modes(arguments: Namespace) -> int:
+    return _modes(arguments, vibration_modes)
+
+
+def buckle(arguments: Namespace) -> int:
+    return _modes(arguments, buckling_modes)
 
 
 def stiffness(arguments: Namespace) -> int:

@@ -10,8 +10,8 @@ from geometry_models.core.geometry import surface_of
 from geometry_models.inspection import Inspection, inspect_file
 from geometry_models.solid import Solid
 
-from ..output.formats import suffix_of
-from ..output.picture import draw_surface, save_figure
+from ..io.formats import suffix_of
+from ..io.picture import draw_surface, save_figure
 from .common import load_options, show
 from .status import DONE
 

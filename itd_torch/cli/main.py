@@ -16,6 +16,7 @@ _MODULES = {
     "export": "solving",
     "stress": "elastic",
     "modes": "elastic",
+    "buckle": "elastic",
     "stiffness": "elastic",
     "compress": "elastic",
     "demo": "demo",

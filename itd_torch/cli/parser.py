@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
-from ..output.formats import EXPORTS, SERIES
+from ..io.formats import EXPORTS, SERIES
 
 _CONDITIONS = {
     "dirichlet": "VALUE",
@@ -269,6 +269,10 @@ def build_parser() -> Parser:
         _add_structure,
     )
     add("--count", type=int, default=6, metavar="N", help="default 6")
+
+    text = "the multiples of its loads at which a solid buckles, and the shapes"
+    add = solving("buckle", text, _add_output, _add_field, _add_structure, _add_loads)
+    add("--count", type=int, default=3, metavar="N", help="default 3")
 
     add = solving("conductivity", "effective conductivity and tortuosity of a sample", _add_output)
     add("--axis", type=_counts, metavar="A[,A]", help="default: every axis")

@@ -15,14 +15,14 @@ import trimesh
 import geometry_models as gm
 from geometry_models.support.tensors import checked_device
 
-from ..driver.api import solve
-from ..problem.conditions import Dirichlet, Robin
-from ..problem.elasticity import Elasticity
-from ..problem.heat import Heat, Poisson
-from ..problem.materials import Material
-from ..problem.supports import Fixed, Force
+from ..api.modes import vibration_modes
+from ..api.solve import solve
+from ..equations.elasticity.conditions import Fixed, Force
+from ..equations.elasticity.materials import Material
+from ..equations.elasticity.problem import Elasticity
+from ..equations.heat.conditions import Dirichlet, Robin
+from ..equations.heat.problems import Heat, Poisson
 from ..settings import PGD
-from ..vibration import vibration_modes
 from .common import show
 from .status import DONE, NOT_CONVERGED
 

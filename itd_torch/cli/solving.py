@@ -10,12 +10,13 @@ import geometry_models as gm
 from geometry_models.neural.layout import is_experiment
 from geometry_models.solid import Solid
 
-from ..conductivity import effective_conductivity
-from ..driver.api import solve as solve_problems
+from ..api.conductivity import effective_conductivity
+from ..api.loading import load
+from ..api.solve import solve as solve_problems
 from ..errors import ConvergenceError
-from ..output.formats import SOLUTION, check_target, suffix_of
-from ..problem.weak_form import Problem
-from ..solutions.loading import load
+from ..forms.weak_form import Problem
+from ..io.formats import SOLUTION, check_target, suffix_of
+from ..solutions.modes import Modes
 from ..study import lattices, settings
 from ..study.outputs import Outcome, check_used, tagged
 from ..study.places import region
@@ -224,7 +225,7 @@ def conductivity(arguments: Namespace) -> int:
 def export(arguments: Namespace) -> int:
     check_outputs(arguments, None)
     solution = load(arguments.file, device=arguments.device)
-    show(
-        arguments, summary(solution, output_of(arguments), {})[0], write(solution, arguments, None)
-    )
+    is_modes = isinstance(solution, Modes)
+    data = solution._summary() if is_modes else summary(solution, output_of(arguments), {})[0]
+    show(arguments, data, write(solution, arguments, None))
     return DONE

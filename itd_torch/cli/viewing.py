@@ -5,9 +5,9 @@ import webbrowser
 from argparse import Namespace
 from pathlib import Path
 
-from ..output.formats import PAGE, SOLUTION, check_target, suffix_of
-from ..solutions.loading import load
-from ..viewing import view as page_of
+from ..api.loading import load
+from ..api.viewing import view as page_of
+from ..io.formats import PAGE, SOLUTION, check_target, suffix_of
 from .common import show
 from .solving import one_geometry
 from .status import DONE

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..space.members import BySolid
+from ..linalg.by_solid import BySolid
 
 #: Points of the surface that it is judged at.
 PROBES = 1000

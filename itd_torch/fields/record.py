@@ -11,8 +11,8 @@ from geometry_models.solid import ScanFrame
 from geometry_models.surfaces.surface import Surface
 
 from ..report import Report
-from ..terms.marks import Mark
-from ..terms.sums import Sums
+from .marks import Mark
+from .sums import Sums
 
 
 class Field(Protocol):
@@ -38,16 +38,29 @@ class Field(Protocol):
         """The boundary, fine enough to show u on, if it is known more exactly than by `on`."""
 
 
+class StressedField(Field, Protocol):
+    """A displacement that keeps its stress."""
+
+    def stresses(self, points: Tensor) -> Tensor:
+        """[N, S], in Voigt's order."""
+
+    def probes(self, count: int) -> Tensor:
+        """About so many points of the surface."""
+
+
 @dataclass
 class Record:
+    """What a discretisation hands to a solution, and what a file stores of it."""
+
     field: Field
     sums: Sums
     report: Report
     dtype: torch.dtype
     frame: ScanFrame | None
-    #: Whether any piece of the solid leads from one wall to another.
+    #: The name under which its class of solution is stored.
+    kind: str
+    #: Whether any piece of the solid leads from one boundary condition to another.
     is_bridged: bool = True
-    equation: str = "heat"
     marks: Sequence[Mark] = ()
     #: Of a displacement: its `motions`, if they were found for a whole batch.
     motion: Sequence[float] | None = None

@@ -52,9 +52,9 @@ def with_twin(kernel: Callable[P, T]) -> Callable[P, T]:
 
     @wraps(kernel)
     def chosen(*arguments: P.args, **named: P.kwargs) -> T:
-        tracks = torch.is_grad_enabled()
+        tracks_gradients = torch.is_grad_enabled()
         needs_torch = any(
-            x.device.type != "cpu" or (tracks and x.requires_grad)
+            x.device.type != "cpu" or (tracks_gradients and x.requires_grad)
             for x in _tensors((*arguments, *named.values()))
         )
         return (kernel if needs_torch or why_not_compiled() else twin())(*arguments, **named)

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -13,13 +13,13 @@ from geometry_models.support.tensors import as_points
 
 from ..fields.record import Record
 from ..fields.window import Window
-from ..output import storage
-from ..output.export import export
-from ..output.formats import EXPORTS, PAGE, SOLUTION, suffix_of
-from ..output.page.scenes import Frame, Scene, solution_scene
-from ..output.sampling import View
-from ..problem.quantities import refuse
-from ..problem.regions import Place, Region, checked_region
+from ..forms.quantities import refuse
+from ..forms.regions import Place, Region, checked_region
+from ..io import storage
+from ..io.export import export
+from ..io.formats import EXPORTS, PAGE, SOLUTION, suffix_of
+from ..io.page.scenes import Frame, Scene, solution_scene
+from ..io.sampling import View
 from .shown import Shown, save_page
 
 #: Of the solid's size: a point so near to it is on its surface.
@@ -29,8 +29,24 @@ _SURFACE = 3e-3
 class Solution(Shown):
     """Points are [N, d] in the geometry's frame; results are on the solution's device."""
 
+    #: The name under which files store its class.
+    _kind: ClassVar[str] = "heat"
+
     def __init__(self, record: Record) -> None:
         self._record, self.report = record, record.report
+
+    def __init_subclass__(cls, kind: str | None = None) -> None:
+        """A subclass that names a `kind` is what `load` gives for its files."""
+        if kind is not None:
+            cls._kind, _CLASSES[kind] = kind, cls
+
+    @classmethod
+    def _solved(cls, record: Record) -> Self:
+        """For a field that has just been found, with the warnings that only it can give."""
+        solution = cls(record)
+        with torch.no_grad():
+            record.report.warnings += solution._review()
+        return solution
 
     @property
     def bounds(self) -> Tensor:
@@ -87,7 +103,7 @@ class Solution(Shown):
 
     def plot(self, path: PathLike | None = None, *, window: Any = None) -> Any:
         """Slices and, in 3D, a cut-away. Returns the matplotlib figure; no display is needed."""
-        from ..output.picture import plot  # matplotlib is slow to import
+        from ..io.picture import plot  # matplotlib is slow to import
 
         return plot(self._in_window(window), path)
 
@@ -145,6 +161,20 @@ class Solution(Shown):
 
     def _result(self, values: Tensor) -> Tensor:
         return with_precise_backward(values.to(self._record.dtype, copy=True))
+
+
+_CLASSES: dict[str, type[Solution]] = {Solution._kind: Solution}
+
+
+def class_of(record: Record) -> type[Solution]:
+    """A field whose equation has not been imported is still a plain solution."""
+    note = (
+        f"Its class of solution, {record.kind!r:.60}, is unknown, so it is a plain Solution. "
+        "Import the module that defines it, or upgrade itd-torch."
+    )
+    if record.kind not in _CLASSES and note not in record.report.warnings:
+        record.report.warnings.append(note)
+    return _CLASSES.get(record.kind, Solution)
 
 
 def point_name(point: list[float]) -> str:

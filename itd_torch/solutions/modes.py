@@ -1,44 +1,66 @@
-"""Natural frequencies, and the shapes that go with them."""
+"""Eigenvalues, and the shapes that go with them."""
 
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 from torch import Tensor
 
 from geometry_models.support.files import PathLike
 
 from ..fields.record import Record
-from ..output.formats import PAGE, suffix_of
-from ..output.page.scenes import Frame, Scene, solution_scene
-from ..report import Report
-from .elastic import ElasticSolution
+from ..io import storage
+from ..io.formats import PAGE, SOLUTION, suffix_of
+from ..io.page.scenes import Frame, Scene, solution_scene
+from .base import class_of
 from .shown import Shown, save_page
 
 
-class VibrationModes(Shown):
-    """`frequencies` are in cycles per unit of time, and rise."""
+class Modes(Shown):
+    """Some values [k] that rise, each with the record of its shape."""
 
-    def __init__(self, frequencies: Tensor, records: list[Record], report: Report) -> None:
-        self.frequencies, self._records, self.report = frequencies, records, report
+    #: The entry of a shape's report that holds its value, and the name of all the values.
+    _entry: ClassVar[str]
+    _plural: ClassVar[str]
+
+    def __init__(self, values: Tensor, records: list[Record]) -> None:
+        self._values, self._records, self.report = values, records, records[0].report
 
     @cached_property
-    def shapes(self) -> list[ElasticSolution]:
-        """Each has unit modal mass, and its frequency in its report."""
-        pairs = zip(self._records, self.frequencies.tolist(), strict=True)
+    def shapes(self) -> list[Any]:
+        """An `ElasticSolution` for each mode, whose report has its frequency or load factor."""
+        entries: list[Any] = [{self._entry: value} for value in self._values.tolist()]
         return [
-            ElasticSolution(replace(record, report=replace(self.report, frequency=frequency)))
-            for record, frequency in pairs
+            class_of(record)(replace(record, report=replace(self.report, **entry)))
+            for record, entry in zip(self._records, entries, strict=True)
         ]
 
+    def save(self, path: PathLike) -> None:
+        """Write all modes to the one file that `itd_torch.load` reads."""
+        storage.save([shape._record for shape in self.shapes], path)
+
     def export(self, path: PathLike, *, window: Any = None) -> None:
-        """Write an .html page of all modes. For other formats, export one of the `shapes`."""
-        suffix_of(Path(path), (PAGE,))
-        save_page(self._scene(window), path)
+        """Write all modes, as an .html page or as .itd. For other formats, export one of the
+        `shapes`. `window`, a lower and an upper corner, keeps a page to a part of the solid."""
+        if suffix_of(Path(path), (PAGE, *SOLUTION)) == PAGE:
+            save_page(self._scene(window), path)
+        else:
+            self.save(path)
+
+    def _summary(self) -> dict[str, Any]:
+        """What a command prints as JSON."""
+        return {**self.report.to_dict(), self._plural: self._values.tolist()}
+
+    def _numbers(self) -> dict[str, float]:
+        """What a study lists."""
+        return {f"{self._entry}_{k}": x for k, x in enumerate(self._values.tolist(), 1)}
+
+    def _rows(self) -> list[tuple[str, str]]:
+        return [(name.replace("_", " "), f"{x:.6g}") for name, x in self._numbers().items()]
 
     def _scene(self, window: Any) -> Scene:
-        rows = [(f"frequency {k}", f"{x:.6g}") for k, x in enumerate(self.frequencies.tolist(), 1)]
+        rows = self._rows()
         frames = [
             Frame(": ".join(row), shape._in_window(window))
             for row, shape in zip(rows, self.shapes, strict=True)
@@ -46,4 +68,36 @@ class VibrationModes(Shown):
         return solution_scene(frames, self.shapes[0]._record, rows + self.report._rows(), "mode")
 
     def __repr__(self) -> str:
-        return f"<VibrationModes at {', '.join(f'{x:.5g}' for x in self.frequencies.tolist())}>"
+        return f"<{type(self).__name__} at {', '.join(f'{x:.5g}' for x in self._values.tolist())}>"
+
+
+class VibrationModes(Modes):
+    """What `vibration_modes` gives: `frequencies`, `shapes` of unit modal mass, and a `report`."""
+
+    _entry, _plural = "frequency", "frequencies"
+
+    @property
+    def frequencies(self) -> Tensor:
+        """[k], rising, in cycles per unit of time."""
+        return self._values
+
+
+class BucklingModes(Modes):
+    """What `buckling_modes` gives: `factors`, `shapes` whose largest displacement is 1, and a
+    `report`."""
+
+    _entry, _plural = "load_factor", "factors"
+
+    @property
+    def factors(self) -> Tensor:
+        """[k], positive and rising: the multiples of all loads at which the solid buckles."""
+        return self._values
+
+
+def modes_of(shapes: list[Record]) -> Modes:
+    """From the stored shapes."""
+    first = shapes[0]
+    kind = next(x for x in Modes.__subclasses__() if getattr(first.report, x._entry) is not None)
+    values = first.field.box.new_tensor([getattr(x.report, kind._entry) for x in shapes])
+    report = replace(first.report, frequency=None, load_factor=None)
+    return kind(values.to(first.dtype), [replace(x, report=report) for x in shapes])

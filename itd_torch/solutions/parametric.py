@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from ..space.ranges import Ranges
+from ..fields.ranges import Ranges
 from .base import Solution
 from .separated import SeparatedSolution
 

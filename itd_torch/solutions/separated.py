@@ -10,12 +10,11 @@ from torch import Tensor
 from geometry_models.support.files import PathLike
 from geometry_models.support.tensors import finite
 
-from ..fields.separated import Separated
-from ..output import storage
-from ..output.formats import SOLUTION, suffix_of
-from ..output.page.scenes import Scene
-from .base import Solution
-from .kinds import newly_solved
+from ..discretisations.cut import Separated
+from ..io import storage
+from ..io.formats import SOLUTION, suffix_of
+from ..io.page.scenes import Scene
+from .base import Solution, class_of
 from .shown import Shown
 
 
@@ -43,7 +42,7 @@ class SeparatedSolution(Shown):
         report.warnings += warnings
         record = self._separated.record(weights, report)
         report.balance = record.sums.balance()
-        return newly_solved(record)
+        return class_of(record)._solved(record)
 
     def _within(self, value: Any, name: str, low: float, high: float) -> Tensor:
         found = finite(value, name).to(self._separated.field.box)

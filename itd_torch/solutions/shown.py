@@ -6,8 +6,8 @@ from typing import Any
 
 from geometry_models.support.files import PathLike
 
-from ..output.page.document import Page
-from ..output.page.scenes import Scene
+from ..io.page.document import Page
+from ..io.page.scenes import Scene
 
 
 class Shown(ABC):

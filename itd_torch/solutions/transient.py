@@ -8,10 +8,10 @@ from torch import Tensor
 
 from geometry_models.support.files import PathLike
 
-from ..output import series
-from ..output.formats import PAGE, suffix_of
-from ..output.page.scenes import Frame, Scene, solution_scene
-from ..space.history import History
+from ..fields.history import History
+from ..io import series
+from ..io.formats import PAGE, suffix_of
+from ..io.page.scenes import Frame, Scene, solution_scene
 from .base import Solution, point_name
 from .separated import SeparatedSolution
 from .shown import save_page
@@ -124,6 +124,6 @@ class TransientSolution(SeparatedSolution):
 
     def plot(self, path: PathLike | None = None, *, points: Any = None, times: Any = None) -> Any:
         """The history, as `export` has it. Returns the matplotlib figure."""
-        from ..output.picture import plot_curves  # matplotlib is slow to import
+        from ..io.picture import plot_curves  # matplotlib is slow to import
 
         return plot_curves(self._curves(points, times), path)

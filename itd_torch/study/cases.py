@@ -20,7 +20,7 @@ from geometry_models.support.files import decode_text
 from geometry_models.support.tensors import check_count, check_positive, finite
 from geometry_models.support.units import checked_unit
 
-from ..output.formats import EXPORTS, SERIES
+from ..io.formats import EXPORTS, SERIES
 from . import elastic, lattices, outputs
 from .places import region
 from .settings import LOAD_KEYS, SOLVE_KEYS, conduction, solve_arguments
@@ -38,6 +38,7 @@ _TYPES = {
     "compression": ("material", "plane", "axis", "strain"),
     "elasticity": elastic.KEYS,
     "vibration": ("material", "boundary", "plane", "count"),
+    "buckling": (*(key for key in elastic.KEYS if key != "parameters"), "count"),
 }
 _GEOMETRY_KEYS = (*LOAD_KEYS, *lattices.KEYS)
 _SECTIONS = {

@@ -6,10 +6,9 @@ from typing import Any
 
 from geometry_models.surfaces.faces import FaceSet
 
-from ..output.formats import SOLUTION
-from ..problem.catalogue import checked_name
-from ..problem.materials import Material
-from ..problem.supports import (
+from ..api.loading import load
+from ..equations.catalogue import checked_name
+from ..equations.elasticity.conditions import (
     Displacement,
     Fixed,
     Force,
@@ -19,9 +18,10 @@ from ..problem.supports import (
     SupportOrLoad,
     Traction,
 )
+from ..equations.elasticity.materials import Material
+from ..equations.elasticity.solution import ElasticSolution
+from ..io.formats import SOLUTION
 from ..solutions.base import Solution
-from ..solutions.elastic import ElasticSolution
-from ..solutions.loading import load
 from .places import region
 from .settings import Kinds, condition
 from .values import Scope, constant, field, fields

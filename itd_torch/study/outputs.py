@@ -9,19 +9,19 @@ import torch
 
 from geometry_models.support.tensors import check_count, finite
 
-from ..output.formats import PAGE, SERIES, SOLUTION, suffix_of
-from ..problem.dependence import parameters_of
-from ..problem.regions import Region
-from ..problem.weak_form import Problem
+from ..forms.dependence import parameters_of
+from ..forms.regions import Region
+from ..forms.weak_form import Problem
+from ..io.formats import PAGE, SERIES, SOLUTION, suffix_of
 from ..solutions.base import Solution, through
-from ..solutions.modes import VibrationModes
+from ..solutions.modes import Modes
 from ..solutions.separated import SeparatedSolution
 from ..solutions.transient import TransientSolution
 from .places import window
 from .values import Scope, constant
 
 KEYS = ("field", "window", "at", "probes", "frames")
-Outcome = Solution | SeparatedSolution | VibrationModes
+Outcome = Solution | SeparatedSolution | Modes
 
 
 def tagged(path: Path, tag: str) -> Path:
@@ -84,7 +84,7 @@ class Output:
 
     def write(self, outcome: Outcome, path: Path) -> list[Path]:
         """Returns the files. Modes get one each, but share a page."""
-        if not isinstance(outcome, VibrationModes):
+        if not isinstance(outcome, Modes):
             self._write(outcome, path)
         elif suffix_of(path) == PAGE:
             outcome.export(path, window=self.window)

@@ -8,7 +8,7 @@ from typing import Any
 import geometry_models as gm
 from geometry_models.readers.load import STEP
 
-from ..problem.regions import FACES, Region, checked_region
+from ..forms.regions import FACES, Region, checked_region
 from .values import Scope, constant
 from .words import one_of, split_commas
 

@@ -4,7 +4,7 @@ import itertools
 
 from torch import Tensor
 
-from ..stiffness import CompressionTest, EffectiveStiffness
+from ..api.stiffness import CompressionTest, EffectiveStiffness
 
 NO_PATH = "No piece reaches both platens. If the scan has empty slices at its ends, crop them."
 

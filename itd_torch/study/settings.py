@@ -8,10 +8,10 @@ from typing import Any
 
 import torch
 
-from ..driver.options import Options
-from ..problem.catalogue import checked_name, is_named
-from ..problem.conditions import Dirichlet, Neumann, Radiation, Robin
-from ..problem.heat import Heat, Poisson
+from ..adaptivity.options import Options
+from ..equations.catalogue import checked_name, is_named
+from ..equations.heat.conditions import Dirichlet, Neumann, Radiation, Robin
+from ..equations.heat.problems import Heat, Poisson
 from ..settings import PGD, BSpline, CHiDeNN, ExponentialBFF, FullOrder
 from .places import region
 from .values import Scope, constant, field, fields, is_table

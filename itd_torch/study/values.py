@@ -11,8 +11,8 @@ from torch import Tensor
 
 from geometry_models import Geometry
 
-from ..problem.quantities import Quantity, combined, number
-from ..problem.varying import Curve, OfTemperature, Parameter, Product, in_time
+from ..forms.quantities import Quantity, combined, number
+from ..forms.varying import Curve, OfTemperature, Parameter, Product, in_time
 from .formula import RESERVED, Call, Expression, evaluate, parse, separated, variables
 from .tables import Rows, read_table
 

@@ -3,23 +3,25 @@
 import json
 import time
 import warnings
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import torch
 
 import geometry_models as gm
 
-from ..conductivity import effective_conductivity
-from ..driver.api import solve
+from ..api.conductivity import effective_conductivity
+from ..api.modes import buckling_modes, vibration_modes
+from ..api.solve import solve
+from ..api.stiffness import compression_test, effective_stiffness
+from ..equations.elasticity.problem import Elasticity
 from ..errors import ConvergenceError
-from ..problem.elasticity import Elasticity
-from ..problem.weak_form import Problem
+from ..forms.weak_form import Problem
 from ..report import Report
 from ..solutions.base import Solution
+from ..solutions.modes import Modes
 from ..solutions.separated import SeparatedSolution
-from ..stiffness import compression_test, effective_stiffness
-from ..vibration import vibration_modes
 from . import lattices, samples
 from .cases import Case, reported_places
 from .elastic import elastic_arguments
@@ -156,23 +158,23 @@ def _compress(case: Case, geometry: gm.Geometry, options: dict[str, Any]) -> Non
         _record(case, geometry, test.solution, row)
 
 
-def _vibrate(case: Case, geometry: gm.Geometry, options: dict[str, Any]) -> None:
-    start = time.perf_counter()
-    problem = Elasticity(
-        geometry, **elastic_arguments(case.settings["problem"], case.scope(geometry))
-    )
-    modes = vibration_modes(problem, case.settings["problem"].get("count", 6), **options)
-    row = {f"frequency_{k}": x for k, x in enumerate(modes.frequencies.tolist(), 1)}
-    row["time"] = round(time.perf_counter() - start, 3)
+def _modes(
+    analysis: Callable[..., Modes], case: Case, geometry: gm.Geometry, options: dict[str, Any]
+) -> None:
+    table, start = case.settings["problem"], time.perf_counter()
+    problem = Elasticity(geometry, **elastic_arguments(table, case.scope(geometry)))
+    modes = analysis(problem, **{key: table[key] for key in table if key == "count"}, **options)
+    row = {**modes._numbers(), "time": round(time.perf_counter() - start, 3)}
     _finish(case, modes.report, row, modes)
 
 
 #: The types of problem that are no part of a batch.
-_TESTS = {
+_TESTS: dict[str, Callable[..., None]] = {
     "conductivity": _sample,
     "stiffness": _homogenise,
     "compression": _compress,
-    "vibration": _vibrate,
+    "vibration": partial(_modes, vibration_modes),
+    "buckling": partial(_modes, buckling_modes),
 }
 
 

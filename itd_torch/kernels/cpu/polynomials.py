@@ -14,17 +14,7 @@ from ..products import distinct_pairs_of, entry_numbers
 from .compiling import Loop, as_array, inlined
 from .masses import times_mass
 from .threads import over_range
-from .vectors import (
-    along_axes,
-    as_table,
-    get,
-    lane_count,
-    load,
-    put,
-    splat,
-    store,
-    vectors_like,
-)
+from .vectors import along_axes, as_table, get, lane_count, load, put, splat, store, vectors_like
 
 
 @cache

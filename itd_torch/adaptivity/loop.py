@@ -1,0 +1,187 @@
+"""Solve, estimate, refine: until each problem has met its tolerance or cannot."""
+
+import traceback
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+
+from geometry_models.support.groups import grouped
+from geometry_models.support.precision import full_precision
+from geometry_models.support.tensors import call_on
+
+from ..errors import ConvergenceError, IndefiniteError
+from ..progress import Progress
+from .heap import keeping_freed_memory
+from .method import Approximation, DataLimitError, Estimate, Method, NotReachedError
+
+#: What bad input and failed numerics raise.
+_MEMBER_ERRORS = ValueError, ConvergenceError, IndefiniteError, torch.linalg.LinAlgError
+_OUT_OF_MEMORY = "The device ran out of memory; lower memory_gb to what it has free."
+
+
+@dataclass
+class Run:
+    method: Method
+    best: Approximation | None = None
+    outcome: Any = None
+    #: Why a batch that it was in had to be halved, if one had.
+    batch_failure: str = ""
+    levels: list[dict[str, Any]] = field(default_factory=list)
+    timings: dict[str, float] = field(default_factory=lambda: defaultdict(float))
+
+
+@contextmanager
+def solving(is_shown: bool) -> Iterator[Progress]:
+    """What holds for all of a solve, its set-up too."""
+    with (
+        closing(Progress(is_shown)) as progress,
+        torch.no_grad(),
+        full_precision(),
+        keeping_freed_memory(),
+    ):
+        yield progress
+
+
+def converge(methods: list[Method], progress: Progress) -> list[Any]:
+    """The outcome of each, or its exception."""
+    runs = [Run(method) for method in methods]
+    while pending := {id(run.method): run for run in runs if run.outcome is None}:
+        for kind in grouped([run.method for run in pending.values()], type):
+            for batch in list(kind[0].batches(kind)):
+                _advance([pending[id(method)] for method in batch], progress)
+    return [run.outcome for run in runs if run.outcome is not None]
+
+
+def _lacks_memory(error: object) -> bool:
+    # On a CPU, torch raises a plain RuntimeError.
+    is_refused = isinstance(error, RuntimeError) and "DefaultCPUAllocator" in str(error)
+    return is_refused or isinstance(error, MemoryError | torch.OutOfMemoryError)
+
+
+def _may_be_one_members(error: Exception) -> bool:
+    """Whether the input or the numerics of a single problem can have caused it."""
+    frames = traceback.walk_tb(error.__traceback__)
+    is_in_users_function = any(frame.f_code is call_on.__code__ for frame, _ in frames)
+    return is_in_users_function or isinstance(error, _MEMBER_ERRORS)
+
+
+def _solved(runs: list[Run], progress: Progress) -> Iterator[tuple[Run, Approximation | Exception]]:
+    """A batch is halved until a member's failure stands alone, or until it fits in memory. Any
+    other exception is a fault of the code, and ends the whole solve."""
+    found: list[Approximation | Exception] = []
+    try:
+        found = runs[0].method.solve([run.method for run in runs], progress)
+    except Exception as error:
+        if not (_lacks_memory(error) or _may_be_one_members(error)):
+            raise
+        # Only its text is kept for a batch, since the traceback holds on to the batch's memory.
+        found, cause = [error] if len(runs) == 1 else [], f"{type(error).__name__}: {error}"
+    if not found:
+        for run in runs:
+            run.batch_failure = cause
+        for half in (runs[: len(runs) // 2], runs[len(runs) // 2 :]):
+            yield from _solved(half, progress)
+        return
+    for run in runs:
+        for stage, time in progress.timings.items():
+            run.timings[stage] += time / len(runs)
+    yield from zip(runs, found, strict=True)
+
+
+def _advance(runs: list[Run], progress: Progress) -> None:
+    kind, wishes = type(runs[0].method), []
+    for run, found in _solved(runs, progress):
+        with _settling(run):
+            if _lacks_memory(found):
+                raise NotReachedError(_OUT_OF_MEMORY)
+            if isinstance(found, Exception):
+                _follow(run, run.method.recover(found))
+            elif (estimate := _judged(run, found)) is None:
+                run.outcome = _solution(run)
+            else:
+                wishes.append((run, found, estimate))
+    kind.prepare([(run.method, now, estimate) for run, now, estimate in wishes])
+    for run, now, estimate in wishes:
+        with _settling(run):
+            _follow(run, run.method.refine(now, estimate))
+    for run in runs:
+        if run.outcome is not None:
+            del run.method, run.best  # frees the operator
+
+
+def _follow(run: Run, following: Method) -> None:
+    run.method, run.best = following, run.best if following is run.method else None
+
+
+def _judged(run: Run, now: Approximation) -> Estimate | None:
+    """The estimate, if it calls for more."""
+    method, options, report = run.method, run.method.options, now.report
+    estimate = Estimate(0) if options.cells is not None else method.estimate(now, run.best)
+    estimate.u = min(1.0, max(estimate.u, now.error))
+    report.error_estimate, report.flux_estimates, run.best = estimate.u, estimate.fluxes, now
+    run.levels.append(
+        {
+            "cells": list(report.cells),
+            "unknowns": report.unknowns,
+            "iterations": report.iterations,
+            "error_estimate": estimate.u,
+            "is_fixed": options.cells is not None,
+        }
+    )
+    if estimate.extrapolation:
+        run.levels[-1]["extrapolation"] = estimate.extrapolation
+    if not now.converged:
+        remedy = "the modes, or use FullOrder" if report.modes else "max_iterations"
+        raise NotReachedError(f"The solver stopped at {now.error:.1e}. Raise tol or {remedy}.")
+    is_met = options.cells is not None or (estimate.worst <= options.tol and not estimate.goes_on)
+    return None if is_met else estimate
+
+
+@contextmanager
+def _settling(run: Run) -> Iterator[None]:
+    """Whatever ends a run becomes its outcome."""
+    try:
+        try:
+            yield
+        except DataLimitError as limit:
+            run.outcome = solution = _solution(run)
+            solution.report.data_limited = True
+            solution.report.warnings += limit.args
+            solution.report.warnings.append(
+                "The scan's voxels are the limit: the grid is as fine as the data, and the error "
+                f"estimate is {_worst(solution):.1e} where tol is {solution.report.tol:g}."
+            )
+        except NotReachedError as remedy:
+            run.outcome = _missed(run, str(remedy))
+    except Exception as error:  # One bad member must not cost the others.
+        run.outcome = error
+
+
+def _worst(solution: Any) -> float:
+    return max([solution.report.error_estimate, *solution.report.flux_estimates])
+
+
+def _solution(run: Run) -> Any:
+    assert run.best is not None
+    report = run.best.report
+    report.converged, report.levels, report.timings = True, run.levels, dict(run.timings)
+    report.warnings = [*run.method.solid.notes, *run.method.warnings(run.best)]
+    if run.batch_failure:
+        report.reason += f"; its batch was halved after {run.batch_failure:.100}"
+    report.units = run.method.form.units
+    return run.method.outcome(run.best)
+
+
+def _missed(run: Run, remedy: str) -> ConvergenceError:
+    if run.best is None or not run.method.still_has(run.best):
+        return ConvergenceError(remedy)
+    solution = _solution(run)
+    report = solution.report
+    report.converged = False
+    missed = f"tol={report.tol:g} was not reached: the error estimate is {_worst(solution):.1e}."
+    causes = report.warnings[len(run.method.solid.notes) :]
+    return ConvergenceError(run.best.failure or " ".join([missed, *causes, remedy]), solution)

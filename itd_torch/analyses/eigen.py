@@ -1,0 +1,121 @@
+"""The lowest positive eigenvalues of K u = eigenvalue M u. `tol` bounds the relative error of each.
+
+An eigenvalue is too high by the energy that its mode lacks, and that energy falls from grid to grid
+as the residual's does. So the last change of the eigenvalue tells how much of its error is left.
+"""
+
+from abc import abstractmethod
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from geometry_models.support.tensors import uniform
+
+from ..adaptivity.method import Estimate
+from ..adaptivity.options import Options
+from ..discretisations.cut import (
+    Analysis,
+    Answer,
+    Assessment,
+    DiscreteProblem,
+    DiscreteSolution,
+    ErrorHistory,
+    Member,
+    Multigrid,
+    Solved,
+    left_of_change,
+    snapshot,
+)
+from ..forms.weak_form import WeakForm
+from ..linalg.eigen import lowest_modes
+from ..report import Report
+from ..settings import FullOrder
+from ..solutions.modes import VibrationModes
+
+#: An eigenvalue's error is the square of its mode's, which is held to this times the root of tol.
+#: A larger share misses `tol` on nearly incompressible solids, where the multigrid is weak.
+_RESIDUAL_SHARE = 0.06
+#: The error of an eigenvalue is at least this share of the residual's energy.
+_LEAST_SHARE = 0.5
+
+
+class Eigen(Analysis):
+    """Modes have unit mass. The null space of a solid that is free to move is left out."""
+
+    seeks_peak = False
+    #: An eigenvalue above this one is not resolved, and only known to be so high.
+    ceiling = torch.inf
+    eigenvalues: Tensor
+
+    def __init__(self, options: Options, count: int) -> None:
+        super().__init__(options)
+        self.count = count
+        #: The residuals' energies and the eigenvalues on the grid before.
+        self._earlier: tuple[Tensor, Tensor] | None = None
+
+    def columns(self, forms: list[WeakForm]) -> list[WeakForm]:
+        return forms * self.count
+
+    def solve(self, problem: DiscreteProblem) -> Answer:
+        assert isinstance(self.solver, FullOrder)
+        rigid, start, progress = problem.system.islands.freedoms, problem.start, problem.progress
+        wanted, target = rigid + self.count, _RESIDUAL_SHARE * self.options.tol**0.5
+        # The shift makes the operator of a free solid definite.
+        shift = problem.lowest_eigenvalue_scale() if rigid else 0.0
+        with progress.timing("solver"):
+            operator = problem.shifted(shift)
+            cycle, mass = Multigrid(operator, self.options.tol), problem.times_mass
+            if start is None:
+                shape = len(operator.is_used), wanted + max(2, self.count // 4)
+                start = uniform(*shape, seed=14, like=problem.form.bounds) - 0.5
+                start = cycle(mass(start * operator.is_used))
+            limits = target, self.solver.max_iterations, self.ceiling
+            found = lowest_modes(operator, mass, cycle, start, wanted, *limits, progress)
+        self.eigenvalues = found.eigenvalues[rigid:wanted] - shift
+        facts = {"unknowns": sum(problem.splines.unknowns), "iterations": found.iterations}
+        x = found.x[:, rigid:wanted].contiguous()
+        solved = Solved(x, [found.error**2], [found.error <= target], [facts], lambda load: load)
+        return Answer(solved, self.modes(problem, x), found.x)
+
+    def modes(self, problem: DiscreteProblem, vectors: Tensor) -> DiscreteSolution:
+        """With the eigenvalue times the mass as their source."""
+        found = problem.solution(vectors)
+        found.inertial = found.coefficients, self.eigenvalues
+        return found
+
+    def assess(self, answer: Answer, history: ErrorHistory) -> list[Assessment]:
+        now = snapshot(answer.solution, self.options)
+        energy, errors = now.energy.clamp_min(1e-300), torch.ones_like(self.eigenvalues)
+        if self._earlier is not None:
+            before, eigenvalues = self._earlier
+            errors = left_of_change(energy / before) * (eigenvalues - self.eigenvalues).abs()
+            errors = errors.maximum(_LEAST_SHARE * energy) / self.eigenvalues
+        self._earlier = energy, self.eigenvalues
+        weights = errors.square() / errors.square().sum() / energy
+        shares = torch.cat([x.energy for x in now.indicators.values()]) @ weights
+        return [Assessment(Estimate(float(errors.max())), shares)]
+
+    def outcome(self, member: Member, report: Report) -> Any:
+        system, eigenvalues = member.step.system, self.eigenvalues
+        is_tracked = member.needs_gradient(system.probes)
+        with torch.set_grad_enabled(is_tracked):
+            if is_tracked:
+                # Rayleigh's quotient is stationary in the mode, so its derivatives are exact.
+                quotients = system.tracked().rayleigh_quotients(
+                    member.step.answer.solution.coefficients
+                )
+                eigenvalues = eigenvalues + (quotients - quotients.detach())
+            return self.result(eigenvalues, member, report)
+
+    @abstractmethod
+    def result(self, eigenvalues: Tensor, member: Member, report: Report) -> Any: ...
+
+
+class Vibration(Eigen):
+    """The eigenvalues are the squares of the angular frequencies."""
+
+    def result(self, eigenvalues: Tensor, member: Member, report: Report) -> VibrationModes:
+        with torch.no_grad():
+            records = member.records(report)
+        return VibrationModes((eigenvalues.sqrt() / (2 * torch.pi)).to(records[0].dtype), records)

@@ -1,0 +1,67 @@
+"""The linear static problem K u = f, for several loads at once."""
+
+from typing import Any
+
+import torch
+
+from ..discretisations.cut import (
+    Analysis,
+    Answer,
+    DiscreteProblem,
+    Member,
+    Solved,
+    by_multigrid,
+    by_pgd,
+)
+from ..errors import ConvergenceError, HighRankError
+from ..report import Report
+from ..settings import PGD, FullOrder
+
+
+class Static(Analysis):
+    is_batched = extrapolates = True
+
+    @property
+    def needs_uniform_grid(self) -> bool:  # type: ignore[override]
+        return isinstance(self.solver, PGD)
+
+    def solve(self, problem: DiscreteProblem) -> Answer:
+        operator, loads, start, progress = (
+            problem.operator,
+            problem.loads,
+            problem.start,
+            problem.progress,
+        )
+        rest, coarser = problem.form.rest_energies(), None
+        if problem.wants_coarser:
+            with progress.timing("solver"):
+                below, start = operator.below_grid(), torch.zeros_like(loads)
+                size, settings = len(below.is_used), (FullOrder(), problem.tol, progress)
+                start[:size] = by_multigrid(below, loads[:size], None, rest, *settings).x
+                coarser = problem.solution(start)
+        solved = self._by_pgd(problem, self.solver) if isinstance(self.solver, PGD) else None
+        if solved is None:
+            assert isinstance(self.solver, FullOrder)
+            with progress.timing("solver"):
+                solved = by_multigrid(
+                    operator, loads, start, rest, self.solver, problem.tol, progress
+                )
+        return Answer(solved, problem.solution(solved.x), solved.x, coarser)
+
+    def _by_pgd(self, problem: DiscreteProblem, settings: PGD) -> Solved | None:
+        """None if the problem has no low rank. The full order then takes over for good."""
+        try:
+            tol = self.options.solver_tol
+            solved = by_pgd(problem.operator, problem.loads, settings, tol, problem.progress)
+            if settings == PGD() and not all(solved.converged):
+                raise HighRankError(f"{settings.max_modes} modes are too few")
+        except (HighRankError, ConvergenceError) as obstacle:
+            if isinstance(obstacle, ConvergenceError) and settings != PGD():
+                raise
+            self.solver = FullOrder()
+            self.reason = f"PGD does not suit the problem: {str(obstacle).split('. ')[0]}"
+            return None
+        return solved
+
+    def outcome(self, member: Member, report: Report) -> Any:
+        return member.form.result._solved(member.record(report))

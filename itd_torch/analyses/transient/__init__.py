@@ -1,0 +1,1 @@
+"""A solution in time, as modes in space times functions of time."""

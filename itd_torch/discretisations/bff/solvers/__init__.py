@@ -1,0 +1,1 @@
+"""From coefficient fields to a stencil or to Tucker cores, and their solvers."""

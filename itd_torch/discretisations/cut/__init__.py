@@ -1,0 +1,86 @@
+"""Cut cells: splines on a tree of cells, integrated over the part within the solid.
+
+The names below are all that the rest of the package may use.
+"""
+
+from .analysis import Analysis, GridSequence, Member
+from .estimation.estimator import LEAST_SIZE, Assessment, left_of_change, snapshot, worst_of
+from .estimation.history import ErrorHistory
+from .integration.form import CutForm
+from .integration.nonlinear import (
+    Fields,
+    NonlinearTerm,
+    as_temperature_rates,
+    boundary_nonlinearities,
+    frozen,
+    minus_nonlinear,
+    range_of_means,
+    secant,
+    storage_nonlinearities,
+    tangent_terms,
+    temperature_nonlinearities,
+    with_losses,
+)
+from .integration.records import mixture
+from .method import CutCells, OnTree
+from .operators.hierarchical import HierarchicalOperator, weighted_sum
+from .operators.multigrid import Multigrid
+from .operators.solvers import Solved, by_multigrid, by_pgd
+from .plan import bytes_needed
+from .problem import Answer, DiscreteProblem
+from .results.field import PiecewiseField
+from .results.separated import Separated, SpatialModes, Spots, summed
+from .results.tabulation import Tabulation, products, projected
+from .results.totals import DiscreteSolution
+from .space.element import element_of
+from .step import Step
+from .system import System
+
+__all__ = [
+    "LEAST_SIZE",
+    "Analysis",
+    "Answer",
+    "Assessment",
+    "CutCells",
+    "CutForm",
+    "DiscreteProblem",
+    "DiscreteSolution",
+    "ErrorHistory",
+    "Fields",
+    "GridSequence",
+    "HierarchicalOperator",
+    "Member",
+    "Multigrid",
+    "NonlinearTerm",
+    "OnTree",
+    "PiecewiseField",
+    "Separated",
+    "Solved",
+    "SpatialModes",
+    "Spots",
+    "Step",
+    "System",
+    "Tabulation",
+    "as_temperature_rates",
+    "boundary_nonlinearities",
+    "by_multigrid",
+    "by_pgd",
+    "bytes_needed",
+    "element_of",
+    "frozen",
+    "left_of_change",
+    "minus_nonlinear",
+    "mixture",
+    "products",
+    "projected",
+    "range_of_means",
+    "secant",
+    "snapshot",
+    "storage_nonlinearities",
+    "summed",
+    "tangent_terms",
+    "temperature_nonlinearities",
+    "weighted_sum",
+    "with_losses",
+    "worst_of",
+]

@@ -1,0 +1,48 @@
+"""Which solids of a family stand side by side in one tree."""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+
+from torch import Tensor
+
+from geometry_models.support.groups import grouped, runs
+from geometry_models.support.tensors import at_once
+
+from ...adaptivity.options import Options
+from .plan import PreparedSolid
+from .space.tree import TangledSolidsError
+from .system import System
+
+#: The most facets of all solids in one tree, on a CPU.
+_MOST_FACETS = 2.5e5
+#: First grids take at most this share of the memory, so that they can be refined side by side.
+_FIRST_SHARE = 0.4
+
+
+def side_by_side(
+    solids: Sequence[PreparedSolid],
+    are_tracked: Sequence[bool],
+    options: Options,
+    like: Tensor,
+    system_of: Callable[[list[int]], System],
+) -> Iterator[tuple[System, list[int]]]:
+    """Systems, each with the positions of its solids. A solid that proves tangled is in none."""
+
+    def kind(k: int) -> Hashable:
+        # The backward pass of each tracked solid must free a graph of its own.
+        return k if are_tracked[k] else (solids[k].plan.kind,)
+
+    for alike in grouped(range(len(solids)), kind):
+        room = options.memory * (1 if options.cells else _FIRST_SHARE)
+        most = min(
+            room / max(solids[k].plan.need for k in alike),
+            at_once(_MOST_FACETS, like) / max(len(solids[k].surface.faces) for k in alike),
+        )
+        for group in runs(alike, most):
+            while group:
+                try:
+                    system = system_of(group)
+                except TangledSolidsError as error:
+                    group = [k for place, k in enumerate(group) if place not in error.solids]
+                else:
+                    yield system, group
+                    break

@@ -1,0 +1,1 @@
+"""From a weak form to quadrature weights and loads on each leaf of the tree."""

@@ -1,0 +1,1 @@
+"""The operator with no matrix, and its solvers."""

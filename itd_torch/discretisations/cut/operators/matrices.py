@@ -1,0 +1,90 @@
+"""Small matrices from the weights: for the coarsest level, a lattice's cell and PGD's stencil."""
+
+from collections.abc import Iterator
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from geometry_models.support.indexing import cell_keys, numbers, take, totals, where
+from geometry_models.support.tensors import at_once
+
+from ....kernels.polynomials import along_axes
+from ..integration.records import Terms
+from ..space.element import Element
+from ..space.splines import Level
+
+#: Entries of the fragments' matrices that are held at once.
+_ENTRIES = 1 << 20
+
+
+def fragment_matrices(
+    terms: Terms, element: Element, steps: Tensor, components: int
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Some of the fragments that the terms lie on at a time, and their matrices [n, m, m, W, W]."""
+    dim, width = element.dim, element.width
+
+    @cache
+    def pairs(test: int | None, trial: int | None) -> list[Tensor]:
+        """Per axis, [width^2, points]: the products of two functions with these derivatives."""
+        both = zip(element.tables(test, steps), element.tables(trial, steps), strict=True)
+        return [(a[:, :, None] * b[:, None]).flatten(1).T for a, b in both]
+
+    fragments, rows = torch.cat([x.fragments for x in terms.values()]).unique(return_inverse=True)
+    rows_by_pattern = rows.split([len(x.fragments) for x in terms.values()])
+    step = max(1, at_once(_ENTRIES, steps) // (components * width**dim) ** 2)
+    # Sum factorisation leaves the test and the trial function of each axis side by side.
+    order = [0, 1, 2, *range(3, 3 + 2 * dim, 2), *range(4, 3 + 2 * dim, 2)]
+    for start in range(0, len(fragments), step):
+        own = fragments[start : start + step]
+        total = steps.new_zeros(len(own), components, components, width ** (2 * dim))
+        for (pattern, weights), places in zip(terms.items(), rows_by_pattern, strict=True):
+            chosen = where((places >= start) & (places < start + step))
+            if not len(chosen):
+                continue
+            factors: dict[tuple[int | None, int | None], Tensor] = {}
+            for test, trial, factor in pattern.terms:
+                block = factors.setdefault(
+                    (test.axis, trial.axis), total.new_zeros(total.shape[1:3])
+                )
+                block[test.component, trial.component] += factor
+            values = take(weights.values, chosen)
+            given = element.whole[None] if pattern.is_whole else values
+            integrals = [along_axes(given, pairs(*axes)) for axes in factors]
+            blocks = torch.stack([*factors.values()], 2).flatten(0, 1) @ torch.stack(integrals, 1)
+            blocks = values[..., None] * blocks if pattern.is_whole else blocks
+            total.flatten(1, 2).index_add_(0, take(places, chosen) - start, blocks)
+        total = total.unflatten(3, [width] * (2 * dim)).permute(order)
+        yield own, total.reshape(*total.shape[:3], width**dim, -1)
+
+
+def block_entries(
+    level: Level, terms: Terms, element: Element, components: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The level's matrix, as the splines [k] of rows and of columns, and blocks [k, m, m]. Blocks
+    at one place add up."""
+    width, dim = element.width, element.dim
+    local = torch.cartesian_prod(*[numbers(width, level.functions)] * dim)
+    # A spline's row is a stencil, with a slot for each offset to another spline.
+    offsets = cell_keys(local - local[:, None] + width - 1, [2 * width - 1] * dim)
+    size, fragments = (2 * width - 1) ** dim, torch.cat([x.fragments for x in terms.values()])
+    splines = take(level.functions, fragments).unique()
+    ranks = totals(numbers(len(splines), splines), splines, level.count)
+    columns = splines.new_full((len(splines) * size,), -1)
+    stencils = level.steps.new_zeros(components**2, len(columns))
+    extras = []
+    for own, matrices in fragment_matrices(terms, element, level.steps, components):
+        functions = take(level.functions, own)
+        slots = (take(ranks, functions)[..., None] * size + offsets).flatten()
+        trials = functions[:, None].expand(-1, functions.shape[1], -1).flatten()
+        holders = take(columns, slots)
+        columns.scatter_(0, slots, trials.where(holders < 0, holders))
+        # Two pieces of one spline, parted by a gap, may both lie at the same offset from a third.
+        clashes = where(take(columns, slots) != trials)
+        blocks = matrices.flatten(1, 2).transpose(0, 1).reshape(components**2, -1)
+        extras.append((take(slots, clashes), take(trials, clashes), blocks[:, clashes].T))
+        stencils.scatter_add_(1, slots.expand_as(blocks), blocks.index_fill_(1, clashes, 0))
+    slots = where(columns >= 0)
+    entries = slots, take(columns, slots), stencils.index_select(1, slots).T
+    slots, trials, blocks = map(torch.cat, zip(entries, *extras, strict=True))
+    return take(splines, slots // size), trials, blocks.view(-1, components, components)

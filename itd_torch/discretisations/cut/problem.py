@@ -1,0 +1,89 @@
+"""All that cut cells offer to an analysis on one grid."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ...progress import Progress
+from .integration.form import CutForm
+from .integration.nonlinear import frozen
+from .integration.records import add_to
+from .operators.hierarchical import HierarchicalOperator
+from .operators.solvers import Solved
+from .results.totals import DiscreteSolution
+from .space.splines import Splines
+from .system import System
+
+
+@dataclass
+class DiscreteProblem:
+    """Vectors are [N m, R]: N splines, m components and R columns."""
+
+    system: System
+    operator: HierarchicalOperator
+    #: What the analysis carried over from the grid before, in these splines.
+    start: Tensor | None
+    #: The relative error that an iterative solver may leave on this grid.
+    tol: float
+    progress: Progress
+
+    @property
+    def form(self) -> CutForm:
+        return self.system.form
+
+    @property
+    def splines(self) -> Splines:
+        return self.operator.splines
+
+    @property
+    def wants_coarser(self) -> bool:
+        """True on a first grid, whose error is told by a solution on `operator.below_grid()`."""
+        return self.start is None and self.splines.base > 0 and self.system.options.cells is None
+
+    @cached_property
+    def loads(self) -> Tensor:
+        with self.progress.timing("assembly"):
+            return self.form.load_vector(self.splines)
+
+    @cached_property
+    def mass(self) -> HierarchicalOperator:
+        """The form's second operator, on one component."""
+        masses = {depth: x.masses for depth, x in self.form.layers.items()}
+        return HierarchicalOperator(masses, self.splines.scalar())
+
+    def times_mass(self, vectors: Tensor) -> Tensor:
+        return self.mass(vectors.reshape(len(self.mass.is_used), -1)).view_as(vectors)
+
+    def shifted(self, shift: float) -> HierarchicalOperator:
+        """The operator plus `shift` times the mass."""
+        terms = {depth: dict(own) for depth, own in self.operator.layers.items()}
+        for depth, masses in self.mass.layers.items() if shift else ():
+            components = self.form.components
+            add_to(terms[depth], {k.on_each(components, shift): x for k, x in masses.items()})
+        return HierarchicalOperator(terms, self.splines)
+
+    def lowest_eigenvalue_scale(self) -> float:
+        """Well below the first eigenvalue of a free solid: about that of a plate in bending."""
+        interior = next(iter(self.form.layers.values())).interior
+        size = float(self.form.bounds.diff(dim=0).max())
+        speed = float((interior.stiffness / interior.inertia.mean((1, 2))).min())
+        return speed * self.system.tree.surface.measures.thickness**2 / size**4
+
+    def solution(self, vectors: Tensor) -> DiscreteSolution:
+        coefficients = self.splines.on_fragments(vectors)
+        form = frozen(self.form, coefficients)
+        return DiscreteSolution(form, coefficients, self.system.is_solved)
+
+
+class Answer(NamedTuple):
+    """What an analysis has found on one grid."""
+
+    solved: Solved
+    #: The fields whose error is estimated.
+    solution: DiscreteSolution
+    #: The vectors that start the next grid.
+    carried: Tensor
+    #: The same fields on cells twice as large, if the problem `wants_coarser`.
+    coarser: DiscreteSolution | None = None

@@ -1,0 +1,1 @@
+"""Fields, integrals and fluxes of a solution on cut cells."""

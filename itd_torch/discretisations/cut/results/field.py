@@ -1,0 +1,250 @@
+"""A field that is a polynomial on each leaf of a tree."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, reduce
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from geometry_models.core.sampling import sample_band
+from geometry_models.support.indexing import (
+    any_of,
+    cell_keys,
+    equal_pairs,
+    lookup,
+    numbers,
+    scrambled,
+    take,
+    where,
+)
+from geometry_models.surfaces.nearest import Nearest
+from geometry_models.surfaces.surface import Surface, area_normals
+
+from ....fields.grid import Grid
+from ....forms.kirchhoff import Potential
+from ....settings import Basis
+from ..space.element import element_of, polynomials_at
+from ..space.pieces import Pieces
+from ..space.polygons import Polygons
+from ..space.tree import Layer
+
+_CHUNK = 1 << 13
+#: In base cells: how far a point of the surface is moved into the solid, to find its leaf.
+_INSET = 1e-6
+#: Cells are laid out this many apart, so that the nearest wall to a point is one of its own cell.
+_APART = 4
+
+
+def leaves_in_order(layer: Layer, is_solved: Tensor) -> Tensor:
+    """By their cells, as a field has them."""
+    leaves = where(layer.is_leaf & is_solved)
+    return take(leaves, take(layer.keys, leaves).sort(stable=True)[1])
+
+
+def walls_between(layer: Layer, leaves: Tensor) -> tuple[Tensor, Tensor]:
+    """The `walls` and `wall_leaves` that a field has of these leaves."""
+    shared = torch.cat(equal_pairs(take(layer.keys, leaves)))
+    ranks = torch.full_like(layer.keys, -1).index_copy_(0, take(leaves, shared), shared)
+    polygons = layer.polygons.select(take(ranks, layer.polygons.owners) >= 0)
+    walls = Pieces(polygons, len(layer.counts)).surface
+    owners = take(ranks, take(polygons.owners, walls.polygons))
+    return walls.corners.permute(2, 1, 0).float(), owners
+
+
+@dataclass
+class PiecewiseField:
+    """Leaves are in the order of their depth, and then of their cell."""
+
+    basis: Basis
+    counts: tuple[int, ...]  # of the grid's cells
+    resolution: tuple[int, ...]
+    box: Tensor  # about the solid
+    grid_box: Tensor
+    depths: Tensor  # [n]
+    cells: Tensor  # [n, d]
+    coefficients: Tensor  # [n, m, W]
+    vertices: Tensor  # of the surface
+    faces: Tensor
+    #: The facets [T, d, d] within those cells that hold several leaves, and the leaf of each.
+    walls: Tensor
+    wall_leaves: Tensor
+    #: [n, S, (degree + 1)^d]: the components of the stress in powers, if it is kept.
+    stress_powers: Tensor | None = None
+    #: If given, the polynomials are those of this potential of u.
+    potential: Potential | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Its tensors may be views of a whole batch.
+        state = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        return {name: x.clone() if isinstance(x, Tensor) else x for name, x in state.items()}
+
+    def with_values(self, coefficients: Tensor, stress_powers: Tensor | None) -> "PiecewiseField":
+        """On the same leaves, whose search trees it shares."""
+        found = replace(self, coefficients=coefficients, stress_powers=stress_powers)
+        shared = ["_layers", "_surface", "_is_shared", *["_walls"] * bool(len(self.walls))]
+        vars(found).update({name: getattr(self, name) for name in shared})
+        return found
+
+    @cached_property
+    def _steps(self) -> Tensor:
+        return (self.grid_box[1] - self.grid_box[0]) / self.box.new_tensor(self.counts)
+
+    @cached_property
+    def _layers(self) -> list[tuple[int, int, Tensor]]:
+        """For each depth: itself, its first leaf, and the keys of its cells."""
+        depths, sizes = (x.tolist() for x in self.depths.unique_consecutive(return_counts=True))
+        parts = zip(depths, self.cells.split(sizes), strict=True)
+        keys = [cell_keys(cells, [n << depth for n in self.counts]) for depth, cells in parts]
+        return [(depth, sum(sizes[:k]), keys[k]) for k, depth in enumerate(depths)]
+
+    @cached_property
+    def _surface(self) -> Nearest:
+        return Nearest(self.vertices, self.faces)
+
+    @cached_property
+    def _is_shared(self) -> Tensor:
+        is_next = (self.depths.diff() == 0) & (self.cells.diff(dim=0) == 0).all(1)
+        return functional.pad(is_next, (0, 1))
+
+    def _laid_out(self, places: Tensor, leaves: Tensor) -> Tensor:
+        """Places [N, ..., d] in the cells of these leaves, with all cells side by side."""
+        side = math.ceil(len(self.cells) ** (1 / len(self.counts)))
+        cell = take(functional.pad(~self._is_shared[:-1], (1, 0)).cumsum(0), leaves)
+        slots = torch.stack([cell // side**axis % side for axis in range(len(self.counts))], 1)
+        return places + _APART * slots.view(len(slots), *[1] * (places.ndim - 2), -1)
+
+    @cached_property
+    def _walls(self) -> Nearest:
+        corners = self._laid_out(self.walls.double(), self.wall_leaves).flatten(0, 1)
+        return Nearest(corners, numbers(len(corners), corners).view(self.walls.shape[:2]))
+
+    def _first_leaves(self, points: Tensor) -> Tensor:
+        """[N]: the first leaf in each point's cell, or -1."""
+        places = (points - self.grid_box[0]) / self._steps
+        found = torch.full_like(places[:, 0], -1, dtype=torch.long)
+        for depth, start, keys in self._layers:
+            counts = [n << depth for n in self.counts]
+            cells = (places * 2**depth).clamp_min(0).minimum(places.new_tensor(counts) - 1).long()
+            at, is_there = lookup(keys, cell_keys(cells, counts))
+            found = (start + at).where(is_there, found)
+        return found
+
+    def _within(self, points: Tensor, leaves: Tensor) -> Tensor:
+        scale = 2.0 ** take(self.depths, leaves).to(points)
+        return (points - self.grid_box[0]) / self._steps * scale[:, None] - take(self.cells, leaves)
+
+    def world(self, leaves: Tensor, places: Tensor) -> Tensor:
+        scale = 2.0 ** self.depths[leaves].to(places)[..., None]
+        return self.grid_box[0] + (self.cells[leaves] + places) * self._steps / scale
+
+    @torch.no_grad()
+    def _leaves(self, points: Tensor) -> Tensor:
+        """[N]: the leaf that holds each point, or the nearest point of the solid."""
+        leaves, inset = self._first_leaves(points), _INSET * self._steps.min()
+        # On the face of a cell, a point of the surface may belong to either side.
+        places = self._within(points, leaves.clamp_min(0))
+        doubtful = where((leaves < 0) | ((places - 0.5).abs().amax(1) > 0.5 - 100 * _INSET))
+        if len(doubtful):
+            own = take(points, doubtful)
+            faces, feet = self._surface.feet(own)
+            corners = take(self.vertices, take(self.faces, faces))
+            normals = functional.normalize(area_normals(corners), dim=1, eps=1e-300)
+            inward = functional.normalize(corners.mean(1) - feet, dim=1, eps=1e-300)
+            moved = feet + inset * (inward - 0.1 * normals)
+            is_deep = (take(leaves, doubtful) >= 0) & (((own - feet) * normals).sum(1) < -inset)
+            points = points.index_copy(0, doubtful, own.where(is_deep[:, None], moved))
+            leaves[doubtful] = self._first_leaves(take(points, doubtful))
+            if len(lost := where(leaves < 0)):  # at a tip too fine to step into
+                middles = self.world(numbers(len(self.cells), lost), points.new_full((), 0.5))
+                leaves[lost] = torch.cat(
+                    [torch.cdist(x, middles).argmin(1) for x in points[lost].split(64)]
+                )
+        if len(shared := where(take(self._is_shared, leaves))):
+            first = take(leaves, shared)
+            places = self._within(take(points, shared), first).clamp(0, 1)
+            leaves[shared] = take(
+                self.wall_leaves, self._walls.feet(self._laid_out(places, first))[0]
+            )
+        return leaves
+
+    def located(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The leaf [N] that holds each point or is nearest to it, and the place there [N, d]."""
+        leaves = self._leaves(points)
+        return leaves, self._within(points, leaves).clamp(-0.5, 1.5)
+
+    def _jets(self, points: Tensor, has_slopes: bool) -> Tensor:
+        """[N, m, 1], or [N, m, 1 + d]."""
+        element, parts = element_of(self.basis, len(self.counts), points.device), []
+        for leaves, places in zip(*(x.split(_CHUNK) for x in self.located(points)), strict=True):
+            steps = self._steps[:, None] / 2.0 ** take(self.depths, leaves) if has_slopes else None
+            parts.append(
+                element.at(take(self.coefficients, leaves), places.T, steps).movedim(-1, 0)
+            )
+        return torch.cat(parts)
+
+    def values(self, points: Tensor) -> Tensor:
+        return self.temperatures(self._jets(points, has_slopes=False)[..., 0].squeeze(1))
+
+    def temperatures(self, values: Tensor) -> Tensor:
+        """u, from values of the polynomials."""
+        return values if self.potential is None else self.potential.temperature(values)
+
+    def gradients(self, points: Tensor) -> Tensor:
+        jets = self._jets(points, has_slopes=True).squeeze(1)
+        return jets[..., 1:] * (self.potential.slope(jets[..., :1]) if self.potential else 1)
+
+    def stresses(self, points: Tensor) -> Tensor:
+        """[N, S]."""
+        assert self.stress_powers is not None
+        pairs = zip(*(x.split(_CHUNK) for x in self.located(points)), strict=True)
+        return torch.cat([polynomials_at(take(self.stress_powers, own), x) for own, x in pairs])
+
+    def probes(self, count: int) -> Tensor:
+        """About so many points of the surface."""
+        return self.vertices[self.faces[:: max(1, len(self.faces) // count), 0]]
+
+    def contains(self, points: Tensor) -> Tensor:
+        is_inside = self._first_leaves(points) >= 0
+        near = where(is_inside)
+        return is_inside.index_copy_(0, near, self._surface.signed(take(points, near)) < 0)
+
+    def on(self, axes: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        world = Grid(self.box, self.resolution).world_axes(axes)
+        # A slice is sampled as the plane that it is, so that only its band is asked for.
+        spanned = [axis for axis, x in enumerate(world) if len(x) > 1]
+        corner = torch.stack([x[0] for x in world])
+
+        def signed(points: Tensor) -> Tensor:
+            placed = corner.repeat(len(points), 1)
+            placed[:, spanned] = points
+            return self._surface.signed(placed)
+
+        level = sample_band(signed, [world[axis] for axis in spanned], is_distance=True)
+        level = level.view([len(x) for x in world])
+        reach = 1.8 * max(float(axis.diff().abs().sum()) / max(1, len(axis) - 1) for axis in world)
+        near = (level <= reach).nonzero(as_tuple=True)
+        points = torch.stack([axis[i] for axis, i in zip(world, near, strict=True)], 1)
+        values = self.values(points)
+        return level.new_zeros(*level.shape, *values.shape[1:]).index_put_(near, values), level
+
+    def facets(self) -> Surface:
+        grid = Grid(self.box, self.resolution)
+        polygons = Polygons.of(Surface(self.vertices, self.faces), grid)
+        simplices = Pieces(polygons, grid.dim).surface
+        corners = (
+            simplices.corners.permute(2, 1, 0)
+            + take(polygons.cells, simplices.polygons)[:, None, : grid.dim]
+        )
+        # Points within 2^-14 of a cell are one, and so are the corners of slivers.
+        lattice = (corners.flatten(0, 1) * 2**14).round().long()
+        keys, faces = reduce(lambda key, x: scrambled(key) + x, lattice.T).unique(
+            return_inverse=True
+        )
+        vertices = take(corners.flatten(0, 1), any_of(faces, len(keys)))
+        faces = faces.view(-1, grid.dim)
+        faces = faces[(faces != faces.roll(1, 1)).all(1)]
+        return Surface(grid.world(vertices / vertices.new_tensor(grid.cells)), faces)

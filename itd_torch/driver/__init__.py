@@ -1,1 +1,0 @@
-"""`solve`: choosing grids and solvers, refining to a tolerance, and batching."""

@@ -1,1 +1,0 @@
-"""Solving on cut cells, which are refined where the residual is."""

@@ -1,1 +1,0 @@
-"""Solving with a body-fitted function, on ever finer uniform grids."""

@@ -1,1 +1,0 @@
-"""Problems on lattices, and on one period of them."""

@@ -1,1 +1,0 @@
-"""A sample as a material: periodic, or between platens."""

@@ -1,0 +1,1 @@
+"""Linear elasticity, for small strains."""

@@ -1,0 +1,1 @@
+"""Heat conduction, steady and in time."""

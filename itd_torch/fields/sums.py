@@ -1,0 +1,171 @@
+"""What an immersion adds up over a solved field: totals, and what leaves through the boundary."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from geometry_models.solid import Solid
+from geometry_models.support.precision import full_precision
+from geometry_models.surfaces.faces import FaceSet
+from geometry_models.surfaces.surface import area_normals
+
+from ..forms.regions import FACES, Region, Selection
+from ..linalg.by_solid import BySolid
+
+
+class Totals(NamedTuple):
+    """For a field of several components, the first two are [m], and `largest` is its length."""
+
+    integral: Tensor
+    source: Tensor
+    largest: Tensor
+    #: Where the stress is kept: the integral of flux : gradient, and that less the eigenstrains.
+    work: Tensor | None = None
+    energy: Tensor | None = None
+
+
+@dataclass
+class PointOutflow:
+    """At points of a boundary that is known from samples of its level."""
+
+    places: Tensor  # [S, d], in box coordinates
+    reaches: Tensor  # [S, d], along the normal, as long as the place is uncertain
+    faces: Tensor  # [S], the face of the box that each lies on, or -1
+    amounts: Tensor  # [S]
+
+    @torch.no_grad()
+    def shares(self, on: Region, box: Tensor) -> Tensor:
+        """[S]: how much of each amount leaves through `on`."""
+        if on is None or isinstance(on, str):
+            return self.faces == (self.faces if on is None else FACES.index(on))
+        if isinstance(on, FaceSet):
+            points, reaches = self._in_world(box)
+            sides = functional.one_hot(self.faces.long().clamp_min(0) // 2, 3)
+            normals = functional.normalize(reaches).where(self.faces[:, None] < 0, sides)
+            return on.holds(points, normals, float(reaches.norm(dim=1).max()))
+        levels = self._levels(Solid(on), box)
+        # The slack is along the normal alone: a region whose surface is the boundary holds it, and
+        # one that cuts across the boundary gains nothing.
+        return levels[0] <= (levels[1:] - levels[0]).abs().amax(0)
+
+    @torch.no_grad()
+    def noise(self, on: Region, box: Tensor) -> float:
+        """Each point stands for a patch, which a region's edge takes or leaves by chance."""
+        if on is None or isinstance(on, str):
+            return 0.0
+        points, reaches = self._in_world(box)
+        reaches = reaches.norm(dim=1)
+        if isinstance(on, FaceSet):
+            return float(self.amounts[on.is_near_edge(points, 4 * float(reaches.max()))].norm()) / 2
+        levels = self._levels(Solid(on), box)
+        is_across = (levels[1:] - levels[0]).abs().amax(0) < 0.9 * reaches
+        return float(self.amounts[is_across & (levels[0].abs() < 4 * reaches)].norm()) / 2
+
+    def _in_world(self, box: Tensor) -> tuple[Tensor, Tensor]:
+        return box[0] + self.places * (box[1] - box[0]), self.reaches * (box[1] - box[0])
+
+    def _levels(self, region: Solid, box: Tensor) -> Tensor:
+        points, reaches = self._in_world(box)
+        return region.level(torch.cat([points, points - reaches, points + reaches])).view(3, -1)
+
+
+@dataclass
+class FacetOutflow:
+    """Through the facets of the walls."""
+
+    corners: Tensor  # [S, d, d], in the world
+    bounds: Tensor  # of the geometry, whose faces have names
+    deviation: Tensor  # of all the facets, or [S]
+    amounts: Tensor  # [S], or [S, m]
+
+    @torch.no_grad()
+    def shares(self, on: Region, box: Tensor) -> Tensor:
+        division = Selection(on, self.bounds).divide(self.corners, self.deviation)
+        areas = area_normals(division.corners).norm(dim=1) + 1e-300
+        whole, inside = (
+            areas.new_zeros(len(self.corners)).index_add_(0, division.parents, x)
+            for x in (areas, areas * division.is_inside)
+        )
+        return inside / whole
+
+
+Outflow = PointOutflow | FacetOutflow
+
+
+class Sums:
+    """Each is worked out when first asked for. An outflow too large to list is None."""
+
+    def __init__(self, totals: Callable[[], Totals], outflow: Callable[[], Outflow | None]) -> None:
+        self._totals, self._outflow = totals, outflow
+        self.tracks_gradients = torch.is_grad_enabled()
+
+    @staticmethod
+    def known(totals: Totals, outflow: Outflow | None) -> "Sums":
+        sums = Sums(lambda: totals, lambda: outflow)
+        sums.settle()
+        return sums
+
+    @cached_property
+    def totals(self) -> Totals:
+        with torch.set_grad_enabled(self.tracks_gradients), full_precision():
+            return self._totals()
+
+    @cached_property
+    def outflow(self) -> Outflow | None:
+        with torch.set_grad_enabled(self.tracks_gradients), full_precision():
+            return self._outflow()
+
+    def settle(self) -> None:
+        """Work everything out, and let go of the form."""
+        self.__dict__ = self.__getstate__()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("totals", "outflow", "tracks_gradients")}
+
+    @full_precision()
+    def flux(self, on: Region, box: Tensor) -> Tensor:
+        if on is None:
+            return self.totals.source
+        if self.outflow is None:
+            raise ValueError(
+                "This solution knows its total flux only, since it was found by cross "
+                "approximation or Gauss quadrature. For a part of the boundary, solve with "
+                "FullOrder()."
+            )
+        return self.outflow.shares(on, box.detach()).to(self.outflow.amounts) @ self.outflow.amounts
+
+    @property
+    def passing(self) -> float:
+        """All that enters or arises, which is all that leaves."""
+        if self.outflow is None:
+            return abs(float(self.totals.source))
+        balance = self.balance()
+        return max(balance["inflow"], balance["outflow"])
+
+    def balance(self) -> dict[str, float]:
+        assert self.outflow is not None
+        amounts = self.outflow.amounts[:, None]
+        return balances(amounts, self.totals.source[None], BySolid.one(amounts))[0]
+
+
+def balances(amounts: Tensor, sources: Tensor, rows: BySolid) -> list[dict[str, float]]:
+    """Of each member, from what leaves [S, R] and arises [members]; or from such vectors."""
+    amounts, sources = amounts.detach(), sources.detach()
+    entering, leaving = (rows.sums(x.clamp_min(0)) for x in (-amounts, amounts))
+    columns = torch.stack([entering, leaving, sources, sources + entering - leaving], 1)
+    return [
+        {
+            "inflow": inflow,
+            "outflow": outflow,
+            "source": source,
+            "imbalance": abs(lost) / max(inflow, outflow, abs(source), 1e-300),
+        }
+        for inflow, outflow, source, lost in (
+            columns.norm(dim=2) if sources.ndim > 1 else columns
+        ).tolist()
+    ]

@@ -1,0 +1,17 @@
+"""Symmetric tensors as vectors, in Voigt's order."""
+
+import torch
+from torch import Tensor
+
+
+def von_mises(stress: Tensor) -> Tensor:
+    """Of the components [..., 6], or [..., 4] in 2D."""
+    # Three differences of the normal stresses, and the shear stresses.
+    normal, shear = ([0, 1, 2], [3, 4, 5]) if stress.shape[-1] == 6 else ([0, 1, 3], [2])
+    units = stress.new_ones(stress.shape[-1]).diag()
+    differences = (units[normal] - units[normal].roll(1, 0)) / 2**0.5
+    return (stress @ torch.cat([differences, 3**0.5 * units[shear]]).T).norm(dim=-1)
+
+
+#: The place of each entry of a symmetric tensor in Voigt's order, by dimension.
+VOIGT = {2: [[0, 2], [2, 1]], 3: [[0, 5, 4], [5, 1, 3], [4, 3, 2]]}

@@ -1,0 +1,1 @@
+"""Solvers and low-rank arrays. They see operators and vectors, and no geometry."""

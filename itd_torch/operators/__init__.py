@@ -1,1 +1,0 @@
-"""Terms, assembled or compressed into what a solver multiplies by."""

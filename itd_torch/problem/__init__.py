@@ -1,1 +1,0 @@
-"""Equations, their conditions, and the weak forms that they state."""

@@ -1,1 +1,0 @@
-"""Solvers. They see terms, and know nothing of geometry or boundary conditions."""

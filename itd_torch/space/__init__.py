@@ -1,1 +1,0 @@
-"""Grids, cells and the functions on them."""

@@ -1,1 +1,0 @@
-"""Immersions: how a weak form is integrated over a solid and its boundary."""

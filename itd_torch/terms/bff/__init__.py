@@ -1,1 +1,0 @@
-"""The body-fitted function, for a boundary that is fixed everywhere."""

@@ -1,1 +1,0 @@
-"""Cut cells: weights from the clipped surface, for any conditions and materials."""

@@ -1,0 +1,1 @@
+"""Studies and examples. Run one from the top folder, as `python -m scripts.benchmarks.run`."""

@@ -1,0 +1,1 @@
+"""Errors, for docs/accuracy.md and docs/paper.md."""

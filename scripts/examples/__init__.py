@@ -1,0 +1,1 @@
+"""Optimisation by gradients through a solve."""

@@ -1,0 +1,1 @@
+"""Problems with known solutions, which the tests use too."""

@@ -1,0 +1,1 @@
+"""Timing, tables for the manual, and a stand-in for a GPU."""
