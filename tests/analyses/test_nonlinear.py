@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 import torch
-import transient_cases as known
 from helpers import relative
 from scipy import optimize
 
 import geometry_models as gm
 import itd_torch as itd
+from scripts.problems import transient_cases as known
 
 DISC, STRIP = gm.Sphere([0, 0], 1), gm.Box([0, 0], [1, 0.2])
 

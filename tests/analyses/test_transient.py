@@ -3,7 +3,6 @@ import math
 import numpy as np
 import pytest
 import torch
-import transient_cases as known
 from helpers import relative
 from hypothesis import given
 from hypothesis import strategies as st
@@ -13,6 +12,7 @@ import itd_torch as itd
 from itd_torch.analyses.transient.knots import knots_of
 from itd_torch.fields.history import History
 from itd_torch.forms.varying import Curve, interpolated
+from scripts.problems import transient_cases as known
 
 DISC, SQUARE = gm.Sphere([0, 0], 1), gm.Box([0, 0], [1, 1])
 STRIP = gm.Box([0, 0], [1, 0.2])

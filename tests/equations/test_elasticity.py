@@ -2,7 +2,6 @@
 
 import math
 
-import elastic_cases as cases
 import numpy as np
 import pytest
 import torch
@@ -13,6 +12,7 @@ from scipy.spatial.transform import Rotation
 
 import geometry_models as gm
 import itd_torch as itd
+from scripts.problems import elastic_cases as cases
 
 STRIP, BAR = gm.Box([0, 0], [4, 1]), gm.Box([0, 0, 0], [2, 1, 1])
 STIFF = itd.Material(young=1000, poisson=0.25, density=2, expansion=1e-4)
