@@ -1,4 +1,9 @@
-"""Solve, estimate, refine: until each problem has met its tolerance or cannot."""
+"""The adaptive loop: solve, estimate and refine, until each problem has met `tol` or cannot.
+
+Each problem is a `Run` of a `Method`. In a round, the methods group themselves into batches, each
+batch is solved once, and every member then ends or refines. An exception that ends a run becomes
+its outcome, so that one bad problem does not cost the others.
+"""
 
 import traceback
 from collections import defaultdict
@@ -25,6 +30,8 @@ _OUT_OF_MEMORY = "The device ran out of memory; lower memory_gb to what it has f
 
 @dataclass
 class Run:
+    """The state of one problem. `best` is its last approximation, and `levels` lists its grids."""
+
     method: Method
     best: Approximation | None = None
     outcome: Any = None
@@ -36,7 +43,7 @@ class Run:
 
 @contextmanager
 def solving(is_shown: bool) -> Iterator[Progress]:
-    """What holds for all of a solve, its set-up too."""
+    """The context of a whole solve: no autograd, no reduced precision, and a progress bar."""
     with (
         closing(Progress(is_shown)) as progress,
         torch.no_grad(),
@@ -47,7 +54,7 @@ def solving(is_shown: bool) -> Iterator[Progress]:
 
 
 def converge(methods: list[Method], progress: Progress) -> list[Any]:
-    """The outcome of each, or its exception."""
+    """For each method, the outcome that the user gets, or the exception that ended it."""
     runs = [Run(method) for method in methods]
     while pending := {id(run.method): run for run in runs if run.outcome is None}:
         for kind in grouped([run.method for run in pending.values()], type):
@@ -93,9 +100,10 @@ def _solved(runs: list[Run], progress: Progress) -> Iterator[tuple[Run, Approxim
 
 
 def _advance(runs: list[Run], progress: Progress) -> None:
-    kind, wishes = type(runs[0].method), []
+    """One round of one batch."""
+    kind, unfinished = type(runs[0].method), []
     for run, found in _solved(runs, progress):
-        with _settling(run):
+        with _ending_on_error(run):
             if _lacks_memory(found):
                 raise NotReachedError(_OUT_OF_MEMORY)
             if isinstance(found, Exception):
@@ -103,22 +111,23 @@ def _advance(runs: list[Run], progress: Progress) -> None:
             elif (estimate := _judged(run, found)) is None:
                 run.outcome = _solution(run)
             else:
-                wishes.append((run, found, estimate))
-    kind.prepare([(run.method, now, estimate) for run, now, estimate in wishes])
-    for run, now, estimate in wishes:
-        with _settling(run):
+                unfinished.append((run, found, estimate))
+    kind.prepare([(run.method, now, estimate) for run, now, estimate in unfinished])
+    for run, now, estimate in unfinished:
+        with _ending_on_error(run):
             _follow(run, run.method.refine(now, estimate))
     for run in runs:
         if run.outcome is not None:
-            del run.method, run.best  # frees the operator
+            del run.method, run.best  # This frees the operator.
 
 
 def _follow(run: Run, following: Method) -> None:
+    """Another method cannot use this one's last approximation."""
     run.method, run.best = following, run.best if following is run.method else None
 
 
 def _judged(run: Run, now: Approximation) -> Estimate | None:
-    """The estimate, if it calls for more."""
+    """Records a new approximation. Returns the estimate, or None if the run is done."""
     method, options, report = run.method, run.method.options, now.report
     estimate = Estimate(0) if options.cells is not None else method.estimate(now, run.best)
     estimate.u = min(1.0, max(estimate.u, now.error))
@@ -142,8 +151,8 @@ def _judged(run: Run, now: Approximation) -> Estimate | None:
 
 
 @contextmanager
-def _settling(run: Run) -> Iterator[None]:
-    """Whatever ends a run becomes its outcome."""
+def _ending_on_error(run: Run) -> Iterator[None]:
+    """Turns whatever is raised within into the run's outcome."""
     try:
         try:
             yield
@@ -166,6 +175,7 @@ def _worst(solution: Any) -> float:
 
 
 def _solution(run: Run) -> Any:
+    """The outcome of its last approximation, with the report completed."""
     assert run.best is not None
     report = run.best.report
     report.converged, report.levels, report.timings = True, run.levels, dict(run.timings)
@@ -177,6 +187,7 @@ def _solution(run: Run) -> Any:
 
 
 def _missed(run: Run, remedy: str) -> ConvergenceError:
+    """The error for a missed tolerance. It carries the best solution, if there still is one."""
     if run.best is None or not run.method.still_has(run.best):
         return ConvergenceError(remedy)
     solution = _solution(run)

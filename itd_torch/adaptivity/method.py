@@ -1,4 +1,4 @@
-"""What the loop of solve, estimate and refine asks of an immersion."""
+"""What the loop of solve, estimate and refine asks of a discretisation."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -18,6 +18,7 @@ from .options import Options
 
 #: A flux is measured against at least this share of all that passes through the solid.
 _SMALL_FLUX = 0.05
+#: Messages that every discretisation gives.
 NO_SOURCE = "The source is zero at every node; if it is a small spot, use more cells."
 EMPTY = (
     "The solid is empty: no point within its bounds is inside it. Check the parts, and that the "
@@ -26,15 +27,16 @@ EMPTY = (
 
 
 def relative_flux(error: float, flux: float, passing: float) -> float:
+    """The `error` of a `flux`, relative to it. `passing` is all that flows through the solid."""
     return error / max(abs(flux), _SMALL_FLUX * passing, 1e-300)
 
 
 @dataclass
 class Approximation:
-    """A solution in one space."""
+    """A solution on one grid. Each method adds what it needs for its estimate."""
 
     report: Report
-    #: The solver's own share of the relative error, and whether that is as small as it should be.
+    #: The relative error that the linear solver left, and whether that met its own target.
     error: float
     converged: bool
     #: Why it is no solution, and the remedy, if that is known.
@@ -58,20 +60,20 @@ class Estimate:
 
 
 class NotReachedError(Exception):
-    """No finer space is within reach. The message gives the remedy."""
+    """No finer grid is within reach. The message gives the remedy."""
 
 
 class DataLimitError(Exception):
-    """The space is as fine as a scan's voxels warrant."""
+    """The grid is as fine as a scan's voxels warrant."""
 
 
 class Method(ABC):
-    """One problem in one immersion, and the space that it is to be solved in next."""
+    """One problem in one discretisation, with the grid that it is to be solved on next."""
 
     def __init__(
         self, form: WeakForm, solid: Solid, options: Options, tracks_gradients: bool
     ) -> None:
-        """`tracks_gradients` says whether autograd was on."""
+        """tracks_gradients: True if autograd was on at the call. The solve itself runs without."""
         self.form, self.solid, self.options, self.tracks_gradients = (
             form,
             solid,
@@ -80,7 +82,8 @@ class Method(ABC):
         )
 
     def needs_gradient(self, points: Tensor, forms: Sequence[WeakForm] = ()) -> bool:
-        """Asked at a few points of the solid. `forms` stand in for its own."""
+        """Whether the geometry or any datum requires a gradient, as seen at a few `points` [N, d]
+        of the solid. `forms` are asked in place of its own, if any are given."""
         if not self.tracks_gradients:
             return False
         with torch.enable_grad():
@@ -104,15 +107,17 @@ class Method(ABC):
 
     @abstractmethod
     def estimate(self, now: Any, before: Any) -> Estimate:
-        """Of the space's error. `before` is the last approximation by this method, or None."""
+        """The error of the approximation `now`. `before` is that of the last grid, or None."""
 
     @abstractmethod
     def refine(self, now: Any, estimate: Estimate) -> "Method":
-        """What goes on; or raise `NotReachedError` or `DataLimitError`."""
+        """The method for the next grid, as a rule itself. Raises `NotReachedError` or
+        `DataLimitError` if there is none."""
 
     @classmethod
-    def prepare(cls, wishes: Sequence[tuple[Any, Any, Estimate]]) -> None:
-        """Each of these members of a batch is about to `refine`, with these arguments."""
+    def prepare(cls, requests: Sequence[tuple[Any, Any, Estimate]]) -> None:
+        """Lets a batch mark its shared cells at once. Each request is a member that is about to
+        `refine`, with the arguments of that call."""
         return
 
     def recover(self, error: Exception) -> "Method":
@@ -120,11 +125,12 @@ class Method(ABC):
         raise error
 
     def still_has(self, best: Any) -> bool:
-        """Whether an earlier approximation can be made an outcome."""
+        """Whether the last good approximation can still be made an outcome, after a failure."""
         return True
 
     @abstractmethod
-    def warnings(self, best: Any) -> list[str]: ...
+    def warnings(self, best: Any) -> list[str]:
+        """What the user should know about the last approximation."""
 
     @abstractmethod
     def outcome(self, best: Any) -> Any:

@@ -30,8 +30,9 @@ from ..settings import (
     Solver,
 )
 
-#: Cells along a thin side.
+#: The fewest cells along any side of a fixed grid, however thin the solid is.
 FEWEST = 3
+#: The classes that each setting may have.
 _KINDS: dict[str, tuple[type, ...]] = {
     "basis": (BSpline, CHiDeNN),
     "bff": (ExponentialBFF, CustomBFF),
@@ -42,6 +43,8 @@ _KINDS: dict[str, tuple[type, ...]] = {
 
 @dataclass
 class Options:
+    """`solve` describes each of them."""
+
     tol: float = 1e-2
     cells: Any = None
     box: Tensor | None = None
@@ -53,7 +56,7 @@ class Options:
     dtype: torch.dtype | None = None
     memory_gb: float = 4.0
     fluxes: Sequence[Any] = ()
-    #: Whether a piece that no wall anchors is left out, as it is in a scan, and not refused.
+    #: If True, a piece that no boundary condition anchors is left out, and not refused.
     drops_islands: bool = False
 
     def __post_init__(self) -> None:
@@ -116,6 +119,7 @@ class Options:
         return self.box
 
     def too_large(self, cells: Sequence[int], need: float, why: str = "") -> ValueError:
+        """The error for fixed `cells` that `need` more bytes than are allowed."""
         return ValueError(
             f"{' x '.join(map(str, cells))} cells need about {need / 1e9:.3g} GB, and the limit is "
             f"{self.memory_gb:g} GB.{why} Use fewer cells, or raise memory_gb."
@@ -123,9 +127,11 @@ class Options:
 
     @property
     def solver_tol(self) -> float:
-        """Between grids, the solver's error must not pass for the grid's."""
+        """For the linear solver. It is below `tol` where grids are compared, so that the solver's
+        error does not pass for the grid's."""
         return self.tol * (1 if self.cells is not None else 0.6)
 
     @property
     def memory(self) -> float:
+        """In bytes."""
         return self.memory_gb * 1e9

@@ -72,11 +72,14 @@ class Buckling(Eigen):
         """`ceiling` is a factor at which the strain would be of order one throughout the solid."""
         super().__init__(options, count)
         self.ceiling = ceiling
+        #: The `_strain_ratios` of the first grid, which are close enough for both of their uses.
+        self._ratios: list[float] = []
 
     def solve(self, problem: DiscreteProblem) -> Answer:
         answer = super().solve(problem)
         found = int((self.eigenvalues < self.ceiling).sum())
-        if found == 0 or (problem.start is None and _strain_ratios(answer)[0] > _WRINKLING):
+        self._ratios = self._ratios or _strain_ratios(answer)
+        if found == 0 or self._ratios[0] > _WRINKLING:
             raise ValueError(
                 f"{CANNOT_BUCKLE}: no part of it is both slender and in compression, so it would "
                 "yield or break first. Check the signs of the loads."
@@ -89,7 +92,7 @@ class Buckling(Eigen):
         return answer
 
     def warnings(self, answer: Answer) -> list[str]:
-        modes = [k for k, ratio in enumerate(_strain_ratios(answer), 1) if ratio > _YIELDING]
+        modes = [k for k, ratio in enumerate(self._ratios, 1) if ratio > _YIELDING]
         return [
             f"Mode {k} buckles only at a strain of several percent. Most materials yield before "
             "that, and linear theory does not hold there."

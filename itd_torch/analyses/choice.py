@@ -1,4 +1,9 @@
-"""Which immersion a problem gets."""
+"""Which discretisation and analysis a weak form gets.
+
+Time, parameters, nonlinear laws and eigenproblems go by cut cells. A linear static problem gets the
+body-fitted function if u is given on its whole boundary, two scales if it is a large
+lattice, and else cut cells.
+"""
 
 import math
 from collections.abc import Callable, Iterable
@@ -31,9 +36,9 @@ from .static import Static
 from .transient.analysis import Transient
 from .transient.schedule import Schedule
 
-#: A smaller lattice is resolved in full, with local refinement.
+#: A lattice of fewer periods than this is resolved in full, with local refinement.
 _FEWEST_CELLS = 64
-#: That any cell of a lattice takes.
+#: Resolving one period of a lattice takes at least this many fragments.
 _LEAST_FRAGMENTS = 100
 _FIXED_BOUNDARY_ONLY = (
     "bff applies to Poisson where the whole boundary is fixed, as does quadrature; "
@@ -47,12 +52,14 @@ class Chooser:
     def __init__(
         self, options: Options, tracks_gradients: bool, geometries: Iterable[Geometry] = ()
     ) -> None:
-        """`geometries` are those of the batch."""
+        """`geometries` are those of the batch, which are surveyed together."""
         self.options, self.tracks_gradients = options, tracks_gradients
         self._solids = {id(x): Solid(x) for x in geometries}
         self._extent = Extents(list(self._solids.values()), options).__getitem__
 
     def _two_scale(self, form: WeakForm, solid: Solid) -> Method | None:
+        """None unless the solid is a lattice that two scales suit. Raises for one that is too large
+        for anything else."""
         options, block = self.options, solid.block()
         if (
             block is None
@@ -78,7 +85,7 @@ class Chooser:
                 "its material."
             ) from None
 
-    def _in_modes_or_steps(self, form: WeakForm, solid: Solid) -> Method:
+    def _beyond_static(self, form: WeakForm, solid: Solid) -> Method:
         """Time, parameters and laws that are not linear all go by cut cells."""
         options, solver, extent = self.options, self.options.solver, self._extent(solid)
         if options.bff or options.quadrature:
@@ -121,12 +128,12 @@ class Chooser:
         return CutCells(form, solid, self.options, self.tracks_gradients, jumps, analysis)
 
     def __call__(self, form: WeakForm, geometry: Geometry) -> Method:
-        """For `solve`."""
+        """The method by which `solve` treats the form."""
         options, solid = self.options, self._solid(geometry)
         for on in options.fluxes:
             checked_region(on, solid.dim)
         if form.evolution or is_nonlinear(form) or parameters_of(form.data):
-            return self._in_modes_or_steps(form, solid)
+            return self._beyond_static(form, solid)
         fixed = DirichletProblem.of(form)
         # A lattice that is held everywhere has no smooth field, and the BFF compresses it well.
         if fixed is None and (lattice := self._two_scale(form, solid)):
@@ -145,6 +152,7 @@ class Chooser:
 
 
 def has_jumping_moduli(form: WeakForm, extent: Callable[[], Extent]) -> bool:
+    """Whether a coefficient of the flux is discontinuous. Only functions need the `extent`."""
     moduli = [(k, name) for (k, name), _ in form.moduli if not isinstance(k, Tensor)]
     return any(isinstance(k, ByPart) or has_jumps(k, name, extent().inside) for k, name in moduli)
 

@@ -15,17 +15,23 @@ from ..analyses.buckling import CANNOT_BUCKLE, Buckling, geometric_stiffness
 from ..analyses.choice import Chooser
 from ..analyses.eigen import Eigen, Vibration
 from ..analyses.static import Static
+from ..equations.elasticity.conditions import Pressure
 from ..equations.elasticity.problem import Elasticity
 from ..errors import ConvergenceError
 from ..forms.weak_form import WeakForm
 from ..settings import PGD
 from ..solutions.modes import BucklingModes, VibrationModes
 
+#: The largest `count`.
 _MOST_MODES = 100
 #: The stress and the eigenproblem each get this share of `tol`, and their errors add as squares.
 _SHARE = 0.7
 #: A stress with a larger relative error than this is nothing but the solver's noise.
 _NOISE = 0.7
+_DEAD_PRESSURE = (
+    "The pressure keeps its direction as the solid deflects. That of a fluid follows the wall, and "
+    "can buckle a ring or a tube at three quarters of this factor."
+)
 
 
 def vibration_modes(
@@ -76,6 +82,8 @@ def buckling_modes(
     report = modes.report
     report.tol = given.tol
     report.error_estimate = math.hypot(report.error_estimate, static.report.error_estimate)
+    if any(isinstance(load, Pressure) for load in problem.boundary):
+        report.warnings.append(_DEAD_PRESSURE)
     for stage, time in static.report.timings.items():
         report.timings[stage] = report.timings.get(stage, 0.0) + time
     return modes

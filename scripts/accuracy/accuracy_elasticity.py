@@ -113,4 +113,20 @@ def elastic_checks():
     return table(["case", "deviation", "time"], rows)
 
 
-SECTIONS = elastic_parts, elastic_checks
+def buckling():
+    rows = []
+    for name, (problem, expected) in {
+        "column": elastic_cases.buckled_column(is_turned=False),
+        "column, turned off the axes": elastic_cases.buckled_column(is_turned=True),
+        "plate": elastic_cases.buckled_plate(),
+    }.items():
+        modes = itd.buckling_modes(problem)
+        pairs = zip(modes.factors.tolist(), expected, strict=True)
+        found = ", ".join(f"{x:.5g} ({x / known - 1:+.2%})" for x, known in pairs)
+        rows.append(
+            [name, found, f"{modes.report.error_estimate:.1e}", f"{modes.report.unknowns:,}"]
+        )
+    return table(["case", "factors, and how far from theory", "estimate", "unknowns"], rows)
+
+
+SECTIONS = elastic_parts, elastic_checks, buckling

@@ -4,7 +4,6 @@ import itertools
 import math
 import time
 
-import lattice_cases as lattices
 import numpy as np
 from manifold3d import Manifold, OpType
 
@@ -12,6 +11,7 @@ import geometry_models as gm
 import itd_torch as itd
 from geometry_models.surfaces.booleans import from_manifold
 from scripts.problems import cases
+from scripts.problems import lattice_cases as lattices
 from scripts.problems.elastic_cases import UNIT
 from scripts.support.pages import table
 from scripts.support.timing import apart

@@ -1,11 +1,11 @@
 """The section of the accuracy study on time, radiation and parameters."""
 
 import numpy as np
-import transient_cases as known
 
 import geometry_models as gm
 import itd_torch as itd
 from scripts.problems import cases
+from scripts.problems import transient_cases as known
 from scripts.support.pages import table
 
 

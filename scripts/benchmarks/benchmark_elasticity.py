@@ -67,6 +67,7 @@ def _ours(name, tol, device):
 
 
 def stress(device):
+    from scripts.peers import elastic_peers
 
     rows = []
     for name, ends in elastic_cases.PARTS.items():

@@ -5,14 +5,13 @@ import warnings
 from concurrent.futures.process import BrokenProcessPool
 from functools import partial
 
-import lattice_cases as lattices
-
 import geometry_models as gm
 import itd_torch as itd
 from geometry_models.readers.load import read_scan
 from geometry_models.readers.scans.scan import Request
 from scripts.peers import bone_peers
 from scripts.problems import cases
+from scripts.problems import lattice_cases as lattices
 from scripts.support.pages import table
 from scripts.support.timing import apart, timed
 

@@ -3,13 +3,13 @@
 from functools import partial
 
 import numpy as np
-import transient_cases as known
 import trimesh
 
 import geometry_models as gm
 import itd_torch as itd
 from scripts.benchmarks.tasks import warm_up as warm_up_kernels
 from scripts.problems import cases
+from scripts.problems import transient_cases as known
 from scripts.support.pages import table
 from scripts.support.timing import apart, quiet, timed
 

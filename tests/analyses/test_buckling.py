@@ -116,6 +116,13 @@ def test_a_stocky_column_is_said_to_yield_first():
     assert "yield" in " ".join(itd.buckling_modes(strip(2), 1).report.warnings)
 
 
+def test_a_pressure_is_said_to_keep_its_direction():
+    boundary = [itd.Fixed("xmin"), itd.Pressure(1e-4, "xmax")]
+    modes = itd.buckling_modes(itd.Elasticity(gm.Box([0, 0], [30, 1]), UNIT, boundary=boundary), 1)
+    assert float(modes.factors[0]) == pytest.approx(1e4 * euler(30), rel=1e-2)
+    assert "keeps its direction" in modes.report.warnings[0]
+
+
 def test_bad_arguments():
     with pytest.raises(ValueError, match="needs an Elasticity"):
         itd.buckling_modes(itd.Poisson(gm.Box([0, 0], [1, 1])))

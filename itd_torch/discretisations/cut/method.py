@@ -60,10 +60,13 @@ _LARGE, _MOST_UNCERTAINTIES = 1e5, 3
 
 @dataclass
 class OnTree(Approximation):
+    #: None on fixed cells, where nothing is estimated.
     assessment: Assessment | None
 
 
 class CutCells(Method):
+    """`analysis` says what is solved on each grid."""
+
     def __init__(
         self,
         form: WeakForm,
@@ -81,20 +84,23 @@ class CutCells(Method):
         self.analysis = analysis
         self._sequence: GridSequence | None = None
         self._step: Step | None = None
-        #: Kept if it is one of several solids, for a batch that fails is halved and begun again.
+        #: Its surface and first grid, kept in a family so that a halved batch need not trace again.
         self._prepared: PreparedSolid | None = None
+        #: Its number among the members of its system, and how often it has been refined.
         self.member = self._steps = 0
         #: How many problems are loads on its operator, itself included.
         self._sharers = 1
         self._operator = form.operator
         #: Whether it is to share its system with no other solid.
         self.is_alone = False
+        #: The number of the first surface to try.
         self._attempt = 0
         self._peak = PeakSearch(options.tol) if form.stress and analysis.seeks_peak else None
         #: The estimate that met `tol`. Later steps refine too little to tell a better one.
         self._met: Estimate | None = None
-        #: The sums on the grid before, if u may be extrapolated; and the factor, once it is.
+        #: The totals and fluxes on the grid before, which are kept while u may be extrapolated.
         self._earlier_sums: Sums | None = None
+        #: The multiple of its last change that is added to u.
         self._extrapolation = 0.0
 
     @property
@@ -108,7 +114,7 @@ class CutCells(Method):
 
     @property
     def _solid(self) -> int:
-        """Its number in the system."""
+        """The number of its solid in the system."""
         return self.member // len(self.system.forms)
 
     @property
@@ -206,7 +212,7 @@ class CutCells(Method):
             yield GridSequence(system, batch[group[0]].analysis), [batch[k] for k in group]
 
     def approximation(self, sequence: GridSequence, step: Step) -> OnTree:
-        """Its own, in a step that has just been solved."""
+        """Takes its part of a step that has just been solved."""
         self._sequence, self._step, self.analysis = sequence, step, sequence.analysis
         k, solved, tree = self.member, step.answer.solved, step.system.tree
         reason = self.analysis.reason + fallback_on(self.options.device)
@@ -228,10 +234,10 @@ class CutCells(Method):
             if self._met is not None:
                 self._peak.limit(self._obstacle())
             estimate = replace(estimate, goes_on=not self._peak.is_over)
-        return self._of_limit(estimate) or estimate
+        return self._extrapolated_estimate(estimate) or estimate
 
-    def _of_limit(self, estimate: Estimate) -> Estimate | None:
-        """That of the extrapolated solution, if it meets `tol` and the plain one does not."""
+    def _extrapolated_estimate(self, estimate: Estimate) -> Estimate | None:
+        """The estimate of the extrapolated solution, if it meets `tol` and the plain does not."""
         earlier, self._earlier_sums, tol = self._earlier_sums, None, self.options.tol
         # The adjoint gives the derivatives of one grid's solution, and not those of the limit.
         if (
@@ -266,19 +272,20 @@ class CutCells(Method):
             return f"finer cells do not fit in {self.options.memory_gb:g} GB"
         return ""
 
-    def _wish(self, now: OnTree, estimate: Estimate) -> MarkingRequest:
+    def _request(self, now: OnTree, estimate: Estimate) -> MarkingRequest:
+        """Which share of its error it wants refined. A large scan takes the smallest steps."""
         assert now.assessment is not None
-        is_dear = self._surface.uncertainty > 0 and self.step.fragments > _LARGE
-        share = share_to_mark(estimate.worst, estimate.worst if is_dear else self.options.tol)
+        is_large_scan = self._surface.uncertainty > 0 and self.step.fragments > _LARGE
+        share = share_to_mark(estimate.worst, estimate.worst if is_large_scan else self.options.tol)
         seeks_peak = None if self._peak is None else not self._peak.is_over
         return MarkingRequest(
             self.member, now.assessment.shares, share * (self._met is None), seeks_peak
         )
 
     @classmethod
-    def prepare(cls, wishes: Sequence[tuple[Any, Any, Estimate]]) -> None:
-        for sharers in grouped(wishes, lambda wish: id(wish[0].step)):
-            sharers[0][0].step.wishes = [x._wish(now, estimate) for x, now, estimate in sharers]
+    def prepare(cls, requests: Sequence[tuple[Any, Any, Estimate]]) -> None:
+        for sharers in grouped(requests, lambda request: id(request[0].step)):
+            sharers[0][0].step.wishes = [x._request(now, estimate) for x, now, estimate in sharers]
 
     def refine(self, now: OnTree, estimate: Estimate) -> Method:
         step, options, self._steps = self.step, self.options, self._steps + 1
@@ -293,13 +300,14 @@ class CutCells(Method):
             if self.member in step.refinement.exhausted or self._steps > _MOST_STEPS:
                 raise self._limit("The cells cannot be halved further.")
         if step.refinement.is_cramped and self.system.tree.solids > 1:
-            return self._alone(attempt=0)  # with all the memory it may get further
+            return self._alone(attempt=0)  # With all the memory, it may get further.
         if step.refinement.wanted is None:
             raise self._limit(f"A finer grid does not fit in {options.memory_gb:g} GB.")
         self.system.tree.wanted = step.refinement.wanted
         return self
 
     def _alone(self, attempt: int) -> Method:
+        """The same problem begun again on a tree of its own, from the surface of that number."""
         alone = CutCells(
             self.form, self.solid, self.options, self.tracks_gradients, False, self.analysis
         )
@@ -308,6 +316,7 @@ class CutCells(Method):
         return alone
 
     def _limit(self, cause: str) -> Exception:
+        """For a grid that cannot be refined. A scan then ends with a warning, and no error."""
         if self.solid.voxel is not None:
             return DataLimitError(cause)
         return NotReachedError(f"{cause} Raise tol or memory_gb, or fix cells.")
