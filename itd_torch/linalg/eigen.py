@@ -2,6 +2,11 @@
 
 K is positive definite, and M may be singular or indefinite. So the method seeks the largest ratios
 x.Mx / x.Kx, which are the reciprocals of the eigenvalues, with vectors of unit energy.
+
+Each iteration takes the best k vectors (Rayleigh-Ritz) within the span of three blocks: the current
+modes, their last change, and their preconditioned residuals. Every block is kept with its images
+under K and M, so only the new block costs products. A mode that has converged stays in the basis,
+but gets no further residuals.
 """
 
 import itertools
@@ -15,35 +20,38 @@ from ..kernels.dense import times_table
 from ..progress import Progress
 from .krylov import Linear, dot
 
-#: Directions with less energy than this, among others of unit energy, are dependent.
+#: A unit combination of vectors of unit energy is dropped as dependent below this energy.
 _DEPENDENT = 1e-10
 #: An eigenvalue may still fall by this many times the square of its mode's estimated error.
 _DESCENT = 30
-#: A mode that stays this many times above the last wanted one hardly slows it down.
+#: A spare mode is no longer improved once its eigenvalue is sure to stay this many times above the
+#: last wanted one, since it then hardly slows that one down.
 _GAP = 1.2
-#: Rows of a block that are multiplied at once.
+#: The number of rows in each of the slabs that `_inner_products` cuts its arrays into.
 _SLAB = 512
 
 
 class Modes(NamedTuple):
+    """The k eigenpairs at which the iteration stopped, the spare ones included."""
+
     eigenvalues: Tensor  # [k], rising; infinite where a ratio is not positive
     x: Tensor  # [N, k], of unit mass where the eigenvalue is finite
     error: float  # the largest among those wanted, relative, in the energy norm
     iterations: int
 
 
-#: Vectors [N, k], and their images under the stiffness and the mass.
+#: Three arrays [N, k]: some vectors, their images under K, and their images under M.
 Block = list[Tensor]
 
 
-def _mixed(blocks: list[Block], shares: Tensor) -> Block:
-    """The sums of all the blocks' columns, which are never copied side by side."""
-    first, *rest = zip(blocks, shares.split([x[0].shape[1] for x in blocks]), strict=True)
-    found = [times_table(x, first[1]) for x in first[0]]
-    for block, own in rest:
-        for total, x in zip(found, block, strict=True):
-            total.addmm_(x, own)
-    return found
+def _combined(blocks: list[Block], coefficients: Tensor) -> Block:
+    """The blocks side by side, times `coefficients` [all their columns, k], without that copy."""
+    parts = coefficients.split([block[0].shape[1] for block in blocks])
+    sums = [times_table(x, parts[0]) for x in blocks[0]]
+    for block, part in zip(blocks[1:], parts[1:], strict=True):
+        for total, x in zip(sums, block, strict=True):
+            total.addmm_(x, part)
+    return sums
 
 
 def _inner_products(left: Tensor, right: Tensor) -> Tensor:
@@ -54,7 +62,7 @@ def _inner_products(left: Tensor, right: Tensor) -> Tensor:
 
 
 def _projected(blocks: list[Block], image: int) -> Tensor:
-    """One of the two symmetric matrices, in the basis of the blocks."""
+    """K (`image` 1) or M (`image` 2) in the basis of the blocks' columns."""
     rows: list[list[Tensor]] = []
     for i, left in enumerate(blocks):
         rows.append(
@@ -64,18 +72,19 @@ def _projected(blocks: list[Block], image: int) -> Tensor:
 
 
 def _ritz(blocks: list[Block], count: int) -> tuple[Tensor, Tensor]:
-    """The largest ratios within a basis, and the shares of its columns in their modes."""
+    """The `count` largest ratios x.Mx / x.Kx within the blocks' span, and the coefficients
+    [columns, count] of those x, which have unit energy."""
     stiffness, mass = _projected(blocks, 1), _projected(blocks, 2)
     scale = stiffness.diagonal().abs().clamp_min(1e-300).rsqrt()
     energies, directions = torch.linalg.eigh(stiffness * scale * scale[:, None])
     if energies[0] < -1e-5:
         raise IndefiniteError
     # The stiffness is the safer norm: a sliver may have next to no mass.
-    unit = (scale[:, None] * directions * energies.rsqrt())[:, energies > _DEPENDENT]
-    masses, mixes = (x.flip(-1)[..., :count] for x in torch.linalg.eigh(unit.T @ mass @ unit))
-    if len(masses) < count:
+    basis = (scale[:, None] * directions * energies.rsqrt())[:, energies > _DEPENDENT]
+    ratios, vectors = (x.flip(-1)[..., :count] for x in torch.linalg.eigh(basis.T @ mass @ basis))
+    if len(ratios) < count:
         raise ValueError("The grid has too few unknowns for so many modes. Use more cells.")
-    return masses, unit @ mixes
+    return ratios, basis @ vectors
 
 
 def lowest_modes(
@@ -89,8 +98,12 @@ def lowest_modes(
     ceiling: float,
     progress: Progress,
 ) -> Modes:
-    """`start` [N, k] has a few more columns than are `wanted`, which speed up the last of those.
-    An eigenvalue above the `ceiling` is only resolved well enough to tell that it is."""
+    """Iterate until the `wanted` lowest modes meet the `target`, or for at `most` so many steps.
+
+    start: [N, k] first guesses. The k - `wanted` spare columns speed up the last wanted modes.
+    target: the relative error of a mode in the energy norm. That of its eigenvalue is the square.
+    ceiling: an eigenvalue above it is only resolved well enough to tell that it is above.
+    """
 
     def with_images(x: Tensor) -> Block:
         return [x, stiffness(x), mass(x)]
@@ -99,26 +112,28 @@ def lowest_modes(
     active = torch.arange(count, device=start.device)
     errors = start.new_ones(count)
     for iteration in itertools.count():
-        ratios, mixes = _ritz(basis, count)
-        # The errors are those before the last step, which is worth taking once it is known.
+        ratios, coefficients = _ritz(basis, count)
+        # The errors are those before the last step. That is paid for, so it is still taken.
         if (
             iteration == most
             or not len(active)
             or (iteration > 1 and errors[:wanted].max() <= target)
         ):
             break
-        last = [_mixed(basis[1:], mixes[count:, active])] if iteration else []
-        modes = _mixed(basis, mixes)
-        basis = [modes, *last]
+        last_change = [_combined(basis[1:], coefficients[count:, active])] if iteration else []
+        modes = _combined(basis, coefficients)
+        basis = [modes, *last_change]
         residuals = torch.addcmul(modes[2], modes[1], ratios, value=-1).index_select(1, active)
         steps = precondition(residuals)
         sizes = ratios.clamp_min(max(1 / ceiling, 1e-300))
         errors[active] = dot(steps, residuals).abs().sqrt() / sizes[active]
         progress.step(f"iteration {iteration}")
         basis.append(with_images(steps))
-        # A further column matters only while it might yet fall among the wanted ones.
+        # A spare column matters only while it might yet fall among the wanted ones.
         share_left = 1 - _DESCENT * errors[active].square()
         is_needed = (active < wanted) | (share_left * sizes[wanted - 1] < _GAP * sizes[active])
         active = active[is_needed & (errors[active] > target * (iteration > 0))]
-    (x,) = _mixed([block[:1] for block in basis], mixes * ratios.where(ratios > 0, 1).rsqrt())
+    (x,) = _combined(
+        [block[:1] for block in basis], coefficients * ratios.where(ratios > 0, 1).rsqrt()
+    )
     return Modes(1 / ratios.clamp_min(0), x, float(errors[:wanted].max()), iteration)

@@ -1,4 +1,18 @@
-"""Flexible conjugate gradients, for loads that stand side by side as columns."""
+"""Flexible conjugate gradients (CG), for several loads at once as the columns of an array.
+
+Each search direction is the preconditioned residual z = M r, made conjugate to the direction before
+it. Unlike the textbook's recurrence, that stays valid if M is not exactly linear.
+
+With a good preconditioner, z . r is close to the energy of the error. So the iteration stops once
+
+    sqrt(z . r / energy of the solution) <= target,
+
+which estimates the relative error in the energy norm. Such a check waits for the device, and is
+made only every few iterations.
+
+Vectors are [N, R]: N degrees of freedom and R loads. The operator may be block diagonal, with
+several independent systems. They share their step lengths, but each has its own error.
+"""
 
 import math
 from collections.abc import Callable
@@ -9,44 +23,57 @@ from torch import Tensor
 
 from ..progress import Progress
 
+#: An operator or a preconditioner, from vectors [N, R] to new vectors.
 Linear = Callable[[Tensor], Tensor]
-#: What an error is measured against, [systems, R], from x and its residual.
+#: From x and its residual to the energy [systems, R] that the error of x is measured against.
 Energy = Callable[[Tensor, Tensor], Tensor]
-#: Iterations between two looks at the residual, each of which waits for the device; and the most
-#: where they follow the rate of convergence.
-BLOCK, _LONGEST_BLOCK = 4, 8
-#: Of `tol`, for the residual.
+#: The default number of iterations between two checks of the error.
+BLOCK = 4
+#: The most iterations between two checks that are spaced by the rate of convergence.
+_LONGEST_BLOCK = 8
+#: The target of CG as a share of `tol`, small enough not to be mistaken for the grid's error.
 RESIDUAL_SHARE = 0.05
 
 
 class Iterated(NamedTuple):
-    x: Tensor
+    """Where conjugate gradients stopped. The caller checks whether that is good enough."""
+
+    x: Tensor  # [N, R]
     errors: Tensor  # [systems, R], relative, in the energy norm
     iterations: int
+    #: False if a search direction had negative energy, which ends the iteration.
     is_definite: Tensor
-    residual: Tensor
+    residual: Tensor  # [N, R]
 
 
 def dot(first: Tensor, second: Tensor) -> Tensor:
+    """[R]: the dot product of each pair of columns of two arrays [N, R]."""
     return (first.T @ second)[0] if first.shape[1] == 1 else (first * second).sum(0)
 
 
 def ratio(top: Tensor, bottom: Tensor) -> Tensor:
-    """Zero for a column that has nothing left to solve."""
+    """`top / bottom`, or zero where `bottom` is not positive, as in a column that is solved."""
     return torch.where(bottom > 0, top / bottom, 0)
 
 
-def _in_all(values: Tensor) -> Tensor:
+def _one_system(values: Tensor) -> Tensor:
+    """The sums [1, R] over all rows."""
     return values.sum(0, keepdim=True)
 
 
-def energy_from(rest: Tensor | float, loads: Tensor, by_system: Linear = _in_all) -> Energy:
-    """`rest` is the energy of x = 0, where boundary values drive the solution."""
+def energy_from(rest: Tensor | float, loads: Tensor, by_system: Linear = _one_system) -> Energy:
+    """The energy |rest - 2 f . x + x . A x| for the loads f, which takes no product with A.
+
+    `rest` is the energy at x = 0, which is not zero where Dirichlet values drive the solution.
+    """
     return lambda x, residual: (rest - by_system(x * (loads + residual))).abs() + 1e-10 * rest
 
 
 def _iterations_to(target: float, before: tuple[int, float], now: tuple[int, float]) -> int:
-    """At the rate between two looks, each an iteration and its error; or 0 if they show none."""
+    """The iterations still needed at the rate between two checks, each an iteration and its error.
+
+    It is 0 if the error did not fall, or has met the target.
+    """
     if not target < now[1] < before[1]:
         return 0
     rate = math.log(now[1] / before[1]) / (now[0] - before[0])
@@ -62,52 +89,58 @@ def conjugate_gradients(
     target: float,
     most: int,
     progress: Progress,
-    by_system: Linear = _in_all,
+    by_system: Linear = _one_system,
     block: int | None = BLOCK,
 ) -> Iterated:
-    """`by_system` sums over each of the independent systems that the operator may hold. With no
-    `block`, the next look is where the rate so far would meet the target."""
+    """Solve `operator(x) = loads` from `start`, or from zero, in at `most` so many iterations.
+
+    target: the relative error in the energy norm that every system and load must meet.
+    by_system: sums an array [N, R] over the rows of each system, to [systems, R].
+    block: the iterations between two checks. If None, the next check is where the rate so far
+        would meet the target.
+    """
     x, residual = torch.zeros_like(loads), loads.clone()
     if start is not None:
         x = start.clone()
         residual -= operator(x)
     direction, image = torch.zeros_like(x), torch.zeros_like(x)
-    curvature = lowest = x.new_ones(x.shape[1])
-    next_look, last_look = 0, (0, 0.0)
+    curvature = least_curvature = x.new_ones(x.shape[1])
+    next_check, last_check = 0, (0, 0.0)
     for iteration in range(most + 1):
         z = precondition(residual)
-        if iteration in (next_look, most):
+        if iteration in (next_check, most):
             energy = energy_of(x, residual)
             remaining = by_system(z * residual).abs()
             errors = (remaining / energy.clamp_min(torch.finfo(x.dtype).tiny)).sqrt().clamp_max(1)
             progress.step(f"iteration {iteration}")
-            # A start that is good on the whole may still be poor where the space has just grown.
+            # A start that is good on the whole may still be poor where the grid has been refined.
             aim = target * (1 if iteration or start is None else 1e-3)
-            worst, least = torch.stack([errors.max(), lowest.min()]).tolist()
+            worst, least = torch.stack([errors.max(), least_curvature.min()]).tolist()
             if iteration == most or not (worst > aim and least >= 0):
                 break
-            needed = _iterations_to(target, last_look, (iteration, worst))
-            next_look, last_look = iteration + (block or needed or BLOCK), (iteration, worst)
+            needed = _iterations_to(target, last_check, (iteration, worst))
+            next_check, last_check = iteration + (block or needed or BLOCK), (iteration, worst)
         direction = z.addcmul_(direction, ratio(dot(z, image), curvature), value=-1)
         image = operator(direction)
-        curvature, gain = dot(direction, image), dot(direction, residual)
-        # Once a column is solved, its curvature is rounding.
-        lowest = lowest.minimum(curvature * (gain.abs() > target**2 * energy.sum(0)))
-        step = ratio(gain, curvature)
+        curvature, slope = dot(direction, image), dot(direction, residual)
+        # Once a column is solved, its curvature is only rounding, and may have either sign.
+        is_unsolved = slope.abs() > target**2 * energy.sum(0)
+        least_curvature = least_curvature.minimum(curvature * is_unsolved)
+        step = ratio(slope, curvature)
         x.addcmul_(direction, step)
         residual.addcmul_(image, step, value=-1)
-    return Iterated(x, errors, iteration, lowest.min() >= 0, residual)
+    return Iterated(x, errors, iteration, least_curvature.min() >= 0, residual)
 
 
 def largest_eigenvalue(operator: Linear, start: Tensor, steps: int) -> Tensor:
-    """Of a symmetric operator, from below, by Lanczos's method from `start` [N, 1]."""
+    """A lower bound on a symmetric operator's largest eigenvalue, by Lanczos's method from `start`
+    [N, 1]. It takes `steps` products."""
     vector, earlier = start / start.norm().clamp_min(1e-300), torch.zeros_like(start)
-    diagonal, beside = [], [start.new_zeros(())]
+    diagonal, subdiagonal = [], [start.new_zeros(())]
     for _ in range(steps):
-        image = operator(vector).addcmul_(earlier, beside[-1], value=-1)
+        image = operator(vector).addcmul_(earlier, subdiagonal[-1], value=-1)
         diagonal.append(dot(image, vector)[0])
-        beside.append(image.addcmul_(vector, diagonal[-1], value=-1).norm())
-        earlier, vector = vector, image / beside[-1].clamp_min(1e-300)
-    return torch.linalg.eigvalsh(torch.stack(diagonal).diag() + torch.stack(beside[1:-1]).diag(-1))[
-        -1
-    ]
+        subdiagonal.append(image.addcmul_(vector, diagonal[-1], value=-1).norm())
+        earlier, vector = vector, image / subdiagonal[-1].clamp_min(1e-300)
+    lower_triangle = torch.stack(diagonal).diag() + torch.stack(subdiagonal[1:-1]).diag(-1)
+    return torch.linalg.eigvalsh(lower_triangle)[-1]

@@ -1,4 +1,12 @@
-"""The operator on bricks, brick by brick: no matrix of the whole is stored."""
+"""The operator on bricks, element by element: no matrix of the whole is stored.
+
+A product gathers each brick's unknowns, multiplies them by its element matrix, and adds the results
+up. All voxels have the same shape, so on the finest level a brick's matrix is a few moduli times
+constant matrices. On the multigrid's coarser levels each brick has a matrix of its own.
+
+Letters: n bricks, each with k = 2^d m unknowns for m components; J moduli; N unknowns in all, and
+R columns.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -11,13 +19,14 @@ from geometry_models.support.indexing import numbers, take, totals, where
 
 from .space import Bricks, interpolations
 
+#: About the number of values that are gathered at once, so that they stay in the cache.
 _ENTRIES = 1 << 18
 
 
 @dataclass
 class BrickOperator:
-    """A brick's matrix [k, k], with k = 2^d m, is the sum of its `weights` [n, J] times `matrices`
-    [J, k, k]; or without weights, its own of `matrices` [n, k, k]."""
+    """A brick's matrix is the sum of its `weights` [n, J] times the `matrices` [J, k, k]. Without
+    weights, `matrices` [n, k, k] has one for each brick."""
 
     bricks: Bricks
     matrices: Tensor
@@ -27,6 +36,7 @@ class BrickOperator:
 
     @staticmethod
     def on(bricks: Bricks, matrices: Tensor, weights: Tensor | None = None) -> "BrickOperator":
+        """The operator of these matrices, with the m unknowns of a node numbered together."""
         count = matrices.shape[1] // bricks.nodes.shape[1]
         places = count * bricks.nodes.T[:, None] + numbers(count, bricks.nodes)[:, None]
         return BrickOperator(bricks, matrices, weights, places.flatten(0, 1).contiguous())
@@ -37,9 +47,11 @@ class BrickOperator:
 
     @property
     def size(self) -> int:
+        """N, the number of unknowns."""
         return self.bricks.size * self.components
 
     def single(self) -> "BrickOperator":
+        """The same operator in float32."""
         return replace(
             self,
             matrices=self.matrices.float(),
@@ -47,13 +59,13 @@ class BrickOperator:
         )
 
     def chunks(self, columns: int) -> Iterator[tuple[slice, Tensor]]:
-        """Some bricks at a time, and their unknowns [k, c]."""
+        """Runs of c bricks and their unknowns [k, c], sized for vectors with so many `columns`."""
         step = max(1, _ENTRIES // (len(self.places) * columns))
         for start in range(0, self.places.shape[1], step):
             yield slice(start, start + step), self.places[:, start : start + step].contiguous()
 
     def images(self, rows: slice | Tensor, values: Tensor) -> Tensor:
-        """Of the values [k, c, R] on these bricks."""
+        """[k, c, R]: the matrices of the c bricks in `rows`, times their `values` [k, c, R]."""
         if self.weights is None:
             return (values.permute(1, 2, 0).contiguous() @ self.matrices[rows]).permute(2, 0, 1)
         first, *rest = (
@@ -63,59 +75,58 @@ class BrickOperator:
         return sum(rest, first)
 
     def __call__(self, vectors: Tensor, given: Tensor | None = None) -> Tensor:
-        """`given` [k, 1, R] is added to the values on every brick."""
+        """The product with `vectors` [N, R].
+
+        `given` [k, 1, R] is added to the values on every brick, which imposes a mean gradient on a
+        periodic field.
+        """
         count = vectors.shape[1]
+        # A flat vector takes much quicker kernels than a single column does.
         vectors = vectors.contiguous().squeeze(1)
-        found = torch.zeros_like(vectors)
+        total = torch.zeros_like(vectors)
         for rows, places in self.chunks(count):
             values = take(vectors, places).view(*places.shape, count)
-            images = self.images(rows, values if given is None else values + given).reshape(
-                -1, count
-            )
-            found.scatter_add_(
-                0, places.view(-1, 1).expand_as(images).squeeze(1), images.squeeze(1)
-            )
-        return found.view(-1, count)
+            images = self.images(rows, values if given is None else values + given)
+            index = places.view(-1, 1).expand(-1, count).squeeze(1)
+            total.scatter_add_(0, index, images.reshape(index.shape))
+        return total.view(-1, count)
 
     def energies(self, vectors: Tensor, given: Tensor) -> Tensor:
-        """[R, R]."""
-        found = vectors.new_zeros(vectors.shape[1], vectors.shape[1])
+        """[R, R]: x . A y for all pairs of columns, with `given` added as in the product."""
+        total = vectors.new_zeros(vectors.shape[1], vectors.shape[1])
         for rows, places in self.chunks(vectors.shape[1]):
             values = take(vectors, places) + given
-            found = found + values.flatten(0, 1).T @ self.images(rows, values).flatten(0, 1)
-        return found
+            total = total + values.flatten(0, 1).T @ self.images(rows, values).flatten(0, 1)
+        return total
 
-    def _summed(self, rows: Tensor) -> Tensor:
-        """[n m, 1], from one row [k] for each of the matrices."""
-        own = rows if self.weights is None else self.weights @ rows
-        return totals(own.T.flatten(), self.places.flatten(), self.size)[:, None]
+    def _of_each_brick(self, values: Tensor) -> Tensor:
+        """[n, ...], from `values` that have a row for each of the `matrices`."""
+        return values if self.weights is None else torch.tensordot(self.weights, values, 1)
 
     @cached_property
     def bound(self) -> Tensor:
-        """A diagonal that is no less than the operator, by Gershgorin's theorem."""
-        return self._summed(self.matrices.abs().sum(2))
+        """[N, 1]: a diagonal that is no less than the operator, by Gershgorin's theorem."""
+        row_sums = self._of_each_brick(self.matrices.abs().sum(2))
+        return totals(row_sums.T.flatten(), self.places.flatten(), self.size)[:, None]
 
     def dense(self) -> Tensor:
-        own = (
-            self.matrices
-            if self.weights is None
-            else torch.tensordot(self.weights, self.matrices, 1)
-        )
+        """[N, N]: the assembled matrix, in float64."""
+        entries = self._of_each_brick(self.matrices).double().flatten()
         places = self.places.T[..., None] * self.size + self.places.T[:, None]
-        return totals(own.double().flatten(), places.flatten(), self.size**2).view(self.size, -1)
+        return totals(entries, places.flatten(), self.size**2).view(self.size, -1)
 
     def coarsened(self) -> tuple["BrickOperator", Tensor]:
         """Galerkin's operator on bricks twice as large, and the prolongation of one component."""
         coarse, parents, kinds, prolongation = self.bricks.coarsened(self.matrices)
         identity, size = self.matrices.new_ones(self.components).diag(), len(self.places)
-        found = self.matrices.new_zeros(len(coarse.cells), size * size)
+        matrices = self.matrices.new_zeros(len(coarse.cells), size * size)
         shares = interpolations(len(coarse.counts), self.matrices)
         for kind in kinds.unique().tolist():
-            own = torch.kron(shares[kind], identity)
+            up = torch.kron(shares[kind], identity)
             for rows in where(kinds == kind).split(4096):
                 if self.weights is None:
-                    more = (own.T @ take(self.matrices, rows) @ own).flatten(1)
+                    projected = (up.T @ take(self.matrices, rows) @ up).flatten(1)
                 else:
-                    more = take(self.weights, rows) @ (own.T @ self.matrices @ own).flatten(1)
-                found.index_add_(0, take(parents, rows), more)
-        return BrickOperator.on(coarse, found.view(-1, size, size)), prolongation
+                    projected = take(self.weights, rows) @ (up.T @ self.matrices @ up).flatten(1)
+                matrices.index_add_(0, take(parents, rows), projected)
+        return BrickOperator.on(coarse, matrices.view(-1, size, size)), prolongation

@@ -1,4 +1,9 @@
-"""A scan's own voxels between two bonded platens."""
+"""A compression test on a scan's own voxels, between two bonded platens.
+
+All components are prescribed on the two ends of the scan: zero, but for the upper end's travel
+along the axis. The solution is those Dirichlet values plus a field that vanishes there. Its
+stresses are those of the bricks, and the platens' forces are the reactions at their nodes.
+"""
 
 from dataclasses import asdict, replace
 
@@ -11,6 +16,7 @@ from ...fields.marks import outlined
 from ...fields.record import Record
 from ...fields.sums import FacetOutflow, Sums, Totals
 from ...forms.quantities import raw_values
+from ...forms.weak_form import Stress
 from ...kernels.polynomials import along_axes
 from ...linalg.krylov import energy_from
 from ...progress import Progress
@@ -18,16 +24,22 @@ from ...report import PeakStress
 from ..cut.results.field import PiecewiseField
 from .operator import BrickOperator
 from .sample import VoxelSample
-from .space import corners, neighbours
+from .space import Bricks, corners, neighbours
 
-#: The springs that stand for a platen on the coarser levels, over a brick's own diagonal.
+#: On the multigrid's coarser levels a platen is springs, this many times as stiff as the largest
+#: diagonal entry of the brick that they hold.
 _SPRING = 4
+#: The number of bricks whose stresses are computed at once.
+_CHUNK = 8192
 
 
 def between_platens(
     sample: VoxelSample, axis: int, travel: float, progress: Progress
 ) -> Record | None:
-    """The upper platen moves down by `travel`. It is None if no piece reaches both."""
+    """The solution once the upper platen has moved down along `axis` by the length `travel`.
+
+    Bodies that do not reach both platens are left out. If none does, the result is None.
+    """
     ends = 0, sample.counts[axis] - 1
     lower, upper = (
         totals((sample.cells[:, axis] == k).long(), sample.bodies, sample.count) > 0 for k in ends
@@ -39,20 +51,20 @@ def between_platens(
         operator, count = sample.operator(is_periodic=False, loads=1), sample.form.components
         assert operator.weights is not None
         sides = corners(count, sample.cells)[:, axis].repeat_interleave(count)
-        #: Per platen, the bricks at it and those of their unknowns that are.
+        # For each platen: which bricks [n] touch it, and which of a brick's unknowns [k] lie on it.
         touching = [(sample.cells[:, axis] == k, sides == side) for side, k in enumerate(ends)]
-        held = [operator.places[own][:, is_at].flatten() for is_at, own in touching]
+        held = [operator.places[is_held][:, is_at].flatten() for is_at, is_held in touching]
         start = sample.box.new_zeros(operator.size, 1)
         start[held[1][held[1] % count == axis]] = -travel
         is_free = torch.ones_like(start, dtype=torch.bool).index_fill_(0, torch.cat(held), False)
-        largest = _SPRING * operator.weights @ operator.matrices.diagonal(dim1=1, dim2=2).amax(1)
+        springs = _SPRING * operator.weights @ operator.matrices.diagonal(dim1=1, dim2=2).amax(1)
         supported = replace(
             operator,
             matrices=torch.cat(
-                [operator.matrices, *(own.to(start).diag()[None] for _, own in touching)]
+                [operator.matrices, *(is_held.to(start).diag()[None] for _, is_held in touching)]
             ),
             weights=torch.cat(
-                [operator.weights, *((largest * is_at)[:, None] for is_at, _ in touching)], 1
+                [operator.weights, *((springs * is_at)[:, None] for is_at, _ in touching)], 1
             ),
         )
         image = operator(start)
@@ -63,19 +75,66 @@ def between_platens(
     return _record(sample, operator, x, axis, touching)
 
 
-def _faces(sample: VoxelSample, nodes: Tensor, axis: int, side: int) -> Tensor:
-    """[n, k, d]: the facets, facing out, on one side of the bricks with these nodes."""
-    dim = len(sample.counts)
+def _faces(nodes: Tensor, dim: int, axis: int, side: int) -> Tensor:
+    """[n (d - 1), d]: the nodes of the facets, facing out, on the lower (0) or upper (1) `side` of
+    the bricks with these `nodes` [n, 2^d]. A side is one segment, or two triangles."""
+    # What a step along `axis`, and along each of the axes after it, adds to a corner's number.
     bits = [1 << dim - 1 - a for a in (axis, (axis + 1) % dim, (axis + 2) % dim)]
-    if dim == 2:
-        facets, is_turned = [[0, bits[1]]], side == axis
-    else:
-        facets, is_turned = (
-            [[0, bits[1], bits[1] + bits[2]], [0, bits[1] + bits[2], bits[2]]],
-            not side,
-        )
-    own = nodes.new_tensor(facets) + side * bits[0]
-    return nodes[:, own.flip(1) if is_turned else own]
+    triangles = [[0, bits[1], bits[1] + bits[2]], [0, bits[1] + bits[2], bits[2]]]
+    facets = [[0, bits[1]]] if dim == 2 else triangles
+    is_turned = side == axis if dim == 2 else side == 0
+    facet_corners = nodes.new_tensor(facets) + side * bits[0]
+    return nodes[:, facet_corners.flip(1) if is_turned else facet_corners].flatten(0, 1)
+
+
+def _stress_powers(
+    sample: VoxelSample, law: Stress, moduli: Tensor, coefficients: Tensor
+) -> Tensor:
+    """[n, S, 2^d]: each brick's stress as a polynomial, from its `moduli` [n, J] and its nodal
+    displacements [n, d, 2^d]. The data of the stress law are taken at the voxels' centres."""
+    dim, centres = len(sample.counts), sample.centres
+    places, to_powers = sample.element.collocation
+    slopes = sample.element.calculus(sample.steps, places)[0].unflatten(1, (dim, -1))
+    tensors = torch.stack([modulus.tensor.to(moduli) for modulus in sample.form.moduli])
+    # The first column, which is dropped again, gives a law without data something to stack.
+    columns = [centres[:, 0], *(raw_values(quantity, centres, name) for quantity, name in law.data)]
+    chunks = (x.split(_CHUNK) for x in (coefficients, moduli, torch.stack(columns, 1)[:, None, 1:]))
+    powers = []
+    for nodal, weights, data in zip(*chunks, strict=True):
+        gradients = torch.einsum("nei,ibg->ngeb", nodal, slopes).flatten(2)
+        flux = gradients @ torch.tensordot(weights, tensors, 1).view(len(nodal), dim * dim, -1)
+        powers.append(along_axes(law.components(flux, data).mT.contiguous(), [to_powers] * dim))
+    return torch.cat(powers)
+
+
+def _field(
+    sample: VoxelSample, bricks: Bricks, coefficients: Tensor, stresses: Tensor
+) -> PiecewiseField:
+    """The field of these polynomials on the bricks, with their exposed faces as its surface."""
+    cells, nodes, dim = sample.cells, bricks.nodes, len(sample.counts)
+    # For each node, one brick and corner at which it lies.
+    first = any_of(nodes.flatten(), bricks.size)
+    indices = take(cells, first >> dim) + take(corners(dim, cells), first % 2**dim)
+    faces = [
+        _faces(nodes[~neighbours(cells, sample.counts, axis, 2 * side - 1)[1]], dim, axis, side)
+        for axis in range(dim)
+        for side in (0, 1)
+    ]
+    return PiecewiseField(
+        sample.element.basis,
+        counts=sample.counts,
+        resolution=sample.counts,
+        box=sample.box,
+        grid_box=sample.box,
+        depths=torch.zeros_like(cells[:, 0]),
+        cells=cells,
+        coefficients=coefficients,
+        vertices=sample.box[0] + indices * sample.steps,
+        faces=torch.cat(faces),
+        walls=stresses.new_zeros(0, dim, dim).float(),
+        wall_leaves=first[:0],
+        stress_powers=stresses,
+    )
 
 
 def _record(
@@ -85,80 +144,33 @@ def _record(
     axis: int,
     touching: list[tuple[Tensor, Tensor]],
 ) -> Record:
-    (cells, nodes), dim, law = (
-        (sample.cells, operator.bricks.nodes),
-        len(sample.counts),
-        sample.form.stress,
-    )
+    """All that is kept of the solution `x` [N, 1]: its field, reactions, totals and report."""
+    law, dim, report = sample.form.stress, len(sample.counts), sample.report
     assert law is not None
     assert operator.weights is not None
-    first = any_of(nodes.flatten(), operator.bricks.size)
-    vertices = (
-        sample.box[0]
-        + (take(cells, first >> dim) + take(corners(dim, cells), first % 2**dim)) * sample.steps
-    )
-    faces = [
-        _faces(
-            sample, nodes[~neighbours(cells, sample.counts, a, 2 * side - 1)[1]], a, side
-        ).flatten(0, 1)
-        for a in range(dim)
-        for side in (0, 1)
-    ]
-    coefficients, (places, to_powers) = take(x.view(-1, dim), nodes).mT, sample.element.collocation
-    slopes, tensors = (
-        sample.slopes(places),
-        torch.stack([m.tensor.to(x) for m in sample.form.moduli]),
-    )
-    powers = []
-    centres = sample.centres
-    across = torch.stack(
-        [centres[:, 0], *(raw_values(q, centres, name) for q, name in law.data)], 1
-    )[:, None, 1:]
-    for own, moduli, data in zip(
-        coefficients.split(8192), operator.weights.split(8192), across.split(8192), strict=True
-    ):
-        gradients = torch.einsum("nei,bgi->ngeb", own, slopes).flatten(2)
-        flux = gradients @ torch.tensordot(moduli, tensors, 1).view(len(own), dim * dim, -1)
-        powers.append(along_axes(law.components(flux, data).mT.contiguous(), [to_powers] * dim))
-    grid, stresses = (sample.counts, sample.counts, sample.box, sample.box), torch.cat(powers)
-    surface, no_walls = (vertices, torch.cat(faces)), (x.new_zeros(0, dim, dim).float(), first[:0])
-    field = PiecewiseField(
-        sample.element.basis,
-        *grid,
-        torch.zeros_like(cells[:, 0]),
-        cells,
-        coefficients,
-        *surface,
-        *no_walls,
-        stresses,
-    )
+    coefficients = take(x.view(-1, dim), operator.bricks.nodes).mT
+    stresses = _stress_powers(sample, law, operator.weights, coefficients)
+    field = _field(sample, operator.bricks, coefficients, stresses)
     facets, amounts = [], []
-    for side, (is_at, own) in enumerate(touching):
+    for side, (is_at, is_held) in enumerate(touching):
         rows = where(is_at)
-        forces = (
-            operator.images(rows, take(x, operator.places[:, rows]))[own]
-            .view(-1, dim, len(rows))
-            .sum(0)
-            .T
-        )
-        facets.append(take(vertices, _faces(sample, take(nodes, rows), axis, side).flatten(0, 1)))
+        nodal_forces = operator.images(rows, take(x, operator.places[:, rows]))[is_held]
+        forces = nodal_forces.view(-1, dim, len(rows)).sum(0).T
+        faces = _faces(take(operator.bricks.nodes, rows), dim, axis, side)
+        facets.append(take(field.vertices, faces))
         amounts.append(-forces.repeat_interleave(dim - 1, 0) / (dim - 1))
     work = (x * operator(x)).sum()
     integral = coefficients.mean(2).sum(0) * sample.steps.prod()
-    totals_ = Totals(integral, 0 * integral, x.view(-1, dim).norm(dim=1).max(), work, work)
-    outflow = FacetOutflow(torch.cat(facets), sample.box, x.new_zeros(()), torch.cat(amounts))
-    sums, report, sizes = (
-        Sums(lambda: totals_, lambda: outflow),
-        sample.report,
-        law.intensity(stresses[..., 0]),
+    sums = Sums.known(
+        Totals(integral, 0 * integral, x.view(-1, dim).norm(dim=1).max(), work, work),
+        FacetOutflow(torch.cat(facets), sample.box, x.new_zeros(()), torch.cat(amounts)),
     )
-    sums.settle()
-    history = [[float(sample.steps.max()), float(sizes.max())]]
+    intensities = law.intensity(stresses[..., 0])
     peak = PeakStress(
         "unsettled",
-        centres[sizes.argmax()].tolist(),
+        sample.centres[intensities.argmax()].tolist(),
         cause="the cells are the voxels",
-        history=history,
+        history=[[float(sample.steps.max()), float(intensities.max())]],
     )
     report.balance, report.peak_stress = sums.balance(), asdict(peak)
     return Record(

@@ -1,7 +1,13 @@
 """The operator on a lattice, for a field in Tucker form over the cells' indices.
 
-A vector is the core [R, R, R, N m] as one column. It is spread over the cells that stand for all,
-each term's sparse matrix acts on those that have it, and the sum is gathered again.
+The unknowns are the Tucker core [R, R, R, N m]: R factors along each axis of the lattice, and the N
+splines with m components that one cell owns. A vector is that core flattened into one column.
+
+Sums over the lattice are taken by Gauss quadrature in the cells' indices, so Q^3 sample cells stand
+for all. A product has three steps. `spread` evaluates the factors, and gives each sample cell the
+L m coefficients of the splines on it, which belong to 2^d owners: itself and its upper neighbours.
+`images` applies each term's sparse matrix to the cells that have the term. `gathered` is the
+transpose of `spread`.
 """
 
 import math
@@ -23,22 +29,24 @@ from ..cut.space.splines import Splines
 from .space.axes import Axis, along_indices
 from .space.slots import Slots
 
-#: More columns at once than these fall out of the cache.
+#: The most vectors in one sparse product. More would fall out of the cache.
 _COLUMNS = 48
+#: About the number of entries in a temporary array of the backward pass.
 _ENTRIES = 1 << 22
 
 
 def times(matrix: Tensor, rows: Tensor) -> Tensor:
     """A sparse matrix's image of each of the vectors [..., n]."""
     flat = rows.reshape(-1, rows.shape[-1])
-    found = flat.new_empty(len(flat), len(matrix))
-    for given, target in zip(flat.split(_COLUMNS), found.split(_COLUMNS), strict=True):
-        target.copy_(multiply(matrix, given.T.contiguous()).T)
-    return found.view(*rows.shape[:-1], -1)
+    images = flat.new_empty(len(flat), len(matrix))
+    for source, target in zip(flat.split(_COLUMNS), images.split(_COLUMNS), strict=True):
+        target.copy_(multiply(matrix, source.T.contiguous()).T)
+    return images.view(*rows.shape[:-1], -1)
 
 
 class _Product(torch.autograd.Function):
-    """By a symmetric matrix that is the sum of `blocks` [n, k, k] at `places` [n, k]."""
+    """`times` for a symmetric matrix that is the sum of `blocks` [n, k, k] at `places` [n, k], with
+    derivatives by those blocks too."""
 
     @staticmethod
     def forward(ctx: Any, rows: Tensor, blocks: Tensor, places: Tensor, matrix: Tensor) -> Tensor:
@@ -59,27 +67,30 @@ class _Product(torch.autograd.Function):
 
 @dataclass
 class CellMatrix:
-    """On a cell's vector."""
+    """One term's matrix [L m, L m] on one cell. Calling it multiplies vectors [..., L m]."""
 
     sparse: Tensor
     diagonal: Tensor
     #: The blocks that it is the sum of, and their places, if its derivatives are wanted.
     blocks: tuple[Tensor, Tensor] | None = None
-    #: The diagonal of all that the cell may have. A wall's own would give a poor bound.
+    #: The diagonal of all the terms that the cell may have, which scales `bound`. The diagonal of a
+    #: boundary term alone would give a poor bound.
     reference: Tensor | float = 0.0
-    #: [2, R, n]: it is less the product of the first's transpose and the second.
+    #: [2, r, L m]: U and V of a softening of low rank. U^T V is subtracted from the matrix.
     relief: Tensor | None = None
 
     def __call__(self, rows: Tensor) -> Tensor:
         if self.blocks is not None:
-            found = _Product.apply(rows, *self.blocks, self.sparse)
+            images = _Product.apply(rows, *self.blocks, self.sparse)
         else:
-            found = times(self.sparse if rows.dtype == self.sparse.dtype else self._single, rows)
+            images = times(self.sparse if rows.dtype == self.sparse.dtype else self._single, rows)
         if self.relief is None:
-            return found
+            return images
         left, right = self.relief.to(rows)
         return (
-            found.flatten(0, -2).addmm(rows.flatten(0, -2) @ left.T, right, alpha=-1).view_as(found)
+            images.flatten(0, -2)
+            .addmm(rows.flatten(0, -2) @ left.T, right, alpha=-1)
+            .view_as(images)
         )
 
     @cached_property
@@ -88,7 +99,7 @@ class CellMatrix:
 
     @cached_property
     def bound(self) -> Tensor:
-        """A diagonal that is no less than the matrix, by Gershgorin's theorem."""
+        """[L m]: a diagonal that is no less than the matrix, by Gershgorin's theorem."""
         sizes = self.diagonal.abs() + self.reference
         roots = (sizes + 1e-14 * sizes.max()).sqrt()
         return roots * (with_values(self.sparse, self.sparse.values().abs()) @ roots.reciprocal())
@@ -97,36 +108,47 @@ class CellMatrix:
 def cell_matrices(
     terms: dict[Pattern, Weights], splines: Splines, slots: Sequence[Slots], shape: int
 ) -> list[CellMatrix]:
-    """For each level. `shape` is the position of these splines among those that made the slots."""
-    found, count = [], splines.components
-    for position, own in HierarchicalOperator({0: terms}, splines).level_terms():
+    """The terms' matrix on each level of the multigrid, the coarsest first.
+
+    `shape` is the position of these splines among those that made the slots.
+    """
+    matrices, count = [], splines.components
+    for position, on_level in HierarchicalOperator({0: terms}, splines).level_terms():
         places, size = slots[position].places[shape], len(slots[position].slots)
-        rows, columns, blocks = block_entries(splines.levels[position], own, splines.element, count)
+        rows, columns, blocks = block_entries(
+            splines.levels[position], on_level, splines.element, count
+        )
         rows, columns = take(places, rows), take(places, columns)
         on_diagonal = where(rows == columns)
         diagonal = totals(
             take(blocks, on_diagonal).diagonal(dim1=1, dim2=2), take(rows, on_diagonal), size
         )
-        found.append(CellMatrix(from_blocks(rows, columns, blocks, size), diagonal.flatten()))
-    return found[::-1]
+        matrices.append(CellMatrix(from_blocks(rows, columns, blocks, size), diagonal.flatten()))
+    return matrices[::-1]
 
 
 class CellTerm(NamedTuple):
+    """A part of the operator that is the same in all the cells that have it."""
+
     matrices: Sequence[CellMatrix]  # by level
-    weights: Tensor  # [Q, Q, Q]: how many cells that have it each of those stands for
-    #: Whether it holds the field, by a penalty.
+    weights: Tensor  # [Q, Q, Q]: how many cells with this term each sample cell stands for
+    #: Whether it imposes a Dirichlet condition, and so has a penalty.
     is_dirichlet: bool = False
 
 
 def outer_product(vectors: Sequence[Tensor]) -> Tensor:
+    """[n0, n1, ...], from vectors [n0], [n1], ..."""
     return reduce(lambda left, right: left[..., None] * right, vectors)
 
 
 @dataclass
 class TwoScaleOperator:
+    """The sum of the terms over the lattice, on vectors [n, C]: C columns of n core entries."""
+
     axes: Sequence[Axis]
     levels: Sequence[Slots]
     terms: Sequence[CellTerm]
+    #: The level of the multigrid that it acts on; by default the finest.
     position: int = -1
 
     @property
@@ -135,27 +157,31 @@ class TwoScaleOperator:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of the core."""
+        """The shape of the core, [R, R, R, N m]."""
         return *(len(axis.owners) for axis in self.axes), self.slots.count * self.slots.components
 
     def of(self, is_dirichlet: bool) -> "TwoScaleOperator":
+        """The operator of the Dirichlet terms alone, or of all the others."""
         return replace(
             self, terms=[term for term in self.terms if term.is_dirichlet == is_dirichlet]
         )
 
     def cores(self, vectors: Tensor) -> Tensor:
+        """From [n, C] to [C, R, R, R, N m]."""
         return vectors.T.reshape(-1, *self.shape)
 
     def factors(self, owner: int) -> list[Tensor]:
+        """Per axis, [Q, R]: the factors at one of the 2^d owners of each sample cell. The bits of
+        `owner` say along which axes it is the next cell."""
         last = len(self.axes) - 1
         return [axis.shifts[owner >> (last - a) & 1] for a, axis in enumerate(self.axes)]
 
     def spread(self, vectors: Tensor) -> Tensor:
-        """[R, cells, L m]: the cells' vectors."""
+        """[C, cells, L m]: the coefficients of the splines on each sample cell."""
         cores, parts = self.cores(vectors), []
         for owner, unknowns in enumerate(self.slots.of_owners):
-            own = cores.index_select(-1, unknowns) if owner else cores
-            parts.append(along_indices(own, [x.to(own) for x in self.factors(owner)], 1))
+            owned = cores.index_select(-1, unknowns) if owner else cores
+            parts.append(along_indices(owned, [x.to(owned) for x in self.factors(owner)], 1))
         return torch.cat(parts, -1).flatten(1, -2)
 
     def gathered(self, cells: Tensor, power: int = 1) -> Tensor:
@@ -172,35 +198,35 @@ class TwoScaleOperator:
 
     @cached_property
     def _used(self) -> list[Tensor]:
+        """For each term, the sample cells that have it."""
         return [where(term.weights.flatten() != 0) for term in self.terms]
 
     def images(self, cells: Tensor) -> Tensor:
-        """Of the cells' vectors, times their weights."""
-        found = torch.zeros_like(cells)
+        """The sum of the terms' weighted matrices, applied to the vectors [C, cells, L m]."""
+        total = torch.zeros_like(cells)
         for term, used in zip(self.terms, self._used, strict=True):
-            weights, matrix = (
-                term.weights.flatten().to(cells)[:, None],
-                term.matrices[self.position],
-            )
+            weights = term.weights.flatten().to(cells)[:, None]
+            matrix = term.matrices[self.position]
             if len(used) == len(weights):
-                found.addcmul_(matrix(cells), weights)
+                total.addcmul_(matrix(cells), weights)
             elif len(used):
-                found.index_add_(1, used, matrix(cells.index_select(1, used)) * take(weights, used))
-        return found
+                total.index_add_(1, used, matrix(cells.index_select(1, used)) * take(weights, used))
+        return total
 
     def __call__(self, vectors: Tensor) -> Tensor:
         return self.gathered(self.images(self.spread(vectors)))
 
     def energies(self, vectors: Tensor) -> Tensor:
-        """[1, R]."""
+        """[1, C]: x . A x for each column x."""
         cells = self.spread(vectors)
         return (self.images(cells) * cells).sum((1, 2))[None]
 
     def diagonal(self, bounds: bool = False) -> Tensor:
-        """[n, 1]; or with `bounds`, a diagonal that is about as large as the operator at most."""
+        """[n, 1]: the diagonal, less the couplings of one unknown with itself in the next cell.
+        With `bounds`, it is made of the cells' Gershgorin bounds, and so suits a smoother."""
         if not self.terms:
             return self.axes[0].shifts.new_zeros(math.prod(self.shape), 1)
         matrices = [term.matrices[self.position] for term in self.terms]
-        own = torch.stack([x.bound if bounds else x.diagonal for x in matrices])
+        diagonals = torch.stack([x.bound if bounds else x.diagonal for x in matrices])
         weights = torch.stack([term.weights.flatten() for term in self.terms], 1)
-        return self.gathered((weights @ own)[None], power=2)
+        return self.gathered((weights @ diagonals)[None], power=2)

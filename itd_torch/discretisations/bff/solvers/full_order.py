@@ -1,6 +1,13 @@
-"""The uncompressed solver. Systems stand side by side, and loads as columns, in one CG."""
+"""The full-order solver for body-fitted functions: a sparse matrix, and conjugate gradients.
 
-from collections.abc import Callable, Sequence
+A whole batch is one solve. The grids of its solids are laid side by side along the first axis, far
+enough apart that no stencil reaches across, and their R loads are the columns of the vectors.
+
+The preconditioner is aggregation multigrid. High orders and a very small `tol` defeat that, so they
+get a banded Cholesky factorisation where it is affordable.
+"""
+
+from collections.abc import Sequence
 from functools import partial
 
 import torch
@@ -8,21 +15,26 @@ from torch import Tensor
 
 from ....errors import UnresolvedError
 from ....kernels.sparse import multiply
+from ....linalg.by_solid import BySolid
 from ....linalg.krylov import RESIDUAL_SHARE, Iterated, conjugate_gradients, energy_from
 from ....linalg.lowrank.arrays import Dense
 from ....linalg.pgd.result import Result
 from ....progress import Progress
 from ....settings import BSpline, FullOrder
 from ..forms.base import Form
-from .aggregation import Aggregation
+from .aggregation import aggregation_cycle
 from .direct import BandedCholesky, is_affordable
 from .stencil import Numbering, System, assemble, to_matrix
 
-_SMOOTHING_SHARE = 0.003
+#: The stiffness of the ties between neighbouring unknowns, over `tol` times the least conductivity.
+_TIE_SHARE = 0.003
 
 
 def bytes_needed(cells: int, unknowns: float, offsets: int, itemsize: int) -> tuple[float, float]:
-    """What is kept, and what assembly takes besides."""
+    """The bytes that a solve keeps, and those that its assembly takes besides for a while.
+
+    `offsets` is the number of entries in a row of the stencil, each of `itemsize` bytes.
+    """
     # A row is in the stencil and in the matrix, with its columns; CG has a dozen vectors.
     rows = unknowns * (
         offsets * (2 * itemsize + torch.int32.itemsize) + 12 * torch.float64.itemsize
@@ -30,21 +42,27 @@ def bytes_needed(cells: int, unknowns: float, offsets: int, itemsize: int) -> tu
     return rows + cells * 2 * torch.float64.itemsize, rows / 2
 
 
-def _side_by_side(systems: list[System], loads: list[Tensor]) -> tuple[System, Tensor]:
-    """With all their solids along the first axis; and the solid of each unknown."""
-    gap, start, count, indices, members = int(systems[0].offsets.max()), 0, 0, [], []
-    for system, own in zip(systems, loads, strict=True):
-        pitch, index = (own.shape[2] + gap) // 4 * 4 + 4, system.index[:, 1:].clone()
+def _side_by_side(systems: list[System], loads: list[Tensor]) -> tuple[System, BySolid]:
+    """One system with all the solids along its first axis, and the solid of each unknown."""
+    gap = int(systems[0].offsets.max())
+    start, count, indices, solids = 0, 0, [], []
+    for system, load in zip(systems, loads, strict=True):
+        # A multiple of 4, so that the first two coarser levels aggregate every solid alike.
+        pitch = (load.shape[2] + gap) // 4 * 4 + 4
+        index = system.index[:, 1:].clone()
         index[:, 0] += start + pitch * system.index[:, 0]
         indices.append(index)
-        members.append(count + system.index[:, 0])
-        start, count = start + pitch * len(own), count + len(own)
+        solids.append(count + system.index[:, 0])
+        start, count = start + pitch * len(load), count + len(load)
     stencil = torch.cat([x.stencil for x in systems]) if systems[1:] else systems[0].stencil
-    return System(torch.cat(indices), stencil, systems[0].offsets), torch.cat(members)
+    return System(torch.cat(indices), stencil, systems[0].offsets), BySolid(
+        torch.cat(solids), count
+    )
 
 
-def _smooth(system: System, numbering: Numbering, weights: Tensor) -> None:
-    """Tie neighbours weakly, so that a function which barely touches the solid stays tame."""
+def _tie_neighbours(system: System, numbering: Numbering, weights: Tensor) -> None:
+    """Add weak springs of stiffness `weights` [N] between neighbouring unknowns, in place, so that
+    the coefficient of a function which barely touches the solid stays bounded."""
     along_axes = (system.offsets.abs().sum(1) == 1).nonzero()[:, 0]
     ties = weights[:, None] * (numbering.at(system.offsets[along_axes]) >= 0)
     system.stencil[:, along_axes] -= ties
@@ -52,71 +70,65 @@ def _smooth(system: System, numbering: Numbering, weights: Tensor) -> None:
 
 
 class Equations:
+    """The sparse matrix [N, N] and the preconditioner of all the solids of some forms."""
+
     def __init__(self, forms: Sequence[Form], settings: FullOrder, tol: float) -> None:
         self.settings, self.tol = settings, tol
         systems, self.loads = (list(part) for part in zip(*map(assemble, forms), strict=True))
         self.indices = [system.index for system in systems]
-        system, self.member = _side_by_side(systems, self.loads)
+        system, self.by_solid = _side_by_side(systems, self.loads)
         del systems
-        self.counts = self.member.bincount(minlength=sum(map(len, self.loads))).tolist()
-        if not all(self.counts):
+        if not all(self.by_solid.sizes):
             raise UnresolvedError("No node of the grid lies in the solid")
         numbering = Numbering(system)
         basis = forms[0].lines[0].basis
         is_easy = isinstance(basis, BSpline) and basis.order <= 2 and tol >= 1e-5
         is_direct = not is_easy and is_affordable(system)
         softest = system.stencil.new_tensor([x.softest for x in forms for _ in range(x.solids)])
-        strength = _SMOOTHING_SHARE * min(tol, 1e-7 if is_direct else 1e-2)
-        _smooth(system, numbering, strength * softest[self.member])
+        strength = _TIE_SHARE * min(tol, 1e-7 if is_direct else 1e-2)
+        _tie_neighbours(system, numbering, strength * softest[self.by_solid.solids])
         self.matrix = to_matrix(system, numbering)
-        self.precondition: Callable[[Tensor], Tensor]
-        if is_direct:
-            self.precondition = BandedCholesky(self.matrix)
-        else:
-            self.precondition = Aggregation(system, self.matrix)
+        self.precondition = (
+            BandedCholesky(self.matrix) if is_direct else aggregation_cycle(system, self.matrix)
+        )
 
     def gather(self, arrays: Sequence[Tensor]) -> Tensor:
-        """From [solids, R, n0, n1, ...] per form to [N, R]."""
+        """From an array [solids, R, n0, n1, ...] for each form to vectors [N, R]."""
         parts = [a.movedim(1, -1)[i.unbind(1)] for a, i in zip(arrays, self.indices, strict=True)]
         return torch.cat(parts).to(self.matrix.dtype).contiguous()
 
     def scatter(self, vectors: Tensor) -> list[Tensor]:
-        """The other way."""
+        """The reverse of `gather`, with zeros where there is no unknown."""
         parts = zip(
             vectors.split(list(map(len, self.indices))), self.indices, self.loads, strict=True
         )
         return [
-            own.new_zeros(len(loads), *loads.shape[2:], own.shape[1])
-            .index_put_(index.unbind(1), own)
+            part.new_zeros(len(loads), *loads.shape[2:], part.shape[1])
+            .index_put_(index.unbind(1), part)
             .movedim(-1, 1)
-            for own, index, loads in parts
+            for part, index, loads in parts
         ]
 
-    def _by_member(self, values: Tensor) -> Tensor:
-        if len(self.counts) == 1:
-            return values.sum(0, keepdim=True)
-        return values.new_zeros(len(self.counts), values.shape[1]).index_add_(
-            0, self.member, values
-        )
-
     def solve(self, loads: Tensor, start: Tensor | None, progress: Progress) -> Iterated:
+        """Conjugate gradients for `loads` [N, R], from `start` or from zero."""
         # Each load is brought to size 1, since the systems share their step lengths.
-        sizes = self._by_member(loads.abs()).clamp_min(torch.finfo(loads.dtype).tiny)
-        scale = sizes[self.member] if len(sizes) > 1 else sizes
-        found = conjugate_gradients(
+        sizes = self.by_solid.each(loads.abs()).clamp_min(torch.finfo(loads.dtype).tiny)
+        scale = self.by_solid.at_rows(sizes.flatten())
+        result = conjugate_gradients(
             partial(multiply, self.matrix),
             self.precondition,
             loads / scale,
             None if start is None else start / scale,
-            energy_from(0, loads / scale, self._by_member),
+            energy_from(0, loads / scale, self.by_solid.each),
             RESIDUAL_SHARE * self.tol,
             self.settings.max_iterations,
             progress,
-            self._by_member,
+            self.by_solid.each,
         )
-        return found._replace(x=found.x * scale)
+        return result._replace(x=result.x * scale)
 
     def solve_again(self, form: int, solid: int, load: Tensor) -> Tensor:
+        """The solution for one more `load` [n0, n1, ...] on one solid of one form."""
         arrays = [torch.zeros_like(loads[:, :1]) for loads in self.loads]
         arrays[form][solid, 0] = load
         x = self.solve(self.gather(arrays), None, Progress(False)).x
@@ -130,15 +142,17 @@ def solve_full_order(
     tol: float,
     progress: Progress,
 ) -> list[list[Result]]:
-    """For forms with equally many problems. `starts` are first guesses, shaped as the loads.
-    The results have a list for each solid, form after form."""
+    """Solve forms that each have R problems. Returns R results for each solid, form after form.
+
+    `starts` has first guesses [solids, R, n0, n1, ...] for each form.
+    """
     with progress.timing("assembly"):
         equations = Equations(forms, settings, tol)
     with progress.timing("solver"):
         loads = equations.gather(equations.loads)
         start = None if starts is None else equations.gather(starts)
         x, errors, iterations, _, _ = equations.solve(loads, start, progress)
-    results, rows = [], zip(errors.tolist(), equations.counts, strict=True)
+    results, rows = [], zip(errors.tolist(), equations.by_solid.sizes, strict=True)
     for position, (form, stack) in enumerate(zip(forms, equations.scatter(x), strict=True)):
         arrays = iter(form.complete(stack.contiguous()).flatten(0, 1).unbind())
         for solid, (row, count) in zip(range(form.solids), rows, strict=False):

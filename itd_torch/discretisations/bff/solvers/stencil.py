@@ -1,4 +1,13 @@
-"""From terms to a stencil, by mode products in windows, for the unknowns that touch the solid."""
+"""The assembly of a body-fitted form into a stencil, and from that into a sparse matrix.
+
+The basis is a tensor product. So a term's stencil is its coefficient field, contracted along each
+axis with the products of pairs of 1D functions (sum factorisation). That is done for one window of
+cells at a time, to bound the memory. Only functions with a positive diagonal entry, which are those
+that touch the solid, become unknowns.
+
+Letters: n0, n1, ... functions along the d axes; W offsets along one axis, and K = W^d in all;
+N unknowns.
+"""
 
 import itertools
 import math
@@ -8,6 +17,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from geometry_models.support.indexing import cell_keys, take
 from geometry_models.support.tensors import at_once, trailing
 
 from ....kernels.sparse import compressed, stacked
@@ -15,12 +25,16 @@ from ..forms.base import Form
 from ..tables import contract, project
 from ..windows import Window
 
+#: About the number of entries in a temporary array.
 _CHUNK = 1 << 22
 
 
 @dataclass
 class System:
-    """Row i couples the unknown at index[i] to those at index[i] + offsets."""
+    """A matrix whose row i couples the unknown at `index[i]` to those at `index[i] + offsets`.
+
+    The middle column of the stencil is the diagonal.
+    """
 
     index: Tensor  # [N, d]
     stencil: Tensor  # [N, K]
@@ -28,13 +42,14 @@ class System:
 
 
 def cube_offsets(reach: int, dim: int, device: torch.device) -> Tensor:
+    """[(2 reach + 1)^d, d]: all offsets of up to `reach` on each axis, in lexicographic order."""
     return torch.tensor(
         list(itertools.product(range(-reach, reach + 1), repeat=dim)), device=device
     )
 
 
 def empty_loads(form: Form) -> Tensor:
-    """[solids, problems, n0, n1, ...]."""
+    """Zeros [solids, problems, n0, n1, ...], for `add_loads` to add to."""
     sizes = form.solids, len(form.ansatzes), *(line.size for line in form.lines)
     return torch.zeros(sizes, dtype=form.dtype, device=form.grid.box.device)
 
@@ -49,7 +64,8 @@ def add_loads(totals: Tensor, form: Form, window: Window, loads: Iterable[Tensor
 
 
 def assemble(form: Form) -> tuple[System, Tensor]:
-    """The system, whose `index` begins with the solid; and its loads."""
+    """The system, whose `index` has a first column for the solid, and the loads [solids, problems,
+    n0, n1, ...]."""
     width, dim = form.lines[0].width, form.grid.dim
     loads, places, parts = empty_loads(form), [], []
     for window in form.windows:
@@ -57,9 +73,11 @@ def assemble(form: Form) -> tuple[System, Tensor]:
         add_loads(loads, form, window, fields.loads)
         stacks = [form.as_stack(x).movedim(0, -1) for x in fields.coefficients]
         block = _stencil(form, window, stacks).movedim(1, dim).movedim(-1, 0)
-        at = (block.flatten(dim + 1)[..., (2 * width - 1) ** dim // 2] > 0).nonzero()
-        parts.append(block[at.unbind(1)].flatten(1))
-        places.append((at + at.new_tensor([0, *(cells.start for cells in window)])).unbind(1))
+        touching = (block.flatten(dim + 1)[..., (2 * width - 1) ** dim // 2] > 0).nonzero()
+        parts.append(block[touching.unbind(1)].flatten(1))
+        places.append(
+            (touching + touching.new_tensor([0, *(cells.start for cells in window)])).unbind(1)
+        )
     # A function on the rim of a window gets a share from each window that it reaches.
     is_used = torch.zeros_like(loads[:, 0], dtype=torch.bool)
     for at_window in places:
@@ -73,7 +91,11 @@ def assemble(form: Form) -> tuple[System, Tensor]:
 
 
 def _stencil(form: Form, window: Window, coefficients: list[Tensor]) -> Tensor:
-    """[n0, W, n1, ..., W, ..., solids]. Terms are added once their remaining tables agree."""
+    """[n0, W, n1, ..., W, ..., solids]: the stencil of one window, from each term's coefficients.
+
+    The axes are contracted from the last to the first. `pending` holds the partial results by the
+    axis of the derivative that is still to come, so terms that have none left are added up early.
+    """
     dim = form.grid.dim
     pending = {term.test.axis: field for term, field in zip(form.terms, coefficients, strict=True)}
     for axis in reversed(range(dim)):
@@ -90,23 +112,24 @@ def _stencil(form: Form, window: Window, coefficients: list[Tensor]) -> Tensor:
 
 
 class Numbering:
-    """Finds the unknown, or -1, at an offset from each unknown."""
+    """A table over the grid, padded by the stencil's reach, of the unknown at each place or -1."""
 
     def __init__(self, system: System) -> None:
         reach = int(system.offsets.max())
         sizes = (system.index.amax(0) + 1 + 2 * reach).tolist()
         self._table = torch.full(sizes, -1, dtype=torch.int32, device=system.index.device)
-        self._strides = system.index.new_tensor(self._table.stride())
-        self._places = ((system.index + reach) * self._strides).sum(1).int()
+        self._places = cell_keys(system.index + reach, sizes).int()
         numbers = torch.arange(len(self._places), dtype=torch.int32, device=self._places.device)
         self._table.view(-1)[self._places] = numbers
 
     def at(self, offsets: Tensor, rows: slice = slice(None)) -> Tensor:
-        places = self._places[rows, None] + (offsets * self._strides).sum(1).int()
-        return self._table.view(-1).index_select(0, places.flatten()).view_as(places)
+        """[rows, k]: the unknown, or -1, at each of `offsets` [k, d] from these unknowns."""
+        places = self._places[rows, None] + cell_keys(offsets, self._table.shape).int()
+        return take(self._table.view(-1), places)
 
 
 def to_matrix(system: System, numbering: Numbering) -> Tensor:
+    """The system as a sparse matrix [N, N] in compressed rows, without its zeros."""
     count, step, parts = len(system.index), max(1, _CHUNK // len(system.offsets)), []
     for start in range(0, count, step):
         rows = slice(start, start + step)

@@ -1,1 +1,1 @@
-"""The operator with no matrix, and its solvers."""
+"""The matrix-free operator on cut cells, its multigrid, and its solvers."""

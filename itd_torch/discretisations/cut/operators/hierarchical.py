@@ -15,6 +15,7 @@ from torch import Tensor
 from geometry_models.support.indexing import cell_keys, numbers, take, totals, where
 
 from ....kernels.polynomials import across_halving
+from ....linalg.krylov import Linear
 from ..integration.records import Terms, Weights, add_to
 from ..space.element import Element
 from ..space.splines import Level, Splines
@@ -22,42 +23,62 @@ from .level import LevelOperator
 
 
 def on_parents(terms: Terms, level: Level, element: Element) -> Terms:
-    """The same integrals from the Gauss points of the parents, which is exact for polynomials."""
-    found: Terms = {}
+    """The terms of a level's fragments, as weights at the Gauss points of their parents.
+
+    Any product of two of the parents' splines has the same integral by both.
+    """
+    coarse: Terms = {}
     for pattern, weights in terms.items():
         parents, rows = take(level.parents, weights.fragments).unique(return_inverse=True)
         cells = take(level.cells, weights.fragments)
         if not pattern.is_whole:
-            given = weights.values[:, None], numbers(len(rows), rows), cells
-            values = across_halving(*given, element.gathering[0], rows, len(parents))[:, 0]
-            add_to(found, {pattern: Weights(parents, values)})
+            fine = weights.values[:, None], numbers(len(rows), rows), cells
+            values = across_halving(*fine, element.gathering[0], rows, len(parents))[:, 0]
+            add_to(coarse, {pattern: Weights(parents, values)})
             continue
+        # A parent is whole only if all its children are there, with equal weights.
         count = 2**element.dim
         places = rows * count + cell_keys(cells % 2, [2] * element.dim)
         children = totals(weights.values[:, 0], places, len(parents) * count).view(-1, count)
         is_whole = (children == children[:, :1]).all(1)
         whole, mixed = where(is_whole), where(~is_whole)
         sums, values = count * take(children[:, :1], whole), take(children, mixed) @ element.corners
-        add_to(found, {pattern: Weights(take(parents, whole), sums)})
-        add_to(found, {pattern._replace(is_whole=False): Weights(take(parents, mixed), values)})
-    return {pattern: x.merged() for pattern, x in found.items() if len(x.fragments)}
+        add_to(coarse, {pattern: Weights(take(parents, whole), sums)})
+        add_to(coarse, {pattern._replace(is_whole=False): Weights(take(parents, mixed), values)})
+    return {pattern: x.merged() for pattern, x in coarse.items() if len(x.fragments)}
 
 
 class HierarchicalOperator:
+    """It acts on vectors [N m, R]: the N splines of all levels, m components and R columns.
+
+    `layers` has the terms of the leaves, by their depth in the tree. A level's position is its
+    place among `splines.levels`, which begin with those that are coarser than the tree.
+    """
+
     def __init__(self, layers: dict[int, Terms], splines: Splines) -> None:
-        """`layers` has the terms of the leaves, by depth."""
         self.layers, self.splines = layers, splines
         self._leaves = [
             self.on_level(position, layers.get(position - splines.base, {}), torch.float64)
             for position in range(len(splines.levels))
         ]
         used = [level.is_used for level in splines.levels]
+        #: [N m, 1]: the degrees of freedom. Images are zero in all other rows.
         self.is_used = torch.cat(used).repeat_interleave(splines.components)[:, None]
+        #: The direct solve that a multigrid on `below_grid()` leaves for the next one on this
+        #: operator, by the position of its level. That saves factorising the same matrix again.
+        self.spare_solvers: dict[int, Linear | None] = {}
+
+    @property
+    def is_below_grid(self) -> bool:
+        """Whether all its levels are coarser than the tree's first layer."""
+        return self.splines.base == len(self.splines.levels)
 
     def on_level(self, position: int, terms: Terms, dtype: torch.dtype) -> LevelOperator:
+        """The operator of some terms on the level at `position`, with arithmetic in `dtype`."""
         splines = self.splines
-        level = splines.levels[position]
-        return LevelOperator(level, terms, splines.element, splines.components, dtype)
+        return LevelOperator(
+            splines.levels[position], terms, splines.element, splines.components, dtype
+        )
 
     def level_terms(self) -> Iterator[tuple[int, Terms]]:
         """From the finest level down: its position, and the terms on all of its fragments."""
@@ -70,16 +91,19 @@ class HierarchicalOperator:
                 terms = on_parents(terms, level, self.splines.element)
 
     def diagonal(self) -> Tensor:
-        """[N m, 1]."""
+        """[N m, 1]: the energy of each spline, in use or not."""
         parts = [self.on_level(*x, torch.float64).diagonal() for x in self.level_terms()]
         return torch.cat(parts[::-1])
 
     def below_grid(self) -> "HierarchicalOperator":
-        """On the levels that are coarser than the tree's first layer."""
+        """Galerkin's operator on the levels that are coarser than the tree's first layer. Its
+        vectors are the first rows of this operator's."""
         splines, count = copy.copy(self.splines), self.splines.base
         splines.levels, splines.sizes = splines.levels[:count], splines.sizes[:count]
         terms = next(x for position, x in self.level_terms() if position == count - 1)
-        return HierarchicalOperator({-1: terms}, splines)
+        below = HierarchicalOperator({-1: terms}, splines)
+        below.spare_solvers = self.spare_solvers
+        return below
 
     def __call__(self, vector: Tensor) -> Tensor:
         fields = self.splines.accumulated(vector)
@@ -90,7 +114,7 @@ class HierarchicalOperator:
 def weighted_sum(
     operators: Sequence[HierarchicalOperator], factors: Sequence[float]
 ) -> HierarchicalOperator:
-    """On the splines of the first, which all must have."""
+    """The sum of the operators times the factors. They must all be on the same splines."""
     layers: dict[int, Terms] = {}
     for operator, factor in zip(operators, factors, strict=True):
         for depth, terms in operator.layers.items():

@@ -1,4 +1,8 @@
-"""Small matrices from the weights: for the coarsest level, a lattice's cell and PGD's stencil."""
+"""Explicit matrices from the quadrature weights, for the few places that need entries: the
+multigrid's coarsest level, a lattice's cell and PGD's stencil.
+
+Letters: n fragments with W = width^d splines on each, and m components.
+"""
 
 from collections.abc import Iterator
 from functools import cache
@@ -14,14 +18,18 @@ from ..integration.records import Terms
 from ..space.element import Element
 from ..space.splines import Level
 
-#: Entries of the fragments' matrices that are held at once.
+#: The number of entries in one chunk of the fragments' matrices.
 _ENTRIES = 1 << 20
 
 
 def fragment_matrices(
     terms: Terms, element: Element, steps: Tensor, components: int
 ) -> Iterator[tuple[Tensor, Tensor]]:
-    """Some of the fragments that the terms lie on at a time, and their matrices [n, m, m, W, W]."""
+    """The element matrices of the terms, on cells of the size `steps` [d], by sum factorisation.
+
+    Yields chunks of fragments [n] and their matrices [n, m, m, W, W], in which the test function
+    comes before the trial function. They are differentiable by the weights and the patterns.
+    """
     dim, width = element.dim, element.width
 
     @cache
@@ -36,12 +44,13 @@ def fragment_matrices(
     # Sum factorisation leaves the test and the trial function of each axis side by side.
     order = [0, 1, 2, *range(3, 3 + 2 * dim, 2), *range(4, 3 + 2 * dim, 2)]
     for start in range(0, len(fragments), step):
-        own = fragments[start : start + step]
-        total = steps.new_zeros(len(own), components, components, width ** (2 * dim))
+        chunk = fragments[start : start + step]
+        total = steps.new_zeros(len(chunk), components, components, width ** (2 * dim))
         for (pattern, weights), places in zip(terms.items(), rows_by_pattern, strict=True):
             chosen = where((places >= start) & (places < start + step))
             if not len(chosen):
                 continue
+            # For each pair of derivatives, the factors [m, m] between the components.
             factors: dict[tuple[int | None, int | None], Tensor] = {}
             for test, trial, factor in pattern.terms:
                 block = factors.setdefault(
@@ -49,42 +58,45 @@ def fragment_matrices(
                 )
                 block[test.component, trial.component] += factor
             values = take(weights.values, chosen)
-            given = element.whole[None] if pattern.is_whole else values
-            integrals = [along_axes(given, pairs(*axes)) for axes in factors]
+            rules = element.whole[None] if pattern.is_whole else values
+            integrals = [along_axes(rules, pairs(*axes)) for axes in factors]
             blocks = torch.stack([*factors.values()], 2).flatten(0, 1) @ torch.stack(integrals, 1)
             blocks = values[..., None] * blocks if pattern.is_whole else blocks
             total.flatten(1, 2).index_add_(0, take(places, chosen) - start, blocks)
         total = total.unflatten(3, [width] * (2 * dim)).permute(order)
-        yield own, total.reshape(*total.shape[:3], width**dim, -1)
+        yield chunk, total.reshape(*total.shape[:3], width**dim, -1)
 
 
 def block_entries(
     level: Level, terms: Terms, element: Element, components: int
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The level's matrix, as the splines [k] of rows and of columns, and blocks [k, m, m]. Blocks
-    at one place add up."""
+    """The level's sparse matrix, as the splines [k] of rows and of columns, and blocks [k, m, m].
+
+    Blocks at one place add up. Nearly all are summed here already, with no sorting: each row is
+    kept as a stencil, which has a slot for every offset to another spline.
+    """
     width, dim = element.width, element.dim
     local = torch.cartesian_prod(*[numbers(width, level.functions)] * dim)
-    # A spline's row is a stencil, with a slot for each offset to another spline.
     offsets = cell_keys(local - local[:, None] + width - 1, [2 * width - 1] * dim)
     size, fragments = (2 * width - 1) ** dim, torch.cat([x.fragments for x in terms.values()])
     splines = take(level.functions, fragments).unique()
     ranks = totals(numbers(len(splines), splines), splines, level.count)
+    # The spline that each slot couples to, or -1 while it is empty.
     columns = splines.new_full((len(splines) * size,), -1)
     stencils = level.steps.new_zeros(components**2, len(columns))
-    extras = []
-    for own, matrices in fragment_matrices(terms, element, level.steps, components):
-        functions = take(level.functions, own)
+    unsummed = []
+    for chunk, matrices in fragment_matrices(terms, element, level.steps, components):
+        functions = take(level.functions, chunk)
         slots = (take(ranks, functions)[..., None] * size + offsets).flatten()
         trials = functions[:, None].expand(-1, functions.shape[1], -1).flatten()
-        holders = take(columns, slots)
-        columns.scatter_(0, slots, trials.where(holders < 0, holders))
+        occupants = take(columns, slots)
+        columns.scatter_(0, slots, trials.where(occupants < 0, occupants))
         # Two pieces of one spline, parted by a gap, may both lie at the same offset from a third.
         clashes = where(take(columns, slots) != trials)
         blocks = matrices.flatten(1, 2).transpose(0, 1).reshape(components**2, -1)
-        extras.append((take(slots, clashes), take(trials, clashes), blocks[:, clashes].T))
+        unsummed.append((take(slots, clashes), take(trials, clashes), blocks[:, clashes].T))
         stencils.scatter_add_(1, slots.expand_as(blocks), blocks.index_fill_(1, clashes, 0))
     slots = where(columns >= 0)
     entries = slots, take(columns, slots), stencils.index_select(1, slots).T
-    slots, trials, blocks = map(torch.cat, zip(entries, *extras, strict=True))
+    slots, trials, blocks = map(torch.cat, zip(entries, *unsummed, strict=True))
     return take(splines, slots // size), trials, blocks.view(-1, components, components)

@@ -1,140 +1,155 @@
-"""A V-cycle on hierarchical splines, which smooths each level over the splines in use there."""
+"""The levels of the multigrid on hierarchical splines, which are the levels of refinement.
+
+Each level has Galerkin's operator, and is smoothed only over the splines in use there (local
+smoothing), so a cycle costs in proportion to the unknowns however local the refinement is. The
+smoother is scaled by the diagonal and by a Lanczos estimate of the largest eigenvalue, since there
+are no matrix entries to bound that by. The coarsest level is solved directly, solid by solid.
+
+Vectors are [N m, R], with the splines of all levels one after another, the coarsest first.
+"""
 
 import itertools
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-from geometry_models.support.indexing import take, where
+from geometry_models.support.indexing import take, totals, where
 from geometry_models.support.tensors import uniform
 
 from ....errors import IndefiniteError
-from ....linalg.krylov import largest_eigenvalue
-from ....linalg.multigrid import smoothed
+from ....linalg.dense import DenseSolver
+from ....linalg.krylov import Linear, largest_eigenvalue
+from ....linalg.multigrid import Level, cycle, rescaled, smoothed
 from ..space.splines import COARSEST
 from .hierarchical import HierarchicalOperator
 from .level import LevelOperator
 from .matrices import fragment_matrices
 
+#: The degree of the Chebyshev smoother.
 _DEGREE = 2
-#: Lanczos steps for a level's largest eigenvalue, and the factor for what they still miss of it.
-#: Smoothing of degree 2 stays stable up to a further 1.25.
-_LANCZOS_STEPS, _MARGIN = 6, 1.12
+#: The number of Lanczos steps that estimate a level's largest eigenvalue.
+_LANCZOS_STEPS = 6
+#: Safety factor on that estimate, which is too low. The smoother stays stable up to a further 1.25.
+_MARGIN = 1.12
+#: The most unknowns of one solid that are solved directly. A larger coarsest level is smoothed.
 _LARGEST_DENSE = 3000
-#: For a smaller `tol`, the splines that float32 cannot resolve begin to matter.
+#: The direct solve raises the diagonal by this share, so that dependent splines do no harm.
+_SHIFT = 1e-11
+#: The least `tol` for smoothing in float32. Below it, splines that float32 cannot resolve matter.
 _SINGLE_PRECISION_TOL = 1e-5
-#: By precision: the share of a cell's largest diagonal entry below which another is rounding.
+#: By precision: the share of a cell's largest diagonal entry below which another is only rounding.
 _ROUNDING = {torch.float32: 1e-5, torch.float64: 1e-8}
 
 
 class Multigrid:
+    """One cycle, as a preconditioner for an operator that is to be solved to about `tol`.
+
+    The smoothers are set up by the first cycle, so `on_coarsest` alone does not pay for them. A
+    diagonal or a coarsest matrix that is not positive definite raises `IndefiniteError`.
+    """
+
     def __init__(self, operator: HierarchicalOperator, tol: float) -> None:
-        self.splines = splines = operator.splines
+        self._splines = splines = operator.splines
         # The cycle ends at the finest level that covers the solid and is small enough to invert.
         limit = COARSEST if splines.element.width <= 3 else _LARGEST_DENSE
-        self.first = max(
+        self._first = first = max(
             k
             for k, level in enumerate(splines.levels)
             if not k or (k <= splines.base and level.most_used * splines.components <= limit)
         )
-        self.sizes, self.skipped = splines.sizes[self.first :], sum(splines.sizes[: self.first])
-        self.levels, self.scales = list[LevelOperator](), list[Tensor]()
-        self.inverse: _Dense | None = None
+        #: The number of a vector's first rows that belong to still coarser levels.
+        self.skipped = sum(splines.sizes[:first])
         dtype = torch.float32 if tol >= _SINGLE_PRECISION_TOL else torch.float64
-        for position, terms in itertools.islice(operator.level_terms(), len(self.sizes)):
-            own, level = operator.on_level(position, terms, dtype), splines.levels[position]
-            is_used = level.is_used.repeat_interleave(splines.components)[:, None]
-            is_small = level.most_used * splines.components <= _LARGEST_DENSE
-            is_dense = position == self.first and is_small
-            diagonal = own.diagonal(_ROUNDING[torch.float64 if is_dense else dtype])
-            if not (diagonal > 0).where(is_used, True).all():
-                raise IndefiniteError
-            inverse = diagonal.reciprocal().where(is_used, 0)
-            if is_dense:
-                self.inverse = _Dense(own, diagonal, is_used)
-            self.levels.insert(0, own)
-            self.scales.insert(0, inverse if is_dense else _damped(own, inverse))
+        terms = itertools.islice(operator.level_terms(), len(splines.levels) - first)
+        self._operators = [operator.on_level(*x, dtype) for x in terms][::-1]
+        is_small = splines.levels[first].most_used * splines.components <= _LARGEST_DENSE
+        self._diagonal = _diagonal(self._operators[0], torch.float64 if is_small else dtype)
         #: Residuals are scaled to this size, so that their corrections fit in float32.
-        self._size = diagonal.max()
+        self._size = self._diagonal.max()
+        self._direct = operator.spare_solvers.pop(first, None)
+        if is_small and self._direct is None:
+            self._direct = _direct_solver(self._operators[0], self._diagonal)
+        if operator.is_below_grid:
+            operator.spare_solvers[first] = self._direct
 
-    def _smoothed(self, position: int, residual: Tensor) -> Tensor:
-        return smoothed(self.levels[position], self.scales[position], residual, _DEGREE)
+    @cached_property
+    def scales(self) -> list[Tensor]:
+        """The inverse diagonal [n m, 1] of each level, the coarsest first. It is damped on the
+        levels that are smoothed, and zero on splines that are not in use."""
+        diagonals = [self._diagonal, *(_diagonal(x, x.dtype) for x in self._operators[1:])]
+        inverses = [x.reciprocal().where(x > 0, 0) for x in diagonals]
+        start = 1 if self._direct else 0
+        return [*inverses[:start], *map(_damped, self._operators[start:], inverses[start:])]
 
     def on_coarsest(self, residual: Tensor) -> Tensor:
-        change = torch.zeros_like(residual)
-        if self.inverse is not None:
-            part = slice(self.skipped, self.skipped + self.sizes[0])
-            change[part] = self.inverse(residual[part])
-        return change
+        """The exact correction within the coarsest level, or zero if that has no direct solve."""
+        correction = torch.zeros_like(residual)
+        if self._direct:
+            rows = slice(self.skipped, self.skipped + len(self._diagonal))
+            correction[rows] = self._direct(residual[rows])
+        return correction
+
+    def _cycle(self, residual: Tensor) -> Tensor:
+        splines = self._splines
+        pairs = enumerate(zip(self._operators, self.scales, strict=True), self._first)
+        levels = [
+            Level(x, scale, _DEGREE, partial(splines.restricted, k), partial(splines.prolonged, k))
+            for k, (x, scale) in pairs
+            if k > self._first
+        ]
+        coarsest = self._direct or partial(smoothed, self._operators[0], self.scales[0], _DEGREE)
+        parts = list(residual[self.skipped :].split(splines.sizes[self._first :]))
+        cycle(levels[::-1], coarsest, parts[-1], parts)
+        return torch.cat([torch.zeros_like(residual[: self.skipped]), *parts])
 
     def __call__(self, residual: Tensor) -> Tensor:
-        sizes = (residual.abs().amax(0) / self._size).clamp_min(1e-300)
-        left, changes = list((residual[self.skipped :] / sizes).split(self.sizes)), []
-        finer = residual.new_zeros(())
-        for position in reversed(range(1, len(self.levels))):
-            changes.append(self._smoothed(position, left[position] - finer))
-            image = self.levels[position](changes[-1]).add_(finer)
-            left[position] -= image
-            finer = self.splines.restricted(self.first + position, image)
-        total = (
-            self._smoothed(0, left[0] - finer)
-            if self.inverse is None
-            else self.inverse(left[0] - finer)
-        )
-        changes = [total, *reversed(changes)]
-        for position in range(1, len(self.levels)):
-            total = self.splines.prolonged(self.first + position, total)
-            changes[position] += self._smoothed(
-                position, left[position] - self.levels[position](total)
-            )
-            total += changes[position]
-        return torch.cat([torch.zeros_like(residual[: self.skipped]), *changes]).mul_(sizes)
+        return rescaled(self._cycle, residual, residual.dtype, self._size)
+
+
+def _diagonal(operator: LevelOperator, dtype: torch.dtype) -> Tensor:
+    """[n m, 1]: the diagonal, raised above the rounding of `dtype`; zero on splines not in use."""
+    diagonal = operator.diagonal(_ROUNDING[dtype])
+    is_used = operator.level.is_used.repeat_interleave(operator.components)[:, None]
+    if not (diagonal > 0).where(is_used, True).all():
+        raise IndefiniteError
+    return diagonal.where(is_used, 0)
 
 
 def _damped(operator: LevelOperator, inverse_diagonal: Tensor) -> Tensor:
-    """So that its product with the operator has no eigenvalue above 1."""
+    """The inverse diagonal, scaled down until its product with the operator has no eigenvalue
+    above 1."""
     roots = inverse_diagonal.sqrt()
-    size = roots.max().clamp_min(1e-300)
     start = (uniform(len(roots), 1, seed=16, like=roots) - 0.5) * (roots > 0)
+    # The operator rounds its argument, which this split of the scaling keeps within float32.
+    size = roots.max().clamp_min(1e-300)
     left, right = roots * size, roots / size
     largest = largest_eigenvalue(lambda x: operator(right * x).mul_(left), start, _LANCZOS_STEPS)
     return inverse_diagonal / (_MARGIN * largest.clamp_min(1))
 
 
-class _Dense:
-    """The inverse of a small matrix for each solid, on the splines in use."""
-
-    def __init__(self, operator: LevelOperator, diagonal: Tensor, is_used: Tensor) -> None:
-        level, components = operator.level, operator.components
-        self.used = where(is_used[:, 0])
-        own = level.by_solid.select(self.used // components)
-        size = max(own.sizes)
-        self.places = own.solids * size + own.ranks
-        # Splines that are not in use share one more row and column, which are dropped.
-        ranks = torch.full_like(diagonal[:, 0], size, dtype=torch.long).index_copy_(
-            0, self.used, own.ranks
-        )
-        dense = diagonal.new_zeros(own.count * (size + 1) ** 2)
-        given = operator.terms, operator.element, level.steps, components
-        for fragments, matrices in fragment_matrices(*given):
-            splines = take(level.functions, fragments)
-            columns = take(ranks.view(level.count, -1), splines).mT
-            rows = columns + (size + 1) * take(level.by_solid.solids, splines)[:, None]
-            places = rows[:, :, None, :, None] * (size + 1) + columns[:, None, :, None]
-            dense.scatter_add_(0, places.flatten(), matrices.flatten())
-        dense = dense.view(-1, size + 1, size + 1)[:, :size, :size]
-        # A solid with fewer splines than the largest is filled up with the identity.
-        raised = diagonal.new_ones(own.count * size)
-        raised[self.places] = take(diagonal[:, 0], self.used) * (1 + 1e-11)
-        dense.diagonal(dim1=1, dim2=2).copy_(raised.view(-1, size))
-        self.factor, failed = torch.linalg.cholesky_ex(dense)
-        if failed.any():
-            raise IndefiniteError
-
-    def __call__(self, residual: Tensor) -> Tensor:
-        given = residual.new_zeros(*self.factor.shape[:2], residual.shape[1])
-        given.flatten(0, 1).index_copy_(0, self.places, take(residual, self.used))
-        half = torch.linalg.solve_triangular(self.factor, given, upper=False)
-        solved = torch.linalg.solve_triangular(self.factor.mT, half, upper=True).flatten(0, 1)
-        solved = take(solved, self.places)
-        return torch.zeros_like(residual).index_copy_(0, self.used, solved)
+def _direct_solver(operator: LevelOperator, diagonal: Tensor) -> Linear:
+    """The inverse of a level's operator on the splines in use, with this `diagonal` in place of
+    its own. Each solid has a dense matrix, which is padded with zeros to the largest."""
+    level, components = operator.level, operator.components
+    used = where(diagonal[:, 0] > 0)
+    by_solid = level.by_solid.select(used // components)
+    size = max(by_solid.sizes)
+    # Unknowns that are not in use share one more row and column, which are dropped.
+    ranks = used.new_full((len(diagonal),), size).index_copy_(0, used, by_solid.ranks)
+    dense = diagonal.new_zeros(by_solid.count, size + 1, size + 1)
+    chunks = fragment_matrices(operator.terms, operator.element, level.steps, components)
+    for fragments, matrices in chunks:
+        splines = take(level.functions, fragments)
+        columns = take(ranks.view(level.count, -1), splines).mT
+        rows = columns + (size + 1) * take(level.by_solid.solids, splines)[:, None]
+        places = rows[:, :, None, :, None] * (size + 1) + columns[:, None, :, None]
+        dense.view(-1).scatter_add_(0, places.flatten(), matrices.flatten())
+    dense[by_solid.solids, by_solid.ranks, by_solid.ranks] = take(diagonal[:, 0], used)
+    solver = DenseSolver(dense[:, :size, :size], [_SHIFT])
+    # [solids, size]. The padding points at unknown 0, and the solver returns zero for it.
+    unknowns = take(functional.pad(used, (0, 1)), by_solid.rows)
+    return lambda residual: totals(
+        solver(take(residual, unknowns)).flatten(0, 1), unknowns.flatten(), len(residual)
+    )

@@ -1,4 +1,10 @@
-"""Both solvers, for an operator on hierarchical splines."""
+"""The linear solvers on cut cells: conjugate gradients with multigrid, and PGD.
+
+Both end with a direct solve of the residual on the multigrid's coarsest level. The constants are in
+that level, so the fluxes then balance the sources, whatever error is left.
+
+Vectors are [N m, R]: N splines, m components and R loads.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,25 +21,27 @@ from ....linalg.lowrank.arrays import Modes
 from ....linalg.pgd.solver import solve_pgd
 from ....progress import Progress
 from ....settings import PGD, FullOrder
-from .gridded import Gridded
+from .gridded import separable, to_grid
 from .hierarchical import HierarchicalOperator
 from .multigrid import Multigrid
 
 
 @dataclass
 class Solved:
+    """A solver's result. The lists have an entry for each member: one solid under one load."""
+
     x: Tensor  # [N m, R]
-    #: For each member: the solver's own relative error, whether that is small enough, and entries
-    #: of the report.
+    #: The solver's own relative error, without that of the grid.
     errors: list[float]
     converged: list[bool]
+    #: Entries for the report, by the names of its fields.
     facts: list[dict[str, Any]]
-    #: Solves the same operator for one more load [N m, 1].
+    #: Solves the same operator for one more load [N m, 1], as the adjoint method needs.
     again: Callable[[Tensor], Tensor]
 
 
 def _also_along(start: Tensor, loads: Tensor, cycle: Linear, by_solid: BySolid) -> Linear:
-    """The cycle, plus the exact correction along the solution of a coarser grid.
+    """The cycle, plus the exact correction along `start`, the solution on a coarser grid.
 
     Coarse levels inherit the penalties of the finest, so they cannot slip at the rim of a support
     as the solution does. The cycle alone then hardly sees an error in the size of u.
@@ -56,28 +64,33 @@ def by_multigrid(
     tol: float,
     progress: Progress,
 ) -> Solved:
+    """Solve by conjugate gradients from `start`, to a small share of `tol` in the energy norm.
+
+    `rest` [members] is the energy at x = 0, which Dirichlet values give. Raises `IndefiniteError`
+    if the operator is not positive definite.
+    """
     cycle, limits = Multigrid(operator, tol), (RESIDUAL_SHARE * tol, settings.max_iterations)
     by_solid = operator.splines.by_solid
     energy = energy_from(rest.view(by_solid.count, -1), loads, by_solid.each)
     precondition = cycle if start is None else _also_along(start, loads, cycle, by_solid)
-    found = conjugate_gradients(
+    result = conjugate_gradients(
         operator, precondition, loads, start, energy, *limits, progress, by_solid.each, block=None
     )
-    if not found.is_definite:
+    if not result.is_definite:
         raise IndefiniteError
-    # Constants are in the coarsest level, so a last solve there balances the fluxes.
-    x = found.x + cycle.on_coarsest(found.residual)
+    x = result.x + cycle.on_coarsest(result.residual)
 
     # Few solves need an adjoint, so the levels are let go of, and built again for one.
     rebuilt = cache(partial(Multigrid, operator, tol))
 
     def again(load: Tensor) -> Tensor:
-        given = load, None, energy_from(0, load), *limits, Progress(False)
-        return conjugate_gradients(operator, rebuilt(), *given).x
+        return conjugate_gradients(
+            operator, rebuilt(), load, None, energy_from(0, load), *limits, Progress(False)
+        ).x
 
-    errors = found.errors.flatten().tolist()
+    errors = result.errors.flatten().tolist()
     facts = [
-        {"unknowns": count, "iterations": found.iterations}
+        {"unknowns": count, "iterations": result.iterations}
         for count in operator.splines.unknowns
         for _ in range(loads.shape[1])
     ]
@@ -87,25 +100,29 @@ def by_multigrid(
 def by_pgd(
     operator: HierarchicalOperator, loads: Tensor, settings: PGD, tol: float, progress: Progress
 ) -> Solved:
-    """On the finest level, which must cover the solid."""
-    splines = operator.splines
-    finest = operator.on_level(*next(operator.level_terms()), torch.float64)
-    grid, size = Gridded(finest), splines.sizes[-1]
-    problem = grid.separable(loads[-size:])
-    (results,) = solve_pgd([problem], [[None] * loads.shape[1]], settings, tol, progress)
-    cycle = Multigrid(operator, tol)
+    """Solve by PGD on the finest level, which must cover the solid, as on a uniform grid.
 
-    def vector(arrays: list[Tensor], given: Tensor) -> Tensor:
-        finest = torch.stack([grid.from_grid(array) for array in arrays], 1)
-        x = torch.cat([torch.zeros_like(given[:-size]), finest])
-        return x + cycle.on_coarsest(given - operator(x))
+    Raises `HighRankError` if the operator has no separated form.
+    """
+    level, size = operator.splines.levels[-1], operator.splines.sizes[-1]
+    problem = separable(
+        operator.on_level(*next(operator.level_terms()), torch.float64), loads[-size:]
+    )
+    (results,) = solve_pgd([problem], [[None] * loads.shape[1]], settings, tol, progress)
+    on_coarsest = Multigrid(operator, tol).on_coarsest
+
+    def balanced(arrays: list[Tensor], columns: Tensor) -> Tensor:
+        """PGD's solutions for the loads `columns` as vectors, corrected on the coarsest level."""
+        finest = torch.stack([array[level.index.unbind(1)] * level.is_used for array in arrays], 1)
+        x = torch.cat([torch.zeros_like(columns[:-size]), finest])
+        return x + on_coarsest(columns - operator(x))
 
     def again(load: Tensor) -> Tensor:
         assert results[0].solve_again is not None
-        return vector([results[0].solve_again(grid.to_grid(load[-size:, 0]))], load)
+        return balanced([results[0].solve_again(to_grid(level, load[-size:, 0]))], load)
 
     return Solved(
-        vector([result.v.full() for result in results if isinstance(result.v, Modes)], loads),
+        balanced([result.v.full() for result in results if isinstance(result.v, Modes)], loads),
         [result.error for result in results],
         [result.converged for result in results],
         [result.facts for result in results],
