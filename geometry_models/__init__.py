@@ -1,4 +1,13 @@
-"""Solids from meshes, scans, formulas and neural networks, as signed functions of points."""
+"""Solids from meshes, scans, formulas and neural networks, as signed functions of points.
+
+`load` reads a file, the classes build a solid from numbers or arrays, and `|`, `&` and `-` combine
+any of them. All are a `Geometry`. Lengths stay in the frame and units of the input.
+
+>>> import geometry_models as gm
+>>> plate = gm.Box([0, 0, 0], [4, 2, 1]) - gm.Sphere([2, 1, 1], 0.5)
+>>> plate([[1, 1, 0.5], [2, 1, 1]]).tolist()
+[-0.5, 0.5]
+"""
 
 from .analytic.implicit import Implicit
 from .analytic.lattices import Gyroid, SchwarzP, StrutLattice, Tiled

@@ -1,4 +1,4 @@
-"""Facts about an input file."""
+"""The facts about an input file that `itd inspect` prints: size, frame, defects and histogram."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,18 +22,23 @@ from .support.errors import TangledError
 from .surfaces.faces import Face
 from .surfaces.triangles import signed_volume
 
+#: The options of `load` that only the reader of a scan takes, and `Voxels` does not.
 _READ_KEYS = ("series", "channel", "key", "shape", "voxel_type", "max_voxels")
+#: A scan is taken for a label map if a sample of it has at most this many distinct values.
 _MOST_LABELS = 128
 
 
 @dataclass
 class Inspection:
+    """The facts as plain data, with the solid if the options define one, and a scan's voxels."""
+
     facts: dict[str, Any]
     geometry: Geometry | None = None
     array: NDArray | None = None
 
 
 def inspect_file(path: Path, options: dict[str, Any]) -> Inspection:
+    """Describe a shape model, a mesh or a scan. `options` are keyword arguments of `load`."""
     if is_experiment(path):
         model = DeepSDF.load(path)
         return Inspection(
@@ -44,7 +49,7 @@ def inspect_file(path: Path, options: dict[str, Any]) -> Inspection:
         assert isinstance(mesh, Mesh)
         return Inspection(_mesh_facts(mesh), mesh)
     with naming(path):
-        return _scan(path, options)
+        return _inspect_scan(path, options)
 
 
 def _extent(geometry: Geometry) -> dict[str, Any]:
@@ -53,22 +58,26 @@ def _extent(geometry: Geometry) -> dict[str, Any]:
 
 
 def _thinnest(geometry: Geometry, finest: float) -> dict[str, float]:
-    """Walls and gaps along the normals. The first percentile passes over the tips of wedges."""
+    """The thinnest wall and the narrowest gap, by marching along normals in steps from `finest` up.
+
+    The first percentile is reported, which passes over the tips of wedges.
+    """
     box = geometry.bounds
     probes = geometry._probes(box, 600)
     offsets = torch.from_numpy(np.geomspace(finest, float((box[1] - box[0]).max()), 40))
-    found = {}
+    widths = {}
     for name, sign in (("thinnest_wall", -1), ("narrowest_gap", 1)):
         has_ended = sign * march(geometry._level, probes, sign * offsets) < 0
         is_met = has_ended.any(1) & ~has_ended[:, 0]
         if is_met.sum() > 3:
-            found[name] = float(
+            widths[name] = float(
                 f"{offsets[has_ended[is_met].int().argmax(1)].quantile(0.01) / 1.1:.2g}"
             )
-    return found
+    return widths
 
 
 def _volume(mesh: Mesh) -> float:
+    """The volume of the closed mesh, or of its contour if it passes through itself."""
     try:
         vertices, faces = mesh._closed_in_world
     except TangledError:
@@ -77,6 +86,7 @@ def _volume(mesh: Mesh) -> float:
 
 
 def face_facts(face: Face) -> dict[str, Any]:
+    """A face's public fields as plain data, with the faces of its hole if it is a cylinder."""
     facts = {key: x for key, x in vars(face).items() if key[0] != "_" and x is not None}
     return {**facts, "hole": [x.index for x in face.hole]} if face.radius else facts
 
@@ -100,7 +110,8 @@ def _mesh_facts(mesh: Mesh) -> dict[str, Any]:
     }
 
 
-def _scan(path: Path, options: dict[str, Any]) -> Inspection:
+def _inspect_scan(path: Path, options: dict[str, Any]) -> Inspection:
+    """A scan's header and histogram; and its solid, if it is a mask or the options select one."""
     asked = {key: options[key] for key in (*_READ_KEYS, "spacing", "label") if key in options}
     scan = read_scan(path, Request(**asked))
     choices = {key: value for key, value in options.items() if key not in (*_READ_KEYS, "spacing")}

@@ -1,4 +1,8 @@
-"""What a solver asks of a geometry. Nothing else of a geometry's inside is used by itd_torch."""
+"""The interface between geometries and solvers.
+
+`Geometry` keeps its hooks private, to keep them out of the user's way. `Solid` offers them to
+itd_torch, and `Labels` offers the voxel values of a scan.
+"""
 
 import copy
 from collections.abc import Hashable, Iterator, Sequence
@@ -17,7 +21,8 @@ from .meshes.mesh import Mesh
 from .scans.voxels import Voxels
 from .surfaces.surface import Facetting, Surface
 
-#: Faces of the surface for each voxel of the solid, as a ball of radius 9 has them.
+#: A scan is rough if its surface has more voxel faces than this for each voxel of the solid. A ball
+#: with a radius of 9 voxels has about this many.
 _ROUGH = 0.5
 
 
@@ -26,9 +31,9 @@ class ScanFrame:
     """The voxel grid of an input, on which a solution can be written."""
 
     affine: list[list[float]]  # [d, d + 1], from voxel indices to the world
-    shape: list[int]
-    space: str | None
-    unit: str | None = None
+    shape: list[int]  # voxels along each axis
+    space: str | None  # the anatomical frame, such as "RAS"
+    unit: str | None = None  # of length
 
 
 class Solid:
@@ -37,35 +42,39 @@ class Solid:
     def __init__(self, geometry: Geometry) -> None:
         self.geometry = geometry
         self.dim = geometry.dim
-        #: Whether the level never exceeds the true distance, and whether it is dear to evaluate.
-        self.is_distance, self.is_costly = geometry._is_distance, geometry._is_costly
+        #: True if the level never exceeds the true distance.
+        self.is_distance = geometry._is_distance
+        #: True if the level is slow to evaluate.
+        self.is_costly = geometry._is_costly
         #: The size of a voxel along each axis, if any part is a scan.
         self.voxel = geometry._voxel
-        #: What the user should know of how the input was read.
+        #: Warnings about how the input was read, for the report.
         self.notes = geometry._notes
 
     @property
     def bounds(self) -> Tensor:
+        """[2, d]: the lower and upper corner of a box that holds the solid."""
         return self.geometry.bounds
 
     @property
     def domain(self) -> Tensor:
-        """[2, d]: the sample that the solid is a phase of."""
+        """[2, d]: the box of solid and pores together. For a scan, the whole (cropped) scan."""
         return self.geometry._domain
 
     @cached_property
     def family(self) -> Hashable:
-        """Equal for solids that can be evaluated as one, or None."""
+        """A key that is equal for solids that can be evaluated as one batch, or None."""
         kind = self.geometry._family
         return kind and (kind, self.corners)
 
     @cached_property
     def corners(self) -> tuple[float, ...]:
-        """Of the bounds."""
+        """The bounds as a flat tuple, which can be hashed."""
         return tuple(self.bounds.flatten().tolist())
 
     @property
     def is_analytic(self) -> bool:
+        """Whether no part is a mesh or a scan."""
         return not any(isinstance(part, Mesh | Voxels) for part in self._parts())
 
     @property
@@ -83,6 +92,7 @@ class Solid:
 
     @property
     def scan_frame(self) -> ScanFrame | None:
+        """The voxel grid of the first part that is a scan, if any is."""
         scans = (part for part in self._parts() if isinstance(part, Voxels))
         frames = (
             ScanFrame(s._frame.tolist(), list(s._array.shape), s._space, s._units) for s in scans
@@ -90,6 +100,7 @@ class Solid:
         return next(frames, None)
 
     def _parts(self) -> Iterator[Geometry]:
+        """The geometry and all that it is combined from."""
         pending = [self.geometry]
         for geometry in pending:
             pending += getattr(geometry, "parts", ())
@@ -100,28 +111,33 @@ class Solid:
         return Block.of(self.geometry)
 
     def level(self, points: Tensor) -> Tensor:
-        """[N], negative inside, with a slope near 1 at the boundary."""
+        """The level at points [N, d], as [N]: negative inside, of slope near 1 at the boundary."""
         return self.geometry._level(points)
 
     def within(self, box: Tensor) -> "Solid":
-        """The same solid inside `box`, less the flat boundary on the faces of `box`."""
+        """The same solid inside `box` [2, d], whose level ignores flat boundary on the faces of
+        `box`."""
         return Solid(self.geometry._within(box))
 
     def like(self, geometry: Geometry) -> "Solid":
-        """With a copy of its geometry, of the same kind and bounds."""
-        found = copy.copy(self)
-        found.geometry = geometry
-        return found
+        """This solid with another geometry of the same kind and bounds, keeping what is cached."""
+        solid = copy.copy(self)
+        solid.geometry = geometry
+        return solid
 
     def near_field(self) -> "Solid":
         """The same solid, with a level that may be cheaper since only its sign matters."""
         return Solid(self.geometry._near_field())
 
     def sample(self, axes: Sequence[Tensor], depth: float) -> Tensor:
-        """The level on a grid: exact near the boundary, and smooth down to `depth`."""
+        """The level on the uniform grid with these `axes`, as [n1, ..., nd].
+
+        It is exact near the boundary, and smooth down to the distance `depth` from it.
+        """
         return self.geometry._sample(axes, depth)
 
     def probes(self, box: Tensor, count: int) -> Probes:
+        """Up to `count` points spread over the boundary within `box`, with outward normals."""
         return self.geometry._probes(box, count)
 
     def flat_faces(self, like: Tensor, faces: Sequence[int] | None = None) -> list[bool]:
@@ -129,39 +145,44 @@ class Solid:
         return self.geometry._flat_faces(like, range(2 * self.dim) if faces is None else faces)
 
     def landmarks(self) -> list[Tensor]:
-        """The bounds of the parts."""
+        """Each part's bounds [2, d]: where to look for features that random points could miss."""
         return self.geometry._landmarks()
 
     def requires_grad(self, points: Tensor) -> bool:
+        """Whether the level at points [N, d] depends on a tensor that requires a gradient."""
         return self.geometry._requires_grad(points)
 
     @torch.no_grad()
     def surface(self, facetting: Facetting, *, traced: bool = False) -> Surface:
-        """The geometry's own facets, which may raise `TangledError`; or its level's zero set."""
+        """The boundary as closed facets.
+
+        They are the geometry's own where it has any, which may raise `TangledError`. With `traced`
+        they come from marching cubes on the level.
+        """
         return self.geometry._traced(facetting) if traced else self.geometry._surface(facetting)
 
     def motion(self, surface: Surface) -> Tensor:
-        """[V, d] zeros, with the derivatives of the surface's vertices."""
+        """[V, d] zeros, whose gradients are those of the vertices of `surface`."""
         return self.geometry._motion(surface)
 
 
 class Labels:
-    """The values in the solid's voxels of a scan."""
+    """The values that a scan has in the voxels of its solid, by which materials are assigned."""
 
     def __init__(self, scan: Voxels) -> None:
         self._scan = scan
 
     def upright(self) -> Voxels:
-        """An oblique scan in the frame of its own axes."""
+        """The scan in the frame of its own axes if it is oblique, and otherwise as it is."""
         return self._scan._upright()
 
     @property
     def is_blocky(self) -> bool:
-        """Whether the solid is the voxels themselves."""
+        """Whether the solid is the voxels themselves, steps and all, as `smooth=0` asks."""
         return self._scan._content.is_blocky
 
     def centres(self, device: torch.device) -> Tensor:
-        """[n, d]: of the solid's voxels."""
+        """[n, d]: the centres of the solid's voxels, in world coordinates."""
         content = self._scan._content
         index, frame = (
             torch.from_numpy(x).to(device) for x in (np.argwhere(content.mask), content.frame)
@@ -169,14 +190,16 @@ class Labels:
         return index.to(frame) @ frame[:, :-1].T + frame[:, -1]
 
     def at(self, points: Tensor) -> Tensor:
-        """[N]: of the nearest such voxel, or NaN away from the solid."""
+        """[N]: the value in the solid's voxel nearest to each point [N, d]; NaN away from the
+        solid."""
         return self._scan._nearest_values(points)
 
     def distinct(self) -> list[float]:
+        """The values that occur within the solid, in rising order."""
         return self._scan._solid_values()
 
     def share(self, label: float | None = None) -> float:
-        """Of the whole scan, in the solid or in one label of it."""
+        """The volume fraction of the (cropped) scan that the solid, or one `label` of it, fills."""
         content, (start, stop) = self._scan._content, self._scan._window
         chosen = content.mask if label is None else content.mask & (content.grey == label)
         return np.count_nonzero(chosen) / float(np.prod(stop - start))

@@ -1,1 +1,1 @@
-"""Shapes, implicit functions and lattices."""
+"""Solids given by formulas: simple shapes, implicit functions and lattices."""

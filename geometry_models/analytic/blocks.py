@@ -1,4 +1,13 @@
-"""A solid with a lattice in it, cell by cell. Cells that are alike have equal keys."""
+"""A solid that contains a lattice, described cell by cell, so that equal cells are solved once.
+
+A key says what a cell holds, as a small expression. Cells with equal keys are alike.
+
+    None                        nothing
+    ("cell",)                   the lattice's cell
+    ("box", x, y, z)            a box, with (low, high) along each axis in periods
+    ("part", geometry, i, j, k) what another geometry has in the cell i, j, k
+    (operator, key, key, ...)   a union "|", an intersection "&" or a difference "-"
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -13,17 +22,20 @@ from ..surfaces.surface import Facetting, Surface
 from .lattices import Lattice
 from .shapes import Box
 
-#: None for an empty cell, or a tuple that begins with "cell", "box", "part" or an operator.
+#: What a cell holds; the module's docstring lists the forms.
 Key = tuple[Any, ...] | None
-#: In periods: a plane this near to a face of the cells lies on it.
+#: A plane within this many periods of a face of the cells is taken to lie on it.
 SNAP = 1e-5
-#: And how far a box that passes a face is taken to reach.
+#: A box that reaches a cell's face is taken to pass it by this many periods, whatever its size.
 _BEYOND = 0.25
-CELL, FULL = ("cell",), ("box", *[(-_BEYOND, 1 + _BEYOND)] * 3)
+#: The key of a whole cell of the lattice.
+CELL = ("cell",)
+#: The key of a cell that is filled with solid.
+FULL = ("box", *[(-_BEYOND, 1 + _BEYOND)] * 3)
 
 
 class Placed(Geometry):
-    """A geometry less a `shift`, within other bounds. It remembers its surface."""
+    """A geometry moved by minus `shift` [d], with the bounds `box`. It caches its surfaces."""
 
     def __init__(self, geometry: Geometry, box: Tensor, shift: Tensor | None = None) -> None:
         self.parts, self._box = (geometry,), box
@@ -62,6 +74,7 @@ def _moved(surface: Surface, shift: Tensor) -> Surface:
 
 
 def _simple_parts(geometry: Geometry) -> Iterator[Geometry]:
+    """The geometries that a combination is made of, at any depth."""
     if not isinstance(geometry, Combination):
         yield geometry
         return
@@ -70,8 +83,11 @@ def _simple_parts(geometry: Geometry) -> Iterator[Geometry]:
 
 
 class Block:
-    """Cells are counted from `origin`, and cover the solid's bounds. Each is described as it would
-    be in the place of the lattice's first cell, which is `cell_box`."""
+    """A 3D geometry, divided into the cells of the lattice that is among its parts.
+
+    `counts` cells of the size `period` begin at `origin`, and cover the geometry's bounds. Each is
+    described as if it were moved onto the lattice's first cell, `cell_box`.
+    """
 
     def __init__(self, geometry: Geometry, lattice: Lattice) -> None:
         self.geometry, self.lattice, self.grading = geometry, lattice, lattice._grading
@@ -85,12 +101,13 @@ class Block:
 
     @staticmethod
     def of(geometry: Geometry) -> "Block | None":
+        """The cells of the first lattice among the parts. None if there is none, or in 2D."""
         lattice = next((x for x in _simple_parts(geometry) if isinstance(x, Lattice)), None)
         return Block(geometry, lattice) if lattice is not None and geometry.dim == 3 else None
 
     @property
     def is_plain(self) -> bool:
-        """Whether it is whole cells that are all alike."""
+        """Whether the geometry is the lattice alone, in whole cells that are all alike."""
         last = [n - 1 for n in self.counts]
         return (
             self.geometry is self.lattice
@@ -99,14 +116,14 @@ class Block:
         )
 
     def outline_requires_grad(self) -> bool:
-        """Whether anything but the cell itself wants a gradient."""
+        """Whether the period, the lattice's bounds or another part requires a gradient."""
         others = [x for x in _simple_parts(self.geometry) if x is not self.lattice]
         return self.lattice.period.requires_grad or any(
             [self.lattice.bounds.requires_grad, *(x._requires_grad(self.cell_box) for x in others)]
         )
 
     def span(self, geometry: Geometry) -> list[list[float]]:
-        """Its bounds along each axis, in cells."""
+        """The (low, high) of a geometry's bounds along each axis, in periods from `origin`."""
         if geometry not in self._spans:
             ends = (geometry.bounds.detach() - self.origin) / self.period
             self._spans[geometry] = (
@@ -115,7 +132,7 @@ class Block:
         return self._spans[geometry]
 
     def changes(self, geometry: Geometry, axis: int) -> Iterator[range]:
-        """Runs of cells along an axis in which it may differ from the cell before."""
+        """The ranges of cells along `axis` in which `geometry` may differ from the cell before."""
         for part in _simple_parts(geometry):
             low, high = self.span(part)[axis]
             if isinstance(part, Box) or part is self.lattice:
@@ -124,7 +141,11 @@ class Block:
                 yield range(max(0, math.floor(low)), min(self.counts[axis], math.ceil(high)) + 1)
 
     def key(self, geometry: Geometry, index: Sequence[int], touches: bool = False) -> Key:
-        """With `touches`, as for a region, what only reaches the cell's faces counts."""
+        """What `geometry` has in the cell with this `index`.
+
+        touches: True if what only touches the cell's faces counts, as for a boundary condition's
+            region.
+        """
         if isinstance(geometry, Combination):
             keys = [self.key(part, index, touches) for part in geometry.parts]
             return _combined(geometry.operator, keys)
@@ -144,12 +165,15 @@ class Block:
         return "part", geometry, *index
 
     def cell(self, thickness: Tensor | None) -> Placed:
+        """The lattice's first cell. That of a graded lattice gets this uniform `thickness`."""
         return Placed(self.lattice._first_cell(thickness), self.cell_box)
 
     def solid(self, key: Key, cell: Geometry) -> Geometry:
+        """The solid that `key` describes within `cell_box`, with `cell` for the lattice's cell."""
         return cell if key == CELL else Placed(self._built(key, cell, True), self.cell_box)
 
     def region(self, key: Key) -> Geometry:
+        """The geometry of a key that holds no lattice. It is not cut off at the cell's faces."""
         return self._built(key, None, False)
 
     def _built(self, key: Key, cell: Geometry | None, ends_at_faces: bool) -> Geometry:
@@ -175,17 +199,19 @@ class Block:
 
 
 def has_cell(key: Key) -> bool:
+    """Whether the lattice's cell occurs anywhere in the key."""
     return key == CELL or (key is not None and key[0] in "|&-" and any(map(has_cell, key[1:])))
 
 
 def without_cell(key: Key) -> Key:
-    """What is left where the lattice has no solid."""
+    """The key that is left if the lattice's cell is taken to be empty."""
     if key is None or not has_cell(key):
         return key
     return None if key == CELL else _combined(key[0], list(map(without_cell, key[1:])))
 
 
 def _combined(operator: str, keys: list[Key]) -> Key:
+    """The key of a boolean operation, simplified where an operand is empty or full."""
     if operator == "|":
         kept = [FULL] if FULL in keys else [key for key in keys if key]
     elif operator == "&":

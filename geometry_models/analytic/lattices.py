@@ -1,4 +1,7 @@
-"""Lattices for additive manufacturing: minimal surfaces, struts, and tilings of any cell."""
+"""Lattices for additive manufacturing: minimal surfaces, struts, and tilings of any cell.
+
+Sheets and struts are where the distance from a periodic skeleton is below half the thickness.
+"""
 
 import copy
 import itertools
@@ -17,18 +20,19 @@ from .shapes import Box
 
 
 class Lattice(Implicit):
-    """One cell, repeated from the lower corner on."""
+    """A solid that repeats one cell, from the lower corner of its box on."""
 
+    #: [d]: the cell's length along each axis.
     period: Tensor
 
     @property
     def _grading(self) -> PointFunction | None:
-        """The thickness, if it varies."""
+        """The thickness as a function of points, or None if all cells are alike."""
         return None
 
     @abstractmethod
     def _first_cell(self, thickness: Tensor | None) -> Geometry:
-        """With this thickness, if it is graded."""
+        """The cell at the lower corner. A graded lattice's gets this uniform `thickness`."""
 
 
 class _Thickened(Lattice):
@@ -55,7 +59,7 @@ class _Thickened(Lattice):
 
     @abstractmethod
     def _to_skeleton(self, offsets: Tensor, period: Tensor) -> Tensor:
-        """Distance to the skeleton from `offsets` [N, 3] past the lower corner."""
+        """[N]: the distance to the skeleton, at `offsets` [N, 3] from the lower corner."""
 
     @property
     def _grading(self) -> PointFunction | None:
@@ -76,13 +80,30 @@ class _Thickened(Lattice):
 
 
 def _to_zero_set(value: Tensor, gradient: Tensor, wave: Tensor) -> Tensor:
-    """First-order distance. The second summand keeps it finite where the gradient vanishes."""
+    """[N]: the distance to the surface f = 0, to first order: |f| / |grad f|.
+
+    `value` [N] is f, `gradient` [N, 3] its derivatives by the phases, and `wave` [3] the wave
+    numbers. A term in f^2 under the root keeps the result finite where the gradient vanishes.
+    """
     steepness = (gradient * wave).square().sum(1) + 0.5 * (value * wave.mean()) ** 2
     return value.abs() * steepness.rsqrt()
 
 
 class Gyroid(_Thickened):
-    """A gyroid sheet. `thickness` is the wall's, to first order in thickness / period."""
+    """A sheet about the gyroid sin x cos y + sin y cos z + sin z cos x = 0, cut off at a box.
+
+    lower, upper: [3], the corners of the box. The phases x, y, z are zero at `lower`.
+    period: the length of a cell, one number or [3].
+    thickness: the wall's, in the same unit, to first order in thickness / period. A function from
+        points [N, 3] to [N] grades it.
+
+    Numbers may be tensors that require gradients.
+
+    >>> sheet = gm.Gyroid([0, 0, 0], [4, 4, 4], period=1, thickness=0.2)
+    >>> (sheet([[1, 1, 1], [1.125, 1.125, 1.125]]) < 0).tolist()
+    [True, False]
+    >>> graded = gm.Gyroid([0, 0, 0], [4, 4, 4], period=1, thickness=lambda p: 0.1 + p[:, 2] / 20)
+    """
 
     def _to_skeleton(self, offsets: Tensor, period: Tensor) -> Tensor:
         wave = 2 * math.pi / period
@@ -92,15 +113,28 @@ class Gyroid(_Thickened):
 
 
 class SchwarzP(_Thickened):
-    """A Schwarz P sheet. `thickness` is the wall's, to first order in thickness / period."""
+    """A sheet about the Schwarz P surface cos x + cos y + cos z = 0, cut off at a box.
+
+    lower, upper: [3], the corners of the box. The phases x, y, z are zero at `lower`.
+    period: the length of a cell, one number or [3].
+    thickness: the wall's, in the same unit, to first order in thickness / period. A function from
+        points [N, 3] to [N] grades it.
+
+    Numbers may be tensors that require gradients.
+
+    >>> sheet = gm.SchwarzP([0, 0, 0], [4, 4, 4], period=1, thickness=0.2)
+    >>> (sheet([[0.25, 0.25, 0.25], [0.5, 0.5, 0.5]]) < 0).tolist()
+    [True, False]
+    """
 
     def _to_skeleton(self, offsets: Tensor, period: Tensor) -> Tensor:
         wave = 2 * math.pi / period
         return _to_zero_set((offsets * wave).cos().sum(1), (offsets * wave).sin(), wave)
 
 
-# Struts in one octant of the cell, from its centre (0, 0, 0) to its corner (1, 1, 1).
+#: The centres of a cell's faces, where its centre is (0, 0, 0) and its corner (1, 1, 1).
 _FACES = ((1, 0, 0), (0, 1, 0), (0, 0, 1))
+#: The two ends of each strut in that octant of the cell. The other octants are mirror images.
 _STRUTS = {
     "cubic": [((0, 0, 0), face) for face in _FACES],
     "bcc": [((0, 0, 0), (1, 1, 1))],
@@ -109,7 +143,21 @@ _STRUTS = {
 
 
 class StrutLattice(_Thickened):
-    """Round struts of diameter `thickness`; `cell` is "cubic", "bcc" or "octet"."""
+    """A lattice of round struts, cut off at a box.
+
+    lower, upper: [3], the corners of the box. The first cell begins at `lower`.
+    period: the length of a cell, one number or [3].
+    thickness: the struts' diameter, in the same unit. A function from points [N, 3] to [N] grades
+        it.
+    cell: "cubic" joins each cell's centre to the centres of its faces, and "bcc" to its corners.
+        "octet" joins the centres of the faces to the corners and to each other.
+
+    Numbers may be tensors that require gradients.
+
+    >>> bcc = gm.StrutLattice([0, 0, 0], [4, 4, 4], period=1, thickness=0.2, cell="bcc")
+    >>> bcc([[0.5, 0.5, 0.5]]).tolist()
+    [-0.1]
+    """
 
     def __init__(
         self, lower: Any, upper: Any, *, period: Any, thickness: Any, cell: str = "cubic"
@@ -130,7 +178,18 @@ class StrutLattice(_Thickened):
 
 
 class Tiled(Lattice):
-    """`counts` copies of a cell along each axis. The cell's bounds are the period, or `box` is."""
+    """Copies of any geometry, side by side on a regular grid. The first stays where it is.
+
+    cell: the geometry to repeat, in 2D or 3D.
+    counts: the number of copies along each axis, one whole number or [d].
+    box: [2, d], the lower and upper corner of one period, in the cell's units. The default is the
+        cell's bounds. What lies outside it is cut off.
+
+    >>> cell = gm.Box([0, 0], [1, 1]) - gm.Sphere([0.5, 0.5], 0.25)
+    >>> sieve = gm.Tiled(cell, [3, 2])
+    >>> sieve.bounds.tolist(), sieve([[2.5, 1.5]]).tolist()
+    ([[0.0, 0.0], [3.0, 2.0]], [0.25])
+    """
 
     def __init__(self, cell: Geometry, counts: Any, *, box: Any = None) -> None:
         if not isinstance(cell, Geometry):
@@ -141,19 +200,19 @@ class Tiled(Lattice):
         tile = cell.bounds if box is None else finite(box, "box").cpu()
         if tile.shape != (2, cell.dim):
             raise GeometryError(f"box must be a lower and an upper corner in {cell.dim}D.")
-        self.period, self._tile, self._given = tile[1] - tile[0], tile, cell
+        self.period, self._tile, self._original = tile[1] - tile[0], tile, cell
         super().__init__(self._signed, tile[0], tile[0] + repeats * self.period)
         # Faces at which a cell meets its neighbour are no boundary.
         self._cell = cell._within(tile)
         self._is_costly, self._units = cell._is_costly, cell.units
 
     def _first_cell(self, thickness: Tensor | None) -> Geometry:
-        lower, upper = (self._given.bounds - self._tile).detach() / self.period.detach()
+        lower, upper = (self._original.bounds - self._tile).detach() / self.period.detach()
         fits = lower.min() > -FLUSH and upper.max() < FLUSH
-        return self._given if fits else self._given & Box(*self._tile)
+        return self._original if fits else self._original & Box(*self._tile)
 
     def _signed(self, points: Tensor) -> Tensor:
         lower, period = self._box.lower.to(points), self.period.to(points)
         last = ((self._box.upper.to(points) - lower) / period).round() - 1
-        copy = torch.minimum(((points - lower) / period).floor(), last)
-        return self._cell._level(points - copy * period)
+        index = torch.minimum(((points - lower) / period).floor(), last)
+        return self._cell._level(points - index * period)

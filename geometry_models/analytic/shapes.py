@@ -1,4 +1,7 @@
-"""Analytic shapes. Their parameters may be tensors that require gradients."""
+"""Balls, cylinders, boxes and polygons, with exact signed distances and facets of their own.
+
+Their parameters may be tensors that require gradients.
+"""
 
 import copy
 import math
@@ -18,12 +21,21 @@ from ..surfaces.booleans import from_manifold, outline
 from ..surfaces.surface import Facetting, Surface
 from ..surfaces.triangles import unit
 
-#: Of `tol`, for the facets of a round wall.
+#: The share of `tol` that the facets of a round surface may use up.
 _ROUND_SHARE = 0.15
 
 
 class Sphere(Geometry):
-    """A ball, or a disc in 2D."""
+    """A ball, or a disc in 2D.
+
+    center: [2] or [3], which sets the dimension.
+    radius: a positive length, in the same unit.
+
+    Either may be a tensor that requires a gradient.
+
+    >>> gm.Sphere([0, 0, 0], 2)([[0, 0, 0], [3, 0, 0]]).tolist()
+    [-2.0, 1.0]
+    """
 
     def __init__(self, center: Any, radius: Any) -> None:
         self.center = vector(center, "Sphere's center")
@@ -46,7 +58,7 @@ class Sphere(Geometry):
             points, faces = outline(np.c_[np.cos(angles), np.sin(angles)])
         else:
             points, faces = from_manifold(manifold3d.Manifold.sphere(1.0, count))
-        ball = _placed(points, faces, facetting)
+        ball = _as_surface(points, faces, facetting)
         gaps = ball.corners.mean(1).norm(dim=1) - 1
         owners = torch.zeros_like(ball.vertices[:, 0], dtype=torch.long)
         ball.vertices = centred(ball, ball.vertices, gaps, torch.ones_like(gaps))
@@ -58,7 +70,17 @@ class Sphere(Geometry):
 
 
 class Cylinder(Geometry):
-    """With flat ends, about the axis from `start` to `end`."""
+    """A solid circular cylinder in 3D, with flat ends.
+
+    start, end: [3], the centres of the two ends.
+    radius: a positive length, in the same unit.
+
+    Any of them may be a tensor that requires a gradient.
+
+    >>> pin = gm.Cylinder([0, 0, 0], [0, 0, 4], radius=1)
+    >>> pin.bounds.tolist()[1], pin([[0, 0, 2]]).tolist()
+    ([1.0, 1.0, 4.0], [-1.0])
+    """
 
     def __init__(self, start: Any, end: Any, radius: Any) -> None:
         self.start, self.end = vector(start, "Cylinder's start"), vector(end, "Cylinder's end")
@@ -87,18 +109,18 @@ class Cylinder(Geometry):
 
     def _surface(self, facetting: Facetting) -> Surface:
         count = 4 * math.ceil(_sides(facetting, 2) / 4)
-        turn, radius = 2 * math.pi / count, float(self.radius.detach())
+        angle, radius = 2 * math.pi / count, float(self.radius.detach())
         start, end = corners(self.start, self.end).detach().numpy()
         axis = unit(end - start)
         first = unit(np.cross(axis, np.eye(3)[np.abs(axis).argmin()]))
-        # A polygon of the circle's area.
+        # The radius is widened so that the polygon has the circle's area.
         across = (
-            radius * math.sqrt(turn / math.sin(turn)) * np.stack([first, np.cross(axis, first)])
+            radius * math.sqrt(angle / math.sin(angle)) * np.stack([first, np.cross(axis, first)])
         )
         points, faces = from_manifold(manifold3d.Manifold.cylinder(1.0, 1.0, 1.0, count))
-        found = _placed(start + points @ np.vstack([across, end - start]), faces, facetting)
-        found.deviation, found.error = radius * turn**2 / 12, turn**2 / 24
-        return found
+        surface = _as_surface(start + points @ np.vstack([across, end - start]), faces, facetting)
+        surface.deviation, surface.error = radius * angle**2 / 12, angle**2 / 24
+        return surface
 
     def _within(self, box: Tensor) -> "Cylinder":
         ends, box = corners(self.start, self.end), box.detach().cpu()
@@ -112,28 +134,40 @@ class Cylinder(Geometry):
 
 
 def _sides(facetting: Facetting, dim: int) -> int:
-    """Facets that span the angle a, and keep the volume, get the area wrong by a^2 / 24."""
+    """The number of flat sides that a circle needs for `facetting.tol`.
+
+    Sides that each span the angle a, and keep the volume, get the surface area wrong by a^2 / 24.
+    """
     count = math.ceil(2 * math.pi / math.sqrt(24 * _ROUND_SHARE * facetting.tol))
     return max(24, min(count, int(facetting.most ** (1 / (dim - 1)))))
 
 
-def _placed(vertices: NDArray, faces: NDArray, facetting: Facetting) -> Surface:
+def _as_surface(vertices: NDArray, faces: NDArray, facetting: Facetting) -> Surface:
     points, corners = (torch.from_numpy(x).to(facetting.device) for x in (vertices, faces))
     return Surface(points, corners)
 
 
 def box_distance(points: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """[N]: the signed distance of points [N, d] from the box between `lower` and `upper`."""
     beyond = torch.maximum(lower.to(points) - points, points - upper.to(points))
     return _distance(beyond)
 
 
 def _distance(beyond: Tensor) -> Tensor:
-    """From how far points are past the faces [N, k] that meet at right angles."""
+    """[N]: the signed distance, from how far points lie past k perpendicular faces, [N, k]."""
     return beyond.relu().norm(dim=1) + clamped(beyond.amax(1), high=0)
 
 
 class Box(Geometry):
-    """An axis-aligned box between two corners."""
+    """A box along the axes, or a rectangle in 2D.
+
+    lower, upper: [2] or [3], opposite corners, with `lower` below `upper` on each axis.
+
+    Either may be a tensor that requires a gradient.
+
+    >>> gm.Box([0, 0], [4, 2])([[2, 1], [5, 1]]).tolist()
+    [-1.0, 1.0]
+    """
 
     def __init__(self, lower: Any, upper: Any) -> None:
         self.lower, self.upper = vector(lower, "lower"), vector(upper, "upper")
@@ -156,7 +190,7 @@ class Box(Geometry):
             points, faces = outline(np.array([[0.0, 0], [1, 0], [1, 1], [0, 1]]))
         else:
             points, faces = from_manifold(manifold3d.Manifold.cube((1, 1, 1)))
-        return _placed(lower * (points < 0.5) + upper * (points > 0.5), faces, facetting)
+        return _as_surface(lower * (points < 0.5) + upper * (points > 0.5), faces, facetting)
 
     def _within(self, box: Tensor) -> "Box":
         lower, upper = self.bounds
@@ -169,7 +203,15 @@ class Box(Geometry):
 
 
 class Polygon(Geometry):
-    """A polygon in 2D, from its vertices [V, 2] in either order, filled by the even-odd rule."""
+    """A polygon in 2D, which may be concave. One that crosses itself is filled by the even-odd
+    rule.
+
+    vertices: [V, 2] with V >= 3, clockwise or not. They may be a tensor that requires a gradient.
+
+    >>> wedge = gm.Polygon([[0, 0], [4, 0], [0, 4]])
+    >>> wedge([[1, 1], [-2, 1]]).tolist()
+    [-1.0, 2.0]
+    """
 
     _is_costly = True
 
@@ -194,8 +236,8 @@ class Polygon(Geometry):
         # The search over all edges stays out of autograd's graph.
         with torch.no_grad():
             parts = points.split(max(1, (1 << 17) // len(start)))
-            found = [_nearest_edges(part, start, end) for part in parts]
-        edge, is_inside = (torch.cat(column) for column in zip(*found, strict=True))
+            nearest = [_nearest_edges(part, start, end) for part in parts]
+        edge, is_inside = (torch.cat(column) for column in zip(*nearest, strict=True))
         (x, y), (ex, ey) = (points - start[edge]).T, (end - start)[edge].T
         distance = _squared_distance(x, y, ex, ey).clamp_min(1e-36).sqrt()
         level = torch.where(is_inside, -distance, distance)
@@ -210,17 +252,17 @@ class Polygon(Geometry):
         return torch.where(is_on_edge, torch.where(is_inward, -across, across), level)
 
     def _surface(self, facetting: Facetting) -> Surface:
-        return _placed(*outline(self.vertices.detach().cpu().double().numpy()), facetting)
+        return _as_surface(*outline(self.vertices.detach().cpu().double().numpy()), facetting)
 
 
 def _squared_distance(x: Tensor, y: Tensor, ex: Tensor, ey: Tensor) -> Tensor:
-    """From (x, y) to the segment between the origin and (ex, ey)."""
+    """The squared distance from (x, y) to the segment between the origin and (ex, ey)."""
     t = ((x * ex + y * ey) / (ex**2 + ey**2).clamp_min(1e-36)).clamp(0, 1)
     return (x - t * ex) ** 2 + (y - t * ey) ** 2
 
 
 def _nearest_edges(points: Tensor, start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
-    """For each point, its nearest edge and whether it is inside."""
+    """For points [N, 2] and edges [V, 2]: each point's nearest edge, and whether it is inside."""
     ex, ey = (end - start).T
     x, y = points[:, :1] - start[:, 0], points[:, 1:] - start[:, 1]
     straddles = (y >= 0) != (points[:, 1:] >= end[:, 1])

@@ -1,1 +1,1 @@
-"""The base of all geometries, and what works on any level function."""
+"""The base class of all geometries, and the algorithms that work on any level set function."""

@@ -1,4 +1,9 @@
-"""What every geometry offers, and how geometries combine."""
+"""The base class of all geometries, and their unions, intersections and differences.
+
+A solid is where its level set function, or "level", is negative. A new kind of geometry defines
+`bounds` and `_level`. The other hooks have defaults that work from the level alone, which a kind
+overrides where it knows better, as a mesh knows its own facets.
+"""
 
 from __future__ import annotations
 
@@ -27,54 +32,82 @@ from .probes import Probes, flat_faces, project_onto_surface
 from .sampling import lift_false_zeros, sample_bands, sample_everywhere
 from .tracing import PROBES, traced
 
+#: The file extensions that `Geometry.export` writes.
 _EXPORTS = (".stl", ".obj", ".ply", ".off", ".glb")
 
 
 class Geometry(ABC):
     """A solid in 2D or 3D. Calling it on points [N, d] gives [N] values, negative inside.
 
-    Underscored members are for the kinds of geometry to fill in. Solvers see them as a `Solid`.
+    `a | b` is the union of two geometries, `a & b` their intersection and `a - b` their difference.
+    Lengths may be in any one unit; see `units`.
+
+    Members with an underscore are hooks for subclasses. Solvers reach them through `Solid`.
+
+    >>> ring = gm.Sphere([0, 0], 2) - gm.Sphere([0, 0], 1)
+    >>> ring.dim, ring.bounds.tolist()
+    (2, [[-2.0, -2.0], [2.0, 2.0]])
+    >>> ring([[0, 0], [1.5, 0]]).tolist()
+    [1.0, -0.5]
     """
 
-    #: Whether the level never exceeds the true distance, so that a far value rules out a surface.
+    #: True if the level never exceeds the true distance, so a large value rules out a surface
+    #: nearby.
     _is_distance = True
-    #: Whether evaluation is dear enough to be kept to a narrow band.
+    #: True if the level is so slow that a grid should evaluate it only near the boundary.
     _is_costly = False
     #: Voxel size along each world axis, where the solid comes from a scan.
     _voxel: tuple[float, ...] | None = None
-    #: What the user should know of how the input was read.
+    #: Warnings about how the input was read, which a solution's report repeats.
     _notes: tuple[str, ...] = ()
+    #: The unit of length, as a key of `units.METRES`, if it is known.
     _units: str | None = None
 
     @property
     @abstractmethod
     def bounds(self) -> Tensor:
-        """[2, d]: the lower and upper corner of a box that holds the solid."""
+        """[2, d]: the lower and upper corner of a box that holds the solid, in CPU float64."""
 
     @abstractmethod
     def _level(self, points: Tensor) -> Tensor:
-        """[N] signed values whose gradient is near 1 at the boundary."""
+        """The level at points [N, d], as [N]: negative inside, of slope near 1 at the boundary."""
 
     @property
     def dim(self) -> int:
+        """The number d of space dimensions, 2 or 3."""
         return self.bounds.shape[1]
 
     @property
     def units(self) -> str | None:
-        """Of length, such as "mm", if they are known."""
+        """The unit of length, such as "mm". None if it is unknown, or if the parts disagree.
+
+        A file may declare it, and `load(path, units)` or `in_units` sets it. Named materials, such
+        as "steel", need it.
+        """
         known = {self._units, *(part.units for part in getattr(self, "parts", ()))} - {None}
         return known.pop() if len(known) == 1 else None
 
     def in_units(self, units: str) -> Self:
-        """The same solid, said to be in this unit of length. Nothing is scaled."""
+        """A copy whose lengths are declared to be in `units`. Nothing is scaled.
+
+        units: "m", "cm", "mm", "um", "nm", "angstrom", "in" or "ft".
+        Raises `GeometryError` if the geometry has another unit already.
+
+        >>> gm.Sphere([0, 0, 0], 5).in_units("mm").units
+        'mm'
+        """
         if self.units not in (None, unit := checked_unit(units)):
             raise GeometryError(f"It is in {self.units} already; load(path, units=...) converts.")
-        found = copy.copy(self)
-        found._units = unit
-        return found
+        declared = copy.copy(self)
+        declared._units = unit
+        return declared
 
     @property
     def faces(self) -> Faces:
+        """The sequence of each `Face` of a STEP part or a mesh, for boundary conditions.
+
+        A combination has those of its first part. Any other geometry raises `GeometryError`.
+        """
         raise GeometryError(
             "Only a STEP part or a mesh has faces by number. Here, name a place by a side such as "
             "xmin, or by a box, a sphere or a cylinder."
@@ -82,17 +115,30 @@ class Geometry(ABC):
 
     @property
     def bodies(self) -> list[Geometry]:
-        """The separate solids of a STEP part or a mesh. Any other geometry counts as one."""
+        """The separate solids of a STEP part or a mesh. Any other geometry counts as one.
+
+        Each is a geometry in the same frame, and can serve as a region, as for a material.
+        """
         return [self]
 
     def face_at(self, point: Any) -> Face:
-        """The face that is nearest to a point."""
+        """The one of `faces` that is nearest to `point` [3], in the geometry's units.
+
+        Unlike a face's number, a point may still name the same face after the part is edited.
+        """
         return self.faces.at(point)
 
     def __call__(self, points: Any) -> Tensor:
+        """The level at `points` [N, d], as a tensor [N]: negative inside and positive outside.
+
+        A floating tensor keeps its device and dtype; lists and arrays give CPU float64. For the
+        analytic shapes and for meshes the value is the signed distance, in the geometry's units. Of
+        other geometries, rely on the sign alone.
+        """
         return self._value(as_points(points, self.dim))
 
     def _value(self, points: Tensor) -> Tensor:
+        """What calling the geometry returns, which for most kinds is the level itself."""
         return self._level(points)
 
     def __or__(self, other: Geometry) -> Geometry:
@@ -105,7 +151,16 @@ class Geometry(ABC):
         return Combination("-", self, other) if isinstance(other, Geometry) else NotImplemented
 
     def export(self, path: PathLike, *, cells: int = 128) -> None:
-        """Write the surface as STL, OBJ, PLY, OFF or GLB, from `cells` along the longest side."""
+        """Write the surface of a 3D solid as triangles, in its own frame and units.
+
+        path: a file that ends in .stl, .obj, .ply, .off or .glb.
+        cells: the number of grid cells along the longest side of the bounds, from 4 to 1024.
+
+        The surface comes from marching cubes, so edges are bevelled by up to a cell, and thinner
+        features may be lost.
+
+        >>> gm.Sphere([0, 0, 0], 1).export("ball.stl", cells=16)
+        """
         import trimesh
 
         check_count(cells, "cells", 4, 1024)
@@ -119,31 +174,41 @@ class Geometry(ABC):
             mesh.export(scratch, file_type=suffix[1:])
 
     def _within(self, box: Tensor) -> Geometry:
-        """The same solid inside `box`, less the flat boundary that lies on the faces of `box`.
+        """The same solid inside `box` [2, d], without the flat boundary on the faces of `box`.
 
-        The solver cuts at the box itself, exactly, so those edges stay sharp at no cost.
+        The level stays negative up to those faces. The solver cuts at the box itself, exactly, so
+        those edges stay sharp at no cost.
         """
         return self
 
     def _sample(self, axes: Sequence[Tensor], depth: float) -> Tensor:
-        """The level on a uniform grid: exact near the boundary, and smooth down to `depth`."""
+        """The level on the uniform grid with these `axes`, as [n1, ..., nd].
+
+        It is exact near the boundary, and smooth down to the distance `depth` from it.
+        """
         return self._sampled(self._levels([self]), axes)[0]
 
     def _sampled(self, levels: Levels, axes: Sequence[Tensor]) -> Tensor:
+        """[members, n1, ..., nd]: the `levels` of geometries of this kind, on a uniform grid."""
         if self._is_costly:
             return sample_bands(levels, axes, self._is_distance)
         return sample_everywhere(levels, axes)
 
     @property
     def _family(self) -> Hashable:
-        """Equal for geometries whose levels, if their bounds are equal too, say all there is to
-        know of them, and can be evaluated as one. None for any other."""
+        """A key that is equal for geometries that can be evaluated as one batch, or None.
+
+        Geometries with equal keys and equal bounds differ only in their levels. The hooks that take
+        `members` are then called on the first of them, with the whole list.
+        """
         return None
 
     def _levels(self, members: Sequence[Any]) -> Levels:
+        """The levels of several geometries of this family, as one function."""
         return Levels.each([member._level for member in members])
 
     def _all_within(self, members: Sequence[Any], box: Tensor) -> list[Geometry]:
+        """`_within` for several geometries of this family."""
         return [member._within(box) for member in members]
 
     def _requires_grad(self, points: Tensor) -> bool:
@@ -155,30 +220,35 @@ class Geometry(ABC):
         return self
 
     def _flat_faces(self, like: Tensor, faces: Sequence[int]) -> list[bool]:
-        """Whether flat boundary lies on these faces of the bounds, counted as xmin, xmax, ..."""
+        """Whether flat boundary lies on each of these `faces` of the bounds.
+
+        Faces are numbered 0 for xmin, 1 for xmax, and so on. `like` gives the device and dtype.
+        """
         box = self.bounds.detach().to(like)
         return flat_faces(Levels.each([self._within(box)._level]), box, faces)
 
     def _probes(self, box: Tensor, count: int) -> Probes:
-        """Points spread over the boundary within `box`, with their outward normals."""
+        """Up to `count` points spread over the boundary within `box`, with outward normals."""
         return self._all_probes([self], box, count)
 
     def _all_probes(self, members: Sequence[Any], box: Tensor, count: int) -> Probes:
+        """`_probes` for several geometries of this family."""
         return project_onto_surface(self._levels(members), box, count)
 
     def _surface(self, facetting: Facetting) -> Surface:
-        """The boundary as facets. A kind that knows its own gives those."""
+        """The boundary as closed facets. A kind that knows its own facets overrides this."""
         return self._traced(facetting)
 
     def _traced(self, facetting: Facetting) -> Surface:
+        """The boundary as closed facets, by marching cubes on the level."""
         box = self.bounds.detach().to(facetting.device, torch.float64)
         opened = self._within(box)._near_field()
         levels, probes = opened._levels([opened]), opened._probes(box, PROBES)
-        found = traced(levels, lambda _, x: opened._sample(x, 0.0)[None], box, probes, [facetting])
-        return found[0]
+        batch = traced(levels, lambda _, x: opened._sample(x, 0.0)[None], box, probes, [facetting])
+        return batch[0]
 
     def _motion(self, surface: Surface) -> Tensor:
-        """[V, d] zeros, with the derivatives of the surface's vertices."""
+        """[V, d] zeros, whose gradients are those of the vertices of `surface`."""
         return vertex_motion(self._near_field()._level, surface)
 
     def _landmarks(self) -> list[Tensor]:
@@ -187,23 +257,29 @@ class Geometry(ABC):
 
     @property
     def _domain(self) -> Tensor:
-        """The sample that the solid is a phase of: for a scan, the whole scan."""
+        """[2, d]: the box of solid and pores together. For a scan, the whole (cropped) scan."""
         return self.bounds
 
 
 @torch.no_grad()
 @full_precision()
 def surface_of(geometry: Geometry, cells: int) -> tuple[NDArray, NDArray]:
+    """Vertices [V, d] and facets [F, d] of the zero set, with `cells` along the longest side."""
     axes = covering_axes(geometry.bounds.detach(), cells)
     return world_contour(geometry._sample(axes, 0.0), axes)
 
 
 def corners(lower: Tensor, upper: Tensor) -> Tensor:
+    """Two corners [d] as a box [2, d] in CPU float64, the form that `bounds` have."""
     return torch.stack([lower.cpu().double(), upper.cpu().double()])
 
 
 class Combination(Geometry):
-    """Union, intersection or difference. Chains of one operator are kept flat."""
+    """The union "|", intersection "&" or difference "-" of its `parts`.
+
+    The level is min(a, b), max(a, b) or max(a, -b) of theirs. A chain of one operator, such as a -
+    b - c, is one combination of three parts.
+    """
 
     def __init__(self, operator: str, first: Geometry, *others: Geometry) -> None:
         if any(other.dim != first.dim for other in others):
@@ -223,7 +299,7 @@ class Combination(Geometry):
 
     @property
     def faces(self) -> Faces:
-        """Those of the first part."""
+        """The faces of the first part."""
         return self.parts[0].faces
 
     @property

@@ -1,4 +1,4 @@
-"""Several level functions, evaluated as one."""
+"""The level set functions of a batch of solids, evaluated as one. Each solid is a "member"."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,19 +9,23 @@ from torch import Tensor
 from ..support.indexing import by_group, numbers, take
 from ..support.tensors import CHUNK, at_once
 
+#: A level set function, from points [N, d] to values [N] that are negative inside.
 Level = Callable[[Tensor], Tensor]
 
 
 @dataclass
 class Levels:
+    """Calling it on points [N, d], with the member [N] that each is for, gives levels [N]."""
+
+    #: The number of members.
     count: int
-    #: [N], from points [N, d] and the member [N] that each is for. With None for the members it
-    #: gives [count, N], for all of them at all points.
+    #: Maps points [N, d] and members [N] to [N]. With None for the members it evaluates every
+    #: member at every point, and gives [count, N].
     function: Callable[[Tensor, Tensor | None], Tensor]
 
     @staticmethod
     def each(levels: Sequence[Level]) -> "Levels":
-        """Of functions that can only be called one by one."""
+        """A batch of unrelated functions, which are called one after another."""
 
         def function(points: Tensor, members: Tensor | None) -> Tensor:
             if members is None:
@@ -30,8 +34,8 @@ class Levels:
                 return levels[0](points)
             order, sizes = by_group(members, len(levels))
             parts = zip(levels, take(points, order).split(sizes), strict=True)
-            found = torch.cat([level(part) for level, part in parts if len(part)])
-            return torch.empty_like(found).index_copy_(0, order, found)
+            values = torch.cat([level(part) for level, part in parts if len(part)])
+            return torch.empty_like(values).index_copy_(0, order, values)
 
         return Levels(len(levels), function)
 
@@ -43,11 +47,13 @@ class Levels:
         return torch.cat([self.function(*part) for part in parts])
 
     def everywhere(self, points: Tensor) -> Tensor:
+        """[count, N]: every member at every point [N, d]."""
         return self.function(points, None)
 
     def of(self, members: Tensor) -> Level:
-        """For points that come in equally long runs, one for each of these members."""
+        """A plain level function, for points that come in equal runs, one for each of `members`."""
         return lambda x: self(x, members.repeat_interleave(len(x) // max(1, len(members))))
 
     def members(self, each: int, like: Tensor) -> Tensor:
+        """[count * each]: every member's number `each` times in a row, on the device of `like`."""
         return numbers(self.count, like).repeat_interleave(each)

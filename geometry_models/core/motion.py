@@ -1,4 +1,9 @@
-"""How a surface moves with the parameters of its level function."""
+"""The shape derivative: how a surface's vertices move with the parameters of its level.
+
+If the level f changes by df, the boundary moves along its normal n by s = -df / |grad f|. A vertex
+takes the displacement x that fits x . n = s on all the facets about it, by damped least squares. So
+it follows both faces at a sharp edge, and does not slide where the surface is flat.
+"""
 
 import torch
 from torch import Tensor
@@ -9,15 +14,19 @@ from ..surfaces.surface import Surface, area_normals
 from .levels import Level
 from .probes import value_and_gradient
 
-#: Facets whose normals differ by less than about the root of this count as one plane.
+#: Regularises each vertex's least squares. Facets whose normals differ by an angle below about its
+#: square root count as one plane.
 _DAMPING = 1e-5
+#: A facet is ignored if the cosine between its normal and the level's gradient is below this. The
+#: level there belongs to another part of the boundary.
+_LEAST_COSINE = 0.7
 
 
 def vertex_motion(level: Level, surface: Surface) -> Tensor:
-    """[V, d] zeros, with the derivatives of the vertices. Each follows all the facets about it."""
+    """[V, d] zeros, whose gradients by the parameters of `level` are those of the vertices."""
     corners, dim = surface.corners, surface.faces.shape[1]
     identity = torch.eye(dim, dtype=corners.dtype, device=corners.device)
-    # At a corner two parts of the level tie, so it is asked within the facet and extrapolated.
+    # The level has a kink at a sharp corner, so it is evaluated within the facet and extrapolated.
     points = corners.mean(1, keepdim=True)
     if not surface.is_traced:
         points = (points + corners) / 2
@@ -29,8 +38,7 @@ def vertex_motion(level: Level, surface: Surface) -> Tensor:
     speeds = ((values.detach() - values) / slopes.clamp_min(1e-12)).view(points.shape[:2])
     directions = functional.normalize(gradients, dim=1).view_as(points)
     normals = functional.normalize(area_normals(corners), dim=1, eps=1e-300)
-    # Where the level slopes another way, it belongs to another part of the boundary.
-    weights = ((directions * normals[:, None]).sum(2).amin(1) > 0.7).to(speeds)
+    weights = ((directions * normals[:, None]).sum(2).amin(1) > _LEAST_COSINE).to(speeds)
     speeds = (2 * speeds - speeds.mean(1, keepdim=True)).expand(-1, dim)
     normals = functional.normalize(directions.mean(1), dim=1)
     pulls = (weights[:, None] * speeds)[..., None] * normals[:, None]

@@ -1,4 +1,4 @@
-"""Points on the true boundary, against which a sampled level set can be checked."""
+"""Probes: points on the true boundary, against which a sampled level set can be checked."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,21 +10,24 @@ from ..support.indexing import numbers, take, where
 from ..support.tensors import uniform
 from .levels import Level, Levels
 
+#: A random point that has not reached the boundary after this many steps is dropped.
 _NEWTON_STEPS = 7
 
 
 class Probes(NamedTuple):
+    """Points on the boundaries of a batch of solids."""
+
     points: Tensor  # [N, d]
     normals: Tensor  # [N, d], outward, of unit length
     slopes: Tensor  # [N], the length of the level's gradient
-    members: Tensor  # [N], rising: whose boundary each is on
+    members: Tensor  # [N], in rising order: the solid whose boundary each point is on
 
     def select(self, rows: Tensor) -> "Probes":
         return Probes(*(take(column, rows) for column in self))
 
 
 def value_and_gradient(level: Level, points: Tensor, step: float) -> tuple[Tensor, Tensor]:
-    """Forward differences, which need no autograd of the level. Returns [N] and [N, d]."""
+    """The level [N] and its gradient [N, d], by forward differences, which need no autograd."""
     dim = points.shape[1]
     shifts = step * torch.eye(dim + 1, dim, dtype=points.dtype, device=points.device)
     values = level((points[:, None] + shifts).reshape(-1, dim)).reshape(-1, dim + 1)
@@ -33,38 +36,46 @@ def value_and_gradient(level: Level, points: Tensor, step: float) -> tuple[Tenso
 
 @torch.no_grad()
 def project_onto_surface(levels: Levels, box: Tensor, count: int) -> Probes:
-    """Newton's method from random points, which finds thin walls and gaps like any surface."""
+    """Probes from `count` random points in `box` [2, d] for each member.
+
+    Newton's method, x -= f grad f / |grad f|^2, finds thin walls and gaps like any other surface. A
+    point is kept if it converges inside the box, to a place where the level f changes its sign.
+    """
     lower, upper = box
     size, members = float((upper - lower).max()), levels.members(count, box)
     points = lower + (upper - lower) * uniform(count, len(lower), seed=1, like=box)
     points, rows = points.repeat(levels.count, 1), numbers(len(members), box)
-    gradients, is_on = torch.zeros_like(points), torch.zeros_like(rows, dtype=torch.bool)
+    gradients, is_converged = torch.zeros_like(points), torch.zeros_like(rows, dtype=torch.bool)
     for _ in range(_NEWTON_STEPS + 1):
-        own = take(points, rows)
-        value, gradient = value_and_gradient(levels.of(take(members, rows)), own, 2e-5 * size)
+        current = take(points, rows)
+        value, gradient = value_and_gradient(levels.of(take(members, rows)), current, 2e-5 * size)
         slopes = gradient.norm(dim=1)
-        gradients[rows], is_on[rows] = gradient, value.abs() < 1e-5 * size * slopes
+        gradients[rows], is_converged[rows] = gradient, value.abs() < 1e-5 * size * slopes
         move = ((value / slopes.square())[:, None] * gradient).nan_to_num(0, 0, 0)
-        moved = (own - move).clamp(lower, upper)
-        if not len(goes_on := where(~take(is_on, rows) & (moved != own).any(1))):
+        moved = (current - move).clamp(lower, upper)
+        if not len(unconverged := where(~take(is_converged, rows) & (moved != current).any(1))):
             break
-        rows = take(rows, goes_on)
-        points[rows] = take(moved, goes_on)
+        rows = take(rows, unconverged)
+        points[rows] = take(moved, unconverged)
     slopes = gradients.norm(dim=1)
-    found = Probes(points, gradients / slopes[:, None], slopes, members)
-    found = found.select(where(is_on & ((points > lower) & (points < upper)).all(1)))
-    behind, ahead = march(levels.of(found.members), found, box.new_tensor([-4e-5, 4e-5]) * size).T
-    return found.select(where((behind < 0) & (ahead > 0)))
+    probes = Probes(points, gradients / slopes[:, None], slopes, members)
+    probes = probes.select(where(is_converged & ((points > lower) & (points < upper)).all(1)))
+    behind, ahead = march(levels.of(probes.members), probes, box.new_tensor([-4e-5, 4e-5]) * size).T
+    return probes.select(where((behind < 0) & (ahead > 0)))
 
 
 @torch.no_grad()
 def flat_faces(levels: Levels, box: Tensor, faces: Sequence[int]) -> list[bool]:
-    """Whether all members reach each of these faces of the box, in more than a point."""
+    """For each of these `faces` of `box` (0 is xmin, 1 is xmax, ...), whether all members have
+    solid on it.
+
+    Random points of the face are tested, so a solid that only touches it does not count.
+    """
     points = box[0] + (box[1] - box[0]) * uniform(8192, box.shape[1], seed=2, like=box)
 
     def is_flat(face: int) -> bool:
         is_reached = box.new_zeros(levels.count, dtype=torch.bool)
-        for part in points.clone().tensor_split([256, 2048]):  # most show at once
+        for part in points.clone().tensor_split([256, 2048]):  # the first few mostly decide
             part[:, face // 2] = box[face % 2, face // 2]
             is_reached |= levels.everywhere(part).amin(1) < -1e-4 * (box[1] - box[0]).min()
             if is_reached.all():

@@ -1,4 +1,15 @@
-"""The surface of any level function within a box: marching cubes, with sharp edges restored."""
+"""Tracing: the closed surface of any level set function within a box, as accurate as `tol` asks.
+
+1. Marching cubes finds the grid edges that the boundary crosses, and a root search puts a vertex on
+   each.
+2. Where a facet's edge crosses a crease, a vertex is added at which the tangent planes meet.
+3. Vertices move along their normals until the facets lie as much outside the true surface as
+   inside. That keeps the volume, which plain marching cubes does not.
+4. The facets' error is estimated from the level at their centroids, and from the probes that they
+   miss. If it is too large, all is repeated on a finer grid.
+
+The solids of a batch are called its members. Those that need the same grid are traced together.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -17,21 +28,26 @@ from .coverage import missed
 from .levels import Level, Levels
 from .probes import Probes, value_and_gradient
 
-#: Of `tol`, for the facets.
+#: The share of `tol` that the error of the facets may use up.
 SHARE = 0.25
+#: The number of random points from which probes of the true boundary are sought.
 PROBES = 2000
+#: The first grid's cells along the longest side in 3D. In 2D it has twice as many.
 _FIRST_CELLS = 32
-#: Steps are powers of this apart, so that members meet on the same grids.
-_RUNG = 1.2
-#: That are marched at once.
-_NODES = 1 << 20
+#: Grid steps differ by whole powers of this ratio, so that members can share their grids.
+_STEP_RATIO = 1.2
+#: Members are marched together up to this many grid nodes in all, on a CPU.
+_NODES_AT_ONCE = 1 << 20
+#: A grid has at most this many nodes for each facet that `Facetting.most` allows.
 _NODES_PER_FACET = 12
+#: The most iterations of the root search along a grid edge.
 _ROOT_STEPS = 5
-#: The root mean square of a parabola about its mean, relative to its height.
-_LEFT_OF_GAP = 0.25
-#: Normals at the ends of an edge whose cosine is lower lie on two sides of a crease.
+#: A centred facet's root mean square distance from the true surface, over the gap at its centroid
+#: before centring. The surface is taken for a parabola.
+_RMS_PER_GAP = 0.25
+#: An edge crosses a crease if the cosine between the normals at its ends is below this.
 _CREASE = 0.9
-#: The outer nodes lie this far within the box, whose faces close the surface.
+#: The outer nodes lie this share of the box's size within its faces, which close the surface.
 INSET = 0.2 * FLUSH
 
 
@@ -42,39 +58,48 @@ def traced(
     probes: Probes,
     facettings: Sequence[Facetting],
 ) -> list[Surface]:
-    """Each on ever finer grids, until its facets fit and pass by all `probes` of its true boundary.
-    `sample` gives the levels of some members on a grid."""
+    """The surface of each member, refined until it is accurate enough or has too many facets.
+
+    sample: maps some members' numbers and a grid's axes to their levels [members, n1, ..., nd].
+    box: [2, d], whose faces close the surfaces.
+    probes: points on the true boundaries, which the facets must pass by.
+    facettings: what is asked of each member's surface.
+    """
     sides, dim = (box[1] - box[0]).tolist(), box.shape[1]
-    first, found = max(sides) / (_FIRST_CELLS * (4 - dim)), dict[int, Surface]()
+    first_step, surfaces = max(sides) / (_FIRST_CELLS * (4 - dim)), dict[int, Surface]()
+    # For each unfinished member, the power of `_STEP_RATIO` by which its next grid is finer.
     pending = dict.fromkeys(range(levels.count), 0)
     while pending:
         rung = min(pending.values())
-        step = first / _RUNG**rung
+        step = first_step / _STEP_RATIO**rung
         counts = [max(4, math.ceil(side / step)) for side in sides]
-        waiting = [k for k, own in pending.items() if own == rung]
-        members = runs(waiting, at_once(_NODES, box) / math.prod(counts))[0]
-        given = _among(levels, probes, members)
-        grid = _on_grid(*given, partial(sample, members), box, counts, facettings[0].sharpens)
-        for k, surface in zip(members, grid, strict=True):
-            excess, most = surface.error / (SHARE * facettings[k].tol), facettings[k].most
+        waiting = [k for k, next_rung in pending.items() if next_rung == rung]
+        members = runs(waiting, at_once(_NODES_AT_ONCE, box) / math.prod(counts))[0]
+        batch = _among(levels, probes, members)
+        candidates = _on_grid(*batch, partial(sample, members), box, counts, facettings[0].sharpens)
+        for k, surface in zip(members, candidates, strict=True):
+            error_ratio, most = surface.error / (SHARE * facettings[k].tol), facettings[k].most
             if surface.roughness and len(surface.faces):
                 allowed = facettings[k].roughness * abs(surface.measures.thickness)
-                excess = max(excess, surface.roughness / allowed)
-            room = min(
+                error_ratio = max(error_ratio, surface.roughness / allowed)
+            affordable = min(
                 (most / max(1, len(surface.faces))) ** (1 / (dim - 1)),
                 (_NODES_PER_FACET * most / math.prod(counts)) ** (1 / dim),
             )
-            if excess <= 1 or room < _RUNG:
-                found[k] = surface
+            if error_ratio <= 1 or affordable < _STEP_RATIO:
+                surfaces[k] = surface
                 del pending[k]
             else:
-                wanted = min(3, max(1.3, 1.05 * math.sqrt(excess)))
-                pending[k] += min(math.ceil(math.log(wanted, _RUNG)), int(math.log(room, _RUNG)))
-    return [found[k] for k in range(levels.count)]
+                refinement = min(3, max(1.3, 1.05 * math.sqrt(error_ratio)))
+                pending[k] += min(
+                    math.ceil(math.log(refinement, _STEP_RATIO)),
+                    int(math.log(affordable, _STEP_RATIO)),
+                )
+    return [surfaces[k] for k in range(levels.count)]
 
 
 def _among(levels: Levels, probes: Probes, members: list[int]) -> tuple[Levels, Probes]:
-    """With these members counted from 0."""
+    """The levels and probes of these members alone, numbered anew from 0."""
     chosen = probes.members.new_tensor(members)
     ranks, is_chosen = lookup(chosen, probes.members)
 
@@ -93,26 +118,30 @@ def _on_grid(
     counts: list[int],
     sharpens: bool,
 ) -> list[Surface]:
-    """The members' grids stand end to end, and are marched as one."""
+    """Each member's surface with its error estimate, from a grid of `counts` cells over `box`.
+
+    The members' grids are stacked along the first axis, and marched as one.
+    """
     size = float((box[1] - box[0]).max())
     inset, step, count = INSET * size, size / max(counts), levels.count
     axes = [
         torch.linspace(low + inset, high - inset, n + 1, dtype=box.dtype, device=box.device)
         for low, high, n in zip(*box.tolist(), counts, strict=True)
     ]
+    # A layer of outside nodes on the box closes the surface where the solid reaches it.
     values = functional.pad(sample(axes), (1, 1) * len(axes), value=math.inf)
     axes = [torch.cat([x[:1] - inset, x, x[-1:] + inset]) for x in axes]
     inner, outer, faces = march(values.flatten(0, 1) < 0)
-    vertices, free = node_points(outer, axes), where(values.take(outer).isfinite())
-    owners, ends = inner // values[0].numel(), (take(inner, free), take(outer, free))
-    members = take(owners, free)
+    vertices, on_zero_set = node_points(outer, axes), where(values.take(outer).isfinite())
+    owners, ends = inner // values[0].numel(), (take(inner, on_zero_set), take(outer, on_zero_set))
+    members = take(owners, on_zero_set)
     roots = _roots(levels, members, *(node_points(x, axes) for x in ends), *map(values.take, ends))
     gradients = value_and_gradient(levels.of(members), roots, 1e-3 * step)[1]
     slopes = medians(gradients.norm(dim=1), members, count, 1.0)
-    vertices[free] = roots
+    vertices[on_zero_set] = roots
     # A vertex on the box stays there.
     is_movable = (vertices > box[0] + 2 * inset) & (vertices < box[1] - 2 * inset)
-    normals = torch.zeros_like(vertices).index_copy_(0, free, gradients)
+    normals = torch.zeros_like(vertices).index_copy_(0, on_zero_set, gradients)
     normals = functional.normalize(normals * is_movable * sharpens, dim=1)
     surface, owners = _sharpened(Surface(vertices, faces), owners, normals, levels, step)
     surface.vertices, surface.is_traced = surface.vertices.clamp(box[0], box[1]), True
@@ -123,19 +152,27 @@ def _on_grid(
     members = take(owners, take(surface.faces[:, 0], curved))
     distances = levels(take(corners, curved).mean(1), members) / take(slopes, members)
     gaps[curved] = distances.clamp(-step / 2, step / 2)
-    rows = misfits(surface, gaps, owners, count)
+    estimates = misfits(surface, gaps, owners, count)
     surface.vertices = centred(surface, normals, gaps, ~on_box).clamp(box[0], box[1])
-    found, shares = surface.separated(owners, count), missed(surface, owners, count, probes, step)
-    for own, (deviation, roughness, error), share in zip(found, rows, shares, strict=True):
-        own.deviation, own.roughness = deviation, roughness
-        own.missed = share if len(own.faces) else 1.0
-        own.error = error + 2 * own.missed
-    return found
+    surfaces = surface.separated(owners, count)
+    missed_shares = missed(surface, owners, count, probes, step)
+    for member, (deviation, roughness, error), share in zip(
+        surfaces, estimates, missed_shares, strict=True
+    ):
+        member.deviation, member.roughness = deviation, roughness
+        member.missed = share if len(member.faces) else 1.0
+        member.error = error + 2 * member.missed
+    return surfaces
 
 
 def centred(surface: Surface, normals: Tensor, gaps: Tensor, is_curved: Tensor) -> Tensor:
-    """The vertices, which lie on the boundary, moved along its `normals` so that the facets are as
-    much outside it as inside. `gaps` [F] is the signed distance of each facet's middle."""
+    """[V, d]: the vertices, moved so that the facets lie as much outside the boundary as inside.
+
+    surface: has its vertices on the true boundary.
+    normals: [V, d], the directions to move along; zero for a vertex that is to stay.
+    gaps: [F], the signed distance of each facet's centroid from the boundary.
+    is_curved: [F], the facets that count.
+    """
     dim = surface.vertices.shape[1]
     weights = area_normals(surface.corners).norm(dim=1) * is_curved
     mean = surface.at_vertices(weights * gaps) / surface.at_vertices(weights).clamp_min(1e-300)
@@ -143,20 +180,29 @@ def centred(surface: Surface, normals: Tensor, gaps: Tensor, is_curved: Tensor) 
 
 
 def misfits(surface: Surface, gaps: Tensor, owners: Tensor, count: int) -> list[list[float]]:
-    """The `deviation`, `roughness` and `error` that are left on each member once it is centred."""
+    """The `deviation`, `roughness` and `error` of each member's `Surface`, once it is centred.
+
+    gaps: [F], the signed distance of each facet's centroid from the boundary, before centring.
+    owners: [V], the member of each vertex.
+    """
     areas, members = area_normals(surface.corners).norm(dim=1), take(owners, surface.faces[:, 0])
     # The area that a flat facet still gets wrong.
     squares = gaps.square() * (1 if surface.faces.shape[1] == 3 else 4 / areas.clamp_min(1e-300))
     columns = torch.stack([areas, gaps.square() * areas, squares.minimum(areas)], 1)
-    area, rough, wrong = totals(columns, members, count).clamp_min(1e-300).T
-    found = extremes(gaps.abs(), members, count, "amax"), _LEFT_OF_GAP * (rough / area).sqrt()
-    return torch.stack([*found, 0.65 * wrong / area], 1).tolist()
+    area, squared_gaps, area_error = totals(columns, members, count).clamp_min(1e-300).T
+    deviation = extremes(gaps.abs(), members, count, "amax")
+    roughness = _RMS_PER_GAP * (squared_gaps / area).sqrt()
+    return torch.stack([deviation, roughness, 0.65 * area_error / area], 1).tolist()
 
 
 def _roots(
     levels: Levels, members: Tensor, inner: Tensor, outer: Tensor, low: Tensor, high: Tensor
 ) -> Tensor:
-    """Between points inside and outside, by the Illinois method. A kink misleads one secant."""
+    """[N, d]: the zero of the level between points `inner` and `outer` [N, d].
+
+    `low` and `high` [N] are the levels at those points. The Illinois method (regula falsi) is used,
+    since one linear interpolation is misled by a kink in the level.
+    """
     old, new = torch.zeros_like(inner[:, 0]), torch.ones_like(inner[:, 0])
     low, high, span = low.to(old), high.to(old), (high - low).to(old)
     share = low / (low - high)
@@ -167,27 +213,34 @@ def _roots(
         old, low = new.where(is_across, old), high.where(is_across, low / 2)
         new, high = share[rows], value
         share[rows] = (new - high * (new - old) / (high - low)).nan_to_num(0.5)
-        goes_on = where(value.abs() > 1e-3 * span[rows])
-        rows, old, low, new, high = (x[goes_on] for x in (rows, old, low, new, high))
+        unconverged = where(value.abs() > 1e-3 * span[rows])
+        rows, old, low, new, high = (x[unconverged] for x in (rows, old, low, new, high))
         if not len(rows):
             break
     return inner.lerp(outer, share.clamp(1e-4, 1 - 1e-4)[:, None])
 
 
 def _meeting(points: Tensor, normals: Tensor, level: Level, step: float) -> tuple[Tensor, Tensor]:
-    """Where the tangent planes at points [N, k, d] meet, and whether the boundary is there."""
+    """The points [N, d] where the tangent planes at `points` [N, k, d] meet.
+
+    Also returns whether each lies on the boundary, [N], as it does at a true crease.
+    """
     middle = points.mean(1)
     offsets = ((points - middle[:, None]) * normals).sum(2, keepdim=True)
     move = (torch.linalg.pinv(normals, rtol=0.05) @ offsets)[..., 0]
-    there, here = level(torch.stack([middle + move, middle], 1).flatten(0, 1)).view(-1, 2).abs().T
-    return middle + move, (move.norm(dim=1) < 2 * step) & (there < 0.25 * here)
+    both = torch.stack([middle + move, middle], 1).flatten(0, 1)
+    at_meeting, at_middle = level(both).view(-1, 2).abs().T
+    return middle + move, (move.norm(dim=1) < 2 * step) & (at_meeting < 0.25 * at_middle)
 
 
 def _sharpened(
     surface: Surface, owners: Tensor, normals: Tensor, levels: Levels, step: float
 ) -> tuple[Surface, Tensor]:
-    """Marching cubes bevels a crease. Put a vertex on it within each edge that crosses it.
-    Returns the owners of the vertices too."""
+    """Restore the creases that marching cubes bevels, by a vertex in each edge across one.
+
+    A triangle with three such edges holds a corner, and gets a vertex there too. `owners` [V] is
+    the member of each vertex, and is returned with the new vertices added.
+    """
     vertices, faces, count = surface.vertices, surface.faces, len(surface.vertices)
     dim = faces.shape[1]
     start, end = (faces, faces.roll(-1, 1)) if dim == 3 else faces.split(1, 1)
@@ -210,7 +263,7 @@ def _sharpened(
         parts.append(nodes[:, nodes.new_tensor(facets)].flatten(0, 1))
 
     def turned(chosen: Tensor, is_first: Tensor) -> Tensor:
-        """The corners a, b, c and the middles of ab, bc, ca, where ab is the marked edge."""
+        """[n, 6]: the corners a, b, c and the middles of ab, bc, ca, with ab the marked edge."""
         order = is_first[chosen].int().argmax(1, keepdim=True) + faces.new_tensor([0, 1, 2])
         return torch.cat([x[chosen].gather(1, order % 3) for x in (faces, middles)], 1)
 

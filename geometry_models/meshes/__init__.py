@@ -1,1 +1,1 @@
-"""Solids bounded by triangles."""
+"""Solids bounded by triangles, and the repair of their defects."""

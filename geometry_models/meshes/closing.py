@@ -1,4 +1,9 @@
-"""From repaired triangles to one closed surface that does not pass through itself."""
+"""From repaired triangles to one closed surface that does not pass through itself.
+
+Cut cells integrate over such a surface. Holes are capped, and bodies that overlap or nearly touch
+are united by manifold3d. A face is "buried" if there is solid just outside it. Lengths are relative
+to the diagonal of the model's box.
+"""
 
 import manifold3d
 import numpy as np
@@ -9,17 +14,22 @@ from ..surfaces.booleans import Facets, from_manifold, to_manifold
 from ..surfaces.triangles import (
     area_vectors,
     compacted,
-    components,
     facet_pairs,
     joined_facets,
     signed_volume,
+    triangle_areas,
     unit,
+    vertex_components,
 )
 from .holes import caps
 from .repair import Repaired
 from .winding import CONTACT, Winding, has_buried_faces
 
-_MOST_BURIED, _MOST_PLAY = 0.002, 0.05
+#: The largest share of the area that may be buried in a single body, or lie in misplaced caps.
+_MOST_BURIED = 0.002
+#: The largest share of the area that may still count as buried after bodies are united, as the
+#: two sides of a narrow clearance between them do.
+_MOST_PLAY = 0.05
 
 
 def _sheets(vertices: NDArray, faces: NDArray) -> Facets:
@@ -30,11 +40,14 @@ def _sheets(vertices: NDArray, faces: NDArray) -> Facets:
 
 
 def _capped(vertices: NDArray, faces: NDArray, winding: Winding) -> NDArray:
-    """Across a true hole the winding number is near one half. It is not where a crack runs all
-    round the solid, and a cap would cut it in two."""
+    """The faces with caps on their holes; the same array if there is no hole.
+
+    Across a true hole the winding number is near one half. It is not where a crack runs all round
+    the solid, which a cap would cut in two. That raises `TangledError`.
+    """
     if not len(added := caps(vertices, faces)):
         return faces
-    areas = np.linalg.norm(area_vectors(vertices[np.r_[added, faces]]), axis=1)
+    areas = triangle_areas(vertices[np.r_[added, faces]])
     is_wrong = np.abs(winding(vertices[added].mean(1)) - 0.5) > 0.4
     if areas[: len(added)] @ is_wrong > _MOST_BURIED * areas.sum():
         raise TangledError("The mesh's cracks cannot be closed one by one")
@@ -42,8 +55,8 @@ def _capped(vertices: NDArray, faces: NDArray, winding: Winding) -> NDArray:
 
 
 def separate_bodies(vertices: NDArray, faces: NDArray) -> list[Facets]:
-    """Each with its cavities."""
-    bodies = components(faces[:, :2].ravel(), faces[:, 1:].ravel(), len(vertices))[faces[:, 0]]
+    """The connected closed bodies. A cavity goes with the smallest body whose box holds it."""
+    bodies = vertex_components(faces, len(vertices))[faces[:, 0]]
     order = np.argsort(bodies, kind="stable")
     groups = np.split(faces[order], np.flatnonzero(np.diff(bodies[order])) + 1)
     volumes = np.array([signed_volume(vertices[group]) for group in groups])
@@ -61,7 +74,8 @@ def _united(vertices: NDArray, faces: NDArray) -> Facets:
 
 
 def _pressed(vertices: NDArray, faces: NDArray, gaps: NDArray) -> NDArray:
-    """Move the faces outward, each a little further than its gap."""
+    """The vertices, moved so that each of these faces goes outward a little further than its gap
+    [F]."""
     normals = np.repeat(unit(area_vectors(vertices[faces])), 3, 0)
     matrices, loads = np.zeros((len(vertices), 3, 3)), np.zeros((len(vertices), 3))
     np.add.at(matrices, faces.ravel(), normals[:, None] * normals[..., None])
@@ -71,14 +85,18 @@ def _pressed(vertices: NDArray, faces: NDArray, gaps: NDArray) -> NDArray:
 
 
 def _buried_share(vertices: NDArray, faces: NDArray) -> float:
+    """The share of the area that has solid just outside it."""
     triangles = vertices[faces]
-    areas = np.linalg.norm(area_vectors(triangles), axis=1)
+    areas = triangle_areas(triangles)
     return float(Winding(vertices, faces).touches(triangles) @ areas / areas.sum())
 
 
 def _in_contact(vertices: NDArray, faces: NDArray, winding: Winding) -> Facets:
-    """The union, across gaps that count as contact. An even gap is a play that was meant, and
-    closing it adds to the solid: it stays open if the bodies are joined elsewhere."""
+    """The union of the bodies, across the gaps that are narrow enough to count as contact.
+
+    An even gap is a clearance that the designer meant, and closing it adds to the solid. It stays
+    open if the bodies are joined elsewhere.
+    """
     united = _united(vertices, faces)
     if _buried_share(*united) <= _MOST_BURIED / 10:
         return united
@@ -93,7 +111,7 @@ def _in_contact(vertices: NDArray, faces: NDArray, winding: Winding) -> Facets:
 
 
 def closed(repaired: Repaired, winding: Winding) -> Facets:
-    """Lengths are in model diagonals. A clean mesh comes back as it is."""
+    """The closed surface of a repaired mesh, or `TangledError`. A clean mesh is unchanged."""
     vertices, faces = repaired.vertices, repaired.faces
     is_single = not repaired.bodies.any()
     if (is_single or not repaired.shared_edges) and not has_buried_faces(

@@ -1,4 +1,9 @@
-"""A solid bounded by triangles, closed or not."""
+"""A solid bounded by triangles, closed or not.
+
+The level is the distance to the nearest triangle that is not buried in another body. Its sign comes
+from pseudonormals on a clean mesh, and from the generalised winding number on any other. All of
+that runs in libigl on the CPU, in "local" coordinates: centred, and with a diagonal of 1.
+"""
 
 import copy
 import warnings
@@ -24,6 +29,12 @@ from .patches import patches
 from .repair import repair
 from .winding import Winding, exposed_parts, has_buried_faces
 
+#: The error message for a mesh without an inside.
+_SHEET = (
+    "The mesh encloses no volume: it is a sheet with no thickness, or too open to have an inside. "
+    "Thicken or close it."
+)
+
 
 def _checked(vertices: Any, faces: Any) -> tuple[NDArray, NDArray]:
     points = finite(vertices, "The mesh's vertex list").detach().cpu().double().numpy()
@@ -41,7 +52,20 @@ def _checked(vertices: Any, faces: Any) -> tuple[NDArray, NDArray]:
 
 
 class Mesh(Geometry):
-    """The solid that triangles enclose. Defects are repaired, and named in a `GeometryWarning`."""
+    """The solid that triangles enclose, in 3D.
+
+    vertices: [V, 3], in any unit of length. They may be a tensor that requires a gradient.
+    faces: [F, 3], the vertex numbers of each triangle, from 0.
+
+    Unwelded corners, holes, cracks, flipped or repeated faces and overlapping bodies are accepted,
+    and repairs are named in a `GeometryWarning`. A mesh that encloses no volume raises
+    `GeometryError`. The attribute `faces` is not this argument: it lists the smooth patches.
+
+    >>> corners = [[0, 0, 0], [2, 0, 0], [0, 2, 0], [0, 0, 2]]
+    >>> tetrahedron = gm.Mesh(corners, [[0, 2, 1], [0, 1, 3], [0, 3, 2], [1, 2, 3]])
+    >>> round(tetrahedron([[0.5, 0.5, 0.1]]).item(), 6), len(tetrahedron.faces)
+    (-0.1, 4)
+    """
 
     _is_costly = True
 
@@ -50,20 +74,23 @@ class Mesh(Geometry):
         used = points[np.bincount(indices.ravel(), minlength=len(points)) > 0]
         self._box = np.array([[column.min(), column.max()] for column in used.T]).T.copy()
         # Queries run in a unit frame, so that no tolerance depends on the model's size or place.
-        self._centre, self._size = (
-            self._box.mean(0),
-            float(np.linalg.norm(np.ptp(self._box, axis=0))),
-        )
+        self._centre = self._box.mean(0)
+        self._size = float(np.linalg.norm(np.ptp(self._box, axis=0)))
         if not np.ptp(self._box, axis=0).min() > 1e-9 * self._size:
             raise GeometryError(_SHEET)
         self._repaired = surface = repair((points - self._centre) / self._size, indices)
+        #: The triangles that distances are measured to: none that is buried or on the window.
         self._boundary = Triangles(surface.vertices, surface.faces)
+        #: The local box of `_within`, if triangles on its faces were left out.
         self._window: NDArray | None = None
-        given = as_tensor(vertices)
+        tensor = as_tensor(vertices)
         #: The vertices as they were given, if gradients are to reach them.
-        self._tracked = given if given.requires_grad else None
+        self._tracked = tensor if tensor.requires_grad else None
+        #: The last result of `_within`, by its box.
         self._opened: dict[bytes, Mesh] = {}
+        #: True while pseudonormals can be trusted for the sign.
         self._is_clean = not (surface.open_edges or surface.shared_edges)
+        #: True once buried faces have been looked for.
         self._is_checked = False
         if surface.bodies.any() or not self._is_clean:
             self._remove_buried_faces()
@@ -83,27 +110,32 @@ class Mesh(Geometry):
 
     @cached_property
     def faces(self) -> Faces:
-        """Its smooth patches."""
+        """The smooth patches of the mesh, each a `Face`. They end where facets turn by over 32
+        degrees."""
         return patches(self._repaired.vertices * self._size + self._centre, self._repaired.faces)
 
     @cached_property
     def bodies(self) -> list[Geometry]:
-        own = self._repaired
-        parts = separate_bodies(*self._closed if own.open_edges else (own.vertices, own.faces))
+        """The connected solids, each a `Mesh` with its cavities, in the same frame and units."""
+        repaired = self._repaired
+        parts = separate_bodies(
+            *self._closed if repaired.open_edges else (repaired.vertices, repaired.faces)
+        )
         if len(parts) < 2:
             return [self]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", GeometryWarning)  # they were given on loading
-            found: list[Geometry] = [Mesh(v * self._size + self._centre, f) for v, f in parts]
-        for body in found:
+            bodies: list[Geometry] = [Mesh(v * self._size + self._centre, f) for v, f in parts]
+        for body in bodies:
             body._units = self._units
-        return found
+        return bodies
 
     @cached_property
     def _winding(self) -> Winding:
         return Winding(self._repaired.vertices, self._repaired.faces)
 
     def _remove_buried_faces(self) -> None:
+        """Drop the triangles of `_boundary` that lie within the solid, where bodies overlap."""
         self._is_checked = True
         triangles = self._repaired.vertices.take(self._repaired.faces, 0)
         if not has_buried_faces(triangles, self._winding, not self._repaired.bodies.any()):
@@ -120,6 +152,7 @@ class Mesh(Geometry):
             )
 
     def _check_thickness(self) -> None:
+        """Raise `GeometryError` if the triangles enclose nothing."""
         triangles = self._repaired.vertices.take(self._repaired.faces, 0)
         if not self._repaired.open_edges:
             if not signed_volume(triangles) > 1e-12:
@@ -152,24 +185,31 @@ class Mesh(Geometry):
         return level - self._advance(local, signed, self._tracked).to(level)
 
     def _advance(self, local: NDArray, signed: NDArray, vertices: Tensor) -> Tensor:
-        """Zeros, with the derivatives of how far the nearest boundary moves outward."""
+        """[N] zeros, whose gradients by `vertices` are those of the boundary's outward motion.
+
+        That is the motion of the nearest point, interpolated between its triangle's corners.
+        """
         whole, foot = self._whole, self._boundary.closest(local)[2]
         face = whole.closest(foot)[1]
         is_on = np.abs(signed) < 1e-9
         away = (local - foot) / np.where(is_on, 1, signed)[:, None]
         directions = np.where(is_on[:, None], whole.normals[face], away)
         corners = whole.vertices[whole.faces[face]] - foot[:, None]
-        shares = np.linalg.norm(np.cross(np.roll(corners, 1, 1), np.roll(corners, 2, 1)), axis=2)
-        shares = (shares + 1e-300) / (shares + 1e-300).sum(1, keepdims=True)
-        weights = torch.from_numpy(shares[..., None] * directions[:, None]).to(vertices)
+        barycentric = np.linalg.norm(
+            np.cross(np.roll(corners, 1, 1), np.roll(corners, 2, 1)), axis=2
+        )
+        barycentric = (barycentric + 1e-300) / (barycentric + 1e-300).sum(1, keepdims=True)
+        weights = torch.from_numpy(barycentric[..., None] * directions[:, None]).to(vertices)
         return ((vertices - vertices.detach())[whole.faces[face]] * weights).sum((1, 2))
 
     @cached_property
     def _whole(self) -> Triangles:
+        """All repaired triangles, buried ones too, with the user's vertex numbers."""
         return Triangles(self._repaired.vertices, self._repaired.faces)
 
     @cached_property
     def _closed(self) -> Facets:
+        """The closed surface in local coordinates. It may raise `TangledError`."""
         return closed(self._repaired, self._winding)
 
     @property
@@ -206,6 +246,7 @@ class Mesh(Geometry):
         return values
 
     def _off_window(self, window: NDArray) -> Triangles:
+        """The boundary without the triangles that lie on a face of `window`, a local box [2, 3]."""
         vertices, faces = self._boundary.vertices, self._boundary.faces
         touches = np.c_[vertices <= window[0] + FLUSH, vertices >= window[1] - FLUSH]
         marks = (touches @ (1 << np.arange(6)))[faces]
@@ -242,10 +283,13 @@ class Mesh(Geometry):
 
 
 def _jumps(values: Tensor, axes: Sequence[Tensor], among: Tensor | None = None) -> Tensor:
-    """Nodes where the sign changes to a neighbour's though both are far from the surface."""
-    found = torch.zeros_like(values, dtype=torch.bool)
+    """The nodes where the sign changes to a neighbour's by more than a distance could in one step.
+
+    With the mask `among`, only pairs of its nodes count.
+    """
+    has_jump = torch.zeros_like(values, dtype=torch.bool)
     for axis, coordinates in enumerate(axes):
-        line, marks = values.movedim(axis, 0), found.movedim(axis, 0)
+        line, marks = values.movedim(axis, 0), has_jump.movedim(axis, 0)
         if len(line) > 1:
             jumps = (line[1:] * line[:-1] < 0) & (
                 line.diff(dim=0).abs() > 1.2 * coordinates.diff()[0]
@@ -254,10 +298,4 @@ def _jumps(values: Tensor, axes: Sequence[Tensor], among: Tensor | None = None) 
                 jumps &= among.movedim(axis, 0)[1:] & among.movedim(axis, 0)[:-1]
             marks[1:] |= jumps
             marks[:-1] |= jumps
-    return found
-
-
-_SHEET = (
-    "The mesh encloses no volume: it is a sheet with no thickness, or too open to have an inside. "
-    "Thicken or close it."
-)
+    return has_jump

@@ -1,4 +1,9 @@
-"""From a triangle soup to consistently oriented surfaces. Lengths are in model diagonals."""
+"""From a triangle soup to consistently oriented surfaces.
+
+Coincident vertices are welded, and degenerate and repeated faces dropped. Each connected sheet is
+oriented like most of its area, and then turned to face outward unless it is a cavity. Holes stay
+open. Lengths are relative to the diagonal of the model's box.
+"""
 
 from dataclasses import dataclass, field
 
@@ -8,27 +13,40 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from ..support.errors import GeometryError
-from ..surfaces.triangles import area_vectors, components, edge_groups, signed_volume
+from ..surfaces.triangles import (
+    area_vectors,
+    components,
+    edge_groups,
+    group_members,
+    is_collapsed,
+    signed_volume,
+    triangle_areas,
+)
 
+#: Vertices closer than this are one.
 _WELD = 1e-7
+#: Open edges further apart than this are not taken for the two sides of a crack.
 _WIDEST_CRACK = 0.02
 
 
 @dataclass
 class Repaired:
+    """An oriented mesh, with a phrase in `repairs` for each kind of defect that it had."""
+
     vertices: NDArray  # [V, 3]
     faces: NDArray  # [F, 3], counter-clockwise seen from outside
     bodies: NDArray  # [F], which connected sheet each face belongs to
-    open_edges: int
+    open_edges: int  # edges with one face
     shared_edges: int  # edges with more than two faces
     repairs: list[str] = field(default_factory=list)
 
 
 def repair(vertices: NDArray, faces: NDArray) -> Repaired:
+    """Weld and orient `faces` [F, 3]. Vertices keep their numbers, so gradients reach them."""
     repairs: list[str] = []
     groups = edge_groups(faces)
     # A surface that is already closed needs no welding, which could only join touching bodies.
-    if (groups[2] != 2).any() or (faces == np.roll(faces, 1, 1)).any():
+    if (groups[2] != 2).any() or is_collapsed(faces).any():
         faces = _drop_repeats(_weld(vertices, faces, repairs), repairs)
         groups = edge_groups(faces)
     valence = groups[2]
@@ -56,7 +74,7 @@ def repair(vertices: NDArray, faces: NDArray) -> Repaired:
 
 
 def leaders(vertices: NDArray) -> NDArray:
-    """[V]: one vertex for all that coincide."""
+    """[V]: for each vertex, the number of the one that stands for all that coincide with it."""
     _, first, inverse = np.unique(_row_keys(vertices + 0.0), return_index=True, return_inverse=True)
     pairs = KDTree(vertices[first]).query_pairs(_WELD, output_type="ndarray")
     cluster = components(pairs[:, 0], pairs[:, 1], len(first))
@@ -67,7 +85,7 @@ def leaders(vertices: NDArray) -> NDArray:
 
 def _weld(vertices: NDArray, faces: NDArray, repairs: list[str]) -> NDArray:
     faces = leaders(vertices)[faces]
-    collapsed = (faces == np.roll(faces, 1, 1)).any(1)
+    collapsed = is_collapsed(faces)
     if collapsed.all():
         raise GeometryError("The mesh has no face with any area.")
     if collapsed.any():
@@ -76,6 +94,7 @@ def _weld(vertices: NDArray, faces: NDArray, repairs: list[str]) -> NDArray:
 
 
 def _row_keys(rows: NDArray) -> NDArray:
+    """The bytes of each row as one item, so that `np.unique` compares whole rows."""
     rows = np.ascontiguousarray(rows)
     return rows.view(f"V{rows.itemsize * rows.shape[1]}").ravel()
 
@@ -108,7 +127,10 @@ def _drop_repeats(faces: NDArray, repairs: list[str]) -> NDArray:
 def _orient(
     vertices: NDArray, faces: NDArray, groups: tuple[NDArray, NDArray, NDArray]
 ) -> tuple[NDArray, NDArray]:
-    """Which faces disagree with most of their sheet, and each face's sheet."""
+    """Whether each face [F] disagrees with most of its sheet's area, and each face's sheet [F].
+
+    `groups` are the faces' `edge_groups`. Sheets are linked across narrow cracks too.
+    """
     edges, order, valence = groups
     start, end = faces.ravel(), np.roll(faces, -1, 1).ravel()
     first, second = order[valence[edges[order]] == 2].reshape(-1, 2).T
@@ -131,11 +153,11 @@ def _orient(
         np.r_[second + count * ~agree, second + count * agree],
         2 * count,
     )
-    given, turned = covers[:count], covers[count:]
-    areas = np.linalg.norm(area_vectors(vertices[faces]), axis=1)
-    weight = np.bincount(given, areas, minlength=covers.max() + 1)
-    tie = (weight[given] == weight[turned]) & (given > turned)
-    return (weight[given] < weight[turned]) | tie, bodies
+    unturned, turned = covers[:count], covers[count:]
+    areas = triangle_areas(vertices[faces])
+    weight = np.bincount(unturned, areas, minlength=covers.max() + 1)
+    tie = (weight[unturned] == weight[turned]) & (unturned > turned)
+    return (weight[unturned] < weight[turned]) | tie, bodies
 
 
 def _across_cracks(starts: NDArray, ends: NDArray) -> tuple[NDArray, NDArray, NDArray]:
@@ -143,12 +165,12 @@ def _across_cracks(starts: NDArray, ends: NDArray) -> tuple[NDArray, NDArray, ND
     middles, runs = (starts + ends) / 2, ends - starts
     lengths = np.linalg.norm(runs, axis=1)
     gaps, nearest = KDTree(middles).query(middles, k=2)
-    own = np.arange(len(middles))
-    other = np.where(nearest[:, 0] == own, nearest[:, 1], nearest[:, 0])
+    edge = np.arange(len(middles))
+    other = np.where(nearest[:, 0] == edge, nearest[:, 1], nearest[:, 0])
     cosine = (runs * runs[other]).sum(1) / (lengths * lengths[other])
-    facing = (other[other] == own) & (np.abs(cosine) > 0.95)
+    facing = (other[other] == edge) & (np.abs(cosine) > 0.95)
     facing &= gaps[:, 1] < np.minimum(0.2 * lengths, _WIDEST_CRACK)
-    return own[facing], other[facing], cosine[facing] < 0
+    return edge[facing], other[facing], cosine[facing] < 0
 
 
 def _inverted_bodies(vertices: NDArray, faces: NDArray, bodies: NDArray, is_open: bool) -> NDArray:
@@ -171,7 +193,7 @@ def _inverted_bodies(vertices: NDArray, faces: NDArray, bodies: NDArray, is_open
     inverted = np.where(is_patch, whole, volume < 0)
     if len(volume) == 1 or not inverted.any():
         return inverted
-    members = np.split(np.argsort(bodies, kind="stable"), np.cumsum(np.bincount(bodies))[:-1])
+    members = group_members(bodies)
     lower = np.array([triangles[m].min((0, 1)) for m in members])
     upper = np.array([triangles[m].max((0, 1)) for m in members])
     is_nested = np.zeros(len(volume), bool)

@@ -1,4 +1,4 @@
-"""A mesh that stands for round surfaces, and can be made again more finely."""
+"""A mesh that stands for round surfaces, and is tessellated again more finely when `tol` asks."""
 
 import math
 import warnings
@@ -17,10 +17,14 @@ from .mesh import Mesh
 
 
 class Tessellated(Mesh):
-    """`tessellate` takes the sides that a circle is to have, or None for its own choice. It gives
-    facets that keep the volume, and their sides, or None if nothing is round."""
+    """The base of STEP parts and 3MF models.
 
-    #: The first over the sides to this power: how far u in a polygon is from that in its circle.
+    tessellate: takes the number of sides that a circle is to have, or None for its default. It
+        returns facets that keep the volume, and the number of sides used, or None if nothing is
+        round.
+    """
+
+    #: (c, p): circles with n sides cause a relative error of about c / n^p in a solution.
     _error = 6.0, 3
 
     def __init__(self, tessellate: Callable[[int | None], tuple[Facets, int | None]]) -> None:
@@ -51,8 +55,11 @@ class Tessellated(Mesh):
 
 
 def _round_areas(vertices: NDArray, faces: NDArray, sides: int) -> NDArray:
-    """[F]. A polygon has a longer outline than a circle of its area. Its sides are told by the
-    angle to their neighbours, which no boolean changes."""
+    """[F]: the true area divided by each facet's, which is below 1 on round surfaces.
+
+    A polygon has a longer outline than a circle of its area. Its sides are recognised by the angle
+    to their neighbours, which no boolean changes.
+    """
     pairs = facet_pairs(faces)
     normals, turn = unit(area_vectors(vertices[faces])), 2 * math.pi / sides
     cosines = dot(normals[pairs[:, 0]], normals[pairs[:, 1]])

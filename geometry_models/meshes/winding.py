@@ -1,22 +1,42 @@
-"""Inside-ness by winding number, and the faces that are no boundary."""
+"""Telling inside from outside by the winding number, and finding the faces that are no boundary.
+
+The generalised winding number is the solid angle that the triangles fill as seen from a point, over
+4 pi. It is 1 inside a closed surface, 0 outside, 2 where two bodies overlap, and near 1/2 across a
+hole. A face is "buried" if there is solid just outside it. Lengths are relative to the diagonal of
+the model's box.
+"""
 
 import igl
 import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from ..surfaces.triangles import Triangles, area_samples, area_vectors, components, dot, unit
+from ..surfaces.triangles import (
+    Triangles,
+    area_samples,
+    area_vectors,
+    components,
+    dot,
+    triangle_areas,
+    unit,
+)
 
-# Partly buried faces are cut down to this share of the model's diagonal.
+#: Partly buried faces are bisected until their edges are this short.
 _FINEST_PIECE = 1 / 300
+#: The most bisections of faces in one mesh.
 _MOST_CUTS = 20_000
 #: Bodies this close touch. Two curved faces that coincide in CAD are facetted about so far apart.
 CONTACT = 5e-4
+#: One point in this many gets its winding number evaluated, to vote on its region's side.
 _VOTE_STRIDE = 24
+#: The barycentric coordinates of a triangle's centroid.
+_CENTRE = np.full((1, 3), 1 / 3)
+#: The barycentric coordinates of a triangle's test points: its centroid, and one near each corner.
+_SPREAD = np.r_[_CENTRE, 0.02 + 0.94 * np.eye(3)]
 
 
 class Winding:
-    """The generalised winding number: above one half inside, also where the surface has holes."""
+    """The winding number of a mesh, by libigl's fast approximation. It is above 1/2 inside."""
 
     def __init__(self, vertices: NDArray, faces: NDArray) -> None:
         self._mesh = vertices, faces
@@ -27,7 +47,10 @@ class Winding:
         return Winding, self._mesh
 
     def __call__(self, points: NDArray) -> NDArray:
-        """Rough, at a quarter of the cost, wherever that cannot change the side."""
+        """[N]: the winding number at points [N, 3].
+
+        It is rough, at a quarter of the cost, wherever it is far enough from 1/2 to tell the side.
+        """
         number = self._tree.winding_number(np.ascontiguousarray(points), 1.2)
         doubtful = np.abs(number - 0.5) < 0.33
         if doubtful.any():
@@ -38,6 +61,8 @@ class Winding:
         return self._tree.winding_number(np.ascontiguousarray(points), 2.0)
 
     def signed(self, points: NDArray, boundary: Triangles, has_holes: bool) -> NDArray:
+        """[N]: the distance of points [N, 3] from `boundary` or from a hole's span, negative
+        inside."""
         distance, face, foot = boundary.closest(points)
         if not has_holes and len(points) > 2000:
             is_behind = dot(points - foot, boundary.normals[face]) < 0
@@ -59,7 +84,11 @@ class Winding:
         return np.where(number > 0.5, -distance, distance)
 
     def _inside_by_regions(self, points: NDArray, distance: NDArray, is_behind: NDArray) -> NDArray:
-        """Neighbours with no room for a surface between them are on one side, so a few can vote."""
+        """[N]: whether points are inside a mesh without holes, from few winding numbers.
+
+        Neighbours with no room for a surface between them are on one side. They form regions, in
+        which a few points vote. `is_behind` [N] is the side that the nearest face suggests.
+        """
         apart, nearest = KDTree(points, balanced_tree=False).query(points, 5, workers=-1)
         is_clear = distance[:, None] + distance[nearest] > apart + 2 * CONTACT
         # Cutting buried faces away leaves small holes, which the second test keeps a region out of.
@@ -77,7 +106,8 @@ class Winding:
         return inside
 
     def buries(self, triangles: NDArray, weights: NDArray, reach: float = CONTACT) -> NDArray:
-        """[F, K]: whether there is solid just outside each triangle, at barycentric `weights`."""
+        """[F, K]: whether there is solid at `reach` outside each triangle, at barycentric `weights`
+        [K, 3]."""
         lift = reach * unit(area_vectors(triangles))
         spots = weights @ triangles + lift[:, None]
         return self(spots.reshape(-1, 3)).reshape(len(triangles), -1) > 0.5
@@ -87,8 +117,8 @@ class Winding:
         return self.buries(triangles, _CENTRE)[:, 0]
 
     def gaps(self, triangles: NDArray) -> tuple[NDArray, NDArray]:
-        """Each [F], of triangles that touch: a bound on the widest gap that counts as contact, and
-        whether the gap is even, as between parallel planes."""
+        """For triangles that touch: a bound on the widest gap that counts as contact, [F], and
+        whether the gap is even, as between parallel planes, [F]."""
         reaches = CONTACT / 2.0 ** np.arange(9)
         buried = np.stack([self.buries(triangles, _SPREAD, reach) for reach in reaches])
         halvings = buried.cumprod(0).sum(0)
@@ -96,11 +126,8 @@ class Winding:
         return reaches[fewest - 1], fewest == halvings.max(1)
 
 
-_CENTRE = np.full((1, 3), 1 / 3)
-_SPREAD = np.r_[_CENTRE, 0.02 + 0.94 * np.eye(3)]
-
-
 def has_buried_faces(triangles: NDArray, winding: Winding, is_one_body: bool) -> bool:
+    """Whether a sample of the triangles [F, 3, 3] shows any that lie within the solid."""
     some = triangles[:: max(1, len(triangles) // 1500)]
     if (touches := bool(winding.touches(some).any())) or is_one_body:
         return touches
@@ -115,10 +142,10 @@ def has_buried_faces(triangles: NDArray, winding: Winding, is_one_body: bool) ->
 def exposed_parts(triangles: NDArray, winding: Winding) -> tuple[NDArray, float]:
     """The pieces of triangles [F, 3, 3] that bound the solid, and the buried share of area."""
     kept, buried_area, cuts_left = [], 0.0, _MOST_CUTS
-    whole_area = np.linalg.norm(area_vectors(triangles), axis=1).sum()
+    whole_area = triangle_areas(triangles).sum()
     while len(triangles):
         lengths = np.linalg.norm(np.roll(triangles, -1, 1) - triangles, axis=2)
-        areas = np.linalg.norm(area_vectors(triangles), axis=1)
+        areas = triangle_areas(triangles)
         buried = winding.buries(triangles, _SPREAD)
         # Another body can stand on the middle of a large face and cover none of its test points.
         is_large = areas > (8 * _FINEST_PIECE) ** 2

@@ -1,4 +1,8 @@
-"""Finding the code of a new shape, with the decoder held still."""
+"""Finding the code of a new shape, with the decoder's weights held fixed.
+
+Adam minimises the mean clamped error of the distances, plus a weak pull towards the mean training
+code. Its learning rate falls to zero along a cosine.
+"""
 
 import math
 from collections.abc import Callable
@@ -8,14 +12,21 @@ from torch import Tensor
 
 from .samples import clamped_errors
 
+#: The number of samples drawn for each step.
 _BATCH = 2048
+#: The most training codes that are tried as the starting point.
 _MOST_STARTS = 256
 
 
 def fit_code(
     decode: Callable[[Tensor, Tensor], Tensor], codes: Tensor, rows: Tensor, steps: int
 ) -> Tensor:
-    """`rows` are (x, y, z, distance). The search starts from the training code that fits best."""
+    """The code [L] that fits the samples best, sought from the best of `codes` or their mean.
+
+    decode: maps a code [L] and points [N, 3] to distances [N].
+    codes: [shapes, L], those of the training shapes.
+    rows: [N, 4], samples (x, y, z, distance) in the network's coordinates.
+    """
     generator = torch.Generator("cpu").manual_seed(0)
 
     def error(code: Tensor) -> Tensor:

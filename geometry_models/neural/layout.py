@@ -1,4 +1,4 @@
-"""An experiment folder, as DeepSDF lays it out. docs/formats.md lists the files."""
+"""Reading and writing a model's folder, as DeepSDF lays it out. docs/formats.md lists the files."""
 
 import json
 import pickle
@@ -14,14 +14,22 @@ from ..support.errors import GeometryError, GeometryWarning
 from ..support.files import atomic_path, decode_text, write_text
 from .networks import build_decoder
 
+#: The version of `SHAPES` that is written, and the newest that is read.
 VERSION = 1
-SPECS, SHAPES = "specs.json", "shapes.json"
-WEIGHTS, CODES, STATE = (
-    f"{name}/latest.pth" for name in ("ModelParameters", "LatentCodes", "OptimizerParameters")
-)
+#: The file of the network's and the training's settings.
+SPECS = "specs.json"
+#: The file of each shape's name, frame and metrics. DeepSDF's own folders lack it.
+SHAPES = "shapes.json"
+#: The checkpoint of the decoder's weights.
+WEIGHTS = "ModelParameters/latest.pth"
+#: The checkpoint of the training shapes' codes.
+CODES = "LatentCodes/latest.pth"
+#: The checkpoint of the optimiser, with a copy of weights and codes to resume from.
+STATE = "OptimizerParameters/latest.pth"
 
 
 def is_experiment(path: Path) -> bool:
+    """Whether the path is a model's folder, which DeepSDF calls an experiment."""
     return (path / SPECS).is_file()
 
 
@@ -44,6 +52,7 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
 
 
 def read_shapes(folder: Path) -> dict[str, Any] | None:
+    """The content of `SHAPES`, or None if the folder has no such file."""
     if not (folder / SHAPES).is_file():
         return None
     content = read_json(folder / SHAPES)
@@ -57,7 +66,7 @@ def read_shapes(folder: Path) -> dict[str, Any] | None:
 
 
 def read_checkpoint(path: Path, key: str) -> dict[str, Any]:
-    """Only tensors and plain containers are read; nothing in the file is run."""
+    """A checkpoint with the entry `key`. Only tensors and plain containers are unpickled."""
     if not path.is_file():
         raise GeometryError(
             f"{path}: no such file. The folder needs {SPECS}, {WEIGHTS} and {CODES}."
@@ -83,6 +92,8 @@ def read_checkpoint(path: Path, key: str) -> dict[str, Any]:
 
 
 def _decoder(specs: dict[str, Any], weights: Any, path: Path) -> nn.Module:
+    """The network of `specs` with these weights, in either of torch's forms of weight
+    normalisation."""
     if not isinstance(weights, dict) or not all(isinstance(x, Tensor) for x in weights.values()):
         raise GeometryError(f"{path}: model_state_dict must hold tensors only.")
     renamed = {}
@@ -96,35 +107,34 @@ def _decoder(specs: dict[str, Any], weights: Any, path: Path) -> nn.Module:
         if not tensor.isfinite().all():
             raise GeometryError(f"{path}: {name} holds NaN or infinity; the training diverged.")
     decoder = build_decoder(specs, "meta")  # takes no memory, whatever the specs claim
-    wanted = {name: list(tensor.shape) for name, tensor in decoder.state_dict().items()}
-    for name in wanted:
+    expected = {name: list(tensor.shape) for name, tensor in decoder.state_dict().items()}
+    for name in expected:
         if (
             name.endswith("weight_v")
             and (plain := renamed.pop(name.removesuffix("_v"), None)) is not None
         ):
             renamed.setdefault(name, plain)
             renamed.setdefault(name[:-1] + "g", plain.norm(dim=1, keepdim=True))
-    for name in sorted({*wanted, *renamed}):
+    for name in sorted({*expected, *renamed}):
         stored = list(renamed[name].shape) if name in renamed else None
-        if stored != wanted.get(name):
+        if stored != expected.get(name):
             raise GeometryError(
                 f"{path} does not fit {SPECS}: {name} is {stored or 'absent'} in the checkpoint, "
-                f"and {wanted.get(name) or 'absent'} by the specs."
+                f"and {expected.get(name) or 'absent'} by the specs."
             )
     decoder.load_state_dict(renamed, assign=True)
     return decoder
 
 
 def read_model(folder: Path) -> tuple[dict[str, Any], nn.Module, Tensor]:
+    """The specs, the decoder and the codes [shapes, L] of a folder, checked against each other."""
     if not is_experiment(folder):
         raise GeometryError(
             f"{folder}: no {SPECS} is there, so it is no DeepSDF folder. Check the path."
         )
     specs = read_json(folder / SPECS)
-    model, latent = (
-        read_checkpoint(folder / WEIGHTS, "model_state_dict"),
-        read_checkpoint(folder / CODES, "latent_codes"),
-    )
+    model = read_checkpoint(folder / WEIGHTS, "model_state_dict")
+    latent = read_checkpoint(folder / CODES, "latent_codes")
     if model.get("epoch") != latent.get("epoch"):
         if (folder / SHAPES).is_file():  # killed between two files; the state holds both
             model = latent = read_checkpoint(folder / STATE, "latent_codes")
@@ -134,10 +144,8 @@ def read_model(folder: Path) -> tuple[dict[str, Any], nn.Module, Tensor]:
                 GeometryWarning,
                 stacklevel=3,
             )
-    decoder, codes = (
-        _decoder(specs, model["model_state_dict"], folder / WEIGHTS),
-        latent["latent_codes"],
-    )
+    decoder = _decoder(specs, model["model_state_dict"], folder / WEIGHTS)
+    codes = latent["latent_codes"]
     codes = codes.get("weight") if isinstance(codes, dict) else codes
     if (
         not isinstance(codes, Tensor)
@@ -159,6 +167,7 @@ def read_model(folder: Path) -> tuple[dict[str, Any], nn.Module, Tensor]:
 def write_checkpoint(
     folder: Path, epoch: int, decoder: nn.Module, codes: Tensor, progress: dict[str, Any]
 ) -> None:
+    """Write `STATE`, `CODES` and `WEIGHTS`. `progress` is what else a resumed training needs."""
     # DeepSDF loads its weights into a DataParallel, which wants the prefix.
     model = {
         "model_state_dict": {f"module.{name}": x.cpu() for name, x in decoder.state_dict().items()}

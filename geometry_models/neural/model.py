@@ -1,4 +1,8 @@
-"""A trained model, and its shapes as geometries."""
+"""A trained DeepSDF model, and its shapes as geometries.
+
+One network, the decoder, maps a code [L] and a point to a signed distance. Each training shape has
+a code, and a frame that takes its world coordinates to the network's.
+"""
 
 from __future__ import annotations
 
@@ -24,13 +28,29 @@ from .metrics import changes, compare
 from .samples import Frame, Target, draw_samples, split_entries
 from .training import train
 
+#: The number of points that pass through the network at once on a CPU.
 _CHUNK = 1 << 13
 
 
 class DeepSDF(nn.Module):
-    """A decoder, with a code, a name and a world frame for each shape.
+    """A learned family of 3D shapes: one network, with a code for each training shape.
 
-    Weights are frozen after loading; `model.requires_grad_()` makes solves differentiable in them.
+    Make one with `DeepSDF.train_on` or `DeepSDF.load`. It is a `torch.nn.Module` with frozen
+    weights; `model.requires_grad_()` makes solves differentiable in them.
+
+    codes: [shapes, L], the code of each training shape.
+    names: the shapes' names, in the same order.
+    metrics: for a model from `train_on`, a dict for each name. It has "iou" (intersection over
+        union) and "chamfer" (the mean distance between the surfaces, in the shape's units). It also
+        has "volume", "pieces", "tunnels" and "cavities", and the input's as "true_volume" and so
+        on.
+    decoder: the network, from codes [N, L] and points [N, 3] to values [N].
+
+    Example:
+
+        balls = {"small": gm.Sphere([0, 0, 0], 0.8), "large": gm.Sphere([0, 0, 0], 1.0)}
+        model = gm.DeepSDF.train_on(balls, "balls", epochs=60)
+        model.interpolate("small", "large", 0.5).export("between.stl")
     """
 
     codes: Tensor
@@ -41,21 +61,29 @@ class DeepSDF(nn.Module):
         super().__init__()
         self.decoder, self.names, self._frames = decoder, names, frames
         self.register_buffer("codes", codes)
-        #: By name, for a model trained here: iou and chamfer; and volume, pieces, tunnels and
-        #: cavities, each with its true_ value.
         self.metrics: dict[str, dict[str, float]] = {}
         self.eval().requires_grad_(False)
 
     @classmethod
     def load(cls, folder: PathLike, *, device: str | torch.device | None = None) -> DeepSDF:
-        """Read an experiment folder of DeepSDF, of its DeepSDFStruct fork, or of `train_on`."""
+        """Read a model. No pickled code is run, and a damaged folder raises `GeometryError`.
+
+        folder: one written by `train_on`, by DeepSDF, or by its DeepSDFStruct fork.
+        device: where the weights go, "cpu" (the default) or "cuda".
+
+        Shapes of a folder that `train_on` did not write lie in [-1, 1]^3, unless its split and its
+        NormalizationParameters are found. Without the split they are named "0", "1", and so on.
+
+            model = gm.DeepSDF.load("balls")
+            shapes = [model.shape(name) for name in model.names]
+        """
         folder = Path(folder)
         specs, decoder, codes = layout.read_model(folder)
-        own = layout.read_shapes(folder)
+        record = layout.read_shapes(folder)
         try:
-            if own is not None:
+            if record is not None:
                 entries = [
-                    (s["name"], Frame(s["offset"], s["scale"], s["box"])) for s in own["shapes"]
+                    (s["name"], Frame(s["offset"], s["scale"], s["box"])) for s in record["shapes"]
                 ]
                 if len(entries) != len(codes):
                     raise KeyError("a shape for each code")
@@ -70,7 +98,7 @@ class DeepSDF(nn.Module):
         if len(entries) != len(codes):
             entries = [(str(index), Frame.unit()) for index in range(len(codes))]
         model = cls(decoder, codes, [name for name, _ in entries], [frame for _, frame in entries])
-        model.metrics = (own or {}).get("metrics", {})
+        model.metrics = (record or {}).get("metrics", {})
         return model.to(checked_device(device))
 
     @classmethod
@@ -87,7 +115,27 @@ class DeepSDF(nn.Module):
         device: str | torch.device | None = None,
         progress: bool = False,
     ) -> DeepSDF:
-        """Train into `folder`, or resume there. With no shapes, the SdfSamples of `specs` serve."""
+        """Train a model and save it in `folder`, or resume the same training there.
+
+        shapes: 3D geometries by name; or a list of geometries and files, which are named by their
+            places and stems. If it is empty, the samples come from the DataSource of `specs`.
+        folder: gets a checkpoint every ten seconds. One with another model is refused.
+        specs: DeepSDF's specs.json, as a path or a dict. The default is a small smooth network.
+        epochs: the passes over all shapes, in place of NumEpochs. The default specs make 4,000
+            steps, which take a few minutes on a CPU.
+        code_length: the length L of a code, in place of CodeLength. The default specs have 8.
+        frame: "shared" scales all shapes together, so that a code carries size and position. "own"
+            scales each to the unit ball. "auto" shares if the shapes lie in one place.
+        seed: sets the samples, the first weights and the order of the batches.
+        device: where to train, "cpu" (the default) or "cuda".
+        progress: True shows a progress bar.
+
+        Returns the model with its `metrics`. A shape that has lost or gained a piece, a tunnel or a
+        cavity gives a `GeometryWarning`.
+
+            model = gm.DeepSDF.train_on(["bracket.stl", "lever.stl"], "parts")
+            print(model.metrics["bracket"]["iou"])
+        """
         folder = Path(folder)
         trained = train(shapes, folder, specs, epochs, code_length, frame, seed, device, progress)
         model = DeepSDF(trained.decoder, trained.codes, trained.names, trained.frames)
@@ -100,7 +148,15 @@ class DeepSDF(nn.Module):
         return model
 
     def forward(self, code: Any, points: Any) -> Tensor:
-        """[N]: the raw output in the network's coordinates, for a code [L] or codes [N, L]."""
+        """The network's raw output [N]: about the signed distance, in the network's coordinates.
+
+        code: [L], or [N, L] for a code at each point.
+        points: [N, 3], in the network's coordinates, where the shapes lie within [-1, 1]^3.
+
+        For world coordinates and units, call `model.shape(code)` instead.
+
+            values = model(model.codes[0], torch.zeros(1, 3))
+        """
         points, code = as_points(points, 3), finite(code, "code")
         length = self.codes.shape[1]
         if code.numel() != length and code.shape != (len(points), length):
@@ -113,7 +169,10 @@ class DeepSDF(nn.Module):
         )
 
     def _evaluate(self, codes: Tensor, points: Tensor, owners: Tensor) -> Tensor:
-        """Each point with its owner's code; on the points' device, wherever the weights live."""
+        """[N]: the output at points [N, 3], each with the row `owners` [N] of `codes`.
+
+        It runs on the points' device, wherever the weights are.
+        """
         like = self.codes.new_empty(0, device=points.device)
         is_here = like.device == self.codes.device
         named = () if is_here else self.decoder.named_parameters()
@@ -126,9 +185,10 @@ class DeepSDF(nn.Module):
 
         size, codes = at_once(_CHUNK, like), codes.to(like)
         parts = zip(owners.split(size), points.to(like).split(size), strict=True)
-        return torch.cat([decode(take(codes, own), part) for own, part in parts]).to(points.dtype)
+        return torch.cat([decode(take(codes, rows), part) for rows, part in parts]).to(points.dtype)
 
     def _index(self, shape: Any) -> int:
+        """The row in `codes` of a training shape's name or index."""
         if shape in self.names:
             return self.names.index(shape)
         index = int(shape) if isinstance(shape, str) and shape.isdecimal() else shape
@@ -145,6 +205,7 @@ class DeepSDF(nn.Module):
         )
 
     def _code(self, code: Any) -> Tensor:
+        """[L]: a checked code, or that of a training shape's name or index."""
         if isinstance(code, str | numbers.Integral):
             return self.codes[self._index(code)]
         tensor = finite(code, "code").reshape(-1)
@@ -155,7 +216,16 @@ class DeepSDF(nn.Module):
         return tensor
 
     def shape(self, code: Any) -> LearnedShape:
-        """The geometry of a code, or of a training shape's name or index, in its world frame."""
+        """The geometry of a code, which it keeps as its attribute `code`.
+
+        code: [L], or a training shape's name or index. It may be a tensor that requires a gradient.
+
+        A training shape comes back in the frame and units that it had. Other codes get a blend of
+        the training shapes' frames.
+
+            code = model.codes[0].clone().requires_grad_()
+            itd.solve(itd.Poisson(model.shape(code), source=1)).integral().backward()
+        """
         shape = LearnedShape(self, self._code(code), None)
         is_same = (self.codes.cpu() == shape.code.detach().cpu()).all(1)
         for index in is_same.nonzero()[:1, 0].tolist():
@@ -163,6 +233,7 @@ class DeepSDF(nn.Module):
         return shape
 
     def _notes_on(self, name: str) -> tuple[str, ...]:
+        """A warning if this training shape's topology was not learned, or else nothing."""
         if not (changed := changes(self.metrics.get(name, {}))):
             return ()
         return (
@@ -171,24 +242,41 @@ class DeepSDF(nn.Module):
         )
 
     def interpolate(self, first: Any, second: Any, share: Any) -> LearnedShape:
-        """The shape `share` of the way from one code, name or index to another."""
+        """The geometry of the code (1 - share) first + share second.
+
+        first, second: codes [L], or names or indices of training shapes.
+        share: a number, 0 at `first` and 1 at `second`. It may be a tensor that requires a
+            gradient.
+
+            between = model.interpolate("small", "large", 0.5)
+        """
         start = self._code(first)
         return self.shape(
             start.lerp(self._code(second).to(start), finite(share, "share").to(start))
         )
 
     def fit(self, target: Any, *, steps: int = 300) -> LearnedShape:
-        """The shape nearest to a geometry, or to points [N, 3] on part of a surface."""
+        """The model's geometry that is nearest to a target. Its attribute `code` is the code found.
+
+        target: a 3D geometry; or points [N, 3] on a surface or a part of it, in world coordinates.
+            If the model has a frame for each shape, points are centred and scaled by their own
+            extent, which suits only a cloud that covers the shape.
+        steps: the number of steps of Adam on the code. The weights do not change.
+
+        A fit to a geometry gives a `GeometryWarning` if its pieces, tunnels or cavities differ.
+
+            code = model.fit(gm.Sphere([0, 0, 0], 0.9)).code
+        """
         check_count(steps, "steps")
         is_shared = all(frame == self._frames[0] for frame in self._frames)
         if isinstance(target, Geometry):
-            known = Target(target)
-            own = Frame.around(known.surface(4000))
+            reference = Target(target)
+            own_frame = Frame.around(reference.surface(4000))
             is_placed = (
-                is_shared and self._frames[0].to_network(known.surface(200)).abs().max() < 1.3
+                is_shared and self._frames[0].to_network(reference.surface(200)).abs().max() < 1.3
             )
-            frame = self._frames[0] if is_placed else own
-            rows = draw_samples(known, frame, 20_000, seed=0)
+            frame = self._frames[0] if is_placed else own_frame
+            rows = draw_samples(reference, frame, 20_000, seed=0)
         else:
             points = as_points(finite(target, "The point cloud"), 3).detach().cpu().double()
             if len(points) < 4:
@@ -200,7 +288,9 @@ class DeepSDF(nn.Module):
                 )
             rows = nn.functional.pad(frame.to_network(points).float(), (0, 1))
         shape = LearnedShape(self, fit_code(self, self.codes, rows.to(self.codes), steps), frame)
-        if isinstance(target, Geometry) and (changed := changes(compare("the fit", shape, known))):
+        if isinstance(target, Geometry) and (
+            changed := changes(compare("the fit", shape, reference))
+        ):
             shape._notes = (
                 f"The fitted shape has {changed}, so a solution on it may be far off. Train the "
                 "model on shapes like this one, or solve on the shape itself.",
@@ -210,7 +300,11 @@ class DeepSDF(nn.Module):
 
 
 class LearnedShape(Implicit):
-    """One code's solid. Between training codes the frame is blended from theirs, smoothly."""
+    """The solid of one code, in world coordinates.
+
+    Without a `frame`, the training shapes' frames are blended with weights 1 / distance^4 between
+    the codes. That is smooth in the code, and gives a training shape its own frame.
+    """
 
     _is_costly = True
 
@@ -224,7 +318,7 @@ class LearnedShape(Implicit):
         super().__init__(self._signed, *(placing[4:].view(2, 3) * placing[3] - placing[:3]))
 
     def _placing(self) -> Tensor:
-        """Offset, size and box."""
+        """[10]: this code's frame, as its offset [3], 1 / scale, and the corners of its box [6]."""
         if len(self._placings) == 1:
             return self._placings[0]
         apart = (self.model.codes.cpu().double() - self.code.cpu().double()).square().sum(1)
@@ -238,22 +332,22 @@ class LearnedShape(Implicit):
         return id(self.model), self._frame and id(self._frame)
 
     def _functions(self, members: Sequence[Any]) -> Levels:
-        """One evaluation of the network serves all codes."""
+        """The members' signed distances in world units. One network call serves all codes."""
         codes = stacked([shape.code for shape in members], self.model.codes)
-        shapes = members if len(self._placings) > 1 else []
-        placings = torch.stack([shape._placing() for shape in shapes or [self]])
+        blended = members if len(self._placings) > 1 else []
+        placings = torch.stack([shape._placing() for shape in blended or [self]])
 
         def signed(points: Tensor, owners: Tensor | None) -> Tensor:
             if owners is None:
                 every = levels.members(len(points), points)
                 return signed(points.repeat(len(members), 1), every).view(len(members), -1)
-            own = placings.to(points)[owners] if shapes else placings.to(points)
-            moved = (points + own[:, :3]) / own[:, 3:4]
-            return self.model._evaluate(codes.to(points.device), moved, owners) * own[:, 3]
+            placing = placings.to(points)[owners] if blended else placings.to(points)
+            moved = (points + placing[:, :3]) / placing[:, 3:4]
+            return self.model._evaluate(codes.to(points.device), moved, owners) * placing[:, 3]
 
         levels = Levels(len(members), signed)
         return levels
 
     def _requires_grad(self, points: Tensor) -> bool:
-        given = self.code, self.model.codes, *self.model.parameters()
-        return torch.is_grad_enabled() and any(x.requires_grad for x in given)
+        inputs = self.code, self.model.codes, *self.model.parameters()
+        return torch.is_grad_enabled() and any(x.requires_grad for x in inputs)

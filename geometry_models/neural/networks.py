@@ -1,4 +1,4 @@
-"""The decoders. Both map codes [N, L] and points [N, 3] to [N]."""
+"""The decoders, built from DeepSDF's specs. Both map codes [N, L] and points [N, 3] to [N]."""
 
 import itertools
 import math
@@ -11,11 +11,14 @@ from torch.nn import functional
 
 from ..support.errors import GeometryError
 
-STOCK, SMOOTH = "deep_sdf_decoder", "itd_smooth_decoder"
+#: The NetworkArch of DeepSDF's own network, `StockDecoder`.
+STOCK = "deep_sdf_decoder"
+#: The NetworkArch of this package's default network, `SmoothDecoder`.
+SMOOTH = "itd_smooth_decoder"
 
 
 class NormalisedLinear(nn.Module):
-    """Weight normalisation, under the names that DeepSDF's files use."""
+    """A linear layer with the weight g v / |v|, under the names that DeepSDF's files use."""
 
     def __init__(self, inputs: int, outputs: int) -> None:
         super().__init__()
@@ -56,15 +59,15 @@ class StockDecoder(nn.Module):
                 self.add_module(f"bn{layer}", nn.LayerNorm(outputs))
 
     def forward(self, codes: Tensor, points: Tensor) -> Tensor:
-        given = torch.cat([codes, points], 1)
+        inputs = torch.cat([codes, points], 1)
         x = (
             torch.cat([functional.dropout(codes, 0.2), points], 1)
             if self.latent_dropout and self.training
-            else given
+            else inputs
         )
         for layer in range(self.depth):
             if layer in self.latent_in:
-                x = torch.cat([x, given], 1)
+                x = torch.cat([x, inputs], 1)
             elif layer and self.xyz_in_all:
                 x = torch.cat([x, points], 1)
             x = getattr(self, f"lin{layer}")(x)
@@ -115,6 +118,7 @@ class SmoothDecoder(nn.Module):
 
 
 def is_share(value: Any) -> bool:
+    """Whether the value is a number from 0 to 1."""
     return isinstance(value, int | float) and 0 <= value <= 1
 
 
@@ -126,7 +130,7 @@ def _is_switch(value: Any) -> bool:
     return value in (None, True, False)
 
 
-#: What each key of NetworkSpecs must be.
+#: For each key of NetworkSpecs: what its value must be, in words and as a test.
 _RULES: dict[str, tuple[str, Callable[[Any], bool]]] = {
     "dims": ("a list of widths, such as [128, 128]", lambda x: _are_counts(x, 1) and len(x) > 0),
     **dict.fromkeys(
@@ -155,6 +159,7 @@ def _check_network(net: Any) -> None:
 
 
 def build_decoder(specs: dict[str, Any], device: str, seed: int = 0) -> nn.Module:
+    """A new network for the specs, which are checked. On the device "meta" it takes no memory."""
     kinds = {STOCK: StockDecoder, SMOOTH: SmoothDecoder}
     try:
         arch, net = specs.get("NetworkArch", STOCK), specs["NetworkSpecs"]

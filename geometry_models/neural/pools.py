@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-#: The error of a sample that has not been drawn, high enough that it soon is.
+#: The error assumed for a sample that has not been drawn yet. It is high, so that it soon is.
 _UNSEEN = 0.01
 
 
@@ -19,7 +19,7 @@ class Pool:
         self.errors = rows.new_full((len(rows) if focus else 0,), _UNSEEN)
 
     def draw(self, count: int) -> Tensor:
-        """The numbers of `count` rows."""
+        """[count]: the numbers of the rows for one step, with repeats."""
         focused = round(self.focus * count)
         even = torch.randint(len(self.rows), (count - focused,), device="cpu")
         if not focused:
@@ -29,6 +29,7 @@ class Pool:
         return torch.cat([even, torch.searchsorted(totals, marks).clamp_max(len(totals) - 1)])
 
     def record(self, drawn: Tensor, errors: Tensor) -> None:
+        """Keep the `errors` [n] that the rows `drawn` [n] have just had."""
         if self.focus:
             # Which of a row's repeats is written may differ between runs; their errors do not.
             self.errors[drawn] = errors

@@ -1,4 +1,7 @@
-"""Signed distances to train on: drawn from any geometry, or read from DeepSDF's SdfSamples."""
+"""Signed distances to train on: drawn from any geometry, or read from DeepSDF's SdfSamples.
+
+Samples are rows (x, y, z, distance) in the network's coordinates, where a shape fits the unit ball.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -17,15 +20,20 @@ from ..surfaces.topology import Topology, topology
 from ..surfaces.triangles import Triangles, area_samples
 from .layout import read_json
 
+#: The unit ball is this many times as large as the shape that is scaled into it.
 _MARGIN = 1.03
+#: The most facets of the surface on which a target's topology is counted.
 _MOST_FACETS = 400_000
-#: Spreads of samples about the surface, in the unit ball.
+#: The standard deviations by which samples scatter about the surface, in the network's lengths.
 _SPREADS = (0.006, 0.025, 0.08)
 
 
 @dataclass
 class Frame:
-    """network coordinates = (world + offset) * scale. The shape lies in `box`, in those."""
+    """The map from a shape's world to the network: network = (world + offset) * scale.
+
+    `box` [2, 3] holds the shape, in the network's coordinates.
+    """
 
     offset: list[float]
     scale: float
@@ -33,6 +41,7 @@ class Frame:
 
     @staticmethod
     def around(points: Tensor) -> "Frame":
+        """The frame that centres points [N, 3] and scales them into the unit ball."""
         lower, upper = points.aminmax(dim=0)
         centre = (lower + upper) / 2
         scale = 1 / (_MARGIN * float((points - centre).norm(dim=1).max()))
@@ -41,6 +50,7 @@ class Frame:
 
     @staticmethod
     def unit() -> "Frame":
+        """The identity, for a shape in [-1, 1]^3."""
         return Frame([0.0] * 3, 1.0, [[-1.0] * 3, [1.0] * 3])
 
     def to_network(self, points: Tensor) -> Tensor:
@@ -51,7 +61,11 @@ class Frame:
 
 
 def clamped_errors(predicted: Tensor, true: Tensor, limit: float) -> Tensor:
-    """L1 on clamped distances, but a prediction past the limit still feels a near sample."""
+    """[N]: DeepSDF's loss, |predicted - true| with both clamped to `limit`, but for one change.
+
+    Where the true distance is within the limit, the prediction is not clamped. Its gradient then
+    never vanishes there, so training cannot stall.
+    """
     predicted = torch.where(
         true.abs() < limit, predicted, (predicted * true.sign()).clamp_max(limit) * true.sign()
     )
@@ -59,7 +73,7 @@ def clamped_errors(predicted: Tensor, true: Tensor, limit: float) -> Tensor:
 
 
 class Target:
-    """A geometry with points of its surface, and true distances even where its level gives none."""
+    """A 3D geometry to learn, with true distances even where its level is none."""
 
     def __init__(self, geometry: Geometry) -> None:
         if not isinstance(geometry, Geometry) or geometry.dim != 3:
@@ -72,6 +86,7 @@ class Target:
         )
 
     def surface(self, count: int) -> Tensor:
+        """[count, 3]: random points on the boundary, in world coordinates."""
         if isinstance(self.geometry, Mesh):
             return self.geometry._probes(self.geometry.bounds, count).points
         return torch.from_numpy(area_samples(self._triangles.corners, count)[0])
@@ -86,6 +101,7 @@ class Target:
         return topology(surface.vertices.numpy(), surface.faces.numpy())
 
     def distance(self, points: Tensor) -> Tensor:
+        """[N]: the signed distance of world points [N, 3] on the CPU."""
         level = self.geometry(points)
         if isinstance(self.geometry, Mesh):
             return level
@@ -94,17 +110,15 @@ class Target:
 
 @torch.no_grad()
 def draw_samples(target: Target, frame: Frame, count: int, seed: int) -> Tensor:
-    """[count, 4] rows of (x, y, z, distance) in the network's coordinates."""
+    """[count, 4] samples: four fifths near the surface, the rest in its box and in [-1, 1]^3."""
     random = np.random.default_rng(seed)
     near = frame.to_network(target.surface(count * 4 // 5)).numpy()
     near += random.normal(size=near.shape) * random.choice(
         _SPREADS, (len(near), 1), p=(0.45, 0.4, 0.15)
     )
     rest = count - len(near)
-    boxed, far = (
-        random.uniform(frame.box[0], frame.box[1], (rest - rest // 4, 3)),
-        random.uniform(-1, 1, (rest // 4, 3)),
-    )
+    boxed = random.uniform(frame.box[0], frame.box[1], (rest - rest // 4, 3))
+    far = random.uniform(-1, 1, (rest // 4, 3))
     points = torch.from_numpy(np.concatenate([near, boxed, far]))
     return torch.cat(
         [points, target.distance(frame.to_world(points))[:, None] * frame.scale], 1
@@ -112,7 +126,10 @@ def draw_samples(target: Target, frame: Frame, count: int, seed: int) -> Tensor:
 
 
 def choose_frames(targets: list[Target], mode: str) -> list[Frame]:
-    """Shapes that lie in one place are scaled together, so that codes carry size and position."""
+    """A frame for each target: one "shared" by all, or its "own".
+
+    "auto" shares unless that would shrink a shape to under about half its own frame's size.
+    """
     if mode not in ("auto", "shared", "own"):
         raise ValueError(f"frame must be 'auto', 'shared' or 'own', not {mode!r}.")
     outlines = [target.surface(4000) for target in targets]
@@ -124,7 +141,7 @@ def choose_frames(targets: list[Target], mode: str) -> list[Frame]:
 
 
 def _located(name: Any, folder: Path) -> Path:
-    """DeepSDF's paths are relative to where it runs; look there, and by the specs."""
+    """Find a path of the specs: beside them, in the working folder, or up to two folders up."""
     places = [base / str(name) for base in (folder, Path(), folder.parent, folder.parent.parent)]
     return next((place for place in places if place.exists()), places[0])
 
@@ -168,6 +185,7 @@ def _arrays(path: Path, *names: str) -> list[np.ndarray]:
 
 
 def read_samples(path: Path) -> Tensor:
+    """[N, 4]: the finite samples in one of DeepSDF's npz files."""
     parts = _arrays(path, "pos", "neg")
     if any(part.ndim != 2 or part.shape[1] != 4 for part in parts):
         raise GeometryError(f"{path}: pos and neg must have rows of x, y, z, distance.")

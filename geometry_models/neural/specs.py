@@ -7,7 +7,11 @@ from ..support.errors import GeometryError
 from ..support.tensors import check_count, check_positive
 from .networks import SMOOTH, is_share
 
-_STEPS, _POINTS = 4000, 3072
+#: The number of optimiser steps in a training with the default specs.
+_STEPS = 4000
+#: The number of samples in each of those steps, over all its shapes.
+_POINTS = 3072
+#: DeepSDF's usual settings, for the keys that a user's specs leave out. A "scene" is a shape.
 _STOCK = {
     "NumEpochs": 2000,
     "SamplesPerScene": 16384,
@@ -20,7 +24,7 @@ _STOCK = {
 
 
 def default_specs(count: int) -> dict[str, Any]:
-    """A few minutes on a CPU, however many shapes there are."""
+    """The specs for `count` shapes. They train in a few minutes on a CPU, however many."""
     batches = math.ceil(count / 16)
     scenes = math.ceil(count / batches)
     return {
@@ -40,6 +44,7 @@ def default_specs(count: int) -> dict[str, Any]:
 
 
 def completed(specs: dict[str, Any], epochs: int | None, code_length: int | None) -> dict[str, Any]:
+    """The specs, checked, with defaults filled in and with `epochs` and `code_length` if given."""
     specs = {**_STOCK, **specs}
     for key, value in (("NumEpochs", epochs), ("CodeLength", code_length)):
         if value is not None:
@@ -63,12 +68,15 @@ def completed(specs: dict[str, Any], epochs: int | None, code_length: int | None
     if not all(0 <= rate < math.inf for rate in learning_rates(specs, 1)):
         raise GeometryError("LearningRateSchedule gives a negative or infinite rate.")
     # A null is DeepSDF's way to leave a key out.
-    specs = {key: value for key, value in specs.items() if value is not None}
-    return specs
+    return {key: value for key, value in specs.items() if value is not None}
 
 
 def learning_rates(specs: dict[str, Any], epoch: int) -> tuple[float, float]:
-    """Of the decoder, and of the codes."""
+    """The learning rates of the decoder and of the codes in this epoch.
+
+    "Cosine" is not among DeepSDF's schedules. It rises over the first thirtieth of the epochs, and
+    ends at a hundredth of its initial rate.
+    """
 
     def rate(schedule: dict[str, Any]) -> float:
         match schedule["Type"]:

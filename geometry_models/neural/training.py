@@ -1,4 +1,12 @@
-"""Training an auto-decoder, alone or under torchrun."""
+"""Training an auto-decoder, in one process or under torchrun.
+
+Adam fits the decoder f and a code z for each shape together, to samples of the distance s:
+
+    loss = mean |f(z, x) - s|, clamped + lambda mean |z| + weight mean (|grad f| - 1)^2
+
+The first two terms follow DeepSDF. The last, the eikonal term, holds the slope near 1, and is taken
+by finite differences on every 16th sample. As in DeepSDF, a "scene" is a shape.
+"""
 
 import json
 import os
@@ -32,12 +40,15 @@ from .samples import (
 )
 from .specs import completed, default_specs, learning_rates
 
+#: A checkpoint is written after the first epoch that ends this long after the last checkpoint.
 _CHECKPOINT_SECONDS = 10
+#: The step of the eikonal term's finite differences, in the network's lengths.
 _EIKONAL_STEP = 2e-3
 
 
 class AutoDecoder(nn.Module):
-    """Its outputs are the loss and each sample's error, so that DDP sees one forward pass."""
+    """The decoder with the codes of `count` shapes. It computes the loss, so DDP sees one forward
+    pass."""
 
     def __init__(self, specs: dict[str, Any], count: int, seed: int) -> None:
         super().__init__()
@@ -49,14 +60,11 @@ class AutoDecoder(nn.Module):
         )
 
     def forward(self, scenes: Tensor, rows: Tensor, epoch: int) -> tuple[Tensor, Tensor]:
-        specs, own = self.specs, self.codes[scenes]
-        codes, points = own.repeat_interleave(rows.shape[1], 0), rows.flatten(0, 1)[:, :3]
-        predicted, true, limit = (
-            self.decoder(codes, points),
-            rows[..., 3].flatten(),
-            specs["ClampingDistance"],
-        )
-        errors = clamped_errors(predicted, true, limit)
+        """The loss and each sample's error [B * n], for `scenes` [B] with samples [B, n, 4]."""
+        specs, scene_codes = self.specs, self.codes[scenes]
+        codes, points = scene_codes.repeat_interleave(rows.shape[1], 0), rows.flatten(0, 1)[:, :3]
+        predicted, true = self.decoder(codes, points), rows[..., 3].flatten()
+        errors = clamped_errors(predicted, true, specs["ClampingDistance"])
         loss = errors.mean()
         if specs.get("NetworkArch") == SMOOTH:
             loss = loss + 0.05 * (predicted - true).abs().mean()  # keeps far values a distance too
@@ -65,7 +73,7 @@ class AutoDecoder(nn.Module):
                 loss
                 + specs.get("CodeRegularizationLambda", 1e-4)
                 * min(1, epoch / 100)
-                * own.norm(dim=1).mean()
+                * scene_codes.norm(dim=1).mean()
             )
         if weight := specs.get("EikonalWeight"):
             moved = points[::16, None] + _EIKONAL_STEP * torch.eye(3, device=points.device)
@@ -97,6 +105,7 @@ def _ranks(device: torch.device) -> Iterator[tuple[int, int, torch.device]]:
 
 
 def _named(shapes: Any) -> dict[str, Geometry]:
+    """The `shapes` of `DeepSDF.train_on` as geometries by name. Files are loaded."""
     if isinstance(shapes, Mapping):
         return {str(name): shape for name, shape in shapes.items()}
     if isinstance(shapes, str | os.PathLike | Geometry):
@@ -112,19 +121,22 @@ def _named(shapes: Any) -> dict[str, Geometry]:
 
 
 class Trained(NamedTuple):
+    """What a training leaves."""
+
     decoder: nn.Module
     codes: Tensor
     names: list[str]
     frames: list[Frame]
     #: What each shape is compared with; None on all ranks but the first.
     targets: Sequence[Target | SampledTarget] | None
+    #: The content of shapes.json, without the metrics.
     record: dict[str, Any]
 
 
 def train(
     shapes: Any,
     folder: Path,
-    given: Any,
+    settings: Any,
     epochs: int | None,
     code_length: int | None,
     frame: str,
@@ -132,26 +144,30 @@ def train(
     device: Any,
     progress: bool,
 ) -> Trained:
-    named, base, chosen = _named(shapes), Path(), checked_device(device)
-    if given is None and not named and layout.is_experiment(folder):
-        given = folder / layout.SPECS
-    if given is not None and not isinstance(given, Mapping):
-        base, given = Path(given).parent, layout.read_json(Path(given))
-    if given is None:
-        given = default_specs(max(1, len(named)))
+    """Sample the shapes, and train or resume. The arguments are those of `DeepSDF.train_on`."""
+    named, base, target_device = _named(shapes), Path(), checked_device(device)
+    if settings is None and not named and layout.is_experiment(folder):
+        settings = folder / layout.SPECS
+    if settings is not None and not isinstance(settings, Mapping):
+        base, settings = Path(settings).parent, layout.read_json(Path(settings))
+    if settings is None:
+        settings = default_specs(max(1, len(named)))
         if layout.read_shapes(folder) and (folder / layout.STATE).is_file():
             # A training goes on as it began, though the defaults may have changed since.
-            given = {**layout.read_json(folder / layout.SPECS), "NumEpochs": given["NumEpochs"]}
-    specs = completed(dict(given), epochs, code_length)
-    build_decoder(specs, "meta")
+            settings = {
+                **layout.read_json(folder / layout.SPECS),
+                "NumEpochs": settings["NumEpochs"],
+            }
+    specs = completed(dict(settings), epochs, code_length)
+    build_decoder(specs, "meta")  # refuses a bad network before the slow sampling
     targets: Sequence[Target | SampledTarget]
     if named:
-        targets = known = [Target(shape) for shape in named.values()]
-        names, frames = list(named), choose_frames(known, frame)
+        targets = geometries = [Target(shape) for shape in named.values()]
+        names, frames = list(named), choose_frames(geometries, frame)
         count = max(30_000, min(150_000, 600_000 // len(names)))
         samples = [
             draw_samples(t, f, count, seed + i)
-            for i, (t, f) in enumerate(zip(known, frames, strict=True))
+            for i, (t, f) in enumerate(zip(geometries, frames, strict=True))
         ]
     else:
         entries = list(split_entries(specs, base))
@@ -166,7 +182,7 @@ def train(
         "depths": [float(rows[:, 3].double().abs().mean()) for rows in samples],
         "shapes": [{"name": name, **asdict(f)} for name, f in zip(names, frames, strict=True)],
     }
-    with _ranks(chosen) as (rank, world, chosen):
+    with _ranks(target_device) as (rank, world, target_device):
         state = _earlier_state(folder, record, specs)
         if world > 1:
             distributed.barrier()  # every rank has looked at the folder before it changes
@@ -174,28 +190,35 @@ def train(
             folder.mkdir(parents=True, exist_ok=True)
             layout.write_json(folder / layout.SHAPES, record)
             layout.write_json(folder / layout.SPECS, specs)
-        network = AutoDecoder(specs, len(names), seed).to(chosen)
-        with torch.enable_grad(), torch.random.fork_rng([chosen] if chosen.type == "cuda" else []):
+        network = AutoDecoder(specs, len(names), seed).to(target_device)
+        with (
+            torch.enable_grad(),
+            torch.random.fork_rng([target_device] if target_device.type == "cuda" else []),
+        ):
             _optimise(network, samples, state, folder, seed, rank, world, progress and rank == 0)
     codes = network.codes.detach()
     return Trained(network.decoder, codes, names, frames, targets if rank == 0 else None, record)
 
 
 def _is_same_run(folder: Path, record: dict[str, Any], specs: dict[str, Any]) -> bool:
-    """Within what another machine, or another release's contours, may change."""
+    """Whether the folder's training has these settings, seed and shapes, so that it can be resumed.
 
-    def numbers(own: dict[str, Any]) -> Tensor:
+    Shapes are recognised by their frames and their "depths", the mean sampled distances, within
+    what another machine or another release's contours may change.
+    """
+
+    def numbers(run: dict[str, Any]) -> Tensor:
         rows = [
             [x["scale"] / new["scale"], *(a * x["scale"] for a in x["offset"])]
-            for x, new in zip(own["shapes"], record["shapes"], strict=True)
+            for x, new in zip(run["shapes"], record["shapes"], strict=True)
         ]
         return torch.tensor(rows, dtype=torch.float64, device="cpu")
 
     if (stored := layout.read_shapes(folder)) is None:
         return False
     # Release 1 stored neither seed nor depths.
-    stored, began = {**record, **stored}, layout.read_json(folder / layout.SPECS)
-    settings = [json.dumps(completed(x, 1, None), sort_keys=True) for x in (began, specs)]
+    stored, stored_specs = {**record, **stored}, layout.read_json(folder / layout.SPECS)
+    settings = [json.dumps(completed(x, 1, None), sort_keys=True) for x in (stored_specs, specs)]
     return (
         settings[0] == settings[1]
         and stored["seed"] == record["seed"]
@@ -210,6 +233,7 @@ def _is_same_run(folder: Path, record: dict[str, Any], specs: dict[str, Any]) ->
 def _earlier_state(
     folder: Path, record: dict[str, Any], specs: dict[str, Any]
 ) -> dict[str, Any] | None:
+    """The checkpoint to resume from, or None if there is none. Another training's is refused."""
     if not any((folder / name).exists() for name in (layout.STATE, layout.WEIGHTS)):
         return None
     if not _is_same_run(folder, record, specs):
@@ -235,6 +259,8 @@ def _optimise(
     world: int,
     progress: bool,
 ) -> None:
+    """Run the epochs that `state` has not done, as `rank` of `world` processes, and write
+    checkpoints."""
     specs, device, done = network.specs, network.codes.device, 0
     groups = [{"params": [*network.decoder.parameters()]}, {"params": [network.codes]}]
     optimizer = torch.optim.Adam(groups, fused=True)
@@ -246,7 +272,7 @@ def _optimise(
         ]
         for rows in samples
     ]
-    errors = [pool.errors for own in pools for pool in own]
+    errors = [pool.errors for shape_pools in pools for pool in shape_pools]
     if state is not None:
         weights = {
             f"decoder.{k.removeprefix('module.')}": x for k, x in state["model_state_dict"].items()
@@ -266,7 +292,7 @@ def _optimise(
         else nn.parallel.DistributedDataParallel(network, find_unused_parameters=is_partly_used)
     )
     draws = max(1, specs["SamplesPerScene"] // (world * len(pools[0])))
-    saved, last = time.monotonic(), specs["NumEpochs"]
+    saved_at, last = time.monotonic(), specs["NumEpochs"]
     bar = tqdm(
         range(done + 1, last + 1), initial=done, total=last, unit="epoch", disable=not progress
     )
@@ -286,19 +312,25 @@ def _optimise(
             drawn = [pool.draw(draws) for pool in used]
             rows = torch.stack([p.rows[x] for p, x in zip(used, drawn, strict=True)])
             optimizer.zero_grad()
-            loss, found = step(scenes.to(device), rows.view(len(scenes), -1, 4).to(device), epoch)
+            loss, sample_errors = step(
+                scenes.to(device), rows.view(len(scenes), -1, 4).to(device), epoch
+            )
             loss.backward()
-            for pool, numbers, own in zip(used, drawn, found.cpu().split(draws), strict=True):
-                pool.record(numbers, own)
+            for pool, numbers, pool_errors in zip(
+                used, drawn, sample_errors.cpu().split(draws), strict=True
+            ):
+                pool.record(numbers, pool_errors)
             if limit := specs.get("GradientClipNorm"):
                 nn.utils.clip_grad_norm_(network.decoder.parameters(), limit)
             optimizer.step()
             if bound := specs.get("CodeBound"):
                 network.codes.data.renorm_(2, 0, bound)
-        if epoch < last and (epoch == done + 1 or time.monotonic() - saved > _CHECKPOINT_SECONDS):
+        if epoch < last and (
+            epoch == done + 1 or time.monotonic() - saved_at > _CHECKPOINT_SECONDS
+        ):
             bar.set_postfix(loss=loss.item())
             _save(network, optimizer, errors, folder, epoch, rank)
-            saved = time.monotonic()
+            saved_at = time.monotonic()
     _save(network, optimizer, errors, folder, last, rank)
 
 

@@ -23,6 +23,7 @@ from .scans import aim, arrays, dicom, metaimage, nifti, nrrd, pictures, slices,
 from .scans.dicom_frames import is_dicom
 from .scans.scan import MAX_VOXELS, Request, Scan, settle
 
+#: The reader of each format of plain facets. It maps the file's bytes and `notes` to `Facets`.
 _MESHES = {
     ".stl": stl.read_stl,
     ".obj": obj.read_obj,
@@ -30,9 +31,12 @@ _MESHES = {
     ".off": off.read_off,
     ".glb": glb.read_glb,
 }
+#: The extensions of STEP files.
 STEP = ".step", ".stp"
-#: These may have round parts, which are tessellated as finely as a solve asks.
+#: The readers of formats whose round parts are tessellated as finely as a solve asks. Each maps the
+#: file's bytes, `notes` and the wanted unit to a `Mesh`.
 _MODELS: dict[str, Any] = {".3mf": read_3mf, **dict.fromkeys(STEP, CadPart)}
+#: The reader of each format of voxels or pixels. It maps the path and a `Request` to a `Scan`.
 _SCANS = {
     **dict.fromkeys((".nii", ".nii.gz"), nifti.read_nifti),
     **dict.fromkeys((".nrrd", ".nhdr"), nrrd.read_nrrd),
@@ -64,12 +68,38 @@ def load(
     voxel_type: Any = None,
     max_voxels: int = MAX_VOXELS,
 ) -> Geometry:
-    """A STEP file, mesh, volume, DICOM folder, folder of slices or 2D image.
+    """Read a CAD part, a mesh, a scan or a 2D image as a geometry, in the file's own frame.
 
-    `units` converts lengths from the file's own unit, or names the unit if the file has none.
-    `spacing` replaces the file's own. `series` picks one of several stacks, `channel` one of
-    several values a voxel, and `key` an array of an npz file; `shape` and `voxel_type` describe a
-    raw file. The other options are those of `Voxels`.
+    path: a STEP, 3MF, STL, OBJ, PLY, OFF or GLB file; a NIfTI, NRRD, MetaImage, AIM, DICOM, TIFF,
+        npy, npz or raw volume; a folder of DICOM files or of slices; or a PNG, JPEG, BMP or PGM
+        image.
+    units: a unit of length, such as "mm". Lengths are converted to it from the file's own unit. If
+        the file declares none, they are taken to be in it.
+
+    The other arguments are for scans and images.
+
+    threshold: the solid is where the values exceed it. A scan with two values needs none.
+    label: in place of a threshold, the value or the list of values that are solid.
+    spacing: the size of a voxel, one length or [d], in place of the file's. It is in `units`, if
+        those are given.
+    side: "dark" takes the values below the threshold instead of those above.
+    crop: a (start, stop) of voxel indices for each axis.
+    smooth: the standard deviation of a Gaussian blur, in voxels. With 0 the solid is the voxels
+        themselves, steps and all.
+    min_island: pieces of the solid with fewer voxels than this are removed.
+    series: which of several stacks to read, from 0. The error without it lists them.
+    channel: which of several channels or time steps to read, from 0.
+    key: the name of the array in an npz file.
+    shape: the voxels (nx, ny, nz) of a raw file, in which x runs fastest.
+    voxel_type: the NumPy type of a raw file's voxels, such as "uint8" or ">i2".
+    max_voxels: a header that claims more voxels is refused before they are read.
+
+    Returns a `Mesh` or `Voxels`. What cannot become a solid raises `GeometryError`, and what was
+    repaired or assumed is said in a `GeometryWarning`.
+
+        part = gm.load("bracket.step", "mm")
+        bone = gm.load("ct.nii.gz", threshold=300, min_island=20)
+        pores = gm.load("rock.npy", label=0, spacing=5e-6)
     """
     path, units = Path(path), None if units is None else checked_unit(units)
     choices: dict[str, Any] = {
@@ -83,9 +113,9 @@ def load(
         if (path / "specs.json").is_file():
             raise GeometryError("It is a shape model; use DeepSDF.load(folder).shape(name).")
         if is_mesh_file(path):
-            given = {**choices, "spacing": spacing, "channel": channel}
-            given["side"] = None if side == "bright" else side
-            if unused := [name for name, value in given.items() if value is not None]:
+            scan_options = {**choices, "spacing": spacing, "channel": channel}
+            scan_options["side"] = None if side == "bright" else side
+            if unused := [name for name, value in scan_options.items() if value is not None]:
                 raise GeometryError(f"{unused[0]} applies to scans and images, and this is a mesh.")
             return _read_mesh(path, units)
         request = Request(series, channel, key, shape, voxel_type, max_voxels, spacing, label)
@@ -93,7 +123,7 @@ def load(
 
 
 def detached_files(path: Path) -> list[Path]:
-    """Those that hold a header's data. A damaged header has none, and `load` says why."""
+    """The data files of a .nhdr or .mhd header. A damaged header has none; `load` says why."""
     reader = {".nhdr": nrrd, ".mhd": metaimage}.get(path.suffix.lower())
     try:
         with explained(str(path)):
@@ -103,11 +133,14 @@ def detached_files(path: Path) -> list[Path]:
 
 
 def is_mesh_file(path: Path) -> bool:
+    """Whether `load` reads the file as a `Mesh`, as it does STEP and 3MF files too."""
     return path.is_file() and path.suffix.lower() in (*_MESHES, *_MODELS)
 
 
 @contextmanager
 def naming(path: Path) -> Iterator[None]:
+    """Refuse a missing or empty file, and turn any error within into a `GeometryError` that names
+    it."""
     if not path.exists():
         raise GeometryError(f"{path}: no such file or folder. Check the path.")
     if path.is_file() and path.stat().st_size == 0:
@@ -116,7 +149,8 @@ def naming(path: Path) -> Iterator[None]:
         yield
 
 
-def _with_notes(geometry: Geometry, notes: list[str]) -> None:
+def _add_notes(geometry: Geometry, notes: list[str]) -> None:
+    """Warn once of each note, and keep them on the geometry for a solution's report."""
     notes = list(dict.fromkeys(notes))
     for note in notes:
         warnings.warn(note, GeometryWarning, stacklevel=4)
@@ -132,11 +166,12 @@ def _read_mesh(path: Path, units: str | None) -> Mesh:
         (vertices, faces), declared = _MESHES[suffix](raw, notes), "m" if suffix == ".glb" else None
         mesh = Mesh(vertices * conversion(declared, units), faces)
         mesh._units = units or declared
-    _with_notes(mesh, notes)
+    _add_notes(mesh, notes)
     return mesh
 
 
 def read_scan(path: Path, request: Request) -> Scan:
+    """The voxels of any file or folder, with one value each and a complete frame."""
     check_count(request.max_voxels, "max_voxels")
     name = re.sub(r";\d+$", "", path.name.lower())  # OpenVMS, on Scanco's scanners, adds a version
     reader = next((read for suffix, read in _SCANS.items() if name.endswith(suffix)), None)
@@ -161,8 +196,9 @@ def read_scan(path: Path, request: Request) -> Scan:
 
 
 def _read_folder(folder: Path, request: Request) -> Scan:
-    for found in (folder.iterdir(), folder.rglob("*")):
-        if files := [p for p in found if p.is_file() and p.name[0] != "." and is_dicom(p)]:
+    """Read a folder's DICOM files, or else its image slices, or else DICOM files further down."""
+    for candidates in (folder.iterdir(), folder.rglob("*")):
+        if files := [p for p in candidates if p.is_file() and p.name[0] != "." and is_dicom(p)]:
             return dicom.read_dicom(files, request)
         if images := slices.slice_files(folder):
             return slices.read_slices(images, request)
@@ -170,6 +206,7 @@ def _read_folder(folder: Path, request: Request) -> Scan:
 
 
 def to_voxels(scan: Scan, spacing: Any, units: str | None = None, **choices: Any) -> Voxels:
+    """The solid in a scan. `spacing` and `units` are as in `load`; `choices` go to `Voxels`."""
     steps, scale = np.linalg.norm(scan.axes, axis=0), conversion(scan.unit, units)
     voxels = Voxels(
         scan.array,
@@ -184,6 +221,6 @@ def to_voxels(scan: Scan, spacing: Any, units: str | None = None, **choices: Any
         notes.append(
             f"The file gives no spacing, or only a part, so a voxel is {size}; set it with spacing."
         )
-    _with_notes(voxels, notes)
+    _add_notes(voxels, notes)
     voxels._space, voxels._units = scan.space, units or scan.unit
     return voxels

@@ -1,1 +1,1 @@
-"""Solids in voxels."""
+"""Solids in arrays of voxels or pixels: segmentation, and the surface between the voxels."""

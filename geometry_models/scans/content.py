@@ -1,4 +1,8 @@
-"""The voxels about a solid, and the field and surfaces that follow from them."""
+"""The box of voxels about a scan's solid, with the level set field and surfaces derived from it.
+
+The field has a value at each voxel's centre: negative inside, and near the surface roughly the
+distance in voxels. The solid's boundary is the zero set of its multilinear interpolant.
+"""
 
 import math
 from functools import cached_property
@@ -14,22 +18,32 @@ from ..support.tensors import clamped
 from ..surfaces.contour import contour, restore_curves
 from ..surfaces.marching import zero_set
 from ..surfaces.surface import Facetting, Surface
-from ..surfaces.triangles import Triangles
+from ..surfaces.triangles import Triangles, joined
 from . import segmentation
 
-# A solid with more surface than this, per voxel or in all, has no depth worth a distance tree.
+#: A large solid with more surface faces per voxel than this is too thin for true distances to pay.
 _MOST_SURFACE_SHARE = 0.3
+#: True distances are not computed to a surface with more voxel faces than this.
 _MOST_SURFACE = 1_000_000
-#: The error of a solution for each face of the surface per voxel of the solid, from grey values and
-#: from a mask: scanned balls and pores with a known surface give these.
+#: A solution's relative error per unit of `surface_share`, for grey values and for a mask. The
+#: figures come from scanned balls and pores whose true surface is known.
 _UNCERTAINTY = 0.012, 0.035
-#: In voxels from the centre: steps are traced on nodes this near to the faces, which bevels them a
-#: little and keeps the surface a manifold.
+#: A blocky solid is traced on nodes this many voxels from each centre, just short of the voxel's
+#: faces. That bevels the steps a little, and keeps the surface a manifold.
 _NEAR_FACE = 0.49
 
 
 class Content:
-    """The voxels around the solid, and what is derived from them when first needed."""
+    """The voxels in the solid's bounding box. What is derived from them is computed when first
+    needed.
+
+    mask: True in the solid's voxels.
+    grey: the scan's values, in the same shape.
+    threshold: the grey value on the surface, or None if the mask alone places it.
+    frame: [d, d + 1], the affine map from indices of these arrays to world coordinates.
+    continues: [d, 2], 1 where the scan goes on, empty, beyond the lower or upper end of an axis.
+    is_blocky: True if the solid is the voxels themselves, steps and all.
+    """
 
     def __init__(
         self,
@@ -37,49 +51,55 @@ class Content:
         grey: NDArray,
         threshold: float | None,
         frame: NDArray,
-        goes_on: NDArray,
+        continues: NDArray,
         is_blocky: bool,
     ) -> None:
         self.mask, self.grey, self.threshold, self.frame = mask, grey, threshold, frame
-        self.goes_on, self.is_blocky = goes_on, is_blocky
+        self.continues, self.is_blocky = continues, is_blocky
         self._fields: dict[torch.device, Tensor] = {}
 
     def field(self, device: torch.device) -> Tensor:
+        """The level set at the voxels' centres, shaped like `mask`. Each device keeps a copy."""
         if device not in self._fields:
             known = next(iter(self._fields.values()), None)
-            self._fields[device] = (self._made(device) if known is None else known).to(device)
+            self._fields[device] = (self._new_field(device) if known is None else known).to(device)
         return self._fields[device]
 
-    def _made(self, device: torch.device) -> Tensor:
+    def _new_field(self, device: torch.device) -> Tensor:
         if self.is_blocky:
             return 0.5 - torch.from_numpy(np.ascontiguousarray(self.mask)).to(device).float()
         if self.threshold is None:
             steps = np.linalg.norm(self.frame[:, :-1], axis=0)
-            return segmentation.mask_field(self.mask, steps, self.goes_on, device)
+            return segmentation.mask_field(self.mask, steps, self.continues, device)
         return torch.from_numpy(
             segmentation.grey_field(self.grey, self.mask, self.threshold, self.jump)
         )
 
     @cached_property
     def jump(self) -> float:
+        """The typical difference of grey values across the surface, which scales the field."""
         return segmentation.typical_jump(self.grey, self.mask)
 
     @cached_property
     def solid_values(self) -> Tensor:
-        """NaN outside the solid."""
+        """The grey values, with NaN outside the solid."""
         kind = np.result_type(self.grey.dtype, np.float32)
         return torch.from_numpy(np.where(self.mask, self.grey, kind.type(np.nan)))
 
     @cached_property
     def is_bulky(self) -> bool:
+        """Whether the surface is small enough that the level should be the true distance to it."""
         crossings, share = self.crossings, self.surface_share
         return 0 < crossings < _MOST_SURFACE and (share < _MOST_SURFACE_SHARE or crossings < 50_000)
 
     @cached_property
     def surface(self) -> Triangles:
-        """Relative to the first voxel. It runs on past the outer voxels, where the solid is cut."""
+        """The zero set for distance queries, in world lengths from the first voxel's centre.
+
+        It is open, and runs on past the outer voxels, where the scan cuts the solid off.
+        """
         field = self.field(torch.device("cpu")).numpy()
-        pieces, count = [], 0
+        pieces = []
         for part in segmentation.slabs(field):
             rows = np.arange(part.start - 1, part.stop + (part.stop == len(field)))
             block = field[rows.clip(0, len(field) - 1)].astype(np.float32)
@@ -88,22 +108,24 @@ class Content:
                 vertices, faces = contour(block)
                 vertices = restore_curves(vertices, faces)
                 vertices[:, 0] += part.start
-                pieces.append(((vertices - 1) @ self.frame[:, :-1].T, faces + count))
-                count += len(vertices)
-        return Triangles(*map(np.concatenate, zip(*pieces, strict=True)))
+                pieces.append(((vertices - 1) @ self.frame[:, :-1].T, faces))
+        return Triangles(*joined(pieces))
 
     @cached_property
     def crossings(self) -> int:
-        """Faces between a voxel of the solid and another."""
+        """The number of voxel faces between the solid and the rest."""
         return sum(int(np.count_nonzero(np.diff(self.mask, axis=a))) for a in range(self.mask.ndim))
 
     @cached_property
     def surface_share(self) -> float:
+        """`crossings` for each voxel of the solid. It is high where features are thin."""
         return self.crossings / int(np.count_nonzero(self.mask))
 
     def closed_surface(self, facetting: Facetting) -> Surface:
-        """The field's zero set, which the outer faces of the voxels close. If it would have too
-        many facets, the field is averaged over blocks of voxels first."""
+        """The field's zero set in world coordinates, closed by the outer faces of the voxels.
+
+        If it would have too many facets, the field is averaged over blocks of voxels first.
+        """
         field, shape, dim = self.field(facetting.device), self.mask.shape, self.mask.ndim
         facets = (dim - 1) * self.crossings * (2 ** (dim - 1) if self.is_blocky else 1)
         stride = math.ceil((facets / facetting.most) ** (1 / (dim - 1)))
@@ -138,13 +160,14 @@ class Content:
 
 
 def voxel_indices(frame: NDArray, points: Tensor) -> Tensor:
+    """[N, d]: world points as fractional voxel indices, in float64. `frame` maps the other way."""
     points = points.double()
     inverse = points.new_tensor(np.linalg.inv(frame[:, :-1]))
     return (points - points.new_tensor(frame[:, -1])) @ inverse.T
 
 
 def interpolate(field: Tensor, index: Tensor) -> Tensor:
-    """Multilinear, and constant beyond the outer voxels."""
+    """[N]: the field at fractional indices [N, d]; multilinear, constant past the ends."""
     last = index.new_tensor(field.shape) - 1
     index = clamped(index, torch.zeros_like(last), last)
     below = index.floor()

@@ -1,4 +1,8 @@
-"""A solid in an array of voxels or pixels."""
+"""A solid in an array of voxels or pixels.
+
+The level's sign comes from the interpolated field of `Content`. Its size is the true distance to
+the field's zero set if the solid is bulky, and otherwise the field times the smallest spacing.
+"""
 
 import copy
 import itertools
@@ -24,6 +28,7 @@ from .content import Content, interpolate, voxel_indices
 
 
 def checked_array(array: Any) -> NDArray:
+    """A 2D or 3D NumPy array of real numbers in native byte order, or `GeometryError`."""
     values = array.detach().cpu().numpy() if isinstance(array, Tensor) else np.asarray(array)
     while values.ndim > 3 and values.shape[-1] == 1:
         values = values[..., 0]
@@ -48,6 +53,7 @@ def _frame(dim: int, spacing: Any, origin: Any, direction: Any) -> NDArray:
 
 
 def _window(crop: Any, shape: tuple[int, ...]) -> tuple[slice, ...]:
+    """The slices of a `crop`, checked against the array's shape."""
     ranges = finite(crop, "crop").cpu().numpy().astype(int)
     if ranges.shape != (len(shape), 2) or not all(
         0 <= start < stop <= n for (start, stop), n in zip(ranges, shape, strict=True)
@@ -59,12 +65,28 @@ def _window(crop: Any, shape: tuple[int, ...]) -> tuple[slice, ...]:
 
 
 class Voxels(Geometry):
-    """Array axes are x, y, z, and `origin` is the centre of the first voxel.
+    """The solid in a 3D array of voxels, or a 2D array of pixels.
 
-    The solid is `array > threshold` (`<` with side="dark"), or the voxels with a `label`.
-    `direction` has the world directions of the array's axes as columns. `crop` is a (start, stop)
-    per axis, `smooth` a Gaussian's width in voxels, `min_island` the fewest voxels a piece keeps.
-    With `smooth=0` the solid is the voxels themselves, steps and all.
+    array: [nx, ny, nz] or [nx, ny]. A tensor of grey values may require a gradient.
+    spacing: the size of a voxel, one length or [d], in any unit.
+    origin: the position of the first voxel's centre, one number or [d], in the same unit.
+    threshold: the solid is where the values exceed it. An array with two values needs none.
+    label: in place of a threshold, the value or the list of values that are solid.
+    side: "dark" takes the values below the threshold instead of those above.
+    direction: [d, d], whose columns are the unit vectors of the array's axes in the world.
+    crop: a (start, stop) of voxel indices for each axis. The voxels kept stay where they are.
+    smooth: the standard deviation of a Gaussian blur, in voxels. With 0 the solid is the voxels
+        themselves, steps and all.
+    min_island: pieces of the solid with fewer voxels than this are removed.
+
+    By default grey values place the surface between the voxels, and a mask is smoothed by about a
+    voxel, keeping its volume. NaN is outside, and the solid ends at the array's outer faces.
+    `bounds` enclose the solid's voxels, not the whole array.
+
+    >>> mask = torch.zeros(8, 8, 8)
+    >>> mask[2:6, 2:6, 2:6] = 1
+    >>> gm.Voxels(mask, spacing=0.5).bounds.tolist()
+    [[0.75, 0.75, 0.75], [2.75, 2.75, 2.75]]
     """
 
     def __init__(
@@ -84,6 +106,7 @@ class Voxels(Geometry):
         self._array = checked_array(array)
         dim = self._array.ndim
         self._frame = _frame(dim, spacing, origin, direction)
+        #: The anatomical frame, such as "RAS", which `load` takes from the file.
         self._space: str | None = None
         window = tuple(slice(0, n) for n in self._array.shape)
         notes = []
@@ -93,13 +116,13 @@ class Voxels(Geometry):
         values = self._array[window]
         if values.dtype.kind == "f" and (missing := np.count_nonzero(np.isnan(values))):
             notes.append(f"{missing} NaN voxels count as outside.")
-        mask, level = segmentation.select(values, threshold, label, side)
+        mask, surface_value = segmentation.select(values, threshold, label, side)
         is_blocky = smooth == 0 and not isinstance(smooth, bool)
         if is_blocky:
-            level = None
+            surface_value = None
         elif smooth is not None:
             check_positive(smooth, "smooth")
-            values, mask, level = _smoothed(values, mask, level, side, smooth)
+            values, mask, surface_value = _smoothed(values, mask, surface_value, side, smooth)
             notes.append(f"Smoothed by a Gaussian of {smooth:g} voxels.")
         if min_island is not None:
             check_count(min_island, "min_island")
@@ -107,27 +130,32 @@ class Voxels(Geometry):
             notes.append(f"Removed {removed} islands of fewer than {min_island} voxels.")
 
         start = np.array([w.start for w in window])
+        #: The first voxel index of the crop along each axis, and the one past its last.
         self._window = start, start + mask.shape
         # Grey values can put the surface anywhere up to the next voxel's centre.
-        tight = _around(mask, margin=0 if level is None else 1)
+        tight = _bounding_slices(mask, margin=0 if surface_value is None else 1)
         start = start + [t.start for t in tight]
         frame = np.c_[self._frame[:, :-1], self._frame @ np.r_[start, 1]]
-        goes_on = np.array(
+        continues = np.array(
             [(t.start > 0, t.stop < n) for t, n in zip(tight, mask.shape, strict=True)], int
         )
-        self._content = Content(mask[tight], values[tight], level, frame, goes_on, is_blocky)
+        self._content = Content(
+            mask[tight], values[tight], surface_value, frame, continues, is_blocky
+        )
         #: Gives the content's grey values from the array as it was given, if gradients are wanted.
         self._tracked: Callable[[], Tensor] | None = None
         if isinstance(array, Tensor) and array.requires_grad:
-            if level is None:
+            if surface_value is None:
                 notes.append("Gradients do not reach the voxels of a mask; give grey values.")
             else:
-                given = array.reshape(self._array.shape)[window]
-                self._tracked = partial(_tracked_grey, given, smooth, tight, side)
+                cropped = array.reshape(self._array.shape)[window]
+                self._tracked = partial(_tracked_grey, cropped, smooth, tight, side)
         self._box = self._world_box(start, start + mask[tight].shape)
         self._steps = np.linalg.norm(frame[:, :-1], axis=0)
+        #: True if the array's axes run along the world's, in any order and sense.
         self._is_aligned = np.count_nonzero(np.abs(frame[:, :-1]) > FLUSH * self._steps) == dim
         self._voxel = tuple(np.linalg.norm(frame[:, :-1], axis=1).tolist())
+        #: False where the solver cuts at the voxels' outer faces, so that the level need not.
         self._is_clipped = True
         self._is_distance = self._is_costly = self._content.is_bulky
         self._notes = tuple(notes)
@@ -135,6 +163,7 @@ class Voxels(Geometry):
             warnings.warn(note, GeometryWarning, stacklevel=2)
 
     def _world_box(self, start: NDArray, stop: NDArray) -> Tensor:
+        """[2, d]: the bounds of the voxels from the indices `start` up to `stop`."""
         ends = np.array(list(itertools.product(*zip(start - 0.5, stop - 0.5, strict=True))))
         world = ends @ self._frame[:, :-1].T + self._frame[:, -1]
         return torch.from_numpy(np.stack([world.min(0), world.max(0)]))
@@ -168,12 +197,13 @@ class Voxels(Geometry):
         return level.to(points.dtype)
 
     def _field_change(self, index: Tensor) -> Tensor:
-        """Zeros, with the derivatives of the field by the grey values."""
+        """[N] zeros, whose gradients by the grey values are the field's at voxel indices [N, d]."""
         assert self._tracked is not None
         grey = self._tracked()
         return interpolate((grey - grey.detach()).contiguous(), index) / self._content.jump
 
     def _distance_change(self, feet: Tensor) -> Tensor:
+        """[N] zeros, whose gradients are those of the distance to the surface at `feet` [N, d]."""
         content = self._content
 
         def field(points: Tensor) -> Tensor:
@@ -251,7 +281,12 @@ class Voxels(Geometry):
         upright._frame = np.c_[np.diag(self._steps), np.zeros(self.dim)]
         frame = np.c_[np.diag(self._steps), start * self._steps]
         upright._content = Content(
-            content.mask, content.grey, content.threshold, frame, content.goes_on, content.is_blocky
+            content.mask,
+            content.grey,
+            content.threshold,
+            frame,
+            content.continues,
+            content.is_blocky,
         )
         upright._box = upright._world_box(start, start + content.mask.shape)
         upright._is_aligned, upright._voxel = True, tuple(self._steps.tolist())
@@ -260,8 +295,8 @@ class Voxels(Geometry):
     def _solid_values(self) -> list[float]:
         """The distinct values of the array within the solid."""
         grey, mask = self._content.grey, self._content.mask
-        found = [np.unique(grey[part][mask[part]]) for part in segmentation.slabs(mask)]
-        return np.unique(np.concatenate(found)).astype(np.float64).tolist()
+        by_slab = [np.unique(grey[part][mask[part]]) for part in segmentation.slabs(mask)]
+        return np.unique(np.concatenate(by_slab)).astype(np.float64).tolist()
 
     def _nearest_values(self, points: Tensor) -> Tensor:
         """The array's value in the nearest voxel of the solid, or NaN if none is near."""
@@ -270,31 +305,32 @@ class Voxels(Geometry):
         last = index.new_tensor(content.mask.shape) - 1
         index = index.clamp_min(0).minimum(last)
         values = content.solid_values.to(points.device)
-        found = values[index.round().long().unbind(1)].to(points)
+        nearest = values[index.round().long().unbind(1)].to(points)
         # The smooth surface leaves the solid's voxels a little.
-        beside = found.isnan().nonzero()[:, 0]
+        beside = nearest.isnan().nonzero()[:, 0]
         shifts = index.new_tensor(list(itertools.product((0, 1), repeat=self.dim)))
         around = (index[beside, None].floor() + shifts).minimum(last)
-        offered = values[around.long().unbind(2)].to(points)
-        apart = (around - index[beside, None]).square().sum(2) + self.dim * offered.isnan()
-        return found.index_copy_(0, beside, offered.gather(1, apart.argmin(1, keepdim=True))[:, 0])
+        candidates = values[around.long().unbind(2)].to(points)
+        apart = (around - index[beside, None]).square().sum(2) + self.dim * candidates.isnan()
+        closest = candidates.gather(1, apart.argmin(1, keepdim=True))[:, 0]
+        return nearest.index_copy_(0, beside, closest)
 
 
 def _smoothed(
-    values: NDArray, mask: NDArray, level: float | None, side: str, sigma: float
+    values: NDArray, mask: NDArray, threshold: float | None, side: str, sigma: float
 ) -> tuple[NDArray, NDArray, float]:
-    if level is None:
-        values, level, side = mask, 0.5, "bright"
-    fill = level
+    """The values, mask and threshold after a blur. With no threshold, the mask is blurred."""
+    if threshold is None:
+        values, threshold, side = mask, 0.5, "bright"
 
     def blur(block: NDArray) -> NDArray:
-        return ndimage.gaussian_filter(np.nan_to_num(block, nan=fill), sigma, mode="nearest")
+        return ndimage.gaussian_filter(np.nan_to_num(block, nan=threshold), sigma, mode="nearest")
 
     values = segmentation.filtered(values, blur, int(4 * sigma + 0.5))
-    mask = values > level if side == "bright" else values < level
+    mask = values > threshold if side == "bright" else values < threshold
     if not mask.any():
         raise GeometryError(f"The solid is empty after smoothing by {sigma:g} voxels; smooth less.")
-    return values, mask, level
+    return values, mask, threshold
 
 
 def _tracked_grey(
@@ -308,7 +344,8 @@ def _tracked_grey(
     return -values[part] if side == "bright" else values[part]
 
 
-def _around(mask: NDArray, margin: int) -> tuple[slice, ...]:
+def _bounding_slices(mask: NDArray, margin: int) -> tuple[slice, ...]:
+    """The slices of the smallest box that holds the mask, widened by `margin` voxels."""
     axes = range(mask.ndim)
     used = [np.flatnonzero(mask.any(tuple(b for b in axes if b != a))) for a in axes]
     return tuple(slice(max(0, u[0] - margin), u[-1] + 1 + margin) for u in used)

@@ -1,1 +1,1 @@
-"""Errors, files and checked tensors."""
+"""Helpers that know no geometry: errors, files, units, and checks and indexing of tensors."""

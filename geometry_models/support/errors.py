@@ -1,18 +1,28 @@
-"""What geometry_models raises and warns of."""
+"""The errors and warnings of geometry_models."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 
 class GeometryError(ValueError):
-    """An input that cannot become a solid."""
+    """A file or an argument cannot become a solid. The message gives the cause, and any file's
+    name.
+
+    >>> try:
+    ...     gm.load("missing.stl")
+    ... except gm.GeometryError as error:
+    ...     print(error)
+    missing.stl: no such file or folder. Check the path.
+    """
 
 
 class TangledError(GeometryError):
-    """A surface passes through itself, or is not closed. Tracing the level may still do."""
+    """A surface passes through itself, or is not closed. Tracing the level set may still work."""
 
 
 class NoSuchFaceError(GeometryError, IndexError):
+    """A face's number is out of range. As an `IndexError` it also ends a loop over the faces."""
+
     def __init__(self, index: object, count: int = 0) -> None:
         super().__init__(index, count)
 
@@ -24,7 +34,12 @@ class NoSuchFaceError(GeometryError, IndexError):
 
 
 class GeometryWarning(UserWarning):
-    """An input was repaired, altered, or read under an assumption."""
+    """An input was repaired, altered, or read under an assumption. A solution's report repeats it.
+
+    To refuse such inputs instead:
+
+        warnings.simplefilter("error", gm.GeometryWarning)
+    """
 
 
 @contextmanager

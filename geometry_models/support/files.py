@@ -11,7 +11,8 @@ from pathlib import Path
 
 PathLike = str | os.PathLike[str]
 
-# UTF-32 comes first: its little-endian mark begins with UTF-16's.
+#: Each byte-order mark with its codec. UTF-32 is first: its little-endian mark begins with
+#: UTF-16's.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -44,12 +45,13 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
 
 
 def write_text(path: PathLike, text: str, encoding: str = "utf-8") -> None:
+    """Write a whole file or none of it, with the line ends as they are in `text`."""
     with atomic_path(path) as scratch:
         scratch.write_bytes(text.encode(encoding))
 
 
 def marked_encoding(raw: bytes) -> str:
-    """UTF-8, -16 or -32, by the byte-order mark or the zeros among the first bytes."""
+    """The codec, UTF-8, -16 or -32, told by the byte-order mark or by zeros in the first bytes."""
     head = raw[:64]
     even, odd = head[0::2].count(0), head[1::2].count(0)
     wide = "utf-16-le" if odd > even else "utf-16-be"
@@ -58,11 +60,11 @@ def marked_encoding(raw: bytes) -> str:
 
 
 def decode_text(raw: bytes, errors: str = "strict") -> str:
-    """To text with Unix line ends."""
+    """Decode UTF-8, -16 or -32 to text with Unix line ends and no byte-order mark."""
     return re.sub(r"\r+\n?", "\n", raw.decode(marked_encoding(raw), errors)).lstrip("\ufeff")
 
 
 def printable(text: object) -> str:
-    """One line in which no character can steer a terminal."""
+    """The text as one line, with control characters escaped so that none can steer a terminal."""
     line = re.sub(r"\s*\n\s*", " ", str(text))
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in line)

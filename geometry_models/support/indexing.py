@@ -1,4 +1,7 @@
-"""Ragged lists, keys and connected components, without a loop over their entries."""
+"""Groups, ragged lists, keys and connected components in torch, without a loop over entries.
+
+Where a function takes `index` [N] and `count`, entry i belongs to the group `index[i] < count`.
+"""
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
@@ -8,10 +11,12 @@ from torch import Tensor
 
 
 def numbers(count: int, like: Tensor) -> Tensor:
+    """0, 1, ..., count - 1, on the device of `like`."""
     return torch.arange(count, device=like.device)
 
 
 def where(mask: Tensor) -> Tensor:
+    """The positions at which a mask [N] is true."""
     return mask.nonzero()[:, 0]
 
 
@@ -21,27 +26,31 @@ def take(values: Tensor, index: Tensor) -> Tensor:
 
 
 def totals(values: Tensor, index: Tensor, count: int) -> Tensor:
+    """[count, ...]: the sum of `values` [N, ...] over each group."""
     return values.new_zeros(count, *values.shape[1:]).index_add_(0, index, values)
 
 
 def extremes(values: Tensor, index: Tensor, count: int, kind: str) -> Tensor:
-    """The "amin" or "amax" of each group, or zero for an empty one."""
+    """[count]: the "amin" or "amax" of `values` [N] in each group, or zero for an empty one."""
     return values.new_zeros(count).scatter_reduce_(0, index, values, kind, include_self=False)
 
 
 def any_of(index: Tensor, count: int) -> Tensor:
-    """[count]: one position at which each number stands in `index`."""
+    """[count]: the first position of each group in `index`, or zero for an empty one."""
     return extremes(numbers(len(index), index), index, count, "amin")
 
 
 def expand(counts: Tensor) -> tuple[Tensor, Tensor]:
-    """For lists of these lengths, laid end to end: each entry's list, and its place there."""
+    """For lists of these lengths, laid end to end: each entry's list, and its place in that list.
+
+    The counts [2, 0, 1] give [0, 0, 2] and [0, 1, 0].
+    """
     owner = torch.repeat_interleave(counts)
     return owner, numbers(len(owner), owner) - take(counts.cumsum(0) - counts, owner)
 
 
 def batches(counts: Tensor, most: int) -> Iterator[slice]:
-    """Runs of lists that hold about `most` entries together."""
+    """Slices of consecutive lists of the lengths `counts`, with about `most` entries in each."""
     start = 0
     for size in (counts.cumsum(0) // most).unique_consecutive(return_counts=True)[1].tolist():
         yield slice(start, start + size)
@@ -49,7 +58,7 @@ def batches(counts: Tensor, most: int) -> Iterator[slice]:
 
 
 def cell_keys(cells: Tensor, counts: Sequence[int]) -> Tensor:
-    """Flat numbers of cells [..., d], the last axis running fastest."""
+    """The flat numbers of cells [..., d] in a grid of `counts`, the last axis running fastest."""
     keys = cells[..., 0]
     for axis in range(1, len(counts)):
         keys = keys * counts[axis] + cells[..., axis]
@@ -65,26 +74,31 @@ def lookup(keys: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def scrambled(keys: Tensor) -> Tensor:
-    """64 bits that look random, so that sums of them can stand for tuples. Products wrap."""
+    """A 64-bit hash of each key, so that sums of hashes can stand for tuples. Products wrap."""
     keys = (keys + 1) * 0x2545F4914F6CDD1D
     keys = (keys ^ (keys >> 31)) * 0x5851F42D4C957F2D
     return keys ^ (keys >> 29)
 
 
 def equal_pairs(keys: Tensor) -> tuple[Tensor, Tensor]:
-    """Positions of equal keys, each paired with the next."""
+    """Pairs of positions with equal keys. Each occurrence of a key is paired with the next."""
     keys, order = keys.sort(stable=True)
     at = where(keys[1:] == keys[:-1])
     return take(order, at), take(order, at + 1)
 
 
 def distinct_pairs(first: Tensor, second: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The pairs (first, second) sorted and without repeats. All of `second` is below `count`."""
     keys = (first * count + second).flatten().sort()[0].unique_consecutive()
     return keys // count, keys % count
 
 
 def components(first: Tensor, second: Tensor, count: int) -> tuple[Tensor, int]:
-    """Number the connected components of a graph, in the order of their lowest nodes."""
+    """The connected components of a graph of `count` nodes with edges from `first` to `second` [E].
+
+    Returns each node's component [count], numbered in the order of their lowest nodes, and how many
+    there are. Each node hooks onto its lowest neighbour, and the merged graph is treated in turn.
+    """
     if not len(first):
         return numbers(count, first), count
     root = numbers(count, first)
@@ -103,8 +117,8 @@ def matches(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
     """All pairs of positions at which two lists have the same key."""
     keys, order = second.sort()
     start = torch.searchsorted(keys, first)
-    own, place = expand(torch.searchsorted(keys, first, right=True) - start)
-    return own, take(order, take(start, own) + place)
+    position, place = expand(torch.searchsorted(keys, first, right=True) - start)
+    return position, take(order, take(start, position) + place)
 
 
 def medians(values: Tensor, index: Tensor, count: int, otherwise: float) -> Tensor:
@@ -122,12 +136,12 @@ def by_group(index: Tensor, count: int) -> tuple[Tensor, list[int]]:
 
 
 def joined_rows(parts: Iterable[Tensor], count: int) -> Tensor:
-    """`torch.cat` of so many rows in all, which lets go of each part before the next is made."""
+    """`torch.cat` of parts with `count` rows in all, which need not all be in memory at once."""
     first = next(parts := iter(parts))
     if first.requires_grad or len(first) == count:
         return torch.cat([first, *parts])
-    found, start = first.new_empty(count, *first.shape[1:]), 0
+    joined, start = first.new_empty(count, *first.shape[1:]), 0
     for part in itertools.chain([first], parts):
-        found[start : start + len(part)] = part
+        joined[start : start + len(part)] = part
         start += len(part)
-    return found
+    return joined

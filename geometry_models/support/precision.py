@@ -1,4 +1,7 @@
-"""Float32 with all its digits, whatever training code has asked of torch."""
+"""Keeping float32 products at full precision, where the caller has switched on TF32 or autocast.
+
+Training code often does, and a solve would then lose most of its digits.
+"""
 
 import threading
 from collections.abc import Iterator
@@ -8,20 +11,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
+#: The types of device on which autocast is switched off.
 _DEVICES = "cpu", "cuda"
-#: In the names of autograd's nodes that multiply matrices.
+#: An autograd node multiplies matrices if its name contains one of these.
 _PRODUCTS = "mm", "Mm", "mv", "Mv", "Dot", "Linear", "Linalg"
 
 
 def _backends() -> list[Any]:
-    """Those with a setting of their own, which came with torch 2.9."""
+    """The backends that have a precision setting of their own, which needs torch 2.9."""
     if not hasattr(torch.backends, "fp32_precision"):
         return []
     return [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
 
 
 class _Products:
-    """The precision of matrix products is one for all threads, so the last to leave restores it."""
+    """A context with full precision. All threads share the setting, so the last to leave restores
+    it."""
 
     def __init__(self) -> None:
         self._lock, self._users = threading.Lock(), 0
@@ -57,7 +62,7 @@ _products = _Products()
 
 @contextmanager
 def full_precision() -> Iterator[None]:
-    """Without TF32 or autocast. It is also a decorator."""
+    """A context, or a decorator, in which TF32 and autocast are off."""
     with ExitStack() as stack:
         stack.enter_context(_products)
         for device in filter(torch.is_autocast_enabled, _DEVICES):
@@ -66,7 +71,8 @@ def full_precision() -> Iterator[None]:
 
 
 def with_precise_backward(result: Tensor) -> Tensor:
-    """The same tensor. The matrix products that led to it go backward in `full_precision`."""
+    """Return `result`, with the matrix products in its graph set to run backward in
+    `full_precision`."""
     pending: list[Any] = [result.grad_fn]
     while pending:
         if (node := pending.pop()) is not None and __name__ not in node.metadata:
@@ -78,6 +84,7 @@ def with_precise_backward(result: Tensor) -> Tensor:
 
 
 def _guard(node: Any) -> None:
+    """Make one autograd node run in `full_precision`."""
     stack = ExitStack()
     node.register_prehook(lambda _: stack.enter_context(full_precision()))
     node.register_hook(lambda *_: stack.close())

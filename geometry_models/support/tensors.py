@@ -1,4 +1,8 @@
-"""Turning what users pass (numbers, arrays, functions) into checked tensors."""
+"""Turning what users pass (numbers, arrays, functions) into checked tensors, and small grid
+helpers.
+
+An argument `name` is what an error message calls the value. `like` gives a device and a dtype.
+"""
 
 import math
 import numbers
@@ -12,11 +16,13 @@ from torch import Tensor
 
 from .errors import GeometryError
 
+#: A user's function from points [N, d] to one value a point.
 PointFunction = Callable[[Tensor], Any]
+#: The number of points that are evaluated at once on a CPU.
 CHUNK = 1 << 18
-#: A GPU pays for each launch, and gains nothing from small arrays.
+#: Chunks are this many times larger on a GPU, which pays for each launch of a kernel.
 _GPU_CHUNKS = 16
-#: A face this close to the solver's box, relative to its size, lies on it.
+#: A face within this share of the box's size from a side of the solver's box lies on that side.
 FLUSH = 1e-6
 
 
@@ -38,6 +44,7 @@ def _holds_tensor(value: Any) -> bool:
 
 
 def finite(value: Any, name: str) -> Tensor:
+    """`as_tensor`, which raises `GeometryError` unless the value is all finite numbers."""
     try:
         tensor = as_tensor(value)
     except (TypeError, ValueError, RuntimeError) as error:
@@ -48,6 +55,7 @@ def finite(value: Any, name: str) -> Tensor:
 
 
 def vector(value: Any, name: str) -> Tensor:
+    """A finite point or direction, [2] or [3]."""
     tensor = finite(value, name)
     if tensor.shape not in ((2,), (3,)):
         raise GeometryError(
@@ -65,6 +73,7 @@ def per_axis(value: Any, dim: int, name: str) -> Tensor:
 
 
 def as_points(points: Any, dim: int) -> Tensor:
+    """`as_tensor`, which raises `ValueError` unless the shape is [N, dim]."""
     tensor = as_tensor(points)
     if tensor.ndim != 2 or tensor.shape[1] != dim:
         raise ValueError(f"points must have the shape [N, {dim}], not {list(tensor.shape)}.")
@@ -72,6 +81,7 @@ def as_points(points: Any, dim: int) -> Tensor:
 
 
 def check_count(value: Any, name: str, least: int = 1, most: float = math.inf) -> None:
+    """Raise `ValueError` unless the value is a whole number from `least` to `most`."""
     whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     if not whole or not least <= value <= most:
         span = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
@@ -79,6 +89,7 @@ def check_count(value: Any, name: str, least: int = 1, most: float = math.inf) -
 
 
 def check_positive(value: Any, name: str, below: float = math.inf) -> None:
+    """Raise `ValueError` unless the value is a number with 0 < value < `below`."""
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not real or not 0 < value < below:
         span = "a positive number" if below == math.inf else f"a number between 0 and {below:g}"
@@ -86,6 +97,7 @@ def check_positive(value: Any, name: str, below: float = math.inf) -> None:
 
 
 def checked_device(device: str | torch.device | None) -> torch.device:
+    """The CPU, which None stands for, or a CUDA device that exists."""
     try:
         chosen = torch.device("cpu" if device is None else device)
     except (RuntimeError, TypeError) as error:
@@ -100,41 +112,46 @@ def checked_device(device: str | torch.device | None) -> torch.device:
     return chosen
 
 
-def call_on(function: PointFunction, given: Tensor) -> Any:
-    """A user's function of a tensor. Where and in which precision it works cannot be told
-    beforehand: it may close over weights, or call NumPy."""
+def call_on(function: PointFunction, argument: Tensor) -> Any:
+    """Call a user's function on a tensor, retrying on the device or in the dtype that its error
+    asks for.
+
+    Those cannot be told beforehand: the function may close over weights, or call NumPy. Any other
+    error is raised as it is.
+    """
     if isinstance(function, torch.nn.Module):
-        given = given.to(next(function.parameters(), given))
+        argument = argument.to(next(function.parameters(), argument))
     tried = set()
     while True:
-        tried.add((given.device.type, given.dtype))
+        tried.add((argument.device.type, argument.dtype))
         try:
-            return function(given)
+            return function(argument)
         except (RuntimeError, TypeError) as error:
-            given = _as_wanted(given, str(error))
-            if (given.device.type, given.dtype) in tried:
+            argument = _converted_for(argument, str(error))
+            if (argument.device.type, argument.dtype) in tried:
                 raise
 
 
-def _as_wanted(given: Tensor, complaint: str) -> Tensor:
-    if re.search("same device|same type|to numpy|indices should be|weight type", complaint):
-        if given.device.type != "cpu":
-            return given.cpu()
-        if device := re.search(r"cuda:\d+", complaint):
-            return given.to(device[0])
-    if re.search("dtype|double|scalar type", complaint.lower()):
-        return given.float() if given.dtype == torch.float64 else given.double()
-    return given
+def _converted_for(argument: Tensor, message: str) -> Tensor:
+    """The tensor on the device or in the dtype that an error message asks for, if any."""
+    if re.search("same device|same type|to numpy|indices should be|weight type", message):
+        if argument.device.type != "cpu":
+            return argument.cpu()
+        if device := re.search(r"cuda:\d+", message):
+            return argument.to(device[0])
+    if re.search("dtype|double|scalar type", message.lower()):
+        return argument.float() if argument.dtype == torch.float64 else argument.double()
+    return argument
 
 
 def clamped(values: Tensor, low: Any = -math.inf, high: Any = math.inf) -> Tensor:
-    """Values that lie on a bound keep their derivative, which `clamp` drops since torch 2.14."""
-    found = values.clamp(low, high)
-    return values.where(found == values, found) if found.requires_grad else found
+    """`clamp`, but values that lie on a bound keep their derivative, which torch 2.14 drops."""
+    limited = values.clamp(low, high)
+    return values.where(limited == values, limited) if limited.requires_grad else limited
 
 
 def at_once(count: float, like: Tensor) -> int:
-    """A size of chunks that suits a CPU's caches, for the device of `like`."""
+    """The size of a chunk on the device of `like`, where `count` suits a CPU's caches."""
     return int(count if like.device.type == "cpu" else _GPU_CHUNKS * count)
 
 
@@ -166,16 +183,16 @@ def grid_points(axes: Sequence[Tensor]) -> Tensor:
 
 
 def trailing(values: Tensor, parts: Sequence[slice]) -> Tensor:
-    """These parts of its last axes."""
+    """`values[..., *parts]`: a slice along each of the last axes."""
     return values[(slice(None),) * (values.ndim - len(parts)) + tuple(parts)]
 
 
 def along(values: Tensor, axis: int, dim: int) -> Tensor:
-    """Shape [n] so that it broadcasts along one of the last `dim` axes."""
+    """Reshape `values` [n] so that they broadcast along `axis` of a grid with `dim` axes."""
     return values.reshape(-1, *[1] * (dim - 1 - axis))
 
 
 def uniform(*shape: int, seed: int, like: Tensor) -> Tensor:
-    """Numbers in [0, 1) that are the same on every device, and leave the global state alone."""
+    """Random numbers in [0, 1) that are the same on every device, and leave torch's seed alone."""
     generator = torch.Generator("cpu").manual_seed(seed)
     return torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu").to(like)

@@ -1,1 +1,1 @@
-"""Triangles and segments: distance, contours and booleans."""
+"""Surfaces of triangles, or of segments in 2D: distances, contours, faces and booleans."""

@@ -8,20 +8,24 @@ import torch
 from numpy.typing import NDArray
 
 from ..support.errors import TangledError
+from ..support.groups import cycles
 from .surface import Surface
 
+#: manifold3d's name for each operator of `Geometry`.
 _OPERATIONS = {
     "|": manifold3d.OpType.Add,
     "&": manifold3d.OpType.Intersect,
     "-": manifold3d.OpType.Subtract,
 }
-#: Coordinates this close, relative to the whole, are meant to be equal: float32 is no finer.
+#: Coordinates closer than this share of the model's size are made equal. Float32 is no finer.
 _SAME = 2e-7
 
+#: Vertices [V, d], and the facets [F, d] that index them.
 Facets = tuple[NDArray, NDArray]
 
 
 def to_manifold(vertices: NDArray, faces: NDArray) -> manifold3d.Manifold:
+    """Closed triangles as a solid of manifold3d. Raises `TangledError` if they are no manifold."""
     mesh = manifold3d.Mesh64(np.ascontiguousarray(vertices), faces.astype(np.uint64, order="C"))
     try:
         return manifold3d.Manifold(mesh)
@@ -35,13 +39,7 @@ def from_manifold(solid: manifold3d.Manifold) -> Facets:
 
 
 def _to_section(vertices: NDArray, segments: NDArray) -> manifold3d.CrossSection:
-    following, loops = dict(segments.tolist()), []
-    while following:
-        loop = [next(iter(following))]
-        while (vertex := following.pop(loop[-1])) != loop[0]:
-            loop.append(vertex)
-        loops.append(vertices[loop])
-    return manifold3d.CrossSection(loops)
+    return manifold3d.CrossSection([vertices[loop] for loop in cycles(dict(segments.tolist()))])
 
 
 def _from_section(section: manifold3d.CrossSection) -> Facets:
@@ -51,14 +49,17 @@ def _from_section(section: manifold3d.CrossSection) -> Facets:
 
 
 def outline(polygon: NDArray) -> Facets:
-    """The boundary of what a polygon fills by the even-odd rule."""
+    """The boundary segments of what a polygon [V, 2] fills by the even-odd rule."""
     lower, size = polygon.min(0), np.ptp(polygon, axis=0).max()
     vertices, segments = _from_section(manifold3d.CrossSection.even_odd((polygon - lower) / size))
     return lower + size * vertices, segments
 
 
 def _snapped(parts: list[NDArray]) -> list[NDArray]:
-    """Faces of different parts that coincide but for rounding would leave a slit or a skin."""
+    """Each part's vertices, with coordinates made equal that differ between parts only by rounding.
+
+    Faces that are meant to coincide would otherwise leave a slit or a skin.
+    """
     points, owners = np.concatenate(parts), np.repeat(np.arange(len(parts)), list(map(len, parts)))
     for column in points.T:
         order = np.argsort(column)
@@ -71,21 +72,25 @@ def _snapped(parts: list[NDArray]) -> list[NDArray]:
 
 
 def combined(operator: str, parts: Sequence[Surface], box: NDArray) -> Surface:
-    """`box` holds the result, and sets the scale of rounding."""
+    """The union "|", intersection "&" or difference "-" of surfaces, with the worst of their
+    errors.
+
+    box: [2, d], which holds the result and sets the scale of rounding.
+    """
     size, device = np.ptp(box, axis=0).max(), parts[0].vertices.device
     points = _snapped([(part.vertices.cpu().numpy() - box[0]) / size for part in parts])
     pairs = zip(points, (part.faces.cpu().numpy() for part in parts), strict=True)
     if box.shape[1] == 2:
         sections = [_to_section(*pair) for pair in pairs]
-        found = _from_section(
+        facets = _from_section(
             manifold3d.CrossSection.batch_boolean(sections, _OPERATIONS[operator])
         )
     else:
         solids = [to_manifold(*pair) for pair in pairs]
-        found = from_manifold(manifold3d.Manifold.batch_boolean(solids, _OPERATIONS[operator]))
+        facets = from_manifold(manifold3d.Manifold.batch_boolean(solids, _OPERATIONS[operator]))
     return Surface(
-        torch.from_numpy(box[0] + size * found[0]).to(device),
-        torch.from_numpy(found[1]).to(device),
+        torch.from_numpy(box[0] + size * facets[0]).to(device),
+        torch.from_numpy(facets[1]).to(device),
         max(part.deviation for part in parts),
         max(part.roughness for part in parts),
         max(

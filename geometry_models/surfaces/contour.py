@@ -1,4 +1,7 @@
-"""Surfaces back out of a geometry, by marching cubes."""
+"""Plain contours of sampled fields, by marching cubes, for exports, pictures and distances.
+
+`core.tracing` makes the more accurate surfaces that solvers integrate over.
+"""
 
 import numpy as np
 import torch
@@ -9,11 +12,15 @@ from torch import Tensor
 from ..support.errors import GeometryError
 from .marching import zero_set
 
+#: The passes of neighbour averaging in one smoothing of `restore_curves`.
 _PASSES = 6
 
 
 def covering_axes(box: Tensor, cells: int) -> list[Tensor]:
-    """Cell centres over `box`, with one more layer on each side."""
+    """The axes of the cell centres over `box` [2, d], with `cells` along its longest side.
+
+    One more layer on each side lies outside the solid, so that the contour closes.
+    """
     sides = box[1] - box[0]
     counts = (cells * sides / sides.max()).ceil().clamp_min(4).int().tolist()
     return [
@@ -53,6 +60,7 @@ def restore_curves(vertices: NDArray, faces: NDArray) -> NDArray:
 
 
 def world_contour(values: Tensor, axes: list[Tensor]) -> tuple[NDArray, NDArray]:
+    """`contour` of values on the uniform grid with these `axes`, in the axes' coordinates."""
     vertices, faces = contour(values.float().cpu().numpy())
     first, second = np.array([axis[:2].tolist() for axis in axes]).T
     return first + vertices * (second - first), faces

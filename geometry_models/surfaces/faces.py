@@ -1,4 +1,8 @@
-"""The faces of a part, as a CAD file has them or as a mesh suggests them."""
+"""The numbered faces of a part, as a CAD file has them or as a mesh suggests them.
+
+`Face` describes one to the user, and `Faces` holds the triangles of all. `FaceSet` is a choice of
+them for a boundary condition, and recognises its facets in any other tessellation of the part.
+"""
 
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -13,16 +17,25 @@ from torch import Tensor
 
 from ..support.errors import GeometryError, NoSuchFaceError
 from ..support.tensors import finite
-from .triangles import Triangles, area_vectors, dot, facet_pairs, unit
+from .triangles import (
+    Triangles,
+    area_vectors,
+    dot,
+    facet_pairs,
+    group_members,
+    triangle_areas,
+    unit,
+)
 
-#: In radii from the axis: how far the flats of a teardrop or a keyway reach.
+#: A flat, as of a teardrop or a keyway, belongs to a hole if it stays this many radii from the axis
+#: or nearer.
 _HOLE_REACH = 2.1
-#: Of the part's size: how far another tessellation may be off, where the curvature does not say.
+#: Two tessellations of a part may differ by at least this share of its size, even where it is flat.
 _LEAST_SLACK = 1e-5
 
 
 class Round(NamedTuple):
-    """A cylinder."""
+    """A cylinder, by a `point` [3] on its axis, the unit vector `axis` [3] and its `radius`."""
 
     point: NDArray
     axis: NDArray
@@ -31,8 +44,24 @@ class Round(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Face:
-    """`kind` is "plane", "cylinder" or "other". A plane has an outward `normal`. A cylinder has
-    an `axis` and a `radius`, and its `center` lies on the axis; any other's is its centroid."""
+    """One face of a STEP part or a mesh. Pass it, or a list, as `on` of a boundary condition.
+
+    Get it from `geometry.faces` or `geometry.face_at(point)`. Lengths are in the geometry's units.
+
+    index: its place in `geometry.faces`, from 0.
+    kind: "plane", "cylinder" or "other".
+    area: its area. A cylinder's is that of the round surface, not of the facets.
+    center: (x, y, z) of its centroid. A cylinder's is projected onto the axis.
+    normal: a plane's outward unit normal; None for the other kinds.
+    axis: a cylinder's direction, as a unit vector; None for the other kinds.
+    radius: a cylinder's radius; None for the other kinds.
+
+    >>> corners = [[0, 0, 0], [2, 0, 0], [0, 2, 0], [0, 0, 2]]
+    >>> part = gm.Mesh(corners, [[0, 2, 1], [0, 1, 3], [0, 3, 2], [1, 2, 3]])
+    >>> base = part.face_at([0.5, 0.5, 0])
+    >>> base.kind, round(base.area, 6), base.normal
+    ('plane', 2.0, (0.0, 0.0, -1.0))
+    """
 
     index: int
     kind: str
@@ -45,14 +74,25 @@ class Face:
 
     @property
     def hole(self) -> list["Face"]:
-        """All of the hole or pin that this cylinder is a part of."""
+        """All faces of the hole or pin that this cylinder is a part of.
+
+        They are both half cylinders, and the flats of a teardrop or a keyway, but no counterbore. A
+        face that is no cylinder raises `GeometryError`.
+        """
         if self.kind != "cylinder":
             raise GeometryError(f"Face {self.index} is no cylinder, and so names no hole.")
         return [self._owner[k] for k in self._owner.hole_of(self.index)]
 
 
 class Faces(Sequence[Face]):
-    """Triangles with a label each, counted from 0. `rounds` has the cylinders among the faces."""
+    """All faces of one part, as a sequence of `Face`.
+
+    vertices, triangles: [V, 3] and [T, 3].
+    labels: [T], the face that each triangle belongs to.
+    is_plane: for each face, whether it is flat.
+    rounds: the cylinder of each face that is one.
+    deviation: how far the triangles may lie from the true surface.
+    """
 
     def __init__(
         self,
@@ -65,6 +105,7 @@ class Faces(Sequence[Face]):
     ) -> None:
         self.vertices, self.triangles, self.labels = vertices, triangles, labels
         self._is_plane, self._rounds = is_plane, rounds
+        #: How far another tessellation of the part may lie from this one.
         self.slack = max(deviation, _LEAST_SLACK * np.ptp(vertices, axis=0).max())
 
     def __len__(self) -> int:
@@ -84,75 +125,88 @@ class Faces(Sequence[Face]):
         return f"<{len(self)} faces>"
 
     def _totals(self, values: NDArray) -> NDArray:
+        """[faces, k]: the sum of `values` [T, k] over each face's triangles."""
         return np.stack([np.bincount(self.labels, x, len(self)) for x in values.T], 1)
 
     @cached_property
-    def _vectors(self) -> NDArray:
+    def _area_vectors(self) -> NDArray:
+        """[faces, 3]: the integral of the normal over each face."""
         return self._totals(area_vectors(self.vertices[self.triangles]))
 
     @cached_property
     def _members(self) -> list[NDArray]:
-        ends = np.bincount(self.labels, minlength=len(self)).cumsum()
-        return np.split(np.argsort(self.labels, kind="stable"), ends[:-1])
+        """The numbers of each face's triangles."""
+        return group_members(self.labels, len(self))
 
     def _radial(self, face: int, cylinder: Round) -> NDArray:
-        """[T, 3, 3]: from the axis to the corners of the face's triangles."""
+        """[T, 3, 3]: the vectors from the cylinder's axis to the face's triangles' corners."""
         arms = self.vertices[self.triangles[self._members[face]]] - cylinder.point
         return arms - (arms @ cylinder.axis)[..., None] * cylinder.axis
 
     @cached_property
     def _faces(self) -> list[Face]:
         corners = self.vertices[self.triangles]
-        areas = np.linalg.norm(area_vectors(corners), axis=1)
+        areas = triangle_areas(corners)
         for face, cylinder in self._rounds.items():  # from a chord to its arc
             arms = self._radial(face, cylinder)
             chords = np.linalg.norm(arms - np.roll(arms, 1, 1), axis=2).max(1)
-            halves = np.arcsin((chords / (2 * np.linalg.norm(arms, axis=2).max(1))).clip(1e-9, 1))
+            half_angles = np.arcsin(
+                (chords / (2 * np.linalg.norm(arms, axis=2).max(1))).clip(1e-9, 1)
+            )
             lengths = np.linalg.norm(arms, axis=2).mean(1)
-            areas[self._members[face]] *= halves / np.sin(halves) * cylinder.radius / lengths
+            areas[self._members[face]] *= (
+                half_angles / np.sin(half_angles) * cylinder.radius / lengths
+            )
         totals = self._totals(np.c_[areas, areas[:, None] * corners.mean(1)])
-        centres, found = totals[:, 1:] / totals[:, :1].clip(1e-300), []
+        centres, faces = totals[:, 1:] / totals[:, :1].clip(1e-300), []
         for index, (area, centre) in enumerate(zip(totals[:, 0].tolist(), centres, strict=True)):
             kind, normal, axis, radius = "other", None, None, None
-            if (own := self._rounds.get(index)) is not None:
-                centre = own.point + (centre - own.point) @ own.axis * own.axis
-                axis = _plain(own.axis * np.sign(own.axis[np.abs(own.axis).round(3).argmax()]))
-                kind, radius = "cylinder", float(own.radius)
+            if (fit := self._rounds.get(index)) is not None:
+                centre = fit.point + (centre - fit.point) @ fit.axis * fit.axis
+                axis = _plain(fit.axis * np.sign(fit.axis[np.abs(fit.axis).round(3).argmax()]))
+                kind, radius = "cylinder", float(fit.radius)
             elif self._is_plane[index]:
-                kind, normal = "plane", _plain(unit(self._vectors[index]))
-            found.append(Face(index, kind, area, _plain(centre), normal, axis, radius, self))
-        return found
+                kind, normal = "plane", _plain(unit(self._area_vectors[index]))
+            faces.append(Face(index, kind, area, _plain(centre), normal, axis, radius, self))
+        return faces
 
     @cached_property
     def _neighbours(self) -> sparse.csr_array:
+        """[faces, faces]: nonzero where two faces share an edge."""
         one, other = self.labels[facet_pairs(self.triangles)].T
         pairs = np.r_[one, other], np.r_[other, one]
         return sparse.csr_array((np.ones(2 * len(one)), pairs), shape=(len(self),) * 2)
 
     def _flood(self, start: list[int], belongs: Any) -> list[int]:
-        found, graph = list(start), self._neighbours
-        for face in found:
+        """The faces that are reached from `start` across edges, through faces for which `belongs`
+        holds."""
+        reached, graph = list(start), self._neighbours
+        for face in reached:
             near = np.unique(graph.indices[graph.indptr[face] : graph.indptr[face + 1]]).tolist()
-            found += [k for k in near if k not in found and belongs(k)]
-        return sorted(found)
+            reached += [k for k in near if k not in reached and belongs(k)]
+        return sorted(reached)
 
     def hole_of(self, face: int) -> list[int]:
-        """The faces on its cylinder that hang together, and any flats that close them to a tube."""
-        own = self._rounds[face]
+        """The connected faces on the same cylinder as `face`, and any flats that close them to a
+        tube."""
+        cylinder = self._rounds[face]
 
         def reaches(other: int) -> NDArray:
-            return np.linalg.norm(self._radial(other, own), axis=2) / own.radius
+            return np.linalg.norm(self._radial(other, cylinder), axis=2) / cylinder.radius
 
         def is_on_it(other: int) -> bool:
             return other in self._rounds and bool((np.abs(reaches(other) - 1) < 0.02).all())
 
         def is_flat_beside(other: int) -> bool:
-            is_along = abs(unit(self._vectors[other]) @ own.axis) < 1e-3
+            is_along = abs(unit(self._area_vectors[other]) @ cylinder.axis) < 1e-3
             is_flat = self._is_plane[other] and is_along and (reaches(other) < _HOLE_REACH).all()
             return bool(is_flat) or is_on_it(other)
 
         def opening(faces: list[int]) -> float:
-            return np.linalg.norm(self._vectors[faces].sum(0)) / sum(self[k].area for k in faces)
+            """The length of the faces' mean normal: 0 for a closed tube, and 1 for a plane."""
+            return np.linalg.norm(self._area_vectors[faces].sum(0)) / sum(
+                self[k].area for k in faces
+            )
 
         wall = self._flood([face], is_on_it)
         # Half a tube has an opening of 2 / pi.
@@ -166,6 +220,7 @@ class Faces(Sequence[Face]):
         return Triangles(self.vertices, self.triangles)
 
     def at(self, point: Any) -> Face:
+        """The face nearest to a point [3]."""
         place = finite(point, "face_at's point").detach().cpu().double().numpy()
         if place.shape != (3,):
             raise GeometryError(f"face_at takes one point of three coordinates, not {point!r:.60}.")
@@ -173,12 +228,13 @@ class Faces(Sequence[Face]):
 
 
 def _plain(vector: NDArray) -> tuple[float, ...]:
+    """A tuple of floats, without negative zeros."""
     return tuple((vector + 0.0).tolist())
 
 
 @dataclass(frozen=True)
 class FaceSet:
-    """Some faces of one part, which tell their own facets in any tessellation of it."""
+    """Some faces of one part, as the place of a boundary condition."""
 
     owner: Faces
     indices: tuple[int, ...]
@@ -193,6 +249,7 @@ class FaceSet:
 
     @property
     def identity(self) -> Hashable:
+        """A key that is equal for the same faces of the same part."""
         return id(self.owner), self.indices
 
     def __repr__(self) -> str:
@@ -200,32 +257,40 @@ class FaceSet:
 
     @cached_property
     def _sides(self) -> list[Triangles]:
-        """Its own triangles, and the others."""
+        """The triangles of these faces, and those of the rest of the part."""
         owner = self.owner
         is_own = np.isin(owner.labels, self.indices)
         return [Triangles(owner.vertices, owner.triangles[x]) for x in (is_own, ~is_own)]
 
     def is_near_edge(self, points: Tensor, reach: float) -> Tensor:
+        """[N]: whether points [N, 3] are within `reach` of both these faces and the rest of the
+        part."""
         places = points.detach().cpu().double().numpy()
         near = [x.closest(places)[0] < reach for x in self._sides if len(x.faces)]
         return torch.from_numpy(np.sum(near, 0) == 2).to(points.device)
 
     def holds(self, points: Tensor, normals: Tensor, deviation: float) -> Tensor:
-        """[N]: of points on facets that are `deviation` off. Beside an edge, the normal decides."""
-        places, ways = (x.detach().cpu().double().numpy() for x in (points, normals))
-        slack, (own, others) = 2 * (self.owner.slack + deviation), self._sides
-        found = np.zeros(len(places), bool)
+        """[N]: whether points [N, 3] of a tessellation, with these `normals`, lie on the faces.
+
+        `deviation` is how far that tessellation may be from the true surface. Beside an edge, where
+        distance cannot decide, the normal does.
+        """
+        places, directions = (x.detach().cpu().double().numpy() for x in (points, normals))
+        slack, (chosen, others) = 2 * (self.owner.slack + deviation), self._sides
+        is_held = np.zeros(len(places), bool)
 
         def misfit(side: Triangles, rows: NDArray) -> NDArray:
             if not len(side.faces) or not len(rows):
                 return np.full(len(rows), np.inf)
             distances, nearest, _ = side.closest(places[rows])
-            return distances + 4 * slack * (1 - np.abs(dot(side.normals[nearest], ways[rows])))
+            return distances + 4 * slack * (
+                1 - np.abs(dot(side.normals[nearest], directions[rows]))
+            )
 
-        if len(own.faces):
-            lower, upper = own.corners.min((0, 1)) - slack, own.corners.max((0, 1)) + slack
+        if len(chosen.faces):
+            lower, upper = chosen.corners.min((0, 1)) - slack, chosen.corners.max((0, 1)) + slack
             rows = np.flatnonzero(((places >= lower) & (places <= upper)).all(1))
-            misfits = misfit(own, rows)
+            misfits = misfit(chosen, rows)
             rows, misfits = rows[misfits < 2 * slack], misfits[misfits < 2 * slack]
-            found[rows] = misfits <= misfit(others, rows)
-        return torch.from_numpy(found).to(points.device)
+            is_held[rows] = misfits <= misfit(others, rows)
+        return torch.from_numpy(is_held).to(points.device)

@@ -1,4 +1,10 @@
-"""Marching squares and cubes, in which nodes of the solid connect along the axes only."""
+"""Marching squares and cubes in torch, on the device of the grid.
+
+The table of cases is generated, not typed in. Each side of a cube is cut as in marching squares,
+the cuts are chained into loops, and each loop is triangulated with the shortest diagonals. On an
+ambiguous side the solid corners are kept apart, so solid nodes connect along the axes only.
+Neighbouring cubes therefore agree, and the surface has no holes.
+"""
 
 import itertools
 from functools import cache
@@ -6,34 +12,44 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from ..support.groups import cycles
+
+#: A corner of the unit square or cube, by its coordinates 0 and 1.
 Corner = tuple[int, ...]
 #: An edge of the unit cube, by its two ends in rising order.
 Edge = tuple[Corner, Corner]
 
 
 def _cuts(ring: list[Corner], solid: set[Corner]) -> dict[Edge, Edge]:
-    """On a square, from where each run of solid corners ends to where it began."""
+    """The segments across a square with the corners `ring`, one for each run of solid corners.
+
+    Each leads from the edge on which the run ends to the edge on which it began.
+    """
 
     def edge(k: int) -> Edge:
         ends = ring[k % 4], ring[(k + 1) % 4]
         return min(ends), max(ends)
 
-    found = {}
+    cuts = {}
     for last in range(4):
         if ring[last] in solid and ring[(last + 1) % 4] not in solid:
             before = next(k for k in range(last, last - 4, -1) if ring[k] not in solid)
-            found[edge(last)] = edge(before)
-    return found
+            cuts[edge(last)] = edge(before)
+    return cuts
 
 
 def _cost(first: Edge, second: Edge) -> float:
-    """Of a diagonal. One within a face of the cube could meet that of the next cube."""
+    """The squared length of a diagonal between two edges, with a penalty if it lies in a side.
+
+    There it could coincide with a diagonal of the next cube.
+    """
     columns = list(zip(*first, *second, strict=True))
     length = sum((a + b - c - d) ** 2 for a, b, c, d in columns)
     return length + 1000 * any(len(set(column)) == 1 for column in columns)
 
 
 def _triangulated(loop: list[Edge]) -> tuple[float, list[tuple[Edge, ...]]]:
+    """The least total `_cost` of a loop's triangulations, and the triangles of that one."""
     if len(loop) < 3:
         return 0.0, []
     choices = []
@@ -45,6 +61,7 @@ def _triangulated(loop: list[Edge]) -> tuple[float, list[tuple[Edge, ...]]]:
 
 
 def _facets(solid: set[Corner], dim: int) -> list[tuple[Edge, ...]]:
+    """The facets of the case with these solid corners, by the edges that their vertices lie on."""
     square: list[Corner] = [(0, 0), (1, 0), (1, 1), (0, 1)]
     if dim == 2:
         return list(_cuts(square, solid).items())
@@ -52,13 +69,7 @@ def _facets(solid: set[Corner], dim: int) -> list[tuple[Edge, ...]]:
     for axis, side in itertools.product(range(3), range(2)):
         ring = [tuple((side, *corner)[(a - axis) % 3] for a in range(3)) for corner in square]
         following |= _cuts(ring if side else ring[::-1], solid)
-    facets = []
-    while following:
-        loop = [next(iter(following))]
-        while (edge := following.pop(loop[-1])) != loop[0]:
-            loop.append(edge)
-        facets += _triangulated(loop)[1]
-    return facets
+    return [facet for loop in cycles(following) for facet in _triangulated(loop)[1]]
 
 
 @cache
@@ -123,7 +134,10 @@ def node_points(nodes: Tensor, axes: list[Tensor]) -> Tensor:
 
 
 def zero_set(values: Tensor, axes: list[Tensor]) -> tuple[Tensor, Tensor]:
-    """Vertices and facets, by linear interpolation. No vertex falls on a node."""
+    """Vertices [V, d] and outward facets [F, d] of the zero set of grid `values`.
+
+    Vertices are placed by linear interpolation, but never on a node, so no facet degenerates.
+    """
     inner, outer, faces = march(values < 0)
     low, high = values.take(inner).to(axes[0]), values.take(outer).to(axes[0])
     share = (low / (low - high)).clamp(1e-3, 1 - 1e-3)

@@ -8,15 +8,17 @@ from .triangles import Triangles
 
 
 class Nearest:
-    """Queries run on the CPU, in a unit frame. An outline in 2D is raised to walls."""
+    """Distance queries on the closed surface with `vertices` [V, d] and `faces` [F, d].
+
+    They run in libigl on the CPU, on a copy scaled to unit size. An outline in 2D is extruded along
+    z, so that each segment becomes two triangles.
+    """
 
     def __init__(self, vertices: Tensor, faces: Tensor) -> None:
         points, corners = vertices.cpu().numpy(), faces.cpu().numpy()
-        self._lower, self._size, self._dim = (
-            points.min(0),
-            np.ptp(points, axis=0).max(),
-            points.shape[1],
-        )
+        self._lower = points.min(0)
+        self._size = np.ptp(points, axis=0).max()
+        self._dim = points.shape[1]
         points = (points - self._lower) / self._size
         if self._dim == 2:
             (a, b), count = corners.T, len(points)
@@ -27,19 +29,19 @@ class Nearest:
         self._triangles = Triangles(points, corners)
 
     def _local(self, points: Tensor) -> np.ndarray:
+        """Points [N, d] as [N, 3] in the scaled copy's coordinates."""
         local = ((points.detach().cpu().numpy() - self._lower) / self._size).clip(-1e6, 1e6)
         return np.ascontiguousarray(np.pad(local, ((0, 0), (0, 3 - self._dim))))
 
     def signed(self, points: Tensor) -> Tensor:
-        """[N]: the distance, negative inside."""
+        """[N]: the distance of points [N, d] from the surface, negative inside."""
         if not len(points):
             return points.new_zeros(0)
         return torch.from_numpy(self._size * self._triangles.signed(self._local(points))).to(points)
 
     def feet(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The nearest facets [N], and the nearest points [N, d]."""
+        """For points [N, d], the nearest facets [N] and the nearest points on them [N, d]."""
         _, faces, feet = self._triangles.closest(self._local(points))
         feet = self._lower + self._size * feet[:, : self._dim]
-        return torch.from_numpy(faces // (4 - self._dim)).to(points.device), torch.from_numpy(
-            feet
-        ).to(points)
+        facets = faces // 2 if self._dim == 2 else faces
+        return torch.from_numpy(facets).to(points.device), torch.from_numpy(feet).to(points)

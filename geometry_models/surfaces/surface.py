@@ -1,4 +1,4 @@
-"""A solid's boundary as flat facets."""
+"""A solid's boundary as flat facets, with estimates of how far they are from the true boundary."""
 
 import itertools
 import math
@@ -13,36 +13,46 @@ from torch.nn import functional
 
 from ..support.indexing import by_group, extremes, numbers, take, totals
 
+#: The passes of averaging that take the ripples of noisy data out of the facets' normals.
 _SMOOTHINGS = 3
-#: The least cosine between the normals of a facet and of its vertices, on a smooth surface.
+#: A facet is at a crease if the cosine between its normal and a vertex's is below this.
 _SMOOTH = 0.98
 
 
 class Facetting(NamedTuple):
-    """What is asked of a surface."""
+    """What a solver asks of a surface."""
 
-    tol: float  # the relative error of the solution that it is for
-    most: int  # facets
+    #: The relative error that is allowed in the solution. The facets may use up a share of it.
+    tol: float
+    #: The number of facets at which refinement stops.
+    most: int
     device: torch.device
     #: Whether a traced surface gets its creases back, which may rarely make it cross itself.
     sharpens: bool = True
-    #: The most that a traced surface may have, over the solid's thickness.
+    #: The largest `Surface.roughness` of a traced surface, relative to the solid's thickness.
     roughness: float = math.inf
 
 
 class Measures(NamedTuple):
+    """The size of a solid, as its facets give it."""
+
     volume: float
     area: float
-    shadows: list[float]  # the area as each axis sees it
-    corners: list[list[float]]  # the lower and the upper
+    #: For each axis, the integral of |normal| along it: the projected area of all facets.
+    shadows: list[float]
+    #: The lower and the upper corner of the vertices' box.
+    corners: list[list[float]]
 
     @property
     def thickness(self) -> float:
-        """Of a plate with this volume and area."""
+        """The thickness of a plate with this volume and surface area."""
         return 2 * self.volume / self.area
 
     def cells(self, steps: list[float], every: int) -> tuple[float, float]:
-        """About how many of `every` cells with these sides hold solid, and how many are cut."""
+        """Estimate how many cells of a grid hold solid, and how many of those the boundary cuts.
+
+        `steps` are a cell's sides, and `every` is the number of cells in the grid.
+        """
         size, pairs = math.prod(steps), zip(steps, self.shadows, strict=True)
         crossings = sum(step * shadow for step, shadow in pairs) / size
         active = min(every, self.volume / size + crossings / 2)
@@ -51,34 +61,34 @@ class Measures(NamedTuple):
 
 @dataclass
 class Surface:
-    """Closed, and facing outward. In 2D the facets are segments, with the solid on their left."""
+    """Closed, outward facets: triangles, or in 2D segments with the solid on their left."""
 
     vertices: Tensor  # [V, d], in float64
     faces: Tensor  # [F, d]
-    #: How far the facets may lie from the true boundary.
+    #: The largest distance of the facets from the true boundary.
     deviation: float = 0.0
-    #: And how far they do in the mean.
+    #: The root mean square distance of the facets from the true boundary.
     roughness: float = 0.0
     #: The relative error that the facets may cause in a solution.
     error: float = 0.0
-    #: The share of the true boundary that lies on walls or gaps too thin to be seen.
+    #: The share of the true boundary that lies on walls or gaps too thin for the tracing grid.
     missed: float = 0.0
     #: Whether it was traced on a grid, so that every facet is small.
     is_traced: bool = False
-    #: The relative error that the data themselves may cause, which no refinement removes.
+    #: The relative error that a scan's voxels may cause in a solution. No refinement removes it.
     uncertainty: float = 0.0
-    #: [d]: a node of the voxels' centres, if it was traced on those and they lie along the axes.
+    #: [d]: one voxel's centre, if the surface was traced on voxel centres that lie along the axes.
     node: Tensor | None = None
-    #: [F]: the facets that follow noisy data.
+    #: [F]: True for the facets that follow noisy data.
     is_rippled: Tensor | None = None
-    #: [F]: the true area over each facet's, where the geometry knows it.
+    #: [F]: the true surface's area divided by the facet's, where the geometry knows it.
     true_areas: Tensor | None = None
     #: [F]: the solid that each facet bounds, if there are several.
     solids: Tensor | None = None
 
     @property
     def corners(self) -> Tensor:
-        """[F, d, d]."""
+        """[F, d, d]: the coordinates of each facet's vertices."""
         return self.vertices.index_select(0, self.faces.flatten()).unflatten(0, self.faces.shape)
 
     @cached_property
@@ -86,20 +96,23 @@ class Surface:
         return _measures(self, torch.zeros_like(self.vertices[:, 0], dtype=torch.long), 1)[0]
 
     def separated(self, owners: Tensor, count: int) -> list["Surface"]:
-        """Into the surfaces of several solids. `owners` [V] says whose each vertex is."""
+        """Split into the surfaces of `count` solids. `owners` [V] is the solid of each vertex."""
         order, sizes = by_group(owners, count)
         starts = owners.new_tensor([0, *itertools.accumulate(sizes)])
         faces = take(order.argsort() - take(starts, owners), self.faces)
         rows, lengths = by_group(take(owners, self.faces[:, 0]), count)
         parts = take(self.vertices, order).split(sizes), take(faces, rows).split(lengths)
-        found = [replace(self, vertices=v, faces=f) for v, f in zip(*parts, strict=True)]
-        for surface, measures in zip(found, _measures(self, owners, count), strict=True):
+        surfaces = [replace(self, vertices=v, faces=f) for v, f in zip(*parts, strict=True)]
+        for surface, measures in zip(surfaces, _measures(self, owners, count), strict=True):
             vars(surface)["measures"] = measures
-        return found
+        return surfaces
 
     @staticmethod
     def joined(parts: Sequence["Surface"]) -> "Surface":
-        """Of solids that may overlap, but share no vertex. All must be of one kind."""
+        """The surfaces of several solids as one, with `solids` to tell them apart.
+
+        They may overlap, and must be all traced or all not. Their error estimates are dropped.
+        """
         if len(parts) == 1:
             return parts[0]
         faces = torch.cat([x.faces for x in parts])
@@ -113,23 +126,26 @@ class Surface:
 
     @cached_property
     def is_creased(self) -> Tensor:
-        """[F]."""
+        """[F]: True for the facets that touch a sharp edge or corner."""
         normals = functional.normalize(area_normals(self.corners), dim=1, eps=1e-300)
         means = functional.normalize(self.at_vertices(normals), dim=1, eps=1e-300)
         return (take(means, self.faces) * normals[:, None]).sum(2).amin(1) < _SMOOTH
 
     @cached_property
     def wetted(self) -> Tensor | None:
-        """[F]: the true area over each facet's. Noise in the data ripples a surface, which adds
-        to its area."""
+        """[F]: the true surface's area divided by the facet's, or None if they are taken as equal.
+
+        Noise in a scan ripples the surface, which adds area, and so would add to a flux through it.
+        Such facets are projected onto the smoothed surface.
+        """
         if self.is_rippled is None:
             return self.true_areas
-        vectors = own = area_normals(self.corners)
-        own = functional.normalize(own, dim=1, eps=1e-300)
+        vectors = normals = area_normals(self.corners)
+        normals = functional.normalize(normals, dim=1, eps=1e-300)
         for _ in range(_SMOOTHINGS):
             vectors = self.at_vertices(vectors)[self.faces].sum(1)
-        cosines = (functional.normalize(vectors, dim=1, eps=1e-300) * own).sum(1)
-        # Beyond that, the turn is a feature's own.
+        cosines = (functional.normalize(vectors, dim=1, eps=1e-300) * normals).sum(1)
+        # A facet that is tilted by over 45 degrees belongs to a true feature, not to a ripple.
         return cosines.where((cosines > 0.7) & self.is_rippled, 1)
 
     def at_vertices(self, values: Tensor) -> Tensor:
@@ -141,6 +157,7 @@ class Surface:
 
 
 def _measures(surface: Surface, owners: Tensor, count: int) -> list[Measures]:
+    """The measures of each of `count` solids. `owners` [V] is the solid of each vertex."""
     corners, dim = surface.corners, surface.faces.shape[1]
     vectors = area_normals(corners)
     volumes = (vectors * (corners[:, 0] - surface.vertices[:1])).sum(1) / dim
@@ -156,7 +173,7 @@ def _measures(surface: Surface, owners: Tensor, count: int) -> list[Measures]:
 
 
 def area_normals(corners: Tensor) -> Tensor:
-    """[F, d]: the normals of facets [F, d, d], as long as the facets are large."""
+    """[F, d]: the outward normals of facets [F, d, d], each times the facet's area."""
     first = corners[:, 1] - corners[:, 0]
     if corners.shape[1] == 2:
         return torch.stack([first[:, 1], -first[:, 0]], 1)

@@ -1,4 +1,7 @@
-"""Areas, edges and closest points of triangles."""
+"""Areas, edges, components and closest points of triangles, in NumPy.
+
+`faces` [F, 3] are numbers of `vertices` [V, 3], and `triangles` [F, 3, 3] are coordinates.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -11,19 +14,34 @@ from scipy.sparse import csgraph
 
 
 def area_vectors(triangles: NDArray) -> NDArray:
+    """[F, 3]: each triangle's normal times its area."""
     # By components, which is several times quicker than np.cross on rows of three.
     a, b, c = np.ascontiguousarray(triangles.transpose(1, 2, 0))
     (ux, uy, uz), (vx, vy, vz) = b - a, c - a
     return np.stack([uy * vz - uz * vy, uz * vx - ux * vz, ux * vy - uy * vx]).T / 2
 
 
+def triangle_areas(triangles: NDArray) -> NDArray:
+    """[F]: each triangle's area."""
+    return np.linalg.norm(area_vectors(triangles), axis=1)
+
+
+def is_collapsed(faces: NDArray) -> NDArray:
+    """[F]: whether a face names one vertex twice."""
+    return (faces == np.roll(faces, 1, 1)).any(1)
+
+
 def signed_volume(triangles: NDArray) -> float:
+    """The volume that closed triangles enclose; negative if they face inward."""
     return float(np.einsum("fi,fi->", triangles[:, 0], area_vectors(triangles))) / 3
 
 
 def edge_groups(faces: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-    """For the half-edges 3 f + k (from corner k to k + 1): their edge, their order by edge,
-    and the number of half-edges on each edge."""
+    """Group the half-edges by edge. Half-edge 3 f + k runs from corner k of face f to corner k + 1.
+
+    Returns each half-edge's edge [3 F], the order that sorts the half-edges by edge [3 F], and each
+    edge's valence [E]: 1 on a hole's rim, 2 on a manifold, and more where sheets meet.
+    """
     start, end = faces.ravel(), np.roll(faces, -1, 1).ravel()
     keys = np.minimum(start, end) * (int(faces.max()) + 1) + np.maximum(start, end)
     order = np.argsort(keys)
@@ -40,43 +58,58 @@ def facet_pairs(faces: NDArray) -> NDArray:
 
 
 def components(first: NDArray, second: NDArray, count: int) -> NDArray:
+    """[count]: the connected component of each node, for edges from `first` to `second`."""
     graph = sparse.coo_array((np.ones(len(first), bool), (first, second)), shape=(count, count))
     return csgraph.connected_components(graph, directed=False)[1]
 
 
+def vertex_components(faces: NDArray, count: int) -> NDArray:
+    """[count]: the connected component of each vertex, which the faces' edges link."""
+    return components(faces[:, :2].ravel(), faces[:, 1:].ravel(), count)
+
+
+def group_members(labels: NDArray, count: int = 0) -> list[NDArray]:
+    """The positions in `labels` of 0, of 1, and so on, for at least `count` groups."""
+    ends = np.bincount(labels, minlength=count).cumsum()
+    return np.split(np.argsort(labels, kind="stable"), ends[:-1])
+
+
 def joined_facets(pairs: NDArray, count: int) -> NDArray:
+    """[count]: the connected component of each facet, which `pairs` [E, 2] link."""
     return components(pairs[:, 0], pairs[:, 1], count)
 
 
 def joined(parts: Sequence[tuple[NDArray, NDArray]]) -> tuple[NDArray, NDArray]:
     """Vertices and faces of several surfaces, as one."""
     starts = np.cumsum([0, *(len(vertices) for vertices, _ in parts)])
-    faces = [own + start for (_, own), start in zip(parts, starts, strict=False)]
+    faces = [part_faces + start for (_, part_faces), start in zip(parts, starts, strict=False)]
     return np.concatenate([vertices for vertices, _ in parts]), np.concatenate(faces)
 
 
 def compacted(vertices: NDArray, faces: NDArray) -> tuple[NDArray, NDArray]:
-    """Without the vertices that no face uses."""
+    """The same surface without the vertices that no face uses."""
     used, corners = np.unique(faces, return_inverse=True)
     return vertices[used], corners.reshape(faces.shape)
 
 
 def placed(vertices: NDArray, faces: NDArray, matrix: NDArray) -> tuple[NDArray, NDArray]:
-    """Under an affine map [4, 4]. A mirror image still faces outward."""
+    """The surface under an affine map [4, 4]. A mirror image still faces outward."""
     is_mirrored = np.linalg.det(matrix[:3, :3]) < 0
     return vertices @ matrix[:3, :3].T + matrix[:3, 3], faces[:, ::-1] if is_mirrored else faces
 
 
 def dot(first: NDArray, second: NDArray) -> NDArray:
+    """The dot product along the last axis."""
     return np.einsum("...i,...i->...", first, second)
 
 
 def unit(vectors: NDArray) -> NDArray:
+    """Vectors scaled to unit length along the last axis. A zero vector stays zero."""
     return vectors / np.sqrt(dot(vectors, vectors) + 1e-300)[..., None]
 
 
 def area_samples(triangles: NDArray, count: int) -> tuple[NDArray, NDArray]:
-    """Points spread evenly over triangles [F, 3, 3], with their normals."""
+    """Random points [count, 3], spread evenly by area, with their normals. The seed is fixed."""
     random = np.random.default_rng(0)
     vectors = area_vectors(triangles)
     areas = np.linalg.norm(vectors, axis=1)
@@ -88,14 +121,14 @@ def area_samples(triangles: NDArray, count: int) -> tuple[NDArray, NDArray]:
 
 
 def _in_space(points: NDArray) -> NDArray:
-    """libigl's tree is built for three coordinates, and corrupts memory when given two."""
+    """Points with a zero z added in 2D. libigl's tree corrupts memory when given only x and y."""
     return np.ascontiguousarray(
         np.pad(points, ((0, 0), (0, 1))) if points.shape[1] == 2 else points
     )
 
 
 class Triangles:
-    """Closest points on triangles, or on segments in 2D."""
+    """Closest points on triangles, or on segments in 2D. libigl's tree is built on first use."""
 
     def __init__(self, vertices: NDArray, faces: NDArray) -> None:
         self.vertices, self.faces = _in_space(vertices), np.ascontiguousarray(faces)
@@ -114,7 +147,7 @@ class Triangles:
         return tree
 
     def closest(self, points: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-        """Distance, face and closest point."""
+        """For points [N, d]: the distance [N], nearest face [N] and nearest point [N, 3]."""
         squared, face, foot = self._tree.squared_distance(
             self.vertices, self.faces, _in_space(points)
         )
@@ -126,7 +159,10 @@ class Triangles:
 
     @cached_property
     def _pseudonormals(self) -> tuple[NDArray, NDArray, NDArray, NDArray]:
-        """Of faces, edges and vertices (Baerentzen and Aanaes, 2005), and each face's edges."""
+        """The normals of faces, edges and vertices, and the edges [F, 3] of each face.
+
+        Those of vertices are weighted by angle (Baerentzen and Aanaes, 2005).
+        """
         faces, normals = self.faces, self.normals
         angles = np.nan_to_num(igl.internal_angles(self.vertices, faces)).ravel()
         edges = edge_groups(faces)[0]
@@ -136,7 +172,11 @@ class Triangles:
         return normals, at_edges, at_vertices, edges.reshape(-1, 3)
 
     def signed(self, points: NDArray) -> NDArray:
-        """Signed distance to a clean surface, many times quicker than by winding number."""
+        """[N]: the distance, negative inside, with the sign from the nearest point's pseudonormal.
+
+        That is many times quicker than a winding number, but needs a closed, oriented surface that
+        does not pass through itself.
+        """
         distance, face, foot = self.closest(points)
         of_face, of_edge, of_vertex, edges = self._pseudonormals
         away = points - foot

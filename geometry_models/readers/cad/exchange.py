@@ -7,12 +7,18 @@ from ...support.errors import GeometryError
 from ...support.files import decode_text
 from ...support.units import unit_named
 
+#: The pattern of the entities that are solids.
 _SOLIDS = "MANIFOLD_SOLID_BREP|BREP_WITH_VOIDS|FACETED_BREP|TESSELLATED_SOLID"
+#: The unit of length for each prefix of the metre; "$" is none.
 _PREFIXES = {"$": "m", ".CENTI.": "cm", ".MILLI.": "mm", ".MICRO.": "um", ".NANO.": "nm"}
+#: Matches a quoted string or a comment, in which names of entities do not count.
 _TEXT_OR_COMMENT = re.compile(r"'[^']*'|/\*.*?\*/", re.DOTALL)
 
 
 class Exchange:
+    """A STEP file that is whole and has a solid; any other is refused. `text` is its content in
+    UTF-8."""
+
     def __init__(self, raw: bytes) -> None:
         text = decode_text(raw, "replace").strip("\0\x1a \t\n")
         self.text = text.encode()
@@ -32,17 +38,18 @@ class Exchange:
             )
 
     def count(self, entities: str) -> int:
+        """How many entities have a name that matches the pattern `entities`."""
         return len(re.findall(rf"(?<![A-Z_])(?:{entities})\(", self._bare))
 
     def units(self) -> list[str]:
-        """Of length, the most used first. One that has no name here counts as millimetres."""
+        """The file's units of length, the most used first. An unknown one counts as millimetres."""
         lengths = dict(re.findall(r"(#\d+)=(\([^;=]*?LENGTH_UNIT\(\)[^;]*);", self._bare))
         contexts = re.findall(r"GLOBAL_UNIT_ASSIGNED_CONTEXT\(\(([^)]*)\)", self._bare)
-        found: Counter[str] = Counter()
+        uses: Counter[str] = Counter()
         for entity in filter(None, map(lengths.get, ",".join(contexts).split(","))):
             if named := re.search(r"CONVERSION_BASED_UNIT\('(\w+)'", entity):
-                found[unit_named(named[1]) or "mm"] += 1
+                uses[unit_named(named[1]) or "mm"] += 1
             else:
                 prefix = re.search(r"SI_UNIT\(([^,]*),", entity)
-                found[_PREFIXES.get(prefix[1] if prefix else "", "mm")] += 1
-        return [unit for unit, _ in found.most_common()]
+                uses[_PREFIXES.get(prefix[1] if prefix else "", "mm")] += 1
+        return [unit for unit, _ in uses.most_common()]

@@ -1,4 +1,7 @@
-"""Triangles and faces from cascadio, which gives them as glTF, in metres."""
+"""Tessellating a STEP file with cascadio in a child process, and parsing the glTF that it writes.
+
+Lengths come back in metres.
+"""
 
 import json
 import subprocess
@@ -13,28 +16,35 @@ from numpy.typing import NDArray
 
 from ...support.errors import GeometryError
 
+#: NumPy's type for each of glTF's codes of a component type.
 _TYPES = {5121: "u1", 5123: "<u2", 5125: "<u4", 5126: "<f4"}
-_SECONDS, _SECONDS_A_MEGABYTE = 120, 20
+#: The time that the child process gets for any file.
+_SECONDS = 120
+#: The further time that it gets for each megabyte of the file.
+_SECONDS_A_MEGABYTE = 20
 
 
 class Shape(NamedTuple):
-    """Each face has vertices of its own."""
+    """The triangles of one part. Each of its CAD faces has vertices of its own."""
 
-    vertices: NDArray
-    normals: NDArray  # of the true surface
-    triangles: NDArray
-    labels: NDArray
-    #: For each face, its `type` and the measures that go with it; or None.
+    vertices: NDArray  # [V, 3]
+    normals: NDArray  # [V, 3], of the true surface
+    triangles: NDArray  # [T, 3]
+    labels: NDArray  # [T], the face of each triangle
+    #: For each face, its `type` with the parameters of that type, such as a radius; or None.
     surfaces: list[dict[str, Any] | None]
 
 
 class Assembly(NamedTuple):
+    """The distinct parts of a file, and where each occurs."""
+
     shapes: list[Shape]
-    #: A shape's number, and its place [4, 4].
+    #: For each occurrence, the number of its shape and the affine map [4, 4] that places it.
     instances: list[tuple[int, NDArray]]
 
 
 def _run(text: bytes, linear: float, angular: float) -> bytes:
+    """The GLB that `worker` makes of a STEP text. A crash or a hang becomes a `GeometryError`."""
     limit = _SECONDS + _SECONDS_A_MEGABYTE * len(text) / 1e6
     with tempfile.TemporaryDirectory() as folder:
         source, target = Path(folder, "part.step"), Path(folder, "part.glb")
@@ -61,7 +71,11 @@ def _run(text: bytes, linear: float, angular: float) -> bytes:
 
 
 def tessellated(text: bytes, linear: float, angular: float) -> Assembly:
-    """`linear` is in metres, and `angular` is about the turn from one facet to the next."""
+    """Tessellate a STEP text.
+
+    linear: how far facets may lie from the true surface, in metres.
+    angular: about the angle from one facet to the next, in radians.
+    """
     raw = _run(text, 1e3 * linear, 2 * angular)
     length = int.from_bytes(raw[12:16], "little")
     document = (
@@ -72,11 +86,12 @@ def tessellated(text: bytes, linear: float, angular: float) -> Assembly:
 
     def array(number: int) -> NDArray:
         accessor = document["accessors"][number]
-        view, width = document["bufferViews"][accessor["bufferView"]], accessor["type"] == "VEC3"
+        view = document["bufferViews"][accessor["bufferView"]]
+        is_vector = accessor["type"] == "VEC3"
         start = 28 + length + view.get("byteOffset", 0) + accessor.get("byteOffset", 0)
-        count = accessor["count"] * (3 if width else 1)
+        count = accessor["count"] * (3 if is_vector else 1)
         values = np.frombuffer(raw, _TYPES[accessor["componentType"]], count, start)
-        return values.reshape(-1, 3).astype(float) if width else values.astype(np.int64)
+        return values.reshape(-1, 3).astype(float) if is_vector else values.astype(np.int64)
 
     shapes: list[Shape] = []
     numbers: list[list[int]] = []

@@ -1,4 +1,8 @@
-"""From the triangles of a shape's faces to closed shells that keep its volume."""
+"""From the triangles of a shape's faces to closed shells that keep its volume.
+
+OpenCASCADE puts vertices on the true surface, so facets cut off what is convex. The faces are
+welded, the vertices moved to make up for that, and slits between faces capped.
+"""
 
 from typing import NamedTuple
 
@@ -7,19 +11,21 @@ from numpy.typing import NDArray
 
 from ...meshes.holes import caps
 from ...meshes.repair import leaders
-from ...surfaces.triangles import area_vectors, components, dot
+from ...surfaces.triangles import dot, is_collapsed, triangle_areas, vertex_components
 from .kernel import Shape
 
-#: Of a shell's area: caps below this close slits of the tessellation; larger ones, open surfaces.
+#: A shell whose caps exceed this share of its area is an open surface, not a solid with slits.
 _SLIT = 2e-4
 
 
 class Shells(NamedTuple):
-    vertices: NDArray
-    triangles: NDArray
-    labels: NDArray  # -1 on the caps of slits
-    deviation: float
-    #: How many were left out for being open.
+    """The closed shells of one shape."""
+
+    vertices: NDArray  # [V, 3]
+    triangles: NDArray  # [T, 3]
+    labels: NDArray  # [T], the face of each triangle; -1 on the caps of slits
+    deviation: float  # the largest mean distance of a triangle from the true surface
+    #: The number of shells that were left out for being open.
     open: int
 
 
@@ -33,12 +39,15 @@ def _gaps(shape: Shape) -> NDArray:
 
 
 def _centred(shape: Shape, welded: NDArray, gaps: NDArray) -> NDArray:
-    """The vertices, moved so that curved facets are as much outside the surface as inside. Planes
-    and the corners of faces stay, and with them the resultant of a pressure on a face."""
+    """[V, 3]: the vertices, moved so that curved facets lie as much outside the surface as inside.
+
+    Planes and the corners of faces stay, and with them the resultant of a pressure on a face. So
+    the planes are fitted first, and curved faces use only the directions that those leave free.
+    """
     vertices, count, corners = shape.vertices, len(shape.vertices), shape.triangles.ravel()
-    areas = np.linalg.norm(area_vectors(vertices[shape.triangles]), axis=1)
+    areas = triangle_areas(vertices[shape.triangles])
     weights = np.bincount(corners, np.repeat(areas, 3), count)
-    wanted = np.bincount(corners, np.repeat(areas * gaps, 3), count) / weights.clip(1e-300)
+    normal_shifts = np.bincount(corners, np.repeat(areas * gaps, 3), count) / weights.clip(1e-300)
     labels, normals = np.zeros(count, int), shape.normals.copy()
     labels[corners] = np.repeat(shape.labels, 3)
     planes = np.array(
@@ -52,34 +61,40 @@ def _centred(shape: Shape, welded: NDArray, gaps: NDArray) -> NDArray:
     faces_met = np.bincount(
         np.unique(np.c_[welded, labels][weights > 0], axis=0)[:, 0], None, count
     )
-    wanted[faces_met[welded] > 2] = 0
+    normal_shifts[faces_met[welded] > 2] = 0
     # The vertices come in single precision, and the planes in double.
     offsets, rounding = dot(planes[:, :3] - vertices, planes[:, 3:]), 1e-6 * np.abs(vertices).max()
-    normals[is_plane], wanted[is_plane] = (
-        planes[is_plane, 3:],
-        (offsets * (np.abs(offsets) < rounding))[is_plane],
-    )
+    normals[is_plane] = planes[is_plane, 3:]
+    normal_shifts[is_plane] = (offsets * (np.abs(offsets) < rounding))[is_plane]
 
     def fitted(
-        rows: NDArray, ways: NDArray, misses: NDArray, least: float
+        rows: NDArray, directions: NDArray, shifts: NDArray, least: float
     ) -> tuple[NDArray, NDArray]:
-        """The least moves that mend the misses along the ways, and the directions they take."""
+        """The least-squares moves [V, 3] that shift the `rows` by `shifts` along `directions`.
+
+        Also returns the projectors [V, 3, 3] onto the directions used. Those with an eigenvalue
+        below `least` stay free.
+        """
         matrices, loads = np.zeros((count, 3, 3)), np.zeros((count, 3))
-        np.add.at(matrices, welded[rows], ways[rows, None] * ways[rows, :, None])
-        np.add.at(loads, welded[rows], ways[rows] * misses[rows, None])
+        np.add.at(matrices, welded[rows], directions[rows, None] * directions[rows, :, None])
+        np.add.at(loads, welded[rows], directions[rows] * shifts[rows, None])
         values, axes = np.linalg.eigh(matrices)
         inverses = (axes * ((values > least) / values.clip(least))[:, None]) @ axes.mT
         return (inverses @ loads[..., None])[..., 0], inverses @ matrices
 
-    first, taken = fitted(is_plane, normals, wanted, 1e-4)
-    free = normals - (taken[welded] @ normals[..., None])[..., 0]
-    return vertices + first + fitted(~is_plane & (weights > 0), free, wanted, 0.1)[0]
+    onto_planes, constrained = fitted(is_plane, normals, normal_shifts, 1e-4)
+    free = normals - (constrained[welded] @ normals[..., None])[..., 0]
+    return vertices + onto_planes + fitted(~is_plane & (weights > 0), free, normal_shifts, 0.1)[0]
 
 
 def _solids(shape: Shape, welded: NDArray) -> NDArray:
-    """[V]. Faces come solid after solid, so a run of them whose edges cancel is one."""
+    """[V]: a number for the solid of each vertex.
+
+    Faces come solid after solid, so a run of faces whose directed edges cancel is one. Each edge
+    gets a random antisymmetric hash, and a run ends where the running sum of those repeats.
+    """
     triangles = welded[shape.triangles]
-    is_proper = (triangles != np.roll(triangles, 1, 1)).all(1)
+    is_proper = ~is_collapsed(triangles)
     first, second = np.random.default_rng(0).integers(2**63, size=(2, len(welded)), dtype=np.uint64)
     starts, ends = triangles[is_proper], np.roll(triangles[is_proper], 1, 1)
     faces, numbers = np.unique(shape.labels[is_proper], return_inverse=True)
@@ -98,7 +113,7 @@ def _solids(shape: Shape, welded: NDArray) -> NDArray:
 
 
 def _welded(shape: Shape) -> NDArray:
-    """[V]: one vertex for all of a solid that coincide. Solids that touch stay apart."""
+    """[V]: one vertex for all in a solid that coincide. Solids that touch stay apart."""
     size = np.linalg.norm(np.ptp(shape.vertices, axis=0))
     welded = leaders(shape.vertices / max(size, np.abs(shape.vertices).max()))
     keys = _solids(shape, welded) * len(welded) + welded
@@ -107,17 +122,15 @@ def _welded(shape: Shape) -> NDArray:
 
 
 def shells_of(shape: Shape) -> Shells:
+    """Weld, centre and cap a shape's triangles, and leave out the shells that stay open."""
     welded, gaps = _welded(shape), _gaps(shape)
     vertices, triangles = _centred(shape, welded, gaps), welded[shape.triangles]
-    is_proper = (triangles != np.roll(triangles, 1, 1)).all(1)
+    is_proper = ~is_collapsed(triangles)
     added = caps(vertices, triangles[is_proper])
     triangles = np.r_[triangles[is_proper], added]
     labels = np.r_[shape.labels[is_proper], np.full(len(added), -1)]
-    shells = components(triangles[:, :2].ravel(), triangles[:, 1:].ravel(), len(vertices))
-    shells, areas = (
-        shells[triangles[:, 0]],
-        np.linalg.norm(area_vectors(vertices[triangles]), axis=1),
-    )
+    shells = vertex_components(triangles, len(vertices))[triangles[:, 0]]
+    areas = triangle_areas(vertices[triangles])
     is_open = np.bincount(shells, areas * (labels < 0)) > _SLIT * np.bincount(shells, areas)
     kept = ~is_open[shells]
     return Shells(vertices, triangles[kept], labels[kept], np.abs(gaps).max(), int(is_open.sum()))

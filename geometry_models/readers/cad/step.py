@@ -1,4 +1,4 @@
-"""STEP parts and assemblies."""
+"""A STEP part or assembly as a mesh that keeps its CAD faces, and is refined on demand."""
 
 import math
 from functools import cached_property
@@ -16,23 +16,29 @@ from .exchange import Exchange
 from .kernel import Assembly, tessellated
 from .shells import shells_of
 
-#: Of a circle, unless `tol` asks for more.
+#: The number of sides that a circle gets, unless `tol` asks for more.
 _SIDES = 32
-#: Of the size: a curve of a larger radius is tessellated as if it had this one.
+#: A circle whose radius exceeds this share of the part's size gets more sides, so that its facets
+#: deviate no more than they would at that radius.
 _WIDEST = 0.25
 
 
 class Reading(NamedTuple):
+    """One tessellation of the file: all its closed facets, and their division into CAD faces."""
+
     facets: Facets
     faces: Faces
 
 
-def _count(assembly: Assembly) -> int:
+def _face_count(assembly: Assembly) -> int:
     return sum(len(shape.surfaces) for shape in assembly.shapes)
 
 
 class CadPart(Tessellated):
-    """Its faces are numbered as OpenCASCADE meets them, solid after solid."""
+    """The solid in a STEP file's bytes, in `units` or else in the file's most used unit.
+
+    Its faces are numbered as OpenCASCADE meets them, solid after solid.
+    """
 
     # The corners of faces stay on the true surface, so some error of the second order is left.
     _error = math.tau**2 / 24, 2
@@ -52,41 +58,47 @@ class CadPart(Tessellated):
 
     @property
     def faces(self) -> Faces:  # type: ignore[override]
+        """The file's own faces, whose numbers do not depend on the tessellation."""
         return self._first.faces
 
     @cached_property
     def _extent(self) -> float:
-        """Of the largest shape, in metres."""
+        """The diagonal of the largest shape's box, in metres, from a coarse tessellation."""
         shapes = tessellated(self._file.text, 1e-3, 0.5).shapes
         return max(float(np.linalg.norm(np.ptp(x.vertices, axis=0))) for x in shapes)
 
     def _facets(self, sides: int | None) -> tuple[Facets, int | None]:
+        """The `tessellate` function that `Tessellated` takes."""
         is_round = any(face.kind != "plane" for face in self.faces)
-        found = self._read(sides) if sides else self._first
-        return found.facets, (sides or _SIDES) if is_round else None
+        reading = self._read(sides) if sides else self._first
+        return reading.facets, (sides or _SIDES) if is_round else None
 
-    def _whole_at(self, turn: float) -> Assembly:
-        """A face that is narrower than the deflection may get no triangle, and so no number."""
+    def _with_all_faces(self, turn: float) -> Assembly:
+        """Tessellate with the angle `turn` between facets, and more finely while faces are lacking.
+
+        A face that is narrower than the deflection may get no triangle, and so no number.
+        """
         tries = []
         for finer in (1, 4, 16):
             tries.append(
                 tessellated(self._file.text, _WIDEST * self._extent * turn**2 / 8 / finer, turn)
             )
-            if _count(tries[-1]) >= self._file.count("ADVANCED_FACE"):
+            if _face_count(tries[-1]) >= self._file.count("ADVANCED_FACE"):
                 break
-        return max(tries, key=_count)
+        return max(tries, key=_face_count)
 
     def _read(self, sides: int) -> Reading:
+        """Tessellate with so many `sides` to a circle, and put each instance in its place."""
         turn = math.tau / sides
-        shapes, instances = self._whole_at(turn)
+        shapes, instances = self._with_all_faces(turn)
         shells = [shells_of(shape) for shape in shapes]
         self._check(sum(x.open for x in shells), sum(len(x.surfaces) for x in shapes))
         parts, labels, rounds = [], [], {}
         is_plane: list[bool] = []
         for number, place in instances:
-            own, matrix = shells[number], self._scale * place
-            parts.append(placed(own.vertices, own.triangles, matrix))
-            labels.append(np.where(own.labels < 0, -1, own.labels + len(is_plane)))
+            shell, matrix = shells[number], self._scale * place
+            parts.append(placed(shell.vertices, shell.triangles, matrix))
+            labels.append(np.where(shell.labels < 0, -1, shell.labels + len(is_plane)))
             for surface in (x or {"type": None} for x in shapes[number].surfaces):
                 if surface["type"] == "cylinder":
                     axis = matrix[:3, :3] @ surface["axis"]
@@ -95,18 +107,19 @@ class CadPart(Tessellated):
                         matrix[:3] @ [*surface["origin"], 1], unit(axis), radius
                     )
                 is_plane.append(surface["type"] == "plane")
-        (vertices, triangles), every = joined(parts), np.concatenate(labels)
+        (vertices, triangles), all_labels = joined(parts), np.concatenate(labels)
         if not len(triangles):
             raise GeometryError(
                 "None of its shells is closed, so it has no solid. Export it again."
             )
         vertices, triangles = compacted(vertices, triangles)
         deviation = self._scale * max(x.deviation for x in shells)
-        named = triangles[every >= 0], every[every >= 0]
+        named = triangles[all_labels >= 0], all_labels[all_labels >= 0]
         faces = Faces(vertices, named[0], named[1], np.array(is_plane), rounds, deviation)
         return Reading((vertices, triangles), faces)
 
     def _check(self, open_shells: int, faces: int) -> None:
+        """Refuse a solid that came out open, and note what else in the file was not read."""
         if open_shells > self._file.count("OPEN_SHELL"):
             raise GeometryError(
                 "A solid in it is not closed: a face is damaged, or could not be tessellated. "

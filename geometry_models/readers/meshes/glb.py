@@ -12,13 +12,18 @@ from ...surfaces.booleans import Facets
 from ...surfaces.triangles import joined, placed
 from .polygons import Ragged, triangulated
 
-_DRACO, _FAN = "KHR_draco_mesh_compression", 6
-#: Optional extensions that add or hide meshes.
+#: The extension for compressed meshes, which trimesh reads only with DracoPy installed.
+_DRACO = "KHR_draco_mesh_compression"
+#: The `mode` of a primitive that is a triangle fan.
+_FAN = 6
+#: These extensions add or hide meshes, so they are refused even where the file calls them optional.
 _SHAPING = ("EXT_mesh_gpu_instancing", "KHR_node_visibility")
+#: An extension with one of these words in its name leaves the solid as it is.
 _HARMLESS = ("material", "texture", "light", "quantization", "animation", "unlit")
 
 
 def read_glb(raw: bytes, notes: list[str]) -> Facets:
+    """The triangles of all the scene's instances, each in its place. glTF's lengths are metres."""
     import trimesh
 
     length, json_length = (int.from_bytes(raw[at : at + 4], "little") for at in (8, 12))
@@ -47,6 +52,7 @@ def read_glb(raw: bytes, notes: list[str]) -> Facets:
 
 
 def _unread(document: dict[str, Any]) -> str | None:
+    """A feature of the JSON `document` that shapes the solid and is not read, or None."""
     required = document.get("extensionsRequired", [])
     if _DRACO in required and find_spec("DracoPy") is None:
         return f"Draco compression ({_DRACO})"

@@ -1,4 +1,8 @@
-"""Wavefront OBJ."""
+"""Wavefront OBJ: the vertices (v) and polygons (f).
+
+It is read by hand because trimesh splits every polygon as a fan, which is wrong for a concave one,
+and because a damaged line should be refused by its number.
+"""
 
 import re
 

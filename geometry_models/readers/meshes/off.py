@@ -1,4 +1,8 @@
-"""Geomview's OFF, as text or binary."""
+"""Geomview's OFF, as text or binary.
+
+It is read by hand because trimesh reads no binary OFF, splits concave polygons as fans, and does
+not notice when the last faces are missing.
+"""
 
 import re
 
@@ -11,8 +15,13 @@ from ..text import NUMBER, numbers, plain, refuse_lines, whole
 from .polygons import Ragged, pass_over_tail, spans, triangulated
 from .records import Field, read_records
 
+#: The first word. Its prefixes announce texture coordinates, colours, normals, a homogeneous
+#: coordinate and a line with the dimension.
 _KEYWORD = r"(st)?(c)?(n)?(4)?(n)?off"
-_INTEGER, _FLOAT = np.dtype(">i4"), np.dtype(">f4")
+#: The type of a binary file's counts and vertex numbers.
+_INTEGER = np.dtype(">i4")
+#: The type of a binary file's coordinates and colours.
+_FLOAT = np.dtype(">f4")
 
 
 def read_off(raw: bytes, notes: list[str]) -> Facets:
@@ -22,7 +31,8 @@ def read_off(raw: bytes, notes: list[str]) -> Facets:
     return _text(re.sub(r" ?#.*", "", plain(raw)), notes)
 
 
-def _places(rows: Ragged, is_homogeneous: bool) -> NDArray:
+def _positions(rows: Ragged, is_homogeneous: bool) -> NDArray:
+    """[V, 3]: each row's first three numbers, divided by the fourth if it is homogeneous."""
     if len(rows.lengths) and rows.lengths.min() < 3 + is_homogeneous:
         raise GeometryError("The file is truncated or damaged: a vertex lacks a coordinate.")
     return rows.leading(3) / (rows.leading(4)[:, 3:] if is_homogeneous else 1)
@@ -38,7 +48,7 @@ def _binary(raw: bytes, header: re.Match[bytes], notes: list[str]) -> Facets:
         raw, offset, faces, [Field(_INTEGER, _INTEGER), Field(_FLOAT, _INTEGER)]
     )
     facets = triangulated(
-        _places(Ragged(rows.values, np.full(points, width)), weight),
+        _positions(Ragged(rows.values, np.full(points, width)), weight),
         Ragged(corners.values.astype(np.int64), corners.lengths),
     )
     pass_over_tail(raw[offset:], facets, notes)
@@ -66,6 +76,6 @@ def _text(text: str, notes: list[str]) -> Facets:
     if ((corners >= lengths[points:end]) | (corners < 0)).any():
         raise GeometryError("The file is truncated or damaged: a face lacks a corner.")
     return triangulated(
-        _places(Ragged(rows.values, lengths[:points]), bool(header[4])),
+        _positions(Ragged(rows.values, lengths[:points]), bool(header[4])),
         Ragged(whole(rows.values[spans(starts + 1, corners)], "the corners of faces"), corners),
     )

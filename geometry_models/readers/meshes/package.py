@@ -1,4 +1,5 @@
-"""The XML parts of a 3MF archive. Vertices and triangles go straight into arrays."""
+"""The XML parts of a 3MF archive, parsed as a stream. Vertices and triangles go straight into
+arrays."""
 
 import zipfile
 from array import array
@@ -9,12 +10,14 @@ from urllib.parse import unquote
 
 from ...support.errors import GeometryError
 
+#: The elements that become a row of numbers instead of a `Node`, with the attributes that they
+#: give.
 _ROWS = {"vertex": ("x", "y", "z"), "triangle": ("v1", "v2", "v3")}
 
 
 @dataclass
 class Node:
-    """An element. Names have lost their namespace."""
+    """An XML element. Its name and those of its attributes have lost their namespace."""
 
     name: str
     attributes: dict[str, str]
@@ -24,6 +27,7 @@ class Node:
     rows: array = field(default_factory=lambda: array("d"))
 
     def all(self, *path: str) -> Iterator["Node"]:
+        """All descendants that are reached through children with these names in turn."""
         for child in self.children:
             if child.name == path[0]:
                 yield from child.all(*path[1:]) if path[1:] else [child]
@@ -38,7 +42,7 @@ class Node:
 
 
 def number(text: str) -> float:
-    """An attribute holds one number, so a comma in it can only be a decimal point."""
+    """The number in an attribute. It holds only one, so a comma can only be a decimal point."""
     try:
         return float(text.replace(",", "."))
     except ValueError:
@@ -46,6 +50,8 @@ def number(text: str) -> float:
 
 
 class _Builder:
+    """The target of lxml's parser, which calls these methods. `open` stacks the open elements."""
+
     def __init__(self) -> None:
         self.open = [Node("", {})]
         self.namespaces: dict[str, str] = defaultdict(str)
@@ -78,6 +84,8 @@ class _Builder:
 
 
 class Package:
+    """A 3MF archive, whose parts are found whatever their letter case, and parsed once."""
+
     def __init__(self, archive: zipfile.ZipFile) -> None:
         self._archive = archive
         self._members = {_key(name): name for name in archive.namelist()}
@@ -94,7 +102,7 @@ class Package:
         return _key(next(targets, "3D/3dmodel.model"))
 
     def part(self, name: str) -> Node:
-        """A model's `requiredextensions` are given by their namespaces."""
+        """The root element of a part, with namespaces for the prefixes in `requiredextensions`."""
         from lxml import etree
 
         if name not in self:
@@ -117,4 +125,5 @@ class Package:
 
 
 def _key(name: str) -> str:
+    """A part's name in the one form by which it is looked up."""
     return unquote(name).replace("\\", "/").lstrip("/").lower()

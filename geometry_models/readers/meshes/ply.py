@@ -1,4 +1,8 @@
-"""PLY, as text or binary."""
+"""PLY, as text or binary, with polygons or triangle strips.
+
+It is read by hand because trimesh takes every list in a binary file to be as long as the first, and
+so fails on a mix of triangles and quadrangles. It also splits concave polygons as fans.
+"""
 
 import re
 
@@ -10,11 +14,16 @@ from ..text import numbers, plain, refuse_lines, whole
 from .polygons import Ragged, pass_over_tail, triangulated
 from .records import Field, read_records
 
+#: The original names of PLY's types.
 _OLD_NAMES = ("char", "uchar", "short", "ushort", "int", "uint", "float", "double")
+#: The later names of the same types, in the same order.
 _NEW_NAMES = ("int8", "uint8", "int16", "uint16", "int32", "uint32", "float32", "float64")
+#: NumPy's code for each name of a type.
 _TYPES = dict(zip(_OLD_NAMES + _NEW_NAMES, 2 * "bBhHiIfd", strict=True))
 _TYPES |= {"int64": "q", "uint64": "Q", "float16": "e"}
+#: The pattern of any type's name.
 _TYPE = f"(?:{'|'.join(_TYPES)})"
+#: The pattern of the start of any valid line of the header.
 _LINE = (
     r"ply$|format (?:ascii|binary_little_endian|binary_big_endian)\b|comment|obj_info|$|"
     rf"element \S+ \d+$|property (?:list {_TYPE} )?{_TYPE} \S"
@@ -59,13 +68,14 @@ def read_ply(raw: bytes, notes: list[str]) -> Facets:
 
 
 def _corners(element: dict[str, Ragged]) -> Ragged:
+    """The lists of vertex numbers of a face or strip element; empty if the file has none."""
     lists = (element[name] for name in element if name.startswith("vertex_ind"))
     values, lengths = next(lists, Ragged(np.zeros(0), np.zeros(0, int)))
     return Ragged(whole(values, "the corners of faces"), lengths)
 
 
 def _unrolled(strips: Ragged) -> Ragged:
-    """A strip ends with its list, or at -1. Every second triangle of it is turned over."""
+    """The triangles of strips, which end with their list or at -1. Every second is turned over."""
     chain = np.r_[np.insert(strips.values, strips.starts, -1), -1, -1]
     places = np.arange(len(chain))
     is_turned = (places - np.maximum.accumulate(places * (chain < 0)))[:-2, None] % 2 == 0

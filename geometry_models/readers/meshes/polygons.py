@@ -1,4 +1,4 @@
-"""From faces with any number of corners to triangles."""
+"""What the mesh readers share: triangulating polygons, and judging bytes after the last face."""
 
 from typing import NamedTuple
 
@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 
 from ...support.errors import GeometryError
 from ...surfaces.booleans import Facets
-from ...surfaces.triangles import dot, edge_groups, unit
+from ...surfaces.triangles import dot, edge_groups, is_collapsed, unit
 
 
 class Ragged(NamedTuple):
-    """Rows of several lengths, end to end."""
+    """Rows of different `lengths`, with their `values` laid end to end."""
 
     values: NDArray
     lengths: NDArray
@@ -22,18 +22,18 @@ class Ragged(NamedTuple):
         return np.cumsum(self.lengths) - self.lengths
 
     def leading(self, count: int) -> NDArray:
-        """[rows, count]; no row may be shorter."""
+        """[rows, count]: the first values of each row. No row may be shorter."""
         return self.values[self.starts[:, None] + np.arange(count)]
 
 
 def spans(starts: NDArray, lengths: NDArray, step: int = 1) -> NDArray:
-    """For each start, so many numbers from it on."""
+    """The ranges start, start + step, ... with these `lengths`, laid end to end."""
     within = np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
     return np.repeat(starts, lengths) + step * within
 
 
 def triangulated(vertices: NDArray, faces: Ragged) -> Facets:
-    """Points and lines are left out."""
+    """Checked vertices [V, 3] and triangles [F, 3], from polygons. Points and lines are dropped."""
     if not (faces.lengths >= 3).any():
         raise GeometryError("It holds no faces: it is a point cloud, or of another format.")
     if faces.values.min() < 0 or faces.values.max() >= len(vertices):
@@ -50,6 +50,7 @@ def triangulated(vertices: NDArray, faces: Ragged) -> Facets:
 
 
 def _split(vertices: NDArray, polygons: NDArray) -> list[NDArray]:
+    """Arrays of triangles for polygons [n, corners]: fans where they fit, else by manifold3d."""
     if (count := polygons.shape[1]) == 3:
         return [polygons]
     fan = np.c_[np.zeros(count - 2, int), np.arange(1, count - 1), np.arange(2, count)]
@@ -74,14 +75,17 @@ def _split(vertices: NDArray, polygons: NDArray) -> list[NDArray]:
 
 
 def is_closed(vertices: NDArray, faces: NDArray) -> bool:
-    """A closed surface has lost nothing, whatever its file's counts and end marks say."""
-    places = np.unique(vertices + 0.0, axis=0, return_inverse=True)[1].ravel()[faces]
-    places = places[(places != np.roll(places, 1, 1)).all(1)]
-    return len(places) > 0 and not (edge_groups(places)[2] % 2).any()
+    """Whether every edge has an even number of faces, once coincident vertices are welded.
+
+    A closed surface has lost nothing, whatever its file's counts and end marks say.
+    """
+    welded = np.unique(vertices + 0.0, axis=0, return_inverse=True)[1].ravel()[faces]
+    welded = welded[~is_collapsed(welded)]
+    return len(welded) > 0 and not (edge_groups(welded)[2] % 2).any()
 
 
 def pass_over_tail(tail: bytes, facets: Facets, notes: list[str]) -> None:
-    """Bytes after the last face that the header counts."""
+    """Note any bytes after the last counted face, or refuse them if they may be missing faces."""
     if not tail.strip(b"\0\x1a \t\r\n"):
         return
     if len(tail) >= 50 and not is_closed(*facets):

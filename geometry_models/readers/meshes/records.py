@@ -1,4 +1,4 @@
-"""Packed records, whose fields may be lists that carry their own length."""
+"""The packed records of binary PLY and OFF, whose fields may be lists of any length."""
 
 import struct
 from collections.abc import Sequence
@@ -12,14 +12,16 @@ from .polygons import Ragged, spans
 
 
 class Field(NamedTuple):
-    kind: np.dtype
-    length: np.dtype | None = None  # of a list
+    """One field of a record: a single value, or a list that its length precedes."""
+
+    kind: np.dtype  # the type of the values
+    length: np.dtype | None = None  # the type of a list's length; None for a single value
 
 
 def read_records(
     data: bytes, offset: int, count: int, fields: Sequence[Field]
 ) -> tuple[list[Ragged], int]:
-    """Each field's values, and the offset after the last record."""
+    """Read `count` records from the byte `offset` on. Returns each field's values, and the end."""
     least = sum((field.length or field.kind).itemsize for field in fields)
     if count * least > len(data) - offset:
         raise _truncated()
@@ -30,14 +32,14 @@ def read_records(
     starts = starts + (end - offset) * np.arange(count)[:, None]
     lengths, end = np.broadcast_to(lengths, starts.shape), offset + count * (end - offset)
     if end > len(data) or any(
-        (_at(data, own - field.length.itemsize, field.length) != counts).any()
-        for field, own, counts in zip(fields, starts.T, lengths.T, strict=True)
+        (_at(data, field_starts - field.length.itemsize, field.length) != counts).any()
+        for field, field_starts, counts in zip(fields, starts.T, lengths.T, strict=True)
         if field.length
     ):
         starts, lengths, end = _walk(data, offset, count, fields)
     return [
-        Ragged(_at(data, spans(own, counts, field.kind.itemsize), field.kind), counts)
-        for field, own, counts in zip(fields, starts.T, lengths.T, strict=True)
+        Ragged(_at(data, spans(field_starts, counts, field.kind.itemsize), field.kind), counts)
+        for field, field_starts, counts in zip(fields, starts.T, lengths.T, strict=True)
     ], end
 
 
@@ -46,18 +48,22 @@ def _truncated() -> GeometryError:
 
 
 def _at(data: bytes, offsets: NDArray, kind: np.dtype) -> NDArray:
+    """The values of the type `kind` that begin at these byte offsets, aligned or not."""
     return np.ndarray(len(data) - kind.itemsize + 1, kind, data, strides=1)[offsets]
 
 
 def _walk(
     data: bytes, offset: int, count: int, fields: Sequence[Field]
 ) -> tuple[NDArray, NDArray, int]:
-    """[count, fields]: where the values start, and how many they are."""
+    """Step through the records one by one.
+
+    Returns the offset and the number of each field's values, both [count, fields], and the end.
+    """
     steps = [
         (kind.itemsize, length and struct.Struct(length.str[0].replace("|", "<") + length.char))
         for kind, length in fields
     ]
-    found = []
+    entries = []
     for size, head in steps * count:
         length = 1
         if head:
@@ -65,9 +71,9 @@ def _walk(
             if not 0 <= stored <= len(data) or (length := int(stored)) != stored:
                 raise _truncated()
             offset += head.size
-        found += [offset, length]
+        entries += [offset, length]
         offset += size * length
     if offset > len(data):
         raise _truncated()
-    starts, lengths = np.reshape(found, (count, -1, 2)).transpose(2, 0, 1)
+    starts, lengths = np.reshape(entries, (count, -1, 2)).transpose(2, 0, 1)
     return starts, lengths, offset

@@ -3,16 +3,20 @@
 from ...support.errors import GeometryError
 from .package import Node, Package
 
+#: The roles of a part: it is solid, it is cut away from the solid, or it only guides the printing.
 ADDED, SUBTRACTED, IGNORED = "added", "subtracted", "ignored"
+#: The role of each type of part, by PrusaSlicer's name and by Bambu Studio's.
 _ROLES = {
     **dict.fromkeys(("ModelPart", "normal_part"), ADDED),
     **dict.fromkeys(("NegativeVolume", "negative_part"), SUBTRACTED),
     **dict.fromkeys(("ParameterModifier", "SupportEnforcer", "SupportBlocker"), IGNORED),
     **dict.fromkeys(("modifier_part", "support_enforcer", "support_blocker"), IGNORED),
 }
+#: The settings by which Cura marks a mesh that only guides the printing.
 _CURA = ("infill_mesh", "cutting_mesh", "support_mesh", "anti_overhang_mesh")
-#: PrusaSlicer and its kin; Bambu Studio and OrcaSlicer.
+#: The archive's part that lists the roles: of PrusaSlicer, and of Bambu Studio or OrcaSlicer.
 _SETTINGS = ("Metadata/Slic3r_PE_model.config", "Metadata/model_settings.config")
+#: The archive has this part if PrusaSlicer is to drill holes that the mesh does not show.
 _DRAIN_HOLES = "Metadata/Slic3r_PE_sla_drain_holes.txt"
 
 
@@ -32,11 +36,12 @@ def _settings(node: Node) -> dict[str, str]:
 
 
 class Roles:
-    """By the number of an object of the main model."""
+    """The roles that a slicer has given to the parts of the main model's objects."""
 
     def __init__(self, package: Package) -> None:
-        #: Ranges of its triangles, and its components.
+        #: For an object's id, the ranges of its triangles with the role of each.
         self.ranges: dict[str, list[tuple[slice, str]]] = {}
+        #: For the ids of an object and of one of its components, that component's role.
         self.components: dict[tuple[str, str], str] = {}
         listed = [
             x for name in _SETTINGS if name in package for x in package.part(name).all("object")

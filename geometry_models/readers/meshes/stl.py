@@ -1,4 +1,8 @@
-"""STL, as text or binary."""
+"""STL, as text or binary.
+
+It is read by hand because trimesh takes a binary file for text unless its length fits its count
+exactly, and drops a text solid that lacks its end. Here such a file is read if it is still whole.
+"""
 
 import re
 
@@ -10,7 +14,9 @@ from ...surfaces.booleans import Facets
 from ..text import NUMBER, numbers, plain, refuse_lines
 from .polygons import Ragged, is_closed, pass_over_tail, triangulated
 
+#: The bytes before a binary file's first facet: 80 of text, and 4 that count the facets.
 _HEADER = 84
+#: One facet of a binary file, 50 bytes long.
 _FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
 
 
@@ -21,14 +27,17 @@ def read_stl(raw: bytes, notes: list[str]) -> Facets:
 
 
 def _count(raw: bytes) -> int:
+    """The number of facets that a binary header claims."""
     return int.from_bytes(raw[_HEADER - 4 : _HEADER], "little")
 
 
 def _surplus(raw: bytes) -> int:
+    """The bytes beyond those that a binary header accounts for; negative if some are lacking."""
     return len(raw) - _HEADER - _FACET.itemsize * _count(raw)
 
 
 def _soup(corners: NDArray, lengths: NDArray) -> Facets:
+    """The triangles of polygons with these numbers of corners, which share no vertices."""
     return triangulated(corners.reshape(-1, 3), Ragged(np.arange(lengths.sum()), lengths))
 
 

@@ -1,4 +1,8 @@
-"""3MF: the objects of the build, with their components, beams, booleans and negative parts."""
+"""3MF: the objects of the build, with their components, beams, booleans and negative parts.
+
+It is read by hand because trimesh reads neither beam lattices nor booleans, and does not check a
+file's required extensions. It would give another solid without a word.
+"""
 
 import io
 import zipfile
@@ -14,7 +18,7 @@ from ...meshes.tessellated import Tessellated
 from ...support.errors import GeometryError
 from ...support.units import conversion, unit_named
 from ...surfaces.booleans import Facets, from_manifold, to_manifold
-from ...surfaces.triangles import joined, placed
+from ...surfaces.triangles import compacted, joined, placed
 from ..text import numbers, whole
 from . import beams
 from .package import Node, Package
@@ -23,12 +27,18 @@ from .slicers import ADDED, IGNORED, SUBTRACTED, Roles, is_helper
 
 #: Words in the namespaces of the extensions that are read, or that leave the solid as it is.
 _KNOWN = ("/core/", "/material/", "/production/", "/beamlattice/", "/boolean", "/trianglesets/")
+#: The elements that can give an object its shape.
 _SHAPES = {"mesh", "components", "booleanshape"}
+#: manifold3d's name for each operation of a <booleanshape>.
 _OPERATIONS = {"union": OpType.Add, "difference": OpType.Subtract, "intersection": OpType.Intersect}
-_DEEPEST, _MOST_TRIANGLES = 64, 50_000_000
+#: Objects that are nested more deeply than this are taken to contain themselves.
+_DEEPEST = 64
+#: The most triangles in one object's components, where each surface counts for 1,000 more.
+_MOST_TRIANGLES = 50_000_000
 
 
 def read_3mf(raw: bytes, notes: list[str], units: str | None) -> Mesh:
+    """The file's build as a mesh, in `units` or else in the file's own unit."""
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
         package = Package(archive)
         declared = _Build(package, notes, None).unit(package.root)
@@ -40,7 +50,10 @@ def read_3mf(raw: bytes, notes: list[str], units: str | None) -> Mesh:
 def _tessellated(
     raw: bytes, notes: list[str], scale: float, sides: int | None
 ) -> tuple[Facets, int | None]:
-    """With the sides of a beam, if there is any; `sides` asks for so many."""
+    """The build's facets times `scale`, and the sides of a beam, or None if there is no beam.
+
+    `sides` asks for so many; None leaves the choice to `beams.sides_for`.
+    """
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
         build = _Build(Package(archive), notes, sides)
         vertices, faces = build.facets()
@@ -48,6 +61,7 @@ def _tessellated(
 
 
 def _solid(parts: list[Facets]) -> Manifold:
+    """The union of surfaces, repaired and closed as those of a `Mesh` are."""
     return to_manifold(*Mesh(*joined(parts))._closed_in_world) if parts else Manifold()
 
 
@@ -56,7 +70,11 @@ def _parts(solid: Manifold) -> list[Facets]:
 
 
 class _Build:
-    """An object is a list of surfaces, which may overlap. Only a boolean makes one of them."""
+    """Resolves the references from the build's items down to meshes.
+
+    An object is a list of surfaces, which may overlap. They are united only where a boolean or a
+    beam lattice needs it. A `path` names a model in the archive, and `depth` counts the nesting.
+    """
 
     def __init__(self, package: Package, notes: list[str], sides: int | None) -> None:
         self.package, self.root, self.notes = package, package.root, notes
@@ -68,9 +86,9 @@ class _Build:
     def facets(self) -> Facets:
         items = list(self._model(self.root).all("build", "item"))
         # A project may hold objects that are switched off. If all are, they are still meant.
-        wanted = [x for x in items if x.attributes.get("printable") not in ("0", "false")] or items
-        self.counts[IGNORED] += len(items) - len(wanted)
-        parts = [part for item in wanted for part in self._instance(item, self.root, 0)]
+        printed = [x for x in items if x.attributes.get("printable") not in ("0", "false")] or items
+        self.counts[IGNORED] += len(items) - len(printed)
+        parts = [part for item in printed for part in self._instance(item, self.root, 0)]
         if not parts:
             raise GeometryError("Its build holds no solid object.")
         if count := self.counts[IGNORED]:
@@ -96,8 +114,8 @@ class _Build:
         return unit
 
     def _instance(self, link: Node, path: str, depth: int) -> list[Facets]:
-        """The object that an item, a component or an operand names, where that puts it."""
-        own, matrix = link.attributes.get("path", path), np.eye(4)
+        """The surfaces of the object that an item, component or operand names, in its place."""
+        object_path, matrix = link.attributes.get("path", path), np.eye(4)
         if is_helper(link):
             self.counts[IGNORED] += 1
             return []
@@ -105,10 +123,13 @@ class _Build:
             if len(entries := numbers(text, self.notes)) != 12 or not np.isfinite(entries).all():
                 raise GeometryError("The file is damaged: a transform must be 12 numbers.")
             matrix[:3] = entries.reshape(4, 3).T
-        matrix[:3, :3] *= conversion(self.unit(own), self.unit(path))
-        return [placed(*part, matrix) for part in self._object(own, link["objectid"], depth + 1)]
+        matrix[:3, :3] *= conversion(self.unit(object_path), self.unit(path))
+        return [
+            placed(*part, matrix) for part in self._object(object_path, link["objectid"], depth + 1)
+        ]
 
     def _object(self, path: str, number: str, depth: int) -> list[Facets]:
+        """The surfaces of the object with the id `number`, which are built only once."""
         if depth > _DEEPEST:
             raise GeometryError("The file is damaged: an object is a part of itself.")
         if path not in self._resources:
@@ -121,6 +142,7 @@ class _Build:
         return self._objects[path, number]
 
     def _shape(self, node: Node, path: str, depth: int) -> list[Facets]:
+        """The surfaces of an <object>, less its negative parts."""
         if is_helper(node):
             self.counts[IGNORED] += 1
             return []
@@ -137,12 +159,12 @@ class _Build:
             ]
             return _parts(Manifold.batch_boolean(solids, operation))
         key = node["id"] if path == self.root else ""
-        found: dict[str, list[Facets]] = {ADDED: [], SUBTRACTED: [], IGNORED: []}
+        by_role: dict[str, list[Facets]] = {ADDED: [], SUBTRACTED: [], IGNORED: []}
         size = 0
         for link in node.all("components", "component"):
             role = self.roles.components.get((key, link["objectid"]), ADDED)
             parts = self._instance(link, path, depth)
-            found[role] += parts
+            by_role[role] += parts
             self.counts[role] += 1
             if (size := size + sum(len(faces) + 1000 for _, faces in parts)) > _MOST_TRIANGLES:
                 raise GeometryError("Its components multiply beyond what memory holds.")
@@ -151,20 +173,18 @@ class _Build:
             for chosen, role in self.roles.ranges.get(key, [(slice(None), ADDED)]):
                 if len(corners := whole(triangles[chosen], "the corners of triangles")):
                     faces = Ragged(corners.ravel(), np.full(len(corners), 3))
-                    used, faces_of_used = np.unique(
-                        triangulated(vertices, faces)[1], return_inverse=True
-                    )
-                    found[role].append((vertices[used], faces_of_used.reshape(-1, 3)))
+                    by_role[role].append(compacted(*triangulated(vertices, faces)))
                     self.counts[role] += 1
             for lattice in mesh.all("beamlattice"):
-                found[ADDED] = _parts(
-                    _solid(found[ADDED]) + self._lattice(lattice, vertices, path, depth)
+                by_role[ADDED] = _parts(
+                    _solid(by_role[ADDED]) + self._lattice(lattice, vertices, path, depth)
                 )
-        if found[SUBTRACTED]:
-            return _parts(_solid(found[ADDED]) - _solid(found[SUBTRACTED]))
-        return found[ADDED]
+        if by_role[SUBTRACTED]:
+            return _parts(_solid(by_role[ADDED]) - _solid(by_role[SUBTRACTED]))
+        return by_role[ADDED]
 
     def _lattice(self, lattice: Node, vertices: NDArray, path: str, depth: int) -> Manifold:
+        """The solid of a <beamlattice>, clipped by another object if it asks for that."""
         if not np.isfinite(vertices).all():
             raise GeometryError("The file is damaged: a vertex is NaN or infinite.")
         if self.sides is None:
@@ -181,5 +201,6 @@ class _Build:
 
 
 def _rows(mesh: Node, name: str) -> NDArray:
+    """[n, 3]: the "vertices" or the "triangles" of a <mesh>, as floats."""
     node = mesh.first(name)
     return np.array(node.rows if node else ()).reshape(-1, 3)

@@ -10,20 +10,28 @@ from ...support.errors import GeometryError
 from .payload import check_length
 from .scan import Request, Scan, diagonal
 
+#: A file of version 3 begins with this, and has 8-byte integers. Version 2 has 4-byte ones.
 _MARK_OF_3 = b"AIMDATA_V030"
-#: By the width of the file's integers: the header's length, and where its type of voxel stands.
+#: For each width of integer: the header's length, and the offset in it of the voxels' type.
 _HEADERS = {4: (140, 20), 8: (224, 12)}
+#: NumPy's type for each code of uncompressed voxels. The last holds VAX floats.
 _PLAIN = {0x10001: "i1", 0x20002: "<i2", 0x40004: "<u4"}
-_BITS, _RUNS, _TOGGLES = 0x60001, 0x80002, 0x150001
+#: The code of voxels that are packed as one bit each.
+_BITS = 0x60001
+#: The code of voxels that are stored as pairs of a value and the length of its run.
+_RUNS = 0x80002
+#: The code of voxels that are stored as the lengths of runs, of two values in turn.
+_TOGGLES = 0x150001
 
 
 def _vax_floats(words: NDArray) -> NDArray:
-    """Their halves are swapped, and their exponent's bias is higher by two."""
+    """Decode 32-bit VAX floats. Against IEEE's, the halves are swapped and the bias is higher by
+    two."""
     return (words << 16 | words >> 16).astype("<u4").view("<f4") / 4
 
 
 def _from_bits(data: NDArray, shape: list[int]) -> NDArray:
-    """A byte holds 2 x 2 x 2 voxels, and the last byte their value."""
+    """Unpack `_BITS`: a byte holds 2 x 2 x 2 voxels, and the last byte the value of those set."""
     halves = [(n + 1) // 2 for n in shape]
     check_length(math.prod(halves) + 1, len(data))
     bits = np.unpackbits(data[: math.prod(halves)], bitorder="little").reshape(
@@ -34,6 +42,7 @@ def _from_bits(data: NDArray, shape: list[int]) -> NDArray:
 
 
 def _from_runs(data: NDArray, kind: int, shape: list[int]) -> NDArray:
+    """Unpack `_RUNS` or `_TOGGLES`."""
     if kind == _RUNS:
         values, lengths = data[: len(data) // 2 * 2].reshape(-1, 2).T
     else:

@@ -1,4 +1,4 @@
-"""NumPy's files and raw volumes, which say nothing of space."""
+"""NumPy's files and raw volumes, which have neither spacing nor position."""
 
 import zipfile
 from pathlib import Path
@@ -13,12 +13,14 @@ from .scan import Request, Scan, unspaced
 
 
 def _scan(array: NDArray, notes: list[str]) -> Scan:
+    """A scan without spacing. Axes of length 1 are dropped while there are over three."""
     while array.ndim > 3 and 1 in array.shape:
         array = array.squeeze(array.ndim - 1 - array.shape[::-1].index(1))
     return Scan(array, unspaced(min(array.ndim, 3)), notes=notes)
 
 
 def _read_array(stream: IO[bytes], length: int, request: Request) -> Scan:
+    """Read an npy stream of `length` bytes, once its header is checked against that length."""
     formats = np.lib.format
     is_first = formats.read_magic(stream) == (1, 0)
     read_header = formats.read_array_header_1_0 if is_first else formats.read_array_header_2_0
@@ -55,7 +57,8 @@ def read_npz(path: Path, request: Request) -> Scan:
 
 
 def read_raw(path: Path, request: Request) -> Scan:
-    """x runs fastest, as scanners write it."""
+    """Read bare voxels of the request's `shape` and `voxel_type`. x runs fastest, as scanners
+    write."""
     shape, stored = request.shape, path.stat().st_size
     try:
         dtype = np.dtype(request.voxel_type or "no type")

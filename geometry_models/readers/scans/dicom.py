@@ -1,4 +1,9 @@
-"""DICOM folders and multi-frame files, as evenly spaced stacks."""
+"""DICOM folders and multi-frame files, as evenly spaced stacks.
+
+The frames are grouped into stacks by series, size and orientation, and one stack is chosen. It is
+sorted along its normal, and its step comes from the frames' positions. If each position occurs
+several times, as with time points or echoes, those "sets" become channels.
+"""
 
 import warnings
 from pathlib import Path
@@ -11,6 +16,7 @@ from .dicom_frames import Frame, frames_of, stored_values
 from .scan import Request, Scan, diagonal, rescaled
 from .slices import natural_order
 
+#: Slices are evenly spaced if no step differs from the median by more than this share of it.
 _STEP_TOLERANCE = 0.02
 
 
@@ -39,7 +45,8 @@ def read_dicom(files: list[Path], request: Request) -> Scan:
 
 
 def _stacks(frames: list[Frame]) -> list[list[Frame]]:
-    """By series; a scout or a dose report within one is a stack of its own. Copies count once."""
+    """Group frames by series, size and orientation, so a scout is a stack of its own. Copies count
+    once."""
     if not frames:
         raise GeometryError("No DICOM file there holds an image; they may be truncated.")
     unique: dict[object, Frame] = {}
@@ -62,7 +69,8 @@ def _stacks(frames: list[Frame]) -> list[list[Frame]]:
 
 
 def _ordered(frames: list[Frame], notes: list[str]) -> tuple[list[Frame], int, NDArray, NDArray]:
-    """Set by set, along the normal; with the number of sets, the first position and the step."""
+    """The frames set by set along the normal, the number of sets, the first position and the step
+    [3]."""
     first, normal = frames[0], np.cross(*frames[0].orientation)
     frames = sorted(frames, key=lambda x: x.instance or 0)
     if any(not np.allclose(x.pixel, first.pixel, rtol=1e-3, equal_nan=True) for x in frames):
@@ -90,6 +98,7 @@ def _ordered(frames: list[Frame], notes: list[str]) -> tuple[list[Frame], int, N
 
 
 def _check_numbers(frames: list[Frame], notes: list[str]) -> None:
+    """For frames without positions: refuse a gap in InstanceNumber, and note what orders them."""
     numbers = [x.instance for x in frames if x.place == 0]
     if len(numbers) == 1:
         return
@@ -108,7 +117,10 @@ def _check_numbers(frames: list[Frame], notes: list[str]) -> None:
 
 
 def _even_step(positions: NDArray, normal: NDArray, notes: list[str]) -> tuple[NDArray, NDArray]:
-    """The first position and the step."""
+    """The first position and the step [3] of sorted positions [n, 3], which must be evenly spaced.
+
+    Positions that are only rounded to few digits are fitted by a line.
+    """
     gaps = np.diff(positions @ normal)
     usual = float(np.sort(gaps)[(len(gaps) - 1) // 2])
     worst = int(np.abs(gaps - usual).argmax())
@@ -137,17 +149,22 @@ def _even_step(positions: NDArray, normal: NDArray, notes: list[str]) -> tuple[N
 
 
 def _values(frames: list[Frame], request: Request, notes: list[str]) -> NDArray:
+    """[columns, rows, frames]: the pixels, with each frame's slope and intercept applied."""
     stored = stored_values(frames[0])
-    is_even = len({(x.slope, x.intercept) for x in frames}) == 1
-    array = np.empty((*frames[0].size, len(frames)), stored.dtype if is_even else "f4", order="F")
+    is_one_scale = len({(x.slope, x.intercept) for x in frames}) == 1
+    array = np.empty(
+        (*frames[0].size, len(frames)), stored.dtype if is_one_scale else "f4", order="F"
+    )
     opened = frames[0].path
     for place, frame in enumerate(frames):
         if frame.path != opened:
             opened, stored = frame.path, stored_values(frame)
         plane = stored[frame.place].T
-        if is_even and not np.can_cast(plane.dtype, array.dtype):
+        if is_one_scale and not np.can_cast(plane.dtype, array.dtype):
             array = array.astype(np.result_type(plane, array))
-        array[..., place] = plane if is_even else plane * frame.slope + frame.intercept
+        array[..., place] = plane if is_one_scale else plane * frame.slope + frame.intercept
     return (
-        rescaled(array, frames[0].slope, frames[0].intercept, request, notes) if is_even else array
+        rescaled(array, frames[0].slope, frames[0].intercept, request, notes)
+        if is_one_scale
+        else array
     )

@@ -12,22 +12,24 @@ from ..text import numbers
 
 
 class Frame(NamedTuple):
+    """One image of a DICOM file. Lengths are in mm, and positions in the patient's LPS frame."""
+
     path: Path
-    place: int  # within its file
-    series: tuple[int, str]
-    identity: str
-    instance: int | None
-    position: NDArray | None
+    place: int  # the frame's number within its file
+    series: tuple[int, str]  # SeriesNumber and SeriesInstanceUID
+    identity: str  # SOPInstanceUID, which copies of a file share
+    instance: int | None  # InstanceNumber
+    position: NDArray | None  # [3]: the centre of the first pixel
     orientation: NDArray  # [2, 3]: along a row, and down a column
-    pixel: NDArray  # [2]: x, y; NaN if not given
-    gap: float  # between slices, as declared; NaN if not
-    size: tuple[int, int]
-    slope: float
+    pixel: NDArray  # [2]: the spacing along x and y; NaN if not given
+    gap: float  # the declared step between slices; NaN if not given
+    size: tuple[int, int]  # columns and rows
+    slope: float  # a value is slope * stored + intercept
     intercept: float
 
 
 def is_dicom(path: Path) -> bool:
-    """By the magic word, or by the first group of an old file that has no preamble."""
+    """Whether the file has DICOM's magic word, or begins like an old one that has no preamble."""
     with path.open("rb") as stream:
         head = stream.read(132)
     return head[128:] == b"DICM" or (
@@ -36,6 +38,7 @@ def is_dicom(path: Path) -> bool:
 
 
 def frames_of(path: Path, notes: list[str]) -> list[Frame]:
+    """The frames of a file, without their pixels. A file that is no image has none."""
     import pydicom
 
     header = pydicom.dcmread(path, defer_size="4 KB", force=True)
@@ -51,11 +54,16 @@ def frames_of(path: Path, notes: list[str]) -> list[Frame]:
 
 
 def _frame(path: Path, header: Any, index: int, count: int, notes: list[str]) -> Frame:
-    own = header.get("PerFrameFunctionalGroupsSequence", [])[index : index + 1]
-    groups = [*own, *header.get("SharedFunctionalGroupsSequence", [])]
+    """Describe frame `index` of `count`. Its own tags come first, then the shared ones, then the
+    file's."""
+    per_frame = header.get("PerFrameFunctionalGroupsSequence", [])[index : index + 1]
+    groups = [*per_frame, *header.get("SharedFunctionalGroupsSequence", [])]
 
     def tag(sequence: str, *names: str) -> NDArray | None:
-        """From its text, since pydicom refuses decimal commas."""
+        """The numbers of the first of `names` that is set, in a group's `sequence` or the header.
+
+        They are parsed from the text, since pydicom refuses decimal commas.
+        """
         holders = [group.get(sequence)[0] for group in groups if group.get(sequence)]
         for element in (
             x.get_item(name) for name in names for x in [*holders, header] if name in x
@@ -71,14 +79,14 @@ def _frame(path: Path, header: Any, index: int, count: int, notes: list[str]) ->
         return None
 
     def scalar(default: float, sequence: str, *names: str) -> float:
-        return default if (found := tag(sequence, *names)) is None else float(found[0])
+        return default if (values := tag(sequence, *names)) is None else float(values[0])
 
     cosines = tag("PlaneOrientationSequence", "ImageOrientationPatient")
     orientation = np.eye(3)[:2] if cosines is None or not cosines.any() else cosines.reshape(2, 3)
     normal = np.cross(*orientation)
     position = tag("PlanePositionSequence", "ImagePositionPatient")
     gap = scalar(math.nan, "PixelMeasuresSequence", "SpacingBetweenSlices")
-    if count > 1 and not any("PlanePositionSequence" in group for group in own):
+    if count > 1 and not any("PlanePositionSequence" in group for group in per_frame):
         offsets = tag("", "GridFrameOffsetVector", "SliceLocationVector")
         if offsets is None and not abs(gap) > 0:
             gap = scalar(math.nan, "PixelMeasuresSequence", "SliceThickness")
@@ -128,7 +136,7 @@ def stored_values(frame: Frame) -> NDArray:
 
 
 def _decoded(data: Any) -> NDArray:
-    """pydicom has no decoders of its own for the JPEG family."""
+    """Decode pixels of the JPEG family with imagecodecs, since pydicom has no such decoders."""
     import imagecodecs
     from pydicom.encaps import generate_frames
 

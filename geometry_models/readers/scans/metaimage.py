@@ -1,4 +1,4 @@
-"""MetaImage: .mha with its data, and .mhd beside them."""
+"""MetaImage: `name = value` lines, with the data after it (.mha) or beside it (.mhd)."""
 
 import math
 from collections.abc import Iterator
@@ -13,13 +13,14 @@ from ..text import numbers, whole
 from .payload import Payload, data_files, header_lines, open_header
 from .scan import Request, Scan
 
+#: NumPy's code for each ElementType, in lower case and without its prefix MET_.
 _TYPES = {"char": "i1", "short": "i2", "int": "i4", "long": "i4", "long_long": "i8"}
 _TYPES |= {f"u{name}": f"u{code[1]}" for name, code in _TYPES.items()}
 _TYPES |= {"float": "f4", "double": "f8"}
 
 
 def _fields(lines: Iterator[str]) -> dict[str, str]:
-    """By their names in lower case."""
+    """The header's values by their names in lower case, up to ElementDataFile, which ends it."""
     fields = {}
     for line in lines:
         name, _, value = line.partition("=")
@@ -33,6 +34,7 @@ def _fields(lines: Iterator[str]) -> dict[str, str]:
 
 
 def _files(path: Path, fields: dict[str, str], lines: Iterator[str], slices: int) -> list[Path]:
+    """The data files, or none if the data follow the header."""
     name = fields["elementdatafile"]
     return [] if name.lower() == "local" else data_files(path, name, lines, slices)
 
@@ -48,7 +50,7 @@ def read_metaimage(path: Path, request: Request) -> Scan:
     notes: list[str] = []
 
     def listed(names: str, default: NDArray) -> NDArray:
-        """The first of the fields that is there."""
+        """The numbers of the first of these synonymous fields that the header has."""
         name = next((name for name in names.split() if name.lower() in fields), None)
         values = default if name is None else numbers(fields[name.lower()], notes)
         if len(values) < len(default) or not np.isfinite(values if name else 0).all():

@@ -1,4 +1,4 @@
-"""NIfTI-1 and NIfTI-2."""
+"""NIfTI-1 and NIfTI-2. nibabel parses the header, and `Payload` reads and checks the voxels."""
 
 import gzip
 from pathlib import Path
@@ -11,6 +11,7 @@ from ...support.errors import GeometryError
 from .payload import Payload
 from .scan import Request, Scan, diagonal, rescaled
 
+#: The unit of length for each code in the lowest three bits of xyzt_units.
 _UNITS = {1: "m", 2: "mm", 3: "um"}
 
 
@@ -46,24 +47,28 @@ def read_nifti(path: Path, request: Request) -> Scan:
 
 
 def _affine(header: Any, dim: int, notes: list[str]) -> NDArray:
-    """The sform; else the qform; else the standard's plain scaling, where nibabel would flip x."""
+    """[4, 4]: the map from voxel indices to RAS coordinates.
+
+    It is the sform; or else the qform; or else the standard's plain scaling by pixdim, where
+    nibabel would flip x.
+    """
     steps = np.abs(header["pixdim"][1:4]).astype(np.float64)
     steps[dim:] = 1
     if header.get_data_shape()[2:3] == (1,) and not steps[2]:
         steps[2] = 1
-    other, name = diagonal([*steps, 1]), "pixdim"
+    fallback, name = diagonal([*steps, 1]), "pixdim"
     if header["qform_code"] > 0:
         header["pixdim"][:4] = [-1 if header["pixdim"][0] < 0 else 1, *steps]
-        other, name = header.get_qform(), "qform"
+        fallback, name = header.get_qform(), "qform"
     sform = header.get_sform()
     lengths = np.linalg.norm(sform[:3, :dim], axis=0)
     if header["sform_code"] <= 0:
-        return other
+        return fallback
     if not (lengths > 0).all():
         notes.append(f"Its sform is empty, so its {name} is used.")
-        return other
+        return fallback
     corners = np.c_[np.diag([*header.get_data_shape(), 1][:3]), np.zeros(3)]
-    apart = np.abs((sform - other)[:3] @ np.r_[corners, np.ones((1, 4))]).max()
+    apart = np.abs((sform - fallback)[:3] @ np.r_[corners, np.ones((1, 4))]).max()
     is_scaled = not np.allclose(lengths, steps[:dim], rtol=1e-2)
     if is_scaled or (name == "qform" and apart > 0.25 * lengths.min()):
         notes.append(

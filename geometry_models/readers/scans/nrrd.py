@@ -1,4 +1,9 @@
-"""NRRD, with its data attached or not."""
+"""NRRD, with its data attached (.nrrd) or in other files (.nhdr).
+
+It is read by hand because pynrrd drops every letter outside ASCII from the header, and with it from
+a data file's name. Nor does it read hex data or a list of data files, allow padding, or limit how
+much it decompresses.
+"""
 
 import math
 import re
@@ -12,8 +17,9 @@ from ...support.errors import GeometryError
 from ...support.units import METRES, unit_named
 from ..text import numbers, whole
 from .payload import Payload, data_files, header_lines, open_header
-from .scan import Request, Scan, diagonal
+from .scan import Request, Scan, diagonal, unspaced
 
+#: The names that NRRD has for each of NumPy's types.
 _SPELLINGS = {
     "i1": "signed char,int8",
     "u1": "uchar,unsigned char,uint8",
@@ -26,11 +32,15 @@ _SPELLINGS = {
     "f4": "float",
     "f8": "double",
 }
+#: NumPy's type for each of those names.
 _TYPES = {name: code for code, names in _SPELLINGS.items() for name in names.split(",")}
+#: The `Payload.encoding` for each of NRRD's names of an encoding.
 _ENCODINGS = {"raw": "raw", "hex": "hex", "gzip": "deflate", "gz": "deflate"}
 _ENCODINGS |= {"bzip2": "bzip2", "bz2": "bzip2", "ascii": "text", "text": "text", "txt": "text"}
+#: The short name of each anatomical frame.
 _SPACES = {"right-anterior-superior": "RAS", "left-anterior-superior": "LAS"}
 _SPACES |= {"left-posterior-superior": "LPS", "ras": "RAS", "las": "LAS", "lps": "LPS"}
+#: Without space directions, an axis of one of these kinds is taken for an axis in space.
 _SPATIAL_KINDS = ("domain", "space", "???", "none")
 
 
@@ -49,6 +59,7 @@ def read_nrrd(path: Path, request: Request) -> Scan:
 
 
 def detached_files(path: Path) -> list[Path]:
+    """The data files that a .nhdr header names."""
     with open_header(path) as stream:
         lines = header_lines(stream)
         fields = _fields(lines, is_detached=True)
@@ -60,7 +71,7 @@ def _files(path: Path, fields: dict[str, str], lines: Iterator[str], slices: int
 
 
 def _fields(lines: Iterator[str], is_detached: bool) -> dict[str, str]:
-    """By their names in lower case and without blanks."""
+    """The header's values, by their names in lower case and without blanks."""
     if not next(filter(None, lines), "").upper().startswith("NRRD"):
         raise GeometryError("It is no NRRD file: it does not begin with NRRD.")
     fields: dict[str, str] = {}
@@ -98,7 +109,7 @@ def _payload(fields: dict[str, str], shape: list[int]) -> Payload:
 
 
 def _vector(text: str, dim: int, notes: list[str]) -> NDArray | None:
-    """None where decimal commas cannot be told from those between the entries."""
+    """Parse "(x,y,z)". None if decimal commas cannot be told from those between the entries."""
     parts = text.strip("() ").split(",")
     if len(parts) != dim:
         parts = re.split(r", +|;", text.strip("() "))
@@ -108,13 +119,15 @@ def _vector(text: str, dim: int, notes: list[str]) -> NDArray | None:
 
 
 def _scales(text: str) -> tuple[list[float], str | None]:
-    """From a unit for each axis to that of the first."""
+    """For a list of quoted units: the factor from each to the first known one, and that unit."""
     units = [unit_named(name) for name in re.findall(r'"([^"]*)"', text)]
     first = next(filter(None, units), None)
     return [METRES[unit] / METRES[first] if unit and first else 1.0 for unit in units], first
 
 
 def _placed(array: NDArray, fields: dict[str, str], notes: list[str]) -> Scan:
+    """The scan with the header's axes, origin and unit, and with its spatial axes moved first."""
+
     def each(name: str, default: str) -> list[str]:
         """A field with an entry for each axis."""
         entries = re.findall(r"\([^)]*\)|\S+", fields.get(name, "")) or [default] * array.ndim
@@ -138,19 +151,21 @@ def _placed(array: NDArray, fields: dict[str, str], notes: list[str]) -> Scan:
         spatial.remove((spare or spatial)[-1])
     has_time = space.endswith(("-time", "ast", "pst"))
     dim = int(fields.get("spacedimension", 3 + has_time if space else len(spatial)))
-    given = _vector(fields["spaceorigin"], dim, notes) if "spaceorigin" in fields else np.zeros(dim)
+    space_origin = (
+        _vector(fields["spaceorigin"], dim, notes) if "spaceorigin" in fields else np.zeros(dim)
+    )
     vectors = [_vector(directions[axis], dim, notes) for axis in spatial if has_directions]
-    if given is None or any(vector is None for vector in vectors):
+    if space_origin is None or any(vector is None for vector in vectors):
         doubt = "Its space directions or origin cannot be read, as happens with decimal commas"
-        axes, origin, unit = diagonal([math.nan] * len(spatial)), np.zeros(len(spatial)), None
+        axes, origin, unit = unspaced(len(spatial)), np.zeros(len(spatial)), None
     elif has_directions:
         scales, unit = _scales(fields.get("spaceunits", ""))
         scale = np.array([*scales, *[1.0] * dim][:dim])
-        axes, origin = (np.array(vectors) * scale).T[:3], (given * scale)[:3]
+        axes, origin = (np.array(vectors) * scale).T[:3], (space_origin * scale)[:3]
     else:
         scales, unit = _scales(fields.get("units", ""))
         scale = np.array([*scales, *[1.0] * array.ndim])[spatial]
-        axes, origin = diagonal(spacings[spatial] * scale), given[: len(spatial)]
+        axes, origin = diagonal(spacings[spatial] * scale), space_origin[: len(spatial)]
         if "axismins" in fields and "spaceorigin" not in fields:
             centres = each("centerings" if "centerings" in fields else "centers", "cell")
             shifts = np.array([centre != "node" for centre in centres]) * spacings / 2

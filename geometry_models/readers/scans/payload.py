@@ -1,4 +1,4 @@
-"""The voxels that a NRRD or MetaImage header describes: where they are, and whether they fit."""
+"""The voxel data behind a NRRD, MetaImage or NIfTI header: finding, decoding and checking them."""
 
 import bz2
 import io
@@ -18,11 +18,16 @@ from ...support.errors import GeometryError
 from ...support.files import decode_text, marked_encoding
 from ..text import numbers
 
-_LONGEST_HEADER, _MOST_PADDING, _BLOCK = 1 << 24, 4096, 1 << 16
+#: The most bytes that are searched for the lines of a text header.
+_LONGEST_HEADER = 1 << 24
+#: Up to this many bytes after the voxels may be padding. More mean that the header is wrong.
+_MOST_PADDING = 4096
+#: Compressed data are read in blocks of this many bytes.
+_BLOCK = 1 << 16
 
 
 def open_header(path: Path) -> IO[bytes]:
-    """At the first byte of text, which is in no encoding wider than a byte."""
+    """Open a file with a text header, past any byte-order mark. UTF-16 and -32 become UTF-8."""
     with path.open("rb") as stream:
         encoding = marked_encoding(stream.read(64))
     if not encoding.startswith("utf-8"):
@@ -33,7 +38,7 @@ def open_header(path: Path) -> IO[bytes]:
 
 
 def header_lines(stream: IO[bytes]) -> Iterator[str]:
-    """After each line, the stream stands at the start of the next."""
+    """The header's lines, stripped. After each, the stream stands at the start of the next."""
     start = stream.tell()
     head = stream.read(_LONGEST_HEADER)
     # The data may begin with a byte that looks like the second half of a line end.
@@ -57,7 +62,10 @@ def check_length(needed: int, stored: int) -> None:
 
 
 def check_surplus(shape: Sequence[int], width: int, stored: int, notes: list[str]) -> None:
-    """A few bytes too many are padding, unless another size or type would explain them."""
+    """Check `stored` bytes against voxels of `width` bytes in this shape.
+
+    A few bytes too many are padding, unless another size or type would explain them.
+    """
     count = math.prod(shape)
     check_length(count * width, stored)
     surplus = stored - count * width
@@ -74,27 +82,32 @@ def check_surplus(shape: Sequence[int], width: int, stored: int, notes: list[str
 
 @dataclass
 class Payload:
+    """How a header says that its voxels are stored."""
+
     shape: Sequence[int]  # the fastest axis first
     dtype: np.dtype
     encoding: str  # raw, deflate, bzip2, text or hex
-    #: Before the data. With -1 bytes, the data end where the file does.
+    #: The bytes before the data. With -1, the data end where the file does.
     skipped_bytes: int = 0
+    #: The lines of text before those bytes.
     skipped_lines: int = 0
 
     def read(self, header: IO[bytes], files: list[Path], notes: list[str]) -> NDArray:
-        """From the files in turn, or with none from the rest of the header's."""
+        """The voxels in `shape`, from the `files` in turn, or else from the rest of `header`."""
         count, shape = math.prod(self.shape), list(self.shape)
         if count % max(1, len(files)) or (len(files) > 1 and count // len(files) % shape[0]):
             raise GeometryError(f"The header's sizes do not fit its {len(files)} data files.")
         if not files:
             return self._part(header, shape, notes).reshape(shape, order="F")
-        parts, own = [], shape if len(files) == 1 else [shape[0], count // len(files) // shape[0]]
+        part_shape = shape if len(files) == 1 else [shape[0], count // len(files) // shape[0]]
+        parts = []
         for file in files:
             with file.open("rb") as stream:
-                parts.append(self._part(stream, own, notes))
+                parts.append(self._part(stream, part_shape, notes))
         return (np.concatenate(parts) if parts[1:] else parts[0]).reshape(shape, order="F")
 
     def _part(self, stream: IO[bytes], shape: list[int], notes: list[str]) -> NDArray:
+        """The voxels of one file, as a flat array."""
         count, width = math.prod(shape), self.dtype.itemsize
         for _ in range(self.skipped_lines):
             if not stream.readline():
@@ -123,7 +136,7 @@ class Payload:
         return values
 
     def _unpacked(self, stream: IO[bytes], most: int) -> IO[bytes]:
-        """Parallel compressors write several streams in a row."""
+        """Decompress up to about `most` bytes. Parallel compressors write several streams."""
         result, block = io.BytesIO(), stream.read(_BLOCK)
         magic = block[:2]
         while True:
@@ -139,26 +152,30 @@ class Payload:
 
 
 def data_files(header: Path, name: str, lines: Iterator[str], slices: int) -> list[Path]:
-    """One name; LIST, with names on the following lines; or a pattern with first, last and step."""
-    if found := _find(header.parent, name):
-        return [found]
+    """The files that a header's field `name` stands for.
+
+    It is one name; or LIST, with names on the following `lines`; or a pattern such as
+    `slice%03d.raw` with first, last and step. A pattern without them counts `slices` from 1.
+    """
+    if file := _find(header.parent, name):
+        return [file]
     if re.fullmatch(r"list(?: +\d+d?)?", name, re.IGNORECASE):
         names = [line for line in lines if line]
     elif pattern := re.fullmatch(r"([^%]*%0?\d?[di][^%]*?)((?: +-?\d+){0,4})", name):
-        given = [int(word) for word in pattern[2].split()]
-        first = given[0] if given else 1
-        last, step = (given[1] if given[1:] else first + slices - 1), (given[2:] or [1])[0] or 1
+        limits = [int(word) for word in pattern[2].split()]
+        first = limits[0] if limits else 1
+        last, step = (limits[1] if limits[1:] else first + slices - 1), (limits[2:] or [1])[0] or 1
         numbers = range(first, last + (1 if step > 0 else -1), step)[: 1 << 16]
         names = [pattern[1] % number for number in numbers]
     else:
         names = [name]
     files = []
     for entry in names or [name]:
-        if (found := _find(header.parent, entry)) is None:
+        if (file := _find(header.parent, entry)) is None:
             raise GeometryError(
                 f"Its data file {entry[:80]} is missing; keep it beside the header."
             )
-        files.append(found)
+        files.append(file)
     return files
 
 
@@ -167,7 +184,11 @@ def _folded(name: str) -> str:
 
 
 def _find(folder: Path, name: str) -> Path | None:
-    """Other systems ignore letter case, split umlauts, and have other folders."""
+    """The file of this name, or else the only one in `folder` whose name is the same but for its
+    form.
+
+    Other systems ignore letter case, compose umlauts differently, and have other folders.
+    """
     name = name.strip('"')
     if "\0" in name or len(name.encode()) > 250:
         return None

@@ -10,23 +10,30 @@ from numpy.typing import NDArray
 
 from .scan import Request, Scan, unspaced
 
+#: The extensions of the images that Pillow reads here.
 PICTURES = (".png", ".jpg", ".jpeg", ".bmp", ".pgm")
 
 
 class Picture(NamedTuple):
+    """The pixels of one image file."""
+
     values: NDArray  # [x, y], and maybe channels or frames
-    #: [256, 3], if the values are indices.
+    #: [256, 3]: the colour of each index, if the values are indices into a palette.
     palette: NDArray | None = None
 
 
 def grey(colours: NDArray) -> NDArray:
+    """The brightness of colours [..., channels], by luma weights. Greys keep their type."""
     if colours.shape[-1] < 3 or (colours[..., :3] == colours[..., :1]).all():
         return colours[..., 0]
     return colours[..., :3] @ np.array([0.299, 0.587, 0.114], np.float32)
 
 
 def from_colours(colours: NDArray, request: Request, notes: list[str]) -> NDArray:
-    """Grey, or RGB, either of which opacity may follow."""
+    """One value a pixel from grey or RGB channels, which opacity may follow.
+
+    If the request names a channel, all are kept for `settle` to choose from.
+    """
     if request.channel is not None:
         return colours
     values, last = grey(colours), colours.shape[-1] - 1
@@ -40,6 +47,7 @@ def from_colours(colours: NDArray, request: Request, notes: list[str]) -> NDArra
 
 
 def open_picture(path: Path, request: Request, notes: list[str]) -> Picture:
+    """Read an image, turned as its EXIF tag says. An animation's frames become a third axis."""
     from PIL import Image, ImageOps, ImageSequence
 
     # max_voxels stands in for Pillow's own limit.
@@ -70,7 +78,7 @@ def open_picture(path: Path, request: Request, notes: list[str]) -> Picture:
 
 
 def _unstretched(path: Path, pixels: NDArray) -> NDArray:
-    """Pillow stretches a PGM's values to the full range, and so changes its labels."""
+    """Undo Pillow's stretching of a PGM's values to the full range, which changes its labels."""
     with path.open("rb") as stream:
         header = re.match(rb"P[25](?:\s+\d+){2}\s+(\d+)", re.sub(rb"#.*", b"", stream.read(4096)))
     if header is None:
@@ -82,7 +90,10 @@ def _unstretched(path: Path, pixels: NDArray) -> NDArray:
 def palette_tables(
     pictures: Sequence[Picture], request: Request, notes: list[str]
 ) -> list[NDArray | None]:
-    """For each picture, the value of each index; None where its values are to stay."""
+    """For each picture, the value [256] of each palette index; None where its values are to stay.
+
+    Indices stay if all pictures share a palette, unless it is grey and holds the labels asked for.
+    """
     shown = [
         (used := np.flatnonzero(np.bincount(x.values.ravel())), x.palette[used])
         for x in pictures

@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 
 from ...support.errors import GeometryError
 
-#: Eight times a 2048^3 scan.
+#: The default limit on the voxels that a header may claim: eight times a scan of 2048^3.
 MAX_VOXELS = 1 << 36
+#: Deflate cannot shrink data by more than this factor, which bounds what a file can hold.
 BEST_DEFLATE_RATIO = 1100
 #: An image with more values a pixel than this is taken for a stack of slices.
 _MOST_COLOURS = 4
@@ -35,9 +36,11 @@ class Request:
 
     @property
     def is_3d(self) -> bool:
+        """Whether three spacings were given, which says that a flat image's channels are slices."""
         return hasattr(self.spacing, "__len__") and np.shape(self.spacing) == (3,)
 
     def check_size(self, shape: Sequence[int]) -> int:
+        """The number of voxels in a header's `shape`, which must be from 1 to `max_voxels`."""
         shown = " x ".join(map(str, shape))
         if not len(shape) or min(shape) < 1:
             raise GeometryError(f"The header is damaged: it claims {shown or 'no'} voxels.")
@@ -51,7 +54,10 @@ class Request:
     def choose(
         self, stacks: Sequence[Stack], counts: list[int], names: list[str], notes: list[str]
     ) -> Stack:
-        """Of series with so many images each. One or two are a preview beside a true stack."""
+        """The one of `stacks` that `series` picks, or the only one that is no preview.
+
+        `counts` are their numbers of images; one or two make a preview. `names` are for messages.
+        """
         volumes = [place for place, count in enumerate(counts) if count > 2]
         if self.series is None and len(stacks) == 1:
             return stacks[0]
@@ -73,31 +79,37 @@ def _is_index(value: Any, count: int) -> bool:
 
 @dataclass
 class Scan:
-    #: Axes x, y and maybe z; then any of channels or times.
+    """The voxels of a file with their place in space, as a reader returns them."""
+
+    #: The voxels, with the axes x, y and maybe z, and then any of channels or times.
     array: NDArray
     #: [world axes, spatial axes]: one voxel's step along each, as columns. NaN where unknown.
     axes: NDArray
+    #: The centre of the first voxel.
     origin: NDArray | float = 0.0
     space: str | None = None  # the anatomical frame, such as "RAS"
     unit: str | None = None
-    #: Why the header's spacing cannot be used. `spacing` settles it.
+    #: Why the header's spacing cannot be used. The scan is refused unless `spacing` is given.
     doubt: str | None = None
     #: The step along z, if the header has one although it counts no slices.
     depth: float | None = None
+    #: False if the length of any step is a guess.
     has_spacing: bool = True
     notes: list[str] = field(default_factory=list)
 
 
 def diagonal(spacing: Sequence[float] | NDArray) -> NDArray:
+    """The `Scan.axes` of voxels with this spacing along the world's axes."""
     return np.diag(np.array(spacing, dtype=np.float64))
 
 
 def unspaced(dim: int) -> NDArray:
+    """The `Scan.axes` of a file that gives no spacing."""
     return diagonal([math.nan] * dim)
 
 
 def settle(scan: Scan, request: Request) -> None:
-    """Leave one value a voxel, and a square frame without gaps."""
+    """Complete a scan in place: one value a voxel, and axes [d, d] with 1 for any unknown step."""
     _one_value(scan, request)
     dim, axes = scan.array.ndim, scan.axes
     origin = np.broadcast_to(scan.origin, len(axes))
@@ -120,11 +132,13 @@ def settle(scan: Scan, request: Request) -> None:
 
 
 def _normal(axes: NDArray) -> NDArray:
+    """The unit normal of the first two columns of `axes`."""
     normal = np.cross(axes[:, 0], axes[:, 1])
     return normal / max(np.linalg.norm(normal), 1e-300)
 
 
 def _one_value(scan: Scan, request: Request) -> None:
+    """Reduce the array to one value a voxel: pick a channel, or take the channels for slices."""
     dim, array = scan.axes.shape[1], scan.array
     spatial, others = array.shape[:dim], [n for n in array.shape[dim:] if n > 1]
     count, is_flat = math.prod(others), dim == 2 or spatial[2:] == (1,)
@@ -155,7 +169,7 @@ def _one_value(scan: Scan, request: Request) -> None:
 def rescaled(
     stored: NDArray, slope: float, intercept: float, request: Request, notes: list[str]
 ) -> NDArray:
-    """The values that a header's scale factors give."""
+    """slope * stored + intercept, as a header asks. Nearly whole labels are rounded."""
     if (slope, intercept) == (1, 0):
         return stored
     values = stored.astype(np.float32)

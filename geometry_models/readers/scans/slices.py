@@ -12,23 +12,27 @@ from .pictures import PICTURES, Picture, open_picture, palette_tables
 from .scan import Request, Scan, unspaced
 from .tiff import TIFF, read_tiff
 
+#: Extensions that are another spelling of a format, with the usual one.
 _SAME_FORMAT = {".tiff": ".tif", ".jpeg": ".jpg"}
+#: The pattern of a number in a file's name that may be a position, with a sign and decimals.
 _SIGNED = r"-?\d+(?:[.,]\d+)?"
 
 
 def natural_order(path: Path) -> list[int | str]:
-    """2 comes before 10."""
+    """A sort key for names in which numbers count by value, so that 2 comes before 10."""
     parts = re.split(r"([0-9]+)", path.name.lower())
     return [int(part) if place % 2 else part for place, part in enumerate(parts)]
 
 
 def slice_files(folder: Path) -> list[Path]:
+    """The images in a folder that are not hidden, in natural order."""
     files = (path for path in folder.iterdir() if path.is_file() and path.name[0] != ".")
     return sorted((p for p in files if p.suffix.lower() in TIFF + PICTURES), key=natural_order)
 
 
 def _columns(files: list[Path], pattern: str) -> list[NDArray]:
-    """The numbers that differ between the names, if all have equally many."""
+    """For each number that differs between the names, its values [files]. Empty if their counts
+    differ."""
     rows = [[float(x.replace(",", ".")) for x in re.findall(pattern, f.stem)] for f in files]
     if len({len(row) for row in rows}) > 1:
         return []
@@ -36,7 +40,8 @@ def _columns(files: list[Path], pattern: str) -> list[NDArray]:
 
 
 def _stacks(files: list[Path]) -> list[list[Path]]:
-    """Names of a stack differ in their numbers alone; those of a channel or a time make several."""
+    """Group files whose names differ only in numbers. A number for a channel or a time splits a
+    group."""
     groups: dict[str, list[Path]] = {}
     for path in files:
         suffix = _SAME_FORMAT.get(path.suffix.lower(), path.suffix.lower())
@@ -60,6 +65,7 @@ def _stacks(files: list[Path]) -> list[list[Path]]:
 
 
 def _in_order(files: list[Path]) -> list[Path]:
+    """Sort a stack by the number in its names that runs evenly. A gap or a repeat is refused."""
     # A hyphen is a sign only where some names have none.
     signed = [x if x.max() > 0 else -x for x in _columns(files, _SIGNED)]
     columns = sorted(_columns(files, r"\d+") + signed, key=lambda x: -len(set(x)))

@@ -18,13 +18,15 @@ from .payload import check_length
 from .pictures import from_colours
 from .scan import BEST_DEFLATE_RATIO, Request, Scan, diagonal
 
+#: The extensions of TIFF files.
 TIFF = (".tif", ".tiff")
-_COLOURED = (2, 6)  # RGB and YCbCr, which the decoder converts
+#: The photometric codes of colour images: RGB, and YCbCr, which the decoder converts to RGB.
+_COLOURED = (2, 6)
 
 
 @contextmanager
 def _complaints() -> Iterator[None]:
-    """tifffile logs a broken chain of pages or a lacking plane, and returns the rest."""
+    """Raise for a broken chain of pages or a missing plane, which tifffile only logs."""
     complaints: list[str] = []
 
     def collect(record: logging.LogRecord) -> bool:
@@ -75,7 +77,10 @@ def read_tiff(path: Path, request: Request) -> Scan:
 
 
 def _chosen(tiff: Any, request: Request, notes: list[str]) -> tuple[list[Any], int]:
-    """Like images that were written one by one are a stack. With the number of the first."""
+    """The tifffile series that make up the chosen stack, and the number of the first.
+
+    Images of one shape and type that were written one by one are a stack too.
+    """
     groups: dict[object, list[int]] = {}
     for place, series in enumerate(tiff.series):
         is_plane = set(series.axes) <= set("YXS")
@@ -94,7 +99,10 @@ def _chosen(tiff: Any, request: Request, notes: list[str]) -> tuple[list[Any], i
 
 
 def _calibration(tiff: Any, place: int, notes: list[str]) -> tuple[list[float], list[str]]:
-    """From ImageJ's or OME's metadata. A bare resolution tag is about printing, not the sample."""
+    """A voxel's size and unit along x, y and z, from OME's or ImageJ's metadata; or else NaN.
+
+    A bare resolution tag is about printing, not about the sample.
+    """
 
     def number(text: object) -> float:
         return float(numbers(str(text), notes)[0])
@@ -104,9 +112,9 @@ def _calibration(tiff: Any, place: int, notes: list[str]) -> tuple[list[float], 
         pairs = re.findall(
             r"""PhysicalSize(\w+)\s*=\s*["']([^"']+)""", tags[min(place, len(tags) - 1)]
         )
-        given = {name: html.unescape(value) for name, value in pairs}
-        sizes = [number(given.get(axis, "nan")) for axis in "XYZ"]
-        return sizes, [given.get(f"{axis}Unit", "um") for axis in "XYZ"]
+        physical = {name: html.unescape(value) for name, value in pairs}
+        sizes = [number(physical.get(axis, "nan")) for axis in "XYZ"]
+        return sizes, [physical.get(f"{axis}Unit", "um") for axis in "XYZ"]
     imagej = tiff.imagej_metadata or {}
     if "cf" in imagej:
         notes.append("ImageJ's calibration of the values is not applied; they are the stored ones.")
@@ -121,8 +129,9 @@ def _calibration(tiff: Any, place: int, notes: list[str]) -> tuple[list[float], 
 def _arranged(
     array: np.ndarray, order: str, sizes: list[float], units: list[str], notes: list[str]
 ) -> Scan:
+    """The scan with its axes in the order x, y, z. `order` has tifffile's letter for each axis."""
     # I and Q are tifffile's letters for pages of no declared meaning.
-    depths = [a for letter in "ZIQ" for a, own in enumerate(order) if own == letter]
+    depths = [a for letter in "ZIQ" for a, name in enumerate(order) if name == letter]
     depths = [axis for axis in depths if array.shape[axis] > 1]
     spatial = [
         order.index("X"),
