@@ -1,4 +1,12 @@
-"""The effective tensor of one period, on cut cells or on a scan's own voxels."""
+"""Periodic homogenisation: the effective tensor of a sample that is taken as one period.
+
+For each unit gradient or strain G_r, the field is u_r = G_r x + w_r, with the periodic w_r that
+leaves the least energy. With the form's moduli A and the period's volume V, the tensor is
+
+    C[r, s] = 1 / V * integral over the solid of grad(u_r) : A : grad(u_s).
+
+The sample is solved on cut cells, or with one trilinear brick for each of a scan's voxels.
+"""
 
 from dataclasses import replace
 
@@ -32,12 +40,15 @@ from .choice import has_jumping_moduli
 
 
 def one_period(geometry: Geometry) -> Geometry:
-    """An oblique scan in its own axes."""
+    """The geometry as a period along the axes: an oblique scan is turned upright."""
     return Labels(geometry).upright() if isinstance(geometry, Voxels) else geometry
 
 
 def homogenised(form: WeakForm, geometry: Geometry, options: Options, is_shown: bool) -> Effective:
-    """Under the `unit_gradients`."""
+    """The effective tensor [R, R] of the form's moduli, under the R `unit_gradients`.
+
+    `is_shown` says whether to show the progress.
+    """
     if (
         isinstance(options.solver, PGD)
         or options.fluxes
@@ -53,18 +64,19 @@ def homogenised(form: WeakForm, geometry: Geometry, options: Options, is_shown: 
     tracks_gradients = torch.is_grad_enabled()
     with solving(is_shown) as progress:
         if isinstance(geometry, Voxels) and wants_bricks(geometry, options):
-            found = _on_voxels(VoxelSample(form, geometry, options), tracks_gradients, progress)
+            effective = _on_voxels(VoxelSample(form, geometry, options), tracks_gradients, progress)
         else:
-            (found,) = converge(
+            (effective,) = converge(
                 [_on_cut_cells(form, Solid(geometry), options, tracks_gradients)], progress
             )
-    if isinstance(found, Exception):
-        raise found
-    tensor = with_precise_backward(found.tensor + found.tensor.T) / 2
-    return found._replace(tensor=tensor.to(options.dtype or torch.float64))
+    if isinstance(effective, Exception):
+        raise effective
+    tensor = with_precise_backward(effective.tensor + effective.tensor.T) / 2
+    return effective._replace(tensor=tensor.to(options.dtype or torch.float64))
 
 
 def _on_voxels(sample: VoxelSample, tracks_gradients: bool, progress: Progress) -> Effective:
+    """Solve on the scan's own voxels, so that there is no grid to refine."""
     cells, counts, contacts = sample.cells, sample.counts, []
     for axis, count in enumerate(counts):
         others, is_there = neighbours(cells, counts, axis, 1 - count)
@@ -81,22 +93,27 @@ def _on_voxels(sample: VoxelSample, tracks_gradients: bool, progress: Progress) 
     progress.begin("voxels")
     with progress.timing("assembly"):
         operator = sample.operator(is_periodic=True, loads=len(gradients))
+        # G x at the corners of a brick. It is the same in all, but for a constant.
         arms = corners(len(counts), sides) * sample.steps
-        given = torch.einsum("ia,sca,sr->icr", arms, gradients, projector).flatten(0, 1)[:, None]
+        linear = torch.einsum("ia,sca,sr->icr", arms, gradients, projector).flatten(0, 1)[:, None]
         zeros = sides.new_zeros(1, len(gradients)).expand(operator.size, -1)
-        loads, rest = -operator(zeros, given), operator.energies(zeros, given).diagonal()
-    exact, is_free = energy_from(rest, loads), torch.ones_like(loads[:, :1], dtype=torch.bool)
-    x = sample.solved(
-        operator, operator, is_free, loads, lambda *x: exact(*x) + 1e-5 * rest.max(), progress
+        loads, unrelaxed = -operator(zeros, linear), operator.energies(zeros, linear).diagonal()
+    energy = energy_from(unrelaxed, loads)
+    is_free = torch.ones_like(loads[:, :1], dtype=torch.bool)
+    # A mechanism has no energy to measure the residual against, so that gets a floor.
+    periodic = sample.solved(
+        operator, operator, is_free, loads, lambda *x: energy(*x) + 1e-5 * unrelaxed.max(), progress
     )
+    # The energy is stationary in the fields, so its derivatives need no adjoint solve.
     with torch.set_grad_enabled(tracks_gradients):
         tracked = replace(operator, matrices=sample.matrices(), weights=sample.moduli())
-        return Effective(tracked.energies(x, given) / sides.prod(), fraction, sample.report)
+        return Effective(tracked.energies(periodic, linear) / sides.prod(), fraction, sample.report)
 
 
 def _on_cut_cells(
     form: WeakForm, solid: Solid, options: Options, tracks_gradients: bool
 ) -> Homogenisation:
+    """The method for the adaptive loop. Of a uniform lattice it solves a single cell."""
     jumps = has_jumping_moduli(form, lambda: Extent(Survey([solid], options)))
     cell, block = Placed(solid.geometry, solid.domain.detach()), solid.block()
     if (
@@ -108,5 +125,8 @@ def _on_cut_cells(
     basis = options.basis or BSpline(1 if jumps or solid.is_rough else 2)
     element = element_of(basis, solid.dim, options.device)
     return Homogenisation(
-        form, FacettedCell(Solid(cell), element, options, False), element, options, tracks_gradients
+        form,
+        FacettedCell(Solid(cell), element, options, keeps_stress=False),
+        options,
+        tracks_gradients,
     )

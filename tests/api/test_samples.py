@@ -1,6 +1,5 @@
 """Effective tensors and compression tests."""
 
-import lattice_cases as cases
 import numpy as np
 import pytest
 import torch
@@ -10,6 +9,7 @@ from hypothesis import strategies as st
 
 import geometry_models as gm
 import itd_torch as itd
+from scripts.problems import lattice_cases as cases
 
 UNIT = itd.Material(young=1, poisson=0.3)
 BRICKS = {"basis": itd.BSpline(1)}

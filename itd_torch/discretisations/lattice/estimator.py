@@ -1,4 +1,9 @@
-"""The error of a solution on two scales: of the cell's grid, of the ranks, and of the data."""
+"""The error of a solution on two scales, from how it changes between solves.
+
+Each solve has either a finer grid in the cell or higher ranks than the one before, so its change
+tells the error of one of the two. A change is the largest relative one among the cells' means of u,
+the energy, and the fluxes that were asked for. The errors of the data are known without a solve.
+"""
 
 import itertools
 import math
@@ -6,56 +11,49 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from geometry_models.support.tensors import uniform
-
+from ...adaptivity.extrapolation import grid_error
 from ...adaptivity.method import Approximation
 from ...forms.quantities import raw_values
 from .integration.data import CellData
-from .period import grid_error
-from .ranks import data_misfit, tails
-from .space.axes import Axis, along_indices
+from .ranks import tails
+from .space.axes import Axis, resampled
 
-#: Of `tol`: a segment whose highest degrees hold less needs no more.
-TAIL_SHARE = 0.15
-#: What is left after ranks were raised, as a share of the change; and of a datum's misfit.
-_LEFT, _MISFIT = 0.6, 0.5
-#: The error of the energy counts so much, beside that of the field.
+#: A segment needs no higher rank once its tail is below this share of `tol`.
+_TAIL_SHARE = 0.15
+#: After the ranks were raised, their error is taken as this share of the change.
+_LEFT = 0.6
+#: A relative change of the energy counts by this factor, beside one of the field.
 ENERGY_SHARE = 0.7
-#: Of the energy that a field of its size has if it changes across the block.
+#: An energy is mere rounding below this share of what u would have if it varied across the block.
 _ROUNDING = 1e-6
 
 
 @dataclass
 class OnLattice(Approximation):
+    """A solution on one grid and at some ranks, with Q sample cells along each axis."""
+
     axes: list[Axis]
     step: float  # of the cell's grid
-    x: Tensor
-    means: Tensor
-    volumes: Tensor
+    x: Tensor  # the core, as one column
+    means: Tensor  # [Q, Q, Q, m], of u less its offset
+    volumes: Tensor  # [Q, Q, Q], of the solid that each sample cell stands for
     energy: float
-    fluxes: Tensor
-    mean_fluxes: Tensor
+    fluxes: Tensor  # those that the user asked for
+    mean_fluxes: Tensor  # [m d, m d], from `Results.mean_fluxes`
 
 
 class Errors:
-    """All are relative. That of the `ranks` is infinite until it is known."""
+    """The parts of the relative error, as far as the solves so far have shown them."""
 
     def __init__(self, data: CellData, tol: float) -> None:
         self.data, self.layout, self.tol = data, data.layout, tol
-        self.grid, self.ranks, self.misfit, self.model = 1.0, math.inf, 0.0, self._of_model()
+        #: The errors of the cell's grid and of the ranks. The latter is infinite until it is known.
+        self.grid, self.ranks = 1.0, math.inf
+        #: The errors of the data: between the sample cells, which higher ranks lower, and within a
+        #: cell, which nothing does.
+        self.misfit, self.model = 0.0, data.error_within_cells()
         self.tails: list[list[float]] = []
         self._coarser: OnLattice | None = None
-
-    def _of_model(self) -> float:
-        """A cell has the thickness of its middle, and polynomials for data."""
-        layout, like = self.layout, self.layout.like
-        places = uniform(4096, 3, seed=16, like=like) * like.new_tensor(layout.block.counts)
-        misfits = (self.data.misfit(function, places) for function in self.data.functions)
-        found = _MISFIT * max(misfits, default=0.0)
-        if layout.block.grading is not None:
-            rungs = layout.rungs_at(places) - layout.rungs_at(places.floor() + 0.5)
-            found += 2 * float(rungs.square().mean()) * math.log(layout.ratio) ** 2
-        return found
 
     @property
     def largest_tail(self) -> float:
@@ -63,14 +61,17 @@ class Errors:
 
     @property
     def least_tail(self) -> float:
-        """That earns a segment more ranks. Where a datum is missed, the field cannot tell which."""
-        return 0 if self.misfit > max(self.tol / 2, 1.5 * self.model) else TAIL_SHARE * self.tol
+        """The tail from which on a segment is enriched. If the ranks miss a datum, the field cannot
+        tell where, so all are."""
+        return 0 if self.misfit > max(self.tol / 2, 1.5 * self.model) else _TAIL_SHARE * self.tol
 
     def look_at(self, now: OnLattice) -> None:
+        """Update what a single solve tells."""
         self.tails = tails(now.axes, now.means, now.volumes)
-        self.misfit = _MISFIT * data_misfit(now.axes, self.data)
+        self.misfit = self.data.error_between_cells(now.axes)
 
     def compare(self, now: OnLattice, before: OnLattice | None, can_grow: bool) -> None:
+        """Update what the change between two solves tells. `can_grow`: whether any rank would."""
         if before is not None and now.step == before.step:
             self.ranks = _LEFT * self._change(now, before)
         elif before is not None:
@@ -84,23 +85,25 @@ class Errors:
             self.ranks = min(self.ranks, self.largest_tail)
 
     def _change(self, now: OnLattice, before: OnLattice) -> float:
-        layout, pairs = self.layout, zip(before.axes, now.axes, strict=True)
-        old = along_indices(before.means, [old.cells.at(new.cells.places) for old, new in pairs])
+        layout = self.layout
+        earlier = resampled(
+            before.means, [x.cells for x in before.axes], [x.cells.places for x in now.axes]
+        )
         change, size = (
-            float((x.square().sum(3) * now.volumes).sum()) for x in (now.means - old, now.means)
+            float((x.square().sum(3) * now.volumes).sum()) for x in (now.means - earlier, now.means)
         )
         # A rigid motion has nothing but rounding for energy.
         moduli = (
             raw_values(q, layout.like, name)[0] * x.max() for (q, name), x in layout.form.moduli
         )
-        length = float(layout.block.geometry.bounds.detach().diff(dim=0).max())
+        length = float(layout.bounds.diff(dim=0).max())
         rounding = _ROUNDING * max(map(float, moduli)) * size / length**2
         energy = max(now.energy, before.energy, rounding, 1e-300)
-        found = [
+        changes = [
             (change / max(size, 1e-300)) ** 0.5,
             ENERGY_SHARE * abs(now.energy - before.energy) / energy,
         ]
         if len(now.fluxes) and energy > rounding:
             largest = now.fluxes.abs().max().clamp_min(1e-300)
-            found.append(float((now.fluxes - before.fluxes).abs().max() / largest))
-        return max(found)
+            changes.append(float((now.fluxes - before.fluxes).abs().max() / largest))
+        return max(changes)

@@ -1,16 +1,23 @@
-"""A field on a lattice, in Tucker form over the indices of its cells."""
+"""A field on a lattice, in Tucker form over the indices of its cells.
+
+To evaluate it at a point: find the point's cell and that cell's shape, contract the core with the
+factors into the cell's vector, and sum the splines of the shape's leaf that holds the point.
+
+Letters: R factors and Q sample cells along an axis, N slots, L places in a cell's vector,
+m components, S components of the stress, P points.
+"""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from geometry_models.support.indexing import any_of, cell_keys, take, where
+from geometry_models.support.indexing import any_of, cell_keys, numbers, take, where
 from geometry_models.support.tensors import CHUNK, grid_points, uniform
 
 from ...fields.grid import Grid
@@ -18,42 +25,58 @@ from ..cut.results.field import PiecewiseField
 from ..cut.space.element import element_of, nodal_polynomials
 from .space.axes import Axis, Segment, factors_at
 
-#: In periods: a point this near to a face may belong to the cell on either side.
+#: A point this near to a face, in periods, may belong to the cell on either side.
 _SEAM = 1e-6
+#: The most numbers in the cells' vectors that are formed at a time.
 _ENTRIES = 1 << 22
-#: Along a period, for a grid to show it.
+#: The most cells at which the factors' products are formed at a time.
+_CELLS = 4096
+#: A grid shows the lattice only if it has this many points along a period.
 _LEAST_POINTS = 6
+
+
+class _Located(NamedTuple):
+    """Where some points are in the lattice."""
+
+    cells: Tensor  # [P, 3], the indices of their cells
+    shapes: Tensor  # [P], the numbers of those cells' shapes, or -1 for a missing cell
+    offsets: Tensor  # [P, 3], from those cells' lower corners
 
 
 @dataclass
 class LatticeField:
-    segments: list[list[Segment]]
-    #: Each is a cell in the place of the first. Its coefficients are places in a cell's vector.
+    """The solution on two scales. Its attributes' names are those in a saved file."""
+
+    segments: list[list[Segment]]  # along each axis
+    #: Each shape, in the lattice's first cell. Its coefficients are places in a cell's vector.
     shapes: list[PiecewiseField]
-    box: Tensor
-    origin: Tensor  # of the cells
-    core: Tensor  # [R, R, R, N, m], without the offset
+    box: Tensor  # [2, 3], about the solid
+    origin: Tensor  # [3], the lower corner of the cell with the index zero
+    core: Tensor  # [R, R, R, N, m], of u less the offset
     offset: Tensor  # [m]
-    #: [L]: the owner, of eight, and the slot of each place.
+    #: [L]: the owner of each place, from 0 to 7 with a bit for each axis; and its slot.
     owners: Tensor
     slots: Tensor
-    #: [Q, Q, Q, T]: the shapes that cells may have, or -1; and [Q, Q, Q] which of them each has.
+    #: [Q, Q, Q, T]: the shapes that each sample cell may have, from thin to thick; or -1.
     choices: Tensor
+    #: [Q, Q, Q]: its position among those choices, which is fractional for a blend.
     rungs: Tensor
-    #: [Q, Q, Q, leaves of all shapes]: those that are on no island.
+    #: [Q, Q, Q, leaves of all shapes]: whether each leaf is on no island.
     is_kept: Tensor
-    #: [leaves of all shapes]: a factor on the stress.
+    #: [leaves of all shapes]: the factor by which the modulus was softened.
     scales: Tensor
-    #: [shapes, 2, R, L m]: from a cell's vector, how much of R fields bears no stress; and those.
+    #: [shapes, 2, 6 or 0, L m]: amounts A and fields F. The part F^T A v of a cell's vector v
+    #: bears no stress.
     reliefs: Tensor
-    #: [shapes, n, n, n]: each one's level on an even grid from face to face.
+    #: [shapes, n, n, n]: each shape's level, negative inside, on an even grid from face to face.
     levels: Tensor
-    #: The components of the stress, from the gradient [m d, S], and from each of the polynomials
-    #: within a cell [Q, Q, Q, k^d, S] that make up the eigenstrains.
+    #: [3 m, S]: from the gradient to the stress.
     stiffness: Tensor
+    #: [Q, Q, Q, k^3 or 0, S]: the stress that eigenstrains take off, at even nodes in a cell.
     eigenstress: Tensor
 
     def __getstate__(self) -> dict[str, Any]:
+        # Cached properties are left out.
         return {entry.name: getattr(self, entry.name) for entry in fields(self)}
 
     @cached_property
@@ -62,6 +85,7 @@ class LatticeField:
 
     @property
     def counts(self) -> list[int]:
+        """The number of cells along each axis."""
         return [segments[-1].start for segments in self.segments]
 
     @property
@@ -70,188 +94,192 @@ class LatticeField:
 
     @property
     def resolution(self) -> tuple[int, ...]:
+        """The counts of a grid over the whole box that is as fine as the cell's."""
         cells = (
             self.box.diff(dim=0)[0] / self.period * self.period.new_tensor(self.shapes[0].counts)
         )
         return tuple(cells.round().long().clamp_min(2).tolist())
 
-    def _in_cells(self, cells: Tensor) -> list[Tensor]:
-        return [axis.cells.at(index) for axis, index in zip(self.axes, cells.T, strict=True)]
-
     def _samples(self, cells: Tensor) -> tuple[Tensor, ...]:
-        """For cells [N, d], those of the Q along each axis that are of their kind."""
+        """For cells [P, 3], the index of a sample cell of the same kind."""
         return tuple(
             torch.searchsorted(x.cells.owners, x.cells.segment_of(index.contiguous()))
             for x, index in zip(self.axes, cells.T, strict=True)
         )
 
+    def _interpolated(self, values: Tensor, cells: Tensor) -> Tensor:
+        """From `values` [Q, Q, Q, ...] in the sample cells to [P, ...] in cells [P, 3]."""
+        factors = factors_at([axis.cells for axis in self.axes], cells)
+        return torch.tensordot(factors, values.flatten(0, 2), 1)
+
     def _distinct(self, cells: Tensor) -> tuple[Tensor, Tensor]:
+        """The distinct ones among cells [P, 3], and each cell's row among them."""
         keys, rows = cell_keys(cells.long(), self.counts).unique(return_inverse=True)
         return take(cells, any_of(rows, len(keys))), rows
 
     def _shapes_of(self, cells: Tensor) -> Tensor:
+        """[P]: the shape of each cell [P, 3]. A blended cell has the nearest one."""
         cells, rows = self._distinct(cells)
         choices, rungs = self.choices[self._samples(cells)], torch.zeros_like(cells[:, 0])
         if choices.shape[1] > 1:
-            rungs = torch.cat(
-                [factors_at(self._in_cells(x)) @ self.rungs.flatten() for x in cells.split(4096)]
-            )
+            rungs = torch.cat([self._interpolated(self.rungs, x) for x in cells.split(_CELLS)])
         rungs = rungs.round().long().clamp(0, choices.shape[1] - 1)
         return take(choices.gather(1, rungs[:, None])[:, 0], rows)
 
-    def _levels(self, shapes: Tensor, places: Tensor) -> Tensor:
-        found = torch.full_like(places[:, 0], float(self.period.min()) / self.levels.shape[1])
-        for shape, level in enumerate(self.levels):
-            rows = where(shapes == shape)
-            grid = 2 * take(places, rows).flip(1)[None, None, None] - 1
-            own = functional.grid_sample(
-                level[None, None].to(grid), grid, padding_mode="border", align_corners=True
-            )
-            found.index_copy_(0, rows, own.flatten())
-        return found
+    def _in(self, cells: Tensor, points: Tensor) -> _Located:
+        """Points [P, 3], taken to lie in these cells."""
+        return _Located(cells, self._shapes_of(cells), points - (self.origin + cells * self.period))
 
-    @torch.no_grad()
-    def _cells(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """The cell [N, d] of each point, and its shape. On a face, the one with solid there."""
-        places, last = (points - self.origin) / self.period, points.new_tensor(self.counts) - 1
+    def _located(self, points: Tensor) -> _Located:
+        """Find the cells of points [P, 3]. On a face, that is the one with solid there."""
+        places = (points.detach() - self.origin) / self.period
+        last = places.new_tensor(self.counts) - 1
         cells = places.floor().clamp_min(0).minimum(last)
-        seams = where(((places - places.round()).abs() < _SEAM).any(1))
-        if len(seams):
-            nudges = points.new_tensor(list(itertools.product((-_SEAM, _SEAM), repeat=3)))
-            own = take(places, seams)[:, None]
-            about = (own + nudges).floor().clamp_min(0).minimum(last)
-            levels = self._levels(self._shapes_of(about.flatten(0, 1)), (own - about).flatten(0, 1))
-            cells[seams] = about.take_along_dim(levels.view(-1, 8, 1).argmin(1, keepdim=True), 1)[
-                :, 0
-            ]
-        return cells, self._shapes_of(cells)
+        if len(seams := where(((places - places.round()).abs() < _SEAM).any(1))):
+            nudges = places.new_tensor(list(itertools.product((-_SEAM, _SEAM), repeat=3)))
+            about = (take(places, seams)[:, None] + nudges).floor().clamp_min(0).minimum(last)
+            repeated = take(points.detach(), seams).repeat_interleave(8, 0)
+            levels = self._levels(self._in(about.flatten(0, 1), repeated))
+            cells[seams] = about[numbers(len(seams), seams), levels.view(-1, 8).argmin(1)]
+        return self._in(cells, points)
 
-    def _in_first(self, points: Tensor, cells: Tensor) -> Tensor:
-        return points - (self.origin + cells * self.period) + self.shapes[0].grid_box[0]
-
-    def _vectors(self, cells: Tensor) -> Tensor:
-        """[C, L, m]."""
-        parts, core = [], self.core.flatten(0, 2)
-        for owner, steps in enumerate(itertools.product((0, 1), repeat=3)):
-            rows = [
-                x.owners.at(index + k)
-                for x, index, k in zip(self.axes, cells.T, steps, strict=True)
-            ]
-            own = core.index_select(1, self.slots[self.owners == owner]) if owner else core
-            parts.append(torch.tensordot(factors_at(rows), own, 1))
-        return torch.cat(parts, 1)
-
-    def _stressed(self, vectors: Tensor, shapes: Tensor) -> Tensor:
-        found = vectors.flatten(1)
-        for shape, (amounts, given) in enumerate(self.reliefs):
-            found = found - (found @ amounts.T * (shapes == shape)[:, None]) @ given
-        return found.view_as(vectors)
-
-    def _jets(self, points: Tensor, of_stress: bool = False) -> tuple[Tensor, Tensor]:
-        """[N, m, 1 + d], and the scales [N]. Both are zero in a missing cell."""
-        first, (cells, shapes) = self.shapes[0], self._cells(points)
-        element, points = element_of(first.basis, 3, points.device), self._in_first(points, cells)
-        functions, places = (
-            shapes.new_zeros(len(points), element.width**3),
-            torch.zeros_like(points),
-        )
-        scales, by_shape = (
-            torch.zeros_like(points[:, 0]),
-            self.scales.split([len(x.cells) for x in self.shapes]),
-        )
+    def _by_shape(self, located: _Located) -> Iterator[tuple[int, Tensor, Tensor]]:
+        """For each shape with any points: its number, their rows, and them in the first cell."""
         for shape, field in enumerate(self.shapes):
-            if len(rows := where(shapes == shape)):
-                leaves, own = field.located(take(points, rows))
-                scales = scales.index_copy(0, rows, take(by_shape[shape], leaves))
-                functions[rows], places = (
-                    take(field.coefficients[:, 0], leaves),
-                    places.index_copy(0, rows, own),
-                )
-        steps = (self.period / points.new_tensor(first.counts))[:, None]
-        found, (cells, rows) = (
-            points.new_zeros(len(points), len(self.offset), 4),
+            if len(rows := where(located.shapes == shape)):
+                yield shape, rows, take(located.offsets, rows) + field.grid_box[0]
+
+    def _first_leaf(self, shape: int) -> int:
+        """The number of a shape's first leaf, among the leaves of all shapes."""
+        return sum(len(x.cells) for x in self.shapes[:shape])
+
+    def _levels(self, located: _Located) -> Tensor:
+        """[P]: the level of the solid, roughly. In a missing cell it is small and positive."""
+        places = (2 * located.offsets / self.period - 1).flip(1)
+        levels = torch.full_like(places[:, 0], float(self.period.min()) / self.levels.shape[1])
+        for shape, rows, _ in self._by_shape(located):
+            levels[rows] = functional.grid_sample(
+                self.levels[shape, None, None].to(places),
+                take(places, rows)[None, None, None],
+                padding_mode="border",
+                align_corners=True,
+            ).flatten()
+        return levels
+
+    def _vectors(self, cells: Tensor, of_stress: bool) -> Tensor:
+        """[C, L, m]: the vectors of cells [C, 3]; or the part of them that bears stress."""
+        parts, core, nodes = [], self.core.flatten(0, 2), [axis.owners for axis in self.axes]
+        for owner, shift in enumerate(itertools.product((0, 1), repeat=3)):
+            used = core.index_select(1, self.slots[self.owners == owner]) if owner else core
+            factors = factors_at(nodes, cells + cells.new_tensor(shift))
+            parts.append(torch.tensordot(factors, used, 1))
+        vectors = torch.cat(parts, 1).flatten(1)
+        if of_stress:
+            shapes = self._shapes_of(cells)[:, None]
+            for shape, (amounts, reliefs) in enumerate(self.reliefs):
+                vectors = vectors - (vectors @ amounts.T * (shapes == shape)) @ reliefs
+        return vectors.view(len(cells), len(self.slots), -1)
+
+    def _jets(self, located: _Located, of_stress: bool = False) -> tuple[Tensor, Tensor]:
+        """The value less the offset and the derivatives [P, m, 4], and the `scales` [P].
+
+        Both are zero in a missing cell.
+        """
+        first, (cells, shapes, offsets) = self.shapes[0], located
+        element = element_of(first.basis, 3, offsets.device)
+        splines = shapes.new_zeros(len(shapes), element.width**3)
+        places, scales = torch.zeros_like(offsets), torch.zeros_like(offsets[:, 0])
+        for shape, rows, points in self._by_shape(located):
+            leaves, within = self.shapes[shape].located(points)
+            splines[rows] = take(self.shapes[shape].coefficients[:, 0], leaves)
+            places = places.index_copy(0, rows, within)
+            scales = scales.index_copy(0, rows, take(self.scales, self._first_leaf(shape) + leaves))
+        steps = (self.period / offsets.new_tensor(first.counts))[:, None]
+        jets, (cells, numbered) = (
+            offsets.new_zeros(len(shapes), len(self.offset), 4),
             self._distinct(cells),
         )
         size = max(1, _ENTRIES // (len(self.slots) * len(self.offset)))
         for start in range(0, len(cells), size):
-            vectors = self._vectors(cells[start : start + size])
-            if of_stress:
-                vectors = self._stressed(vectors, self._shapes_of(cells[start : start + size]))
-            vectors = vectors.flatten(0, 1)
-            for own in where((rows >= start) & (rows < start + size) & (shapes >= 0)).split(
-                1 << 13
-            ):
-                index = (take(rows, own)[:, None] - start) * len(self.slots) + take(functions, own)
-                jets = element.at(take(vectors, index).mT, take(places, own).T, steps)
-                found.index_copy_(0, own, jets.movedim(-1, 0))
-        return found, scales
+            vectors = self._vectors(cells[start : start + size], of_stress).flatten(0, 1)
+            is_here = (numbered >= start) & (numbered < start + size) & (shapes >= 0)
+            for rows in where(is_here).split(1 << 13):
+                index = (take(numbered, rows)[:, None] - start) * len(self.slots) + take(
+                    splines, rows
+                )
+                values = element.at(take(vectors, index).mT, take(places, rows).T, steps)
+                jets.index_copy_(0, rows, values.movedim(-1, 0))
+        return jets, scales
+
+    def _chunks(self, points: Tensor) -> Iterator[_Located]:
+        return map(self._located, points.split(CHUNK))
 
     def values(self, points: Tensor) -> Tensor:
-        return (
-            torch.cat([self._jets(x)[0][..., 0] for x in points.split(CHUNK)]) + self.offset
-        ).squeeze(1)
+        """[P] or [P, m], at points [P, 3]."""
+        values = torch.cat([self._jets(x)[0][..., 0] for x in self._chunks(points)])
+        return (values + self.offset).squeeze(1)
 
     def gradients(self, points: Tensor) -> Tensor:
-        return torch.cat([self._jets(x)[0][..., 1:] for x in points.split(CHUNK)]).squeeze(1)
+        """[P, 3] or [P, m, 3], at points [P, 3]."""
+        return torch.cat([self._jets(x)[0][..., 1:] for x in self._chunks(points)]).squeeze(1)
 
     def stresses(self, points: Tensor) -> Tensor:
-        """[N, S]."""
-        jets, scales = map(
-            torch.cat,
-            zip(*(self._jets(x, of_stress=True) for x in points.split(CHUNK)), strict=True),
-        )
-        found = jets[..., 1:].flatten(1) @ self.stiffness
-        if self.eigenstress.shape[3]:
-            found = found - torch.cat([self._eigenstresses(x) for x in points.split(4096)])
-        return found * scales[:, None]
+        """[P, S], at points [P, 3]."""
+        return torch.cat([self._stresses(x) for x in self._chunks(points)])
 
-    def _eigenstresses(self, points: Tensor) -> Tensor:
-        cells, count = self._cells(points)[0], round(self.eigenstress.shape[3] ** (1 / 3))
-        nodal = torch.tensordot(
-            factors_at(self._in_cells(cells)), self.eigenstress.flatten(0, 2), 1
-        )
-        return (
-            nodal
-            * nodal_polynomials((points - self.origin) / self.period - cells, count).T[..., None]
-        ).sum(1)
+    def _stresses(self, located: _Located) -> Tensor:
+        jets, scales = self._jets(located, of_stress=True)
+        stresses = jets[..., 1:].flatten(1) @ self.stiffness
+        if count := round(self.eigenstress.shape[3] ** (1 / 3)):
+            polynomials = nodal_polynomials(located.offsets / self.period, count).T[..., None]
+            chunks = zip(located.cells.split(_CELLS), polynomials.split(_CELLS), strict=True)
+            stresses = stresses - torch.cat(
+                [(self._interpolated(self.eigenstress, cells) * x).sum(1) for cells, x in chunks]
+            )
+        return stresses * scales[:, None]
 
-    def _is_kept(self, points: Tensor, cells: Tensor, shapes: Tensor) -> Tensor:
-        found, start, points = shapes >= 0, 0, self._in_first(points, cells)
-        for shape, field in enumerate(self.shapes):
-            is_kept = self.is_kept[..., start : (start := start + len(field.cells))]
-            has_shape = (self.choices == shape).any(3)
-            if len(rows := where(shapes == shape)) and not is_kept[has_shape].all():
-                found[rows] = is_kept[
-                    *self._samples(take(cells, rows)), field.located(take(points, rows))[0]
-                ]
-        return found
+    def _unless_on_island(self, located: _Located, is_wanted: Tensor) -> Tensor:
+        """[P]: whether each point `is_wanted`, and lies in a cell but on no island."""
+        located = located._replace(shapes=located.shapes.where(is_wanted, -1))
+        is_kept = located.shapes >= 0
+        for shape, rows, points in self._by_shape(located):
+            field = self.shapes[shape]
+            table = self.is_kept.narrow(3, self._first_leaf(shape), len(field.cells))
+            # Locating points is costly, and most shapes have no islands.
+            if not table[(self.choices == shape).any(3)].all():
+                samples = self._samples(take(located.cells, rows))
+                is_kept[rows] = table[*samples, field.located(points)[0]]
+        return is_kept
 
     def is_solved(self, points: Tensor, reach: float) -> Tensor:
-        """[N]: whether each is within so many periods of the solid, and on no island."""
-        cells, shapes = self._cells(points)
-        level = self._levels(shapes, (points - self.origin) / self.period - cells)
-        return (level < reach * self.period.min()) & self._is_kept(points, cells, shapes)
+        """[P]: whether each point is within `reach` periods of the solid, and on no island."""
+        located = self._located(points)
+        return self._unless_on_island(located, self._levels(located) < reach * self.period.min())
 
     def probes(self, count: int) -> Tensor:
-        """Some points of the solid, in a few of its cells."""
+        """Some points of the solid, in the cells at the block's corners and middles."""
         cells = grid_points([self.origin.new_tensor([0, n // 2, n - 1]) for n in self.counts])
         points = cells[:, None] + uniform(count // 4, 3, seed=17, like=cells)
         points = self.origin + points.flatten(0, 1) * self.period
         return points[self.is_solved(points, reach=0)]
 
     def contains(self, points: Tensor) -> Tensor:
-        cells, shapes = self._cells(points)
-        lower, upper = self.shapes[0].grid_box
+        """[P]: whether each point is within the facets of the solid, and on no island."""
+        located, (lower, upper) = self._located(points), self.shapes[0].grid_box
+        # A shape's surface is closed at the faces of the period, where the lattice goes on.
         inset = 10 * _SEAM * self.period
-        local = self._in_first(points, cells).clamp(lower + inset, upper - inset)
-        found = torch.zeros_like(shapes, dtype=torch.bool)
-        for shape, field in enumerate(self.shapes):
-            if len(rows := where(shapes == shape)):
-                found[rows] = field.contains(take(local, rows))
-        is_within = ((points > self.box[0]) & (points < self.box[1])).all(1)
-        return found & is_within & self._is_kept(points, cells, shapes.where(found, -1))
+        is_inside = ((points > self.box[0]) & (points < self.box[1])).all(1)
+        for shape, rows, moved in self._by_shape(located):
+            is_inside[rows] &= self.shapes[shape].contains(
+                moved.clamp(lower + inset, upper - inset)
+            )
+        return self._unless_on_island(located, is_inside)
 
     def on(self, axes: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """The values and the level on a grid, whose `axes` run from 0 to 1 across the box.
+
+        Islands count as outside. Far from the solid the values are zero.
+        """
         world = Grid(self.box, self.resolution).world_axes(axes)
         steps = [float(axis.diff().abs().sum()) / max(1, len(axis) - 1) for axis in world]
         if any(
@@ -263,14 +291,13 @@ class LatticeField:
                 "window=[lower, upper], or --window 'box(...)'."
             )
         points = grid_points(world)
-        cells, shapes = self._cells(points)
-        level = self._levels(shapes, (points - self.origin) / self.period - cells)
-        inside = where(level < 0)
-        level[inside] *= 2 * self._is_kept(*(take(x, inside) for x in (points, cells, shapes))) - 1
+        level = self._levels(located := self._located(points))
+        level = level.where(self._unless_on_island(located, level < 0), level.abs())
         near = where(level <= 1.8 * max(steps))
         values, shape = self.values(take(points, near)), [len(x) for x in world]
-        found = values.new_zeros(len(points), *values.shape[1:]).index_copy_(0, near, values)
-        return found.unflatten(0, shape), level.view(shape)
+        on_grid = values.new_zeros(len(points), *values.shape[1:]).index_copy_(0, near, values)
+        return on_grid.unflatten(0, shape), level.view(shape)
 
     def facets(self) -> None:
+        """A lattice keeps no surface of its whole solid, so exports trace the level from `on`."""
         return None

@@ -1,7 +1,12 @@
-"""The cells of a lattice on one grid, and their response to a uniform gradient."""
+"""The shapes of a lattice's cell on one grid, and their response to a uniform gradient.
+
+That response is the cell problem of homogenisation. For a field v with a uniform gradient, it is
+v + w, where w is periodic and solves K w = -K v, and so leaves the least energy.
+
+Letters: R fields, m components, d dimensions, L places in a cell's vector, W splines on a fragment.
+"""
 
 import itertools
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -34,44 +39,50 @@ from .solver import cell_cycle
 from .space.axes import Axis
 from .space.slots import prolongation, slots_by_level
 
-#: The longest first step at a tolerance of 1e-2, in mean thicknesses of the solid.
+#: The longest step of a first grid at a tolerance of 1e-2, in mean thicknesses of the solid.
 _THICKNESSES = 1.8
-#: The order of convergence that is assumed at first, and the range in which one is believed.
-_ORDER, _LEAST_ORDER, _MOST_ORDER = 1.3, 1.0, 4.0
-#: At this share of the thickness beside an edge, the normals' cosine is below that.
-_BESIDE, _KINK = 0.02, 0.9
-#: Of the area, over the thickness: edges that are shorter in all hardly count.
+#: The level's normals are compared this far to either side of an edge, in thicknesses.
+_BESIDE = 0.02
+#: The level has a kink at an edge if the cosine between those normals is below this.
+_KINK = 0.9
+#: Edges hardly count if their length times the thickness is below this share of the surface's area.
 _FEW_EDGES = 0.01
 
 
 class FacettedCell:
-    """Its surface is found once, and serves every grid."""
+    """The solid within one period, with facets that are found once and serve every grid.
+
+    `keeps_stress` says whether the facets must be fine enough for the stress.
+    """
 
     def __init__(
         self, solid: Solid, element: Element, options: Options, keeps_stress: bool
     ) -> None:
-        self.solid, self._asked = solid, (element, replace(options, cells=None))
+        self.solid, self.element, self._options = solid, element, replace(options, cells=None)
         self._keeps_stress, self._attempt = keeps_stress, -1
         self.surface = on_first_sound_surface(self._surface_number)
 
     def _surface_number(self, attempt: int) -> Surface:
+        """The surface with this number in `on_first_sound_surface`. The last one is kept."""
         if attempt != self._attempt:
-            given = Family([self.solid]), *self._asked, attempt, self._keeps_stress
-            (self.surface,), self._attempt = surfaces_of(*given), attempt
+            (self.surface,) = surfaces_of(
+                Family([self.solid]), self.element, self._options, attempt, self._keeps_stress
+            )
+            self._attempt = attempt
         return self.surface
 
     @cached_property
     def has_edges(self) -> bool:
-        """Whether sharp inner edges govern its convergence. The level must have a kink there, for
-        traced facets have false ones."""
+        """Whether sharp inner edges govern its convergence.
+
+        An edge counts only if the level has a kink there, since traced facets have false edges.
+        """
         (ends, across), measures = Creases(self.surface).sharp_inner_edges(), self.surface.measures
         if not len(ends):
             return False
         box, reach = self.solid.bounds.to(ends), _BESIDE * measures.thickness
-        level, shifts = (
-            self.solid.within(box).near_field().level,
-            reach * functional.normalize(across, dim=1),
-        )
+        level = self.solid.within(box).near_field().level
+        shifts = reach * functional.normalize(across, dim=1)
         middles = ends.mean(1).clamp(box[0] + 2 * reach, box[1] - 2 * reach)
         first, second = (
             value_and_gradient(level, middles + x, 0.1 * reach)[1] for x in (shifts, -shifts)
@@ -82,102 +93,90 @@ class FacettedCell:
             float(lengths @ is_kink.to(lengths)) * measures.thickness > _FEW_EDGES * measures.area
         )
 
-    def motion(self) -> Tensor | None:
-        moves = torch.is_grad_enabled() and self.solid.requires_grad(self.surface.vertices[:2])
-        return self.solid.motion(self.surface) if moves else None
-
     def tree(self, grid: Grid) -> Tree:
+        """Cut the grid by the surface, or by the next one if that turns out to be tangled."""
         return on_first_sound_surface(
             lambda attempt: Tree([self._surface_number(attempt)], grid), self._attempt
         )
 
+    def integrated(
+        self, forms: list[WeakForm], tree: Tree, tol: float, penalty_scale: float = 1.0
+    ) -> CellForm:
+        """The forms' integrals on one of its trees. Under autograd, they follow the surface."""
+        moves = torch.is_grad_enabled() and self.solid.requires_grad(self.surface.vertices[:2])
+        motion = self.solid.motion(self.surface) if moves else None
+        return CellForm(forms, self.solid, tree, self.element, tol, penalty_scale, motion)
 
-def grid_at(rung: int, box: Tensor, order: int) -> Grid:
-    """With 4, 6, 8, 12, 16, ... cells along the longest side, so that all can be halved often."""
-    sides, doublings = box.diff(dim=0)[0].tolist(), rung // 2
-    counts = [max(round((4 + rung % 2 * 2) * x / max(sides)), 1) << doublings for x in sides]
+    def first_grid(self, box: Tensor, tol: float) -> int:
+        """The number in `grid_at` of the coarsest grid that is worth a solve at this tolerance."""
+        step = _THICKNESSES * self.surface.measures.thickness * (tol / 1e-2) ** (1 / 3)
+        least = 1 if box.shape[1] == 3 else 3
+        return next(
+            k for k in itertools.count(least) if grid_at(k, box, 1).unit <= step or k > least + 4
+        )
+
+    def fragments_on(self, grid: Grid) -> tuple[float, float]:
+        """About how many fragments it has on a grid, and how many of them are cut."""
+        steps = [side / n for side, n in zip(grid.sides.tolist(), grid.cells, strict=True)]
+        return self.surface.measures.cells(steps, grid.count())
+
+    def bytes_on(self, grid: Grid, components: int, loads: int) -> float:
+        """About how much memory its integrals and its matrix take on a grid."""
+        (count, cut), element = self.fragments_on(grid), self.element
+        # A fragment brings about one spline, whose rows have a value and an index for each
+        # neighbour. The matrix is held in two precisions, and once more while it is made.
+        matrix = count * (2 * element.width - 1) ** element.dim * components**2 * 12
+        integrals = bytes_needed(
+            count, cut, len(self.surface.faces) // 2, element, components, loads
+        )
+        return 2.5 * matrix + 1.5 * integrals
+
+
+def grid_at(number: int, box: Tensor, order: int) -> Grid:
+    """The grid with this number in a sequence that has 4, 6, 8, 12, 16, ... boxes along the longest
+    side. All can be halved often for multigrid, and each is twice as fine as the last but one."""
+    sides, doublings = box.diff(dim=0)[0].tolist(), number // 2
+    counts = [max(round((4 + number % 2 * 2) * x / max(sides)), 1) << doublings for x in sides]
     return Grid(box, tuple(max(n, order, 2) for n in counts))
 
 
 def step_of(grid: Grid) -> float:
-    """Along the longest side. It falls from rung to rung, as that of a short side may not."""
+    """The step along the longest side. It falls from grid to grid, as a short side's may not."""
     return float(grid.sides.max()) / grid.cells[int(grid.sides.argmax())]
 
 
-def first_rung(cell: FacettedCell, box: Tensor, tol: float) -> int:
-    step = _THICKNESSES * cell.surface.measures.thickness * (tol / 1e-2) ** (1 / 3)
-    least = 1 if box.shape[1] == 3 else 3
-    return next(
-        k for k in itertools.count(least) if grid_at(k, box, 1).unit <= step or k > least + 4
-    )
-
-
-def fragments_on(cell: FacettedCell, grid: Grid) -> tuple[float, float]:
-    """About how many there are, and how many of them are cut."""
-    steps = [side / n for side, n in zip(grid.sides.tolist(), grid.cells, strict=True)]
-    return cell.surface.measures.cells(steps, grid.count())
-
-
-def bytes_of(
-    cell: FacettedCell, grid: Grid, element: Element, components: int, loads: int
-) -> float:
-    """Its matrix is held in two precisions, and once more while it is made."""
-    (count, cut), facets = fragments_on(cell, grid), len(cell.surface.faces) // 2
-    # A fragment brings about one spline, whose rows have a value and an index for each neighbour.
-    matrix = count * (2 * element.width - 1) ** element.dim * components**2 * 12
-    return 2.5 * matrix + 1.5 * bytes_needed(count, cut, facets, element, components, loads)
-
-
-def fitted_order(steps: Sequence[float], changes: Sequence[float]) -> float:
-    """Of convergence, on the last three of some grids."""
-    (a, b, c), orders = (
-        steps[-3:],
-        (_LEAST_ORDER + k * (_MOST_ORDER - _LEAST_ORDER) / 300 for k in range(301)),
-    )
-    fits = (q for q in orders if changes[-2] * (b**q - c**q) >= changes[-1] * (a**q - b**q))
-    return max(fits, default=_LEAST_ORDER)
-
-
-def grid_error(steps: Sequence[float], changes: Sequence[float]) -> float:
-    """What is left on the last of some grids, from the changes between them."""
-    if not changes:
-        return 1.0
-    order, change = _ORDER, changes[-1]
-    if len(changes) > 1:
-        order = fitted_order(steps, changes)
-        a, b, c = (step**order for step in steps[-3:])
-        change = max(change, 0.5 * changes[-2] * (b - c) / (a - b))  # one may be small by chance
-    return change / ((steps[-2] / steps[-1]) ** order - 1)
-
-
 class Period:
-    """The splines of all its shapes share one numbering."""
+    """Several shapes of cell on one grid, with one numbering of their unknowns at each level.
+
+    `forms` has the weak forms of each shape. `penalty_scale` multiplies Nitsche's penalty.
+    """
 
     def __init__(
         self,
         cells: Sequence[FacettedCell],
         grid: Grid,
         forms: Sequence[list[WeakForm]],
-        element: Element,
         tol: float,
         penalty_scale: float,
         progress: Progress,
     ) -> None:
-        self.grid, self.element, self.components = grid, element, forms[0][0].components
-        self.cells, self._given = cells, (element, tol, penalty_scale)
+        self.grid, self.element, self.components = grid, cells[0].element, forms[0][0].components
+        self.cells, self._tol, self._penalty_scale = cells, tol, penalty_scale
         with progress.timing("geometry"):
-            self._trees = [(cell, cell.tree(grid)) for cell in cells]
+            self._trees = [cell.tree(grid) for cell in cells]
+        # Multigrid halves the grid while its counts are even and stay large enough for the splines.
         halvings = next(
             k
             for k in itertools.count()
-            if any(n >> k & 1 or n >> k + 1 < max(2, element.degree) for n in grid.cells)
+            if any(n >> k & 1 or n >> k + 1 < max(2, self.element.degree) for n in grid.cells)
         )
         with progress.timing("assembly"):
             self.forms = self.integrated(forms)
             self.splines = [
-                Splines(tree, element, self.components, tree.layers[0].is_leaf, halvings)
-                for _, tree in self._trees
+                Splines(tree, self.element, self.components, tree.layers[0].is_leaf, halvings)
+                for tree in self._trees
             ]
+            #: The slots of each level, the coarsest first.
             self.levels = slots_by_level(self.splines, grid.cells, [x.contacts for x in self.forms])
             self.prolongations = [
                 prolongation(self.splines, position, *pair)
@@ -186,25 +185,23 @@ class Period:
         self.slots = self.levels[-1]
 
     def integrated(self, forms: Sequence[list[WeakForm]]) -> list[CellForm]:
-        """Those of each shape."""
-        pairs = zip(forms, self._trees, strict=True)
+        """Integrate each shape's forms on its tree."""
         return [
-            CellForm(own, cell.solid, tree, *self._given, cell.motion())
-            for own, (cell, tree) in pairs
+            cell.integrated(its_forms, tree, self._tol, self._penalty_scale)
+            for cell, its_forms, tree in zip(self.cells, forms, self._trees, strict=True)
         ]
 
     def places(self, shape: int, fragments: Tensor) -> Tensor:
-        """[n, m W]: where the functions of these fragments are in a cell's vector."""
+        """[n, m W]: where the unknowns on these fragments [n] of a shape are in a cell's vector."""
         functions = take(self.splines[shape].levels[-1].functions, fragments)
         return self.slots.unknowns(take(self.slots.places[shape], functions)).mT.flatten(1)
 
     def linear_fields(self) -> Tensor:
-        """[1 + d, m, L m]: each component at 1, and rising by 1 a cell along each axis."""
-        box, index = self.grid.box, self.slots.index
-        places = (index - (self.element.width - 2) / 2).to(box) / box.new_tensor(
-            self.grid.cells
-        ) - 0.5
-        values = torch.cat([torch.ones_like(places[:, :1]), places], 1).T
+        """[1 + d, m, L m]: each component at 1, and then rising by 1 a cell along each axis."""
+        box = self.grid.box
+        # Splines reproduce a linear field from its values at their Greville points.
+        greville = (self.slots.index - (self.element.width - 2) / 2).to(box)
+        values = functional.pad(greville / box.new_tensor(self.grid.cells) - 0.5, (1, 0), value=1).T
         return (values[:, None, :, None] * box.new_ones(self.components).diag()[:, None]).flatten(2)
 
     def strained(self, gradients: Tensor) -> Tensor:
@@ -212,7 +209,7 @@ class Period:
         return torch.einsum("rca,a,acl->rl", gradients, self.grid.sides, self.linear_fields()[1:])
 
     def operator(self, terms: Sequence[CellTerm]) -> TwoScaleOperator:
-        """On periodic fields."""
+        """The operator of these terms on periodic fields."""
         return TwoScaleOperator([Axis([], self.grid.box)] * self.grid.dim, self.levels, terms)
 
     def relaxed(
@@ -220,25 +217,28 @@ class Period:
         terms: Sequence[CellTerm],
         fields: Tensor,
         target: float,
-        most: int,
+        max_iterations: int,
         progress: Progress,
     ) -> tuple[Tensor, Iterated]:
-        """Fields [R, L m], each with the periodic one added that leaves it the least energy."""
+        """Add to each of the fields [R, L m] the periodic one that leaves it the least energy.
+
+        `target` is the relative error in the energy norm. Also returns how CG did.
+        """
         operator = self.operator(terms)
         images = operator.images(fields[:, None])
-        rest, loads = (images[:, 0] * fields).sum(1), -operator.gathered(images)
-        exact = energy_from(rest, loads)
-        # A mechanism has no energy to measure against.
-        found = conjugate_gradients(
+        unrelaxed, loads = (images[:, 0] * fields).sum(1), -operator.gathered(images)
+        energy = energy_from(unrelaxed, loads)
+        # A mechanism has no energy to measure the residual against, so that gets a floor.
+        solved = conjugate_gradients(
             operator,
             cell_cycle(operator, self.prolongations),
             loads,
             None,
-            lambda x, residual: exact(x, residual) + 1e-4 * math.sqrt(target) * rest.abs().max(),
+            lambda x, residual: energy(x, residual) + 1e-4 * target**0.5 * unrelaxed.abs().max(),
             target,
-            most,
+            max_iterations,
             progress,
         )
-        if not found.is_definite:
+        if not solved.is_definite:
             raise IndefiniteError
-        return fields + operator.spread(found.x)[:, 0], found
+        return fields + operator.spread(solved.x)[:, 0], solved

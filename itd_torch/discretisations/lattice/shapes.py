@@ -1,4 +1,4 @@
-"""The different cells of a lattice, and its problem on any grid for them."""
+"""The facetted shapes of a lattice's cells, and from them its discrete problem on any grid."""
 
 import math
 from functools import cached_property
@@ -19,26 +19,30 @@ from ..cut.space.element import Element
 from .block import BlockForm
 from .integration.data import CellData
 from .integration.layout import Shape
-from .period import FacettedCell, Period, bytes_of, first_rung, fragments_on, grid_at
+from .period import FacettedCell, Period, grid_at
+from .ranks import Segments
 from .softening import Softening
 from .space.axes import Axis
 
-#: For the dense inverses of the coarsest level.
-_PLACE_BYTES = 4e8
+#: The bytes that are set aside for the dense inverses of the multigrid's coarsest level.
+_INVERSE_BYTES = 4e8
 
 
 class CellShapes:
+    """What all grids of one lattice share: the shapes' surfaces, and the true cell's stiffness.
+
+    Shapes that turn out to be empty are dropped from the layout. In all methods, `fluxes` is as in
+    `Softening`.
+    """
+
     def __init__(
         self, data: CellData, element: Element, options: Options, tracks_gradients: bool
     ) -> None:
-        self.data, self.layout, self.element, self.options, self.tracks_gradients = (
-            data,
-            data.layout,
-            element,
-            options,
-            tracks_gradients,
-        )
-        layout, self.box = self.layout, data.layout.block.cell_box.to(options.device)
+        self.data, self.element, self.options = data, element, options
+        self.tracks_gradients = tracks_gradients
+        layout = self.layout = data.layout
+        self.box = layout.block.cell_box.to(options.device)
+        #: The lattice's plain cell at each rung. It remembers its surface for all shapes of it.
         self._plain = {x.rung: layout.block.cell(layout.thickness(x.rung)) for x in layout.shapes}
         self.cells: dict[Shape, FacettedCell] = {}
         for shape in list(layout.shapes):
@@ -53,14 +57,14 @@ class CellShapes:
         solid = Solid(self.layout.block.solid(shape.key, self._plain[shape.rung]))
         return FacettedCell(solid, self.element, self.options, bool(self.layout.form.stress))
 
-    @property
-    def first_rung(self) -> int:
-        """Of the grids, by the cell that is most common."""
+    def first_grid(self) -> int:
+        """The number in `grid_at` of the first grid, which suits the most common cell."""
         common = max(self.layout.kinds, key=lambda kind: math.prod(self.layout.lengths(kind)))
-        return first_rung(self.cells[self.layout.kinds[common][0]], self.box, self.options.tol)
+        return self.cells[self.layout.kinds[common][0]].first_grid(self.box, self.options.tol)
 
     @cached_property
     def softening(self) -> Softening | None:
+        """None if the user has fixed the cells, or if no shape holds any of the lattice."""
         shapes = sorted(self.cells, key=lambda shape: shape.rung or 0)
         rungs = [shape.rung for shape in shapes if has_cell(shape.key)]
         if not rungs or self.options.cells is not None:
@@ -71,17 +75,16 @@ class CellShapes:
         ends = [Shape(CELL, rung) for rung in dict.fromkeys((rungs[0], rungs[-1]))]
         plain = {shape.rung: self.cells.get(shape) or self._facetted(shape) for shape in ends}
         thickest = list({shape.key: self.cells[shape] for shape in shapes}.values())
-        return Softening(
-            self.layout, plain, thickest, self.element, self.options, self.tracks_gradients
-        )
+        return Softening(self.layout, plain, thickest, self.options, self.tracks_gradients)
 
     @property
     def error(self) -> float:
-        """That of the cells themselves, which no grid of the block removes."""
+        """The relative error of the facets and the true cell, which no finer grid removes."""
         facets = (cell.surface.error for cell in self.cells.values())
         return max(self.softening.error if self.softening else 0, *facets)
 
     def forms(self, grid: Grid, fluxes: Tensor | None) -> list[list[WeakForm]]:
+        """The weak forms of each shape, softened for this grid."""
         if self.softening is None:
             return [self.data.forms] * len(self.cells)
         return self.softening.forms(self.data.forms, grid, fluxes)
@@ -89,6 +92,7 @@ class CellShapes:
     def block(
         self, grid: Grid, fluxes: Tensor | None, penalty_scale: float, progress: Progress
     ) -> BlockForm:
+        """The discrete problem on a grid, with the whole correction of `Softening`."""
         with progress.timing("solver"):
             forms = self.forms(grid, fluxes)
         block = self._block(forms, grid, penalty_scale, progress)
@@ -102,21 +106,19 @@ class CellShapes:
         self, forms: list[list[WeakForm]], grid: Grid, penalty_scale: float, progress: Progress
     ) -> BlockForm:
         cells = list(self.cells.values())
-        period = Period(cells, grid, forms, self.element, self.options.tol, penalty_scale, progress)
+        period = Period(cells, grid, forms, self.options.tol, penalty_scale, progress)
         with progress.timing("assembly"):
             return BlockForm(
                 self.data, period, self.options.drops_islands or any(x.solid.voxel for x in cells)
             )
 
-    def bytes_needed(self, grid: Grid, axes: list[Axis]) -> float:
-        count, double, cells = (
-            self.layout.form.components,
-            torch.float64.itemsize,
-            self.cells.values(),
-        )
-        own = sum(bytes_of(x, grid, self.element, count, len(self.data.forms)) for x in cells)
-        slots = min(1.5 * max(fragments_on(cell, grid)[0] for cell in cells), 1.3 * grid.count())
-        # Conjugate gradients hold seven vectors, and the cells' own are half as long again.
-        vectors = 14 * math.prod(len(axis.owners) for axis in axes) * slots * count * double
-        smooth = math.prod(axis.smooth.shape[1] for axis in axes) * count
-        return 0.4 * own + vectors + 2 * smooth**2 * double + _PLACE_BYTES
+    def bytes_needed(self, grid: Grid, segments: Segments) -> float:
+        """About how much memory a solve takes on this grid and at these ranks."""
+        components, cells = self.layout.form.components, self.cells.values()
+        axes = [Axis(along, self.box) for along in segments]
+        shapes = sum(x.bytes_on(grid, components, len(self.data.forms)) for x in cells)
+        slots = min(1.5 * max(x.fragments_on(grid)[0] for x in cells), 1.3 * grid.count())
+        # CG holds seven vectors, and the operator the cells' vectors, which are half as long again.
+        vectors = 14 * math.prod(len(axis.owners) for axis in axes) * slots * components
+        homogenised = 2 * (math.prod(axis.smooth.shape[1] for axis in axes) * components) ** 2
+        return 0.4 * shapes + (vectors + homogenised) * torch.float64.itemsize + _INVERSE_BYTES

@@ -5,7 +5,6 @@ import itertools
 import math
 import operator
 
-import lattice_cases as cases
 import numpy as np
 import pytest
 import torch
@@ -16,6 +15,7 @@ from hypothesis import strategies as st
 import geometry_models as gm
 import itd_torch as itd
 from itd_torch.discretisations.lattice.space.axes import Axis, Segment
+from scripts.problems import lattice_cases as cases
 
 UNIT = itd.Material(young=1, poisson=0.3, density=1, expansion=1e-4)
 SLIDING = [*map(itd.Sliding, ("xmin", "ymin", "zmin"))]
@@ -136,6 +136,21 @@ def test_the_full_order_solver_agrees_on_the_same_grid(change, pose):
 def test_a_billion_gyroid_cells_conduct_as_the_reference_says():
     u = itd.solve(cases.heated(cases.gyroid(1000)))
     assert float(u.flux("zmin")) == pytest.approx(1000 * cases.GYROID["k"], rel=1e-2)
+
+
+def test_a_million_cells_of_struts_conduct_as_an_eighth_of_one():
+    """The cell's planes of symmetry are isotherms or insulated, so plain cut cells on an eighth of
+    it give its conductivity. The volume is that of three cylinders that cross."""
+    radius = 0.15
+    struts = [gm.Cylinder(-end, end, radius) for end in np.eye(3)]
+    eighth = functools.reduce(operator.or_, struts) & gm.Box([0] * 3, [0.5] * 3)
+    conductivity = 2 * float(itd.solve(cases.heated(eighth), tol=3e-3).flux("zmin"))
+    block = gm.StrutLattice([0] * 3, [100] * 3, period=1, thickness=2 * radius)
+    u = itd.solve(cases.heated(block))
+    assert "two scales" in u.report.reason
+    assert float(u.flux("zmin")) == pytest.approx(100 * conductivity, rel=1e-2)
+    volume = 3 * math.pi * radius**2 - 8 * math.sqrt(2) * radius**3
+    assert float(u.integral()) == pytest.approx(1e6 * volume / 2, rel=1e-2)
 
 
 def test_a_graded_thickness_is_many_layers_in_series():

@@ -1,4 +1,16 @@
-"""Where the error is, by the residuals of the equation, of the walls, and across faces."""
+"""Residual error indicators: how much energy the solution lacks in each leaf.
+
+For a leaf of size h, modulus k and basis order p, the indicator is the sum of
+
+    h^2 / (15 p^2 k) * integral of (source + div(flux) - reaction)^2 over the leaf,
+    h / (24 k) * integral of (the jump of the normal flux)^2 over its faces, and
+    the weighted squares of the boundary conditions' residuals on its surface.
+
+Smooth splines have no jumps. Unlike the textbook's, the constants are calibrated, so that the sum
+is about the missing energy itself. A leaf in which materials meet adds a share of its own energy.
+
+Letters: n leaves, R loads, m components, d dimensions.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -17,59 +29,69 @@ from ..integration.interior import Interior
 from ..space.element import Element
 from ..space.tree import Layer
 
-_ENTRIES, _FEWEST = 1 << 17, 32
-#: Of the energy in a leaf that holds layers, the share that is taken to be wrong.
+#: The numbers in the largest array of one chunk of leaves.
+_ENTRIES = 1 << 17
+#: A chunk has at least this many leaves.
+_FEWEST_LEAVES = 32
+#: This share of the energy is taken to be wrong in a leaf that holds layers of several materials.
 _LAYERED_SHARE = 0.1
 
 
 class Indicators(NamedTuple):
     """Squares of the error that each leaf is thought to cause, as [n, R]."""
 
+    #: In the energy norm.
     energy: Tensor
     #: In the L2 norm, within the leaf itself.
     field: Tensor
-    #: No error: the energy that the leaf holds, with that of its eigenstrains.
+    #: This is no error, but the energy that the leaf holds, with that of its eigenstrains.
     stored: Tensor
 
 
-def _within(
+def _interior_residuals(
     interior: Interior,
     element: Element,
-    own: Tensor,
+    coefficients: Tensor,
     places: Tensor,
     calculus: tuple[Tensor, ...],
-    step: Tensor,
+    side: Tensor,
     drawn: Callable[[Tensor], Tensor] | None,
     is_cut: Tensor,
 ) -> tuple[Tensor, ...]:
-    """The energy of the residual, the square of what kinks leave in u, and the stored energy, as
-    [n, R]; and the flux through each face [n, R, m, 2 d, points^(d - 1)]."""
+    """What a chunk of leaves of size `side` adds, from fields at these `places` along each axis.
+
+    Returns, as [n, R], the energy of the residual, the square of the error that kinks between
+    materials leave in u, and the stored energy. Then, unless the element is smooth, the flux
+    through each face, [n, R, m, 2 d, points^(d - 1)]. `calculus` is from `Element.calculus`.
+    """
     gradient, divergence, to_faces = calculus
-    slopes = times_table(own, gradient).view(*own.shape[:2], -1, divergence.shape[1])
+    slopes = times_table(coefficients, gradient).view(
+        *coefficients.shape[:2], -1, divergence.shape[1]
+    )
     strains = interior.strained(slopes, lambda values: values)
     flux = interior.flux(strains, lambda values: values)
-    by_component = flux.view(*own.shape[:3], -1)
+    by_component = flux.view(*coefficients.shape[:3], -1)
     residual = interior.sources + times_table(by_component, divergence)
     tables = [element.functions(places).T] * element.dim
     if interior.reactions.shape[1]:
-        residual -= interior.reaction(along_axes(own, tables))
+        residual -= interior.reaction(along_axes(coefficients, tables))
     # A mass on the gradients would add a source that is of the order of the strain.
     if drawn is not None and interior.inertia.shape[1]:
         residual += interior.inertia[:, None] * along_axes(drawn(interior.fragments), tables)
     pairs = {"residual": (residual, residual), "stored": (flux, strains)}
     if interior.moduli.shape[2] > 1:
-        along = interior.kinks[:, None, None, :, None]
-        across = (slopes.unflatten(2, (-1, element.dim)) * along).sum(3)
+        normals = interior.kinks[:, None, None, :, None]
+        across = (slopes.unflatten(2, (-1, element.dim)) * normals).sum(3)
         pairs["across"] = across, across
     if strains is not slopes:
-        free = slopes - strains
-        pairs["free"] = free, free
-    found = element.integrals([*pairs.values()], interior.weights, is_cut).clamp_min(0)
-    integrals, stiffness = dict(zip(pairs, found, strict=True)), interior.stiffness[:, None]
-    energy = integrals["residual"] * step**2 / (15 * element.basis.order**2 * stiffness)
+        eigenstrains = slopes - strains
+        pairs["eigenstrains"] = eigenstrains, eigenstrains
+    products = element.integrals([*pairs.values()], interior.weights, is_cut).clamp_min(0)
+    integrals, stiffness = dict(zip(pairs, products, strict=True)), interior.stiffness[:, None]
+    energy = integrals["residual"] * side**2 / (15 * element.basis.order**2 * stiffness)
     energy += _LAYERED_SHARE * interior.contrasts[:, None] * integrals["stored"]
-    kinks = step**2 * integrals.get("across", torch.zeros_like(energy))
-    stored = integrals["stored"] + stiffness * integrals.get("free", 0)
+    kinks = side**2 * integrals.get("across", torch.zeros_like(energy))
+    stored = integrals["stored"] + stiffness * integrals.get("eigenstrains", 0)
     if element.is_smooth:
         return energy, kinks, stored, energy[:, :0]
     return energy, kinks, stored, (by_component @ to_faces).unflatten(3, (2 * element.dim, -1))
@@ -83,40 +105,44 @@ def indicators(
     drawn: Callable[[Tensor], Tensor] | None,
     size: int = 1,
 ) -> Indicators:
-    """`size` is that of the cells on which the field was found, in this layer's cells. The inertia
-    times the field that `drawn` gives on some fragments is a source."""
+    """The indicators on the leaves of one layer.
+
+    coefficients: [fragments, R, m, W], the field on all fragments of the layer.
+    drawn: gives the coefficients, on some fragments, of a field that is a source once multiplied by
+        the inertia, such as -du/dt. None if there is no such field.
+    size: that of the cells on which the field was found, in this layer's cells.
+    """
     interior, steps = terms.interior, layer.steps
-    count, stiffness, ranks = (
-        len(interior.fragments),
-        interior.stiffness,
-        layer.is_leaf.cumsum(0) - 1,
-    )
+    count, stiffness = len(interior.fragments), interior.stiffness
+    leaf_numbers = layer.is_leaf.cumsum(0) - 1
     # With uniform data all is of the element's degree, and far fewer points hold it.
     data = [interior.sources, interior.moduli, interior.eigenstrains]
     data += [interior.reactions, interior.inertia]
     places = element.collocation[0] if all(x.shape[-1] == 1 for x in data) else element.nodes
-    each = len(places) ** element.dim * coefficients[0, ..., 0].numel()
-    step = max(_FEWEST, at_once(_ENTRIES, steps) // each)
+    per_leaf = len(places) ** element.dim * coefficients[0, ..., 0].numel()
+    chunk = max(_FEWEST_LEAVES, at_once(_ENTRIES, steps) // per_leaf)
     calculus, side = element.calculus(steps, places), size * steps.square().mean().sqrt()
     chunks = zip(
-        interior.chunks(step),
-        take(layer.fragments.is_cut, interior.fragments).split(step),
+        interior.chunks(chunk),
+        take(layer.fragments.is_cut, interior.fragments).split(chunk),
         strict=True,
     )
     parts = [
-        _within(x, element, take(coefficients, x.fragments), places, calculus, side, drawn, is_cut)
+        _interior_residuals(
+            x, element, take(coefficients, x.fragments), places, calculus, side, drawn, is_cut
+        )
         for x, is_cut in chunks
     ]
     energy, kinks, stored, faces = map(torch.cat, zip(*parts, strict=True))
     for residuals in terms.residuals.values():
         squares = evaluated(residuals, element, coefficients, steps).square().sum(2)
         energy += size * totals(
-            squares * residuals.weights[:, None], take(ranks, residuals.fragments), count
+            squares * residuals.weights[:, None], take(leaf_numbers, residuals.fragments), count
         )
     for axis, (lower, upper) in enumerate([] if element.is_smooth else layer.links):
         both = where(take(layer.is_leaf, lower) & take(layer.is_leaf, upper))
         volumes = take(layer.fragments.openings[:, 2 * axis + 1], take(lower, both)) * steps.prod()
-        below, above = take(ranks, take(lower, both)), take(ranks, take(upper, both))
+        below, above = take(leaf_numbers, take(lower, both)), take(leaf_numbers, take(upper, both))
         jumps = take(faces[:, :, :, 2 * axis + 1], below) - take(faces[:, :, :, 2 * axis], above)
         scale = volumes.clamp_min(0) / (12 * (take(stiffness, below) + take(stiffness, above)))
         half = size * jumps.square().mean(3).sum(2) * scale[:, None]
