@@ -37,7 +37,7 @@ from .periodic import inverse, unit_gradients
 from .space.axes import Axis
 
 #: The relative error and the most iterations for periodic fields that need only be rough.
-_ROUGHLY = 3e-3, 60
+_ROUGH_LIMITS = 3e-3, 60
 
 
 @dataclass
@@ -147,7 +147,7 @@ class BlockForm:
             return
         terms = [CellTerm(matrices, ratio.new_ones(1, 1, 1)) for matrices in free]
         strains = period.strained(unit_gradients(period.components, period.grid.box))
-        fields = period.relaxed(terms, strains, *_ROUGHLY, progress)[0]
+        fields = period.relaxed(terms, strains, *_ROUGH_LIMITS, progress)[0]
         largest = max((matrices[-1] for matrices in free), key=lambda x: x.sparse.values().numel())
         stresses = largest(fields)
         compliance = inverse(stresses @ fields.T)
@@ -202,7 +202,7 @@ class BlockForm:
         typical = [term._replace(weights=share) for term, share in zip(terms, shares, strict=True)]
         free = [x._replace(weights=x.weights + 1e-6) for x in typical if not x.is_dirichlet]
         constants, rising = period.linear_fields().tensor_split([1])
-        relaxed = period.relaxed(free, rising.flatten(0, 1), *_ROUGHLY, progress)[0]
+        relaxed = period.relaxed(free, rising.flatten(0, 1), *_ROUGH_LIMITS, progress)[0]
         # Each response is shifted to a mean of zero, with the diagonal for weights.
         weights = constants[0] * sum(x.weights.sum() * x.matrices[-1].diagonal for x in free)
         relaxed = relaxed - (relaxed @ weights.T / weights.sum(1)) @ constants[0]

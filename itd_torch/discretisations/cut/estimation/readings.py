@@ -25,9 +25,9 @@ from ..space.tree import Layer
 _SLIVER = 0.05
 #: This many of the highest leaves at each depth are searched closely.
 _SEARCHED = 300
-#: Of the highest leaves, up to this many are split for the peak's sake,
+#: On a small grid, up to this many of the highest leaves are split for the peak's sake.
 _SPLIT = 24
-#: or this share of all leaves if that is more.
+#: On a large grid, up to this share of all leaves is split for the peak's sake.
 _SPLIT_SHARE = 0.02
 #: The largest error of a leaf's stress is this multiple of the mean one that its residual gives.
 _POINTWISE = 4.0

@@ -33,7 +33,7 @@ Kind = tuple[int, ...]
 Test = tuple[()] | tuple[str, float] | Key
 #: A lattice with more kinds of cell is not solved on two scales.
 _MOST_KINDS = 4000
-#: Nor is one with more shapes, each of which must be integrated.
+#: A lattice with more shapes is not solved on two scales, since each must be integrated.
 _MOST_SHAPES = 48
 #: The most cells along each axis of a kind at which its range of thickness is probed.
 _PROBES = 17
