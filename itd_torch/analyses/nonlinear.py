@@ -1,10 +1,14 @@
-"""A steady problem that is not linear, by Newton's method on each grid.
+"""Steady heat with radiation or a conductivity that follows u, by Newton's method on each grid.
 
-Kirchhoff's potential has already made the conduction linear. What is left is the flux through
-walls that radiate, or that exchange heat at a temperature which is a function of the potential.
+`forms/nonlinear.py` has split the problem into a linear part and a boundary flux g that is not:
+
+    K x + g(x) = f.
+
+Each step solves (K + g'(x)) dx = f - K x - g(x) roughly, by multigrid. On each cell g is replaced
+by a secant, whose slope stands in for g'. The first iterate is the solution of the grid before.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
@@ -13,7 +17,9 @@ from ..discretisations.cut import (
     Answer,
     DiscreteProblem,
     DiscreteSolution,
+    Fields,
     HierarchicalOperator,
+    NonlinearTerm,
     Solved,
     boundary_nonlinearities,
     by_multigrid,
@@ -25,71 +31,67 @@ from ..discretisations.cut import (
 from ..errors import IndefiniteError
 from ..linalg.newton import newton
 from ..settings import FullOrder
+from .corrections import relative_size
 from .static import Static
 
-#: Newton's method ends once its last step is this share of `tol`.
+#: Newton's method ends once its last step is below this share of `tol`.
 _LAST_STEP = 0.05
 #: The relative tolerance of the linear solve within each step.
-_INEXACT = 0.2
+_LINEAR_TOL = 0.2
+#: The most steps of Newton's method on one grid.
 _MOST_STEPS = 40
-#: The grid's error may take u past what is possible by between these shares of its range.
-_EXCURSION = 0.01, 0.2
+#: The grid's own error may carry u past a physical limit. This share of its range is always let by.
+_LEAST_OVERSHOOT = 0.01
+#: An overshoot beyond this share of the range of u is never put down to the grid.
+_MOST_OVERSHOOT = 0.2
 
 
 class Nonlinear(Static):
+    """The static analysis, with Newton's method where a boundary flux is not linear."""
+
     # The tangent leaves out how the secants themselves change, so the adjoint is applied twice.
-    corrections, copies = 2, 1.5
+    corrections = 2
+    copies = 1.5
     is_batched = extrapolates = False
 
     def solve(self, problem: DiscreteProblem) -> Answer:
-        if not (excesses := boundary_nonlinearities(problem.form)):
+        if not (fluxes := boundary_nonlinearities(problem.form)):
             return super().solve(problem)
-        loads, progress, settings, steps = (
-            problem.loads,
-            problem.progress,
-            self.solver,
-            list[Solved](),
-        )
-        splines, target = problem.splines, _LAST_STEP * self.options.tol
+        splines, settings = problem.splines, self.solver
         assert isinstance(settings, FullOrder)
+        # Only the last linear solve is kept: its operator serves for the adjoint.
+        kept: list[Solved] = []
 
         def linearise(x: Tensor) -> tuple[Tensor, Callable[[], Tensor]]:
             fields = splines.on_fragments(x)
-            zeros = {depth: torch.zeros_like(own) for depth, own in fields.items()}
-            residual = (
-                loads
-                - problem.operator(x)
-                + splines.tested(minus_nonlinear(zeros, excesses, fields))
-            )
+            linear_residual = problem.loads - problem.operator(x)
+            residual = linear_residual + splines.tested(nonlinear_loads(fluxes, fields))
 
             def step() -> Tensor:
-                slopes = HierarchicalOperator(tangent_terms(excesses, fields), splines)
+                slopes = HierarchicalOperator(tangent_terms(fluxes, fields), splines)
                 tangent = weighted_sum([problem.operator, slopes], [1, 1])
-                given = residual, None, 0 * x[0], settings, _INEXACT, progress
+                arguments = residual, None, 0 * x[0], settings, _LINEAR_TOL, problem.progress
                 try:
-                    found = by_multigrid(tangent, *given)
-                except IndefiniteError:  # at absolute zero, radiation has no slope
-                    found = by_multigrid(problem.operator, *given)
-                found.facts[0]["iterations"] += steps.pop().facts[0]["iterations"] if steps else 0
-                steps.append(found)
-                return found.x
+                    solved = by_multigrid(tangent, *arguments)
+                except IndefiniteError:  # At absolute zero, radiation has no slope.
+                    solved = by_multigrid(problem.operator, *arguments)
+                solved.facts[0]["iterations"] += kept.pop().facts[0]["iterations"] if kept else 0
+                kept.append(solved)
+                return solved.x
 
             return residual, step
 
-        def size_of(step: Tensor, x: Tensor) -> float:
-            whole = x + problem.form.offsets * splines.constant()
-            sizes = problem.form.squares(
-                splines.on_fragments(torch.cat([step, x, whole], 1))
-            ).sqrt()
-            return float(sizes[0] / (sizes[1:].min() + 1e-9 * sizes[2] + 1e-300))
-
-        with progress.timing("solver"):
-            start = 0 * loads if problem.start is None else problem.start
+        start = 0 * problem.loads if problem.start is None else problem.start
+        target = _LAST_STEP * self.options.tol
+        with problem.progress.timing("solver"):
             root = newton(
-                linearise, start, size_of, target, min(_MOST_STEPS, settings.max_iterations)
+                linearise,
+                start,
+                lambda step, x: relative_size(problem, step, x, problem.form.offsets),
+                target,
+                min(_MOST_STEPS, settings.max_iterations),
             )
-        facts = steps[0].facts, steps[0].again
-        solved = Solved(root.x, [root.error], [root.error <= target], *facts)
+        solved = Solved(root.x, [root.error], [root.error <= target], kept[0].facts, kept[0].again)
         return Answer(solved, problem.solution(root.x), root.x)
 
     def warnings(self, answer: Answer) -> list[str]:
@@ -105,28 +107,35 @@ class Nonlinear(Static):
         return out_of_range(answer.solution, estimate)
 
 
-def out_of_range(sums: DiscreteSolution, estimate: float) -> str:
-    """The laws were continued past where they hold, so that Newton's method would always end."""
-    form = sums.form.forms[0]
-    radiates, potential = any(wall.radiates for wall in form.conditions), form.potential
+def nonlinear_loads(terms: Iterable[NonlinearTerm], fields: Fields) -> Fields:
+    """Minus the terms at these fields, which is what they add to the right side."""
+    zeros = {depth: torch.zeros_like(x) for depth, x in fields.items()}
+    return minus_nonlinear(zeros, terms, fields)
+
+
+def out_of_range(solution: DiscreteSolution, estimate: float) -> str:
+    """Why a solution with this relative error is not physical, or "" if it is.
+
+    The laws are continued below absolute zero and past where the conductivity is positive, so that
+    Newton's method always ends. A solution that lies there is no solution of the user's problem.
+    """
+    form = solution.form.forms[0]
+    radiates, potential = any(x.radiates for x in form.conditions), form.potential
     if not (radiates or potential):
         return ""
-    ends = range_of_means(sums.form, sums.coefficients, sums.is_solved)
+    ends = range_of_means(solution.form, solution.coefficients, solution.is_solved)
     low, high = ends.tolist()
-    slack = min(max(3 * estimate, _EXCURSION[0]), _EXCURSION[1]) * (high - low)
+    slack = min(max(3 * estimate, _LEAST_OVERSHOOT), _MOST_OVERSHOOT) * (high - low)
     if potential is not None:
-        for end, beyond in (
-            (0, potential.potentials[0] - low),
-            (-1, high - potential.potentials[-1]),
-        ):
-            if beyond > slack:
-                return (
-                    "Newton's method finds no solution: the conductivity gives out at u = "
-                    f"{potential.temperatures[end]:.4g}, before the heat can pass. Check its "
-                    "formula or table, and the loads."
-                )
+        is_below = low < potential.potentials[0] - slack
+        if is_below or high > potential.potentials[-1] + slack:
+            return (
+                "Newton's method finds no solution: the conductivity gives out at u = "
+                f"{potential.temperatures[0 if is_below else -1]:.4g}, before the heat can pass. "
+                "Check its formula or table, and the loads."
+            )
         low, high = potential.temperature(ends).tolist()
-    if radiates and low < -_EXCURSION[0] * abs(high) - slack:
+    if radiates and low < -_LEAST_OVERSHOOT * abs(high) - slack:
         return (
             "Newton's method finds no solution in absolute temperatures: more heat is drawn than "
             f"can enter, and u would fall to {low:.4g}. Check the signs and units of the loads."
@@ -134,18 +143,17 @@ def out_of_range(sums: DiscreteSolution, estimate: float) -> str:
     return ""
 
 
-def beyond_table(sums: DiscreteSolution) -> list[str]:
-    potential = sums.form.forms[0].potential
+def beyond_table(solution: DiscreteSolution) -> list[str]:
+    """A warning, if the conductivity was given as a table and u leaves it."""
+    potential = solution.form.forms[0].potential
     if potential is None or potential.tabulated is None:
         return []
-    (low, high), (first, last) = (
-        potential.temperature(
-            range_of_means(sums.form, sums.coefficients, sums.is_solved)
-        ).tolist(),
-        potential.tabulated,
-    )
-    slack = _EXCURSION[0] * (last - first)
-    return [
+    ends = range_of_means(solution.form, solution.coefficients, solution.is_solved)
+    low, high = potential.temperature(ends).tolist()
+    first, last = potential.tabulated
+    slack = _LEAST_OVERSHOOT * (last - first)
+    warning = (
         f"u runs from {low:.4g} to {high:.4g}, and the conductivity's table from {first:g} to "
         f"{last:g}. Past its ends the conductivity was kept as it is there."
-    ] * (low < first - slack or high > last + slack)
+    )
+    return [warning] if low < first - slack or high > last + slack else []

@@ -1,7 +1,19 @@
-"""The method for ranges of parameters.
+"""One solve for whole ranges of parameters, by a reduced basis.
 
-The operator is linear in each parameter, and so is a sum of those at a few corners of the ranges.
-One tree is refined until it suits all corners. Modes are then added where the residual is largest.
+With s[i] the share of its range that parameter i has reached, the operator is
+
+    K(s) = K[0] + sum over i of s[i] (K[i] - K[0]),
+
+where K[0] has all parameters at their low ends and K[i] has only parameter i at its high end. The
+load is a like sum. These "corners" of the ranges are ordinary static problems.
+
+1. All corners are solved on one tree of cut cells, which is refined until each meets `tol`.
+2. Their solutions are the first modes. The greedy method adds more: among random values of the
+   parameters, it takes the one with the largest residual, and adds that one's correction.
+3. The result is checked at two fresh values, against forms that are integrated for just those.
+
+The user gets the modes and the projected K[i], so any value costs one small dense solve.
+Letters: N unknowns, K modes, I operators K[i], L loads, and S sampled values.
 """
 
 from dataclasses import dataclass, replace
@@ -17,10 +29,7 @@ from ..adaptivity.method import Approximation, Estimate, Method
 from ..adaptivity.options import Options
 from ..discretisations.cut import (
     CutCells,
-    CutForm,
-    DiscreteProblem,
     GridSequence,
-    HierarchicalOperator,
     OnTree,
     Separated,
     Step,
@@ -33,60 +42,60 @@ from ..discretisations.cut import (
     worst_of,
 )
 from ..fields.ranges import Ranges
+from ..fields.record import Record
 from ..forms.dependence import Sweep
 from ..forms.weak_form import WeakForm
 from ..linalg.subspace import Subspace
 from ..progress import Progress
 from ..settings import PGD, FullOrder
 from ..solutions.parametric import ParametricSolution
+from .corrections import relative_size
 from .sensitivities import sensitivities
 from .static import Static
 
-#: Modes are added until so many in a row change u by less than this share of `tol`.
-_IN_A_ROW, _SETTLED = 2, 0.03
-_TRAINING = 512
-#: The tolerance of a solve for what the modes lack.
-_ROUGHLY = 0.4
-
-
-class _AtCorner(Static):
-    """One operator, with a load for each corner of the loads' ranges."""
-
-    extrapolates = False
+#: A correction below this share of `tol` counts as small.
+_SMALL_CORRECTION = 0.03
+#: The greedy method ends after this many small corrections in a row.
+_SMALL_IN_A_ROW = 2
+#: The number of random values among which the largest residual is sought.
+_SAMPLES = 512
+#: The relative tolerance of the solve for a correction. It need only point the right way.
+_CORRECTION_TOL = 0.4
 
 
 @dataclass
 class AtCorners(Approximation):
+    """The solutions at all corners on one grid, in the order of `Parametric.corners`."""
+
     corners: list[OnTree]
 
 
 class Parametric(Method):
+    """Refines one tree for all corners of the ranges, and then builds a `ReducedBasis` on it."""
+
     def __init__(
         self, form: WeakForm, solid: Solid, options: Options, tracks_gradients: bool, jumps: bool
     ) -> None:
+        """jumps: True if a coefficient of the flux is discontinuous."""
         super().__init__(form, solid, options, tracks_gradients)
-        self.sweep, settings = Sweep(form), options.solver
-        self.most = (settings if isinstance(settings, PGD) else PGD()).max_modes
-        self.iterating = settings if isinstance(settings, FullOrder) else FullOrder()
+        self.sweep = Sweep(form)
         with torch.set_grad_enabled(tracks_gradients):
+            #: A row for each operator, with a column for each load.
             self.forms = self.sweep.corner_forms()
-        own = replace(options, solver=self.iterating)
-        self._analysis = _AtCorner(own)
-        self._analysis.copies = len(self.forms) + 1
-        given = solid, own, False, jumps, self._analysis
-        self.corners = [[CutCells(x, *given) for x in row] for row in self.forms]
-        for row in self.corners:
-            for member, corner in enumerate(row):
-                corner.member = member
+        self._static = Static(replace(options, solver=_iterative_solver(options)))
+        self._static.extrapolates = False
+        self._static.copies = len(self.forms) + 1
+        arguments = solid, self._static.options, False, jumps, self._static
+        #: The problem of each form, row after row.
+        self.corners = [CutCells(x, *arguments) for row in self.forms for x in row]
+        for k, corner in enumerate(self.corners):
+            corner.member = k % len(self.forms[0])
         #: One for each operator. The first owns the tree, and the others share it.
         self._sequences: list[GridSequence] = []
+        #: The last solve of each operator.
+        self._steps: list[Step] = []
         self._estimates: list[Estimate] = []
-        self._space: Subspace | None = None
-        self._progress, self._fresh = Progress(False), 0.0
-
-    @property
-    def _each(self) -> list[CutCells]:
-        return [corner for row in self.corners for corner in row]
+        self._basis: ReducedBasis | None = None
 
     @classmethod
     def solve(cls, batch: list[Self], progress: Progress) -> list[AtCorners]:
@@ -94,215 +103,218 @@ class Parametric(Method):
         return [method._solve(progress) for method in batch]
 
     def _solve(self, progress: Progress) -> AtCorners:
-        first, self._space, self._progress = self.corners[0][0], None, progress
-        for corner in self._each:
+        self._steps, self._basis = [], None
+        for corner in self.corners:
             corner.release()
         if not self._sequences:
-            system = System(self.forms[0], self.solid, first.element, first.options, progress)
-            self._sequences = [GridSequence(system, self._analysis)]
-        leader, found = self._sequences[0], []
-        steps = [leader.advance(progress)]
-        if not leader.system.sharers:
+            element, options = self.corners[0].element, self._static.options
+            system = System(self.forms[0], self.solid, element, options, progress)
+            self._sequences = [GridSequence(system, self._static)]
+        first = self._sequences[0].advance(progress)
+        if not first.system.sharers:  # The tree is new.
             with progress.timing("assembly"):
-                sharers = map(leader.system.sharing, self.forms[1:])
-                self._sequences[1:] = [GridSequence(x, self._analysis) for x in sharers]
-        steps += [sequence.advance(progress) for sequence in self._sequences[1:]]
-        for row, sequence, step in zip(self.corners, self._sequences, steps, strict=True):
-            found += [corner.approximation(sequence, step) for corner in row]
-        report = replace(
-            found[0].report, solver="PGD", reason="modes in space times functions of the parameters"
-        )
+                systems = map(first.system.sharing, self.forms[1:])
+                self._sequences[1:] = [GridSequence(x, self._static) for x in systems]
+        self._steps = [first, *(sequence.advance(progress) for sequence in self._sequences[1:])]
+        loads = len(self.forms[0])
+        solved = [
+            corner.approximation(self._sequences[k // loads], self._steps[k // loads])
+            for k, corner in enumerate(self.corners)
+        ]
+        reason = "modes in space times functions of the parameters"
         return AtCorners(
-            report, max(x.error for x in found), all(x.converged for x in found), found
+            replace(solved[0].report, solver="PGD", reason=reason),
+            max(x.error for x in solved),
+            all(x.converged for x in solved),
+            solved,
         )
 
     def estimate(self, now: AtCorners, before: AtCorners | None) -> Estimate:
-        self._estimates = [
-            x.estimate(own, None) for x, own in zip(self._each, now.corners, strict=True)
-        ]
-        fluxes = [max(column) for column in zip(*(x.fluxes for x in self._estimates), strict=True)]
-        found = Estimate(
-            max(x.u for x in self._estimates), fluxes, any(x.goes_on for x in self._estimates)
-        )
-        if found.worst <= self.options.tol and not found.goes_on:
-            self._reduce()
-            found.u = (found.u**2 + self._fresh**2) ** 0.5
-        return found
+        pairs = zip(self.corners, now.corners, strict=True)
+        self._estimates = each = [corner.estimate(solved, None) for corner, solved in pairs]
+        fluxes = [max(column) for column in zip(*(x.fluxes for x in each), strict=True)]
+        worst = Estimate(max(x.u for x in each), fluxes, any(x.goes_on for x in each))
+        if worst.worst <= self.options.tol and not worst.goes_on:
+            worst.u = (worst.u**2 + self._reduced().fresh_error ** 2) ** 0.5
+        return worst
 
     def refine(self, now: AtCorners, estimate: Estimate) -> Method:
-        tol = self.options.tol
-        wanting = [
-            (corner, own, error)
-            for corner, own, error in zip(self._each, now.corners, self._estimates, strict=True)
-            if error.worst > tol or error.goes_on
-        ]
-        if not wanting:  # where materials meet within a cell, the operator is not quite linear
-            first, merged = (
-                self.corners[0][0],
-                worst_of([x.assessment for x in now.corners if x.assessment]),
+        unfinished = [
+            (corner, solved, error)
+            for corner, solved, error in zip(
+                self.corners, now.corners, self._estimates, strict=True
             )
-            first.reopen()
-            wanting = [(first, replace(now.corners[0], assessment=merged), estimate)]
-        CutCells.prepare(wanting)
-        for corner, own, error in wanting:
-            corner.refine(own, error)
+            if error.worst > self.options.tol or error.goes_on
+        ]
+        if not unfinished:
+            # Only the fresh values miss `tol`: where materials meet within a cell, the operator is
+            # not quite linear in their moduli. Finer cells mend that.
+            merged = worst_of([x.assessment for x in now.corners if x.assessment])
+            self.corners[0].reopen()
+            unfinished = [(self.corners[0], replace(now.corners[0], assessment=merged), estimate)]
+        CutCells.prepare(unfinished)
+        for corner, solved, error in unfinished:
+            corner.refine(solved, error)
         return self
 
+    def still_has(self, best: AtCorners) -> bool:
+        return bool(self._steps)
+
     def warnings(self, best: AtCorners) -> list[str]:
-        return self.corners[0][-1].warnings(best.corners[0])
+        return self.corners[len(self.forms[0]) - 1].warnings(best.corners[0])
 
-    @property
-    def _anchors(self) -> list[DiscreteProblem]:
-        """The corners whose operators every other is a sum of."""
-        return [row[0].step.problem for row in self.corners[: 1 + len(self.sweep.in_operator)]]
-
-    def _ranges(self, matrices: Tensor, loads: Tensor) -> Ranges:
-        """From those at the corners."""
-        sweep, like = self.sweep, matrices
-        ends = like.new_tensor([[x.low, x.high] for x in sweep.parameters])
-        in_operator, in_loads = (
-            like.new_tensor(x).long() for x in (sweep.in_operator, sweep.in_loads)
-        )
-        return Ranges(
-            [x.name for x in sweep.parameters],
-            ends,
-            in_operator,
-            in_loads,
-            _changes(matrices),
-            _changes(_changes(loads), 2),
-        )
-
-    def _operator(self, shares: Tensor) -> HierarchicalOperator:
-        others = shares[1:].tolist()
-        return weighted_sum([x.operator for x in self._anchors], [1 - sum(others), *others])
-
-    def _lacking(
-        self, shares: Tensor, residuals: Tensor, x: Tensor, offsets: Tensor
-    ) -> tuple[Tensor, float]:
-        """What fields with these residuals lack, and the largest share of them that it is."""
-        leader = self._anchors[0]
-        splines, zero = leader.operator.splines, torch.zeros_like(x[0])
-        change = by_multigrid(
-            self._operator(shares), residuals, None, zero, self.iterating, _ROUGHLY, self._progress
-        ).x
-        level = splines.constant() * offsets.T.repeat(len(x) // offsets.shape[1], 1)
-        fields = splines.on_fragments(torch.cat([change, x + change, x + change + level], 1))
-        error, rise, whole = leader.form.squares(fields).sqrt().view(3, -1)
-        return change, float((error / (rise.minimum(whole) + 1e-9 * whole + 1e-300)).max())
-
-    def _reduce(self) -> None:
-        if self._space is not None:
-            return
-        leader, anchors = self._anchors[0], self._anchors
-        offsets = leader.form.offsets
-        loads = torch.stack([x.loads for x in anchors])
-        diagonals = torch.stack([x.operator.diagonal() for x in anchors])
-        factors = (1 / diagonals.sum((1, 2))).tolist()
-        known = torch.cat([row[0].step.answer.solved.x for row in self.corners], 1)
-        space = Subspace.of([x.operator for x in anchors], factors, known)
-        samples = self.sweep.values(
-            uniform(_TRAINING, len(self.sweep.parameters), seed=15, like=known) * 1.2 - 0.1
-        )
-        scale = (
-            (diagonals / diagonals.sum((1, 2), keepdim=True)).sum(0).abs().clamp_min(1e-300).rsqrt()
-        )
-        scale, settled = scale * leader.operator.is_used, 0
-        is_tried = torch.zeros_like(samples[:, 0], dtype=torch.bool)
-        while settled < _IN_A_ROW and space.modes.shape[1] < self.most and len(anchors) > 1:
-            ranges = self._ranges(space.matrices, space.modes.T @ loads)
-            shares = ranges.shares(samples)[0]
-            # A residual is a sum of the images and the loads, so its norm is one of small vectors.
-            parts = _changes(torch.cat([-space.images, loads], 2)).transpose(0, 1).flatten(1)
-            unknowns = ranges.unknowns(shares)
-            unknowns[..., 1:] += unknowns[..., :1]
-            own = torch.cat(
-                [unknowns, torch.ones_like(offsets[:, 0]).diag().expand(len(shares), -1, -1)], 1
-            )
-            mixes = (shares[..., None, None] * own[:, None]).flatten(1, 2)
-            squares = (((parts * scale).T @ (parts * scale)) @ mixes * mixes).sum(1)
-            sizes = (shares @ _changes(diagonals.sum((1, 2))))[
-                :, None
-            ] ** 2 * unknowns.square().sum(1)
-            worst = (squares / sizes.clamp_min(1e-300)).amax(1).masked_fill(is_tried, -1).argmax()
-            is_tried[worst] = True
-            change, error = self._lacking(
-                shares[worst], parts @ mixes[worst], space.modes @ unknowns[worst], offsets
-            )
-            settled = settled + 1 if error <= _SETTLED * self.options.tol else 0
-            space = space.extended(change)
-        self._space = space
-        self._fresh = self._checked(self._ranges(space.matrices, space.modes.T @ loads))
-
-    def _checked(self, ranges: Ranges) -> float:
-        """The largest error at fresh values, against forms that are integrated for just those."""
-        assert self._space is not None
-        leader, errors = self._anchors[0], []
-        splines, count = leader.operator.splines, self._space.modes.shape[1]
-        places = uniform(len(ranges.names), seed=16, like=ranges.ends) * 0.3 + 0.35
-        places[::2] -= 0.15
-        for values in self.sweep.values(torch.stack([places, 1 - places])):
-            shares, loads = ranges.shares(values[None])
-            offsets, given = loads @ _changes(leader.form.offsets), values.tolist()
-            form = leader.form.anew(
-                [self.sweep.form_at(given, given)], offsets, leader.form.penalty_scale
-            )
-            x = self._space.modes @ ranges.weights(values[None])[:, :count].T
-            residuals = splines.tested(form.residuals(splines.on_fragments(x)))
-            errors.append(self._lacking(shares[0], residuals, x, offsets)[1])
-        return max(errors)
+    def _reduced(self) -> "ReducedBasis":
+        """The basis on the last grid. It is built when first asked for."""
+        self._basis = self._basis or ReducedBasis(self.sweep, self._steps, self.options)
+        return self._basis
 
     def outcome(self, best: AtCorners) -> ParametricSolution:
-        self._reduce()
-        assert self._space is not None
-        leader, anchors, report, space = self._anchors[0], self._anchors, best.report, self._space
-        splines, points = leader.operator.splines, leader.system.probes
-        samples = [self.corners[0][0].record(best.corners[0].report)]
+        basis, report = self._reduced(), best.report
+        pairs = list(zip(self.corners, best.corners, strict=True))
+        # What is said of the stress must hold at all corners. Otherwise one record will do.
+        records = [
+            x.record(solved.report) for x, solved in pairs[: None if self.form.stress else 1]
+        ]
         if self.form.stress:
-            samples += [
-                x.record(own.report)
-                for x, own in zip(self._each[1:], best.corners[1:], strict=True)
-            ]
-            report.peak_stress = max(
-                filter(None, (x.report.peak_stress for x in samples)), key=_doubt
-            )
+            peaks = filter(None, (x.report.peak_stress for x in records))
+            report.peak_stress = max(peaks, key=_uncertainty)
             if self.options.cells is None:
-                report.stress_estimate = max(x.report.stress_estimate or 0.0 for x in samples)
-        forms = [x.form for x in anchors]
-        with torch.set_grad_enabled(self.needs_gradient(points, self.forms[0])):
-            if torch.is_grad_enabled():
-                forms = [x.system.tracked() for x in anchors]
-                space = _with_derivatives(space, [row[0].step for row in self.corners], forms)
-            modes, matrices = splines.on_fragments(space.modes), space.matrices
-            if torch.is_grad_enabled():
-                matrices = torch.stack([projected(form, modes) for form in forms])
-            ranges = self._ranges(
-                matrices, torch.stack([products(modes, x.loads()) for x in forms])
-            )
-            table, loads = (
-                Tabulation(self.corners[0][0].step.answer.solution),
-                _changes(points.new_ones(len(self.forms[0])).diag()),
-            )
-            spatial = table.modes([table.members(form, modes, loads) for form in forms])
-        report.modes, report.fresh_error = space.modes.shape[1], self._fresh
-        report.error_estimate = max(report.error_estimate, self._fresh)
-        sample = replace(samples[0], report=report)
-        return ParametricSolution(Separated(sample, spatial, table.spots, ranges))
+                report.stress_estimate = max(x.report.stress_estimate or 0.0 for x in records)
+        is_tracked = self.needs_gradient(self._steps[0].system.probes, self.forms[0])
+        with torch.set_grad_enabled(is_tracked):
+            separated = basis.separated(replace(records[0], report=report))
+        report.modes = basis.space.modes.shape[1]
+        report.fresh_error = basis.fresh_error
+        report.error_estimate = max(report.error_estimate, basis.fresh_error)
+        return ParametricSolution(separated)
 
 
-def _changes(values: Tensor, axis: int = 0) -> Tensor:
-    """The first along an axis, and what each other differs from it by."""
+class ReducedBasis:
+    """Modes that span the solutions over the ranges, on one grid."""
+
+    def __init__(self, sweep: Sweep, steps: list[Step], options: Options) -> None:
+        """`steps` are the solves with each operator of `sweep.corner_forms`."""
+        self.sweep, self.steps, self.options = sweep, steps, options
+        #: The problems of the I operators that every other is a sum of.
+        self.problems = [step.problem for step in steps[: 1 + len(sweep.in_operator)]]
+        self.loads = torch.stack([x.loads for x in self.problems])  # [I, N, L]
+        self.space = self._greedy()
+        #: The larger relative error at the two fresh values.
+        self.fresh_error = self._error_at_fresh_values()
+
+    def _ranges(self, matrices: Tensor, loads: Tensor) -> Ranges:
+        """The reduced system, from its matrices [I, K, K] and loads [I, K, L] at the corners."""
+        return Ranges(
+            [x.name for x in self.sweep.parameters],
+            matrices.new_tensor([[x.low, x.high] for x in self.sweep.parameters]),
+            matrices.new_tensor(self.sweep.in_operator).long(),
+            matrices.new_tensor(self.sweep.in_loads).long(),
+            _differences(matrices),
+            _differences(_differences(loads), 2),
+        )
+
+    def _correction(
+        self, shares: Tensor, residuals: Tensor, x: Tensor, offsets: Tensor
+    ) -> tuple[Tensor, float]:
+        """The correction to fields x [N, R] with these residuals, and its relative size.
+
+        shares: [I], of the operator. offsets: [R, m], the constants that were subtracted from x.
+        """
+        first, others = self.problems[0], shares[1:].tolist()
+        operator = weighted_sum([x.operator for x in self.problems], [1 - sum(others), *others])
+        settings = _iterative_solver(self.options), _CORRECTION_TOL, first.progress
+        change = by_multigrid(operator, residuals, None, torch.zeros_like(x[0]), *settings).x
+        return change, relative_size(first, change, x + change, offsets)
+
+    def _greedy(self) -> Subspace:
+        """The corners' solutions, and then the corrections at the worst of the sampled values."""
+        operators = [x.operator for x in self.problems]
+        offsets, solver = self.problems[0].form.offsets, self.options.solver
+        diagonals = torch.stack([x.diagonal() for x in operators])  # [I, N, 1]
+        traces = diagonals.sum((1, 2))
+        solutions = torch.cat([step.answer.solved.x for step in self.steps], 1)
+        space = Subspace.of(operators, (1 / traces).tolist(), solutions)
+        # The samples reach past the ranges and are clamped, so that some lie on their ends.
+        draws = uniform(_SAMPLES, len(self.sweep.parameters), seed=15, like=solutions)
+        samples = self.sweep.values(1.2 * draws - 0.1)
+        # Residuals are measured with the inverse of a mean diagonal, as a cheap energy norm.
+        scale = (diagonals / traces[:, None, None]).sum(0).abs().clamp_min(1e-300).rsqrt()
+        scale = scale * operators[0].is_used
+        is_tried, small = torch.zeros_like(samples[:, 0], dtype=torch.bool), 0
+        most = (solver if isinstance(solver, PGD) else PGD()).max_modes
+        while small < _SMALL_IN_A_ROW and space.modes.shape[1] < most and len(operators) > 1:
+            ranges = self._ranges(space.matrices, space.modes.T @ self.loads)
+            shares = ranges.shares(samples)[0]  # [S, I]
+            unknowns = ranges.unknowns(shares)  # [S, K, L]
+            unknowns[..., 1:] += unknowns[..., :1]  # from the loads' differences to the loads
+            # Each residual is `vectors` [N, I (K + L)] times its `weights` [S, I (K + L), L], so
+            # its norm follows from one small Gram matrix.
+            vectors = _differences(torch.cat([-space.images, self.loads], 2))
+            vectors = vectors.transpose(0, 1).flatten(1)
+            identity = torch.ones_like(offsets[:, 0]).diag().expand(len(shares), -1, -1)
+            weights = shares[..., None, None] * torch.cat([unknowns, identity], 1)[:, None]
+            weights = weights.flatten(1, 2)
+            squares = (((vectors * scale).T @ (vectors * scale)) @ weights * weights).sum(1)
+            sizes = (shares @ _differences(traces))[:, None] ** 2 * unknowns.square().sum(1)
+            worst = (squares / sizes.clamp_min(1e-300)).amax(1).masked_fill(is_tried, -1).argmax()
+            is_tried[worst] = True
+            change, error = self._correction(
+                shares[worst], vectors @ weights[worst], space.modes @ unknowns[worst], offsets
+            )
+            small = small + 1 if error <= _SMALL_CORRECTION * self.options.tol else 0
+            space = space.extended(change)
+        return space
+
+    def _error_at_fresh_values(self) -> float:
+        """The forms are integrated anew, so this also sees where K(s) is not quite linear."""
+        modes, errors = self.space.modes, []
+        splines, corner = self.problems[0].splines, self.problems[0].form
+        ranges = self._ranges(self.space.matrices, modes.T @ self.loads)
+        # Two points well within the ranges, on either side of their middle.
+        places = uniform(len(ranges.names), seed=16, like=modes) * 0.3 + 0.35
+        places[::2] -= 0.15
+        for values in self.sweep.values(torch.stack([places, 1 - places])):
+            operator_shares, load_shares = ranges.shares(values[None])
+            offsets = load_shares @ _differences(corner.offsets)
+            weak_form = self.sweep.form_at(values.tolist(), values.tolist())
+            form = corner.anew([weak_form], offsets, corner.penalty_scale)
+            x = modes @ ranges.weights(values[None])[:, : modes.shape[1]].T
+            residuals = splines.tested(form.residuals(splines.on_fragments(x)))
+            errors.append(self._correction(operator_shares[0], residuals, x, offsets)[1])
+        return max(errors)
+
+    def separated(self, sample: Record) -> Separated:
+        """The modes and the reduced system, as a solution keeps them. `sample` is any one solution.
+
+        If autograd is on, the modes that span the derivatives are added to the basis first.
+        """
+        splines, is_tracked = self.problems[0].splines, torch.is_grad_enabled()
+        forms = [x.system.tracked() if is_tracked else x.form for x in self.problems]
+        for step, form in zip(self.steps, forms if is_tracked else [], strict=False):
+            for load in sensitivities(form.residuals(step.answer.solution.coefficients)):
+                with torch.no_grad():
+                    self.space = self.space.extended(step.answer.solved.again(splines.tested(load)))
+        modes, matrices = splines.on_fragments(self.space.modes), self.space.matrices
+        if is_tracked:
+            matrices = torch.stack([projected(form, modes) for form in forms])
+        ranges = self._ranges(matrices, torch.stack([products(modes, x.loads()) for x in forms]))
+        table = Tabulation(self.steps[0].answer.solution)
+        loads = _differences(self.loads.new_ones(self.loads.shape[2]).diag())
+        spatial = table.modes([table.members(form, modes, loads) for form in forms])
+        return Separated(sample, spatial, table.spots, ranges)
+
+
+def _iterative_solver(options: Options) -> FullOrder:
+    """The settings of CG. A `PGD` among the options only limits the number of modes."""
+    return options.solver if isinstance(options.solver, FullOrder) else FullOrder()
+
+
+def _differences(values: Tensor, axis: int = 0) -> Tensor:
+    """The first entry along an axis, and then each other one less the first."""
     first, rest = values.split([1, values.shape[axis] - 1], axis)
     return torch.cat([first, rest - first], axis)
 
 
-def _with_derivatives(space: Subspace, steps: list[Step], forms: list[CutForm]) -> Subspace:
-    for step, form in zip(steps, forms, strict=False):
-        solved, solution = step.answer[:2]
-        for change in sensitivities(form.residuals(solution.coefficients)):
-            with torch.no_grad():
-                space = space.extended(solved.again(step.problem.splines.tested(change)))
-    return space
-
-
-def _doubt(peak: dict[str, Any]) -> tuple[int, float]:
+def _uncertainty(peak: dict[str, Any]) -> tuple[int, float]:
+    """Orders the verdicts on a peak stress from the surest to the least sure."""
     return ["settled", "unsettled", "singular"].index(peak["status"]), peak["error"] or 0

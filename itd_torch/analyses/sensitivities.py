@@ -1,6 +1,10 @@
-"""How residuals change with whatever requires a gradient.
+"""The derivatives of a residual r by the tensors p that require a gradient.
 
-Modes that span a solution need not span its derivatives. Those answer to these loads.
+A reduced model is differentiated within the span of its modes. But modes that span a solution u
+need not span du/dp, which solves K du/dp = dr/dp. So the loads dr/dp are solved for too, and the
+results join the modes.
+
+Autograd gives only v . dr/dp. That is linear in v, so its own derivative by v is dr/dp.
 """
 
 from collections.abc import Iterator
@@ -12,12 +16,14 @@ from geometry_models.support.tensors import uniform
 
 from ..discretisations.cut import Fields
 
-#: A tensor with more entries is moved in a few random directions instead, and so are more tensors.
-_MOST_ENTRIES, _RANDOM = 12, 3
+#: Up to this many tensors, each with up to this many entries, get one load for each entry.
+_MOST_ENTRIES = 12
+#: All other tensors are moved together in this many random directions, which is approximate.
+_RANDOM_DIRECTIONS = 3
 
 
-def _origins(outputs: list[Tensor]) -> list[Tensor]:
-    """The tensors that require a gradient and that these were computed from."""
+def _leaves(outputs: list[Tensor]) -> list[Tensor]:
+    """The leaves of autograd's graph that these were computed from."""
     pending = [x.grad_fn for x in outputs]
     seen: dict[object, None] = {}
     while pending:
@@ -28,23 +34,25 @@ def _origins(outputs: list[Tensor]) -> list[Tensor]:
 
 
 def sensitivities(residuals: Fields) -> Iterator[Fields]:
-    """One for each direction. A backward pass is linear, so its own backward pass gives them."""
+    """dr/dp for one direction of p after another, each with the shapes of the residuals."""
     outputs = {depth: x for depth, x in residuals.items() if x.requires_grad}
-    if not (origins := _origins(list(outputs.values()))):
+    if not (leaves := _leaves(list(outputs.values()))):
         return
     probes = [torch.zeros_like(x, requires_grad=True) for x in outputs.values()]
-    slopes = torch.autograd.grad(
-        list(outputs.values()), origins, probes, create_graph=True, allow_unused=True
+    gradients = torch.autograd.grad(
+        list(outputs.values()), leaves, probes, create_graph=True, allow_unused=True
     )
-    parts = [x.flatten().to(probes[0]) for x in slopes if x is not None and x.requires_grad]
-    single = [x for x in parts if len(x) <= _MOST_ENTRIES][:_MOST_ENTRIES]
-    directions = [entry for x in single for entry in x]
-    if rest := [x for x in parts if not any(x is own for own in single)]:
+    flat = [x.flatten().to(probes[0]) for x in gradients if x is not None and x.requires_grad]
+    small = [x for x in flat if len(x) <= _MOST_ENTRIES][:_MOST_ENTRIES]
+    directions = [entry for x in small for entry in x]
+    if rest := [x for x in flat if not any(x is taken for taken in small)]:
         joined = torch.cat(rest)
-        directions += [*(uniform(_RANDOM, len(joined), seed=15, like=joined) - 0.4) @ joined]
+        # The weights have a mean, so that a uniform change of a large tensor is among them.
+        weights = uniform(_RANDOM_DIRECTIONS, len(joined), seed=15, like=joined) - 0.4
+        directions += [*weights @ joined]
     for direction in directions:
-        found = torch.autograd.grad(direction, probes, retain_graph=True, allow_unused=True)
-        known = {depth: x for depth, x in zip(outputs, found, strict=True) if x is not None}
+        slopes = torch.autograd.grad(direction, probes, retain_graph=True, allow_unused=True)
+        known = {depth: x for depth, x in zip(outputs, slopes, strict=True) if x is not None}
         yield {
             d: known.get(d, torch.zeros_like(x)).nan_to_num(0, 0, 0) for d, x in residuals.items()
         }

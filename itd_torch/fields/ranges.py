@@ -1,4 +1,12 @@
-"""Functions of parameters, which solve a small system that is linear in each."""
+"""Functions of P parameters: the solution of a small system that is linear in each of them.
+
+Each parameter is scaled to its share of its range, from 0 to 1. With a the shares in the operator
+and b those in the loads, each after a leading 1, the K unknowns x solve
+
+    (sum over i of a[i] matrices[i]) x = sum over i and l of a[i] b[l] loads[i, :, l].
+
+The loads depend on a too, since a boundary value acts through the operator.
+"""
 
 from dataclasses import dataclass
 
@@ -9,29 +17,33 @@ from torch.nn import functional
 
 @dataclass
 class Ranges:
-    """An operator is the first of I plus each other times a parameter's share of its range, and a
-    load likewise of L. Its functions are the K unknowns and the L shares, times each of the I."""
+    """The system above, for I entries of a and L entries of b."""
 
     names: list[str]
-    ends: Tensor  # [P, 2]
+    ends: Tensor  # [P, 2], low and high
     in_operator: Tensor  # [I - 1], positions among the parameters
-    in_loads: Tensor  # [L - 1]
+    in_loads: Tensor  # [L - 1], likewise
     matrices: Tensor  # [I, K, K]
     loads: Tensor  # [I, K, L]
 
     def shares(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """[N, I] and [N, L], for values [N, P]."""
-        found = (values - self.ends[:, 0]) / self.ends.diff()[:, 0]
-        first, second = (found[:, x] for x in (self.in_operator, self.in_loads))
-        return functional.pad(first, (1, 0), value=1), functional.pad(second, (1, 0), value=1)
+        """a [N, I] and b [N, L], for the parameters' values [N, P]."""
+        shares = (values - self.ends[:, 0]) / self.ends.diff()[:, 0]
+        a, b = (
+            functional.pad(shares[:, x], (1, 0), value=1) for x in (self.in_operator, self.in_loads)
+        )
+        return a, b
 
     def unknowns(self, shares: Tensor) -> Tensor:
-        """[N, K, L], for the operator's shares [N, I]."""
+        """[N, K, L]: the part of x that each b[l] multiplies, for the shares a [N, I]."""
         sums = (torch.tensordot(shares, x, 1) for x in (self.matrices, self.loads))
         return torch.linalg.solve(*sums)
 
     def weights(self, values: Tensor) -> Tensor:
-        """[N, I (K + L)]."""
-        first, second = self.shares(values)
-        own = torch.cat([(self.unknowns(first) @ second[..., None])[..., 0], second], 1)
-        return (first[..., None] * own[:, None]).flatten(1)
+        """[N, I (K + L)]: x and then b, times each a[i], for the parameters' values [N, P].
+
+        These weigh a solution's modes. Fluxes and stresses need the products with a.
+        """
+        a, b = self.shares(values)
+        x = (self.unknowns(a) @ b[..., None])[..., 0]
+        return (a[..., None] * torch.cat([x, b], 1)[:, None]).flatten(1)

@@ -1,4 +1,4 @@
-"""All that is known of a solution."""
+"""What a discretisation hands over when it is done: a field to evaluate, and its totals."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,23 +16,33 @@ from .sums import Sums
 
 
 class Field(Protocol):
-    """Points are [N, d] in the world, in float64 and on the device of `box`."""
+    """A solved field.
+
+    Points are [N, d] in the geometry's frame, in float64 and on the device of `box`.
+    """
 
     @property
-    def box(self) -> Tensor: ...
+    def box(self) -> Tensor:
+        """[2, d]: the corners of a box that holds the solid."""
 
     @property
     def resolution(self) -> tuple[int, ...]:
         """The cells of a uniform grid that would show it."""
 
-    def values(self, points: Tensor) -> Tensor: ...
+    def values(self, points: Tensor) -> Tensor:
+        """[N], or [N, m] for a field of m components."""
 
-    def gradients(self, points: Tensor) -> Tensor: ...
+    def gradients(self, points: Tensor) -> Tensor:
+        """[N, d], or [N, m, d]."""
 
-    def contains(self, points: Tensor) -> Tensor: ...
+    def contains(self, points: Tensor) -> Tensor:
+        """[N]: whether each point is in the solid."""
 
     def on(self, axes: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        """u and a level, negative inside, on an even grid of box coordinates."""
+        """u, and a level function that is negative in the solid, on an even grid.
+
+        `axes` are the grid's coordinates along each axis, from 0 to 1 across `box`.
+        """
 
     def facets(self) -> Surface | None:
         """The boundary, fine enough to show u on, if it is known more exactly than by `on`."""
@@ -45,7 +55,7 @@ class StressedField(Field, Protocol):
         """[N, S], in Voigt's order."""
 
     def probes(self, count: int) -> Tensor:
-        """About so many points of the surface."""
+        """About `count` points [n, d] of the surface."""
 
 
 @dataclass
@@ -55,12 +65,14 @@ class Record:
     field: Field
     sums: Sums
     report: Report
+    #: The dtype in which the user gets results.
     dtype: torch.dtype
+    #: Where the voxels lie, if the geometry was a scan.
     frame: ScanFrame | None
     #: The name under which its class of solution is stored.
     kind: str
     #: Whether any piece of the solid leads from one boundary condition to another.
     is_bridged: bool = True
     marks: Sequence[Mark] = ()
-    #: Of a displacement: its `motions`, if they were found for a whole batch.
+    #: The `motions` of a displacement, if they were found for a whole batch at once.
     motion: Sequence[float] | None = None

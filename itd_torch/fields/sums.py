@@ -1,4 +1,9 @@
-"""What an immersion adds up over a solved field: totals, and what leaves through the boundary."""
+"""What is added up over a solved field: its integrals, and what leaves through its boundary.
+
+The outflow is kept as S amounts, each at a point or through a facet. So the flux or the reaction on
+any part of the boundary can be asked for afterwards, and from a saved file. For a displacement, the
+outflow is the force that the solid exerts.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,28 +24,32 @@ from ..linalg.by_solid import BySolid
 
 
 class Totals(NamedTuple):
-    """For a field of several components, the first two are [m], and `largest` is its length."""
+    """Numbers that belong to the whole solid."""
 
+    #: The integral of u: one number, or [m] for a field of m components.
     integral: Tensor
+    #: All that arises in the solid, and so must leave it: one number, or [m].
     source: Tensor
+    #: The largest value of u, or of its length if it has several components.
     largest: Tensor
-    #: Where the stress is kept: the integral of flux : gradient, and that less the eigenstrains.
+    #: The integral of flux : gradient, if the stress is kept.
     work: Tensor | None = None
+    #: The same with the eigenstrains taken from the gradient: twice the strain energy.
     energy: Tensor | None = None
 
 
 @dataclass
 class PointOutflow:
-    """At points of a boundary that is known from samples of its level."""
+    """The outflow at points, for a boundary that is known only from samples of its level."""
 
-    places: Tensor  # [S, d], in box coordinates
+    places: Tensor  # [S, d], from 0 to 1 across the box
     reaches: Tensor  # [S, d], along the normal, as long as the place is uncertain
     faces: Tensor  # [S], the face of the box that each lies on, or -1
     amounts: Tensor  # [S]
 
     @torch.no_grad()
     def shares(self, on: Region, box: Tensor) -> Tensor:
-        """[S]: how much of each amount leaves through `on`."""
+        """[S]: the share of each amount that leaves through `on`. Each is all or nothing."""
         if on is None or isinstance(on, str):
             return self.faces == (self.faces if on is None else FACES.index(on))
         if isinstance(on, FaceSet):
@@ -55,7 +64,10 @@ class PointOutflow:
 
     @torch.no_grad()
     def noise(self, on: Region, box: Tensor) -> float:
-        """Each point stands for a patch, which a region's edge takes or leaves by chance."""
+        """The random error of the flux through `on`.
+
+        Each point stands for a patch of boundary, which the region's edge takes or leaves whole.
+        """
         if on is None or isinstance(on, str):
             return 0.0
         points, reaches = self._in_world(box)
@@ -67,24 +79,27 @@ class PointOutflow:
         return float(self.amounts[is_across & (levels[0].abs() < 4 * reaches)].norm()) / 2
 
     def _in_world(self, box: Tensor) -> tuple[Tensor, Tensor]:
+        """The places and the reaches, in the geometry's frame."""
         return box[0] + self.places * (box[1] - box[0]), self.reaches * (box[1] - box[0])
 
     def _levels(self, region: Solid, box: Tensor) -> Tensor:
+        """[3, S]: the region's level at each place, and one reach to either side of it."""
         points, reaches = self._in_world(box)
         return region.level(torch.cat([points, points - reaches, points + reaches])).view(3, -1)
 
 
 @dataclass
 class FacetOutflow:
-    """Through the facets of the walls."""
+    """The outflow through the facets that boundary conditions act on."""
 
-    corners: Tensor  # [S, d, d], in the world
-    bounds: Tensor  # of the geometry, whose faces have names
-    deviation: Tensor  # of all the facets, or [S]
+    corners: Tensor  # [S, d, d], in the geometry's frame
+    bounds: Tensor  # [2, d], of the geometry: "xmin" and the like are its sides
+    deviation: Tensor  # how far the facets may lie from the true boundary: one number, or [S]
     amounts: Tensor  # [S], or [S, m]
 
     @torch.no_grad()
     def shares(self, on: Region, box: Tensor) -> Tensor:
+        """[S]: the share of each facet's area that lies in `on`."""
         division = Selection(on, self.bounds).divide(self.corners, self.deviation)
         areas = area_normals(division.corners).norm(dim=1) + 1e-300
         whole, inside = (
@@ -98,7 +113,10 @@ Outflow = PointOutflow | FacetOutflow
 
 
 class Sums:
-    """Each is worked out when first asked for. An outflow too large to list is None."""
+    """The totals and the outflow of a solution, each worked out when it is first asked for.
+
+    They get gradients if autograd was on when this was made. An outflow too large to list is None.
+    """
 
     def __init__(self, totals: Callable[[], Totals], outflow: Callable[[], Outflow | None]) -> None:
         self._totals, self._outflow = totals, outflow
@@ -106,6 +124,7 @@ class Sums:
 
     @staticmethod
     def known(totals: Totals, outflow: Outflow | None) -> "Sums":
+        """From values that are worked out already."""
         sums = Sums(lambda: totals, lambda: outflow)
         sums.settle()
         return sums
@@ -121,7 +140,7 @@ class Sums:
             return self._outflow()
 
     def settle(self) -> None:
-        """Work everything out, and let go of the form."""
+        """Works everything out, and lets go of the functions and of all that they hold."""
         self.__dict__ = self.__getstate__()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -129,6 +148,7 @@ class Sums:
 
     @full_precision()
     def flux(self, on: Region, box: Tensor) -> Tensor:
+        """What leaves through `on`, or through the whole boundary. `box` is that of the field."""
         if on is None:
             return self.totals.source
         if self.outflow is None:
@@ -148,24 +168,29 @@ class Sums:
         return max(balance["inflow"], balance["outflow"])
 
     def balance(self) -> dict[str, float]:
+        """The report's `balance`."""
         assert self.outflow is not None
         amounts = self.outflow.amounts[:, None]
         return balances(amounts, self.totals.source[None], BySolid.one(amounts))[0]
 
 
 def balances(amounts: Tensor, sources: Tensor, rows: BySolid) -> list[dict[str, float]]:
-    """Of each member, from what leaves [S, R] and arises [members]; or from such vectors."""
+    """The report's `balance` for each member of a batch: each solid, under each of R loads.
+
+    amounts: [S, R], what leaves. sources: [members]. Forces have a last axis more, and the entries
+    are then the lengths of their sums.
+    """
     amounts, sources = amounts.detach(), sources.detach()
     entering, leaving = (rows.sums(x.clamp_min(0)) for x in (-amounts, amounts))
     columns = torch.stack([entering, leaving, sources, sources + entering - leaving], 1)
     return [
-        {
-            "inflow": inflow,
-            "outflow": outflow,
-            "source": source,
-            "imbalance": abs(lost) / max(inflow, outflow, abs(source), 1e-300),
-        }
+        balance_of(lost, inflow=inflow, outflow=outflow, source=source)
         for inflow, outflow, source, lost in (
             columns.norm(dim=2) if sources.ndim > 1 else columns
         ).tolist()
     ]
+
+
+def balance_of(lost: float, **totals: float) -> dict[str, float]:
+    """The totals, and as their "imbalance" what is `lost` between them over the largest."""
+    return {**totals, "imbalance": abs(lost) / max(1e-300, *map(abs, totals.values()))}

@@ -1,4 +1,4 @@
-"""A part of a field, for files and pictures."""
+"""The part of a field that lies within a box, for files and pictures."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,18 +15,17 @@ from .record import Field
 
 @dataclass
 class Window:
+    """A `Field` that is another one, cut down to `box` [2, d]."""
+
     field: Field
     box: Tensor
 
     @staticmethod
-    def of(field: Field, given: Any) -> "Window":
-        """`given` is a lower and an upper corner, or a geometry with those bounds."""
+    def of(field: Field, window: Any) -> "Window":
+        """From a user's `window`: a lower and an upper corner, or a geometry with those bounds."""
         whole = field.box.detach()
-        box = (
-            (given.bounds if isinstance(given, Geometry) else finite(given, "window"))
-            .detach()
-            .to(whole)
-        )
+        corners = window.bounds if isinstance(window, Geometry) else finite(window, "window")
+        box = corners.detach().to(whole)
         if box.shape != whole.shape:
             raise ValueError(f"window must be a lower and an upper corner in {whole.shape[1]}D.")
         box = torch.stack([box[0].maximum(whole[0]), box[1].minimum(whole[1])])
@@ -38,6 +37,7 @@ class Window:
 
     @property
     def _places(self) -> Tensor:
+        """[2, d]: its corners, from 0 to 1 across the whole field's box."""
         whole = self.field.box.detach()
         return (self.box - whole[0]) / (whole[1] - whole[0])
 
@@ -55,9 +55,8 @@ class Window:
         return self.field.gradients(points)
 
     def contains(self, points: Tensor) -> Tensor:
-        return self.field.contains(points) & (
-            (points >= self.box[0]) & (points <= self.box[1])
-        ).all(1)
+        is_within = (points >= self.box[0]) & (points <= self.box[1])
+        return self.field.contains(points) & is_within.all(1)
 
     def on(self, axes: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         return self.field.on(

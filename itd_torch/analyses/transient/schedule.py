@@ -1,5 +1,15 @@
-"""A heat problem in time as a few loads, each times a signal; and the instants to look at."""
+"""The loads of a heat problem as fixed shapes times signals, and the instants that are checked.
 
+    f(x, t) = f[0](x) + sum over l of (s[l](t) - s[l](0)) f[l](x)
+
+f[0] is the whole load at the time 0, and each product of an `InTime` gives one signal s[l] and one
+shape f[l]. Each shape is a weak form of its own, so a discretisation integrates them as columns.
+
+A "step" is the start, or a jump in a signal. The instants crowd after each step, where u changes
+on short scales of time.
+"""
+
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -9,95 +19,100 @@ from torch.nn import functional
 from ...fields.history import History
 from ...forms.quantities import Quantity, combined, nearest_to_zero, number, raw_values
 from ...forms.varying import InTime, Product
-from ...forms.weak_form import Datum, WeakForm
+from ...forms.weak_form import Change, Datum, WeakForm
 from .knots import knots_of, values_of
 
-#: A signal's error between its knots, as a share of `tol`.
+#: Between its knots, a signal may be off by this share of `tol`.
 _SIGNAL_SHARE = 0.05
-#: Of the duration: a signal that could cross its whole range in less makes a step.
-_STEP = 1 / 300
-#: Of the span after a step in which `tol` does not hold: what modes are still made for.
+#: A signal makes a step where it would cross its whole range in this share of the duration.
+_STEP_TIME = 1 / 300
+#: The first instant after a step lies at this share of the delay after which `tol` holds.
 _EARLIEST = 0.03
-#: That are looked at.
-_MOST_STEPS, _MOST_KNOTS, _EVEN = 18, 100, 16
+#: The most steps after which instants are placed.
+_MOST_STEPS = 18
+#: The most knots of the signals that are among the instants.
+_MOST_KNOTS = 100
+#: Further instants divide the duration into this many equal parts.
+_EVEN_PARTS = 16
 
 
 class Instants(NamedTuple):
+    """The T instants that stand for the whole duration."""
+
     times: Tensor
-    ages: Tensor  # since the last step
-    is_checked: Tensor  # whether `tol` holds
+    #: The time since the last step.
+    ages: Tensor
+    #: Whether `tol` must hold.
+    is_checked: Tensor
 
 
 class Schedule:
-    """The first of `forms` has the loads at the time 0, and the last the initial heat as its
-    source. Each between is scaled by a signal, which starts from 0."""
+    """The loads and signals of one problem."""
 
     def __init__(self, form: WeakForm, points: Tensor, tol: float) -> None:
-        """`points` are some of the solid."""
+        """points: [n, d], within the solid. The initial field is sampled there."""
         assert form.evolution is not None
         ((capacity, _),) = form.mass
         self.duration, initial = form.evolution
-        timed = (x for x, _ in form.loads if isinstance(x, InTime))
-        products = list({id(own): own for x in timed for own in x._products}.values())
+        products = list({id(x): x for load, _ in form.loads for x in _products(load)}.values())
         curves = [product.signal for product in products]
         times = knots_of(curves, points.new_tensor(self.duration), _SIGNAL_SHARE * tol)
         values = values_of(curves, times)
+        #: The factors of the loads: 1 for f[0], and then each signal less its first value.
         self.signals = History.through(times, functional.pad(values - values[0], (1, 0), value=1))
         starts = {id(product): x for product, x in zip(products, values[0], strict=True)}
 
-        def at_first(quantity: Quantity) -> Quantity:
-            if not isinstance(quantity, InTime):
-                return quantity
-            total: Quantity = number(0).to(points)
-            for product in quantity._products:
+        def at_start(load: Quantity) -> Quantity:
+            total = number(0).to(points) if isinstance(load, InTime) else load
+            for product in _products(load):
                 total = combined(torch.addcmul, total, starts[id(product)], product.profile)
             return total
 
-        def only(product: Product | None) -> WeakForm:
-            def own(quantity: Quantity) -> Quantity:
-                count = sum(x is product for x in getattr(quantity, "_products", ()))
-                return (
-                    combined(torch.mul, product.profile, number(count))
-                    if product and count
-                    else number(0)
-                )
-
-            return form.mapped(lambda x: x, own)
-
-        given = raw_values(initial.quantity, points, initial.name).nan_to_num(0, 0, 0)
-        level = nearest_to_zero(given)
-        #: What the fields are less of.
+        level = nearest_to_zero(
+            raw_values(initial.quantity, points, initial.name).nan_to_num(0, 0, 0)
+        )
+        #: The constant that is subtracted from the field, so that errors go by its change.
         self.level = (form.potential.of(level) if form.potential else level).detach()
         self.begins_uniform = isinstance(initial.quantity, Tensor)
         heat = combined(
             lambda c, u: c * (u - self.level.to(u)), capacity.quantity, initial.quantity
         )
-        self.forms = [form.mapped(lambda x: x, at_first), *map(only, [*products, None])]
+        shapes: list[Change] = [at_start, *(partial(_shape, x) for x in [*products, None])]
+        #: One for each f[l], and a last one whose only load is the initial heat, as a source.
+        self.forms = [form.mapped(lambda x: x, shape) for shape in shapes]
         self.forms[-1].source = (Datum(heat, initial.name),)
+        #: [forms, 1]: the constant that is subtracted from each form's field.
+        self.offsets = functional.pad(self.level.view(1, 1), (0, 0, 0, len(self.forms) - 1))
         self._steps = self._find_steps()
 
-    @property
-    def offsets(self) -> Tensor:
-        return functional.pad(self.level.view(1, 1), (0, 0, 0, len(self.forms) - 1))
+    def load_factors(self, times: Tensor) -> Tensor:
+        """[T, forms]: the factor of each form's load. That of the initial heat is zero."""
+        return functional.pad(self.signals.weights(times), (0, 1))
 
     def _find_steps(self) -> Tensor:
+        """[B]: the time 0, and each time at which a signal turns steep."""
         times, values = self.signals.times, self.signals.signals.detach()
-        limits = (values.amax(0) - values.amin(0)) * times.diff()[:, None] / (_STEP * self.duration)
-        is_steep = (values.diff(dim=0).abs() > limits).any(1)
+        slopes = (values.amax(0) - values.amin(0)) / (_STEP_TIME * self.duration)
+        is_steep = (values.diff(dim=0).abs() > slopes * times.diff()[:, None]).any(1)
         return torch.cat([times[:1], times[1:-1][is_steep[1:] & ~is_steep[:-1]]])
 
-    def unchecked(self, window: float) -> Tensor:
-        """[B, 2]: from each step until `window` later, or until the next step."""
+    def unchecked(self, delay: float) -> Tensor:
+        """[B, 2]: the spans in which `tol` does not hold, from each step until `delay` later or
+        until the next step."""
         ends = functional.pad(self._steps[1:], (0, 1), value=self.duration)
-        return torch.stack([self._steps, ends.minimum(self._steps + window)], 1)
+        return torch.stack([self._steps, ends.minimum(self._steps + delay)], 1)
 
-    def instants(self, window: float) -> Instants:
-        spans, knots = self.unchecked(window), self.signals.times
+    def instants(self, delay: float) -> Instants:
+        """Those for a `tol` that holds from `delay` after each step."""
+        spans, knots = self.unchecked(delay), self.signals.times
         chosen = spans[_spread(len(spans), _MOST_STEPS, knots)]
-        reaches = chosen.diff() * knots.new_tensor([_EARLIEST, 0.1, 0.3, 1, 3, 10, 30])
-        parts = [(chosen[:, :1] + reaches).flatten(), chosen.flatten()]
-        parts += [knots[_spread(len(knots), _MOST_KNOTS, knots)]]
-        parts += [knots.new_tensor(range(_EVEN + 1)) * self.duration / _EVEN]
+        ages = chosen.diff() * knots.new_tensor([_EARLIEST, 0.1, 0.3, 1, 3, 10, 30])
+        parts = [
+            (chosen[:, :1] + ages).flatten(),
+            chosen.flatten(),
+            knots[_spread(len(knots), _MOST_KNOTS, knots)],
+            knots.new_tensor(range(_EVEN_PARTS + 1)) * self.duration / _EVEN_PARTS,
+        ]
         times = torch.cat(parts).clamp_max(self.duration).unique()
         start, end = spans[(torch.searchsorted(self._steps, times) - 1).clamp_min(0)].T
         shares = (times - start) / (end - start)
@@ -105,9 +120,20 @@ class Schedule:
         return Instants(*(x[is_kept] for x in (times, times - start, shares > 1 - 1e-6)))
 
 
+def _products(load: Quantity) -> list[Product]:
+    """The terms of a load that follows time; none for any other."""
+    return load._products if isinstance(load, InTime) else []
+
+
+def _shape(product: Product | None, load: Quantity) -> Quantity:
+    """The part of a load that this product's signal multiplies. For None it is zero."""
+    count = sum(x is product for x in _products(load))
+    return combined(torch.mul, product.profile, number(count)) if product and count else number(0)
+
+
 def _spread(count: int, most: int, like: Tensor) -> Tensor:
-    """Positions: the first few, the last few, and some between."""
+    """At most `most` of `count` indices: the first few, the last few, and some between."""
     few = like.new_tensor(range(most // 3))
     # An irrational stride cannot fall in with a cycle.
-    found = torch.cat([few, count - 1 - few, (few * 0.618034 + 0.3).frac() * count])
-    return found.long().clamp(0, count - 1).unique()
+    indices = torch.cat([few, count - 1 - few, (few * 0.618034 + 0.3).frac() * count])
+    return indices.long().clamp(0, count - 1).unique()
