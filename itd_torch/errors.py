@@ -4,7 +4,15 @@ from typing import Any
 
 
 class ConvergenceError(RuntimeError):
-    """`tol` was not reached. `solution` holds the best one found, or None if there is none."""
+    """`tol` was not reached. The message gives the cause and the remedy.
+
+    solution: the best one that was found, with its estimate in its report; or None.
+
+        try:
+            u = itd.solve(problem, tol=1e-5)
+        except itd.ConvergenceError as error:
+            u = error.solution
+    """
 
     def __init__(self, message: str, solution: Any = None) -> None:
         super().__init__(message)
@@ -14,7 +22,9 @@ class ConvergenceError(RuntimeError):
 class BatchError(RuntimeError):
     """Some problems of a list failed.
 
-    `solutions` has a `Solution` or None for each problem; `errors` maps positions to exceptions.
+    solutions: for each problem its solution, the best one if it missed `tol`, or else None.
+    errors: the exception of each failed problem, by its position in the list.
+    It is also a `ConvergenceError` if all of those are. `solve(..., errors="return")` avoids it.
     """
 
     def __init__(self, solutions: list[Any], errors: dict[int, Exception]) -> None:
@@ -35,7 +45,7 @@ class UnresolvedError(ValueError):
 
 
 class UnmatchedError(ValueError):
-    """A condition matches no boundary."""
+    """A boundary condition matches no part of the boundary."""
 
 
 class IndefiniteError(ArithmeticError):
@@ -43,4 +53,4 @@ class IndefiniteError(ArithmeticError):
 
 
 class HighRankError(ValueError):
-    """No low-rank form was found."""
+    """The data or the solution have no form of low rank, so the separated solver does not suit."""

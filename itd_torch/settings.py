@@ -1,4 +1,7 @@
-"""Small settings objects, checked when made. `None` lets `solve` choose."""
+"""The objects that `solve` takes as its `solver`, `basis`, `bff` and `quadrature`.
+
+Each is checked when it is made. An entry that is None is chosen by `solve`.
+"""
 
 from dataclasses import dataclass
 
@@ -7,11 +10,19 @@ from geometry_models.support.tensors import PointFunction, check_count, check_po
 
 @dataclass(frozen=True)
 class PGD:
-    """The separated solver, on Tucker-compressed fields.
+    """The solver that seeks u as a sum of modes, each a product of functions of one coordinate.
 
-    `modes` fixes the number of modes; otherwise they are added until `tol` is met, up to
-    `max_modes`. A new mode gets `sweeps` passes over the axes, and earlier ones are improved by
-    `updates` passes at intervals. `tucker_tol` and `gamma` (void stabilisation) follow `tol`.
+    This proper generalised decomposition works on Tucker-compressed fields, and suits lattices and
+    other shapes of low rank on large grids.
+
+    modes: a fixed number of modes. By default they are added until `tol` is met.
+    max_modes: the most modes. In time and over parameters it is the only entry that may be given.
+    sweeps: the passes over the axes that a new mode gets.
+    updates: the passes over all modes that are made at intervals; 0 for a purely greedy method.
+    tucker_tol: the relative error of the compressed fields. By default it follows `tol`.
+    gamma: the stiffness of the void, relative to the solid's. By default it follows `tol`.
+
+        u = itd.solve(problem, solver=itd.PGD(max_modes=100))
     """
 
     modes: int | None = None
@@ -34,7 +45,10 @@ class PGD:
 
 @dataclass(frozen=True)
 class FullOrder:
-    """The uncompressed solver: preconditioned CG on the unknowns that touch the solid."""
+    """The uncompressed solver: preconditioned CG on the degrees of freedom that touch the solid.
+
+    max_iterations: the most iterations on one grid. It bounds the steps of Newton's method too.
+    """
 
     max_iterations: int = 2000
 
@@ -44,7 +58,10 @@ class FullOrder:
 
 @dataclass(frozen=True)
 class BSpline:
-    """Uniform B-splines of polynomial degree `order`."""
+    """The basis of uniform B-splines. `BSpline(1)` is the trilinear finite element.
+
+    order: the polynomial degree, from 1 to 5.
+    """
 
     order: int = 2
 
@@ -54,9 +71,11 @@ class BSpline:
 
 @dataclass(frozen=True)
 class CHiDeNN:
-    """C-HiDeNN functions of degree `order`, from `patch` nodes on each side (default: `order`).
+    """The basis of C-HiDeNN functions, which interpolate the values at their nodes.
 
-    `dilation` is the reach of the radial kernel, in cells.
+    order: the degree of the polynomials that it reproduces, from 1 to 5.
+    patch: the nodes on each side that a function draws on, from `order` (the default) to 8.
+    dilation: the reach of the radial kernel, in cells.
     """
 
     order: int = 2
@@ -73,7 +92,13 @@ class CHiDeNN:
 
 @dataclass(frozen=True)
 class ExponentialBFF:
-    """Phi = 1 - exp(level / beta) inside, with `beta` in the geometry's units."""
+    """The body-fitted function Phi = 1 - exp(level / beta), from the geometry's level function.
+
+    Where the whole boundary has a Dirichlet condition, u is sought as its value plus Phi times a
+    field on the grid. Phi is zero on the boundary, so the condition holds exactly.
+
+    beta: the width of the layer in which Phi rises, in the geometry's units. By default 0.4 cells.
+    """
 
     beta: float | None = None
 
@@ -84,7 +109,12 @@ class ExponentialBFF:
 
 @dataclass(frozen=True)
 class CustomBFF:
-    """Phi = function(points): positive inside, zero on the boundary, and smooth across it."""
+    """Your own body-fitted function Phi, in the place of `ExponentialBFF`.
+
+    function: from points [N, d] to [N]; positive inside, zero on the boundary, smooth across it.
+
+        u = itd.solve(itd.Poisson(ball, source=1), bff=itd.CustomBFF(lambda x: 1 - (x**2).sum(1)))
+    """
 
     function: PointFunction
 
@@ -95,11 +125,17 @@ class CustomBFF:
 
 @dataclass(frozen=True)
 class Gauss:
-    """The paper's two-level Gauss quadrature, with its void stiffness `gamma`.
+    """The two-level Gauss quadrature of the original method (docs/method.md), for comparison.
 
-    A cell where Phi at the corners exceeds `exterior` and falls short of `interior` gets
-    `boundary_points` a side, any other `interior_points`. `gamma` acts everywhere, or in the void
-    only. `pinned` sets v to zero on the box, and needs the `CHiDeNN` basis.
+    It needs an analytic shape, one number on the whole boundary, and a constant conductivity.
+
+    boundary_points: Gauss points along each side of a cell that the layer of Phi crosses.
+    interior_points: the same for any other cell.
+    gamma: a small stiffness that keeps the operator definite outside the solid.
+    void_only: whether `gamma` acts in the void alone, and not everywhere.
+    pinned: whether the field that Phi multiplies is zero on the box. It needs the `CHiDeNN` basis.
+    exterior, interior: a cell is in the layer if Phi at its corners exceeds the first, and falls
+        short of the second.
     """
 
     boundary_points: int = 20

@@ -59,12 +59,35 @@ def solve(  # type: ignore[misc]
     errors: Literal["raise", "return"] = "raise",
     progress: bool = False,
 ) -> Any:
-    """Solve a problem, or a list of them as one batch, to the relative L2 error `tol`.
+    """Solves a problem, or a list of them as one batch, refining the grid until `tol` is met.
 
-    `cells` (along the longest side, or per axis) fixes the grid; `tol` then governs compression and
-    iteration only. `tol` also bounds the error of the flux through each of `fluxes`. Grids that
-    would take more than `memory_gb` are not used. With errors="return", a list comes back with the
-    exception in the place of each problem that failed.
+    problem: a `Poisson`, `Heat` or `Elasticity`, or a list of any of them.
+    tol: the relative L2 error of u, below 1. If all boundary values share an offset, as
+        temperatures in kelvin do, it is relative to the rise above that.
+    cells: fixes the grid, by the cells along the longest side or along each axis. `tol` then
+        governs only compression and iteration, and not the grid's error.
+    box: the lower and upper corner of the grid, [2, d]. It must hold the geometry.
+    basis: `BSpline` or `CHiDeNN`. By default quadratic splines; linear ones where a coefficient
+        jumps or a scan is rough.
+    bff: `ExponentialBFF` or `CustomBFF`, where the whole boundary has a Dirichlet condition.
+    solver: `FullOrder` or `PGD`. By default the one that is expected to be quicker.
+    device: "cpu" (the default), "cuda" or "cuda:N".
+    dtype: that of the results, torch.float64 (the default) or torch.float32.
+    quadrature: `Gauss`, for the quadrature of the original method.
+    memory_gb: no grid is used that would need more gigabytes than this.
+    fluxes: parts of the boundary, each like a condition's `on`, whose flux must meet `tol` too.
+    errors: with "return", a list comes back with the exception in the place of each failed problem.
+    progress: whether to draw a progress bar.
+
+    Returns a `Solution`; for `Elasticity` an `ElasticSolution`, for `Heat` a `TransientSolution`,
+    and for a problem with a `Parameter` a `ParametricSolution`. A list gives a list. Results have
+    gradients by any tensor that the problem depends on.
+
+    Raises `ValueError` for bad input, `ConvergenceError` if `tol` is out of reach, and `BatchError`
+    if members of a list fail.
+
+        u = itd.solve(itd.Poisson(gm.Sphere([0, 0, 0], 1), source=6), tol=1e-3)
+        print(u([[0, 0, 0]]), u.report)
     """
     options = Options(
         tol, cells, box, basis, bff, solver, quadrature, device, dtype, memory_gb, fluxes
@@ -88,6 +111,7 @@ def solve(  # type: ignore[misc]
 
 
 def solve_one(problem: Problem, options: Options, is_shown: bool) -> Solution:
+    """The solution of one problem. Its failure is raised."""
     (outcome,) = solve_all([problem], options, is_shown)
     if isinstance(outcome, Exception):
         raise outcome
@@ -97,6 +121,7 @@ def solve_one(problem: Problem, options: Options, is_shown: bool) -> Solution:
 def solve_all(
     problems: Sequence[Problem], options: Options, is_shown: bool
 ) -> list[Solution | Exception]:
+    """For each problem its solution, or the exception that it failed with."""
     geometries = [x.geometry for x in problems if isinstance(x, Problem)]
     choose = Chooser(options, torch.is_grad_enabled(), geometries)
 

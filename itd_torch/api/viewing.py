@@ -1,4 +1,4 @@
-"""A page of a part or of a solution."""
+"""The interactive page of a part or of a solution."""
 
 from typing import Any
 
@@ -10,8 +10,14 @@ from ..solutions.shown import Shown
 
 
 def view(shown: Any, *, window: Any = None, title: str | None = None) -> Page:
-    """Of a geometry, with its faces to pick; or of a solution, steady or in time, or of modes.
-    The page shows itself in a notebook, and `save` writes it."""
+    """An interactive 3D page. It shows itself in a notebook, and `save(path)` writes it as HTML.
+
+    shown: a geometry, whose faces can then be picked; a solution, steady or in time; or modes.
+    window: for a solution, the lower and upper corner [2, d] of the part to show.
+    title: the page's title.
+
+        itd.view(itd.solve(problem)).save("result.html")
+    """
     if isinstance(shown, Shown):
         return Page(shown._scene(window), title or "Solution")
     if not isinstance(shown, Geometry):

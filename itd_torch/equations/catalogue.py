@@ -11,16 +11,18 @@ from geometry_models.support.units import METRES
 
 
 class Properties(NamedTuple):
+    """Those of one isotropic material."""
+
     young: float
     poisson: float
     density: float
-    #: Per volume.
+    #: The heat capacity per volume.
     capacity: float
     conductivity: float
     expansion: float
 
 
-#: In SI units, near room temperature.
+#: The properties of each material in SI units, near room temperature.
 CATALOGUE = {
     "steel": Properties(210e9, 0.3, 7900, 7900 * 590, 43, 12e-6),
     "aluminium": Properties(68.9e9, 0.33, 2700, 2700 * 896, 167, 23.6e-6),
@@ -30,8 +32,9 @@ CATALOGUE = {
     "abs": Properties(2.3e9, 0.37, 1060, 1060 * 2050, 0.158, 93e-6),
     "nylon": Properties(2.93e9, 0.39, 1150, 1150 * 1670, 0.262, 82e-6),
 }
+#: Further names by which a material may be asked for.
 _OTHER_NAMES = {"aluminum": "aluminium", "pa6": "nylon", "ti-6al-4v": "titanium"}
-#: Of each property, the power of the metre in its unit. Mass is force times time^2 over length.
+#: The power of the metre in each property's unit, with mass as force times time^2 over length.
 _POWERS = -2, 0, -4, -3, -1, 0
 
 
@@ -41,10 +44,12 @@ def _key(name: str) -> str:
 
 
 def is_named(value: object) -> bool:
+    """Whether it is the name of a material, in any case."""
     return isinstance(value, str) and _key(value) in CATALOGUE
 
 
 def checked_name(name: str) -> str:
+    """The key in `CATALOGUE` of a user's name."""
     if not is_named(name):
         nearest = difflib.get_close_matches(_key(name), CATALOGUE, 1)
         hint = f"did you mean {nearest[0]!r}?" if nearest else f"use one of {', '.join(CATALOGUE)}."
@@ -53,22 +58,27 @@ def checked_name(name: str) -> str:
 
 
 class Catalogue:
-    """For one geometry. It remembers whether it was asked, since the result then has units."""
+    """The materials in one geometry's unit of length.
+
+    It remembers whether any was looked up, since only then are the units of a result known.
+    """
 
     def __init__(self, geometry: Geometry) -> None:
         self._length, self._is_used = geometry.units, False
 
     def __getitem__(self, name: str) -> Properties:
-        given, self._is_used = CATALOGUE[checked_name(name)], True
+        in_si = CATALOGUE[checked_name(name)]
+        self._is_used = True
         if self._length is None:
             raise ValueError(
                 f"The material {_key(name)} needs the unit of length, and the geometry declares "
                 "none. Give it with --units mm, as units in a study, or by geometry.in_units('mm')."
             )
         metres = METRES[self._length]
-        return Properties(*(x / metres**k for x, k in zip(given, _POWERS, strict=True)))
+        return Properties(*(x / metres**k for x, k in zip(in_si, _POWERS, strict=True)))
 
     def units(self, *quantities: str) -> dict[str, str] | None:
+        """The units of length and of these quantities; or None if no material was looked up."""
         if not self._is_used or (length := self._length) is None:
             return None
         known = {

@@ -1,4 +1,11 @@
-"""Kirchhoff's potential, in which conduction is linear though the conductivity follows u."""
+"""Kirchhoff's potential, in which conduction is linear though the conductivity follows u.
+
+    w(u) = u0 + integral from u0 to u of k(s) / k(u0) ds,    so that    k(u) grad u = k(u0) grad w.
+
+u0 is a temperature of the problem. The textbook's potential starts from zero; this one equals u
+near u0, so that errors in w are those in u. It is tabulated once by the midpoint rule, on nodes
+that crowd towards u0, and inverted by interpolation.
+"""
 
 from dataclasses import dataclass
 
@@ -7,62 +14,67 @@ from torch import Tensor
 
 from .varying import Curve, interpolated
 
-#: The table's nodes lie at these distances from its middle, each 0.2% beyond the last.
-_DECADES, _NODES = (-6, 8), 16_000
-#: The table ends where the conductivity leaves this range, relative to that at its middle.
+#: The nodes lie between these powers of ten away from u0, in units of |u0| or of 1 if that is more.
+_DECADES = -6, 8
+#: The nodes on each side of u0. Each is then 0.2% further out than the last.
+_NODES = 16_000
+#: The table ends where k / k(u0) leaves this range.
 _USABLE = 1e-6, 1e8
 
 
 @dataclass
 class Potential:
-    """The integral of k / k0 over u. Past the ends of the table it rises as u does."""
+    """The table of w(u). Past its ends, w rises as u does."""
 
     temperatures: Tensor  # [T], rising
-    potentials: Tensor
-    #: The span of the conductivity's own table, if it was given as one.
+    potentials: Tensor  # [T]
+    #: The first and last temperature of the conductivity's own table, if it was given as one.
     tabulated: list[float] | None = None
 
     def of(self, u: Tensor) -> Tensor:
-        return _through(u, self.temperatures, self.potentials)
+        """w(u)."""
+        return _continued(u, self.temperatures, self.potentials)
 
     def temperature(self, potential: Tensor) -> Tensor:
-        return _through(potential, self.potentials, self.temperatures)
+        """u(w)."""
+        return _continued(potential, self.potentials, self.temperatures)
 
     def slope(self, potential: Tensor) -> Tensor:
-        """Of the temperature."""
+        """du/dw."""
         upper = torch.searchsorted(self.potentials.detach(), potential.detach().contiguous())
         slopes = self.temperatures.diff() / self.potentials.diff().clamp_min(1e-300)
         return torch.nn.functional.pad(slopes, (1, 1), value=1)[upper]
 
 
-def _through(at: Tensor, knots: Tensor, values: Tensor) -> Tensor:
+def _continued(at: Tensor, knots: Tensor, values: Tensor) -> Tensor:
+    """Linear interpolation, which goes on with the slope 1 past the ends."""
     knots, values = knots.to(at), values.to(at)
     within = at.maximum(knots[0]).minimum(knots[-1])
     return interpolated(within, knots, values) + (at - within)
 
 
 def potential_of(conductivity: Curve, middle: Tensor) -> tuple[Potential, Tensor]:
-    """One that equals u at `middle`; and the conductivity k0 there."""
+    """The potential for u0 = `middle`, and k(u0)."""
     reference = conductivity(middle[None])[0]
     if not (reference > 0 and reference.isfinite()):
         raise ValueError(
             f"The conductivity is {reference.item():g} at u = {middle.item():g}, a temperature of "
             "this problem; it must be positive there."
         )
-    reach = torch.logspace(*_DECADES, _NODES, dtype=middle.dtype, device=middle.device)
-    reach, knots, sides = reach * middle.abs().clamp_min(1), conductivity.knots.to(middle), []
+    unit = middle.abs().clamp_min(1)
+    spread = unit * torch.logspace(*_DECADES, _NODES, dtype=middle.dtype, device=middle.device)
+    knots, sides = conductivity.knots.to(middle), []
     for sign in (-1, 1):
-        beyond = sign * (knots - middle)
-        distances = torch.cat([0 * middle[None], reach, beyond[beyond > reach[0]]]).unique()
+        to_knots = sign * (knots - middle)
+        distances = torch.cat([0 * middle[None], spread, to_knots[to_knots > spread[0]]]).unique()
         nodes = middle + sign * distances
         centres = (nodes[1:] + nodes[:-1]) / 2
         with torch.no_grad():
             ratios = conductivity(centres) / reference
         count = int(((ratios > _USABLE[0]) & (ratios < _USABLE[1])).cumprod(0).sum())
-        # Asked again, since a NaN would spoil the gradients of the function's own parameters.
+        # It is asked again within that range: a NaN beyond would spoil its parameters' gradients.
         rises = (conductivity(centres[:count]) / reference * nodes[: count + 1].diff()).cumsum(0)
         sides.append(torch.stack([nodes[1 : count + 1], middle + rises]))
-    table = torch.cat([sides[0].flip(1), middle.expand(2, 1), sides[1]], 1)
-    return Potential(
-        table[0].detach(), table[1], knots[[0, -1]].tolist() if len(knots) else None
-    ), reference
+    temperatures, potentials = torch.cat([sides[0].flip(1), middle.expand(2, 1), sides[1]], 1)
+    tabulated = knots[[0, -1]].tolist() if len(knots) else None
+    return Potential(temperatures.detach(), potentials, tabulated), reference

@@ -1,7 +1,11 @@
-"""Data that differ from one part of a solid to the next."""
+"""Data that differ from one part of a solid to the next, such as its materials.
+
+The parts are the labels of a scan, or regions. Both kinds have `at`, which gives the position of
+each point's part, and an `identity` that is equal for equal divisions.
+"""
 
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,14 +18,9 @@ from .quantities import Composite, Quantity, identity_of, point_text, raw_values
 from .regions import SLACK, checked_region
 
 
-class Parts(Protocol):
-    identity: Hashable
-
-    def at(self, points: Tensor) -> Tensor:
-        """[N]: the position of each point's part, or -1."""
-
-
 class LabelledParts:
+    """A part for each of these labels of a scan. `name` is what errors call the datum."""
+
     def __init__(self, scan: Geometry, labels: Iterable[Any], name: str) -> None:
         if not isinstance(scan, Voxels):
             raise ValueError(f"{name} per label needs a scan as the geometry.")
@@ -32,15 +31,20 @@ class LabelledParts:
             raise ValueError(f"{name} has no value for the solid's labels {listed}; add them.")
 
     def at(self, points: Tensor) -> Tensor:
+        """[N]: the position of the label at each of the points [N, d], or -1."""
         labels = self.scan.at(points)
-        found = torch.full_like(labels, -1, dtype=torch.long)
+        positions = torch.full_like(labels, -1, dtype=torch.long)
         for position, label in enumerate(self.labels):
-            found.masked_fill_(labels == label, position)
-        return found
+            positions.masked_fill_(labels == label, position)
+        return positions
 
 
 class RegionalParts:
-    """The first region that holds a point has it; None has the rest, or else the nearest does."""
+    """A part for each region. A point belongs to the first region that holds it.
+
+    The region None takes all other points. Without it the regions must cover the solid, and a point
+    just outside them belongs to the nearest.
+    """
 
     def __init__(self, geometry: Geometry, regions: Sequence[Geometry | None], name: str) -> None:
         self.regions = [None if on is None else Solid(on) for on in regions]
@@ -52,15 +56,18 @@ class RegionalParts:
 
     @torch.no_grad()
     def _levels(self, points: Tensor) -> Tensor:
+        """[regions, N]: negative within each region, and zero for None."""
         rest = torch.zeros_like(points[:, 0])
         return torch.stack([rest if x is None else x.level(points) for x in self.regions])
 
     def at(self, points: Tensor) -> Tensor:
+        """[N]: the position of the region of each of the points [N, d]."""
         levels = self._levels(points)
         return levels.masked_fill(levels < 0, -1).argmin(0)
 
     @torch.no_grad()
     def _check_cover(self, solid: Solid, name: str) -> None:
+        """Refuses regions that leave out any of some random points of the solid."""
         lower, upper = solid.bounds.detach().double()
         points = lower + uniform(1 << 14, solid.dim, seed=13, like=lower) * (upper - lower)
         points = points[self._levels(points).amin(0) > SLACK * (upper - lower).max()]
@@ -71,8 +78,11 @@ class RegionalParts:
             )
 
 
+Parts = LabelledParts | RegionalParts
+
+
 class ByPart(Composite):
-    """A quantity for each part. It is NaN in none of them."""
+    """A function of points with one quantity in each part. Outside all parts it is NaN."""
 
     def __init__(self, parts: Parts, values: Sequence[Quantity], name: str) -> None:
         self.parts, self.operands, self.name = parts, values, name

@@ -1,4 +1,8 @@
-"""Data that follow time, the temperature or a parameter."""
+"""Data that follow time, the temperature or a parameter.
+
+Each is a `Placeholder`, which an analysis replaces by plain quantities before anything is
+integrated. `dependence.py` checks where each may stand.
+"""
 
 import math
 import numbers
@@ -14,8 +18,10 @@ from .quantities import Placeholder, Quantity, checked_quantity, number, placeho
 
 
 def interpolated(at: Tensor, knots: Tensor, values: Tensor) -> Tensor:
-    """From values [T, ...] at rising knots [T], of which two at one place make a step. Past the
-    ends they stay as they are."""
+    """Linear interpolation of values [T, ...] between rising knots [T].
+
+    Two knots at one place make a step. Past the ends the values stay as they are.
+    """
     upper = torch.searchsorted(knots.detach(), at.detach().contiguous(), right=True)
     upper = upper.clamp(1, len(knots) - 1)
     past, width = at - knots[upper - 1], knots[upper] - knots[upper - 1]
@@ -25,14 +31,15 @@ def interpolated(at: Tensor, knots: Tensor, values: Tensor) -> Tensor:
 
 
 class Curve:
-    """A function of one variable. `knots` are where it is known to have corners."""
+    """A function of one variable, on tensors. `knots` [T] are where it is known to have corners,
+    and `name` is what errors call it."""
 
     def __init__(self, function: Callable[[Tensor], Any], name: str, knots: Tensor) -> None:
         self.function, self.name, self.knots = function, name, knots
 
     @staticmethod
     def of(given: Any, name: str) -> "Curve":
-        """A function, or a table of (x, y) rows."""
+        """From a user's function, or table of (x, y) rows."""
         if callable(given):
             return Curve(given, name, number(0)[None][:0])
         table = finite(given, f"The table of {name}").double()
@@ -56,15 +63,23 @@ class Curve:
 
 
 class Product(NamedTuple):
+    """signal(time) * profile(points)."""
+
     signal: Curve
     profile: Quantity
 
 
 class InTime(Placeholder):
-    """function(times) * profile(points). The function may be a table of (time, value) rows.
+    """A source or a boundary value of `Heat` that follows time: function(t) * profile(points).
 
-    A table is linear between its rows and constant past its ends; a time given twice is a step.
-    Such values can be added.
+    function: from a tensor of times [T] to values [T], or a table of (time, value) rows. A table is
+        linear between its rows and constant past its ends; a time given twice is a step. Times are
+        in the unit of the duration. A pulse below 1/30,000 of the duration needs a table.
+    profile: a number, or a function from points [N, d] to [N].
+    It can be added to another `InTime`, a number or a function of points.
+
+        pulsed = itd.InTime(lambda t: 5.0 * (t % 60 < 30))
+        ramp = itd.InTime([[0, 20], [100, 80]])
     """
 
     misuse = "InTime is a source or a boundary value of Heat, and serves nowhere else."
@@ -77,33 +92,27 @@ class InTime(Placeholder):
 
     def __add__(self, other: Any) -> "InTime":
         other = other if isinstance(other, InTime) else InTime(torch.ones_like, other)
-        total = InTime(torch.ones_like)
-        total._products = [*self._products, *other._products]
-        return total
+        return in_time(*self._products, *other._products)
 
     __radd__ = __add__
 
 
-def as_curve(value: InTime) -> Curve | None:
-    """If it is the same at all points."""
-    pairs = [(s, p) for s, p in value._products if isinstance(p, Tensor)]
-    if len(pairs) < len(value._products):
-        return None
-
-    def total(times: Tensor) -> Any:
-        return sum(signal(times) * profile.to(times).reshape(()) for signal, profile in pairs)
-
-    return Curve(total, "InTime", torch.cat([signal.knots for signal, _ in pairs]))
-
-
 def in_time(*products: Product) -> InTime:
-    found = InTime(torch.ones_like)
-    found._products = list(products)
-    return found
+    """The sum of these products."""
+    total = InTime(torch.ones_like)
+    total._products = list(products)
+    return total
 
 
 class OfTemperature(Placeholder):
-    """A conductivity: a function of a tensor of temperatures, or a table of (u, k) rows."""
+    """A conductivity k that follows the temperature u, for the whole solid of `Poisson` or `Heat`.
+
+    function: from a tensor of temperatures [T] to conductivities [T], or a table of (u, k) rows,
+        which is linear between its rows and constant past its ends. A function is also asked far
+        outside the problem's temperatures, where it may return anything but must not raise.
+
+        steel = itd.OfTemperature([[300, 54], [1100, 27]])
+    """
 
     misuse = (
         "OfTemperature is the one conductivity of a whole solid. It serves for no label, axis or "
@@ -115,7 +124,16 @@ class OfTemperature(Placeholder):
 
 
 class Parameter(Placeholder):
-    """In place of a number: one solve then serves for all values from `low` to `high`."""
+    """A range in place of a number. One solve then serves for every value in the range.
+
+    name: a Python identifier other than "time", by which `ParametricSolution.at` takes the value.
+    low, high: the ends of the range, in the unit of the number that it stands for.
+    It may be a conductivity, a Young's modulus, a Robin coefficient, a source, a boundary value or
+    a load of a steady, linear problem.
+
+        family = itd.solve(itd.Poisson(part, source=1, conductivity=itd.Parameter("k", 0.1, 10)))
+        u = family.at(k=2.5)
+    """
 
     misuse = (
         "A Parameter serves in steady, linear Poisson and Elasticity problems that `solve` is "

@@ -1,12 +1,15 @@
-"""Symmetric tensors as vectors, in Voigt's order."""
+"""Symmetric tensors as vectors, in Voigt's order.
+
+In 3D that is xx, yy, zz, yz, xz, xy. In 2D it is xx, yy, xy, and a stress has zz as a fourth.
+"""
 
 import torch
 from torch import Tensor
 
 
 def von_mises(stress: Tensor) -> Tensor:
-    """Of the components [..., 6], or [..., 4] in 2D."""
-    # Three differences of the normal stresses, and the shear stresses.
+    """[...]: the von Mises stress of the components [..., 6], or [..., 4] in 2D."""
+    # It is the length of a vector: the three differences of the normal stresses, and the shears.
     normal, shear = ([0, 1, 2], [3, 4, 5]) if stress.shape[-1] == 6 else ([0, 1, 3], [2])
     units = stress.new_ones(stress.shape[-1]).diag()
     differences = (units[normal] - units[normal].roll(1, 0)) / 2**0.5

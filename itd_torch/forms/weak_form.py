@@ -8,7 +8,10 @@ For a field u of m components in d dimensions, the equation in the solid is
     reaction[c] = sum over value terms of     coefficient(x) tensor[c, e] u[e],
 
 where the strain is du[e]/dx[b] less the eigenstrains. Each tensor is constant and symmetric, and
-each coefficient a number or a function of points.
+each coefficient a number or a function of points. `BoundaryCondition` states what holds on the
+boundary. An equation subclasses `Problem`, and returns all this as a `WeakForm`.
+
+Letters: N points, R load cases, m components and d dimensions.
 """
 
 from abc import ABC, abstractmethod
@@ -27,6 +30,7 @@ from .kirchhoff import Potential
 from .quantities import Quantity, identity_of, number, point_text
 from .regions import Region
 
+#: A function that replaces one quantity by another.
 Change = Callable[[Quantity], Quantity]
 
 
@@ -64,14 +68,14 @@ class Term(NamedTuple):
 
 
 class Eigenstrain(NamedTuple):
-    """A gradient that causes no flux."""
+    """A gradient that causes no flux, such as a thermal strain: the datum times the tensor."""
 
     datum: Datum
     tensor: Tensor  # [m, d]
 
 
 class NonlinearFlux(NamedTuple):
-    """coefficient * law(u) leaves through each unit of area, beside what a linear wall lets go."""
+    """coefficient * law(u) leaves through each unit of area, beside a condition's linear flux."""
 
     coefficient: Datum
     law: Callable[[Tensor], Tensor]
@@ -85,49 +89,58 @@ class Evolution(NamedTuple):
 
 
 class AreaMoments(NamedTuple):
-    """Of a wall; or, with a further first axis, of the wall at each point or on each solid."""
+    """The area of the boundary that a condition acts on, and its first and second moments.
+
+    In a batch each has a further first axis, for the solids or for the points.
+    """
 
     area: Tensor
     centroid: Tensor  # [d]
     second: Tensor  # [d, d], about the centroid
 
     def of(self, solids: Tensor) -> "AreaMoments":
-        """From those of each solid to those at points in these."""
+        """From the moments of each solid to those at N points, which lie in `solids` [N]."""
         return AreaMoments(*(x[0] if len(x) == 1 else x[solids] for x in self))
 
 
 @dataclass
 class BoundaryCondition:
-    """On part of the boundary, flux n = supply - stiffness P (u - value). Data are per component.
+    """On part of the boundary, flux n = supply - stiffness P (u - value), with a projector P.
 
-    An infinite stiffness holds P u at the value. The first wall that matches applies, unless the
-    walls combine: then all their holds apply, and their supplies add.
+    With no stiffness it is a Neumann condition, with a finite one a Robin condition, and with an
+    infinite one (see `held`) the Dirichlet condition P u = P value.
     """
 
     on: Region
+    #: What error messages and pictures call it.
     name: str
     stiffness: Datum | None = None
+    #: These two have a datum for each component, or none for zero.
     value: tuple[Datum, ...] = ()
     supply: tuple[Datum, ...] = ()
     #: What P keeps: some components, or the one along the normal. By default it keeps all.
     directions: tuple[int, ...] | Literal["normal"] | None = None
+    #: If False, only the first condition that matches a point applies there. If True, all do: their
+    #: constraints hold together, and their supplies add.
     combines: bool = False
     #: Makes the supply [N, R, m] from its data [N, R, k] and the normals [N, d].
     from_normals: Callable[[Tensor, Tensor], Tensor] | None = None
-    #: Or from the points [N, d], for data that are totals over the wall.
+    #: Makes the supply from totals [N, R, k] over its whole area, and the points [N, d].
     from_totals: Callable[[Tensor, Tensor, AreaMoments], Tensor] | None = None
-    #: The positions of earlier walls that it adds to, though they do not combine.
+    #: The positions of earlier conditions that it adds to, though they do not combine.
     beside: tuple[int, ...] = ()
     #: Whether its stiffness acts on the fourth powers of u and of the value.
     radiates: bool = False
-    #: Whether it stays a plain spring however stiff, so that its terms are linear in the stiffness.
+    #: Whether its terms must stay linear in the stiffness. Otherwise a stiff Robin condition may be
+    #: blended with Nitsche's method.
     is_plain_robin: bool = False
+    #: The part of its flux that is not linear in u.
     excess: NonlinearFlux | None = None
 
     @property
     def is_dirichlet(self) -> bool:
-        given = self.stiffness and self.stiffness.quantity
-        return isinstance(given, Tensor) and bool(given.isinf())
+        stiffness = self.stiffness and self.stiffness.quantity
+        return isinstance(stiffness, Tensor) and bool(stiffness.isinf())
 
     @property
     def is_load(self) -> bool:
@@ -140,25 +153,27 @@ class BoundaryCondition:
 
     @property
     def kind(self) -> Hashable:
-        """Equal for walls that differ in their values and supplies alone."""
+        """A key that is equal for conditions that differ in their values and supplies alone."""
         stiffness = self.stiffness and identity_of(self.stiffness.quantity)
         laws = self.directions, self.combines, self.from_normals, self.from_totals
         return identity_of(self.on), stiffness, *laws
 
 
 def unmatched(
-    position: int, wall: BoundaryCondition, is_on_islands: bool = False
+    position: int, condition: BoundaryCondition, is_on_islands: bool = False
 ) -> UnmatchedError:
+    """The error for a condition that matches no boundary, or only that of pieces left out."""
     cause = ". Check where it is given."
     if is_on_islands:
         cause = " but that of loose pieces. Support them, or move it."
-    elif isinstance(wall.on, str):
+    elif isinstance(condition.on, str):
         cause = ": nothing flat lies on that face of the bounds. Give a region."
-    return UnmatchedError(f"Condition {position}, {wall.name}, matches no boundary{cause}")
+    return UnmatchedError(f"Condition {position}, {condition.name}, matches no boundary{cause}")
 
 
 def held(name: str) -> Datum:
-    return Datum(torch.tensor(torch.inf, dtype=torch.float64, device="cpu"), name)
+    """The infinite stiffness that makes a condition a Dirichlet condition."""
+    return Datum(number(torch.inf), name)
 
 
 class NullSpace(NamedTuple):
@@ -174,12 +189,13 @@ class NullSpace(NamedTuple):
 
     @staticmethod
     def constants(dim: int) -> "NullSpace":
-        """That of a field of one component."""
+        """The null space of a field of one component: the constants."""
         constant = number(1).expand(1 + dim).diag()[None, :1]
         return NullSpace(constant, _unfixed_level, "no Dirichlet or Robin condition reaches")
 
 
 def _unfixed_level(free: Tensor, middle: Tensor, size: float, place: Tensor | None) -> str:
+    """The `NullSpace.complaint` of a field of one component."""
     if place is None:
         return "Nothing fixes the level of u: no Dirichlet or Robin condition acts."
     return (
@@ -200,11 +216,13 @@ class ResultClass(Protocol):
 class Stress(NamedTuple):
     """S components that are kept beside u, and whose largest intensity is sought."""
 
+    #: The X further data that the components depend on.
     data: tuple[Datum, ...]
     #: From the flux [..., m d] and the data [..., X] to [..., S].
     components: Callable[[Tensor, Tensor], Tensor]
+    #: From the components [..., S] to one number, such as the von Mises stress.
     intensity: Callable[[Tensor], Tensor]
-    #: So many of the data belong to the material; the rest are loads.
+    #: This many of the data, from the first on, belong to the material. The rest are loads.
     constants: int = 0
 
 
@@ -215,7 +233,7 @@ class WeakForm:
     #: The class of its solution.
     result: type[ResultClass]
     terms: list[Term]
-    #: One for each component.
+    #: The source has a datum for each component.
     source: tuple[Datum, ...]
     conditions: list[BoundaryCondition]
     null_space: NullSpace
@@ -225,9 +243,9 @@ class WeakForm:
     #: m = 1. It multiplies du/dt in an evolution, and the eigenvalue in K u = eigenvalue M u.
     mass: list[Term] = field(default_factory=list)
     evolution: Evolution | None = None
-    #: If given, the form is one for this potential, and not for u.
+    #: If given, the unknown is this Kirchhoff potential, and not u itself.
     potential: Potential | None = None
-    #: By quantity, if a material's name has fixed them.
+    #: The unit of each kind of quantity, if a material's name has fixed them.
     units: dict[str, str] | None = None
 
     @property
@@ -253,33 +271,34 @@ class WeakForm:
     @property
     def loads(self) -> list[Datum]:
         """The data in which the solution is linear."""
-        found = [*(datum for datum, _ in self.eigenstrains), *self.source]
-        return found + [datum for wall in self.conditions for datum in (*wall.value, *wall.supply)]
+        on_boundary = [datum for x in self.conditions for datum in (*x.value, *x.supply)]
+        return [*(datum for datum, _ in self.eigenstrains), *self.source, *on_boundary]
 
     @property
     def data(self) -> list[Datum]:
         return self.coefficients + self.loads
 
     def mapped(self, coefficient: Change, load: Change) -> "WeakForm":
-        """With other data."""
+        """A copy with `coefficient` applied to the data of the operator K, and `load` to the loads.
+        The mass and the initial field stay as they are."""
 
         def changed(change: Change, *data: Datum) -> tuple[Datum, ...]:
             return tuple(Datum(change(quantity), name) for quantity, name in data)
 
-        walls = [
+        conditions = [
             replace(
-                wall,
-                stiffness=wall.stiffness and changed(coefficient, wall.stiffness)[0],
-                value=changed(load, *wall.value),
-                supply=changed(load, *wall.supply),
+                x,
+                stiffness=x.stiffness and changed(coefficient, x.stiffness)[0],
+                value=changed(load, *x.value),
+                supply=changed(load, *x.supply),
             )
-            for wall in self.conditions
+            for x in self.conditions
         ]
         return replace(
             self,
             terms=[Term(changed(coefficient, x)[0], tensor) for x, tensor in self.terms],
             source=changed(load, *self.source),
-            conditions=walls,
+            conditions=conditions,
             eigenstrains=[Eigenstrain(changed(load, x)[0], t) for x, t in self.eigenstrains],
             stress=self.stress and self.stress._replace(data=changed(load, *self.stress.data)),
         )
@@ -303,28 +322,31 @@ class WeakForm:
 
     @property
     def operator(self) -> Hashable:
-        """Equal for forms that differ in their loads alone."""
+        """A key that is equal for forms that differ in their loads alone."""
         terms = [(identity_of(d.quantity), t.ndim, *t.flatten().tolist()) for d, t in self.terms]
-        return *terms, *(wall.kind for wall in self.conditions if not wall.is_load)
+        return *terms, *(x.kind for x in self.conditions if not x.is_load)
 
 
 def aligned_conditions(forms: list[WeakForm]) -> list[list[BoundaryCondition]]:
-    """Each wall's versions in forms that share an operator. A form that lacks a load gets a copy
-    with no supply."""
-    found: dict[Hashable, dict[int, BoundaryCondition]] = {}
+    """For forms that share an operator, a row for each condition with its version in each form.
+
+    A form that lacks a load gets a copy of it with no supply.
+    """
+    rows: dict[Hashable, dict[int, BoundaryCondition]] = {}
     for member, form in enumerate(forms):
         seen: Counter[Hashable] = Counter()
-        for wall in form.conditions:
-            found.setdefault((wall.kind, seen[wall.kind]), {})[member] = wall
-            seen[wall.kind] += 1
-    walls = []
-    for versions in found.values():
-        absent = BoundaryCondition(**{**vars(next(iter(versions.values()))), "supply": ()})
-        walls.append([versions.get(member, absent) for member in range(len(forms))])
-    return walls
+        for condition in form.conditions:
+            rows.setdefault((condition.kind, seen[condition.kind]), {})[member] = condition
+            seen[condition.kind] += 1
+    return [
+        [row.get(k) or replace(row[min(row)], supply=()) for k in range(len(forms))]
+        for row in rows.values()
+    ]
 
 
 class Problem(ABC):
+    """An equation on a geometry, as `solve` takes it. A subclass checks its own arguments."""
+
     def __init__(self, geometry: Geometry) -> None:
         if not isinstance(geometry, Geometry):
             raise ValueError(
@@ -334,10 +356,13 @@ class Problem(ABC):
         self.geometry = geometry
 
     @abstractmethod
-    def _weak_form(self) -> WeakForm: ...
+    def _weak_form(self) -> WeakForm:
+        """It is built anew for each solve, so that data with gradients get a fresh graph."""
 
 
 class Derivative(NamedTuple):
+    """The derivative of one component of a field along one axis."""
+
     component: int
     axis: int | None  # None for the value itself
 

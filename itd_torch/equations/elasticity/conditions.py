@@ -1,6 +1,9 @@
-"""Supports and loads on the boundary of an elastic solid."""
+"""Supports and loads on the boundary of an elastic solid.
 
-from abc import ABC, abstractmethod
+Unlike the conditions of heat, all that match a point apply there: supports hold together, and loads
+add. Each is a `BoundaryCondition` whose supply is a traction.
+"""
+
 from typing import Any
 
 import torch
@@ -14,41 +17,48 @@ from ...forms.quantities import (
     lowest,
     number,
 )
-from ...forms.regions import Place, checked_region, region_text
-from ...forms.weak_form import AreaMoments, BoundaryCondition, Datum, held
+from ...forms.regions import Place
+from ...forms.weak_form import AreaMoments, BoundaryCondition, held
+from ..conditions import Condition
 
 
-class SupportOrLoad(ABC):
-    """`on` is a side such as "xmin", faces, a geometry, or None for all the boundary."""
+class SupportOrLoad(Condition):
+    """The base of the conditions that `Elasticity` takes."""
 
-    def __init__(self, on: Place) -> None:
-        self.on = checked_region(on)
-
-    @abstractmethod
-    def _weak_condition(self, dim: int) -> BoundaryCondition: ...
-
-    def _data(self, quantities: list[Quantity]) -> tuple[Datum, ...]:
-        return tuple(Datum(x, f"The value of {self!r}") for x in quantities)
+    _choices = "Fixed, Displacement, Sliding, Force, Moment, Traction or Pressure"
 
     def _support(self, **law: Any) -> BoundaryCondition:
+        """A Dirichlet condition here. `law` has further fields of `BoundaryCondition`."""
         return BoundaryCondition(self.on, repr(self), held(repr(self)), combines=True, **law)
 
-    def _load(self, data: list[Quantity], **law: Any) -> BoundaryCondition:
-        return BoundaryCondition(self.on, repr(self), supply=self._data(data), combines=True, **law)
-
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}(on={region_text(self.on)})"
+    def _load(self, quantities: list[Quantity], **law: Any) -> BoundaryCondition:
+        """A Neumann condition here, whose traction `law` may make from the quantities."""
+        supply = self._data("value", *quantities)
+        return BoundaryCondition(self.on, repr(self), supply=supply, combines=True, **law)
 
 
 class Fixed(SupportOrLoad):
-    """No displacement."""
+    """A clamp: no displacement in any direction.
+
+    on: a side of the bounds from "xmin" to "zmax", some of `part.faces`, a geometry for the
+        boundary within it, or None for the whole boundary.
+
+        base = itd.Fixed("zmin")
+    """
 
     def _weak_condition(self, dim: int) -> BoundaryCondition:
         return self._support()
 
 
 class Displacement(SupportOrLoad):
-    """Holds the components that are given, each at a number or a function of points."""
+    """A support that holds some components of the displacement, and leaves the others free.
+
+    x, y, z: the displacement along each axis, in the geometry's unit of length. Each is a number, a
+        function from points [N, d] to [N], a `Parameter`, or None to leave it free.
+    on: as for `Fixed`.
+
+        pressed = itd.Displacement(z=-0.1, on="zmax")
+    """
 
     def __init__(self, x: Any = None, y: Any = None, z: Any = None, on: Place = None) -> None:
         super().__init__(on)
@@ -62,21 +72,33 @@ class Displacement(SupportOrLoad):
     def _weak_condition(self, dim: int) -> BoundaryCondition:
         if dim == 2 and self.z is not None:
             raise ValueError(f"{self!r} holds z, and the solid is 2D; give x or y.")
-        given = [self.x, self.y, self.z][:dim]
-        axes = tuple(axis for axis, value in enumerate(given) if value is not None)
-        values = self._data([number(0) if value is None else value for value in given])
+        components = [self.x, self.y, self.z][:dim]
+        axes = tuple(axis for axis, x in enumerate(components) if x is not None)
+        values = self._data("value", *(number(0) if x is None else x for x in components))
         return self._support(value=values, directions=axes if len(axes) < dim else None)
 
 
 class Sliding(SupportOrLoad):
-    """No displacement along the normal, and no friction: also a plane of symmetry."""
+    """A roller: no displacement along the normal, and no friction. It pulls as well as pushes.
+
+    It also serves for a plane of symmetry, and on a round wall for a pin.
+
+    on: as for `Fixed`.
+    """
 
     def _weak_condition(self, dim: int) -> BoundaryCondition:
         return self._support(directions="normal")
 
 
 class Traction(SupportOrLoad):
-    """A force on each unit of area."""
+    """A load that is given as a force on each unit of area.
+
+    vector: in the unit of stress. It is a list of d numbers or functions of points, or one function
+        from points [N, d] to [N, d].
+    on: as for `Fixed`.
+
+        shear = itd.Traction([5, 0, 0], on="zmax")
+    """
 
     def __init__(self, vector: Any, on: Place) -> None:
         super().__init__(on)
@@ -87,7 +109,13 @@ class Traction(SupportOrLoad):
 
 
 class Pressure(SupportOrLoad):
-    """Pushes inward."""
+    """A load along the normal. A positive pressure pushes into the solid.
+
+    value: in the unit of stress; a number, a function from points [N, d] to [N], or a `Parameter`.
+    on: as for `Fixed`.
+
+        water = itd.Pressure(lambda x: 9.81e-6 * (100 - x[:, 2]), on="xmin")  # MPa, with mm
+    """
 
     def __init__(self, value: Any, on: Place) -> None:
         super().__init__(on)
@@ -98,7 +126,13 @@ class Pressure(SupportOrLoad):
 
 
 class Force(SupportOrLoad):
-    """Spread evenly over the area. In 2D it is per unit of thickness."""
+    """A total force, spread evenly over an area.
+
+    total: d numbers, each of which may be a `Parameter`. In 2D it is per unit of thickness.
+    on: as for `Fixed`.
+
+        weight = itd.Force([0, 0, -50], on="xmax")
+    """
 
     def __init__(self, total: Any, on: Place) -> None:
         super().__init__(on)
@@ -110,8 +144,16 @@ class Force(SupportOrLoad):
 
 
 class Moment(SupportOrLoad):
-    """About the centroid of the area, by tractions that grow with the distance from it. In 2D it
-    is one number, and turns from x towards y."""
+    """A total moment about the centroid of an area, with no net force.
+
+    It is applied by tractions that grow in proportion to the distance from the centroid.
+
+    total: in force times length. In 3D it is a vector by the right-hand rule. In 2D it is one
+        number, which turns from x towards y.
+    on: as for `Fixed`.
+
+        torque = itd.Moment([0, 0, 200], on="zmax")
+    """
 
     def __init__(self, total: Any, on: Place) -> None:
         super().__init__(on)
@@ -124,6 +166,7 @@ class Moment(SupportOrLoad):
 
 
 def _checked_total(total: Any, kind: str) -> list[Quantity]:
+    """The components of a total, which must not be functions of points."""
     parts = checked_vector(total, f"{kind}'s total")
     if callable(parts) or any(lowest(x) is None for x in parts):
         raise ValueError(f"{kind}'s total must be numbers; for a load that varies, use Traction.")
@@ -131,14 +174,18 @@ def _checked_total(total: Any, kind: str) -> list[Quantity]:
 
 
 def _pushing(pressures: Tensor, normals: Tensor) -> Tensor:
+    """The tractions [N, R, d] of R pressures [N, R, 1], at points with these normals [N, d]."""
     return -pressures * normals[:, None]
 
 
 def _evenly(forces: Tensor, points: Tensor, moments: AreaMoments) -> Tensor:
+    """The tractions [N, R, d] of R total forces [N, R, d]."""
     return forces / moments.area[..., None, None]
 
 
 def _turning(totals: Tensor, points: Tensor, moments: AreaMoments) -> Tensor:
+    """The tractions [N, R, d] of R total moments M: (J^-1 M) x r, with the arm r from the centroid
+    and the area's tensor of inertia J."""
     arms = (points - moments.centroid)[:, None]
     polar = moments.second.diagonal(dim1=-2, dim2=-1).sum(-1)[..., None, None]
     if points.shape[1] == 2:

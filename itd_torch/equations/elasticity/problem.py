@@ -1,4 +1,10 @@
-"""Linear elasticity, for small strains."""
+"""Linear elasticity, for small strains:
+
+    -div(stress) = body_force + density gravity,
+    stress = C : (strain - expansion (temperature - reference_temperature) I).
+
+In the weak form the flux is the stress, and the thermal strain is an eigenstrain.
+"""
 
 from typing import Any
 
@@ -16,7 +22,6 @@ from ...forms.quantities import (
     components_of,
     number,
 )
-from ...forms.regions import checked_region
 from ...forms.voigt import von_mises
 from ...forms.weak_form import Datum, Eigenstrain, Problem, Stress, Term, WeakForm
 from .conditions import SupportOrLoad
@@ -26,11 +31,23 @@ from .solution import ElasticSolution
 
 
 class Elasticity(Problem):
-    """A solid under the supports and loads that `boundary` lists. All other boundary is free.
+    """An elastic solid under supports and loads. `solve` gives an `ElasticSolution`.
 
-    `material` is a `Material` or a name such as "steel", or maps a scan's labels, or regions, to
-    these. `body_force` is per volume, and `gravity` an acceleration. `temperature` is a number, a
-    function or a heat `Solution`. `plane` is "stress" or "strain", and applies in 2D.
+    geometry: the solid, in 2D or 3D. Lengths are in its unit; other units are yours. With
+        millimetres and newtons, moduli and stresses are in MPa and density in t/mm^3.
+    material: a `Material`, or a name such as "steel", which needs a geometry with units and means
+        newtons. Or a mapping to these from a scan's labels, or from regions with None for the rest.
+    boundary: a list of supports (`Fixed`, `Displacement`, `Sliding`) and loads (`Force`, `Moment`,
+        `Traction`, `Pressure`). Where they overlap all apply. All other boundary is free.
+    body_force: force per volume, as d components or a function from points [N, d] to [N, d].
+    gravity: an acceleration, in the same forms. The material then needs a density.
+    temperature: a number, a function from points [N, d] to [N], or a heat `Solution`. The material
+        then needs an expansion.
+    reference_temperature: that at which there is no thermal strain.
+    plane: "stress" or "strain". It applies in 2D, where the solid is one unit thick.
+
+        loads = [itd.Fixed("xmin"), itd.Force([0, 0, -50], on="xmax")]
+        u = itd.solve(itd.Elasticity(part, "steel", boundary=loads))
     """
 
     def __init__(
@@ -50,17 +67,10 @@ class Elasticity(Problem):
             raise ValueError(f"plane must be 'stress' or 'strain', not {plane!r:.60}.")
         dim, self.material, self.plane = geometry.dim, material, plane
         self._materials = Materials(material, geometry, plane if dim == 2 else None)
-        self.boundary = tuple(boundary) if isinstance(boundary, list | tuple) else (boundary,)
-        for condition in self.boundary:
-            if not isinstance(condition, SupportOrLoad):
-                raise ValueError(
-                    "boundary lists Fixed, Displacement, Sliding, Force, Moment, Traction or "
-                    f"Pressure, not {condition!r:.60}."
-                )
-            checked_region(condition.on, dim)
+        self.boundary = SupportOrLoad._listed(boundary, dim)
         self.body_force, self.gravity = (
-            None if given is None else components_of(checked_vector(given, name), dim, name)
-            for given, name in ((body_force, "body_force"), (gravity, "gravity"))
+            None if vector is None else components_of(checked_vector(vector, name), dim, name)
+            for vector, name in ((body_force, "body_force"), (gravity, "gravity"))
         )
         self.temperature = (
             None if temperature is None else checked_quantity(temperature, "temperature")
@@ -84,7 +94,7 @@ class Elasticity(Problem):
                 combined(torch.addcmul, force, density, acceleration)
                 for force, acceleration in zip(forces, self.gravity, strict=True)
             ]
-        eigenstrains, across = self._expansion()
+        eigenstrains, across = self._thermal_strain()
         return WeakForm(
             ElasticSolution,
             materials.moduli(),
@@ -101,20 +111,20 @@ class Elasticity(Problem):
         form, density = self._weak_form(), self._materials.density("vibration_modes")
         return form.eigenproblem([Term.of_values(density)])
 
-    def _expansion(self) -> tuple[list[Eigenstrain], tuple[Datum, ...]]:
-        """The thermal strain in the solid's own dimensions, and the data of stress zz in 2D."""
+    def _thermal_strain(self) -> tuple[list[Eigenstrain], tuple[Datum, ...]]:
+        """The eigenstrains; and in plane strain, the data from which `_stress` finds zz."""
         materials, name = self._materials, "The thermal strain, from temperature and expansion,"
         strain: Quantity = number(0)
         if self.temperature is not None:
             rise = combined(torch.sub, self.temperature, self.reference_temperature)
-            expansion = materials.field(lambda x: x.expansion, "expansion").quantity
+            expansion = materials.datum([x.expansion for x in materials.all], "expansion").quantity
             strain = combined(torch.mul, expansion, rise)
         axes = number(1).expand(self.geometry.dim).diag()
         if materials.plane != "strain":
             return [Eigenstrain(Datum(strain, name), axes)], ()
         *ratios, modulus = (
-            materials.field(lambda x, k=k: across_plane(x)[k], "poisson")  # type: ignore[misc]
-            for k in range(4)
+            materials.datum(factors, "poisson")
+            for factors in zip(*map(across_plane, materials.all), strict=True)
         )
         # What cannot expand along z does so in the plane.
         extra = [combined(torch.mul, ratio.quantity, strain) for ratio in ratios]
@@ -124,12 +134,18 @@ class Elasticity(Problem):
 
 
 def _stress(flux: Tensor, across: Tensor) -> Tensor:
-    """In Voigt's order; in 2D as xx, yy, xy and then zz."""
+    """The stress in Voigt's order, from the flux [..., d d]. In 2D it is xx, yy, xy and then zz.
+
+    across: [..., 4] in plane strain, the three factors of `across_plane` and the thermal part of
+        the stress zz. Otherwise it is empty.
+    """
     if flux.shape[-1] == 9:
         # Callers keep the points of a leaf side by side in memory, so whole rows are copied.
         return torch.stack([flux[..., k] for k in (0, 4, 8, 5, 2, 1)], -2).mT
-    own = flux[..., [0, 3, 1]]
-    normal = (
-        (own * across[..., :3]).sum(-1) - across[..., 3] if across.shape[-1] else own[..., 0] * 0
+    plane = flux[..., [0, 3, 1]]
+    zz = (
+        (plane * across[..., :3]).sum(-1) - across[..., 3]
+        if across.shape[-1]
+        else plane[..., 0] * 0
     )
-    return torch.cat([own, normal[..., None]], -1)
+    return torch.cat([plane, zz[..., None]], -1)

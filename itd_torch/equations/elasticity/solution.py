@@ -1,4 +1,4 @@
-"""A solved displacement, and what follows from it."""
+"""The solution of an elastic problem: its displacement, strain, stress and reactions."""
 
 from typing import Any, cast
 
@@ -24,35 +24,51 @@ _SMALL = 0.05
 
 
 class ElasticSolution(Solution, kind="elasticity"):
-    """Called on points, it gives the displacement [N, d]. Results hold on the surface too."""
+    """What `solve` gives for `Elasticity`. On points [N, d], it gives the displacement [N, d].
+
+    Results are in the problem's units, hold on the surface too, and have gradients by whatever the
+    problem depends on. `max()` is the largest length of the displacement.
+
+        u = itd.solve(problem)
+        print(u.max(), u.von_mises([[10, 0, 2]]), u.reaction("xmin"), u.max_stress())
+    """
 
     @property
     def _field(self) -> StressedField:
         return cast(StressedField, self._record.field)
 
     def strain(self, points: Any) -> Tensor:
-        """[N, d, d], with the thermal strain. Shear is half the engineering shear."""
+        """[N, d, d]: the strain at points [N, d], with its thermal part.
+
+        The entries off the diagonal are half the engineering shear.
+        """
         gradient = self.gradient(points)
         return (gradient + gradient.mT) / 2
 
     def stress(self, points: Any) -> Tensor:
-        """[N, d, d]."""
+        """[N, d, d]: the Cauchy stress at points [N, d]. Tension is positive."""
         points = self._checked(points)
         places = torch.tensor(VOIGT[points.shape[1]], device=points.device)
         return self._result(self._field.stresses(points)[:, places])
 
     def von_mises(self, points: Any) -> Tensor:
-        """[N]. In plane strain it counts the stress across the plane."""
+        """[N]: the von Mises stress at points [N, d]. In plane strain it counts the stress zz."""
         return self._result(von_mises(self._field.stresses(self._checked(points))))
 
     def max_stress(self) -> PeakStress:
-        """The largest von Mises stress and its place; or that it is singular."""
+        """The largest von Mises stress and its place. It has no gradient.
+
+        Its `value` is None if the stress is singular there, or has not settled.
+        """
         if self.report.peak_stress is None:
             raise ValueError("A mode's shape has no scale, and so no largest stress.")
         return PeakStress(**self.report.peak_stress)
 
     def reaction(self, on: Place = None) -> Tensor:
-        """[d]: the force that the supports within `on`, or all of them, exert on the solid."""
+        """[d]: the force that the supports exert on the solid.
+
+        on: a side such as "xmin", faces or a geometry, for the supports there; or None for all.
+        """
         box, outflow = self._field.box, self._record.sums.outflow
         assert outflow is not None
         shares = outflow.shares(on := checked_region(on, box.shape[1]), box.detach())
@@ -61,23 +77,27 @@ class ElasticSolution(Solution, kind="elasticity"):
         return self._result(-shares @ outflow.amounts)
 
     def compliance(self) -> Tensor:
-        """The integral of stress : strain, which is the work of the loads."""
+        """The integral of stress : strain, which is the loads' work, in force times length."""
         work = self._record.sums.totals.work
         assert work is not None
         return self._result(work)
 
     def flux(self, on: Place = None) -> Tensor:
+        """Raises `ValueError`: `reaction` takes its place."""
         raise ValueError("An elastic solution has no flux; ask for its reaction.")
 
     def plot(self, path: PathLike | None = None, *, window: Any = None) -> Any:
-        """The von Mises stress on the deformed shape. Returns the matplotlib figure."""
+        """Draws the von Mises stress on the deformed shape, and returns the matplotlib figure.
+
+        path: a picture to write, if any. window: a lower and an upper corner, to show only a part.
+        """
         from ...io.deformed import plot_deformed  # matplotlib is slow to import
 
         return plot_deformed(self._in_window(window), "von_mises", "von Mises stress", path)
 
     @torch.no_grad()
     def _mean_strain(self, form: WeakForm) -> float:
-        """The order of the elastic strain: from its energy, the shear modulus and its box."""
+        """The order of the elastic strain: sqrt(energy / (shear modulus * volume of the box))."""
         points, energy = self._field.probes(PROBES), self._record.sums.totals.energy
         assert energy is not None
         moduli = (
@@ -87,35 +107,36 @@ class ElasticSolution(Solution, kind="elasticity"):
         return float(energy.clamp_min(0) / (sum(moduli) * self.bounds.diff(dim=0).prod())) ** 0.5
 
     def _view(self) -> View:
+        """Files have symmetric tensors in VTK's order: xx, yy, zz, xy, yz, xz."""
         field = self._field
 
         def stress(points: Tensor) -> Tensor:
-            found = field.stresses(points)
+            voigt = field.stresses(points)
             if points.shape[1] == 3:
-                return found[:, [0, 1, 2, 5, 3, 4]]
-            return functional.pad(found[:, [0, 1, 3, 2]], (0, 2))
+                return voigt[:, [0, 1, 2, 5, 3, 4]]
+            return functional.pad(voigt[:, [0, 1, 3, 2]], (0, 2))
 
         def strain(points: Tensor) -> Tensor:
             gradient = functional.pad(field.gradients(points), (0, 3 - points.shape[1]) * 2)
             return (gradient + gradient.mT)[:, [0, 1, 2, 0, 1, 0], [0, 1, 2, 1, 2, 2]] / 2
 
-        readers = {"stress": stress, "strain": strain}
-        return View(
-            field,
-            "displacement",
-            {"von_mises": lambda x: von_mises(field.stresses(x)), **readers},
-            {},
-        )
+        readers = {
+            "von_mises": lambda x: von_mises(field.stresses(x)),
+            "stress": stress,
+            "strain": strain,
+        }
+        return View(field, "displacement", readers, {})
 
     def _numbers(self) -> dict[str, Any]:
-        found = {"max": float(self.max()), "compliance": float(self.compliance())}
-        return {**found, **self._through(None)}
+        numbers = {"max": float(self.max()), "compliance": float(self.compliance())}
+        return numbers | self._through(None)
 
     def _through(self, on: Region) -> dict[str, float]:
         forces = self.reaction(on).tolist()
         return {f"reaction_{axis}": force for axis, force in zip("xyz", forces, strict=False)}
 
     def _review(self) -> list[str]:
+        """A warning, if the displacements are too large for a linear theory."""
         if (motion := self._record.motion) is None:
             points = self._field.probes(PROBES)
             moves, slopes = self(points)[:, None], self.gradient(points)[:, None]
@@ -131,10 +152,10 @@ class ElasticSolution(Solution, kind="elasticity"):
 
 
 class CompressedSolution(ElasticSolution, kind="compression"):
-    """That of a compression test, in which all strain is elastic."""
+    """The solution of a compression test. It has no thermal strain, so all strain is elastic."""
 
     def strain_energy(self, points: Any) -> Tensor:
-        """[N], per volume."""
+        """[N]: the strain energy per volume at points [N, d], in the unit of stress."""
         return (self.stress(points) * self.strain(points)).sum((1, 2)) / 2
 
     def _view(self) -> View:

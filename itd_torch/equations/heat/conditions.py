@@ -1,52 +1,63 @@
-"""Boundary conditions of the heat equation."""
+"""Boundary conditions of the heat equation.
 
-from abc import ABC, abstractmethod
+A value, a flux or an ambient temperature is a number, a function from points [N, d] to [N], a
+`Parameter`, or in `Heat` an `InTime`. At each point the first condition that matches applies.
+"""
+
 from dataclasses import replace
 from typing import Any
 
 from ...forms.quantities import checked_quantity, lowest
-from ...forms.regions import Place, checked_region, region_text
-from ...forms.weak_form import BoundaryCondition, Datum, held
+from ...forms.regions import Place
+from ...forms.weak_form import BoundaryCondition, held
+from ..conditions import Condition
 
 
-class Condition(ABC):
-    def __init__(self, on: Place) -> None:
-        self.on = checked_region(on)
+class ThermalCondition(Condition):
+    """The base of the conditions that `Poisson` and `Heat` take."""
 
-    @abstractmethod
-    def _weak_condition(self) -> BoundaryCondition: ...
-
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}(on={region_text(self.on)})"
+    _choices = "Dirichlet, Neumann, Robin or Radiation"
 
 
-class Dirichlet(Condition):
-    """u = value. `on` is a side such as "xmin", faces, a geometry, or None for the rest."""
+class Dirichlet(ThermalCondition):
+    """A fixed temperature: u = value.
+
+    value: a number, a function from points [N, d] to [N], a `Parameter`, or in `Heat` an `InTime`.
+    on: a side of the bounds from "xmin" to "zmax", some of `part.faces`, a geometry for the
+        boundary within it, or None for all that no earlier condition has taken.
+
+        boundary = [itd.Dirichlet(80, on="zmin"), itd.Dirichlet(20)]
+    """
 
     def __init__(self, value: Any, on: Place = None) -> None:
         super().__init__(on)
         self.value = checked_quantity(value, "The boundary value")
 
-    def _weak_condition(self) -> BoundaryCondition:
-        value = Datum(self.value, f"The value of {self!r}")
-        return BoundaryCondition(self.on, repr(self), held(repr(self)), value=(value,))
+    def _weak_condition(self, dim: int) -> BoundaryCondition:
+        value = self._data("value", self.value)
+        return BoundaryCondition(self.on, repr(self), held(repr(self)), value)
 
 
-class Neumann(Condition):
-    """`flux` enters through each unit of area."""
+class Neumann(ThermalCondition):
+    """A given heat flux: k du/dn = flux, with the outward normal n.
+
+    flux: the power that enters through each unit of area, such as W/mm^2; 0 insulates. It takes the
+        same forms as the value of `Dirichlet`.
+    on: as for `Dirichlet`.
+
+        chip = itd.Neumann(20 / 16**2, on=gm.Box([-8, -8, -1], [8, 8, 1]))  # 20 W on 16 x 16 mm
+    """
 
     def __init__(self, flux: Any, on: Place = None) -> None:
         super().__init__(on)
         self.flux = checked_quantity(flux, "Neumann's flux")
 
-    def _weak_condition(self) -> BoundaryCondition:
-        return BoundaryCondition(
-            self.on, repr(self), supply=(Datum(self.flux, f"The flux of {self!r}"),)
-        )
+    def _weak_condition(self, dim: int) -> BoundaryCondition:
+        return BoundaryCondition(self.on, repr(self), supply=self._data("flux", self.flux))
 
 
-class Exchange(Condition):
-    """With surroundings that are at the `ambient` temperature."""
+class Exchange(ThermalCondition):
+    """The base of the conditions that exchange heat with surroundings at `ambient`."""
 
     def __init__(self, coefficient: Any, ambient: Any, on: Place = None) -> None:
         super().__init__(on)
@@ -56,20 +67,37 @@ class Exchange(Condition):
         if (least := lowest(self.coefficient)) is not None and least < 0:
             raise ValueError(f"{kind}'s coefficient must not be negative: {coefficient!r}.")
 
-    def _weak_condition(self) -> BoundaryCondition:
-        coefficient = Datum(self.coefficient, f"The coefficient of {self!r}")
+    def _weak_condition(self, dim: int) -> BoundaryCondition:
+        (stiffness,) = self._data("coefficient", self.coefficient)
         return BoundaryCondition(
-            self.on, repr(self), coefficient, (Datum(self.ambient, f"The ambient of {self!r}"),)
+            self.on, repr(self), stiffness, self._data("ambient", self.ambient)
         )
 
 
 class Robin(Exchange):
-    """coefficient * (u - ambient) leaves through each unit of area."""
+    """Convection: coefficient * (u - ambient) leaves through each unit of area.
+
+    coefficient: the heat transfer coefficient, in power per area and degree. It is a number that is
+        not negative, a function from points [N, d] to [N], or a `Parameter`.
+    ambient: the temperature of the surroundings, in the same forms as the value of `Dirichlet`.
+    on: as for `Dirichlet`.
+
+        air = itd.Robin(1e-5, 25)  # 10 W/(m^2 K), on a part in millimetres
+    """
 
 
 class Radiation(Exchange):
-    """coefficient * (u^4 - ambient^4) leaves through each unit of area. The coefficient is the
-    emissivity times Stefan's constant, and temperatures are absolute."""
+    """Thermal radiation: coefficient * (u^4 - ambient^4) leaves through each unit of area.
+
+    coefficient: the emissivity times Stefan's constant, which is 5.67e-8 W/(m^2 K^4) or 5.67e-14
+        W/(mm^2 K^4). It is a number, or a function from points [N, d] to [N].
+    ambient: the temperature of the surroundings. It, and all other temperatures of the problem,
+        must be absolute. In `Heat` it may be an `InTime` that is the same at all points.
+    on: as for `Dirichlet`. But radiation adds to a `Robin` on the same boundary, and to a `Neumann`
+        with the very same `on`.
+
+        boundary = [itd.Robin(10, 300), itd.Radiation(0.8 * 5.67e-8, 300)]
+    """
 
     def __init__(self, coefficient: Any, ambient: Any, on: Place = None) -> None:
         super().__init__(coefficient, ambient, on)
@@ -79,11 +107,11 @@ class Radiation(Exchange):
                 "Give all of them in kelvin."
             )
 
-    def _weak_condition(self) -> BoundaryCondition:
-        return replace(super()._weak_condition(), radiates=True)
+    def _weak_condition(self, dim: int) -> BoundaryCondition:
+        return replace(super()._weak_condition(dim), radiates=True)
 
 
 def adds_to(one: Condition, other: Condition) -> bool:
-    """Radiation does, to a Robin condition, and to a flux that is given on the very same place."""
+    """Whether both apply where they overlap. Otherwise the first match wins."""
     kinds = {type(one), type(other)}
     return kinds == {Radiation, Robin} or (kinds == {Radiation, Neumann} and one.on == other.on)

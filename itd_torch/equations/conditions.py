@@ -1,0 +1,39 @@
+"""What the boundary conditions of all equations have in common."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, Self
+
+from ..forms.quantities import Quantity
+from ..forms.regions import Place, checked_region, region_text
+from ..forms.weak_form import BoundaryCondition, Datum
+
+
+class Condition(ABC):
+    """A boundary condition as the user states it, on the part of the boundary that `on` names."""
+
+    #: The classes that one equation takes, as an error lists them.
+    _choices: ClassVar[str]
+
+    def __init__(self, on: Place) -> None:
+        self.on = checked_region(on)
+
+    @abstractmethod
+    def _weak_condition(self, dim: int) -> BoundaryCondition:
+        """The same in the terms of the weak form, for a solid of `dim` dimensions."""
+
+    def _data(self, what: str, *quantities: Quantity) -> tuple[Datum, ...]:
+        """The quantities, which errors will call "The `what` of" this condition."""
+        return tuple(Datum(x, f"The {what} of {self!r}") for x in quantities)
+
+    @classmethod
+    def _listed(cls, boundary: Any, dim: int) -> tuple[Self, ...]:
+        """A user's condition or list of them, checked to be of this class and to suit the solid."""
+        conditions = tuple(boundary) if isinstance(boundary, list | tuple) else (boundary,)
+        for condition in conditions:
+            if not isinstance(condition, cls):
+                raise ValueError(f"boundary lists {cls._choices}, not {condition!r:.60}.")
+            checked_region(condition.on, dim)
+        return conditions
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(on={region_text(self.on)})"
