@@ -25,7 +25,7 @@ def draws(ranges, count):
 
 
 def test_heat_agrees_with_direct_solves(solve):
-    u, points = over(cooled, HEAT, solve), points_in(PLATE)
+    u, points = over(cooled, HEAT, solve, fluxes=["xmax"]), points_in(PLATE)
     assert u.parameters == HEAT
     assert u.report.fresh_error < 1e-3
     for values in draws(HEAT, 4):
@@ -33,7 +33,7 @@ def test_heat_agrees_with_direct_solves(solve):
         assert relative(found(points), direct(points)) < 1e-2
         assert float(found.integral()) == pytest.approx(float(direct.integral()), rel=1e-2)
         assert float(found.max()) == pytest.approx(float(direct.max()), rel=1e-2)
-        assert float(found.flux("xmax")) == pytest.approx(float(direct.flux("xmax")), rel=2e-2)
+        assert float(found.flux("xmax")) == pytest.approx(float(direct.flux("xmax")), rel=1e-2)
 
 
 def test_a_closed_form_and_its_gradient():
@@ -89,7 +89,7 @@ def test_elasticity_agrees_with_direct_solves(plane):
         assert relative(found(points), direct(points)) < 2e-2
         assert relative(found.von_mises(points), direct.von_mises(points)) < 0.1
         assert found.reaction().tolist() == pytest.approx([-1, -values["force"]], rel=1e-3)
-        assert float(found.compliance()) == pytest.approx(float(direct.compliance()), rel=3e-2)
+        assert float(found.compliance()) == pytest.approx(float(direct.compliance()), rel=2e-2)
         assert found.max_stress().is_singular
 
 
@@ -100,7 +100,7 @@ def test_a_settled_peak_scales_with_the_load():
         return itd.Elasticity(quarter, itd.Material(young=young, poisson=0.3), boundary=held)
 
     found = over(plate, {"young": (1e3, 1e5), "pull": (1, 10)}).at(young=7e3, pull=4).max_stress()
-    assert found.value == pytest.approx(itd.solve(plate(7e3, 4)).max_stress().value, rel=2e-2)
+    assert found.value == pytest.approx(itd.solve(plate(7e3, 4)).max_stress().value, rel=1e-2)
     assert found.location == pytest.approx([0, 1], abs=0.05)
 
 

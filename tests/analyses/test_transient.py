@@ -62,7 +62,7 @@ def test_a_short_pulse_is_not_missed(pulse):
     assert float(u.at(time=430).max()) == pytest.approx(0, abs=1e-5)
     assert float(u.at(time=1000).integral()) * 100 == pytest.approx(0.2, rel=1e-3)
     if not callable(pulse):  # the wall of a half space
-        assert float(u.at(time=438).max()) == pytest.approx(0.2 / math.pi**0.5, rel=2e-2)
+        assert float(u.at(time=438).max()) == pytest.approx(0.2 / math.pi**0.5, rel=1e-2)
 
 
 def test_stored_heat_is_what_entered():

@@ -16,9 +16,9 @@ def test_the_cubic_array_of_spheres(solver, device):
     result = itd.effective_conductivity(
         cases.sphere_array(), tol=3e-3, solver=solver, device=device
     )
-    assert result.value == pytest.approx(0.60566, rel=5e-3)
+    assert result.value == pytest.approx(0.60566, rel=3e-3)
     assert result.volume_fraction == pytest.approx(0.7, rel=1e-3)
-    assert result.tortuosity == pytest.approx(0.7 / 0.60566, rel=5e-3)
+    assert result.tortuosity == pytest.approx(0.7 / 0.60566, rel=3e-3)
 
 
 @given(

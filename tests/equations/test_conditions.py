@@ -88,8 +88,11 @@ def test_materials_within_a_fixed_boundary():
 
 def test_a_scanned_ball_cools_like_a_ball():
     array, centre = ball_voxels(12)
-    u = itd.solve(Poisson(gm.Voxels(array), source=1, boundary=[Robin(0.1, 0)]))
-    assert float(u([centre])) == pytest.approx(12**2 / 6 + 12 / 0.3, rel=2e-2)
+    problem = Poisson(gm.Voxels(array), source=1, boundary=[Robin(0.1, 0)])
+    found = float(itd.solve(problem)([centre]))
+    assert found == pytest.approx(float(itd.solve(problem, cells=16, tol=1e-4)([centre])), rel=1e-2)
+    # The surface traced from a mask is no sphere, and on any grid u is 1.8% below the true ball's.
+    assert found == pytest.approx(12**2 / 6 + 12 / 0.3, rel=2e-2)
 
 
 @pytest.mark.parametrize("basis", [None, itd.BSpline(2)])

@@ -245,15 +245,17 @@ def test_a_bimetal_strip_curls_as_timoshenko_says():
     assert float(rise.diff(n=2)) / 25 == pytest.approx(curvature, rel=1e-2)
 
 
-def test_a_scan_takes_a_material_for_each_label_and_loses_its_specks():
+# The smoothed bar is not quite the voxels' bar, and on any grid it stretches 1.2% further.
+@pytest.mark.parametrize(("reading", "within"), [({"smooth": 0}, 1e-2), ({}, 2e-2)])
+def test_a_scan_takes_a_material_for_each_label_and_loses_its_specks(reading, within):
     labels = np.zeros((12, 8, 4), np.uint8)
     labels[:6, :4], labels[6:, :4], labels[9:, 6:] = 1, 2, 2
-    scan = gm.Voxels(labels, label=[1, 2])
+    scan = gm.Voxels(labels, label=[1, 2], **reading)
     materials = {1: PLAIN, 2: itd.Material(young=250, poisson=0)}
     u = itd.solve(
         itd.Elasticity(scan, materials, boundary=[itd.Fixed("xmin"), itd.Force([16, 0, 0], "xmax")])
     )
-    assert float(u([[11.5, 1.5, 1.5]])[0, 0]) == pytest.approx(0.03, rel=3e-2)
+    assert float(u([[11.5, 1.5, 1.5]])[0, 0]) == pytest.approx(0.03, rel=within)
     assert u.reaction().tolist() == pytest.approx([-16, 0, 0], abs=1e-3)
     assert "no support holds" in " ".join(u.report.warnings)
 
