@@ -1,5 +1,5 @@
 import os
-from functools import partial
+from functools import partial, wraps
 
 import pytest
 import torch
@@ -24,6 +24,49 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
 
 
+#: The tests in which a solve that asks for PGD may fall back to FullOrder.
+MAY_FALL_BACK = {
+    "test_pgd_hands_over_where_a_gap_splits_the_splines",
+}
+
+
+def _checked_for_pgd(function):
+    """The same function, which fails the test if it is asked for PGD and another solver answers."""
+
+    def check(outcome):
+        if isinstance(outcome, list):
+            for member in outcome:
+                check(member)
+        elif isinstance(outcome, Exception):
+            check(getattr(outcome, "solutions", getattr(outcome, "solution", None)))
+        elif outcome is not None and outcome.report.solver != "PGD":
+            pytest.fail(f"PGD was asked for, but did not run: {outcome.report.reason}")
+
+    @wraps(function)
+    def checked(*arguments, **options):
+        if not isinstance(options.get("solver"), itd.PGD):
+            return function(*arguments, **options)
+        try:
+            outcome = function(*arguments, **options)
+        except (itd.ConvergenceError, itd.BatchError) as error:
+            check(error)
+            raise
+        check(outcome)
+        return outcome
+
+    return checked
+
+
+@pytest.fixture(autouse=True)
+def pgd_must_run(request):
+    """A solve may fall back from PGD to FullOrder, and a test of PGD would then pass untested."""
+    with pytest.MonkeyPatch.context() as patch:
+        if not {request.node.name, request.node.originalname} & MAY_FALL_BACK:
+            for name in ("solve", "effective_conductivity", "effective_stiffness", "compression_test"):
+                patch.setattr(itd, name, _checked_for_pgd(getattr(itd, name)))
+        yield
+
+
 @pytest.fixture(params=["cpu", *["cuda"] * torch.cuda.is_available()])
 def device(request):
     """Under a default device of "meta", a tensor made without a device causes an error."""
@@ -33,17 +76,20 @@ def device(request):
 
 
 @pytest.fixture
-def solve(device):
+def solve(device, pgd_must_run):
+    """`itd.solve` on each device."""
     return partial(itd.solve, device=device)
 
 
 @pytest.fixture(params=[itd.FullOrder(), itd.PGD()], ids=["full", "pgd"])
 def solver(request):
+    """Each of the two solvers."""
     return request.param
 
 
 @pytest.fixture
 def shared():
+    """The folder of real files and reference solutions. Without it, the test is skipped."""
     if not (cases.SHARED / "reference").is_dir():
         if os.environ.get("ITD_REQUIRE_SHARED"):
             pytest.fail(f"{cases.SHARED} is missing")

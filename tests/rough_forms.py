@@ -6,7 +6,7 @@ import itd_torch as itd
 from itd_torch.discretisations.bases import Line
 from itd_torch.discretisations.bff.ansatz import Ansatz
 from itd_torch.discretisations.bff.forms.base import DirichletProblem
-from itd_torch.discretisations.bff.forms.sampled import FixedForm
+from itd_torch.discretisations.bff.forms.sampled import SampledForm
 from itd_torch.fields.grid import Grid, Sampled
 from itd_torch.linalg.lowrank.arrays import Dense
 
@@ -27,4 +27,4 @@ def rough_form(seed, cells):
         0.4,
     )
     one = grid.box.new_ones(())
-    return FixedForm([DirichletProblem((one,), one, 0 * one)], [ansatz], 3, torch.float64)
+    return SampledForm([DirichletProblem((one,), one, 0 * one)], [ansatz], 3, torch.float64)

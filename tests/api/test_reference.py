@@ -1,4 +1,4 @@
-"""Real files, against independent solutions."""
+"""Real files, against independent solutions. Unless it is given, `tol` is 1e-2."""
 
 import numpy as np
 import pytest
@@ -11,36 +11,24 @@ from scripts.problems import cases
 pytestmark = pytest.mark.usefixtures("shared")
 
 
-@pytest.mark.parametrize(
-    ("name", "bound"),
-    [("spot", 1e-2), ("featuretype", 2e-2), ("idler_riser", 2e-2), ("brain_mask", 2e-2)],
-)
-def test_parts_by_pgd(name, bound, solve):
+@pytest.mark.parametrize("name", ["spot", "featuretype", "idler_riser", "brain_mask"])
+def test_parts_by_pgd(name, solve):
     case = cases.part(name)
-    assert case.error(solve(case.problem, solver=itd.PGD(), dtype=torch.float32)) < bound
+    assert case.error(solve(case.problem, solver=itd.PGD(), dtype=torch.float32)) < 1e-2
 
 
-@pytest.mark.parametrize(
-    ("name", "bound"),
-    [
-        ("spot", 1e-2),
-        ("idler_riser", 1e-2),
-        ("camera_mount", 3e-2),
-        ("owl_scan", 3e-2),
-        ("liver", 3e-2),
-    ],
-)
-def test_parts_by_default(name, bound, solve, shared):
+@pytest.mark.parametrize("name", ["spot", "idler_riser", "camera_mount", "owl_scan", "liver"])
+def test_parts_by_default(name, solve, shared):
     case = cases.part(name)
     solution = solve(case.problem)
-    assert case.error(solution) < bound
+    assert case.error(solution) < 1e-2
     if "integral" in (reference := np.load(shared / f"reference/{name}.npz")):
-        assert float(solution.integral()) == pytest.approx(reference["integral"], rel=bound)
+        assert float(solution.integral()) == pytest.approx(reference["integral"], rel=1e-2)
 
 
 def test_a_cracked_copy_agrees_with_the_sound_one(shared):
     case = cases.referenced("featuretype", gm.load(shared / "data/meshes/featuretype.3MF"))
-    assert case.error(itd.solve(case.problem)) < 3e-2
+    assert case.error(itd.solve(case.problem)) < 1e-2
 
 
 def test_harmonic_data_on_spot(solve):

@@ -24,8 +24,7 @@ bases = st.one_of(
 
 
 def dense(line, places):
-    rows = line.rows(places)
-    return places.new_zeros(len(places), line.size).scatter(1, rows.columns, rows.weights)
+    return line.rows(places).matrix(line.size)
 
 
 @given(bases, st.integers(4, 12))

@@ -1,6 +1,11 @@
-"""How good a solution on one grid is: against the grid before, and against the true boundary."""
+"""What the error estimate is made from: the change of u since the grid before, and thin features.
 
-from collections.abc import Hashable, Sequence
+The change is a root mean square over random points of the solid, and `grids.extrapolated` turns it
+into an error. Two grids can agree and yet both miss a thin gap. The true boundary has points in
+that gap, and by the maximum principle the error of u at those points bounds its error elsewhere.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -17,123 +22,138 @@ from ...fields.grid import Sampled
 from ...fields.sums import Sums
 from ...forms.quantities import values_at
 from ...linalg.lowrank.arrays import Dense, stack_of
-from ...linalg.pgd.result import Result
 from ..extent import Extent
 from .field import FittedField
 from .forms.base import DirichletProblem, Form
 from .level import Level, interior_places
 from .plan import Plan
-from .thin_features import Missed, find_missed
+from .thin_features import MissedFeatures, find_missed
 
+#: The number of random points of a solid at which two solutions are compared.
 _POINTS = 1500
+
+
+class Comparison(NamedTuple):
+    """A solution against that on the grid before."""
+
+    #: The root mean square of u, or of its rise over the boundary's offset if that is less.
+    size: float
+    #: The root mean square of the difference, relative to that size. It is 0 on a first grid.
+    change: float
+    #: Whether u equals its offset at every point.
+    is_constant: bool
+
+
+@dataclass
+class StackEstimator:
+    """Examines all solutions of one stack at once, when the first of them is asked about.
+
+    The solutions are listed solid after solid, with one for each problem of the form.
+    """
+
+    extents: list[Extent]  # for each solid
+    form: Form
+    #: The samples of the level set along a cell.
+    samples: int
+    fields: list[FittedField]
+    #: The solutions on the grid before, until they have been compared.
+    coarser: list[FittedField | None]
+
+    @cached_property
+    def comparisons(self) -> list[Comparison]:
+        """One for each solution."""
+        places = interior_places(self.form.ansatzes[0].level, _POINTS)
+        places = places.repeat_interleave(len(self.form.problems), 0)
+        rises, offsets = _rises_and_offsets(self.fields, places)
+        whole = _rms(rises + offsets)
+        sizes = _rms(rises).minimum(whole).maximum(1e-9 * whole).clamp_min(1e-300)
+        changes = torch.zeros_like(sizes)
+        if any(self.coarser):
+            fields = [old or new for old, new in zip(self.coarser, self.fields, strict=True)]
+            old_rises, old_offsets = _rises_and_offsets(fields, places)
+            changes = _rms(rises - old_rises + (offsets - old_offsets))
+        self.coarser = []  # frees them
+        return list(map(Comparison, *(x.tolist() for x in (sizes, changes / sizes, ~rises.any(1)))))
+
+    @cached_property
+    def missed(self) -> list[MissedFeatures | None]:
+        """For each solid, the thin features that the grid misses, if any."""
+        step, solid = self.form.grid.unit / self.samples, self.extents[0].opened
+        # A scan has nothing finer than its voxels, and only a distance shows what lies between.
+        if solid.voxel is not None and (step <= 1.01 * max(solid.voxel) or not solid.is_distance):
+            return [None] * len(self.extents)
+        return find_missed(self.extents, self.form.grid, self.form.ansatzes[0].level, step)
 
 
 def _rms(values: Tensor) -> Tensor:
     return values.square().mean(-1).sqrt()
 
 
-def _rises(fields: Sequence[FittedField], places: Tensor) -> Tensor:
-    """[B, N]: each field less its offset, at its own places [B, N, d]."""
+def _rises_and_offsets(fields: Sequence[FittedField], places: Tensor) -> tuple[Tensor, Tensor]:
+    """Each field less its offset at its own places [B, N, d], as [B, N]; and the offsets [B, 1].
+
+    They are kept apart, since a large offset would round a small rise away.
+    """
 
     def kind(k: int) -> Hashable:
-        field, ansatz = fields[k], fields[k].ansatz
-        is_plain = ansatz.data is ansatz.custom is None and isinstance(ansatz.level.array, Dense)
-        return (id(ansatz.lines), isinstance(field.v, Dense)) if is_plain else id(field)
+        ansatz = fields[k].ansatz
+        can_stack = ansatz.data is ansatz.custom is None and isinstance(ansatz.level.array, Dense)
+        return (id(ansatz.lines), type(fields[k].v)) if can_stack else id(fields[k])
 
-    found = places.new_empty(places.shape[:2])
+    rises = places.new_empty(places.shape[:2])
     for group in grouped(range(len(fields)), kind):
         level = Sampled.stack([fields[k].ansatz.level for k in group])
         ansatz = replace(fields[group[0]].ansatz, level=level, offset=0.0)
         stack = FittedField(ansatz, stack_of([fields[k].v for k in group]))
         members = numbers(len(group), places).repeat_interleave(places.shape[1])
-        found[group] = stack.at(places[group].flatten(0, 1), members).view(len(group), -1)
-    return found
-
-
-class Judgement(NamedTuple):
-    #: Of u, or of its rise over the boundary's level if that is less.
-    size: float
-    #: Since the grid before, relative to that size.
-    change: float
-    is_flat: bool
+        rises[group] = stack.at(places[group].flatten(0, 1), members).view(len(group), -1)
+    return rises, stacked([as_tensor(field.ansatz.offset) for field in fields], places)
 
 
 @dataclass
-class Judge:
-    """Of the solutions on a stack of solids, solid after solid. All are judged at once."""
+class GridSolution(Approximation):
+    """The solution of one problem on one grid."""
 
-    extents: list[Extent]
-    form: Form
-    samples: int  # of the level along a cell
-    fields: list[FittedField]
-    earlier: list[FittedField | None]
-
-    @cached_property
-    def judgements(self) -> list[Judgement]:
-        places = interior_places(self.form.ansatzes[0].level, _POINTS)
-        places = places.repeat_interleave(len(self.form.problems), 0)
-        rises, offsets = _rises(self.fields, places), self._offsets(self.fields)
-        whole = _rms(rises + offsets)
-        sizes = _rms(rises).minimum(whole).maximum(1e-9 * whole).clamp_min(1e-300)
-        changes, earlier = torch.zeros_like(sizes), self.earlier
-        if any(earlier):
-            fields = [x or own for x, own in zip(earlier, self.fields, strict=True)]
-            changes = _rms(rises - _rises(fields, places) + (offsets - self._offsets(fields)))
-        self.earlier = []
-        columns = [x.tolist() for x in (sizes, changes / sizes, ~rises.any(1))]
-        return list(map(Judgement, *columns))
-
-    def _offsets(self, fields: Sequence[FittedField]) -> Tensor:
-        return stacked([as_tensor(x.ansatz.offset) for x in fields], self.form.grid.box)
-
-    @cached_property
-    def missed(self) -> list[Missed | None]:
-        step, solid = self.form.grid.unit / self.samples, self.extents[0].opened
-        if solid.voxel is not None and (step <= 1.01 * max(solid.voxel) or not solid.is_distance):
-            return [None] * len(self.extents)
-        return find_missed(self.extents, self.form.grid, self.form.ansatzes[0].level, step)
-
-
-@dataclass
-class OnGrid(Approximation):
     problem: DirichletProblem
     plan: Plan
-    step: float
     level: Level
-    result: Result
+    #: Solves the same operator for another load, as the adjoint needs.
+    solve_again: Callable[[Tensor], Tensor] | None
     field: FittedField
     sums: Sums
-    judge: Judge
-    position: int  # among the judge's
+    estimator: StackEstimator
+    #: Its position among the estimator's solutions.
+    position: int
 
     @property
-    def judgement(self) -> Judgement:
-        return self.judge.judgements[self.position]
+    def comparison(self) -> Comparison:
+        return self.estimator.comparisons[self.position]
 
     @property
-    def missed(self) -> Missed | None:
-        return self.judge.missed[self.position // len(self.judge.form.problems)]
+    def missed(self) -> MissedFeatures | None:
+        return self.estimator.missed[self.position // len(self.estimator.form.problems)]
 
     @cached_property
     def missed_feature_error(self) -> float:
-        """The error that missed features may cause, which two grids that both miss them hide."""
+        """The relative error that missed gaps may cause. A missed wall causes next to none, since u
+        is close to its boundary value throughout the wall."""
         missed = self.missed
         if missed is None or not missed.gaps:
-            return 0.0  # in a thin wall that is held on both sides, u is next to its boundary value
-        # By the maximum principle, what u is off by on the true boundary bounds its error.
-        wanted = values_at(self.problem.value, missed.gap_points, "The boundary value")
-        off = float(_rms(self.field.values(missed.gap_points) - wanted))
-        return min(1.0, 0.5 * off * missed.gaps**0.5 / self.judgement.size)
+            return 0.0
+        exact = values_at(self.problem.value, missed.gap_points, "The boundary value")
+        error = float(_rms(self.field.values(missed.gap_points) - exact))
+        return min(1.0, 0.5 * error * missed.gaps**0.5 / self.comparison.size)
 
     def warnings(self) -> list[str]:
-        found = []
+        """What the user should know of missed features, or of a source that no node sees."""
+        warnings = []
         if (missed := self.missed) is not None:
-            found += [
+            warnings += [
                 f"The grid misses thin {name}, about {missed.width:.2g} wide, on {share:.1%} of "
                 "the boundary; more cells would capture them."
                 for name, share in (("walls", missed.walls), ("gaps", missed.gaps))
                 if share
             ]
-        if callable(self.problem.source) and self.judgement.is_flat:
-            found.append(NO_SOURCE)
-        return found
+        if callable(self.problem.source) and self.comparison.is_constant:
+            warnings.append(NO_SOURCE)
+        return warnings

@@ -1,4 +1,4 @@
-"""u = Phi v + g on a uniform grid."""
+"""The solution u = Phi v + g, to be evaluated anywhere. It needs no geometry any more."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,18 +8,24 @@ from torch import Tensor
 
 from geometry_models.support.precision import full_precision
 
-from ...linalg.lowrank.arrays import Array, Rows
+from ...linalg.lowrank.arrays import Array
 from .ansatz import Ansatz
 
+#: The number of points that are evaluated at once.
 _CHUNK = 1 << 15
-#: In cells. A point of the true boundary may lie this far outside the sampled one.
+#: For gradients, Phi is continued this many cells past the sampled boundary, since a point of the
+#: true boundary may lie that far outside it.
 _GRADIENT_REACH = 0.5
 
 
 @dataclass
 class FittedField:
+    """A `Field` of one component. Points are [N, d] in the world."""
+
     ansatz: Ansatz
+    #: The coefficients of v, with an entry for each basis function.
     v: Array
+    #: Whether u depends on tensors that require gradients.
     tracks_gradients: bool = False
 
     @property
@@ -30,25 +36,23 @@ class FittedField:
     def resolution(self) -> tuple[int, ...]:
         return self.ansatz.grid.cells
 
-    def _rows(self, axes: Sequence[Tensor]) -> list[Rows]:
-        return [line.rows(x) for line, x in zip(self.ansatz.lines, axes, strict=True)]
-
     @full_precision()
     def values(self, points: Tensor, reach: float = 0.0) -> Tensor:
-        if len(points) > _CHUNK:
-            return torch.cat([self.values(part, reach) for part in points.split(_CHUNK)])
+        """[N]: u, which is g in the void. `reach` is that of `Ansatz.phi`."""
         margin = 0.1 / max(self.resolution)  # keeps the gradient at points that round off the box
         places = self.ansatz.grid.places(points).clamp(-margin, 1 + margin)
-        return self.at(places, None, reach)
+        return torch.cat([self.at(part, None, reach) for part in places.split(_CHUNK)])
 
-    def at(self, places: Tensor, members: Tensor | None, reach: float = 0.0) -> Tensor:
-        """At box coordinates; if it is a stack, each in one of its members."""
-        v = self.v.at(self._rows(places.unbind(1)), members)
+    def at(self, places: Tensor, members: Tensor | None = None, reach: float = 0.0) -> Tensor:
+        """[N]: u at box coordinates [N, d]; in a stack, each that of one of the `members` [N]."""
+        v = self.v.at(self.ansatz.rows(places.unbind(1)), members)
         return self.ansatz.combine(v, lambda field: field.at(places, members), reach)
 
     @full_precision()
     def gradients(self, points: Tensor) -> Tensor:
-        keeps_graph, parts = torch.is_grad_enabled() and self.tracks_gradients, []
+        """[N, d]: the gradient of u, by autograd."""
+        keeps_graph = torch.is_grad_enabled() and self.tracks_gradients
+        parts = []
         with torch.enable_grad():
             for part in points.split(_CHUNK):
                 part = part.detach().requires_grad_()
@@ -58,15 +62,17 @@ class FittedField:
 
     @full_precision()
     def contains(self, points: Tensor) -> Tensor:
+        """[N]: whether each point is in the solid, as the sampled level set has it."""
         places = self.ansatz.grid.places(points)
         level = torch.cat([self.ansatz.level.at(part.clamp(0, 1)) for part in places.split(_CHUNK)])
         return (level < 0) & ((places >= 0) & (places <= 1)).all(1)
 
     @full_precision()
     def on(self, axes: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """u, and the level set in the world's units, on a tensor grid of box coordinates."""
         within = [axis.clamp(0, 1) for axis in axes]
-        u = self.ansatz.combine(self.v.on(self._rows(within)), lambda field: field.on(within))
+        u = self.ansatz.combine(self.v.on(self.ansatz.rows(within)), lambda x: x.on(within))
         return u, self.ansatz.level.on(within) * self.ansatz.grid.unit
 
     def facets(self) -> None:
-        return None
+        """The boundary is known only through the level set."""

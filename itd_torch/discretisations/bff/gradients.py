@@ -1,4 +1,9 @@
-"""A body-fitted solution as a function of what its problem depends on."""
+"""Joins a body-fitted solution to autograd's graph, without a graph of the solver's iterations.
+
+The residual r = f - A v is zero at the solution, but its derivatives by the problem's parameters
+are not, and dv = A^-1 dr. So r is formed once more under autograd, and the backward pass solves one
+system with A. For that, the level set is evaluated again, in a band about the boundary only.
+"""
 
 from collections.abc import Callable
 
@@ -9,60 +14,61 @@ from geometry_models.support.tensors import CHUNK
 
 from ...fields.grid import Grid, Sampled
 from ...linalg.adjoint import correction
-from ...linalg.lowrank.arrays import Array, Dense, Tucker
+from ...linalg.lowrank.arrays import Array, Dense
 from ..extent import Extent
 from .forms.base import Form
 from .level import Level, sample_axes
 from .plan import Plan
 from .tables import project
 
-#: In cells. Deeper than this, Phi no longer feels the level set.
-_BAND = 2.5
+#: The band reaches this many cells into the solid. Deeper, Phi no longer feels the level set.
+_BAND_INSIDE = 2.5
+#: The band reaches this many cells into the void, for the samples that interpolation reads there.
+_BAND_OUTSIDE = 1.5
 
 
-def moving_level(level: Level, plan: Plan, extent: Extent) -> tuple[Grid, Sampled]:
-    """The grid and the level set as before, but joined to the geometry's parameters."""
+def tracked_level(level: Level, plan: Plan, extent: Extent) -> tuple[Grid, Sampled]:
+    """The grid and the sampled level set with the same values as before, but as functions of the
+    geometry's parameters."""
     bounds, box = extent.solid.bounds.to(extent.box), extent.box
     if bounds.requires_grad:
         # Flat boundary on the box is no part of the level set, so the box must move with it.
-        is_flat = box.new_tensor(extent.solid.flat_faces(extent.bounds)).view(-1, 2).T * (
-            bounds.detach() == box
-        )
-        box = box + (bounds - bounds.detach()) * is_flat
+        is_flat = box.new_tensor(extent.solid.flat_faces(extent.bounds)).view(-1, 2).T
+        box = box + (bounds - bounds.detach()) * is_flat * (bounds.detach() == box)
     grid, solid = Grid(box, plan.cells), extent.solid.within(extent.box)
-    assert isinstance(level.field.array, Dense)
-    values = level.field.array.values
-    index = ((values > -_BAND) & (values < 1.5)).nonzero()
-    axes = sample_axes(grid, plan.samples)
-    points = torch.stack([axis[i] for axis, i in zip(axes, index.T, strict=True)], 1)
+    values, axes = level.field.array.full(), sample_axes(grid, plan.samples)
+    band = ((values > -_BAND_INSIDE) & (values < _BAND_OUTSIDE)).nonzero(as_tuple=True)
+    points = torch.stack([axis[i] for axis, i in zip(axes, band, strict=True)], 1)
     if not len(points):
         return grid, level.field
-    change = points.new_zeros(len(points))
+    # Only the derivatives of this are used.
+    tracked = points.new_zeros(len(points))
     if solid.requires_grad(points[:2].detach()):
-        found = torch.cat([solid.level(part) for part in points.detach().split(CHUNK)])
-        # Each opened copy of a function measures its own slope; the mapping suits the sampled one.
+        exact = torch.cat([solid.level(part) for part in points.detach().split(CHUNK)])
+        # Each copy of an implicit function is scaled by its own measured slope, and the mapping
+        # suits the copy that was sampled.
         some = slice(None, None, 1 + len(points) // 64)
-        scale = extent.opened.level(points[some].detach()).norm() / found[some].norm()
-        change = level.mapping(scale.detach() * found)
-    if box.requires_grad:
+        scale = extent.opened.level(points[some].detach()).norm() / exact[some].norm()
+        tracked = level.mapping(scale.detach() * exact)
+    if box.requires_grad:  # the samples move with the box, through the level set
         slopes = torch.gradient(values, spacing=[float(axis.detach().diff()[0]) for axis in axes])
-        change = change + (torch.stack([s[index.unbind(1)] for s in slopes], 1) * points).sum(1)
-    moved = values.index_put(
-        index.unbind(1), (change - change.detach()).to(values), accumulate=True
-    )
-    return grid, Sampled(Dense(moved), level.field.shape)
+        tracked = tracked + (torch.stack([slope[band] for slope in slopes], 1) * points).sum(1)
+    values = values.index_put(band, (tracked - tracked.detach()).to(values), accumulate=True)
+    return grid, Sampled(Dense(values), level.field.shape)
 
 
-def attach(form: Form, v: Array, solve: Callable[[Tensor], Tensor]) -> Dense:
-    """v, as a function of whatever the form depends on."""
-    assert not isinstance(v, Tucker)
-    values = v.values if isinstance(v, Dense) else v.full()
+def tracked_solution(form: Form, v: Array, solve: Callable[[Tensor], Tensor]) -> Dense:
+    """The solution v of a form with one problem, as a function of whatever the form depends on.
+
+    `solve` applies A^-1 to an array [n0, n1, ...].
+    """
+    values = v.full()
     residual = torch.zeros_like(values)
     for window in form.windows:
-        fields = form.fields(window)
-        part = project(next(iter(fields.loads)), form.singles(None, window))
-        for term, coefficient in zip(form.terms, fields.coefficients, strict=True):
-            image = coefficient * form.evaluate(Dense(values), window, term.trial.axis)
-            part = part - project(image, form.singles(term.test.axis, window))
+        coefficients, (load,) = form.fields(window)
+        part = project(load, form.singles(None, window))
+        for term, coefficient in zip(form.terms, coefficients, strict=True):
+            flux = coefficient * form.evaluate(Dense(values), window, term.trial.axis)
+            part = part - project(flux, form.singles(term.test.axis, window))
         residual[form.functions(window)] += part
     return Dense(values + correction(residual, solve))

@@ -1,8 +1,12 @@
-"""For one problem on one grid: the lattice, the solver, and the memory that they take."""
+"""The choices for one problem on one grid: how to integrate, which solver, and the memory needed.
+
+There are three paths. `FullOrder` assembles the matrix. `PGD` may sample the fields in full and
+then compress them. Or, for a cheap level set on a large grid, `PGD` gets them by cross
+approximation and never visits the grid; only then is it the default.
+"""
 
 import math
-from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 
 import torch
 
@@ -15,30 +19,33 @@ from .level import sampling_bytes
 from .solvers import full_order
 from .windows import field_bytes
 
-#: Lattices with more nodes than this are worth a try at cross approximation.
+#: Cross approximation is tried on grids with more integration sites than this.
 _LARGE = 2.5e7
-#: Room for a lattice with a cut-out, which doubles its ranks.
+#: The highest Tucker rank of cross approximation. It leaves room for a periodic solid with a part
+#: cut out, which doubles the ranks.
 _HIGHEST_RANK = 224
 
 
 @dataclass(frozen=True)
 class Plan:
+    """Plans are equal if they do the same, whatever their reasons and their memory."""
+
     cells: tuple[int, ...]
     basis: Basis
-    per_cell: int  # lattice nodes or Gauss points along a cell
-    samples: int  # of the level set along a cell
+    #: The integration sites along a cell: nodes of the lattice, or Gauss points.
+    per_cell: int
+    #: The samples of the level set along a cell.
+    samples: int
     dtype: torch.dtype
     solver: Solver
-    reason: str
-    #: The highest rank that cross approximation may use, or 0 where fields are sampled in full.
+    #: The highest rank that cross approximation may use, or 0 if the fields are sampled in full.
     cross_rank: int
-    kept_bytes: float
-    scratch_bytes: float
-
-    @property
-    def kind(self) -> Hashable:
-        """Equal for plans that differ in their memory alone."""
-        return replace(self, reason="", kept_bytes=0, scratch_bytes=0)
+    #: Why this solver was chosen, for the report.
+    reason: str = field(compare=False)
+    #: The memory that is held until the solve ends.
+    kept_bytes: float = field(compare=False)
+    #: The memory that is needed for a while besides, and so only once in a batch.
+    scratch_bytes: float = field(compare=False)
 
     @property
     def bytes(self) -> float:
@@ -48,62 +55,58 @@ class Plan:
 def make_plan(
     cells: tuple[int, ...], extent: Extent, options: Options, obstacle: str | None
 ) -> Plan:
-    """`obstacle` says why the low-rank path is closed, if it is."""
+    """The plan for a grid. `obstacle` says why cross approximation is ruled out, if it is."""
     dim, count, basis = len(cells), math.prod(cells), options.basis or BSpline(2)
-    per_cell, samples = _lattice(basis, cells, extent, options)
-    is_plain = dim == 3 and options.tol >= 1e-3 and options.basis is None and options.bff is None
+    per_cell, samples = _sites_and_samples(basis, cells, extent, options)
+    is_plain = not (options.basis or options.bff) and dim == 3 and options.tol >= 1e-3
     dtype = options.dtype or (torch.float32 if is_plain else torch.float64)
     dtype = dtype if options.quadrature is None else torch.float64
 
     solid = extent.opened
     is_cheap = not solid.is_costly and solid.voxel is None and options.quadrature is None
-    # Cross approximation knows no flux through a part of the boundary.
+    # Cross approximation cannot give the flux through a part of the boundary.
     may_cross = (
         is_cheap and count * per_cell**dim > _LARGE and obstacle is None and not options.fluxes
     )
-    solver, reason = options.solver, "as asked"
-    if solver is None:
-        solver = PGD() if may_cross else FullOrder()
-        if may_cross:
-            reason = "the grid is large, and the geometry has low rank"
-        elif obstacle is not None:
-            reason = f"PGD does not suit the geometry: {obstacle}"
-        elif is_cheap:
-            reason = "on a grid this small, compression costs more than it saves"
-        else:
-            reason = "the fields of such a problem have ranks near the cell count"
-    rank = 0
+    solver = options.solver or (PGD() if may_cross else FullOrder())
+    if options.solver:
+        reason = "as asked"
+    elif may_cross:
+        reason = "the grid is large, and the geometry has low rank"
+    elif obstacle is not None:
+        reason = f"PGD does not suit the geometry: {obstacle}"
+    elif is_cheap:
+        reason = "on a grid this small, compression costs more than it saves"
+    else:
+        reason = "the fields of such a problem have ranks near the cell count"
+
+    rank, size, width = 0, dtype.itemsize, width_of(basis)
     if may_cross and isinstance(solver, PGD):
         rank = _HIGHEST_RANK if options.solver else min(_HIGHEST_RANK, max(cells) // 2)
-
-    size, width = dtype.itemsize, width_of(basis)
-    if rank:
         kept, scratch = pgd.low_rank_bytes(cells)
     else:
         kept, scratch = sampling_bytes(count * samples**dim, size)
         scratch = max(scratch, field_bytes(cells, per_cell, size))
         if isinstance(solver, PGD):
-            more, transient = pgd.bytes_needed(cells, per_cell, size)
-            kept, scratch = kept + more, scratch + transient
+            cores, compression = pgd.bytes_needed(cells, per_cell, size)
+            kept, scratch = kept + cores, scratch + compression
         else:
             step = max(extent.sides) / max(cells)
             # Splines reach past the solid, by a layer whose share follows from its mean depth.
             unknowns = count * min(1.0, extent.fill * (1 + 0.13 * width * step / extent.depth))
-            more, transient = full_order.bytes_needed(count, unknowns, (2 * width - 1) ** dim, size)
-            kept, scratch = kept + more, max(scratch, transient)
-    return Plan(cells, basis, per_cell, samples, dtype, solver, reason, rank, kept, scratch)
+            rows, assembly = full_order.bytes_needed(count, unknowns, (2 * width - 1) ** dim, size)
+            kept, scratch = kept + rows, max(scratch, assembly)
+    return Plan(cells, basis, per_cell, samples, dtype, solver, rank, reason, kept, scratch)
 
 
-def _lattice(
+def _sites_and_samples(
     basis: Basis, cells: tuple[int, ...], extent: Extent, options: Options
 ) -> tuple[int, int]:
-    """Nodes and level-set samples along a cell."""
+    """The integration sites along a cell, and the samples of the level set along it."""
     dim = len(cells)
-    if options.quadrature is not None:
-        points = options.quadrature.boundary_points + options.quadrature.interior_points
-        return points, 8 if dim == 2 else 4
-    is_set = options.bff not in (None, ExponentialBFF())
-    if not is_set and basis.order <= 2:
+    if (rule := options.quadrature) is not None:
+        return rule.boundary_points + rule.interior_points, 8 if dim == 2 else 4
+    if options.bff in (None, ExponentialBFF()) and basis.order <= 2:
         return 3, 2
     # The lattice is of second order. It must be fine for a higher order, or a thin layer, to show.
     most = 16 if dim == 2 else 6

@@ -1,12 +1,20 @@
-"""A batch on uniform grids: what can share a level set, an operator, a stack or a solver, does."""
+"""Solves a batch of problems, each on one uniform grid, and shares all the work that can be shared.
 
+- A task is one problem on one grid. Tasks on one solid and grid share its sampled level set.
+- A job is the tasks that have the same operator, and differ in their loads alone.
+- A stack is the jobs that differ in their solid alone. One `Form` serves them, whose arrays have a
+  first axis for the solids.
+- Stacks with the same basis and solver, and of about one size, go into one call of that solver.
+"""
+
+import itertools
 import math
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import Any
 
 import torch
-from torch import Tensor
 
 from geometry_models.family import Family
 from geometry_models.support.groups import grouped, runs
@@ -24,7 +32,7 @@ from ...report import Report
 from ...settings import PGD, CustomBFF
 from ..extent import Extent
 from .build import build_form, low_rank_of
-from .estimator import Judge, OnGrid
+from .estimator import GridSolution, StackEstimator
 from .field import FittedField
 from .forms.base import DirichletProblem, Form
 from .level import Level, cross_level, sample_levels
@@ -32,10 +40,10 @@ from .plan import Plan
 from .solvers.full_order import solve_full_order
 from .solvers.separated import separable
 
-#: Of an operator's memory, for each further load.
+#: In full order, each further load takes this share of the memory of its operator.
 _LOAD_SHARE = 0.08
-#: Lattice nodes in a stack. With eight times as many, a CPU took twice as long.
-_SITES = 6e5
+#: The most integration sites in a stack. With eight times as many, a CPU takes twice as long.
+_STACK_SITES = 6e5
 
 
 @dataclass(eq=False)
@@ -43,188 +51,194 @@ class Task:
     """One problem on one grid."""
 
     problem: DirichletProblem
+    #: Equal for problems whose weak forms have the same left-hand side.
     operator: Hashable
     extent: Extent
     plan: Plan
-    step: float
-    last: OnGrid | None
+    #: The solution on the grid before, if there was one.
+    coarser: FittedField | None
 
 
-#: Tasks with one operator.
+#: Tasks with one operator on one solid.
 Job = list[Task]
-
-
-def _jobs(tasks: Sequence[Task]) -> list[list[Job]]:
-    """By the solver that they can share."""
-
-    def solver(job: Job) -> Hashable:
-        plan = job[0].plan
-        columns = 0 if isinstance(plan.solver, PGD) else len(job)
-        # Members are padded to the largest, so they should be of a size.
-        size = (max(plan.cells) - 1 | 31).bit_length()
-        return len(plan.cells), plan.basis, plan.per_cell, plan.dtype, plan.solver, columns, size
-
-    return grouped(grouped(tasks, lambda x: (id(x.extent), x.plan, x.operator)), solver)
+#: Jobs that differ in their solid alone, and so have equally many tasks.
+Stack = list[Job]
 
 
 def batches(tasks: Sequence[Task], memory: float) -> Iterator[list[int]]:
-    """The positions of those that fit in memory together."""
+    """Split tasks into batches that share a solver and fit in `memory` bytes; as positions."""
     positions = {task: k for k, task in enumerate(tasks)}
-    for jobs in _jobs(tasks):
-        chunk: list[int] = []
+    for jobs in _jobs_by_solver(tasks):
+        batch: list[int] = []
         used = 0.0
         for job in jobs:
             plan = job[0].plan
-            share = plan.kept_bytes * (1 if isinstance(plan.solver, PGD) else _LOAD_SHARE)
-            for part in runs(job, 1 + (memory - plan.bytes) / share):
-                cost = plan.kept_bytes + share * (len(part) - 1)
-                if chunk and 1.5 * (used + cost) + plan.scratch_bytes > memory:
-                    yield chunk
-                    chunk, used = [], 0.0
-                chunk += map(positions.__getitem__, part)
+            per_load = plan.kept_bytes * (1 if isinstance(plan.solver, PGD) else _LOAD_SHARE)
+            for part in runs(job, 1 + (memory - plan.bytes) / per_load):
+                cost = plan.kept_bytes + per_load * (len(part) - 1)
+                if batch and 1.5 * (used + cost) + plan.scratch_bytes > memory:
+                    yield batch
+                    batch, used = [], 0.0
+                batch += [positions[task] for task in part]
                 used += cost
-        yield chunk
+        yield batch
 
 
-def _most_in_a_stack(task: Task, options: Options) -> float:
-    plan = task.plan
-    if plan.cross_rank or options.quadrature or isinstance(options.bff, CustomBFF):
-        return 1
-    sites = math.prod(plan.cells) * plan.per_cell ** len(plan.cells)
-    return min(at_once(_SITES, task.extent.box) / sites, options.memory / 3 / plan.scratch_bytes)
+def solve_tasks(tasks: Sequence[Task], options: Options, progress: Progress) -> list[GridSolution]:
+    """The solution of each task."""
+    with progress.timing("geometry"):
+        levels = _levels(tasks, options)
+    solutions = {}
+    for jobs in _jobs_by_solver(tasks):
+        stacks = _stacks(jobs, options)
+        with progress.timing("assembly"):
+            forms = [_form(stack, levels, options) for stack in stacks]
+        results = itertools.chain(*_solve(stacks, forms, options.solver_tol, progress))
+        for stack, form in zip(stacks, forms, strict=True):
+            solutions.update(_solutions(stack, form, levels, results, options.tol))
+    return [solutions[task] for task in tasks]
 
 
-def _levels(tasks: Sequence[Task], options: Options) -> dict[Task, Level]:
-    def own(task: Task) -> Hashable:
-        return id(task.extent), task.plan
-
-    def family(task: Task) -> Hashable:
-        solid = task.extent.solid
-        return solid.family, solid.is_distance, task.extent.corners, task.plan.kind
-
-    found: dict[Hashable, Level] = {}
-    for alike in grouped({own(task): task for task in tasks}.values(), family):
-        plan = alike[0].plan
-        grid = Grid(alike[0].extent.box, plan.cells)
-        for stack in runs(alike, _most_in_a_stack(alike[0], options)):
-            solids, sampling = [x.extent.opened for x in stack], (grid, plan.samples, plan.dtype)
-            if (low_rank := low_rank_of(plan, stack[0].extent, grid, options)) is None:
-                levels = sample_levels(Family(solids), *sampling)
-            else:
-                levels = [cross_level(solids[0], *sampling, low_rank)]
-            found.update(zip(map(own, stack), levels, strict=True))
-    return {task: found[own(task)] for task in tasks}
-
-
-def _stacks(jobs: list[Job], options: Options) -> list[list[Job]]:
-    """Jobs that differ in their solid alone."""
-
-    def kind(job: Job) -> Hashable:
-        first = job[0]
-        if any(callable(task.problem.value) for task in job):  # it is lifted into each solid
-            return id(job)
-        data = [identity_of(x) for task in job for x in (task.problem.source, task.problem.value)]
-        solid = first.extent.solid
-        return (
-            first.extent.corners,
-            first.plan.kind,
-            first.operator,
-            solid.voxel,
-            solid.is_distance,
-            *data,
-        )
-
-    groups = grouped(jobs, kind)
-    return [x for alike in groups for x in runs(alike, _most_in_a_stack(alike[0][0], options))]
-
-
-def _guesses(tasks: Sequence[Task], form: Form, as_modes: bool) -> list[Array | None]:
-    """The coarser solutions, in the new basis."""
-    found: dict[Task, Array] = {}
-    known = [(x, x.last.field) for x in tasks if x.last is not None]
-    for group in grouped(known, lambda x: (id(x[1].ansatz.lines), isinstance(x[1].v, Dense))):
-        lines = zip(group[0][1].ansatz.lines, form.lines, strict=True)
-        rows = [old.rows(new.centres(form.grid.box).clamp(0, 1)) for old, new in lines]
-        members, arrays = [task for task, _ in group], [field.v for _, field in group]
-        modes = [x.factors for x in arrays if isinstance(x, Modes)]
-        if not as_modes:
-            stack = torch.stack([x.values if isinstance(x, Dense) else x.full() for x in arrays])
-            found.update(zip(members, map(Dense, Dense(stack).on(rows)), strict=True))
-        elif modes:
-            stacks = map(stack_padded, zip(*modes, strict=True))
-            moved = [row.apply(x, 1).unbind() for row, x in zip(rows, stacks, strict=True)]
-            for task, own, *factors in zip(members, modes, *moved, strict=True):
-                found[task] = Modes([x[:, : own[0].shape[1]] for x in factors])
-    return [found.get(task) for task in tasks]
-
-
-def results_of(
+def field_and_sums(
     form: Form, solid: int, member: int, level: Sampled, v: Array
 ) -> tuple[FittedField, Sums]:
+    """u, and its integrals and fluxes on demand, for one solid and one problem of a form.
+
+    `level` is that of the solid alone, and `v` the solution for it.
+    """
     alone = cache(lambda: form.alone(solid))
     sums = Sums(lambda: alone().totals(member, v), lambda: alone().outflow(member, v))
     ansatz = replace(form.ansatzes[member], level=level)
     return FittedField(ansatz, v, torch.is_grad_enabled()), sums
 
 
-def solve_tasks(tasks: Sequence[Task], options: Options, progress: Progress) -> list[OnGrid]:
-    with progress.timing("geometry"):
-        levels = _levels(tasks, options)
-    found: dict[Task, OnGrid] = {}
-    for jobs in _jobs(tasks):
-        stacks = _stacks(jobs, options)
-        with progress.timing("assembly"):
-            forms = [_form(stack, levels, options) for stack in stacks]
-        results = iter(_results(stacks, forms, options, progress))
-        for stack, form in zip(stacks, forms, strict=True):
-            judge = Judge([job[0].extent for job in stack], form, stack[0][0].plan.samples, [], [])
-            for solid, job in enumerate(stack):
-                for member, (task, result) in enumerate(zip(job, next(results), strict=True)):
-                    own = results_of(form, solid, member, levels[task].field, result.v)
-                    found[task] = _on_grid(task, levels[task], result, *own, judge, options.tol)
-    return [found[task] for task in tasks]
+def _jobs_by_solver(tasks: Sequence[Task]) -> list[list[Job]]:
+    """Group the tasks into jobs, and the jobs by the call of a solver that they can share."""
+
+    def solver(job: Job) -> Hashable:
+        plan = job[0].plan
+        columns = 0 if isinstance(plan.solver, PGD) else len(job)
+        # All are padded to the largest, so their grids should be within a factor of two.
+        size = (max(plan.cells) - 1 | 31).bit_length()
+        return len(plan.cells), plan.basis, plan.per_cell, plan.dtype, plan.solver, columns, size
+
+    return grouped(grouped(tasks, lambda x: (id(x.extent), x.plan, x.operator)), solver)
 
 
-def _form(stack: list[Job], levels: dict[Task, Level], options: Options) -> Form:
+def _most_in_a_stack(task: Task, options: Options) -> float:
+    """How many solids may be sampled or integrated at once, on the grid of this task."""
+    plan = task.plan
+    if plan.cross_rank or options.quadrature or isinstance(options.bff, CustomBFF):
+        return 1
+    sites = math.prod(plan.cells) * plan.per_cell ** len(plan.cells)
+    in_cache = at_once(_STACK_SITES, task.extent.box) / sites
+    return min(in_cache, options.memory / 3 / plan.scratch_bytes)
+
+
+def _levels(tasks: Sequence[Task], options: Options) -> dict[Task, Level]:
+    """Sample each solid once on each of its grids, and the solids of one family together."""
+
+    def family(sharers: list[Task]) -> Hashable:
+        extent = sharers[0].extent
+        return extent.solid.family, extent.solid.is_distance, extent.corners, sharers[0].plan
+
+    levels = {}
+    for alike in grouped(grouped(tasks, lambda x: (id(x.extent), x.plan)), family):
+        plan, grid = alike[0][0].plan, Grid(alike[0][0].extent.box, alike[0][0].plan.cells)
+        for run in runs(alike, _most_in_a_stack(alike[0][0], options)):
+            solids = [sharers[0].extent.opened for sharers in run]
+            if (low_rank := low_rank_of(plan, run[0][0].extent, grid, options)) is None:
+                sampled = sample_levels(Family(solids), grid, plan.samples, plan.dtype)
+            else:
+                sampled = [cross_level(solids[0], grid, plan.samples, plan.dtype, low_rank)]
+            levels |= {task: x for sharers, x in zip(run, sampled, strict=True) for task in sharers}
+    return levels
+
+
+def _stacks(jobs: list[Job], options: Options) -> list[Stack]:
+    """Group the jobs that differ in their solid alone."""
+
+    def kind(job: Job) -> Hashable:
+        # Boundary values that vary are lifted into each solid separately.
+        if any(callable(task.problem.value) for task in job):
+            return id(job)
+        data = [identity_of(x) for task in job for x in (task.problem.source, task.problem.value)]
+        task, solid = job[0], job[0].extent.solid
+        return task.extent.corners, task.plan, task.operator, solid.voxel, solid.is_distance, *data
+
+    groups = grouped(jobs, kind)
+    return [x for alike in groups for x in runs(alike, _most_in_a_stack(alike[0][0], options))]
+
+
+def _form(stack: Stack, levels: dict[Task, Level], options: Options) -> Form:
     plan, extent = stack[0][0].plan, stack[0][0].extent
     level = Sampled.stack([levels[job[0]].field for job in stack])
     problems = [task.problem for task in stack[0]]
     return build_form(problems, plan, extent, Grid(extent.box, plan.cells), level, options)
 
 
-def _results(
-    stacks: list[list[Job]], forms: list[Form], options: Options, progress: Progress
+def _solve(
+    stacks: list[Stack], forms: list[Form], tol: float, progress: Progress
 ) -> list[list[Result]]:
-    """For each job."""
-    solver, tol = stacks[0][0][0].plan.solver, options.solver_tol
+    """Call the solver. The results have a list for each job, stack after stack."""
+    jobs = list(itertools.chain(*stacks))
+    solver = jobs[0][0].plan.solver
     with progress.timing("assembly"):
-        guesses = [
-            _guesses([task for job in stack for task in job], form, isinstance(solver, PGD))
-            for stack, form in zip(stacks, forms, strict=True)
-        ]
+        guesses = dict(itertools.chain(*map(_first_guesses, stacks, forms)))
     if isinstance(solver, PGD):
-        modes = iter([x if isinstance(x, Modes) else None for row in guesses for x in row])
-        rows = [[next(modes) for _ in job] for stack in stacks for job in stack]
-        return solve_pgd(list(map(separable, forms)), rows, solver, tol, progress)
-    starts: list[Tensor] | None = None
-    if all(map(all, guesses)):
-        dense = [torch.stack([x.values for x in row if isinstance(x, Dense)]) for row in guesses]
-        starts = [x.unflatten(0, (len(stack), -1)) for x, stack in zip(dense, stacks, strict=True)]
+        modes = [[guesses.get(task) for task in job] for job in jobs]
+        return solve_pgd(list(map(separable, forms)), modes, solver, tol, progress)
+    starts = None
+    if len(guesses) == sum(map(len, jobs)):
+        starts = [
+            torch.stack([guesses[x] for job in stack for x in job]).unflatten(0, (len(stack), -1))
+            for stack in stacks
+        ]
     return solve_full_order(forms, starts, solver, tol, progress)
 
 
-def _on_grid(
-    task: Task,
-    level: Level,
-    result: Result,
-    field: FittedField,
-    sums: Sums,
-    judge: Judge,
-    tol: float,
-) -> OnGrid:
-    plan = task.plan
-    report = Report(type(plan.solver).__name__, plan.reason, plan.cells, tol, **result.facts)
-    judge.fields.append(field)
-    judge.earlier.append(task.last.field if task.last else None)
-    given = task.problem, plan, task.step, level, result, field, sums
-    return OnGrid(report, result.error, result.converged, *given, judge, len(judge.fields) - 1)
+def _first_guesses(stack: Stack, form: Form) -> Iterator[tuple[Task, Any]]:
+    """The coarser solutions v, interpolated at the middles of the new basis functions.
+
+    For full order, each is a tensor. For PGD, each is `Modes`, and one in full order gives none.
+    """
+    solved = [(task, task.coarser) for job in stack for task in job if task.coarser is not None]
+    for group in grouped(solved, lambda x: (id(x[1].ansatz.lines), type(x[1].v))):
+        tasks, fields = zip(*group, strict=True)
+        rows = fields[0].ansatz.rows([x.centres(form.grid.box).clamp(0, 1) for x in form.lines])
+        if not isinstance(tasks[0].plan.solver, PGD):
+            arrays = Dense(torch.stack([field.v.full() for field in fields]))
+            yield from zip(tasks, arrays.on(rows), strict=True)
+        elif isinstance(fields[0].v, Modes):
+            by_axis = map(stack_padded, zip(*(field.v.factors for field in fields), strict=True))
+            moved = [row.apply(x, 1).unbind() for row, x in zip(rows, by_axis, strict=True)]
+            for task, field, *factors in zip(tasks, fields, *moved, strict=True):
+                yield task, Modes([x[:, : field.v.factors[0].shape[1]] for x in factors])
+
+
+def _solutions(
+    stack: Stack, form: Form, levels: dict[Task, Level], results: Iterator[Result], tol: float
+) -> Iterator[tuple[Task, GridSolution]]:
+    """Take the result of each task of a stack from `results`, and make it a solution."""
+    tasks = list(itertools.chain(*stack))
+    extents, plan = [job[0].extent for job in stack], tasks[0].plan
+    estimator = StackEstimator(extents, form, plan.samples, [], [task.coarser for task in tasks])
+    for position, (task, result) in enumerate(zip(tasks, results, strict=False)):
+        solid, member = divmod(position, len(form.problems))
+        field, sums = field_and_sums(form, solid, member, levels[task].field, result.v)
+        estimator.fields.append(field)
+        name = type(plan.solver).__name__
+        solution = GridSolution(
+            Report(name, task.plan.reason, plan.cells, tol, **result.facts),
+            result.error,
+            result.converged,
+            problem=task.problem,
+            plan=task.plan,
+            level=levels[task],
+            solve_again=result.solve_again,
+            field=field,
+            sums=sums,
+            estimator=estimator,
+            position=position,
+        )
+        yield task, solution

@@ -1,6 +1,8 @@
-"""Sums of fields against the 1D tables of the basis: mode products that keep the band.
+"""Sums of a field over the integration sites against the basis functions, one axis at a time.
 
-A table is [cells, q, w]: for each cell, its w functions (or their slopes) at its q sites.
+A table is [cells, q, w]: for each cell, its w functions (or their derivatives) at its q sites. Each
+function lives on w cells, so its sum reads only w q sites. `singles` lays the table out by function
+for a load vector, and `pairs` for the band of a matrix. `contract` then forms the sums.
 """
 
 from collections.abc import Sequence
@@ -8,6 +10,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 from torch.nn import functional
+
+from geometry_models.support.indexing import numbers
 
 from ...linalg.lowrank.arrays import Rows
 
@@ -35,24 +39,24 @@ def pairs(table: Tensor) -> Tensor:
 
 
 def contract(field: Tensor, weights: Tensor) -> Tensor:
-    """Sum axis 0 of `field` against `singles` or `pairs`: [functions, 1 or 2 w - 1, ...]."""
-    functions, _, window = weights.shape
-    per_cell = (len(field) + window) // (functions + 1)
-    margin = window - per_cell
+    """Sum a field [sites, ...] against `singles` or `pairs`: [functions, 1 or 2 w - 1, ...]."""
+    functions, _, support = weights.shape
+    per_cell = (len(field) + support) // (functions + 1)
+    margin = support - per_cell
     padded = field.new_empty(len(field) + 2 * margin, *field.shape[1:])
     padded[:margin], padded[-margin:], padded[margin:-margin] = 0, 0, field
-    windows = padded.reshape(len(padded), -1).unfold(0, window, per_cell).transpose(1, 2)
-    return torch.bmm(weights.to(field.dtype), windows).reshape(functions, -1, *field.shape[1:])
+    by_function = padded.reshape(len(padded), -1).unfold(0, support, per_cell).transpose(1, 2)
+    return torch.bmm(weights.to(field.dtype), by_function).reshape(functions, -1, *field.shape[1:])
 
 
 def project(field: Tensor, weights: Sequence[Tensor]) -> Tensor:
     """The sum of `field` against every product of basis functions, from each axis's `singles`."""
-    for own in weights:
-        field = contract(field, own)[:, 0].movedim(0, -1)
+    for along_axis in weights:
+        field = contract(field, along_axis)[:, 0].movedim(0, -1)
     return field
 
 
-def as_rows(table: Tensor) -> Rows:
-    cells, per_cell, _ = table.shape
-    first = torch.arange(cells, device=table.device).repeat_interleave(per_cell)
-    return Rows(first, table.flatten(0, 1))
+def as_rows(table: Tensor, cells: slice = slice(None)) -> Rows:
+    """The table of some cells as a banded matrix, with a row for each of their sites."""
+    first = numbers(len(table), table)[cells].repeat_interleave(table.shape[1])
+    return Rows(first, table[cells].flatten(0, 1))

@@ -1,4 +1,10 @@
-"""Walls and gaps that the grid misses, found by comparing it with points of the true boundary."""
+"""Finds walls and gaps that are too thin for the sampled level set.
+
+A probe is a point of the true boundary, with its outward normal. The sampled level set should be
+negative just behind it and positive just ahead. A probe where it is not is a suspect. A rounded-off
+edge makes suspects too, so the true level set decides: the feature is thin only if the true solid
+behind the probe, or the true void ahead of it, ends within two steps of the samples.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,68 +13,72 @@ import torch
 from torch import Tensor
 
 from geometry_models.core.probes import Probes, march
-from geometry_models.support.indexing import totals
+from geometry_models.support.indexing import totals, where
 
 from ...fields.grid import Grid, Sampled
 from ..extent import Extent
 
-#: A gap narrower than this share of the model is contact between bodies.
-CONTACT = 1e-4
+#: A gap narrower than this share of the model's size is contact between bodies, and is ignored.
+_CONTACT = 1e-4
+#: A feature is reported only if at least this many probes lie on it.
+_FEWEST_PROBES = 3
 
 
 @dataclass
-class Missed:
-    walls: float  # share of the boundary
+class MissedFeatures:
+    #: The share of the boundary that lies on missed walls.
+    walls: float
+    #: The share of the boundary that lies on missed gaps.
     gaps: float
+    #: [N, d]: the probes on missed gaps.
     gap_points: Tensor
-    width: float  # the typical one, in the geometry's units
+    #: The median width of the features, in the geometry's units.
+    width: float
 
 
 def find_missed(
     extents: Sequence[Extent], grid: Grid, level: Sampled, step: float
-) -> list[Missed | None]:
-    """For each solid of a stack. `step` is that of the level's samples."""
+) -> list[MissedFeatures | None]:
+    """What is missed of each solid of a stack. `step` is the samples' spacing in the world."""
     sizes = [len(x.probes.points) for x in extents]
     if not sum(sizes):
         return [None] * len(extents)
     probes = Probes(*map(torch.cat, zip(*(x.probes for x in extents), strict=True)))
     members = torch.repeat_interleave(probes.members.new_tensor(sizes), output_size=sum(sizes))
+    distances = probes.points.new_tensor([0.1, 0.45, 1.0]) * step
 
     def sampled(points: Tensor) -> Tensor:
         places = grid.places(points)
-        found = level.at(places.clamp(0, 1).float(), members.repeat_interleave(2 * len(near)))
-        return torch.where(((places < 0) | (places > 1)).any(1), 1, found)
+        values = level.at(places.clamp(0, 1).float(), members.repeat_interleave(2 * len(distances)))
+        return torch.where(((places < 0) | (places > 1)).any(1), 1, values)
 
-    near = probes.points.new_tensor([0.1, 0.45, 1.0]) * step
-    behind, ahead = march(sampled, probes, torch.cat([-near, near])).chunk(2, 1)
+    behind, ahead = march(sampled, probes, torch.cat([-distances, distances])).chunk(2, 1)
     suspects = torch.stack([(behind >= 0).all(1), (ahead < 0).all(1)])
     counts = totals(suspects.sum(0), members, len(extents)).tolist()
     return [
-        _among(own, extent, grid, step) if count >= 3 else None
-        for own, extent, count in zip(suspects.split(sizes, 1), extents, counts, strict=True)
+        _confirmed(masks, extent, step) if count >= _FEWEST_PROBES else None
+        for masks, extent, count in zip(suspects.split(sizes, 1), extents, counts, strict=True)
     ]
 
 
-def _among(suspects: Tensor, extent: Extent, grid: Grid, step: float) -> Missed | None:
-    """[2, N]: the probes with no solid behind them on the grid, and those with no void ahead."""
-    probes, like = extent.probes, grid.box
-    size = float(grid.sides.max())
-    reach = 2 * step
-    offsets = torch.logspace(
-        0, 1, 14, base=reach / (CONTACT * size) + 1, dtype=like.dtype, device=like.device
-    )
-    offsets *= CONTACT * size
-    found, widths = [], []
-    for sign, suspect in zip((-1, 1), suspects, strict=True):
-        chosen = Probes(*(part[suspect] for part in probes))
-        if len(chosen.points):
-            # A sharp edge is rounded off too, but behind it the true solid goes on.
-            has_ended = sign * march(extent.opened.level, chosen, sign * offsets) < 0
+def _confirmed(suspects: Tensor, extent: Extent, step: float) -> MissedFeatures | None:
+    """Check suspects against the true level set.
+
+    `suspects` [2, N] marks the probes with no sampled solid behind, and those with no void ahead.
+    """
+    nearest = _CONTACT * max(extent.sides)
+    distances = nearest * (2 * step / nearest + 1) ** (extent.box.new_tensor(range(14)) / 13)
+    points, widths = [], []
+    for sign, is_suspect in zip((-1, 1), suspects, strict=True):
+        probes = extent.probes.select(where(is_suspect))
+        if len(probes.points):
+            has_ended = sign * march(extent.opened.level, probes, sign * distances) < 0
             is_thin = has_ended.any(1) & ~has_ended[:, 0]
-            widths.append(offsets[has_ended[is_thin].int().argmax(1)] / 1.3)
-            chosen = Probes(*(part[is_thin] for part in chosen))
-        found.append(chosen.points)
-    walls, gaps = (len(points) / len(probes.points) for points in found)
-    if sum(map(len, found)) < 3:
+            # The feature ends somewhere before the first of the distances that lies past it.
+            widths.append(distances[has_ended[is_thin].int().argmax(1)] / 1.3)
+            probes = probes.select(where(is_thin))
+        points.append(probes.points)
+    if sum(map(len, points)) < _FEWEST_PROBES:
         return None
-    return Missed(walls, gaps, found[1], float(torch.cat(widths).median()))
+    walls, gaps = (len(x) / len(extent.probes.points) for x in points)
+    return MissedFeatures(walls, gaps, points[1], float(torch.cat(widths).median()))

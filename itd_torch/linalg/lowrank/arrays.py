@@ -1,73 +1,96 @@
-"""A d-way array held in full, as Tucker factors, or as a sum of modes, behind one interface.
+"""An array with d axes, in one of three formats that share an interface. For d = 3:
 
-One in full or as modes may be a stack of members, along a further first axis.
+    Dense     a[i, j, k], in full
+    Tucker    sum over p, q, s of core[p, q, s] x[i, p] y[j, q] z[k, s]
+    Modes     sum over m of x[i, m] y[j, m] z[k, m], the canonical polyadic format
+
+The array holds the coefficients of a function in a tensor-product basis, and `Rows` hold the values
+of one axis's basis functions at some coordinates. With rows for each axis, `on` evaluates the
+function on the tensor grid of those coordinates, and `at` evaluates it at scattered points.
+
+A `Dense` or `Modes` may be a stack of B arrays, its members, along a further first axis.
 """
 
-import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from geometry_models.support.groups import grouped
-from geometry_models.support.tensors import trailing
+from geometry_models.support.indexing import cell_keys, numbers
+from geometry_models.support.tensors import grid_points, trailing
 
-# Up to this length a dense matrix product beats gathering.
-_SHORT = 192
+#: Along an axis up to this long, a dense matrix product is quicker than gathering the band.
+_SHORT_AXIS = 192
+#: The number of points that are contracted with a Tucker core at once.
+_POINTS_AT_ONCE = 1024
 
 
 class Rows(NamedTuple):
-    """A banded matrix: row i has weights[i] from column first[i] on."""
+    """A banded matrix of N rows: row i has the entries `weights[i]`, from column `first[i]` on."""
 
     first: Tensor  # [N]
     weights: Tensor  # [N, w]
 
     @property
     def columns(self) -> Tensor:
-        return self.first[:, None] + torch.arange(self.weights.shape[1], device=self.first.device)
+        """[N, w]: the column of each weight."""
+        return self.first[:, None] + numbers(self.weights.shape[1], self.first)
 
     def matrix(self, size: int) -> Tensor:
-        """In full, with `size` columns."""
+        """[N, size]: the same matrix in full."""
         return self.weights.new_zeros(len(self.first), size).scatter(1, self.columns, self.weights)
 
     def apply(self, array: Tensor, axis: int = 0) -> Tensor:
-        if axis > 0 and array.shape[axis] <= _SHORT:
-            return mode_product(array, self.matrix(array.shape[axis]).to(array.dtype), axis)
+        """Multiply one axis of an array by the matrix, which makes that axis N long."""
+        if axis > 0 and array.shape[axis] <= _SHORT_AXIS:
+            return mode_product(array, self.matrix(array.shape[axis]), axis)
         weights = self.weights.to(array.dtype)
         weights = weights.T.reshape(weights.shape[1], -1, *[1] * (array.ndim - 1 - axis))
         result = array.index_select(axis, self.first) * weights[0]
         for k in range(1, len(weights)):
-            result = result.addcmul_(array.index_select(axis, self.first + k), weights[k])
+            result.addcmul_(array.index_select(axis, self.first + k), weights[k])
         return result
 
 
 def mode_product(array: Tensor, matrix: Tensor, axis: int) -> Tensor:
-    """Apply matrix [new, old] along one axis."""
-    if axis == array.ndim - 1:
-        return array @ matrix.T
-    shape = array.shape
-    product = matrix @ array.reshape(-1, shape[axis], shape[axis + 1 :].numel())
-    return product.reshape(*shape[:axis], -1, *shape[axis + 1 :])
+    """Multiply one axis of an array by a matrix [new, old], in the array's dtype.
+
+    A stack [B, ...] may have a matrix for each member, [B, new, old]; `axis` counts its first axis.
+    """
+    before, after = array.shape[:axis], array.shape[axis + 1 :]
+    matrix = matrix.to(array.dtype)
+    slices = array.reshape(*matrix.shape[:-2], -1, array.shape[axis], after.numel())
+    product = matrix[..., None, :, :] @ slices if after else slices[..., 0] @ matrix.mT
+    return product.reshape(*before, matrix.shape[-2], *after)
 
 
 def mode_products(array: Tensor, matrices: Sequence[Tensor]) -> Tensor:
-    for axis, matrix in enumerate(matrices):
+    """Multiply each of the array's last axes by its matrix, as `mode_product` does."""
+    for axis, matrix in enumerate(matrices, array.ndim - len(matrices)):
         array = mode_product(array, matrix, axis)
     return array
 
 
+def _evaluated(factors: Sequence[Tensor], rows: Sequence[Rows]) -> list[Tensor]:
+    """For each axis, the factor's columns at the coordinates of the rows: [N, columns]."""
+    return [row.apply(factor) for row, factor in zip(rows, factors, strict=True)]
+
+
 @dataclass
 class Dense:
-    values: Tensor
+    """An array in full."""
+
+    values: Tensor  # [n0, n1, ...], or [B, n0, n1, ...]
 
     def on(self, rows: Sequence[Rows]) -> Tensor:
-        """Values on the product of the rows."""
-        ends = (
-            torch.stack([end for row in rows for end in row.first.aminmax()]).view(-1, 2).tolist()
-        )
+        """[N0, N1, ...], or [B, N0, N1, ...]: the values on the tensor grid of the rows."""
+        # Only the box of entries that the rows reach is read.
+        ends = torch.stack([torch.stack(row.first.aminmax()) for row in rows]).tolist()
         spans = [slice(a, b + row.weights.shape[1]) for (a, b), row in zip(ends, rows, strict=True)]
         values = trailing(self.values, spans)
         for axis, (row, span) in enumerate(zip(rows, spans, strict=True), values.ndim - len(rows)):
@@ -75,109 +98,119 @@ class Dense:
         return values
 
     def at(self, rows: Sequence[Rows], members: Tensor | None = None) -> Tensor:
-        """[N] values, the i-th from the i-th row of every axis, and of a stack's i-th member."""
-        corners, offsets = rows[0].first, rows[0].first.new_tensor(range(rows[0].weights.shape[1]))
+        """[N]: value i is that at row i of every axis; in a stack, of member `members[i]`."""
+        shape = self.values.shape[-len(rows) :]
+        corners = cell_keys(torch.stack([row.first for row in rows]).T, shape)
         if members is not None and self.values.ndim > len(rows):
-            corners = corners + members * self.values.shape[1]
-        for size, row in zip(self.values.shape[1 - len(rows) :], rows[1:], strict=True):
-            corners = corners * size + row.first
-            offsets = (
-                offsets[:, None] * size + offsets.new_tensor(range(row.weights.shape[1]))
-            ).flatten()
-        values = self.values.take(offsets[:, None] + corners).to(rows[0].weights.dtype)
+            corners = corners + members * shape.numel()
+        offsets = grid_points([numbers(row.weights.shape[1], corners) for row in rows])
+        values = self.values.take(cell_keys(offsets, shape)[:, None] + corners)
         for row in rows:
-            values = (
-                values.unflatten(0, (row.weights.shape[1], -1))
-                * row.weights.T.contiguous()[:, None]
-            ).sum(0)
+            weights = row.weights.T.contiguous()[:, None]
+            values = (values.to(weights.dtype).unflatten(0, (len(weights), -1)) * weights).sum(0)
         return values[0]
+
+    def full(self) -> Tensor:
+        return self.values
 
 
 @dataclass
 class Tucker:
-    core: Tensor
-    factors: list[Tensor]  # [n, r] per axis
+    """A small core, multiplied along each axis by a factor."""
+
+    core: Tensor  # [r0, r1, ...]
+    factors: list[Tensor]  # [n, r] for each axis
 
     def on(self, rows: Sequence[Rows]) -> Tensor:
-        return mode_products(self.core, self._factors(rows))
+        """[N0, N1, ...]: the values on the tensor grid of the rows."""
+        return mode_products(self.core, _evaluated(self.factors, rows))
 
     def at(self, rows: Sequence[Rows], members: Tensor | None = None) -> Tensor:
-        factors = self._factors(rows)
+        """[N]: value i is that at row i of every axis. It is never a stack of `members`."""
+        factors = _evaluated(self.factors, rows)
         return (self._contracted(factors, 0) * factors[0]).sum(1).to(rows[0].weights.dtype)
 
     def along(self, rows: Sequence[Rows], axis: int) -> Tensor:
-        """[F, n]: fibres along `axis`, each placed by one row of every other axis."""
-        factors = self._factors(rows)
+        """[F, N]: fibres along `axis`, of which fibre i lies at row i of every other axis."""
+        factors = _evaluated(self.factors, rows)
         return self._contracted(factors, axis) @ factors[axis].T
+
+    def inner(self, modes: Sequence[Tensor]) -> Tensor:
+        """The sum over all entries of this array times `Modes(modes)`."""
+        moments = [mode.T @ factor for mode, factor in zip(modes, self.factors, strict=True)]
+        return (self._contracted(moments, 0) * moments[0]).sum()
 
     def full(self) -> Tensor:
         return mode_products(self.core, self.factors)
 
-    def _factors(self, rows: Sequence[Rows]) -> list[Tensor]:
-        return [row.apply(factor) for row, factor in zip(rows, self.factors, strict=True)]
+    def _contracted(self, vectors: list[Tensor], axis: int) -> Tensor:
+        """[N, r]: the core, contracted with N vectors [N, r] on each axis other than `axis`.
 
-    def _contracted(self, factors: list[Tensor], axis: int) -> Tensor:
-        first, *others = (factor for a, factor in enumerate(factors) if a != axis)
+        `Contraction` does this quicker for a batch of cores, but autograd cannot follow it.
+        """
+        first, *others = (x for a, x in enumerate(vectors) if a != axis)
         core = self.core.movedim(axis, -1).flatten(1)
         if not others:
             return first @ core
-        pairs = zip(first.split(1024), others[0].split(1024), strict=True)
+        pairs = zip(first.split(_POINTS_AT_ONCE), others[0].split(_POINTS_AT_ONCE), strict=True)
         shape = (others[0].shape[1], -1)
         return torch.cat([(b[:, None] @ (a @ core).unflatten(1, shape))[:, 0] for a, b in pairs])
 
 
 @dataclass
 class Modes:
-    factors: list[Tensor]  # [n, M] per axis
+    """A sum of M modes, each the outer product of one vector for each axis."""
+
+    factors: list[Tensor]  # [n, M] or [B, n, M] for each axis
 
     def on(self, rows: Sequence[Rows]) -> Tensor:
-        return Modes(self._factors(rows)).full()
+        """[N0, N1, ...]: the values on the tensor grid of the rows. It must not be a stack."""
+        return Modes(_evaluated(self.factors, rows)).full()
 
     def at(self, rows: Sequence[Rows], members: Tensor | None = None) -> Tensor:
+        """[N]: value i is that at row i of every axis; in a stack, of member `members[i]`."""
         if members is not None and self.factors[0].ndim > 2:
             pairs = zip(rows, self.factors, strict=True)
             rows = [Rows(row.first + members * x.shape[1], row.weights) for row, x in pairs]
-            return Modes([x.flatten(0, 1) for x in self.factors]).at(rows)
-        return torch.stack(self._factors(rows)).prod(0).sum(1).to(rows[0].weights.dtype)
+        factors = _evaluated([x.flatten(0, -2) for x in self.factors], rows)
+        return torch.stack(factors).prod(0).sum(1).to(rows[0].weights.dtype)
 
     def full(self) -> Tensor:
         *leading, last = self.factors
-        *_, outer = itertools.accumulate(leading, lambda a, b: a[..., None, :] * b)
-        return outer @ last.T
-
-    def _factors(self, rows: Sequence[Rows]) -> list[Tensor]:
-        return [row.apply(factor) for row, factor in zip(rows, self.factors, strict=True)]
+        return reduce(lambda a, b: a[..., None, :] * b, leading) @ last.T
 
 
 Array = Dense | Tucker | Modes
 
 
 def stack_padded(tensors: Sequence[Tensor]) -> Tensor:
-    """Stack tensors of different shapes. Zeros change no sum."""
-    shape = [max(sizes) for sizes in zip(*(t.shape for t in tensors), strict=True)]
+    """Stack tensors of different shapes, padded at their ends with zeros, which change no sum."""
     groups = grouped(range(len(tensors)), lambda k: tensors[k].shape)
     if len(groups) == 1:
         return torch.stack(list(tensors))
-    found = tensors[0].new_zeros(len(tensors), *shape)
+    shape = [max(sizes) for sizes in zip(*(x.shape for x in tensors), strict=True)]
+    stack = tensors[0].new_zeros(len(tensors), *shape)
     for group in groups:
-        trailing(found, [*map(slice, tensors[group[0]].shape)])[group] = torch.stack(
-            [tensors[k] for k in group]
-        )
-    return found
+        corner = trailing(stack, [slice(size) for size in tensors[group[0]].shape])
+        corner[group] = torch.stack([tensors[k] for k in group])
+    return stack
 
 
 def stack_of(arrays: Sequence[Array]) -> Array:
-    """Of arrays of one kind and shape."""
+    """Stack arrays of one shape that are all `Dense` or all `Modes`.
+
+    If they are all the same object, of any format, it is returned as it is and serves every member.
+    """
     first = arrays[0]
     if all(x is first for x in arrays):
         return first
     if isinstance(first, Dense):
-        return Dense(torch.stack([x.values for x in arrays if isinstance(x, Dense)]))
+        return Dense(torch.stack([x.full() for x in arrays]))
     factors = zip(*(x.factors for x in arrays if isinstance(x, Modes)), strict=True)
     return Modes(list(map(stack_padded, factors)))
 
 
 def unravel(flat: Tensor, shape: Sequence[int]) -> Tensor:
-    """[N, d] indices. The first call of torch's own takes a second, to import sympy."""
+    """[N, d] indices from flat ones [N]. `torch.unravel_index` takes a second to import sympy."""
     strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
     return flat[:, None] // flat.new_tensor(strides) % flat.new_tensor(shape)

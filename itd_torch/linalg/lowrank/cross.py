@@ -1,7 +1,14 @@
-"""Tucker approximation of fields that are never evaluated in full.
+"""Cross approximation: the Tucker form of fields on a grid too large to evaluate them on.
 
-Factors come from random fibres, the cores from a small grid of well-chosen rows, and fresh fibres
-check the result.
+A fibre is a line of nodes along one axis. The method has four steps.
+
+1. For each axis, random fibres of all fields give one factor, which the fields share.
+2. Each core is fitted by least squares on a small tensor grid of nodes, chosen by pivoting.
+3. Each field keeps only the combinations of the factors' columns that it needs.
+4. Fresh fibres check the result. If they disagree, all is repeated with more fibres.
+
+Random fibres can miss a small feature. The caller therefore names landmarks, boxes that hold such
+features. Further fibres pass through them, and the nodes within them get more weight.
 """
 
 import math
@@ -10,144 +17,159 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from geometry_models.support.tensors import uniform
+from geometry_models.support.indexing import numbers
+from geometry_models.support.tensors import along, uniform
 
 from ...errors import HighRankError
 from .arrays import Rows, Tucker, mode_products
 from .compress import gram, leading_vectors
 
-#: Given nodes per axis: fields on their product or, given an axis, on fibres along that axis.
+#: Gives all fields at some nodes, from node numbers for each axis that broadcast together. With an
+#: axis, they form F fibres along it, [F, n]. With None, they form a tensor grid, [n0, n1, ...].
 Evaluate = Callable[[list[Tensor], int | None], list[Tensor]]
 
-_FIBRES, _FRESH = 256, 32
+#: The number of random fibres along each axis in the first attempt. Each further one doubles it.
+_FIBRES = 256
+#: The number of fresh fibres along each axis on which the result is checked.
+_CHECKED_FIBRES = 32
+#: A core is fitted on this many nodes of an axis for each column of its factor.
 _OVERSAMPLING = 1.4
+#: After this many attempts the fields are taken to have no low rank.
 _ATTEMPTS = 3
-_SLACK = 2.5
-_BLOCK = 1 << 19
+#: The error on the fresh fibres may be this many times the tolerance.
+_ERROR_SLACK = 2.5
+#: The most nodes at which the fields are evaluated at once.
+_NODES_AT_ONCE = 1 << 19
 
 
 class Cross:
-    """`landmarks` [L, 2, d], in box coordinates, hold features that random fibres could miss."""
+    """The cross approximation of some fields on a grid with `counts` nodes along its axes.
+
+    `landmarks` [L, 2, d] are lower and upper corners, in coordinates that run from 0 to 1.
+    """
 
     def __init__(
-        self, evaluate: Evaluate, counts: Sequence[int], landmarks: Tensor, most: int
+        self, evaluate: Evaluate, counts: Sequence[int], landmarks: Tensor, max_rank: int
     ) -> None:
-        self.evaluate, self.counts, self.landmarks, self.most = (
-            evaluate,
-            list(counts),
-            landmarks,
-            most,
-        )
-        self.nodes = [torch.arange(n, device=landmarks.device) for n in counts]
-        self.weights = [self._row_weights(axis) for axis in range(len(counts))]
+        self.evaluate, self.counts = evaluate, counts
+        self.landmarks, self.max_rank = landmarks, max_rank
+        self.weights = [self._node_weights(axis) for axis in range(len(counts))]
 
-    def _row_weights(self, axis: int) -> Tensor:
-        """Rows through landmarks together count as much as all rows, however few they are."""
+    def approximate(self, tolerances: Sequence[float]) -> tuple[list[Tucker], list[float]]:
+        """Each field to its relative tolerance, and its largest error seen, relative to its largest
+        value. Raises `HighRankError` if the fields have no such form within the highest rank."""
+        for attempt in range(_ATTEMPTS):
+            tighter = [tolerance / 1.5**attempt for tolerance in tolerances]
+            axes = range(len(self.counts))
+            factors = [self._factor(a, _FIBRES << attempt, tighter, 10 * attempt + a) for a in axes]
+            tuckers = [
+                self._truncated(core, factors, tolerance)
+                for core, tolerance in zip(self._cores(factors), tighter, strict=True)
+            ]
+            rms, largest = self._errors(tuckers, 100 + 10 * attempt)
+            if all(error <= _ERROR_SLACK * tol for error, tol in zip(rms, tolerances, strict=True)):
+                return tuckers, largest
+        raise HighRankError(f"a low-rank fit of it is off by {max(rms):.1g} at fresh points")
+
+    def _node_weights(self, axis: int) -> Tensor:
+        """[n]: weights by which the nodes in landmarks, however few, count as much as all nodes."""
         count = self.counts[axis]
         low, high = (self.landmarks[:, :, axis] * count).T
-        nodes = self.nodes[axis][:, None]
+        nodes = numbers(count, low)[:, None]
         marked = ((nodes >= low - 3) & (nodes <= high + 2)).any(1).double()
         return (1 + marked * count / marked.sum().clamp_min(1)).sqrt()
 
     def _fibres(self, axis: int, count: int, seed: int) -> tuple[list[Tensor], list[Tensor]]:
+        """Evaluate `count` random fibres along an axis, and some more through the landmarks.
+
+        Returns their node numbers, [n] along `axis` and [F] along the others, and fields [F, n].
+        """
         places = uniform(count, len(self.counts), seed=seed, like=self.landmarks)
         if marks := len(self.landmarks):
-            extra = max(count // 2, min(marks * count // _FRESH, 4 * count))
-            boxes = self.landmarks[torch.arange(extra, device=places.device) % marks]
+            extra = max(count // 2, min(marks * count // _CHECKED_FIBRES, 4 * count))
+            boxes = self.landmarks[numbers(extra, places) % marks]
             within = uniform(extra, len(self.counts), seed=seed + 1000, like=places)
             places = torch.cat([places, boxes[:, 0].lerp(boxes[:, 1], within)])
         nodes = [(p * n).long().clamp(0, n - 1) for p, n in zip(places.T, self.counts, strict=True)]
-        parts = []
-        for chosen in torch.stack(nodes).split(max(1, _BLOCK // self.counts[axis]), 1):
-            parts.append(
-                self.evaluate([*chosen[:axis], self.nodes[axis], *chosen[axis + 1 :]], axis)
-            )
-        nodes[axis] = self.nodes[axis]
+        line = numbers(self.counts[axis], places)
+        chunks = torch.stack(nodes)[..., None].split(max(1, _NODES_AT_ONCE // len(line)), 1)
+        parts = [self.evaluate([*x[:axis], line, *x[axis + 1 :]], axis) for x in chunks]
+        nodes[axis] = line
         return nodes, [torch.cat(field) for field in zip(*parts, strict=True)]
 
     def _factor(self, axis: int, count: int, tolerances: Sequence[float], seed: int) -> Tensor:
-        """An orthonormal basis for the weighted fibres of all fields, by a random sketch."""
+        """[n, r]: an orthonormal basis of the weighted fibres of all fields, by randomised SVD."""
         fibres = self._fibres(axis, count, seed)[1]
+        # Each field is scaled so that the error that it may have is 1.
         for field, tolerance in zip(fibres, tolerances, strict=True):
             field *= self.weights[axis].to(field)
             field /= field.abs().max().clamp_min(1e-30)
             field /= (tolerance * field.norm()).clamp_min(1e-30)
         stacked = torch.cat(fibres)
         del fibres
-        size = min(self.most + 32, *stacked.shape)
+        size = min(self.max_rank + 32, *stacked.shape)
         sketch = (uniform(size, len(stacked), seed=seed, like=stacked) - 0.5) @ stacked
         basis = torch.linalg.qr(sketch.T)[0]
         coordinates = stacked @ basis
-        missed = stacked.addmm_(coordinates, basis.T, alpha=-1).norm().double().square()
+        outside_basis = stacked.addmm_(coordinates, basis.T, alpha=-1).norm().double().square()
         values, vectors = torch.linalg.eigh(gram(coordinates[None], 1)[0])
-        left_out = values.clamp_min(0).cumsum(0) + missed
+        left_out = values.clamp_min(0).cumsum(0) + outside_basis
         rank = max(1, int((left_out > 1 / len(self.counts)).sum()))
-        if rank > self.most:
+        if rank > self.max_rank:
             raise HighRankError(
-                f"its Tucker rank along axis {axis} does not level off below {self.most}"
+                f"its Tucker rank along axis {axis} does not level off below {self.max_rank}"
             )
         return basis.double() @ vectors[:, -rank:]
 
     def _cores(self, factors: list[Tensor]) -> list[Tensor]:
-        rows = [_pivots(factor) for factor in factors]
+        """The core of each weighted field, fitted on the tensor grid of the factors' pivots."""
+        pivots = [_pivots(factor) for factor in factors]
         inverses = [
-            torch.linalg.pinv(f[r]) * w[r]
-            for f, r, w in zip(factors, rows, self.weights, strict=True)
+            torch.linalg.pinv(factor[rows]) * weights[rows]
+            for factor, rows, weights in zip(factors, pivots, self.weights, strict=True)
         ]
-        step = max(1, _BLOCK // math.prod(map(len, rows[1:])))
-        parts = [self.evaluate([part, *rows[1:]], None) for part in rows[0].split(step)]
+        first, *rest = (along(rows, axis, len(pivots)) for axis, rows in enumerate(pivots))
+        step = max(1, _NODES_AT_ONCE // math.prod(map(len, rest)))
+        parts = [self.evaluate([slab, *rest], None) for slab in first.split(step)]
         return [
             mode_products(torch.cat(field).double(), inverses) for field in zip(*parts, strict=True)
         ]
 
-    def _trimmed(self, core: Tensor, factors: list[Tensor], tolerance: float) -> Tucker:
-        """The fields share their factors, and each needs only some."""
-        turns = [
-            leading_vectors(gram(core[None], a), tolerance**2 / (2 * core.ndim))[0][0]
-            for a in range(core.ndim)
-        ]
+    def _truncated(self, core: Tensor, factors: list[Tensor], tolerance: float) -> Tucker:
+        """One field at its own ranks, by the higher-order SVD of its core, without the weights."""
+        share = tolerance**2 / (2 * core.ndim)
+        bases = [leading_vectors(gram(core[None], axis), share)[0][0] for axis in range(core.ndim)]
         kept = [
-            f @ turn / w[:, None] for f, turn, w in zip(factors, turns, self.weights, strict=True)
+            factor @ basis / weights[:, None]
+            for factor, basis, weights in zip(factors, bases, self.weights, strict=True)
         ]
-        return Tucker(mode_products(core, [turn.T for turn in turns]), kept)
+        return Tucker(mode_products(core, [basis.T for basis in bases]), kept)
 
     def _errors(self, tuckers: list[Tucker], seed: int) -> tuple[list[float], list[float]]:
-        """On fresh fibres: relative root-mean-square errors, and relative largest errors."""
-        sums = self.landmarks.new_zeros(len(tuckers), 2)
-        peaks = torch.zeros_like(sums)
+        """Each field's relative errors on fresh fibres: the root mean square, and the largest."""
+        squares = self.landmarks.new_zeros(len(tuckers), 2)
+        peaks = torch.zeros_like(squares)
         for axis, weights in enumerate(self.weights):
-            nodes, fields = self._fibres(axis, _FRESH, seed + axis)
-            rows = [Rows(n, weights.new_ones(len(n), 1)) for n in nodes]
-            for i, (tucker, field) in enumerate(zip(tuckers, fields, strict=True)):
-                both = torch.stack([tucker.along(rows, axis) - field, field.double()])
-                sums[i] += (both * weights).square().mean((1, 2))
-                peaks[i] = torch.maximum(peaks[i], both.abs().amax((1, 2)))
-        typical, largest = (x[:, 0] / x[:, 1].clamp_min(1e-300) for x in (sums.sqrt(), peaks))
-        return typical.tolist(), largest.tolist()
-
-    def approximate(self, tolerances: Sequence[float]) -> tuple[list[Tucker], list[float]]:
-        """Each field to its relative tolerance, and the largest errors seen."""
-        for attempt in range(_ATTEMPTS):
-            tighter = [tolerance / 1.5**attempt for tolerance in tolerances]
-            axes = range(len(self.counts))
-            factors = [self._factor(a, _FIBRES << attempt, tighter, 10 * attempt + a) for a in axes]
-            cores = self._cores(factors)
-            tuckers = [
-                self._trimmed(core, factors, tol) for core, tol in zip(cores, tighter, strict=True)
-            ]
-            typical, largest = self._errors(tuckers, 100 + 10 * attempt)
-            if all(error <= _SLACK * tol for error, tol in zip(typical, tolerances, strict=True)):
-                return tuckers, largest
-        raise HighRankError(f"a low-rank fit of it is off by {max(typical):.1g} at fresh points")
+            nodes, fields = self._fibres(axis, _CHECKED_FIBRES, seed + axis)
+            rows = [Rows(index, weights.new_ones(len(index), 1)) for index in nodes]
+            for k, (tucker, field) in enumerate(zip(tuckers, fields, strict=True)):
+                error_and_field = torch.stack([tucker.along(rows, axis) - field, field.double()])
+                squares[k] += (error_and_field * weights).square().mean((1, 2))
+                peaks[k] = torch.maximum(peaks[k], error_and_field.abs().amax((1, 2)))
+        rms, largest = (x[:, 0] / x[:, 1].clamp_min(1e-300) for x in (squares.sqrt(), peaks))
+        return rms.tolist(), largest.tolist()
 
 
 def _pivots(factor: Tensor) -> Tensor:
-    """Rows that determine the factor's columns: LU's pivots, then those least well predicted."""
+    """The rows of a factor [n, r] on which to fit: the r pivots of its LU factorisation, and then,
+    one at a time, the row that those chosen so far predict least well."""
     count, rank = factor.shape
     order = list(range(count))
     for i, swap in enumerate(torch.linalg.lu_factor_ex(factor)[1].tolist()):
         order[i], order[swap - 1] = order[swap - 1], order[i]
     rows = [torch.tensor(order[:rank], device=factor.device)]
+    # With W the factor in terms of its pivot rows, and G the Gram matrix of the chosen rows of W,
+    # `solved` is W G^-1 and `leverage` the diagonal of W G^-1 W^T. Sherman-Morrison updates both.
     whitened = factor @ torch.linalg.inv(factor[rows[0]])
     solved, leverage = whitened.clone(), whitened.square().sum(1)
     leverage[rows[0]] = -torch.inf

@@ -1,4 +1,4 @@
-"""What either solver hands back for one problem."""
+"""What a solver on a tensor grid, by PGD or in full order, hands back for one load."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -11,11 +11,12 @@ from ..lowrank.arrays import Array
 
 @dataclass
 class Result:
+    #: The coefficients of the solution, with an entry for each basis function.
     v: Array
     #: The solver's own share of the relative error, from iteration and compression.
     error: float
     converged: bool
     #: Solves the same operator for another load [n0, n1, ...], as the adjoint needs.
     solve_again: Callable[[Tensor], Tensor] | None
-    #: Entries of the report.
+    #: Entries of the `Report`, by name.
     facts: dict[str, Any] = field(default_factory=dict)

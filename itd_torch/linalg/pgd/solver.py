@@ -1,7 +1,17 @@
-"""The PGD solver: greedy modes, with all modes improved together at geometric intervals."""
+"""The PGD solver. It minimises the energy v . A v / 2 - f . v over sums of M modes,
+
+    v(x, y, z) = sum over m of vx[m](x) vy[m](y) vz[m](z).
+
+Modes are added greedily, one at a time, as in the paper. Greedy modes alone converge slowly, so
+whenever their number has grown by 40% all of them are improved together. The changes of u between
+these updates, summed as a geometric series, estimate the error.
+
+The void has a small stiffness gamma, without which A would be singular. The error of compression
+can outweigh it and make A indefinite; the operator is then compressed again, more tightly.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -16,138 +26,54 @@ from ...settings import PGD
 from ..lowrank.arrays import Modes, stack_padded
 from ..lowrank.compress import compress
 from .alternating import WINDOW, Alternating
-from .problem import LOAD_SHARE, Load, Operator, Separable
+from .problem import LOAD_SHARE, Load, Operator, Probes, Separable
 from .result import Result
 
+#: The number of modes grows by this factor between two updates.
 _GROWTH = 1.4
+#: The most times that an operator is compressed, each time five times more tightly.
 _ATTEMPTS = 4
-_STARTS = 3, 12, WINDOW
-# Measured, since the ranks are not known beforehand.
-_SMALL_ARRAYS, _BYTES_A_LINE_CELL, _CORE_BYTES, _FIBRE_BYTES_A_CELL = 4e6, 3e4, 8e8, 1e5
-#: Of `tol`.
+#: How many modes may be taken over from a first guess. There are few choices, since only problems
+#: with equally many modes can be solved together.
+_STARTING_MODES = 3, 12, WINDOW
+#: Modes are added until their estimated error is this share of `tol`.
 _MODE_SHARE = 0.7
 
+#: An operator, by its stack and its position there.
+_Key = tuple[Separable, int]
 
-@dataclass
-class Member:
-    """One problem of the batch, with the points at which its progress is watched."""
+
+@dataclass(eq=False)
+class _Member:
+    """One problem of the batch: an operator with one of its loads."""
 
     operator: Operator
     load: Load
-    interpolation: list[Tensor]  # per axis, [N, n]
-    weights: Tensor  # [N]: u = weights * v + known
-    known: Tensor
-    start: Modes | None = None
-
-
-@dataclass
-class Outcome:
-    modes: Modes
-    error: float
-    energies: list[float]
-    is_definite: bool
+    probes: Probes
+    known: Tensor  # [N]: this load's known part of u at the probes
+    start: Modes | None
+    gamma: float
+    tucker_tol: float
+    energy_unit: float
 
 
 def bytes_needed(cells: Sequence[int], per_cell: int, itemsize: int) -> tuple[float, float]:
-    """For fields that are sampled in full: the cores; and the fields with their Gram matrices."""
+    """The memory for fields that are sampled in full: what is kept (the cores, and 4 MB of small
+    arrays), and what compression takes besides (the fields and their Gram matrices)."""
     dim, count, double = len(cells), math.prod(cells), torch.float64.itemsize
     terms, sites = dim + 1, count * per_cell**dim
     cores = min(sites, count * 2**dim) * terms * double
     grams = terms * (per_cell * max(cells)) ** 2 * double
-    return _SMALL_ARRAYS + cores, sites * (terms + 1) * itemsize + grams
+    return 4e6 + cores, sites * (terms + 1) * itemsize + grams
 
 
 def low_rank_bytes(cells: Sequence[int]) -> tuple[float, float]:
-    """For fields by cross approximation: the factors and bands; and the cores and fibres."""
-    return _BYTES_A_LINE_CELL * sum(cells), _CORE_BYTES + _FIBRE_BYTES_A_CELL * max(cells)
+    """The memory for fields by cross approximation: what is kept, and what is needed besides.
 
-
-def _taken_over(member: Member, settings: PGD) -> int:
-    """How many modes of its start: those before its last growth. Few numbers are allowed, as a
-    batch has one for all."""
-    if member.start is None or not settings.updates:
-        return 0
-    known, most = member.start.factors[0].shape[1], settings.modes or settings.max_modes
-    return max((n for n in _STARTS if n < most and round(_GROWTH * n) <= known), default=0)
-
-
-def iterate(
-    members: Sequence[Member], settings: PGD, tol: float, progress: Progress
-) -> list[Outcome]:
-    """Each member takes the steps that it would alone."""
-    found: dict[int, Outcome] = {}
-    for group in grouped(members, lambda member: _taken_over(member, settings)):
-        found.update(zip(map(id, group), _in_step(group, settings, tol, progress), strict=True))
-    return [found[id(member)] for member in members]
-
-
-def _in_step(
-    members: Sequence[Member], settings: PGD, tol: float, progress: Progress
-) -> list[Outcome]:
-    state = Alternating([m.operator for m in members], [m.load.tucker for m in members])
-    axes = range(state.dim)
-    interpolation = [stack_padded([m.interpolation[a] for m in members]) for a in axes]
-    weights, known = (
-        stack_padded([m.weights for m in members]),
-        stack_padded([m.known for m in members]),
-    )
-    most = settings.modes or settings.max_modes
-    energies = []
-    if count := _taken_over(members[0], settings):
-        starts = zip(*(m.start.factors for m in members if m.start is not None), strict=True)
-        state.append([stack_padded(factors)[..., :count] for factors in starts], 2)
-        energies = [state.energy] * count
-    before = torch.zeros_like(weights)
-    change = errors = torch.ones_like(state.energy)
-    goal = min(most, state.modes or 2)
-    active, outcomes = list(range(len(members))), {}
-    while True:
-        while state.modes < goal:
-            state.add_mode(settings.sweeps)
-            energies.append(state.energy)
-            progress.step(f"mode {state.modes}")
-        if settings.updates:
-            state.update(settings.updates)
-            energies[-1] = state.energy
-        at_probes = [
-            matrix @ factor for matrix, factor in zip(interpolation, state.factors, strict=True)
-        ]
-        now = weights * torch.stack(at_probes).prod(0).sum(2)
-        latest = (now - before).norm(dim=1) / (now + known).norm(dim=1).clamp_min(1e-300)
-        # The changes still to come form a geometric series, which is long if they shrink slowly.
-        shrink = (latest / change.clamp_min(1e-300)).clamp(0.45, 0.75)
-        errors, change, before = (latest * shrink / (1 - shrink)).clamp_max(1), latest, now
-        is_done = (errors <= _MODE_SHARE * tol) & (settings.modes is None) | state.failed
-        columns = [is_done | (state.modes == most), state.failed, errors, *energies]
-        rows = torch.stack([column.double() for column in columns], 1).tolist()
-        for slot, (has_ended, failed, error, *history) in enumerate(rows):
-            if has_ended:
-                sizes = map(len, members[active[slot]].load.tucker.factors)
-                modes = Modes(
-                    [f[slot, :n].clone() for f, n in zip(state.factors, sizes, strict=True)]
-                )
-                outcomes[active[slot]] = Outcome(modes, error, history, not failed)
-        slots = [slot for slot, row in enumerate(rows) if not row[0]]
-        if not slots:
-            return [outcomes[i] for i in range(len(members))]
-        if len(slots) < len(active):
-            active, kept = [active[slot] for slot in slots], torch.tensor(slots, device=now.device)
-            state.keep(kept)
-            weights, known, before, change = (x[kept] for x in (weights, known, before, change))
-            interpolation, energies = [x[kept] for x in interpolation], [x[kept] for x in energies]
-        goal = max(goal + 2, math.ceil(_GROWTH * goal))
-        goal = most if goal * math.sqrt(_GROWTH) > most else goal
-
-
-def _solve_again(
-    member: Member, settings: PGD, tol: float, tolerance: float, load: Tensor
-) -> Tensor:
-    (own,) = Load.each(compress(load[None], LOAD_SHARE * tolerance))
-    again = replace(member, load=own, known=torch.zeros_like(member.known), start=None)
-    (outcome,) = iterate([again], settings, tol, Progress(False))
-    if not outcome.is_definite:
-        raise ConvergenceError("The adjoint problem lost definiteness; lower tucker_tol.")
-    return outcome.modes.full().to(load.dtype)
+    The ranks are not known yet, so these are measured figures. Factors and bands keep 30 kB for
+    each cell along each axis. The cores need 800 MB, and the fibres 100 kB for each cell of length.
+    """
+    return 3e4 * sum(cells), 8e8 + 1e5 * max(cells)
 
 
 def solve_pgd(
@@ -157,74 +83,165 @@ def solve_pgd(
     tol: float,
     progress: Progress,
 ) -> list[list[Result]]:
-    """`starts` and the results have a list for each operator, stack after stack."""
-    places = [(stack, k) for stack in stacks for k in range(len(stack.probes))]
-    results: list[list[Result]] = [[] for _ in places]
+    """Solve every operator for each of its loads, to the relative error `tol`.
+
+    The first guesses `starts`, and the results, have a list for each operator, stack after stack,
+    with an entry for each load. Raises `ConvergenceError` if an operator stays indefinite.
+    """
+    keys = [(stack, k) for stack in stacks for k in range(len(stack.probes))]
+    pending = dict(zip(keys, starts, strict=True))
+    results = {}
     for attempt in range(_ATTEMPTS):
-        if not (pending := [i for i, found in enumerate(results) if not found]):
-            return results
-        batch, separated = [], {}
         with progress.timing("compression"):
-            for i in pending:
-                stack, k = places[i]
-                if id(stack) not in separated:
-                    separated[id(stack)] = stack.separate(*_shares(stack, settings, tol, attempt))
-                (operator, loads), probes = separated[id(stack)][k], stack.probes[k]
-                batch.append(
-                    [
-                        Member(operator, load, probes.interpolation, probes.weights, known, start)
-                        for load, known, start in zip(loads, probes.known, starts[i], strict=True)
-                    ]
-                )
+            batch = dict(_compressed(pending, settings, tol, attempt))
         with progress.timing("solver"):
-            outcomes = iter(
-                iterate([m for members in batch for m in members], settings, tol, progress)
-            )
-        for i, members in zip(pending, batch, strict=True):
-            found, stack = [next(outcomes) for _ in members], places[i][0]
-            # Otherwise truncation noise outweighs the void's stiffness: tighten, and go on.
-            if all(outcome.is_definite for outcome in found):
-                given = *_shares(stack, settings, tol, attempt), stack.energy_unit, settings, tol
-                results[i] = [_result(m, x, *given) for m, x in zip(members, found, strict=True)]
-    if not all(results):
-        raise ConvergenceError(
-            "The compressed operator is not positive definite, even at a tighter Tucker tolerance. "
-            "Raise gamma, or use FullOrder."
-        )
-    return results
+            solved = _solve([x for row in batch.values() for x in row], settings, tol, progress)
+        for key, members in batch.items():
+            if all(member in solved for member in members):
+                results[key] = [solved[member] for member in members]
+                del pending[key]
+        if not pending:
+            return [results[key] for key in keys]
+    raise ConvergenceError(
+        "The compressed operator is not positive definite, even at a tighter Tucker tolerance. "
+        "Raise gamma, or use FullOrder."
+    )
 
 
-def _shares(stack: Separable, settings: PGD, tol: float, attempt: int) -> tuple[float, float]:
-    """The void's stiffness, and the tolerance of compression."""
-    gamma = settings.gamma or stack.gamma_share * min(tol, 3e-2)
-    tolerance = (settings.tucker_tol or stack.tucker_share * min(tol, 3e-2)) / 5**attempt
-    return gamma, min(tolerance, gamma) if attempt == _ATTEMPTS - 1 else tolerance
+def _compressed(
+    starts: dict[_Key, list[Modes | None]], settings: PGD, tol: float, attempt: int
+) -> Iterator[tuple[_Key, list[_Member]]]:
+    """Compress the operators that `starts` names, and give each a member for each load."""
+    for keys in grouped(starts, lambda key: key[0]):
+        stack = keys[0][0]
+        gamma = settings.gamma or stack.gamma_share * min(tol, 3e-2)
+        tucker_tol = (settings.tucker_tol or stack.tucker_share * min(tol, 3e-2)) / 5**attempt
+        if attempt == _ATTEMPTS - 1:
+            tucker_tol = min(tucker_tol, gamma)
+        separated = stack.separate(gamma, tucker_tol)
+        for _, k in keys:
+            (operator, loads), probes = separated[k], stack.probes[k]
+            members = [
+                _Member(operator, load, probes, known, start, gamma, tucker_tol, stack.energy_unit)
+                for load, known, start in zip(loads, probes.known, starts[stack, k], strict=True)
+            ]
+            yield (stack, k), members
+
+
+def _solve(
+    members: Sequence[_Member], settings: PGD, tol: float, progress: Progress
+) -> dict[_Member, Result]:
+    """The result of each member, but for those whose operator turns out to be indefinite."""
+    groups = grouped(members, lambda member: _starting_modes(member, settings))
+    return dict(pair for group in groups for pair in _enrich(group, settings, tol, progress))
+
+
+def _starting_modes(member: _Member, settings: PGD) -> int:
+    """How many modes are taken over from the first guess: none from its last round of growth."""
+    if member.start is None or not settings.updates:
+        return 0
+    count, most = member.start.factors[0].shape[1], settings.modes or settings.max_modes
+    return max((n for n in _STARTING_MODES if n < most and round(_GROWTH * n) <= count), default=0)
+
+
+def _enrich(
+    members: list[_Member], settings: PGD, tol: float, progress: Progress
+) -> Iterator[tuple[_Member, Result]]:
+    """Add modes to all members at once. Each takes the steps that it would take alone, and leaves
+    the batch when it is done or its operator proves indefinite."""
+    state = Alternating([x.operator for x in members], [x.load.tucker for x in members])
+    by_axis = zip(*(x.probes.interpolation for x in members), strict=True)
+    interpolation = list(map(stack_padded, by_axis))
+    weights = stack_padded([x.probes.weights for x in members])
+    known = stack_padded([x.known for x in members])
+    if count := _starting_modes(members[0], settings):
+        starts = zip(*(x.start.factors for x in members if x.start is not None), strict=True)
+        state.append([stack_padded(factors)[..., :count] for factors in starts], sweeps=2)
+    energies = [state.energy] * count
+    last_u, last_change = torch.zeros_like(weights), torch.ones_like(state.energy)
+    most = settings.modes or settings.max_modes
+    goal = min(most, count or 2)
+    while True:
+        while state.modes < goal:
+            state.add_mode(settings.sweeps)
+            energies.append(state.energy)
+            progress.step(f"mode {state.modes}")
+        if settings.updates:
+            state.update(settings.updates)
+            energies[-1] = state.energy
+
+        at_probes = torch.stack(list(map(torch.matmul, interpolation, state.factors)))
+        u = weights * at_probes.prod(0).sum(2)  # without its known part
+        change = (u - last_u).norm(dim=1) / (u + known).norm(dim=1).clamp_min(1e-300)
+        # The changes still to come form a geometric series, which is long if they shrink slowly.
+        ratio = (change / last_change.clamp_min(1e-300)).clamp(0.45, 0.75)
+        errors = (change * ratio / (1 - ratio)).clamp_max(1)
+        is_done = (errors <= _MODE_SHARE * tol) & (settings.modes is None) | (goal == most)
+
+        # One transfer from the device serves the whole batch.
+        columns = [state.is_indefinite, is_done, errors, *energies]
+        rows = torch.stack([column.double() for column in columns], 1).tolist()
+        unfinished = []
+        for k, (is_indefinite, has_ended, error, *history) in enumerate(rows):
+            if has_ended and not is_indefinite:
+                factors = [factor[k] for factor in state.factors]
+                yield members[k], _result(members[k], factors, error, history, settings, tol)
+            elif not is_indefinite:
+                unfinished.append(k)
+        if not unfinished:
+            return
+        if len(unfinished) < len(members):
+            members = [members[k] for k in unfinished]
+            kept = torch.tensor(unfinished, device=u.device)
+            state.keep(kept)
+            weights, known, u, change = (x[kept] for x in (weights, known, u, change))
+            interpolation, energies = [x[kept] for x in interpolation], [x[kept] for x in energies]
+        last_u, last_change = u, change
+        goal = max(goal + 2, math.ceil(_GROWTH * goal))
+        goal = most if goal * math.sqrt(_GROWTH) > most else goal
 
 
 def _result(
-    member: Member,
-    outcome: Outcome,
-    gamma: float,
-    tolerance: float,
-    energy_unit: float,
+    member: _Member,
+    factors: list[Tensor],
+    mode_error: float,
+    energies: list[float],
     settings: PGD,
     tol: float,
 ) -> Result:
-    *stiffness, mass = member.operator.errors
+    """The result of a member, from its `factors` [n, M] as they are padded in the batch."""
+    operator, load = member.operator, member.load
+    sizes = map(len, load.tucker.factors)
+    modes = Modes([factor[:size].clone() for factor, size in zip(factors, sizes, strict=True)])
+    # An operator of one term reports that term as both its stiffness and its mass.
+    stiffness = slice(max(1, len(operator.cores) - 1))
     facts = {
-        "ranks": {**member.operator.ranks, "load": member.load.ranks},
-        "modes": len(outcome.energies),
-        "unknowns": sum(factor.numel() for factor in outcome.modes.factors),
-        "energies": [energy * energy_unit for energy in outcome.energies],
-        "gamma": gamma,
-        "tucker_tol": tolerance,
+        "ranks": {
+            "stiffness": list(map(max, zip(*operator.term_ranks[stiffness], strict=True))),
+            "mass": operator.term_ranks[-1],
+            "load": load.ranks,
+        },
+        "modes": len(energies),
+        "unknowns": sum(factor.numel() for factor in modes.factors),
+        "energies": [energy * member.energy_unit for energy in energies],
+        "gamma": member.gamma,
+        "tucker_tol": member.tucker_tol,
         "perturbations": {
-            "delta1": member.load.error,
-            "delta2": max(stiffness, default=mass),
-            "delta3": mass,
+            "delta1": load.error,
+            "delta2": max(operator.errors[stiffness]),
+            "delta3": operator.errors[-1],
         },
     }
-    # Settings that the user fixed can cost more than their share: see docs/accuracy.md.
-    error = max(outcome.error, gamma / 3, tolerance / 2)
-    again = partial(_solve_again, member, settings, tol, tolerance)
-    return Result(outcome.modes, error, error <= tol, again, facts)
+    # A gamma or tucker_tol that the user fixed can cost more than `tol`: see docs/accuracy.md.
+    error = max(mode_error, member.gamma / 3, member.tucker_tol / 2)
+    return Result(modes, error, error <= tol, partial(_solve_again, member, settings, tol), facts)
+
+
+def _solve_again(member: _Member, settings: PGD, tol: float, load: Tensor) -> Tensor:
+    """Solve a member's operator for another load [n0, n1, ...], with the solution in full."""
+    (compressed,) = Load.each(compress(load[None], LOAD_SHARE * member.tucker_tol))
+    adjoint = replace(member, load=compressed, known=torch.zeros_like(member.known), start=None)
+    solved = _solve([adjoint], settings, tol, Progress(False))
+    if not solved:
+        raise ConvergenceError("The adjoint problem lost definiteness; lower tucker_tol.")
+    return solved[adjoint].v.full().to(load.dtype)

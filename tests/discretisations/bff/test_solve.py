@@ -69,7 +69,7 @@ def test_gradient_integral_flux_and_contains(solver, solve):
     on_surface = case.points / np.linalg.norm(case.points, axis=1, keepdims=True)
     assert relative(u.gradient(on_surface), -on_surface / 3) < 6e-2
     assert float(u.integral()) == pytest.approx(4 * math.pi / 45, rel=3e-3)
-    assert float(u.max()) == pytest.approx(1 / 6, rel=5e-3)
+    assert float(u.max()) == pytest.approx(1 / 6, rel=3e-3)
     assert float(u.flux()) == pytest.approx(4 * math.pi / 3, rel=3e-3)
     assert float(u.flux(gm.Box([-2, -2, 0.5], [2, 2, 2]))) == pytest.approx(math.pi / 3, rel=3e-2)
     assert u.contains([[0, 0, 0], [0.9, 0.9, 0], [5, 0, 0]]).tolist() == [True, False, False]
@@ -109,7 +109,7 @@ def test_boxes_that_touch_are_one_solid():
     found, expected = (
         itd.solve(itd.Poisson(g, source=1), tol=3e-3)(points_in(whole)) for g in (halves, whole)
     )
-    assert relative(found, expected) < 5e-3
+    assert relative(found, expected) < 3e-3
 
 
 def test_a_slit_thinner_than_the_grid_is_noticed():
@@ -161,7 +161,7 @@ def test_200_modes_lower_the_energy(solve):
     energies = np.array(solution.report.energies)
     assert len(energies) == 200
     assert (np.diff(energies) < 0).all()
-    assert case.error(solution) < 2e-2
+    assert case.error(solution) < 1e-2
 
 
 def test_pgd_approaches_full_order(solve):
@@ -173,6 +173,12 @@ def test_pgd_approaches_full_order(solve):
     ]
     assert errors[0] < 3e-2
     assert errors[1] < 1e-3
+
+
+def test_a_test_of_pgd_fails_if_pgd_did_not_run():
+    """The guard in conftest.py. A gap narrower than a spline sends this solve to FullOrder."""
+    with pytest.raises(pytest.fail.Exception, match="did not run"):
+        itd.solve([cases.u_shape(1 / 200)], solver=itd.PGD(), cells=8)
 
 
 def test_lost_definiteness_is_mended():

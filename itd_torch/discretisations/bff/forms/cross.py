@@ -1,95 +1,89 @@
-"""A fixed-boundary form on a grid too large to visit, whose fields come by cross approximation."""
+"""The form on a grid too large to visit, whose fields come by cross approximation.
 
-from collections.abc import Callable, Sequence
+The fields are those of `lattice.py`, evaluated on a few fibres only. The integrals of u are sums of
+products of Tucker and separated arrays, and so need no visit of the grid either.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ....fields.sums import Totals
 from ....linalg.lowrank.arrays import Array, Modes, Tucker
-from ....linalg.lowrank.contraction import Contraction
 from ....linalg.lowrank.cross import Cross
-from ..ansatz import Ansatz
+from ..field import FittedField
 from ..level import LowRank, interior_places
 from ..tables import as_rows
-from .base import DirichletProblem
+from ..windows import Window
+from .base import Fields, Form, PartialTotals
 from .lattice import Lattice, Recorded
-from .nodes import Picked
-from .sampled import FixedForm
+from .nodes import Fibres
+
+#: The largest u is sought among this many random points of the solid.
+_POINTS_FOR_MAX = 4000
 
 
-class CrossForm(FixedForm):
-    def __init__(
-        self,
-        problems: list[DirichletProblem],
-        ansatzes: list[Ansatz],
-        per_cell: int,
-        dtype: torch.dtype,
-        low_rank: LowRank,
-    ) -> None:
-        super().__init__(problems, ansatzes, per_cell, dtype)
-        self.low_rank = low_rank
+@dataclass(eq=False)
+class CrossForm(Form):
+    """The form of one solid whose level set is in Tucker form. Only PGD can solve it."""
 
-    def _approximate(
-        self, fields: Callable[[Lattice], list[Tensor]], tolerances: Sequence[float]
-    ) -> tuple[list[Tucker], list[float]]:
-        def evaluate(nodes: list[Tensor], axis: int | None) -> list[Tensor]:
-            return fields(Lattice(self, Picked(self.counts, nodes, axis), Recorded()))
+    low_rank: LowRank
 
-        cross = Cross(evaluate, self.counts, self.low_rank.landmarks, self.low_rank.most)
-        return cross.approximate(tolerances)
+    def fields(self, window: Window, gamma: float = 0.0) -> Fields:
+        raise NotImplementedError("The fields are never held in full; use compressed_fields.")
 
     def compressed_fields(
         self, gamma: float, tolerances: Sequence[float]
     ) -> tuple[list[Tucker], list[float]]:
-        """The coefficients, then the loads."""
-        members = range(len(self.problems))
+        """The coefficient fields and then the loads, each to its own relative tolerance, and their
+        largest relative errors. The total sources are found on the same fibres, and kept."""
+        members, count = range(len(self.problems)), len(tolerances)
 
         def fields(lattice: Lattice) -> list[Tensor]:
             sources = [_indicator(lattice) * lattice.source(member) for member in members]
             return [*lattice.coefficients(gamma), *map(lattice.load, members), *sources]
 
-        count = len(tolerances)
-        tuckers, errors = self._approximate(
-            fields, [*tolerances, *[self.low_rank.tol] * len(members)]
-        )
-        self._sources = [_total(tucker) * self.node_volume for tucker in tuckers[count:]]
+        of_sources = [self.low_rank.tol] * len(members)
+        tuckers, errors = self._approximate(fields, [*tolerances, *of_sources])
+        self._total_sources = [_sum(tucker) * self.steps.prod() for tucker in tuckers[count:]]
         return tuckers[:count], errors[:count]
 
-    def totals(self, member: int, v: Array) -> Totals:
+    def _approximate(
+        self, fields: Callable[[Lattice], list[Tensor]], tolerances: Sequence[float]
+    ) -> tuple[list[Tucker], list[float]]:
+        """The cross approximation of any fields that can be worked out from the lattice."""
+
+        def evaluate(index: list[Tensor], axis: int | None) -> list[Tensor]:
+            return fields(Lattice(self, Fibres(self.grid, self.per_cell, index, axis), Recorded()))
+
+        counts = [n * self.per_cell for n in self.grid.cells]
+        cross = Cross(evaluate, counts, self.low_rank.landmarks, self.low_rank.max_rank)
+        return cross.approximate(tolerances)
+
+    def _partial_totals(self, member: int, v: Array) -> Iterator[PartialTotals]:
         assert isinstance(v, Modes)
-        ansatz, unit, dim = self.ansatzes[member], self.grid.unit, self.grid.dim
+        ansatz = self.ansatzes[member]
 
-        def integrands(lattice: Lattice) -> list[Tensor]:
-            known = _indicator(lattice) * ansatz.offset
+        def phi_and_g(lattice: Lattice) -> list[Tensor]:
+            g = _indicator(lattice) * ansatz.offset
             if ansatz.data is not None:
-                data = lattice.sites.centre(lattice.sites.raw(ansatz.data))
-                known = known + (_indicator(lattice) - lattice.phi) * data
-            return [lattice.phi, known]
+                data = lattice.nodes.centre(lattice.nodes.halo(ansatz.data))
+                g = g + (_indicator(lattice) - lattice.phi) * data
+            return [lattice.phi, g]
 
-        (phi, known), _ = self._approximate(integrands, [self.low_rank.tol] * 2)
-        nodal = [as_rows(t).apply(x) for t, x in zip(self.tables(), v.factors, strict=True)]
-        places = interior_places(ansatz.level, 4000)[0]
-        rows = [line.rows(x) for line, x in zip(self.lines, places.T, strict=True)]
-        return Totals(
-            (_inner(phi, nodal) + _total(known)) * self.node_volume * unit**dim,
-            self._sources[member] * unit ** (dim - 2),
-            ansatz.combine(v.at(rows), lambda field: field.at(places)).max(),
-        )
-
-    def outflow(self, member: int, v: Array) -> None:
-        return None
+        (phi, g), _ = self._approximate(phi_and_g, [self.low_rank.tol] * 2)
+        at_nodes = [as_rows(t).apply(x) for t, x in zip(self.tables(), v.factors, strict=True)]
+        integral = (phi.inner(at_nodes) + _sum(g)) * self.steps.prod()
+        largest = FittedField(ansatz, v).at(interior_places(ansatz.level, _POINTS_FOR_MAX)[0]).max()
+        yield integral, self._total_sources[member], largest
 
 
 def _indicator(lattice: Lattice) -> Tensor:
-    """It has the true indicator's integral across the boundary layer, and the rank of Phi."""
+    """A smooth stand-in for the solid's indicator function, whose rank is low as that of Phi is.
+    Across the boundary layer, it has the same integral as the true one."""
     return lattice.phi * (3 - 2 * lattice.phi)
 
 
-def _total(tucker: Tucker) -> Tensor:
-    return _inner(tucker, [torch.ones_like(factor[:, :1]) for factor in tucker.factors])
-
-
-def _inner(tucker: Tucker, modes: list[Tensor]) -> Tensor:
-    vectors = [(mode.T @ f)[None] for f, mode in zip(tucker.factors, modes, strict=True)]
-    return (Contraction(tucker.core[None])(vectors, 0) * vectors[0]).sum()
+def _sum(tucker: Tucker) -> Tensor:
+    return tucker.inner([torch.ones_like(factor[:, :1]) for factor in tucker.factors])

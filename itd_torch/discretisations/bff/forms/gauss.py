@@ -1,59 +1,79 @@
-"""The paper's own weak form: exact derivatives of Phi, and two Gauss rules.
+"""The weak form as the paper integrates it: with exact derivatives of Phi, and two Gauss rules.
 
-Every cell holds the points of both rules, and its class gives weight to one of them. The points
-thus stay a tensor grid, which is all that solvers ask.
+A boundary cell, which the layer of Phi crosses, gets a fine rule, and any other cell a coarse one.
+Along each axis, every cell holds the points of both rules, and those of the other rule get no
+weight. The sites thus stay a tensor grid, which is all that the solvers ask.
+
+Phi comes from the geometry itself, and lap(Phi) from autograd. That misses the kinks of a distance
+on its medial axis, so beta must be far below the depth of the solid. The boundary value and the
+conductivity must be constant.
 """
 
-from functools import cached_property
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import NamedTuple
 
 import torch
 from scipy.special import roots_legendre
 from torch import Tensor
+from torch.nn import functional
 
 from geometry_models.solid import Solid
-from geometry_models.support.tensors import CHUNK, along, call_on_points, grid_points
+from geometry_models.support.tensors import CHUNK, PointFunction, grid_points
 
-from ....fields.sums import Totals
-from ....forms.quantities import values_at
+from ....forms.quantities import constants, values_at
 from ....linalg.lowrank.arrays import Array
-from ....settings import Bff, CustomBFF, Gauss
-from ..ansatz import Ansatz
+from ....settings import Gauss
 from ..windows import Window
-from .base import DirichletProblem, Fields, Form
+from .base import Fields, Form, PartialTotals
 
-# Below this, the void's stiffness changes nothing, and its unknowns are left out.
-_NEGLIGIBLE = 1e-9
+#: Up to this gamma, the void's stiffness changes nothing. Cells that do not touch the solid then
+#: get none, so that the full-order solver leaves their unknowns out.
+_NEGLIGIBLE_GAMMA = 1e-9
 
 
+class _Sites(NamedTuple):
+    """The Gauss points of a slab of cells."""
+
+    weights: Tensor  # [n0, n1, ...]
+    #: [n0, n1, ...]: Phi, or zero where there is no weight.
+    phi: Tensor
+    #: The positions at which Phi is positive, [N] for each axis, and their points [N, d].
+    inside: tuple[Tensor, ...]
+    points: Tensor
+
+
+@dataclass(eq=False)
 class GaussForm(Form):
-    def __init__(
-        self,
-        problems: list[DirichletProblem],
-        ansatzes: list[Ansatz],
-        solid: Solid,
-        bff: Bff | None,
-        rule: Gauss,
-    ) -> None:
-        super().__init__(
-            problems, ansatzes, rule.boundary_points + rule.interior_points, torch.float64
-        )
-        self.solid, self.bff, self.rule = solid, bff, rule
-        box = self.grid.box
+    """The form of one analytic solid. Its windows are slabs along axis 0."""
+
+    solid: Solid
+    #: The user's own Phi, if there is one.
+    bff: PointFunction | None
+    rule: Gauss
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        box, rule = self.grid.box, self.rule
         rules = [roots_legendre(n) for n in (rule.boundary_points, rule.interior_points)]
+        #: [q]: where the points of the fine and then the coarse rule lie in a cell of size 1.
         self.offsets = torch.cat([box.new_tensor((x + 1) / 2) for x, _ in rules])
-        self.weights = torch.cat([box.new_tensor(w / 2) for _, w in rules])
-        corners = [box.new_tensor(range(n + 1)) / n for n in self.grid.cells]
-        phi = self._phi(grid_points(self.grid.world_axes(corners))).reshape(1, *map(len, corners))
-        pool = (
-            torch.nn.functional.max_pool3d if self.grid.dim == 3 else torch.nn.functional.max_pool2d
+        lines = torch.block_diag(*(box.new_tensor(weights / 2) for _, weights in rules))
+        #: [q, q, ...]: the weights in a boundary cell, and in any other.
+        self.fine, self.coarse = (
+            reduce(lambda a, b: a[..., None] * b, [line] * self.grid.dim) for line in lines
         )
-        highest, negated = pool(torch.cat([phi, -phi]), 2, 1)
-        self.is_boundary = (highest > rule.exterior) & (-negated < rule.interior)
+        corners = [box.new_tensor(range(n + 1)) / n for n in self.grid.cells]
+        phi = self._phi(grid_points(self.grid.world_axes(corners))).reshape(*map(len, corners))
+        highest, lowest = _box_maxima(phi, 2, 1), -_box_maxima(-phi, 2, 1)
+        self.is_boundary = (highest > rule.exterior) & (lowest < rule.interior)
 
     def _phi(self, points: Tensor) -> Tensor:
+        """[N]: the exact Phi at points [N, d]."""
         level = self.solid.level(points)
-        if isinstance(self.bff, CustomBFF):
-            return call_on_points(self.bff.function, points, "The BFF") * (level < 0)
+        if self.bff is not None:
+            return self.bff(points) * (level < 0)
         return -torch.expm1(level.clamp_max(0) / ((self.ansatzes[0].beta or 1) * self.grid.unit))
 
     def _curvatures(self, points: Tensor) -> Tensor:
@@ -69,81 +89,62 @@ class GaussForm(Form):
 
     @cached_property
     def _tables(self) -> list[tuple[Tensor, Tensor]]:
+        """For each axis, the values and exact slopes at the Gauss points of a cell of size 1."""
         return [
             torch.autograd.functional.jvp(line.table, self.offsets, torch.ones_like(self.offsets))
             for line in self.lines
         ]
 
-    def _quadrature(self, cells: slice) -> tuple[Tensor, Tensor, tuple[Tensor, ...], Tensor]:
-        """The weights and Phi at all sites; where Phi counts, and the points there."""
-        dim, count, box = self.grid.dim, self.per_cell, self.grid.box
-        is_boundary = self.is_boundary[cells]
-        is_fine = torch.arange(count, device=box.device) < self.rule.boundary_points
-        fine, coarse = box.new_ones(()), box.new_ones(())
-        for axis in range(dim):
-            fine = fine * along(self.weights * is_fine, 2 * axis + 1, 2 * dim)
-            coarse = coarse * along(self.weights * ~is_fine, 2 * axis + 1, 2 * dim)
-        spaced = is_boundary.reshape([size for n in is_boundary.shape for size in (n, 1)])
-        weights = torch.where(spaced, fine, coarse).reshape([n * count for n in is_boundary.shape])
+    def _sites(self, window: Window) -> _Sites:
+        box, is_boundary = self.grid.box, self.is_boundary[window].double()
+        weights = torch.kron(is_boundary, self.fine) + torch.kron(1 - is_boundary, self.coarse)
         weights *= self.grid.steps(1).prod()
         places = [(box.new_tensor(range(n))[:, None] + self.offsets) / n for n in self.grid.cells]
-        axes = self.grid.world_axes([x.flatten() for x in (places[0][cells], *places[1:])])
+        axes = self.grid.world_axes([x[c].flatten() for x, c in zip(places, window, strict=True)])
         index = weights.nonzero()
-        points = torch.stack([axis[i] for axis, i in zip(axes, index.T, strict=True)], 1)
+        points = torch.stack(list(map(torch.take, axes, index.T)), 1)
         values = self._phi(points)
-        at = index[values > 0].unbind(1)
-        return (
-            weights,
-            torch.zeros_like(weights).index_put_(at, values[values > 0]),
-            at,
-            points[values > 0],
-        )
+        inside = index[values > 0].unbind(1)
+        phi = torch.zeros_like(weights).index_put_(inside, values[values > 0])
+        return _Sites(weights, phi, inside, points[values > 0])
 
-    def _source(self, member: int, like: Tensor, at: tuple[Tensor, ...], points: Tensor) -> Tensor:
-        values = values_at(self.problems[member].source, points, "source") * self.grid.unit**2
-        return torch.zeros_like(like).index_put_(at, values)
+    def _weighted_source(self, member: int, sites: _Sites) -> Tensor:
+        """The source times the weights in the solid, and zero in the void."""
+        values = values_at(self.problems[member].source, sites.points, "source") * self.grid.unit**2
+        return sites.weights * torch.zeros_like(sites.phi).index_put_(sites.inside, values)
 
     def fields(self, window: Window, gamma: float = 0.0) -> Fields:
-        weights, phi, at, points = self._quadrature(window[0])
-        given = [
-            values_at(k, self.grid.box[:1], "conductivity") for k in self.problems[0].conductivity
-        ]
-        k = torch.cat(given).expand(self.grid.dim)
-        void = self.rule.gamma * (
-            (phi == 0).double() if self.rule.void_only else torch.ones_like(phi)
-        )
-        if self.rule.gamma <= _NEGLIGIBLE:
-            by_cell = phi.reshape(
-                [size for n in phi.shape for size in (n // self.per_cell, self.per_cell)]
-            )
-            touches = by_cell.amax(tuple(range(1, by_cell.ndim, 2)), keepdim=True) > 0
-            void *= touches.expand_as(by_cell).reshape(phi.shape)
+        """The fields with the rule's own constant gamma, and with the solver's `gamma` besides."""
+        weights, phi, inside, points = sites = self._sites(window)
+        conductivity = constants(self.problems[0].conductivity, phi).expand(self.grid.dim)
+        void = self.rule.gamma * ((phi == 0) | (not self.rule.void_only)).double()
+        if self.rule.gamma <= _NEGLIGIBLE_GAMMA:
+            touches_solid = _box_maxima(phi, self.per_cell, self.per_cell) > 0
+            void *= torch.kron(touches_solid.double(), torch.ones_like(self.fine))
         mass = torch.zeros_like(phi)
         if len(points):
-            mass[at] = -phi[at] * (
-                torch.cat([self._curvatures(part) for part in points.split(CHUNK)]) @ k
-            )
+            curvatures = torch.cat([self._curvatures(part) for part in points.split(CHUNK)])
+            mass[inside] = -phi[inside] * (curvatures @ conductivity)
         if gamma:
             void += gamma * (1 - phi) ** 2
             mass += gamma * self.softest * (1 - phi) ** 4 / (4 * (self.ansatzes[0].beta or 1) ** 2)
         stiffness = weights * (phi**2 + void)
-        fields = [stiffness * factor for factor in k / self.grid.steps(1) ** 2]
-        loads = (
-            weights * phi * self._source(i, phi, at, points) for i in range(len(self.problems))
-        )
+        fields = [stiffness * factor for factor in conductivity / self.grid.steps(1) ** 2]
+        loads = (phi * self._weighted_source(k, sites) for k in range(len(self.problems)))
         return Fields([*fields, weights * mass], loads)
 
-    def totals(self, member: int, v: Array) -> Totals:
-        parts, offset = [], self.ansatzes[member].offset
+    def _partial_totals(self, member: int, v: Array) -> Iterator[PartialTotals]:
         for window in self.windows:
-            weights, phi, at, points = self._quadrature(window[0])
-            u = (phi * self.evaluate(v, window) + offset) * (phi > 0)
-            source = self._source(member, phi, at, points)
-            largest = u.masked_fill(phi <= 0, -torch.inf).max()
-            parts.append(torch.stack([(weights * u).sum(), (weights * source).sum(), largest]))
-        integral, source, largest = torch.stack(parts).T
-        unit, dim = self.grid.unit, self.grid.dim
-        return Totals(integral.sum() * unit**dim, source.sum() * unit ** (dim - 2), largest.max())
+            sites = self._sites(window)
+            u = sites.phi * self.evaluate(v, window) + self.ansatzes[member].offset
+            yield (
+                (sites.weights * u)[sites.inside].sum(),
+                self._weighted_source(member, sites).sum(),
+                u.masked_fill(sites.phi <= 0, -torch.inf).max(),
+            )
 
-    def outflow(self, member: int, v: Array) -> None:
-        return None
+
+def _box_maxima(values: Tensor, size: int, stride: int) -> Tensor:
+    """The largest entry in each box of `size` entries a side, for boxes that lie `stride` apart."""
+    pool = functional.max_pool3d if values.ndim == 3 else functional.max_pool2d
+    return pool(values[None], size, stride)[0]

@@ -1,4 +1,4 @@
-"""The terms of a problem whose whole boundary is fixed, window by window."""
+"""The default form: the sums of `lattice.py` over all nodes, one window of cells at a time."""
 
 import copy
 from collections import defaultdict
@@ -6,69 +6,47 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
-from ....fields.sums import Outflow, PointOutflow, Totals
+from ....fields.sums import Outflow, PointOutflow
 from ....linalg.lowrank.arrays import Array
-from ..ansatz import Ansatz
 from ..windows import Window
-from .base import DirichletProblem, Fields, Form
+from .base import Fields, Form, PartialTotals
 from .lattice import Lattice, Recorded
 from .nodes import Block
 
 
-class FixedForm(Form):
-    def __init__(
-        self,
-        problems: list[DirichletProblem],
-        ansatzes: list[Ansatz],
-        per_cell: int,
-        dtype: torch.dtype,
-    ) -> None:
-        super().__init__(problems, ansatzes, per_cell, dtype)
+class SampledForm(Form):
+    """A form whose level set is sampled in full, and may be a stack."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        #: The problems' data in each window, by its first cell.
         self._recorded: dict[tuple[int, ...], Recorded] = defaultdict(Recorded)
-        self.counts = [n * per_cell for n in self.grid.cells]
 
     def alone(self, solid: int) -> Form:
         if self.solids == 1:
             return self
-        found, level = copy.copy(self), self.ansatzes[0].level.member(solid)
-        found.ansatzes = [replace(ansatz, level=level) for ansatz in self.ansatzes]
-        found._recorded = {key: x.of(solid) for key, x in self._recorded.items()}
-        return found
+        form, level = copy.copy(self), self.ansatzes[0].level.member(solid)
+        form.ansatzes = [replace(ansatz, level=level) for ansatz in self.ansatzes]
+        form._recorded = {corner: x.of(solid) for corner, x in self._recorded.items()}
+        return form
 
     def _lattice(self, window: Window) -> Lattice:
-        ranges = [(cells.start * self.per_cell, cells.stop * self.per_cell) for cells in window]
         recorded = self._recorded[tuple(cells.start for cells in window)]
-        return Lattice(self, Block(self.counts, ranges, self.grid.box.device), recorded)
-
-    def _solved_lattices(self, v: Array) -> Iterator[tuple[Lattice, Tensor]]:
-        return ((self._lattice(window), self.evaluate(v, window)) for window in self.windows)
+        return Lattice(self, Block(self.grid, self.per_cell, window), recorded)
 
     def fields(self, window: Window, gamma: float = 0.0) -> Fields:
         lattice = self._lattice(window)
         return Fields(lattice.coefficients(gamma), map(lattice.load, range(len(self.problems))))
 
-    def _total_source(self, member: int) -> Tensor:
-        return torch.stack(
-            [recorded.total_sources[member] for recorded in self._recorded.values()]
-        ).sum()
+    def _partial_totals(self, member: int, v: Array) -> Iterator[PartialTotals]:
+        return (self._lattice(x).totals(member, self.evaluate(v, x)) for x in self.windows)
 
-    def totals(self, member: int, v: Array) -> Totals:
-        parts = [
-            torch.stack(
-                [lattice.integral(member, values), lattice.largest(member, values).double()]
-            )
-            for lattice, values in self._solved_lattices(v)
-        ]
-        (integral, largest), unit, dim = torch.stack(parts).T, self.grid.unit, self.grid.dim
-        source = self._total_source(member) * unit ** (dim - 2)
-        return Totals(integral.sum() * unit**dim, source, largest.max())
-
-    def outflow(self, member: int, v: Array) -> Outflow | None:
-        found = (lattice.outflow(member, values) for lattice, values in self._solved_lattices(v))
-        places, reaches, faces, amounts, area = map(torch.cat, zip(*found, strict=True))
-        amounts, area, source = amounts.double(), area.double(), self._total_source(member)
+    def outflow(self, member: int, v: Array) -> Outflow:
+        """The flux through each edge that the boundary cuts, corrected to balance the source."""
+        parts = (self._lattice(x).outflow(member, self.evaluate(v, x)) for x in self.windows)
+        places, reaches, faces, amounts, areas = map(torch.cat, zip(*parts, strict=True))
+        source = torch.stack([x.total_sources[member] for x in self._recorded.values()]).sum()
         # The residual of the equations, tested with 1, is what these sums still miss.
-        amounts = amounts + (source - amounts.sum()) * area / area.sum()
+        amounts = amounts + (source - amounts.sum()) * areas / areas.sum()
         return PointOutflow(places, reaches, faces, amounts * self.grid.unit ** (self.grid.dim - 2))
