@@ -50,7 +50,7 @@ class Line:
     def rows(self, places: Tensor) -> Rows:
         """The values of the functions at box coordinates [N]."""
         position = places * self.cells - self.shift
-        # With one integration node a cell, none lies past the last cell's first knot.
+        # Some files of release 1 have one integration node a cell, and none past the last knot.
         last = self.cells - (2 if self.shift == 0.5 else 1)
         cell = position.detach().floor().long().clamp(0, last)
         return Rows(cell, self._values(cell, position - cell))

@@ -38,7 +38,7 @@ class Ansatz:
     level: Sampled
     #: The width of the layer in which Phi rises, in the grid's units.
     beta: float | None = None
-    #: The user's own Phi. With neither this nor `beta`, as in some older files, Phi is 1.
+    #: The user's own Phi. With neither this nor `beta`, as in some files of release 1, Phi is 1.
     custom: Sampled | None = None
     #: The boundary values less the offset, or None if they are one number.
     data: Sampled | None = None

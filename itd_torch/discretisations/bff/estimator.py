@@ -98,7 +98,7 @@ def _rises_and_offsets(fields: Sequence[FittedField], places: Tensor) -> tuple[T
     def kind(k: int) -> Hashable:
         ansatz = fields[k].ansatz
         can_stack = ansatz.data is ansatz.custom is None and isinstance(ansatz.level.array, Dense)
-        return (id(ansatz.lines), type(fields[k].v)) if can_stack else id(fields[k])
+        return (id(ansatz.lines), isinstance(fields[k].v, Dense)) if can_stack else id(fields[k])
 
     rises = places.new_empty(places.shape[:2])
     for group in grouped(range(len(fields)), kind):

@@ -88,7 +88,7 @@ def solve_tasks(tasks: Sequence[Task], options: Options, progress: Progress) -> 
     """The solution of each task."""
     with progress.timing("geometry"):
         levels = _levels(tasks, options)
-    solutions = {}
+    solutions: dict[Task, GridSolution] = {}
     for jobs in _jobs_by_solver(tasks):
         stacks = _stacks(jobs, options)
         with progress.timing("assembly"):
@@ -142,7 +142,7 @@ def _levels(tasks: Sequence[Task], options: Options) -> dict[Task, Level]:
         extent = sharers[0].extent
         return extent.solid.family, extent.solid.is_distance, extent.corners, sharers[0].plan
 
-    levels = {}
+    levels: dict[Task, Level] = {}
     for alike in grouped(grouped(tasks, lambda x: (id(x.extent), x.plan)), family):
         plan, grid = alike[0][0].plan, Grid(alike[0][0].extent.box, alike[0][0].plan.cells)
         for run in runs(alike, _most_in_a_stack(alike[0][0], options)):
@@ -203,7 +203,7 @@ def _first_guesses(stack: Stack, form: Form) -> Iterator[tuple[Task, Any]]:
     For full order, each is a tensor. For PGD, each is `Modes`, and one in full order gives none.
     """
     solved = [(task, task.coarser) for job in stack for task in job if task.coarser is not None]
-    for group in grouped(solved, lambda x: (id(x[1].ansatz.lines), type(x[1].v))):
+    for group in grouped(solved, lambda x: (id(x[1].ansatz.lines), isinstance(x[1].v, Dense))):
         tasks, fields = zip(*group, strict=True)
         rows = fields[0].ansatz.rows([x.centres(form.grid.box).clamp(0, 1) for x in form.lines])
         if not isinstance(tasks[0].plan.solver, PGD):
