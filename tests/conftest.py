@@ -24,7 +24,7 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
 
 
-#: The tests, or single cases of them, in which a solve that asks for PGD may fall back to FullOrder.
+#: The tests, or single cases of them, whose solves may fall back from PGD to FullOrder.
 MAY_FALL_BACK = {
     "test_pgd_hands_over_where_a_gap_splits_the_splines",
     # With these two bases on cut cells, the compressed operator is not positive definite.
