@@ -1,6 +1,7 @@
-"""`itd demo`."""
+"""`itd demo`, which solves an example through the public API and writes its files."""
 
 from argparse import Namespace
+from collections.abc import Callable
 from importlib.resources import files
 from pathlib import Path
 
@@ -10,18 +11,9 @@ import trimesh
 import geometry_models as gm
 from geometry_models.support.files import atomic_path
 
-from ..api.solve import solve
-from ..equations.elasticity.conditions import Fixed, Force
-from ..equations.elasticity.problem import Elasticity
-from ..equations.heat.conditions import Dirichlet, Neumann, Robin
-from ..equations.heat.problems import Poisson
-from ..forms.weak_form import Problem
-from .common import output_of, show, solve_options, summary
-from .status import DONE
-
-# In millimetres, watts and degrees Celsius.
-_ALUMINIUM, _AIR, _AMBIENT = 0.2, 4e-5, 25
-_CHIP, _POWER = 16, 20
+from .. import Dirichlet, Elasticity, Fixed, Force, Neumann, Poisson, Robin, solve
+from ..study.outputs import read_request
+from .common import Printout, solve_options
 
 
 def heat_sink() -> trimesh.Trimesh:
@@ -36,39 +28,49 @@ def heat_sink() -> trimesh.Trimesh:
 
 
 def _copy_inputs(folder: Path) -> None:
-    """The manual's examples read these."""
+    """Write the geometries' files, which the demos and the manual's examples read."""
     with atomic_path(folder / "bracket.step") as scratch:
         scratch.write_bytes((files(__package__) / "bracket.step").read_bytes())
     with atomic_path(folder / "heat_sink.stl") as scratch:
         heat_sink().export(scratch)
 
 
-def _bracket(folder: Path) -> Problem:
-    """Steel, bolted down at two holes, with 500 N on the pin in its lug."""
+def _bracket(folder: Path) -> Elasticity:
+    """A steel bracket, bolted down at two holes, with 500 N on the pin in its lug."""
     part = gm.load(folder / "bracket.step")
     bolts = [*part.face_at([42, 8.7, 4]).hole, *part.face_at([42, -8.7, 4]).hole]
     pin = part.face_at([4, 0, 27]).hole
     return Elasticity(part, "steel", boundary=[Fixed(bolts), Force([-500, 0, 0], on=pin)])
 
 
-def _cooled_chip(folder: Path) -> Problem:
-    """An aluminium heat sink on a 20 W chip, in moving air."""
-    chip = gm.Box([-_CHIP / 2, -_CHIP / 2, -1], [_CHIP / 2, _CHIP / 2, 1])
-    conditions = [Neumann(_POWER / _CHIP**2, on=chip), Neumann(0, on="zmin"), Robin(_AIR, _AMBIENT)]
-    return Poisson(gm.load(folder / "heat_sink.stl"), conductivity=_ALUMINIUM, boundary=conditions)
+def _cooled_chip(folder: Path) -> Poisson:
+    """An aluminium heat sink on a 20 W chip of 16 x 16 mm, in moving air at 25 degrees Celsius."""
+    chip = gm.Box([-8, -8, -1], [8, 8, 1])
+    conditions = [
+        Neumann(20 / 16**2, on=chip),  # W / mm^2
+        Neumann(0, on="zmin"),
+        Robin(coefficient=4e-5, ambient=25),  # W / (mm^2 K)
+    ]
+    sink = gm.load(folder / "heat_sink.stl")
+    return Poisson(sink, conductivity=0.2, boundary=conditions)  # W / (mm K)
 
 
-def _lattice(folder: Path) -> Problem:
+def _lattice(folder: Path) -> Poisson:
     """A printed gyroid block of 6 x 6 x 6 cells, between a hot and a cold plate."""
     block = gm.Gyroid([0, 0, 0], [30, 30, 30], period=5, thickness=0.6).in_units("mm")
     plates = [Dirichlet(100, "zmin"), Dirichlet(20, "zmax")]
     return Poisson(block, conductivity="titanium", boundary=plates)
 
 
-_DEMOS = {"bracket": _bracket, "heat-sink": _cooled_chip, "lattice": _lattice}
+#: What poses each demo's problem, given the folder with its inputs.
+_DEMOS: dict[str, Callable[[Path], Poisson | Elasticity]] = {
+    "bracket": _bracket,
+    "heat-sink": _cooled_chip,
+    "lattice": _lattice,
+}
 
 
-def demo(arguments: Namespace) -> int:
+def demo(arguments: Namespace) -> Printout:
     options, folder = solve_options(arguments), arguments.output
     folder.mkdir(parents=True, exist_ok=True)
     _copy_inputs(folder)
@@ -76,6 +78,5 @@ def demo(arguments: Namespace) -> int:
     paths = [folder / f"{arguments.name.replace('-', '_')}.{x}" for x in ("vti", "png", "html")]
     for path in paths:
         solution.export(path)
-    data, rows = summary(solution, output_of(arguments), {})
-    show(arguments, data, rows + [("wrote", str(path)) for path in paths])
-    return DONE
+    summary = solution._summary(read_request({}))
+    return Printout(summary.data, summary.rows + [("wrote", str(path)) for path in paths])

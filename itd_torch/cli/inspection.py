@@ -1,4 +1,4 @@
-"""`itd inspect`."""
+"""`itd inspect`, which prints the facts of a geometry's file, and may draw a preview."""
 
 from argparse import Namespace
 from typing import Any
@@ -10,16 +10,19 @@ from geometry_models.core.geometry import surface_of
 from geometry_models.inspection import Inspection, inspect_file
 from geometry_models.solid import Solid
 
-from ..io.formats import suffix_of
+from ..io.formats import PICTURES, suffix_of
 from ..io.picture import draw_surface, save_figure
-from .common import load_options, show
-from .status import DONE
+from ..report import Rows
+from .common import Printout, load_options
 
+#: The length of the histogram's longest bar, in characters.
 _BAR = 30
+#: The table lists at most this many faces, the largest ones.
 _MOST_FACES = 500
 
 
 def _text(value: Any) -> str:
+    """A fact on one line, with six digits of each number."""
     if isinstance(value, list):
         return f"({', '.join(map(_text, value))})"
     if isinstance(value, dict):
@@ -27,21 +30,22 @@ def _text(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
-def _face_rows(faces: list[dict[str, Any]]) -> list[tuple[str, str]]:
-    least = sorted(face["area"] for face in faces)[-_MOST_FACES:][0]
-    listed = [face for face in faces if face["area"] >= least][:_MOST_FACES]
+def _face_rows(faces: list[dict[str, Any]]) -> Rows:
+    """A row that counts the faces, and one for each of the largest."""
+    least_area = sorted(face["area"] for face in faces)[-_MOST_FACES:][0]
+    listed = [face for face in faces if face["area"] >= least_area][:_MOST_FACES]
     more = f"; these are the {len(listed)} largest, and --json has all" * (len(faces) > len(listed))
     rows, size = [("faces", f"{len(faces)}{more}")], max(face["area"] for face in faces) ** 0.5
     for face in listed:
         facts = {key: x for key, x in face.items() if key not in ("index", "kind")}
         for key in {"center", "normal", "axis"} & set(facts):
-            least = 1e-6 * (size if key == "center" else 1)  # below it is rounding
-            facts[key] = [x * (abs(x) > least) + 0.0 for x in facts[key]]
+            rounding = 1e-6 * (size if key == "center" else 1)  # Less is shown as 0, not as -0.
+            facts[key] = [x * (abs(x) > rounding) + 0.0 for x in facts[key]]
         rows.append((f"face {face['index']}", f"{face['kind']:<9} {_text(facts)}"))
     return rows
 
 
-def _rows(facts: dict[str, Any]) -> list[tuple[str, str]]:
+def _rows(facts: dict[str, Any]) -> Rows:
     rows = []
     for name, value in facts.items():
         if name == "histogram":
@@ -60,9 +64,10 @@ def _rows(facts: dict[str, Any]) -> list[tuple[str, str]]:
     return rows
 
 
-def _preview(found: Inspection) -> Figure:
+def _preview(inspection: Inspection) -> Figure:
+    """The surface of a 3D solid; and of a scan, its middle slices and its histogram."""
     figure = Figure((11, 6), layout="constrained")
-    array, geometry = found.array, found.geometry
+    array, geometry = inspection.array, inspection.geometry
     has_surface = geometry is not None and geometry.dim == 3
     panels = figure.subfigures(1, has_surface + (array is not None), squeeze=False)[0]
     if geometry is not None and has_surface:
@@ -79,29 +84,30 @@ def _preview(found: Inspection) -> Figure:
         )
         *views, bars = panels[-1].subplots(1 if array.ndim == 2 else 2, 2).ravel()
         for axis, (axes, plane) in enumerate(zip(views, planes, strict=True)):
-            width, height = np.delete(found.facts["spacing"], [axis] if array.ndim == 3 else [])
+            width, height = np.delete(
+                inspection.facts["spacing"], [axis] if array.ndim == 3 else []
+            )
             axes.imshow(plane.T, "gray", origin="lower", aspect=height / width)
-        histogram = found.facts["histogram"]
+        histogram = inspection.facts["histogram"]
         bars.stairs(histogram["counts"], histogram["edges"], fill=True)
         bars.set(yscale="log", xlabel="value")
     return figure
 
 
-def inspect(arguments: Namespace) -> int:
+def inspect(arguments: Namespace) -> Printout:
     if arguments.output is not None:
-        suffix_of(arguments.output, (".png", ".jpg", ".pdf", ".svg"))
+        suffix_of(arguments.output, PICTURES)
         if arguments.output.resolve() == arguments.file.resolve():
             raise ValueError(
                 f"{arguments.output} is the input; choose another name for the picture."
             )
-    found = inspect_file(arguments.file, load_options(arguments))
-    rows = _rows(found.facts)
+    inspection = inspect_file(arguments.file, load_options(arguments))
+    rows = _rows(inspection.facts)
     if arguments.output is not None:
-        if found.geometry is None and found.array is None:
+        if inspection.geometry is None and inspection.array is None:
             raise ValueError(
                 "A shape model has no single picture; plot a solution on one of its shapes."
             )
-        save_figure(_preview(found), arguments.output)
+        save_figure(_preview(inspection), arguments.output)
         rows.append(("wrote", str(arguments.output)))
-    show(arguments, found.facts, rows)
-    return DONE
+    return Printout(inspection.facts, rows)

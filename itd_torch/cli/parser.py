@@ -1,4 +1,7 @@
-"""The command line's grammar. It imports nothing heavy."""
+"""The commands of `itd` and their flags. It imports nothing heavy, so that --help is quick.
+
+A flag is stored under the name of the matching key of a study file.
+"""
 
 import argparse
 from collections.abc import Callable, Sequence
@@ -9,26 +12,36 @@ from typing import Any, NoReturn
 from .. import __version__
 from ..io.formats import EXPORTS, SERIES
 
+#: The flags for the boundary conditions of heat, each with the form of its value.
 _CONDITIONS = {
-    "dirichlet": "VALUE",
-    "neumann": "FLUX",
-    "robin": "COEFFICIENT,AMBIENT",
-    "radiation": "COEFFICIENT,AMBIENT",
+    "dirichlet": "VALUE[@ON]",
+    "neumann": "FLUX[@ON]",
+    "robin": "COEFFICIENT,AMBIENT[@ON]",
+    "radiation": "COEFFICIENT,AMBIENT[@ON]",
 }
+#: The flags for the supports of an elastic solid, each with the form of its value.
 _SUPPORTS = {"fixed": "ON", "sliding": "ON", "displacement": "X,Y,Z[@ON]"}
+#: The flags for the loads on its boundary, each with the form of its value.
 _LOADS = {
     "force": "FX,FY,FZ[@ON]",
     "moment": "MX,MY,MZ[@ON]",
     "traction": "TX,TY,TZ[@ON]",
     "pressure": "P[@ON]",
 }
+#: The help's explanation of the words for a place.
 _PLACES = (
     "ON is xmin..zmax; face(N,...), hole(N,...), face_at(X,Y,Z) or body(N), as `itd view` shows "
     "them; box(X0,Y0,Z0,X1,Y1,Z1), sphere(X,Y,Z,R), cylinder(X0,Y0,Z0,X1,Y1,Z1,R), or a mesh file"
 )
+#: The words that begin with two dashes and take no value.
+_SWITCHES = ("--", "--json", "--help", "--periodic")
+#: The flags whose numbers may be parted by spaces as well as by commas.
+_LISTS = ("--spacing", "--label", "--cells", "--shape", "--axis", "--tile", "--period", "--probe")
 
 
 class Parser(argparse.ArgumentParser):
+    """A parser that raises `ValueError`, so that a wrong flag is reported like any bad input."""
+
     def __init__(self, **options: Any) -> None:
         # An abbreviation that works today would break when a flag is added.
         super().__init__(allow_abbrev=False, **options)
@@ -37,34 +50,30 @@ class Parser(argparse.ArgumentParser):
         raise ValueError(f"{message}. See `{self.prog} --help`.")
 
 
-def _numbers(text: str) -> list[float]:
+def _listed(read: Callable[[str], Any], form: str, text: str) -> list[Any]:
+    """The values between the commas of a flag. An error says that they must be of this `form`."""
     try:
-        return [float(part) for part in text.split(",")]
+        return [read(part) for part in text.split(",")]
     except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} must be numbers, with commas between") from None
+        raise argparse.ArgumentTypeError(f"{text!r} must be {form}") from None
+
+
+def _numbers(text: str) -> list[float]:
+    return _listed(float, "numbers, with commas between", text)
 
 
 def _counts(text: str) -> int | list[int]:
-    try:
-        counts = [int(part) for part in text.split(",")]
-    except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"{text!r} must be whole numbers, with commas between"
-        ) from None
+    counts = _listed(int, "whole numbers, with commas between", text)
     return counts if len(counts) > 1 else counts[0]
 
 
-def _ranges(text: str) -> list[list[int]]:
-    try:
-        return [
-            [int(start), int(stop)] for start, stop in (part.split(":") for part in text.split(","))
-        ]
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} must be START:STOP per axis") from None
+def _range(text: str) -> list[int]:
+    start, stop = text.split(":")
+    return [int(start), int(stop)]
 
 
-def _tagged(kind: str, text: str) -> tuple[str, str]:
-    return kind, text
+def _add_file(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, metavar="FILE")
 
 
 def _add_input(parser: argparse.ArgumentParser) -> None:
@@ -75,7 +84,12 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     add("--label", type=_numbers, metavar="L[,L...]", help="the solid is these labels")
     add("--side", choices=("bright", "dark"), help="dark: the solid is below the threshold")
     add("--spacing", type=_numbers, metavar="H[,H,H]", help="voxel size, in place of the file's")
-    add("--crop", type=_ranges, metavar="A:B,A:B,A:B", help="voxel ranges to keep")
+    add(
+        "--crop",
+        type=partial(_listed, _range, "START:STOP per axis"),
+        metavar="A:B,A:B,A:B",
+        help="voxel ranges to keep",
+    )
     add(
         "--smooth",
         type=float,
@@ -150,7 +164,7 @@ def _add_frames(parser: argparse.ArgumentParser) -> None:
 def _add_parameters(parser: argparse.ArgumentParser) -> None:
     text = "a name for formulas: one solve serves for its whole range"
     parser.add_argument(
-        "--parameter", action="append", default=[], metavar="NAME=LOW:HIGH", help=text
+        "--parameter", dest="parameters", action="append", metavar="NAME=LOW:HIGH", help=text
     )
 
 
@@ -159,10 +173,16 @@ def _add_field(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--field", metavar="NAME", help=text)
 
 
-def _add_conditions(add: Callable[..., Any], kinds: dict[str, str]) -> None:
-    for kind, values in kinds.items():
-        tagged = partial(_tagged, kind)
-        add(f"--{kind}", dest="conditions", action="append", type=tagged, metavar=values)
+def _add_conditions(add: Callable[..., Any], forms: dict[str, str]) -> None:
+    """All conditions go to one list of (kind, text), since their order on the line matters."""
+    for kind, form in forms.items():
+        add(
+            f"--{kind}",
+            dest="conditions",
+            action="append",
+            type=lambda text, kind=kind: (kind, text),
+            metavar=form,
+        )
 
 
 def _add_material(parser: argparse.ArgumentParser) -> None:
@@ -194,10 +214,16 @@ def _add_loads(parser: argparse.ArgumentParser) -> None:
     add("--body-force", metavar="FX,FY,FZ", help="per volume")
     add("--temperature", metavar="T", help="a formula, or a heat solution's .itd file")
     add("--reference-temperature", metavar="T", help="at which nothing is strained (default 0)")
-    add("--reaction", action="append", default=[], metavar="ON", help="report the supports' there")
+    add(
+        "--reaction",
+        dest="reactions",
+        action="append",
+        metavar="ON",
+        help="report the supports' there",
+    )
 
 
-def _add_problem(parser: argparse.ArgumentParser) -> None:
+def _add_heat(parser: argparse.ArgumentParser) -> None:
     text = f"Values may be formulas in x, y, z. {_PLACES}; the first match wins."
     add = parser.add_argument_group("problem", text).add_argument
     add("--source", metavar="F", help="default 1, or 0 if boundary values or conditions are given")
@@ -208,8 +234,8 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
     )
     add("--material", metavar="NAME", help="such as aluminium, for conductivity and capacity")
     add("--boundary", metavar="VALUE", help="u on the whole boundary (default 0)")
-    _add_conditions(add, {kind: f"{values}[@ON]" for kind, values in _CONDITIONS.items()})
-    add("--flux", action="append", default=[], metavar="ON", help="report what leaves there")
+    _add_conditions(add, _CONDITIONS)
+    add("--flux", dest="fluxes", action="append", metavar="ON", help="report what leaves there")
     text = "The source and boundary values may then use t, or be a CSV table of times and values."
     add = parser.add_argument_group("in time", text).add_argument
     add("--duration", metavar="T", help="solve from the time 0 until T")
@@ -218,41 +244,50 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
 
 
 def build_parser() -> Parser:
+    """The parser of all commands. Its result has `function`, which names what runs the command."""
     parser = Parser(
         prog="itd",
         description="Solve for heat and stress on CAD parts, meshes, scans and learned shapes.",
+        epilog="Exit codes: 0 done, 2 bad input, 3 not converged.",
     )
-    parser.epilog = "Exit codes: 0 done, 2 bad input, 3 not converged."
     parser.add_argument("--version", action="version", version=f"itd-torch {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, text: str) -> argparse.ArgumentParser:
-        sub = commands.add_parser(name, help=text, description=text)
-        sub.add_argument("--json", action="store_true", help="print the report alone, as JSON")
-        return sub
-
-    def solving(
-        name: str, text: str, *groups: Callable[[argparse.ArgumentParser], None]
+    def command(
+        name: str, function: str, text: str, *groups: Callable[..., None], **defaults: Any
     ) -> Callable[..., Any]:
-        sub = command(name, text)
-        sub.add_argument("file", type=Path, metavar="FILE")
-        for group in (*groups, _add_input, _add_lattice, _add_solver):
+        """Add a command that `function`, a "module:name" in this package, runs. Each of `groups`
+        adds some flags. Returns what adds one more."""
+        sub = commands.add_parser(name, help=text, description=text)
+        sub.set_defaults(function=function, **defaults)
+        sub.add_argument("--json", action="store_true", help="print the report alone, as JSON")
+        for group in groups:
             group(sub)
         return sub.add_argument
 
+    def solving(
+        name: str, kind: str, text: str, *groups: Callable[..., None], function: str = "analyse"
+    ) -> Callable[..., Any]:
+        """Add a command that solves a problem of the type `kind`, a key of `TYPES` in
+        study/problems.py, on the geometry in FILE."""
+        groups = (_add_file, *groups, _add_input, _add_lattice, _add_solver)
+        empty: dict[str, Any] = {"output": [], "conditions": [], "fluxes": []}
+        return command(name, f"solving:{function}", text, *groups, type=kind, **empty)
+
     solving(
         "solve",
+        "poisson",
         "heat or diffusion, steady or in time, on a mesh, scan, image or DeepSDF folder",
         _add_output,
         _add_choice,
         _add_frames,
         _add_parameters,
-        _add_problem,
+        _add_heat,
     )
-    text = "displacement, stress and reactions of an elastic solid"
     solving(
         "stress",
-        text,
+        "elasticity",
+        "displacement, stress and reactions of an elastic solid",
         _add_output,
         _add_field,
         _add_choice,
@@ -263,6 +298,7 @@ def build_parser() -> Parser:
 
     add = solving(
         "modes",
+        "vibration",
         "natural frequencies and mode shapes, held or free",
         _add_output,
         _add_field,
@@ -270,99 +306,132 @@ def build_parser() -> Parser:
     )
     add("--count", type=int, default=6, metavar="N", help="default 6")
 
-    text = "the multiples of its loads at which a solid buckles, and the shapes"
-    add = solving("buckle", text, _add_output, _add_field, _add_structure, _add_loads)
+    add = solving(
+        "buckle",
+        "buckling",
+        "the multiples of its loads at which a solid buckles, and the shapes",
+        _add_output,
+        _add_field,
+        _add_structure,
+        _add_loads,
+    )
     add("--count", type=int, default=3, metavar="N", help="default 3")
 
-    add = solving("conductivity", "effective conductivity and tortuosity of a sample", _add_output)
+    add = solving(
+        "conductivity",
+        "conductivity",
+        "effective conductivity and tortuosity of a sample",
+        _add_output,
+        function="conductivity",
+    )
     add("--axis", type=_counts, metavar="A[,A]", help="default: every axis")
     add("--conductivity", metavar="K", help="K, or KX,KY,KZ, or LABEL:K,LABEL:K")
     add("--periodic", action="store_true", help="the sample is one period: find the whole tensor")
 
-    solving("stiffness", "effective stiffness of a sample that is one period", _add_material)
+    solving(
+        "stiffness",
+        "stiffness",
+        "effective stiffness of a sample that is one period",
+        _add_material,
+    )
 
-    text = "stiffness and failure load of a sample between bonded platens"
-    add = solving("compress", text, _add_output, _add_field, _add_material)
+    add = solving(
+        "compress",
+        "compression",
+        "stiffness and failure load of a sample between bonded platens",
+        _add_output,
+        _add_field,
+        _add_material,
+    )
     add("--axis", type=int, metavar="A", help="default: the last")
     add("--strain", type=float, default=0.01, help="default 0.01")
 
-    inspect = command("inspect", "describe a file: size, faces, defects, pieces, histogram")
-    inspect.add_argument("file", type=Path, metavar="FILE")
-    inspect.add_argument("-o", "--output", type=Path, metavar="PNG", help="write a preview picture")
-    _add_input(inspect)
-
-    view = command("view", "write a page that shows a part and its faces, or a saved solution")
-    view.add_argument("file", type=Path, metavar="FILE")
-    text = "default: FILE's name with .html, here; that one is opened in the browser"
-    view.add_argument("-o", "--output", type=Path, metavar="PAGE.html", help=text)
-    for group in (_add_input, _add_lattice):
-        group(view)
-
-    demo = command("demo", "solve an example, from its file to a page")
-    demo.add_argument(
-        "name", nargs="?", default="bracket", choices=("bracket", "heat-sink", "lattice")
+    add = command(
+        "inspect",
+        "inspection:inspect",
+        "describe a file: size, faces, defects, pieces, histogram",
+        _add_file,
+        _add_input,
     )
-    demo.add_argument("-o", "--output", type=Path, default=Path("demo"), metavar="FOLDER")
-    _add_solver(demo)
+    add("-o", "--output", type=Path, metavar="PNG", help="write a preview picture")
 
-    selftest = command("selftest", "check and time known solutions, on the CPU and on a device")
-    selftest.add_argument("--device", metavar="cpu|cuda", help="default: cuda, if there is one")
-
-    train = command("train", "train a DeepSDF model; the same command resumes it")
-    train.add_argument("files", type=Path, nargs="*", metavar="MESH_OR_SCAN")
-    train.add_argument("-o", "--output", type=Path, required=True, metavar="FOLDER")
-    train.add_argument(
-        "--specs", type=Path, help="DeepSDF's specs.json; with no files, its SdfSamples are used"
+    add = command(
+        "view",
+        "viewing:view",
+        "write a page that shows a part and its faces, or a saved solution",
+        _add_file,
+        _add_input,
+        _add_lattice,
     )
-    train.add_argument("--epochs", type=int)
-    train.add_argument("--code-length", type=int, metavar="L")
-    train.add_argument(
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="PAGE.html",
+        help="default: FILE's name with .html, here; that one is opened in the browser",
+    )
+
+    add = command("demo", "demo:demo", "solve an example, from its file to a page", _add_solver)
+    add("name", nargs="?", default="bracket", choices=("bracket", "heat-sink", "lattice"))
+    add("-o", "--output", type=Path, default=Path("demo"), metavar="FOLDER")
+
+    add = command(
+        "selftest",
+        "selftest:selftest",
+        "check and time known solutions, on the CPU and on a device",
+    )
+    add("--device", metavar="cpu|cuda", help="default: cuda, if there is one")
+
+    add = command(
+        "train", "training:train", "train a DeepSDF model; the same command resumes it", _add_input
+    )
+    add("files", type=Path, nargs="*", metavar="MESH_OR_SCAN")
+    add("-o", "--output", type=Path, required=True, metavar="FOLDER")
+    add("--specs", type=Path, help="DeepSDF's specs.json; with no files, its SdfSamples are used")
+    add("--epochs", type=int)
+    add("--code-length", type=int, metavar="L")
+    add(
         "--frame",
         choices=("auto", "shared", "own"),
         default="auto",
         help="whether shapes are scaled together",
     )
-    train.add_argument("--seed", type=int, default=0)
-    train.add_argument("--device", metavar="cpu|cuda")
-    _add_input(train)
+    add("--seed", type=int, default=0)
+    add("--device", metavar="cpu|cuda")
 
-    run = command("run", "run a study file, or what is missing of it")
-    run.add_argument("file", type=Path, metavar="STUDY.toml")
-    run.add_argument("--workers", type=int, metavar="N", help="start a local Dask cluster")
-    run.add_argument("--scheduler", metavar="ADDRESS", help="use a running Dask cluster")
+    add = command("run", "studies:run", "run a study file, or what is missing of it")
+    add("file", type=Path, metavar="STUDY.toml")
+    add("--workers", type=int, metavar="N", help="start a local Dask cluster")
+    add("--scheduler", metavar="ADDRESS", help="use a running Dask cluster")
 
-    export = command("export", "write a saved solution in another format")
-    export.add_argument("file", type=Path, metavar="SOLUTION")
-    export.add_argument("--device", metavar="cpu|cuda")
-    _add_output(export, required=True)
-    for group in (_add_field, _add_choice, _add_frames):
-        group(export)
+    add = command(
+        "export",
+        "solving:export",
+        "write a saved solution in another format",
+        partial(_add_output, required=True),
+        _add_field,
+        _add_choice,
+        _add_frames,
+    )
+    add("file", type=Path, metavar="SOLUTION")
+    add("--device", metavar="cpu|cuda")
     return parser
 
 
 def joined(words: Sequence[str]) -> list[str]:
-    """Tie a value such as -1e-3 or -x to its flag, and lists given with spaces to theirs."""
+    """The words with each value tied to its flag, as --flag=value.
+
+    argparse would take a value such as -1e-3 or -x for a flag. Numbers that follow one of `_LISTS`
+    are tied to it as well, unless they name a file.
+    """
     result: list[str] = []
     is_list = False
     for word in words:
         last = result[-1] if result else ""
-        awaits_value = (
-            last.startswith("--")
-            and "=" not in last
-            and last not in ("--", "--json", "--help", "--periodic")
-        )
+        awaits_value = last.startswith("--") and "=" not in last and last not in _SWITCHES
         if awaits_value and not word.startswith("--") and word not in ("-o", "-h"):
             result[-1] = f"{last}={word}"
-            is_list = last in (
-                "--spacing",
-                "--label",
-                "--cells",
-                "--shape",
-                "--axis",
-                "--tile",
-                "--period",
-                "--probe",
-            )
+            is_list = last in _LISTS
         elif is_list and word.replace(".", "", 1).isdecimal() and not Path(word).exists():
             result[-1] += f",{word}"
         else:

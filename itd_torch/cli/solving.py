@@ -1,8 +1,11 @@
-"""`itd solve`, `itd conductivity` and `itd export`."""
+"""The commands that solve a problem, and `itd export`, which writes a saved result.
+
+`analyse` runs every type of problem in `study/problems.py`. Whatever can be checked is checked
+before the geometry is read, since reading and solving may take minutes.
+"""
 
 import re
 from argparse import Namespace
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,67 +13,114 @@ import geometry_models as gm
 from geometry_models.neural.layout import is_experiment
 from geometry_models.solid import Solid
 
-from ..api.conductivity import effective_conductivity
 from ..api.loading import load
-from ..api.solve import solve as solve_problems
+from ..api.solve import solve
 from ..errors import ConvergenceError
-from ..forms.weak_form import Problem
-from ..io.formats import SOLUTION, check_target, suffix_of
-from ..solutions.modes import Modes
-from ..study import lattices, settings
-from ..study.outputs import Outcome, check_used, tagged
-from ..study.places import region
+from ..io.formats import SOLUTION, check_target, suffix_of, tagged
+from ..report import Rows
+from ..solutions.result import Request, Result
+from ..solutions.separated import SeparatedSolution
+from ..study import lattices
+from ..study.outputs import check_output, read_request
+from ..study.problems import problem_type
+from ..study.settings import LOAD_KEYS
 from ..study.values import Scope
-from ..study.words import split_commas
-from .common import (
-    given,
-    load_options,
-    output_of,
-    parameters,
-    show,
-    show_tensor,
-    solve_options,
-    summary,
-)
+from ..study.words import as_list
+from .common import Printout, flags, load_options, solve_options
 from .status import BAD_INPUT, DONE, NOT_CONVERGED, complain
+from .tables import output_table, problem_table
 
 
-def _condition(kind: str, text: str) -> dict[str, str]:
-    values, _, on = text.partition("@")
-    parts, names = split_commas(values), settings.CONDITIONS[kind][1]
-    if len(parts) != len(names):
-        raise ValueError(f"--{kind} takes {','.join(names).upper()}[@ON], not {text!r}.")
-    return {"type": kind, **dict(zip(names, parts, strict=True)), **({"on": on} if on else {})}
+def analyse(arguments: Namespace) -> Printout:
+    """Solve on each shape that FILE holds, write the files, and report.
+
+    In a batch, a shape that fails does not stop the others. If it only missed the tolerance, its
+    best solution is reported, but not written.
+    """
+    table = _checked_problem(arguments)
+    kind, options = problem_type(table), solve_options(arguments)
+    shapes = _geometries(arguments) if kind.is_batched else {None: one_geometry(arguments)}
+    scopes = [Scope(geometry=geometry) for geometry in shapes.values()]
+    request = read_request(output_table(arguments), scopes[0])
+    options["fluxes"] = [request.places[on] for on in arguments.fluxes]
+    outcomes = [kind.start(table, scope, options) for scope in scopes]
+    if kind.is_batched:
+        outcomes = solve(outcomes, errors="return", **options)
+
+    rows: Rows = []
+    entries, failures = [], []
+    for index, (name, outcome) in enumerate(zip(shapes, outcomes, strict=True)):
+        entry: dict[str, Any] = {} if name is None else {"shape": name}
+        rows += entry.items()
+        result: Any = outcome
+        if isinstance(outcome, Exception):
+            if not isinstance(outcome, ValueError | ConvergenceError):
+                raise outcome
+            failures.append(NOT_CONVERGED if isinstance(outcome, ConvergenceError) else BAD_INPUT)
+            complain(f"error: {name or arguments.file}: {outcome}")
+            entry.update(converged=False, error=str(outcome))
+            result = getattr(outcome, "solution", None)
+        if result is not None:
+            summary = result._summary(request)
+            entry |= summary.data
+            rows += summary.rows
+        if result is outcome:
+            # Names that are not safe in a file's name could become equal once they are made so.
+            tag = name if name is None or re.fullmatch(r"[\w-]+", name) else f"{index}-{name}"
+            rows += _write(result, arguments.output, request, tag)
+        entries.append(entry)
+    return Printout(entries[0] if None in shapes else entries, rows, min(failures, default=DONE))
 
 
-def _conductivity(text: str | None) -> Any:
-    parts = split_commas(text or "1")
-    if all(re.match(r"[^:a-zA-Z]+:", part) for part in parts):
-        return dict(part.split(":", 1) for part in parts)
-    return parts if len(parts) > 1 else parts[0]
-
-
-def _problem(arguments: Namespace) -> dict[str, Any]:
-    if arguments.conditions and arguments.boundary is not None:
-        raise ValueError(
-            "Give --boundary or conditions, not both; --dirichlet VALUE covers the rest."
+def conductivity(arguments: Namespace) -> Printout:
+    """`itd conductivity`, which runs its test once for each axis unless the sample is periodic."""
+    if arguments.periodic:
+        if arguments.output or arguments.axis is not None:
+            raise ValueError(
+                "--periodic finds the whole tensor, and no field: leave out -o and --axis."
+            )
+        return analyse(arguments)
+    table, options = _checked_problem(arguments), solve_options(arguments)
+    geometry, request = one_geometry(arguments), read_request(output_table(arguments))
+    axes = as_list(table.get("axis", list(range(geometry.dim))))
+    entries, rows = [], [("warning", note) for note in Solid(geometry).notes]
+    for axis in axes:
+        result = problem_type(table).start(
+            table | {"axis": axis}, Scope(geometry=geometry), options
         )
-    boundary = [_condition(*pair) for pair in arguments.conditions or ()] or arguments.boundary
-    table = {
-        "source": arguments.source if arguments.source is not None else int(boundary is None),
-        "boundary": 0 if boundary is None else boundary,
-        "parameters": parameters(arguments),
-        **given(arguments, ("duration", "initial", "material")),
-    }
-    by_label = given(arguments, ("conductivity", "capacity"))
-    return {**table, **{key: _conductivity(text) for key, text in by_label.items()}}
+        entries.append(result.summary.data)
+        rows += result.summary.rows
+        rows += _write(result, arguments.output, request, "xyz"[axis] if len(axes) > 1 else None)
+    # The axes repeat each other's warnings, which are shown once and last.
+    rows = sorted(dict.fromkeys(rows), key=lambda row: row[0] == "warning")
+    return Printout(entries if len(entries) > 1 else entries[0], rows)
 
 
-def check_outputs(arguments: Namespace, problem: dict[str, Any] | None) -> None:
-    """`problem` is None if it is not known yet."""
-    output = output_of(arguments)
-    if problem is not None:
-        output.check(problem, arguments.output)
+def export(arguments: Namespace) -> Printout:
+    """`itd export`."""
+    _check_targets(arguments)
+    request = read_request(output_table(arguments))
+    result = load(arguments.file, device=arguments.device)
+    if not isinstance(result, SeparatedSolution):
+        check_output(output_table(arguments), problem={}, paths=[])
+    return Printout(result._summary(request).data, _write(result, arguments.output, request))
+
+
+def _checked_problem(arguments: Namespace) -> dict[str, Any]:
+    """The problem's table, checked with the outputs as far as can be without the geometry."""
+    table = problem_table(arguments)
+    check_output(output_table(arguments), table, arguments.output)
+    _check_targets(arguments)
+    keywords = problem_type(table).read(table, Scope())
+    # Except in `itd solve`, the labels that are given materials make up the solid by default.
+    by_place = [value for value in keywords.values() if isinstance(value, dict)]
+    labels = [place for value in by_place for place in value if isinstance(place, float)]
+    if labels and arguments.command != "solve" and not flags(arguments, ("label", "threshold")):
+        arguments.label = labels
+    return table
+
+
+def _check_targets(arguments: Namespace) -> None:
     for path in arguments.output:
         check_target(path)
         if path.exists() and arguments.file.exists() and path.samefile(arguments.file):
@@ -78,18 +128,19 @@ def check_outputs(arguments: Namespace, problem: dict[str, Any] | None) -> None:
 
 
 def _geometries(arguments: Namespace) -> dict[str | None, gm.Geometry]:
-    """By name, or under None if there is just one."""
-    table = given(arguments, lattices.KEYS)
+    """What FILE stands for: all shapes of a model by their names, or one geometry under None."""
+    table = flags(arguments, lattices.KEYS)
     if str(arguments.file) in lattices.NAMES and not arguments.file.exists():
-        table.update(given(arguments, ("units",)), lattice=str(arguments.file))
+        table.update(flags(arguments, ("units",)), lattice=str(arguments.file))
         return {None: lattices.built(None, table, Path())}
     return {name: lattices.built(x, table, Path()) for name, x in _in_file(arguments).items()}
 
 
 def _in_file(arguments: Namespace) -> dict[str | None, gm.Geometry]:
+    """As `_geometries`, for a file or a model's folder, before it is tiled."""
     if not is_experiment(arguments.file):
         return {None: gm.load(arguments.file, **load_options(arguments))}
-    if unused := set(given(arguments, settings.LOAD_KEYS)) - {"shape"}:
+    if unused := set(flags(arguments, LOAD_KEYS)) - {"shape"}:
         raise ValueError(
             f"--{unused.pop().replace('_', '-')} applies to scans, and this is a shape model."
         )
@@ -100,132 +151,16 @@ def _in_file(arguments: Namespace) -> dict[str | None, gm.Geometry]:
 
 
 def one_geometry(arguments: Namespace) -> gm.Geometry:
+    """What FILE stands for, in a command that takes a single geometry."""
     geometry, *others = _geometries(arguments).values()
     if others:
         raise ValueError("Choose one of the model's shapes with --shape.")
     return geometry
 
 
-def write(outcome: Outcome, arguments: Namespace, tag: str | None) -> list[tuple[str, str]]:
-    paths = [path if tag is None else tagged(path, tag) for path in arguments.output]
+def _write(result: Result, paths: list[Path], request: Request, tag: str | None = None) -> Rows:
+    """Write the result to each path, with the `tag` in its name. Returns a row for each file."""
+    targets = [path if tag is None else tagged(path, tag) for path in paths]
     # The solution itself comes first, so that it is kept if a picture of it is refused.
-    paths.sort(key=lambda path: suffix_of(path) not in SOLUTION)
-    return [("wrote", str(x)) for path in paths for x in output_of(arguments).write(outcome, path)]
-
-
-def solve(arguments: Namespace) -> int:
-    check_outputs(arguments, table := _problem(arguments))
-    settings.conduction(table, Scope())  # a slip is found before the file is read
-
-    def pose(part: gm.Geometry) -> Problem:
-        return check_used(settings.conduction(table, Scope(geometry=part))(part), table)
-
-    return solve_each(arguments, pose, arguments.flux, are_fluxes=True)
-
-
-def solve_each(
-    arguments: Namespace,
-    pose: Callable[[gm.Geometry], Problem],
-    reported: list[str],
-    are_fluxes: bool,
-) -> int:
-    """On each shape that the file holds. What passes through the `reported` places is shown."""
-    options, geometries = solve_options(arguments), _geometries(arguments)
-    scope = Scope(geometry=next(iter(geometries.values())))
-    places = {on: region(on, scope) for on in reported}
-    fluxes = list(places.values()) if are_fluxes else []
-    problems = list(map(pose, geometries.values()))
-    outcomes = solve_problems(problems, errors="return", fluxes=fluxes, **options)
-    rows: list[tuple[str, str]] = []
-    data, codes = [], set()
-    for index, (name, outcome) in enumerate(zip(geometries, outcomes, strict=True)):
-        solution = getattr(outcome, "solution", None) if isinstance(outcome, Exception) else outcome
-        entry: dict[str, Any] = {} if name is None else {"shape": name}
-        rows += entry.items()
-        if isinstance(outcome, Exception):
-            if not isinstance(outcome, ValueError | ConvergenceError):
-                raise outcome
-            codes.add(NOT_CONVERGED if isinstance(outcome, ConvergenceError) else BAD_INPUT)
-            complain(f"error: {name or arguments.file}: {outcome}")
-            entry.update(converged=False, error=str(outcome))
-        if solution is not None:
-            numbers, lines = summary(solution, output_of(arguments), places)
-            entry.update(numbers)
-            rows += lines
-        if not isinstance(outcome, Exception):
-            tag = (
-                None
-                if name is None
-                else name
-                if re.fullmatch(r"[\w-]+", name)
-                else f"{index}-{name}"
-            )
-            rows += write(outcome, arguments, tag)
-        data.append(entry)
-    if rows:
-        show(arguments, data[0] if None in geometries else data, rows)
-    return min(codes, default=DONE)
-
-
-def conductivity(arguments: Namespace) -> int:
-    check_outputs(arguments, {})
-    k, options = (
-        settings.conductivity(_conductivity(arguments.conductivity), Scope()),
-        solve_options(arguments),
-    )
-    if isinstance(k, dict) and arguments.label is None and arguments.threshold is None:
-        arguments.label = list(k)
-    geometry = one_geometry(arguments)
-    if arguments.periodic:
-        if arguments.output or arguments.axis is not None:
-            raise ValueError(
-                "--periodic finds the whole tensor, and no field: leave out -o and --axis."
-            )
-        found = effective_conductivity(geometry, conductivity=k, periodic=True, **options)
-        assert found.tensor is not None
-        assert found.report is not None
-        show_tensor(
-            arguments, found.tensor, {"volume_fraction": found.volume_fraction}, found.report
-        )
-        return DONE
-    axes = (
-        [arguments.axis]
-        if isinstance(arguments.axis, int)
-        else arguments.axis or range(geometry.dim)
-    )
-    data, rows, notes = [], [], dict.fromkeys(Solid(geometry).notes)
-    for axis in axes:
-        result = effective_conductivity(geometry, axis, conductivity=k, **options)
-        numbers = {
-            name: getattr(result, name) for name in ("value", "tortuosity", "volume_fraction")
-        }
-        text = ", ".join(f"{name.replace('_', ' ')} {value:.5g}" for name, value in numbers.items())
-        solution = result.solution
-        data.append({"axis": axis, **numbers, "report": solution and solution.report.to_dict()})
-        rows.append(
-            (
-                f"axis {axis}",
-                text
-                + (f", error estimate {solution.report.error_estimate:.1e}" if solution else ""),
-            )
-        )
-        if solution is None:
-            notes[
-                f"The solid does not reach both ends of axis {axis}, so there is no field to write."
-            ] = None
-        else:
-            notes.update(dict.fromkeys(solution.report.warnings))
-            rows += write(solution, arguments, "xyz"[axis] if len(axes) > 1 else None)
-    show(
-        arguments, data if len(data) > 1 else data[0], rows + [("warning", note) for note in notes]
-    )
-    return DONE
-
-
-def export(arguments: Namespace) -> int:
-    check_outputs(arguments, None)
-    solution = load(arguments.file, device=arguments.device)
-    is_modes = isinstance(solution, Modes)
-    data = solution._summary() if is_modes else summary(solution, output_of(arguments), {})[0]
-    show(arguments, data, write(solution, arguments, None))
-    return DONE
+    targets.sort(key=lambda path: suffix_of(path) not in SOLUTION)
+    return [("wrote", str(file)) for path in targets for file in result._write(path, request)]

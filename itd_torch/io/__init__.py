@@ -1,1 +1,1 @@
-"""Files and pictures for other tools."""
+"""Files and pictures of solutions: the stored solution, and the formats of other tools."""

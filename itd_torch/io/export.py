@@ -1,4 +1,4 @@
-"""Choosing the writer by extension."""
+"""Writing a field for other tools, with the writer that the file's extension names."""
 
 from pathlib import Path
 
@@ -11,7 +11,11 @@ from .sampling import View, closed_grid, surface
 
 
 def export(view: View, frame: ScanFrame | None, path: PathLike, name: str | None) -> None:
-    """`name` chooses the field of a format that holds only one."""
+    """Write .vti, .vtp, .ply, NIfTI or NRRD.
+
+    frame: the voxel grid of the scan that was solved on, if any, which NIfTI and NRRD keep.
+    name: the one field that those two formats hold; None for u.
+    """
     suffix = suffix_of(Path(path))
     if suffix == ".ply" and view.field.box.shape[1] == 2:
         raise ValueError(f"{path}: PLY holds 3D surfaces; write the outline of a 2D solid as .vtp.")

@@ -17,7 +17,15 @@ from ..fields.record import Field
 
 #: The most points in an exported volume.
 MOST_POINTS = 256**3
-
+#: The names of the components of a vector or a symmetric tensor, by how many there are.
+COMPONENTS = {2: ("x", "y"), 3: ("x", "y", "z"), 6: ("xx", "yy", "zz", "xy", "yz", "xz")}
+#: The colours of a stress end at this percentile, so that a singular spot does not take them all.
+TOP_PERCENTILE = 99.5
+#: A grid is sampled in slabs of about this many points, to bound the memory.
+_SLAB_POINTS = 1 << 21
+#: Derived fields are sampled up to this many grid steps outside the solid. That is more than a
+#: cell's diagonal, so every cell that the surface cuts has values at all its corners.
+_REACH = 1.8
 
 #: From points [N, d] to scalars [N], vectors [N, d], or tensors [N, 6] as xx, yy, zz, xy, yz, xz.
 Reader = Callable[[Tensor], Tensor]
@@ -29,22 +37,31 @@ class View:
 
     field: Field
     name: str
+    #: Derived fields, such as the stress, that both volumes and surfaces hold.
     everywhere: dict[str, Reader]
+    #: Derived fields that only surfaces hold.
     on_surface: dict[str, Reader]
 
     def of(self, name: str) -> "View":
-        """With no field but u and this one."""
+        """The view with no field but u and the one of this name."""
         kept = {key: read for key, read in self.everywhere.items() if key == name}
         return replace(self, everywhere=kept, on_surface={})
 
     def at(self, name: str, points: Tensor) -> Tensor:
+        """The field of this name at the points [N, d]."""
         return {self.name: self.field.values, **self.everywhere, **self.on_surface}[name](points)
 
 
 class Volume(NamedTuple):
-    fields: dict[str, NDArray]  # u first, each with its components last
-    level: NDArray  # negative inside
+    """Fields on an even grid."""
+
+    #: Each is [*shape] or [*shape, components], and u comes first.
+    fields: dict[str, NDArray]
+    #: [*shape]: a level set that is negative inside the solid.
+    level: NDArray
+    #: [d]: the first grid point.
     origin: NDArray
+    #: [d]: the distance between grid points.
     spacing: NDArray
 
     @property
@@ -54,11 +71,15 @@ class Volume(NamedTuple):
 
 @torch.no_grad()
 def on_axes(view: View, axes: Sequence[Tensor]) -> tuple[dict[str, NDArray], NDArray]:
-    """The fields and the level, which here also ends at the box, on a grid of box coordinates."""
+    """The fields and the level, as in `Volume`, on the product of evenly spaced axes.
+
+    axes: box coordinates, which run from 0 to 1 across the field's box.
+    The level is positive outside that box. Derived fields are zero far from the solid.
+    """
     field, lower = view.field, view.field.box.detach()[0]
     sides, dim = field.box.detach().diff(dim=0)[0], len(axes)
-    step = max(1, (1 << 21) // math.prod(map(len, axes[1:])))
-    reach = 1.8 * max(
+    step = max(1, _SLAB_POINTS // math.prod(map(len, axes[1:])))
+    reach = _REACH * max(
         float(s * x.diff().abs().sum()) / len(x) for x, s in zip(axes, sides, strict=True)
     )
     values, levels = [], []
@@ -73,9 +94,9 @@ def on_axes(view: View, axes: Sequence[Tensor]) -> tuple[dict[str, NDArray], NDA
         for read in view.everywhere.values():
             near = (level <= reach).nonzero(as_tuple=True)
             places = torch.stack([x[index] for x, index in zip(slab, near, strict=True)], 1)
-            found = read(lower + places * sides).float()
+            derived = read(lower + places * sides).float()
             values[-1].append(
-                found.new_zeros(*level.shape, *found.shape[1:]).index_put_(near, found).cpu()
+                derived.new_zeros(*level.shape, *derived.shape[1:]).index_put_(near, derived).cpu()
             )
         levels.append(level.float().cpu())
     columns = zip([view.name, *view.everywhere], zip(*values, strict=True), strict=True)
@@ -83,9 +104,10 @@ def on_axes(view: View, axes: Sequence[Tensor]) -> tuple[dict[str, NDArray], NDA
 
 
 def closed_grid(view: View, most: float = MOST_POINTS, share: float = 1.0) -> Volume:
-    """About two points a cell, and a layer outside the box so that the surface closes.
+    """The fields at about two points a cell, with a layer outside the box to close the surface.
 
-    `share` keeps to that part of each side, from the lower corner on.
+    most: about the most grid points, summed over the fields.
+    share: the part of each side of the box that is kept, from the lower corner on.
     """
     box, cells = view.field.box.detach(), view.field.resolution
     most /= 1 + len(view.everywhere)
@@ -95,6 +117,7 @@ def closed_grid(view: View, most: float = MOST_POINTS, share: float = 1.0) -> Vo
     axes = [(box.new_tensor(range(-1, n + 1)) + 0.5) * share / n for n in counts]
     fields, level = on_axes(view, axes)
     spacing = (box[1] - box[0]).cpu().numpy() * share / counts
+    # Where the grid ends within the solid, its last layer is made to lie outside.
     for axis in range(len(cells) if share < 1 else 0):
         np.moveaxis(level, axis, 0)[-1] = spacing[axis]
     return Volume(fields, level, box[0].cpu().numpy() - spacing / 2, spacing)
@@ -102,7 +125,7 @@ def closed_grid(view: View, most: float = MOST_POINTS, share: float = 1.0) -> Vo
 
 @torch.no_grad()
 def facets_of(view: View) -> tuple[NDArray, NDArray]:
-    """Vertices, and triangles or in 2D segments."""
+    """The boundary: vertices [V, d], and the indices [F, d] of triangles, or in 2D of segments."""
     if (facets := view.field.facets()) is not None:
         return facets.vertices.cpu().numpy(), facets.faces.cpu().numpy()
     volume = closed_grid(view)
@@ -114,6 +137,6 @@ def facets_of(view: View) -> tuple[NDArray, NDArray]:
 def surface(view: View) -> tuple[NDArray, NDArray, dict[str, NDArray]]:
     """The facets, and the fields at their vertices."""
     points, faces = facets_of(view)
-    given = torch.from_numpy(points).to(view.field.box)
-    found = {name: view.at(name, given) for name in (view.name, *view.everywhere, *view.on_surface)}
-    return points, faces, {name: values.float().cpu().numpy() for name, values in found.items()}
+    vertices = torch.from_numpy(points).to(view.field.box)
+    names = (view.name, *view.everywhere, *view.on_surface)
+    return points, faces, {name: view.at(name, vertices).float().cpu().numpy() for name in names}

@@ -1,4 +1,9 @@
-"""NIfTI and NRRD on the input's own voxel grid. Only the frame is carried over, and no tags."""
+"""Writers of NIfTI and NRRD. A solution on a scan is written on that scan's own voxel grid.
+
+Only the scan's frame is carried over, and none of its tags, which may name a patient. Here `affine`
+is [d, d + 1] and takes a voxel's indices to the world; `space` is the anatomical meaning of the
+world's axes, such as "LPS"; and `values` is [*shape, components].
+"""
 
 from pathlib import Path
 
@@ -11,10 +16,14 @@ from geometry_models.support.units import METRES
 
 from .sampling import View, closed_grid, on_axes
 
+#: The units of length that NIfTI knows, with nibabel's names for them.
 _NIFTI_UNITS = {"m": "meter", "mm": "mm", "um": "micron"}
+#: NRRD's word for each letter of an anatomical `space`.
 _WORDS = {"R": "right", "L": "left", "A": "anterior", "P": "posterior", "S": "superior"}
-#: The axes of each of a tensor's components as they are sampled.
+#: The row and column of each component of a symmetric tensor, in the order of `sampling.Reader`.
 _PAIRS = [(0, 0), (1, 1), (2, 2), (0, 1), (1, 2), (0, 2)]
+#: The voxels of an oblique scan are sampled this many at a time.
+_CHUNK = 1 << 20
 
 
 @torch.no_grad()
@@ -24,6 +33,7 @@ def _on_voxels(view: View, name: str, affine: NDArray, shape: list[int]) -> NDAr
     box, steps = field.box.detach(), affine[:, :-1]
     lower, upper = box.cpu().numpy()
     values = np.zeros((*shape, view.at(name, box).numel() // 2), np.float32)
+    # If the scan's axes lie along the world's, its voxels form a grid, which is quick to sample.
     if np.count_nonzero(np.abs(steps) > 1e-6 * np.abs(steps).max(0)) == len(shape):
         order = np.abs(steps).argmax(1)
         places = [
@@ -38,22 +48,24 @@ def _on_voxels(view: View, name: str, affine: NDArray, shape: list[int]) -> NDAr
             values.transpose(*order, -1)[np.ix_(*kept)] = _inside(fields[name], level)
         return values
     flat = values.reshape(-1, values.shape[-1])
-    for start in range(0, len(flat), 1 << 20):
-        numbers = np.arange(start, min(start + (1 << 20), len(flat)))
+    for start in range(0, len(flat), _CHUNK):
+        numbers = np.arange(start, min(start + _CHUNK, len(flat)))
         points = np.stack(np.unravel_index(numbers, shape), 1) @ steps.T + affine[:, -1]
         boxed = np.flatnonzero(((points >= lower) & (points <= upper)).all(1))
-        given = torch.from_numpy(points[boxed]).to(box)
-        is_inside = field.contains(given)
-        found = view.at(name, given[is_inside]).cpu().numpy()
-        flat[numbers[boxed[is_inside.cpu().numpy()]]] = found.reshape(-1, flat.shape[1])
+        candidates = torch.from_numpy(points[boxed]).to(box)
+        is_inside = field.contains(candidates)
+        sampled = view.at(name, candidates[is_inside]).cpu().numpy()
+        flat[numbers[boxed[is_inside.cpu().numpy()]]] = sampled.reshape(-1, flat.shape[1])
     return values
 
 
 def _inside(values: NDArray, level: NDArray) -> NDArray:
+    """[*shape, components]: the values, with zero where the level is not negative."""
     return np.where(level[..., None] < 0, values.reshape(*level.shape, -1), 0)
 
 
 def write(path: Path, view: View, name: str, frame: ScanFrame | None, is_nrrd: bool) -> None:
+    """Write the field of this name on the `frame`'s voxels, or without one on a grid of its own."""
     view = view.of(name)
     if frame is None:
         volume = closed_grid(view)
@@ -68,6 +80,7 @@ def write(path: Path, view: View, name: str, frame: ScanFrame | None, is_nrrd: b
 def _write_nifti(
     path: Path, values: NDArray, affine: NDArray, space: str | None, unit: str | None
 ) -> None:
+    """NIfTI's world is RAS, so axes and components are flipped to that."""
     import nibabel
 
     dim, matrix, count = values.ndim - 1, np.eye(4), values.shape[-1]
@@ -76,8 +89,8 @@ def _write_nifti(
     matrix[:3] *= signs[:, None]
     scale = 1.0
     if unit is not None and unit not in _NIFTI_UNITS:
-        own, unit = unit, "um" if METRES[unit] < 1e-6 else "mm"
-        scale = METRES[own] / METRES[unit]
+        original, unit = unit, "um" if METRES[unit] < 1e-6 else "mm"
+        scale = METRES[original] / METRES[unit]
         matrix[:dim] *= scale
     if count == 1:
         image = nibabel.Nifti1Image(values[..., 0], matrix)

@@ -10,11 +10,14 @@ from geometry_models.support.files import PathLike, atomic_path
 
 
 class Curves(NamedTuple):
+    """Histories: for each name, a value at each of the times."""
+
     times: list[float]
     values: dict[str, list[float]]
 
 
 def write_table(path: PathLike, curves: Curves) -> None:
+    """Write a CSV file with a column of times, and one for each history."""
     with atomic_path(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as stream:
         writer = csv.writer(stream)
         writer.writerow(["time", *curves.values])
@@ -22,9 +25,13 @@ def write_table(path: PathLike, curves: Curves) -> None:
 
 
 def write_frames(path: Path, times: Sequence[float], write: Callable[[float, Path], None]) -> None:
-    """The frames go to a folder beside the collection, whose name is its own with _frames."""
+    """Write a .pvd collection, and its .vti frames in the folder NAME_frames beside it.
+
+    write: writes the frame of a time to a path.
+    """
     root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
-    collection, folder = ElementTree.SubElement(root, "Collection"), f"{path.stem}_frames"
+    collection = ElementTree.SubElement(root, "Collection")
+    folder = f"{path.stem}_frames"
     names = [f"{k:04d}.vti" for k in range(len(times))]
     with atomic_path(path) as scratch:
         for time, name in zip(times, names, strict=True):
@@ -33,7 +40,7 @@ def write_frames(path: Path, times: Sequence[float], write: Callable[[float, Pat
             ElementTree.SubElement(collection, "DataSet", timestep=repr(time), part="0", file=file)
         ElementTree.indent(root)
         ElementTree.ElementTree(root).write(scratch, "utf-8", xml_declaration=True)
-        # Only now that all are written do they replace earlier ones.
+        # Earlier frames are replaced only once all the new ones are written.
         path.with_name(folder).mkdir(exist_ok=True)
         for name in names:
             scratch.with_name(name).replace(path.with_name(folder) / name)

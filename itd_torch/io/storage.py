@@ -1,10 +1,18 @@
-"""The solution file: safetensors, with a JSON description. docs/formats.md has the layout."""
+"""The solution file: safetensors, with a JSON description. docs/formats.md has the layout.
+
+A solution is taken apart into a tree of tensors and a description in plain data. A tensor is stored
+under its path in the tree, such as "outflow.amounts". The branches are mostly dataclasses, so the
+names of their fields are part of the format, and must not change.
+
+Each version only adds to the last: 2 cut cells; 3 elasticity, lattices and families; 4 modes.
+"""
 
 import json
 import zlib
-from dataclasses import asdict, fields
+from collections.abc import Iterable
+from dataclasses import asdict, fields, is_dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from safetensors import SafetensorError, safe_open
@@ -30,137 +38,37 @@ from ..linalg.lowrank.arrays import Array, Dense, Modes, Tucker
 from ..report import Report
 from ..settings import Basis, BSpline, CHiDeNN
 
-FORMAT, VERSION = "itd-solution", 4
-_FIELDS = ("level", "custom", "data")
-_PIECEWISE = (
-    "box",
-    "grid_box",
-    "depths",
-    "cells",
-    "coefficients",
-    "vertices",
-    "faces",
-    "walls",
-    "wall_leaves",
-)
+#: The `format` in the metadata, which tells a solution from other safetensors files.
+FORMAT = "itd-solution"
+#: The version that is written, and the newest that can be read.
+VERSION = 4
+#: The sampled fields that the `Ansatz` of a body-fitted solution may have.
+_SAMPLED = ("level", "custom", "data")
 
-
-_LATTICE = tuple(entry.name for entry in fields(LatticeField))[2:]
-
-
-def _tensors_of(name: str, array: Array) -> dict[str, Tensor]:
-    if isinstance(array, Dense):
-        return {f"{name}.values": array.values}
-    factors = {f"{name}.factor{axis}": factor for axis, factor in enumerate(array.factors)}
-    return {**factors, f"{name}.core": array.core} if isinstance(array, Tucker) else factors
-
-
-def _array_of(name: str, tensors: dict[str, Tensor], dim: int) -> tuple[Array, tuple[int, ...]]:
-    if (values := tensors.get(f"{name}.values")) is not None:
-        return Dense(values), tuple(values.shape)
-    factors = [tensors[f"{name}.factor{axis}"] for axis in range(dim)]
-    core = tensors.get(f"{name}.core")
-    return Modes(factors) if core is None else Tucker(core, factors), tuple(map(len, factors))
-
-
-def _checksum(tensors: dict[str, Tensor], description: str) -> str:
-    total = zlib.crc32(description.encode())
-    for name in sorted(tensors):
-        total = zlib.crc32(tensors[name].numpy().reshape(-1).data, total)
-    return str(total)
-
-
-def _fitted_parts(field: FittedField) -> tuple[dict[str, Tensor], dict[str, Any]]:
-    ansatz, line = field.ansatz, field.ansatz.lines[0]
-    tensors = {"box": field.box, **_tensors_of("v", field.v)}
-    tensors["offset"] = field.box.new_zeros(()) + ansatz.offset
-    for name in _FIELDS:
-        if (sampled := getattr(ansatz, name)) is not None:
-            tensors.update(_tensors_of(name, sampled.array))
-    return tensors, {
-        "basis": line.basis,
-        "shift": line.shift,
-        "pinned": line.pinned,
-        "beta": ansatz.beta,
-    }
-
-
-def _piecewise_parts(field: PiecewiseField) -> tuple[dict[str, Tensor], dict[str, Any]]:
-    tensors = {name: getattr(field, name) for name in _PIECEWISE}
-    if field.stress_powers is not None:
-        tensors["stress_powers"] = field.stress_powers
-    if field.potential is not None:
-        tensors["potential"] = torch.stack(
-            [field.potential.temperatures, field.potential.potentials]
-        )
-    tensors = {name: x if x.is_floating_point() else x.int() for name, x in tensors.items()}
-    return tensors, {"basis": field.basis, "resolution": field.resolution}
-
-
-def _lattice_parts(field: LatticeField) -> tuple[dict[str, Tensor], dict[str, Any]]:
-    tensors = {name: getattr(field, name) for name in _LATTICE}
-    for position, shape in enumerate(field.shapes):
-        own, parts = _piecewise_parts(shape)
-        tensors.update({f"shape{position}.{name}": x for name, x in own.items()})
-    return tensors, {**parts, "segments": field.segments}
-
-
-_PARTS: dict[type, Any] = {
-    FittedField: _fitted_parts,
-    PiecewiseField: _piecewise_parts,
-    LatticeField: _lattice_parts,
-}
-
-
-def _separated_parts(separated: Separated) -> tuple[dict[str, Tensor], dict[str, Any]]:
-    axis = "history" if isinstance(separated.axis, History) else "ranges"
-    groups = {"modes": separated.modes, "spots": separated.spots, axis: separated.axis}
-    found = {f"{group}.{name}": x for group, own in groups.items() for name, x in vars(own).items()}
-    tensors = {name: x for name, x in found.items() if isinstance(x, Tensor)}
-    return tensors, {"parameters": found.get("ranges.names")}
-
-
-def _contents(solution: Record | Separated) -> tuple[dict[str, Tensor], dict[str, Any]]:
-    record = solution.sample if isinstance(solution, Separated) else solution
-    field, outflow = record.field, record.sums.outflow
-    tensors, parts = _PARTS[type(field)](field)
-    if isinstance(solution, Separated):
-        more, names = _separated_parts(solution)
-        tensors, parts = {**tensors, **more}, {**parts, **names}
-    tensors["totals"] = torch.cat(
-        [x.double().flatten() for x in record.sums.totals if x is not None]
-    )
-    if isinstance(outflow, PointOutflow):
-        outflow = PointOutflow(
-            outflow.places.float(), outflow.reaches.float(), outflow.faces.char(), outflow.amounts
-        )
-    if outflow is not None:
-        tensors.update({f"outflow.{name}": x for name, x in vars(outflow).items()})
-    for k, mark in enumerate(record.marks):
-        tensors.update({f"mark{k}.points": mark.points, f"mark{k}.arrows": mark.arrows})
-    return tensors, {
-        **parts,
-        "cells": record.report.cells,
-        "basis": {"kind": type(parts["basis"]).__name__, **asdict(parts["basis"])},
-        "equation": record.kind,
-        "components": record.sums.totals.integral.numel(),
-        "marks": [mark[:2] for mark in record.marks],
-        "single": record.dtype == torch.float32,
-        "scan": record.frame and asdict(record.frame),
-        "report": record.report.to_dict(),
-    }
+#: Tensors by name, and branches that are trees themselves or, in writing, dataclasses.
+Tree = dict[str, Any]
+#: The plain data that goes with a tree.
+Description = dict[str, Any]
+_Dataclass = TypeVar("_Dataclass", PiecewiseField, LatticeField)
 
 
 def save(solution: Record | Separated | list[Record], path: PathLike) -> None:
-    """A list is the shapes of some modes."""
+    """Write one field, a family of fields, or a list, which is the shapes of some modes."""
     if isinstance(solution, list):
-        each, descriptions = zip(*map(_contents, solution), strict=True)
-        tensors = {f"mode{k}.{name}": x for k, own in enumerate(each) for name, x in own.items()}
-        description: dict[str, Any] = {"shapes": descriptions}
+        trees, descriptions = zip(*map(_record_parts, solution), strict=True)
+        tree = _numbered("mode", trees)
+        description: Description = {"shapes": descriptions}
+    elif isinstance(solution, Separated):
+        tree, description = _record_parts(solution.sample)
+        axis = "history" if isinstance(solution.axis, History) else "ranges"
+        tree |= {"modes": solution.modes, "spots": solution.spots, axis: solution.axis}
+        description["parameters"] = getattr(solution.axis, "names", None)
     else:
-        tensors, description = _contents(solution)
-    tensors = {name: x.detach().to("cpu", copy=True).contiguous() for name, x in tensors.items()}
-    text = json.dumps(description, default=_plain)
+        tree, description = _record_parts(solution)
+    tensors = {
+        name: x.detach().to("cpu", copy=True).contiguous() for name, x in _flat(tree).items()
+    }
+    text = json.dumps(description, default=lambda scalar: scalar.item())
     metadata = {"format": FORMAT, "version": str(VERSION), "crc32": _checksum(tensors, text)}
     with atomic_path(path) as scratch:
         scratch.touch()
@@ -169,11 +77,8 @@ def save(solution: Record | Separated | list[Record], path: PathLike) -> None:
         scratch.chmod(mode)
 
 
-def _plain(number: Any) -> Any:
-    return number.item()
-
-
 def read(path: PathLike, device: str | torch.device | None) -> Record | Separated | list[Record]:
+    """What `save` was given, on this device. A damaged or foreign file raises `ValueError`."""
     path, target = Path(path), checked_device(device)
     if not path.is_file():
         raise FileNotFoundError(f"{path}: no such file. Check the path.")
@@ -194,16 +99,12 @@ def read(path: PathLike, device: str | torch.device | None) -> Record | Separate
             f"{path}: the file is damaged: its checksum does not match. Save it again."
         )
     try:
-        tensors, description = (
-            {k: x.to(target) for k, x in tensors.items()},
-            json.loads(metadata["description"]),
-        )
+        tree = _nested({name: x.to(target) for name, x in tensors.items()})
+        description = json.loads(metadata["description"])
         if "shapes" in description:
-            shapes = enumerate(description["shapes"])
-            return [_record(_group(tensors, f"mode{k}"), own) for k, own in shapes]
-        record = _record(tensors, description)
-        return _separated(record, tensors, description) if "spots.leaves" in tensors else record
-    except (KeyError, TypeError, ValueError, IndexError, RuntimeError) as error:
+            return [_record(tree[f"mode{k}"], x) for k, x in enumerate(description["shapes"])]
+        return (_separated if "spots" in tree else _record)(tree, description)
+    except (KeyError, TypeError, ValueError, IndexError, RuntimeError, AttributeError) as error:
         raise ValueError(f"{path}: the file is damaged ({error!r}). Save it again.") from error
 
 
@@ -218,31 +119,175 @@ def _check_version(path: Path, metadata: dict[str, str]) -> None:
         )
 
 
-def _fitted(tensors: dict[str, Tensor], description: dict[str, Any], basis: Basis) -> FittedField:
-    grid = Grid(tensors["box"], tuple(description["cells"]))
+def _checksum(tensors: dict[str, Tensor], description: str) -> str:
+    """The CRC-32 of the description, and then of the tensors in the order of their names."""
+    total = zlib.crc32(description.encode())
+    for name in sorted(tensors):
+        total = zlib.crc32(tensors[name].numpy().reshape(-1).data, total)
+    return str(total)
+
+
+def _flat(branch: Any, prefix: str = "") -> dict[str, Tensor]:
+    """The tensors within a tree or a dataclass, by their dotted paths. All else is left out."""
+    if isinstance(branch, Tensor):
+        return {prefix.removesuffix("."): branch}
+    if is_dataclass(branch):
+        branch = {entry.name: getattr(branch, entry.name) for entry in fields(branch)}
+    children = branch.items() if isinstance(branch, dict) else ()
+    return {
+        path: x for name, child in children for path, x in _flat(child, f"{prefix}{name}.").items()
+    }
+
+
+def _nested(tensors: dict[str, Tensor]) -> Tree:
+    """The tree of the tensors that have these dotted paths."""
+    tree: Tree = {}
+    for path, tensor in tensors.items():
+        *branches, name = path.split(".")
+        parent = tree
+        for branch in branches:
+            parent = parent.setdefault(branch, {})
+        parent[name] = tensor
+    return tree
+
+
+def _numbered(name: str, branches: Iterable[Any]) -> Tree:
+    """The branches under name0, name1, and so on."""
+    return {f"{name}{k}": branch for k, branch in enumerate(branches)}
+
+
+def _filled(kind: type[_Dataclass], tree: Tree, **others: Any) -> _Dataclass:
+    """A dataclass whose fields are `others`, and else the tensors of the same names."""
+    return kind(**{x.name: tree[x.name] for x in fields(kind) if x.name in tree} | others)
+
+
+# Below, each `..._parts` takes an object apart, and the function after it puts it together again.
+
+
+def _record_parts(record: Record) -> tuple[Tree, Description]:
+    tree, description = _FIELD_PARTS[type(record.field)](record.field)
+    totals, outflow = record.sums.totals, record.sums.outflow
+    if isinstance(outflow, PointOutflow):  # Its many points need no more than single precision.
+        outflow = PointOutflow(
+            outflow.places.float(), outflow.reaches.float(), outflow.faces.char(), outflow.amounts
+        )
+    tree |= {
+        "totals": torch.cat([x.double().flatten() for x in totals if x is not None]),
+        "outflow": outflow,
+        **_numbered("mark", (mark._asdict() for mark in record.marks)),
+    }
+    return tree, {
+        **description,
+        "cells": record.report.cells,
+        "basis": {"kind": type(description["basis"]).__name__, **asdict(description["basis"])},
+        "equation": record.kind,
+        "components": totals.integral.numel(),
+        "marks": [(mark.name, mark.is_dirichlet) for mark in record.marks],
+        "single": record.dtype == torch.float32,
+        "scan": record.frame and asdict(record.frame),
+        "report": record.report.to_dict(),
+    }
+
+
+@torch.no_grad()
+def _record(tree: Tree, description: Description) -> Record:
+    settings = dict(description["basis"])
+    basis = {"BSpline": BSpline, "CHiDeNN": CHiDeNN}[settings.pop("kind")](**settings)
+    read_field: Any = _lattice if "core" in tree else _piecewise if "depths" in tree else _fitted
+    outflow: Any = tree.get("outflow")
+    outflow = outflow and (FacetOutflow if "corners" in outflow else PointOutflow)(**outflow)
+    # Before version 4, a field was a temperature or a displacement; in version 1, the former.
+    kind = description.get("equation", "heat")
+    count = description.get("components", 1 if kind == "heat" else tree["box"].shape[1])
+    integral, source = tree["totals"][: 2 * count].view(2, count).squeeze(1)
+    return Record(
+        field=read_field(tree, description, basis),
+        sums=Sums.known(Totals(integral, source, *tree["totals"][2 * count :]), outflow),
+        report=Report(**{**description["report"], "cells": tuple(description["cells"])}),
+        dtype=torch.float32 if description["single"] else torch.float64,
+        frame=description["scan"] and ScanFrame(**description["scan"]),
+        kind=kind,
+        marks=[
+            Mark(name, is_dirichlet, **tree[f"mark{k}"])
+            for k, (name, is_dirichlet) in enumerate(description.get("marks", ()))
+        ],
+    )
+
+
+def _separated(tree: Tree, description: Description) -> Separated:
+    names = description["parameters"]
+    family = Separated(
+        _record(tree, description),
+        SpatialModes(**tree["modes"]),
+        Spots(**tree["spots"]),
+        Ranges(names, **tree["ranges"]) if names else History(**tree["history"]),
+    )
+    if family.modes.coefficients.shape[1:] != family.field.coefficients.shape:
+        raise ValueError("the modes do not fit the leaves")
+    return family
+
+
+def _array_parts(array: Array) -> Tree:
+    """A dense array has `values`; a low-rank one has factors, and in Tucker's form a `core`."""
+    return _flat(array) | _numbered("factor", getattr(array, "factors", ()))
+
+
+def _array(tree: Tree, dim: int) -> tuple[Array, tuple[int, ...]]:
+    """The array, and the shape that it has in full."""
+    if "values" in tree:
+        return Dense(tree["values"]), tuple(tree["values"].shape)
+    factors = [tree[f"factor{axis}"] for axis in range(dim)]
+    array = Tucker(tree["core"], factors) if "core" in tree else Modes(factors)
+    return array, tuple(map(len, factors))
+
+
+def _fitted_parts(field: FittedField) -> tuple[Tree, Description]:
+    ansatz, line = field.ansatz, field.ansatz.lines[0]
+    tree = {
+        "box": field.box,
+        "v": _array_parts(field.v),
+        "offset": field.box.new_zeros(()) + ansatz.offset,
+        **{name: _array_parts(x.array) for name in _SAMPLED if (x := getattr(ansatz, name))},
+    }
+    return tree, {
+        "basis": line.basis,
+        "shift": line.shift,
+        "pinned": line.pinned,
+        "beta": ansatz.beta,
+    }
+
+
+def _fitted(tree: Tree, description: Description, basis: Basis) -> FittedField:
+    grid = Grid(tree["box"], tuple(description["cells"]))
     lines = [Line(basis, n, description["shift"], description["pinned"]) for n in grid.cells]
-    v, shape = _array_of("v", tensors, grid.dim)
+    v, shape = _array(tree["v"], grid.dim)
     if shape != tuple(line.size for line in lines):
         raise ValueError("v does not fit the grid")
-    stored = {name.split(".")[0] for name in tensors}
-    found = {
-        name: Sampled(*_array_of(name, tensors, grid.dim)) for name in _FIELDS if name in stored
-    }
-    known = description["beta"], found.get("custom"), found.get("data"), tensors["offset"]
-    return FittedField(Ansatz(grid, lines, found["level"], *known), v)
+    sampled = {name: Sampled(*_array(tree[name], grid.dim)) for name in _SAMPLED if name in tree}
+    ansatz = Ansatz(grid, lines, beta=description["beta"], offset=tree["offset"], **sampled)
+    return FittedField(ansatz, v)
 
 
-def _piecewise(
-    tensors: dict[str, Tensor], description: dict[str, Any], basis: Basis
-) -> PiecewiseField:
-    own = {name: x if (x := tensors[name]).is_floating_point() else x.long() for name in _PIECEWISE}
-    field = PiecewiseField(
-        basis,
-        tuple(description["cells"]),
-        tuple(description["resolution"]),
-        **own,
-        stress_powers=tensors.get("stress_powers"),
-        potential=Potential(*tensors["potential"]) if "potential" in tensors else None,
+def _piecewise_parts(field: PiecewiseField) -> tuple[Tree, Description]:
+    """Indices are stored in 32 bits, and the table of Kirchhoff's potential as one tensor."""
+    tensors = _flat(replace(field, potential=None))
+    if (potential := field.potential) is not None:
+        tensors["potential"] = torch.stack([potential.temperatures, potential.potentials])
+    tree = {name: x if x.is_floating_point() else x.int() for name, x in tensors.items()}
+    return tree, {"basis": field.basis, "resolution": field.resolution}
+
+
+def _piecewise(tree: Tree, description: Description, basis: Basis) -> PiecewiseField:
+    field = _filled(
+        PiecewiseField,
+        {
+            name: x.long() if getattr(x, "dtype", None) == torch.int32 else x
+            for name, x in tree.items()
+        },
+        basis=basis,
+        counts=tuple(description["cells"]),
+        resolution=tuple(description["resolution"]),
+        potential=Potential(*tree["potential"]) if "potential" in tree else None,
     )
     # The search tree of the surface would read past its vertices unchecked.
     if not ((field.faces >= 0) & (field.faces < len(field.vertices))).all():
@@ -250,66 +295,25 @@ def _piecewise(
     return field
 
 
-def _lattice(tensors: dict[str, Tensor], description: dict[str, Any], basis: Basis) -> LatticeField:
-    shapes, grid = [], {**description, "cells": description["resolution"]}
-    for position in range(len(tensors["levels"])):
-        own = {name: tensors[f"shape{position}.{name}"] for name in _PIECEWISE}
-        shapes.append(_piecewise(own, grid, basis))
-    segments = [[Segment(*x) for x in own] for own in description["segments"]]
-    if [sum(x.rank for x in own) for own in segments] != list(tensors["core"].shape[:3]):
+def _lattice_parts(field: LatticeField) -> tuple[Tree, Description]:
+    """All shapes of its cells have the same description."""
+    shapes, descriptions = zip(*map(_piecewise_parts, field.shapes), strict=True)
+    tree = _flat(field) | _numbered("shape", shapes)
+    return tree, {**descriptions[-1], "segments": field.segments}
+
+
+def _lattice(tree: Tree, description: Description, basis: Basis) -> LatticeField:
+    of_shapes = {**description, "cells": description["resolution"]}
+    shapes = [_piecewise(tree[f"shape{k}"], of_shapes, basis) for k in range(len(tree["levels"]))]
+    segments = [[Segment(*x) for x in on_axis] for on_axis in description["segments"]]
+    if [sum(x.rank for x in on_axis) for on_axis in segments] != list(tree["core"].shape[:3]):
         raise ValueError("the core does not fit the segments")
-    return LatticeField(segments, shapes, *(tensors[name] for name in _LATTICE))
+    return _filled(LatticeField, tree, segments=segments, shapes=shapes)
 
 
-def _group(tensors: dict[str, Tensor], group: str) -> dict[str, Tensor]:
-    return {
-        name.partition(".")[2]: x for name, x in tensors.items() if name.startswith(f"{group}.")
-    }
-
-
-@torch.no_grad()
-def _separated(
-    sample: Record, tensors: dict[str, Tensor], description: dict[str, Any]
-) -> Separated:
-    names = description["parameters"]
-    axis = (
-        Ranges(names, **_group(tensors, "ranges"))
-        if names
-        else History(**_group(tensors, "history"))
-    )
-    found = Separated(
-        sample, SpatialModes(**_group(tensors, "modes")), Spots(**_group(tensors, "spots")), axis
-    )
-    if found.modes.coefficients.shape[1:] != found.field.coefficients.shape:
-        raise ValueError("the modes do not fit the leaves")
-    return found
-
-
-@torch.no_grad()
-def _record(tensors: dict[str, Tensor], description: dict[str, Any]) -> Record:
-    """Each version only adds: 2 cut cells, 3 elasticity, lattices and families, and 4 modes."""
-    settings = dict(description["basis"])
-    basis = {"BSpline": BSpline, "CHiDeNN": CHiDeNN}[settings.pop("kind")](**settings)
-    reader: Any = (
-        _lattice if "core" in tensors else _piecewise if "coefficients" in tensors else _fitted
-    )
-    field = reader(tensors, description, basis)
-    columns = _group(tensors, "outflow")
-    outflow = (
-        (FacetOutflow if "corners" in columns else PointOutflow)(**columns) if columns else None
-    )
-    # Before version 4, a field was a temperature or a displacement; in version 1, the former.
-    kind = description.get("equation", "heat")
-    count = description.get("components", 1 if kind == "heat" else tensors["box"].shape[1])
-    stored = tensors["totals"]
-    integral, source = stored[: 2 * count].view(2, count).squeeze(1)
-    totals = Totals(integral, source, *stored[2 * count :])
-    report = Report(**{**description["report"], "cells": tuple(description["cells"])})
-    frame = description["scan"] and ScanFrame(**description["scan"])
-    dtype = torch.float32 if description["single"] else torch.float64
-    sums = Sums.known(totals, outflow)
-    marks = [
-        Mark(name, is_dirichlet, **_group(tensors, f"mark{k}"))
-        for k, (name, is_dirichlet) in enumerate(description.get("marks", ()))
-    ]
-    return Record(field, sums, report, dtype, frame, kind, marks=marks)
+#: What takes each class of field apart.
+_FIELD_PARTS: dict[type, Any] = {
+    FittedField: _fitted_parts,
+    PiecewiseField: _piecewise_parts,
+    LatticeField: _lattice_parts,
+}

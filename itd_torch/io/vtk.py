@@ -1,4 +1,7 @@
-"""VTK's XML files, and PLY. They are short enough to need no VTK."""
+"""Writers of VTK's XML files and of PLY. They are short enough to need no library.
+
+`fields` are arrays by name, each [N], [N, d] or [N, 6], with a row for each point.
+"""
 
 import base64
 import zlib
@@ -7,15 +10,18 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from .sampling import Volume
+from .sampling import COMPONENTS, Volume
 
+#: VTK's name for each of NumPy's types.
 _TYPES = {"f4": "Float32", "f8": "Float64", "u1": "UInt8", "i8": "Int64"}
+#: VTK compresses an array in blocks; this is their size in bytes.
 _BLOCK = 1 << 20
+#: What VTK calls a field, by the shape of its value at one point.
 _ROLES = {(): "Scalars", (3,): "Vectors", (6,): "Tensors"}
-_SUFFIXES = {1: [""], 3: ["_x", "_y", "_z"], 6: ["_xx", "_yy", "_zz", "_xy", "_yz", "_xz"]}
 
 
 def _array(name: str, values: NDArray) -> str:
+    """A DataArray element: a header with the sizes of the zlib blocks, then those, in base64."""
     raw = values.astype(values.dtype.newbyteorder("<")).tobytes()
     blocks = [zlib.compress(raw[i : i + _BLOCK], 1) for i in range(0, len(raw), _BLOCK)]
     header = np.array([len(blocks), _BLOCK, len(raw) % _BLOCK, *map(len, blocks)], "<u8")
@@ -28,6 +34,7 @@ def _array(name: str, values: NDArray) -> str:
 
 
 def _write(path: Path, kind: str, attributes: str, piece: str, body: str) -> None:
+    """Write a data set of this `kind` with one Piece, whose attributes are `piece`."""
     path.write_text(
         f'<?xml version="1.0"?>\n<VTKFile type="{kind}" version="1.0" byte_order="LittleEndian" '
         f'header_type="UInt64" compressor="vtkZLibDataCompressor">\n<{kind} {attributes}>\n'
@@ -37,6 +44,7 @@ def _write(path: Path, kind: str, attributes: str, piece: str, body: str) -> Non
 
 
 def _point_data(fields: dict[str, NDArray]) -> str:
+    """The PointData element. The first field of each role is the one that viewers show."""
     arrays = "".join(_array(name, _in_space(field)) for name, field in fields.items())
     roles = {_ROLES[_in_space(x).shape[1:]]: name for name, x in reversed(fields.items())}
     named = " ".join(f'{role}="{name}"' for role, name in sorted(roles.items()))
@@ -44,10 +52,12 @@ def _point_data(fields: dict[str, NDArray]) -> str:
 
 
 def _in_space(values: NDArray) -> NDArray:
+    """Vectors in 2D get a zero z, since VTK knows only 3D. Other arrays stay as they are."""
     return np.pad(values, ((0, 0), (0, 1))) if values.shape[1:] == (2,) else values
 
 
 def write_image(path: Path, volume: Volume) -> None:
+    """Write a .vti file, with the fields, the level, and a mask of what is inside."""
     missing = 3 - volume.level.ndim
     extent = " ".join(f"0 {n - 1}" for n in (*volume.level.shape, *[1] * missing))
     origin = " ".join(map(repr, volume.origin.tolist() + [0.0] * missing))
@@ -64,6 +74,7 @@ def write_image(path: Path, volume: Volume) -> None:
 
 
 def write_polygons(path: Path, points: NDArray, faces: NDArray, fields: dict[str, NDArray]) -> None:
+    """Write a .vtp file of triangles [F, 3], or of a 2D outline's segments [F, 2]."""
     kind = "Polys" if faces.shape[1] == 3 else "Lines"
     ends = np.arange(1, len(faces) + 1, dtype=np.int64) * faces.shape[1]
     body = (
@@ -77,10 +88,14 @@ def write_polygons(path: Path, points: NDArray, faces: NDArray, fields: dict[str
 
 
 def write_ply(path: Path, points: NDArray, faces: NDArray, fields: dict[str, NDArray]) -> None:
-    columns = {name: x.reshape(len(points), -1) for name, x in fields.items()}
-    names = [name + suffix for name, x in columns.items() for suffix in _SUFFIXES[x.shape[1]]]
+    """Write binary PLY, with a property for each component. Coordinates keep double precision."""
+    names = [
+        column
+        for name, x in fields.items()
+        for column in ([name] if x.ndim == 1 else [f"{name}_{c}" for c in COMPONENTS[x.shape[1]]])
+    ]
     vertices = np.empty(len(points), [("place", "<f8", 3), ("values", "<f4", len(names))])
-    vertices["place"], vertices["values"] = points, np.hstack(list(columns.values()))
+    vertices["place"], vertices["values"] = points, np.column_stack(list(fields.values()))
     triangles = np.empty(len(faces), [("count", "u1"), ("corners", "<i4", 3)])
     triangles["count"], triangles["corners"] = 3, faces
     header = [

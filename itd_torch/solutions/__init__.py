@@ -1,1 +1,1 @@
-"""What users get back."""
+"""The results that users get back: a field, a family of fields, or modes."""

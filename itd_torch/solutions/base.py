@@ -1,4 +1,4 @@
-"""A solved field."""
+"""`Solution`: a solved field, with its values, totals and files. Equations may subclass it."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -20,20 +20,31 @@ from ..io.export import export
 from ..io.formats import EXPORTS, PAGE, SOLUTION, suffix_of
 from ..io.page.scenes import Frame, Scene, solution_scene
 from ..io.sampling import View
+from .result import Request, Summary, number_rows, summarise
 from .shown import Shown, save_page
 
-#: Of the solid's size: a point so near to it is on its surface.
-_SURFACE = 3e-3
+#: A point this near to the solid, as a share of its longest side, counts as on its surface.
+_SURFACE_MARGIN = 3e-3
 
 
 class Solution(Shown):
-    """Points are [N, d] in the geometry's frame; results are on the solution's device."""
+    """A solved field u, such as a temperature, as `solve` and `load` return it.
+
+    Points are [N, d] tensors, arrays or lists, in the geometry's frame and unit of length. Results
+    are tensors on the solution's device, in the units of the problem's data. `report` says how the
+    solution was found, and how far it can be trusted.
+
+        u = itd.solve(itd.Poisson(ball, source=6))
+        centre, total = u([[0, 0, 0]]), u.integral()
+        u.export("u.vti")
+    """
 
     #: The name under which files store its class.
     _kind: ClassVar[str] = "heat"
 
     def __init__(self, record: Record) -> None:
-        self._record, self.report = record, record.report
+        self._record = record
+        self.report = record.report
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
         """A subclass that names a `kind` is what `load` gives for its files."""
@@ -42,7 +53,7 @@ class Solution(Shown):
 
     @classmethod
     def _solved(cls, record: Record) -> Self:
-        """For a field that has just been found, with the warnings that only it can give."""
+        """Wrap a field that has just been solved for, and add its `_review` to the warnings."""
         solution = cls(record)
         with torch.no_grad():
             record.report.warnings += solution._review()
@@ -54,11 +65,11 @@ class Solution(Shown):
         return self._record.field.box.detach().clone()
 
     def __call__(self, points: Any) -> Tensor:
-        """[N] values. Outside the solid they are finite, and have no physical meaning."""
+        """[N]: u at the points. Outside the solid it is finite, but has no physical meaning."""
         return self._result(self._record.field.values(self._checked(points)))
 
     def gradient(self, points: Any) -> Tensor:
-        """[N, d]."""
+        """[N, d]: the gradient of u; [N, m, d] if u has m components."""
         return self._result(self._record.field.gradients(self._checked(points)))
 
     @torch.no_grad()
@@ -75,7 +86,11 @@ class Solution(Shown):
         return self._result(self._record.sums.totals.largest)
 
     def flux(self, on: Place = None) -> Tensor:
-        """The total that leaves through a face, the boundary within a geometry, or all of it."""
+        """The total that leaves the solid through a part of its boundary, such as a power.
+
+        on: a side such as "xmin", a part's faces, or a geometry that encloses that part of the
+            boundary. By default it is the whole boundary.
+        """
         box = self._record.field.box
         return self._result(self._record.sums.flux(checked_region(on, box.shape[1]), box))
 
@@ -89,7 +104,8 @@ class Solution(Shown):
         NIfTI and NRRD hold one `field`, which by default is u itself. `window`, a lower and an
         upper corner, keeps to a part of the solid.
         """
-        suffix, view = suffix_of(Path(path), (*EXPORTS, *SOLUTION)), self._in_window(window)
+        suffix = suffix_of(Path(path), (*EXPORTS, *SOLUTION))
+        view = self._in_window(window)
         if field not in (None, *(names := [view.name, *view.everywhere])):
             raise ValueError(f"field must be one of {', '.join(names)}, not {field!r:.60}.")
         if suffix == ".png":
@@ -102,13 +118,25 @@ class Solution(Shown):
             export(view, self._record.frame if window is None else None, path, field)
 
     def plot(self, path: PathLike | None = None, *, window: Any = None) -> Any:
-        """Slices and, in 3D, a cut-away. Returns the matplotlib figure; no display is needed."""
+        """Draw slices and, in 3D, a cut-away. Returns the matplotlib figure, and needs no display.
+
+        path: a .png, .jpg, .pdf or .svg file to save it as.
+        window: a lower and an upper corner, to draw only that part of the solid.
+        """
         from ..io.picture import plot  # matplotlib is slow to import
 
         return plot(self._in_window(window), path)
 
+    def _summary(self, request: Request) -> Summary:
+        numbers = self._numbers() | self._at_places(request.places) | self._probed(request.probes)
+        return summarise(numbers, self.report)
+
+    def _write(self, path: Path, request: Request) -> list[Path]:
+        self.export(path, request.field, window=request.window)
+        return [path]
+
     def _scene(self, window: Any) -> Scene:
-        rows = [(name, f"{value:.6g}") for name, value in self._numbers().items()]
+        rows = number_rows(self._numbers())
         frames = [Frame("", self._in_window(window))]
         return solution_scene(frames, self._record, rows + self.report._rows())
 
@@ -117,18 +145,29 @@ class Solution(Shown):
         return view if window is None else replace(view, field=Window.of(view.field, window))
 
     def _view(self) -> View:
+        """The fields that its files and pictures hold."""
         return View(self._record.field, "u", {}, {"gradient": self._record.field.gradients})
 
     def _numbers(self) -> dict[str, Any]:
-        """What a command prints of it, and a study lists."""
+        """The numbers that the command, a study and the page always give of it."""
         return {"integral": float(self.integral()), "max": float(self.max())}
 
     def _through(self, on: Region) -> dict[str, float]:
-        """Likewise, of a part of the boundary."""
+        """The numbers that are given of a part of the boundary."""
         return {"flux": float(self.flux(on))}
 
+    def _at_places(self, places: dict[str, Region]) -> dict[str, float]:
+        """The numbers of `_through` at each place, under names such as "flux xmin"."""
+        return {
+            f"{quantity} {name}": value
+            for name, on in places.items()
+            for quantity, value in self._through(on).items()
+        }
+
     def _probed(self, points: Any) -> dict[str, float]:
-        """Likewise, at points."""
+        """u at the points, under names such as "u(0 1 2)", or "u(0 1 2)_x" for a component."""
+        if points is None:
+            return {}
         self._check_inside(places := self._checked(points))
         values = self(places).reshape(len(places), -1).tolist()
         return {
@@ -146,6 +185,7 @@ class Solution(Shown):
         return f"<Solution by {self.report.solver} on {cells} cells>"
 
     def _checked(self, points: Any) -> Tensor:
+        """The user's points as a tensor [N, d] of the field's own dtype and device."""
         box = self._record.field.box
         tensor = as_points(points, box.shape[1]).to(box)
         if tensor.isnan().any():
@@ -153,21 +193,23 @@ class Solution(Shown):
         return tensor
 
     def _check_inside(self, points: Tensor) -> None:
-        """Or on the surface."""
-        step = _SURFACE * self.bounds.diff(dim=0).max()
+        """Refuse any of the points [N, d] that is neither in the solid nor on its surface."""
+        step = _SURFACE_MARGIN * self.bounds.diff(dim=0).max()
         shifts = torch.cartesian_prod(*[step * points.new_tensor([0, -1, 1])] * points.shape[1])
         is_near = self.contains((points[:, None] + shifts).flatten(0, 1)).view(len(points), -1)
         refuse(~is_near.any(1), points, "There is no solid", "choose a point within it")
 
     def _result(self, values: Tensor) -> Tensor:
+        """A copy for the user, in the dtype that the solve was asked for."""
         return with_precise_backward(values.to(self._record.dtype, copy=True))
 
 
+#: The class of solution for each `kind` that a record may name.
 _CLASSES: dict[str, type[Solution]] = {Solution._kind: Solution}
 
 
 def class_of(record: Record) -> type[Solution]:
-    """A field whose equation has not been imported is still a plain solution."""
+    """The class that the record names. If it is unknown, `Solution`, and the report says so."""
     note = (
         f"Its class of solution, {record.kind!r:.60}, is unknown, so it is a plain Solution. "
         "Import the module that defines it, or upgrade itd-torch."
@@ -179,12 +221,3 @@ def class_of(record: Record) -> type[Solution]:
 
 def point_name(point: list[float]) -> str:
     return f"u({' '.join(f'{x:.9g}' for x in point)})"
-
-
-def through(solution: Solution, places: dict[str, Region]) -> dict[str, float]:
-    """The fluxes or the reactions at named places."""
-    return {
-        f"{key} {name}": value
-        for name, on in places.items()
-        for key, value in solution._through(on).items()
-    }

@@ -1,4 +1,4 @@
-"""Eigenvalues, and the shapes that go with them."""
+"""The results of eigenproblems: frequencies or load factors, and the shapes of their modes."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -11,17 +11,20 @@ from geometry_models.support.files import PathLike
 
 from ..fields.record import Record
 from ..io import storage
-from ..io.formats import PAGE, SOLUTION, suffix_of
+from ..io.formats import PAGE, SOLUTION, suffix_of, tagged
 from ..io.page.scenes import Frame, Scene, solution_scene
+from ..report import Rows
 from .base import class_of
+from .result import Request, Summary, number_rows
 from .shown import Shown, save_page
 
 
 class Modes(Shown):
-    """Some values [k] that rise, each with the record of its shape."""
+    """Rising values [k], such as frequencies, each with the record of its mode's shape."""
 
-    #: The entry of a shape's report that holds its value, and the name of all the values.
+    #: The entry of a shape's report that holds its value, such as "frequency".
     _entry: ClassVar[str]
+    #: The key under which the command's JSON lists all the values, such as "frequencies".
     _plural: ClassVar[str]
 
     def __init__(self, values: Tensor, records: list[Record]) -> None:
@@ -48,16 +51,30 @@ class Modes(Shown):
         else:
             self.save(path)
 
-    def _summary(self) -> dict[str, Any]:
-        """What a command prints as JSON."""
-        return {**self.report.to_dict(), self._plural: self._values.tolist()}
+    def _summary(self, request: Request) -> Summary:
+        return Summary(
+            data={**self.report.to_dict(), self._plural: self._values.tolist()},
+            rows=self._rows() + self.report._rows(),
+            columns=self._numbers() | self.report._columns(),
+        )
+
+    def _write(self, path: Path, request: Request) -> list[Path]:
+        """The modes share a page. In any other format each has a file, which ends in -modeN."""
+        if suffix_of(path) == PAGE:
+            self.export(path, window=request.window)
+            return [path]
+        return [
+            file
+            for number, shape in enumerate(self.shapes, 1)
+            for file in shape._write(tagged(path, f"mode{number}"), request)
+        ]
 
     def _numbers(self) -> dict[str, float]:
-        """What a study lists."""
+        """The values, under names such as "frequency_1"."""
         return {f"{self._entry}_{k}": x for k, x in enumerate(self._values.tolist(), 1)}
 
-    def _rows(self) -> list[tuple[str, str]]:
-        return [(name.replace("_", " "), f"{x:.6g}") for name, x in self._numbers().items()]
+    def _rows(self) -> Rows:
+        return number_rows({name.replace("_", " "): x for name, x in self._numbers().items()})
 
     def _scene(self, window: Any) -> Scene:
         rows = self._rows()
@@ -95,7 +112,7 @@ class BucklingModes(Modes):
 
 
 def modes_of(shapes: list[Record]) -> Modes:
-    """From the stored shapes."""
+    """Modes from their stored shapes. The entry that their reports fill tells the class."""
     first = shapes[0]
     kind = next(x for x in Modes.__subclasses__() if getattr(first.report, x._entry) is not None)
     values = first.field.box.new_tensor([getattr(x.report, kind._entry) for x in shapes])

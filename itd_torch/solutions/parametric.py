@@ -1,4 +1,4 @@
-"""One solve for whole ranges of parameters."""
+"""The result of one solve that serves for whole ranges of parameters."""
 
 from typing import Any
 
@@ -10,6 +10,15 @@ from .separated import SeparatedSolution
 
 
 class ParametricSolution(SeparatedSolution):
+    """What `solve` gives for a problem that holds `Parameter`s: a solution for all their values.
+
+    `at` chooses one, at the cost of a small dense system. It also has `bounds`, `report` and
+    `save`.
+
+        k = itd.Parameter("k", 0.5, 8)
+        u = itd.solve(itd.Poisson(ball, source=1, conductivity=k)).at(k=2)
+    """
+
     @property
     def _ranges(self) -> Ranges:
         assert isinstance(self._separated.axis, Ranges)
@@ -17,7 +26,7 @@ class ParametricSolution(SeparatedSolution):
 
     @property
     def parameters(self) -> dict[str, tuple[float, float]]:
-        """The low and the high end of each."""
+        """The low and the high end of each parameter's range, by its name."""
         pairs = zip(self._ranges.names, self._ranges.ends.tolist(), strict=True)
         return {name: (low, high) for name, (low, high) in pairs}
 
@@ -32,7 +41,7 @@ class ParametricSolution(SeparatedSolution):
                 f"at needs a value for each of {', '.join(parameters)}, and no other; it was "
                 f"given {', '.join(values) or 'none'}."
             )
-        given = torch.cat(
+        point = torch.cat(
             [self._one(values[name], name, *ends) for name, ends in parameters.items()]
         )
-        return self._at(self._ranges.weights(given[None])[0], [])
+        return self._at(self._ranges.weights(point[None])[0], [])

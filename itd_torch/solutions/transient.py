@@ -1,4 +1,4 @@
-"""The temperature over a span of time."""
+"""The result of a problem in time: its instants, histories at points, and series of frames."""
 
 from pathlib import Path
 from typing import Any
@@ -10,18 +10,31 @@ from geometry_models.support.files import PathLike
 
 from ..fields.history import History
 from ..io import series
-from ..io.formats import PAGE, suffix_of
+from ..io.formats import PAGE, SERIES, SOLUTION, suffix_of
 from ..io.page.scenes import Frame, Scene, solution_scene
 from .base import Solution, point_name
+from .result import Request
 from .separated import SeparatedSolution
 from .shown import save_page
 
-#: Even times in a history, and frames in a series.
-_TIMES, _FRAMES = 201, 21
+#: The number of evenly spaced instants in a history, by default.
+_TIMES = 201
+#: The number of frames in a series or on a page, by default.
+_FRAMES = 21
+#: A history adds instants at the corners of the data in time, and after their steps, up to so many.
 _MOST_KNOTS = 4000
 
 
 class TransientSolution(SeparatedSolution):
+    """What `solve` gives for `Heat`: u at every time from 0 to `duration`, in the problem's unit.
+
+    It also has `bounds`, `report` and `save`.
+
+        u = itd.solve(itd.Heat(ball, duration=2, source=1))
+        hottest = u.at(time=1.5).max()
+        curve = u.history([[0, 0, 0]])  # [T, 1], at u.times
+    """
+
     @property
     def _history(self) -> History:
         assert isinstance(self._separated.axis, History)
@@ -29,6 +42,7 @@ class TransientSolution(SeparatedSolution):
 
     @property
     def duration(self) -> float:
+        """The last time that was solved for."""
         return float(self._history.times[-1])
 
     @property
@@ -39,18 +53,20 @@ class TransientSolution(SeparatedSolution):
         """The solution at any time from 0 to the duration."""
         if others or time is None:
             raise ValueError("at needs a time and nothing else, as in u.at(time=1).")
-        given, spans = self._one(time, "time", 0, self.duration), self._history.unchecked
-        early = spans[(spans[:, 0] < given) & (given < spans[:, 1] - 1e-6 * spans.diff()[:, 0])]
+        instant = self._one(time, "time", 0, self.duration)
+        spans = self._history.unchecked
+        early = spans[(spans[:, 0] < instant) & (instant < spans[:, 1] - 1e-6 * spans.diff()[:, 0])]
         warnings = [
             f"This instant follows the step at the time {start:g} so closely that tol may not hold "
             f"near the walls; it does from {end:g} on."
             for start, end in early.tolist()
         ]
-        return self._at(self._history.weights(given)[0], warnings)
+        return self._at(self._history.weights(instant)[0], warnings)
 
     @property
     def times(self) -> Tensor:
-        """[T]: enough to draw its course by. They are even, and more follow each step."""
+        """[T], rising: enough instants to draw a history by. They are evenly spaced, with more at
+        the corners of the data and just after each step in them."""
         spans = self._history.unchecked[:_MOST_KNOTS]
         after = spans[:, :1] + spans.diff() * spans.new_tensor([0, 0.1, 0.4, 1])
         knots = self._history.times[: _MOST_KNOTS if len(self._history.times) <= _MOST_KNOTS else 0]
@@ -61,6 +77,7 @@ class TransientSolution(SeparatedSolution):
         )
 
     def _even(self, count: int) -> Tensor:
+        """[count]: evenly spaced times from 0 to the duration."""
         return self._history.times.new_tensor(range(count)) / (count - 1) * self.duration
 
     def history(self, points: Any, times: Any = None) -> Tensor:
@@ -69,18 +86,20 @@ class TransientSolution(SeparatedSolution):
         weights = self._history.weights(self._times(times, self.times))
         return sample._result(self._separated.values(sample._checked(points), weights))
 
-    def _times(self, given: Any, default: Tensor) -> Tensor:
-        if given is None:
+    def _times(self, times: Any, default: Tensor) -> Tensor:
+        """[T]: the user's times, checked; or the default if there are none."""
+        if times is None:
             return default
-        if not (found := self._within(given, "time", 0, self.duration).flatten()).numel():
+        if not (checked := self._within(times, "time", 0, self.duration).flatten()).numel():
             raise ValueError("times is empty; give at least one.")
-        return found
+        return checked
 
     @torch.no_grad()
     def _curves(self, points: Any, times: Any) -> series.Curves:
-        """At the points, or without any the largest value."""
+        """The history of u at each point, or without points that of the largest value of u."""
         at = self._times(times, self.times)
         if points is None:
+            # Each instant costs a search of the solid, so many default ones are thinned out.
             at = at[:: 1 + len(at) // (4 * _TIMES)] if times is None else at
             largest = torch.stack([self._separated.largest(x) for x in self._history.weights(at)])
             return series.Curves(at.tolist(), {"max": largest.tolist()})
@@ -95,6 +114,22 @@ class TransientSolution(SeparatedSolution):
     def _frames(self, times: Any) -> list[float]:
         return self._times(times, self._even(_FRAMES)).unique().tolist()
 
+    def _numbers(self) -> dict[str, float]:
+        times, values = self._curves(None, None)
+        peak, time = max(zip(values["max"], times, strict=True))
+        return {"peak": peak, "peak_time": time}
+
+    def _write(self, path: Path, request: Request) -> list[Path]:
+        suffix = suffix_of(path)
+        if suffix in SOLUTION:
+            return super()._write(path, request)
+        shows_all_times = suffix in SERIES or (suffix in (".png", PAGE) and not request.at)
+        if not shows_all_times:
+            return self.at(**request.at or self._typical)._write(path, request)
+        times = self._even(request.frames) if request.frames and suffix in (".pvd", PAGE) else None
+        self.export(path, points=request.probes, times=times, window=request.window)
+        return [path]
+
     @torch.no_grad()
     def _scene(self, window: Any, times: Any = None) -> Scene:
         frames = [Frame(f"t = {t:.6g}", self.at(t)._in_window(window)) for t in self._frames(times)]
@@ -103,8 +138,12 @@ class TransientSolution(SeparatedSolution):
     def export(  # type: ignore[override]
         self, path: PathLike, *, points: Any = None, times: Any = None, window: Any = None
     ) -> None:
-        """Write frames, as .pvd for ParaView or as an .html page; or .csv or .png, the history at
-        `points`, and without any that of the largest value. `times` chooses frames or rows."""
+        """Write frames (.pvd for ParaView, or an .html page), a history (.csv or .png), or .itd.
+
+        points: [N, d], at which the history is taken. Without any, it is that of the largest value.
+        times: those of the frames, or of the history's rows.
+        window: a lower and an upper corner, which keep the frames to a part of the solid.
+        """
         suffix = suffix_of(Path(path))
         if suffix == ".pvd":
             with torch.no_grad():
@@ -123,7 +162,7 @@ class TransientSolution(SeparatedSolution):
             super().export(path)
 
     def plot(self, path: PathLike | None = None, *, points: Any = None, times: Any = None) -> Any:
-        """The history, as `export` has it. Returns the matplotlib figure."""
+        """Draw the history, with the arguments of `export`. Returns the matplotlib figure."""
         from ..io.picture import plot_curves  # matplotlib is slow to import
 
         return plot_curves(self._curves(points, times), path)

@@ -1,1 +1,1 @@
-"""Study files: many cases, one table."""
+"""Studies, and the reading of problems from plain data, which the command shares with them."""

@@ -1,4 +1,7 @@
-"""Reading a study file, checking all of it, and listing its cases."""
+"""Reading a study file, checking all of it, and listing its cases.
+
+A case is one geometry with one combination of the values in [sweep]. docs/studies.md has the keys.
+"""
 
 import copy
 import glob
@@ -21,58 +24,61 @@ from geometry_models.support.tensors import check_count, check_positive, finite
 from geometry_models.support.units import checked_unit
 
 from ..io.formats import EXPORTS, SERIES
-from . import elastic, lattices, outputs
+from . import lattices, outputs
 from .places import region
-from .settings import LOAD_KEYS, SOLVE_KEYS, conduction, solve_arguments
+from .problems import PROBLEM_KEYS, check_problem
+from .settings import LOAD_KEYS, SOLVE_KEYS, solve_arguments
 from .values import Scope
-from .words import checked_table, one_of
+from .words import as_list, checked_table, one_of
 
+#: The newest version of the study file that can be read.
 VERSION = 1
+#: A study with more cases than this is refused.
 _MOST_CASES = 1_000_000
-#: The keys that each type of problem takes.
-_TYPES = {
-    "poisson": ("source", "conductivity", "boundary", "parameters", "material"),
-    "heat": ("source", "conductivity", "boundary", "duration", "capacity", "initial", "material"),
-    "conductivity": ("conductivity", "axis", "periodic"),
-    "stiffness": ("material", "plane"),
-    "compression": ("material", "plane", "axis", "strain"),
-    "elasticity": elastic.KEYS,
-    "vibration": ("material", "boundary", "plane", "count"),
-    "buckling": (*(key for key in elastic.KEYS if key != "parameters"), "count"),
-}
+#: The keys of [[geometry]] that shape the solid, as opposed to those that choose and name files.
 _GEOMETRY_KEYS = (*LOAD_KEYS, *lattices.KEYS)
+#: The keys that each section of the file may have.
 _SECTIONS = {
     "geometry": ("path", "name", "shapes", "codes", *_GEOMETRY_KEYS),
-    "problem": ("type", *dict.fromkeys(itertools.chain(*_TYPES.values()))),
+    "problem": ("type", *PROBLEM_KEYS),
     "solve": SOLVE_KEYS,
-    "output": ("folder", "files", "fluxes", "reactions", *outputs.KEYS),
+    "output": ("folder", "files", *outputs.KEYS),
 }
 
 
 @dataclass
 class Case:
+    """One row of a study: all that a worker needs to solve it and to write its files."""
+
     name: str
-    stem: str  # of its files
-    path: Path | None  # None for a lattice by name
+    #: The name of its files, less the extension.
+    stem: str
+    #: The geometry's file or folder; None for a lattice by name.
+    path: Path | None
     #: For a shape model: the shape's index, or a code.
     shape: int | list[float] | None
-    settings: dict[str, Any]  # the sections, with the swept values in place
+    #: The sections of the study file, with this case's swept values in place.
+    settings: dict[str, Any]
+    #: Those values, by their keys in [sweep].
     swept: dict[str, Any]
-    base: Path  # the study file's folder
-    folder: Path  # for the output
+    #: The study file's folder, from which relative paths start.
+    base: Path
+    #: The folder for the output.
+    folder: Path
+    #: The hash of its input, which `add_fingerprints` fills in.
     fingerprint: str = ""
-
-    def scope(self, geometry: gm.Geometry) -> Scope:
-        return Scope(self.base, geometry=geometry)
 
 
 @dataclass
 class Study:
+    """The cases of a study file, and the folder for their output."""
+
     folder: Path
     cases: list[Case]
 
 
 def read_study(path: Path) -> Study:
+    """Read and check a study file. Every error names the file."""
     if not path.is_file():
         raise FileNotFoundError(f"{path}: no such file. Check the path.")
     try:
@@ -100,22 +106,21 @@ def _study(document: dict[str, Any], path: Path) -> Study:
         for name in list(_SECTIONS)[1:]
     }
     output, base = shared["output"], path.parent
-    folder = base / _text(output.pop("folder", f"{path.stem}-results"), "output.folder")
-    for key in ("files", "fluxes"):
-        if not isinstance(output.setdefault(key, []), list):
+    folder = base / _checked_text(output.pop("folder", f"{path.stem}-results"), "output.folder")
+    output = shared["output"] = {"files": [], "fluxes": [], **output}
+    for key in ("files", "fluxes", "reactions"):
+        if not isinstance(output.get(key, []), list):
             raise ValueError(f"output.{key} must be a list.")
-    if not isinstance(output.get("reactions", []), list):
-        raise ValueError("output.reactions must be a list.")
     for kind in output["files"]:
         one_of(kind, [suffix[1:] for suffix in (*EXPORTS, *SERIES, ".itd")], "The file type")
-    for on in reported_places(output):
+    for on in outputs.reported_places(output):
         region(on, Scope(base))
     entries = document.get("geometry")
     if not entries:
         raise ValueError('It names no geometry; add [[geometry]] with path = "...".')
     sweep = dict(_sweeps(document.get("sweep", {}), ""))
     cases: list[Case] = []
-    for entry in entries if isinstance(entries, list) else [entries]:
+    for entry in as_list(entries):
         checked_table(entry, _SECTIONS["geometry"], "[[geometry]]")
         sources = list(_sources(entry, base, folder))
         if len(cases) + len(sources) * math.prod(map(len, sweep.values())) > _MOST_CASES:
@@ -137,22 +142,22 @@ def _study(document: dict[str, Any], path: Path) -> Study:
     return Study(folder, cases)
 
 
-def reported_places(output: dict[str, Any]) -> list[Any]:
-    return [*output["fluxes"], *output.get("reactions", [])]
-
-
 def as_text(value: Any) -> str:
+    """A swept value, as the name of a case and the table show it."""
     return value if isinstance(value, str) else json.dumps(value, default=str)
 
 
-def _text(value: Any, name: str) -> str:
+def _checked_text(value: Any, name: str) -> str:
     if not isinstance(value, str) or not value or "\0" in value:
         raise ValueError(f"{name} must be text, not {value!r:.60}.")
     return value
 
 
 def _sweeps(table: Any, prefix: str) -> Iterator[tuple[str, list[Any]]]:
-    """Keys may be quoted, as "solve.tol", or not, which makes nested tables."""
+    """Each dotted key of [sweep], with its values.
+
+    A key may be quoted, as "solve.tol", or not, in which case TOML makes nested tables of it.
+    """
     if not isinstance(table, dict):
         raise ValueError("[sweep] must be a table of lists.")
     for key, values in table.items():
@@ -165,6 +170,7 @@ def _sweeps(table: Any, prefix: str) -> Iterator[tuple[str, list[Any]]]:
 
 
 def _settings(sections: dict[str, Any], swept: dict[str, Any], base: Path) -> dict[str, Any]:
+    """A checked copy of the sections, with one value of each swept key in its place."""
     settings = copy.deepcopy(sections)
     sweepable = {"geometry": _GEOMETRY_KEYS, "problem": _SECTIONS["problem"], "solve": SOLVE_KEYS}
     for key, value in swept.items():
@@ -198,66 +204,19 @@ def _settings(sections: dict[str, Any], swept: dict[str, Any], base: Path) -> di
     return settings
 
 
-def _check_elastic(problem: dict[str, Any], output: dict[str, Any], base: Path) -> None:
-    if output["fluxes"]:
-        raise ValueError("output.fluxes goes with heat; for elasticity, list output.reactions.")
-    one_of(
-        output.get("field", "stress"),
-        (
-            "displacement",
-            "stress",
-            "strain",
-            "von_mises",
-            *["strain_energy"] * (problem["type"] == "compression"),
-        ),
-        "The field",
-    )
-    check_count(problem.get("count", 1), "problem.count")
-    check_count(problem.get("axis", 0), "problem.axis", 0, 2)
-    check_positive(problem.get("strain", 0.01), "problem.strain", below=1)
-    elastic.elastic_arguments(problem, Scope(base))
-
-
-def _check_heat(problem: dict[str, Any], output: dict[str, Any], base: Path) -> None:
-    for key in ("reactions", "field"):
-        if key in output:
-            raise ValueError(f"output.{key} goes with elasticity.")
-    check_count(problem.get("axis", 0), "problem.axis", 0, 2)
-    if not isinstance(problem.get("periodic", False), bool):
-        raise ValueError("problem.periodic must be true or false.")
-    if problem.get("type") == "heat" and "duration" not in problem:
-        raise ValueError("The type heat needs a duration; a steady problem's type is poisson.")
-    pose = conduction(problem, Scope(base))
-    conditions = given if isinstance(given := pose.keywords["boundary"], list) else []
-    dim = next((c.on.dim for c in conditions if isinstance(c.on, gm.Geometry)), 3)
-    ball, parts = gm.Sphere([0] * dim, 1), {}
-    for key in {"conductivity", "capacity"} & set(pose.keywords):
-        k = pose.keywords[key]
-        parts[key] = list(k.values()) if isinstance(k, dict) else k if isinstance(k, list) else [k]
-    for values in itertools.product(*parts.values()):
-        numbers = (1 if isinstance(x, str) else x for x in values)  # names need a unit of length
-        pose(ball, **dict(zip(parts, numbers, strict=True)))
-
-
 def _check(settings: dict[str, Any], base: Path) -> None:
-    """Everything that can be known without opening a geometry."""
-    problem = settings["problem"]
+    """Check everything about a case that can be known without opening its geometry."""
+    problem, output = settings["problem"], settings["output"]
     solve_arguments(settings["solve"])
-    kind = one_of(problem.get("type", "poisson"), _TYPES, "The problem's type")
-    for key in problem:
-        if key not in ("type", *_TYPES[kind]):
-            raise ValueError(f"problem.{key} does not apply to the type {kind}.")
-    (_check_elastic if "plane" in _TYPES[kind] else _check_heat)(problem, settings["output"], base)
-    outputs.Output(settings["output"]).check(
-        problem, [Path(f"u.{kind}") for kind in settings["output"]["files"]]
-    )
+    check_problem(problem, output, Scope(base))
+    outputs.check_output(output, problem, [Path(f"u.{kind}") for kind in output["files"]])
     for key, value in settings["geometry"].items():
         if key == "side":
             one_of(value, ("bright", "dark"), "The side")
         elif key == "units":
             checked_unit(value)
         elif key in ("key", "voxel_type"):
-            _text(value, key)
+            _checked_text(value, key)
         elif key == "smooth":
             check_positive(1 if value == 0 else value, key)
         elif key == "lattice":
@@ -269,34 +228,36 @@ def _check(settings: dict[str, Any], base: Path) -> None:
 def _sources(
     entry: dict[str, Any], base: Path, output: Path
 ) -> Iterator[tuple[str, Path | None, Any]]:
+    """The name, `Case.path` and `Case.shape` of each geometry that one [[geometry]] stands for."""
     if "lattice" in entry:
         if unused := [key for key in entry if key not in ("name", "units", *lattices.KEYS)]:
             raise ValueError(
                 f"geometry.{unused[0]} does not go with a lattice by name; leave one out."
             )
-        yield _text(entry.get("name", entry["lattice"]), "geometry.name"), None, None
+        yield _checked_text(entry.get("name", entry["lattice"]), "geometry.name"), None, None
         return
-    patterns = entry.get("path")
     paths: list[Path] = []
-    for given in patterns if isinstance(patterns, list) else [patterns]:
-        pattern = _text(given, "geometry.path")
+    for value in as_list(entry.get("path")):
+        pattern = _checked_text(value, "geometry.path")
         if (base / pattern).exists():
             paths.append(base / pattern)
             continue
         # A study must not take its own results for input when it runs again.
-        found = [base / name for name in sorted(glob.glob(pattern, root_dir=base, recursive=True))]  # noqa: PTH207
-        found = [
+        names = sorted(glob.glob(pattern, root_dir=base, recursive=True))  # noqa: PTH207
+        matches = [
             p
-            for p in found
+            for p in (base / name for name in names)
             if output.resolve() == base or not p.resolve().is_relative_to(output.resolve())
         ]
-        if not found:
+        if not matches:
             raise ValueError(f"The path {pattern!r} matches nothing in {base}.")
-        paths += found
+        paths += matches
     for path in paths:
         name = path.name
         if "name" in entry:
-            name = _text(entry["name"], "geometry.name") + (f" {name}" if len(paths) > 1 else "")
+            name = _checked_text(entry["name"], "geometry.name") + (
+                f" {name}" if len(paths) > 1 else ""
+            )
         if is_experiment(path):
             yield from ((f"{name} {label}", path, shape) for label, shape in _shapes(entry, path))
         elif "shapes" in entry or "codes" in entry:
@@ -306,15 +267,10 @@ def _sources(
 
 
 def _shapes(entry: dict[str, Any], path: Path) -> Iterator[tuple[str, Any]]:
+    """The name, and the index or the code, of each shape that is chosen from a shape model."""
     model = gm.DeepSDF.load(path)
     codes, chosen = entry.get("codes", []), entry.get("shapes", [] if "codes" in entry else "all")
-    for shape in (
-        range(len(model.codes))
-        if chosen == "all"
-        else chosen
-        if isinstance(chosen, list)
-        else [chosen]
-    ):
+    for shape in range(len(model.codes)) if chosen == "all" else as_list(chosen):
         index = model._index(shape)
         yield model.names[index], index
     if not isinstance(codes, list) or not all(isinstance(code, list) for code in codes):

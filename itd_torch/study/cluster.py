@@ -1,4 +1,4 @@
-"""Batches on Dask workers. They read and write the study's files themselves."""
+"""Running a study's batches on Dask workers, which read and write its files themselves."""
 
 import logging
 import os
@@ -14,11 +14,12 @@ from .cases import Case
 from .records import is_finished
 from .work import record_failure, run_batch
 
+#: How long to wait for a scheduler to answer, in seconds.
 _CONNECT_SECONDS = 20
 
 
 def _on_worker(cases: list[Case], hosts: dict[str, int]) -> int:
-    """`hosts` says how many workers each has."""
+    """Run a batch on this worker. `hosts` has the number of workers on each host."""
     from distributed import get_worker
     from distributed.comm import get_address_host
 
@@ -28,7 +29,7 @@ def _on_worker(cases: list[Case], hosts: dict[str, int]) -> int:
 
 
 def worker_threads(workers: int) -> int:
-    """For one of so many on this host. Dask itself gives each a single thread."""
+    """The threads for each of a host's workers: its share of the cores, where Dask gives one."""
     cores = os.cpu_count() or 1
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else cores
     return max(1, min(allowed, cores // workers))
@@ -43,7 +44,11 @@ def worker_device(name: str, gpus: int) -> str | None:
 def run_on_cluster(
     batches: list[list[Case]], workers: int | None, scheduler: str | None
 ) -> Iterator[int]:
-    """Yields the size of each batch as it ends."""
+    """Run the batches on new local `workers`, or at a `scheduler`.
+
+    Yields the size of each as it ends. Only a few batches for each worker are submitted at a time,
+    so that a large study does not flood the scheduler.
+    """
     try:
         from distributed import Client, LocalCluster, as_completed
         from distributed.comm import get_address_host

@@ -1,4 +1,9 @@
-"""Formulas. Text is parsed into a tree and walked; it is never run as code."""
+"""Formulas such as "1 + 0.1 * sin(x)". They are parsed into a tree, and never run as code.
+
+Python's parser reads the text, and only numbers, known names, arithmetic, comparisons and the
+functions below are accepted. `separated` rewrites a formula in time and space as a sum of products
+f(t) g(x, y, z), which is the form that a problem in time takes.
+"""
 
 import ast
 import math
@@ -11,25 +16,18 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-MAX_LENGTH, MAX_DEPTH = 1000, 40
+#: A formula may have at most this many characters.
+MAX_LENGTH = 1000
+#: Its tree may be at most this deep.
+MAX_DEPTH = 40
+#: The numbers that a formula may name.
 _CONSTANTS = {"pi": math.pi, "e": math.e}
+#: The functions of one argument, which torch has under the same names.
 _UNARY = (
-    "sin",
-    "cos",
-    "tan",
-    "asin",
-    "acos",
-    "atan",
-    "sinh",
-    "cosh",
-    "tanh",
-    "exp",
-    "log",
-    "sqrt",
-    "abs",
-    "floor",
-    "sign",
-)
+    "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "exp", "log", "sqrt",
+    "abs", "floor", "sign",
+)  # fmt: skip
+#: Each function that a formula may call, with the number of its arguments.
 _FUNCTIONS: dict[str, tuple[int, Callable[..., Tensor]]] = {
     **{name: (1, getattr(torch, name)) for name in _UNARY},
     "atan2": (2, torch.atan2),
@@ -37,6 +35,7 @@ _FUNCTIONS: dict[str, tuple[int, Callable[..., Tensor]]] = {
     "max": (2, torch.maximum),
     "where": (3, lambda test, yes, no: torch.where(test != 0, yes, no)),
 }
+#: The operators that a formula may use, by their nodes in Python's syntax tree.
 _OPERATORS: dict[type, Callable[..., Tensor]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -52,12 +51,16 @@ _OPERATORS: dict[type, Callable[..., Tensor]] = {
     ast.GtE: operator.ge,
 }
 
+#: The names that a parameter cannot have.
 RESERVED = (*_CONSTANTS, *_FUNCTIONS)
+#: A formula that separates into more products than this is refused.
 _MOST_PRODUCTS = 64
 
 
 @dataclass(frozen=True)
 class Call:
+    """A function or an operator, applied to expressions."""
+
     function: Callable[..., Tensor]
     operands: tuple["Expression", ...]
 
@@ -69,7 +72,10 @@ Factors = tuple[Expression, Expression]
 
 
 def parse(text: str, names: Mapping[str, Expression]) -> Expression:
-    """`names` says what each word stands for. A constant formula becomes a number."""
+    """The tree of a formula, or a number if it is constant. `names` gives each word's meaning.
+
+    The message of a `ValueError` is a clause, which the caller completes.
+    """
     if len(text) > MAX_LENGTH:
         raise ValueError(f"it is longer than {MAX_LENGTH} characters")
     try:
@@ -82,12 +88,14 @@ def parse(text: str, names: Mapping[str, Expression]) -> Expression:
 
 
 def variables(expression: Expression) -> set[str]:
+    """The names of the variables that it depends on."""
     if isinstance(expression, Call):
         return set().union(*map(variables, expression.operands))
     return {expression} if isinstance(expression, str) else set()
 
 
 def evaluate(expression: Expression, values: Mapping[str, Tensor], like: Tensor) -> Tensor:
+    """Its value for these values of the variables, with the dtype and device of `like`."""
     if isinstance(expression, Call):
         operands = (evaluate(x, values, like) for x in expression.operands)
         return expression.function(*operands).to(like.dtype)
@@ -95,6 +103,7 @@ def evaluate(expression: Expression, values: Mapping[str, Tensor], like: Tensor)
 
 
 def _call(function: Callable[..., Tensor], *operands: Expression) -> Expression:
+    """A `Call`, or its value at once if all the operands are numbers."""
     if not all(isinstance(x, float) for x in operands):
         return Call(function, operands)
     # Constants are folded in floating point, so a tower of powers overflows at once.
@@ -103,6 +112,7 @@ def _call(function: Callable[..., Tensor], *operands: Expression) -> Expression:
 
 
 def _build(node: ast.expr, names: Mapping[str, Expression], depth: int) -> Expression:
+    """The expression of a node of Python's syntax tree. Any node not listed here is refused."""
     if depth > MAX_DEPTH:
         raise ValueError(f"it is nested deeper than {MAX_DEPTH} levels")
 
@@ -152,33 +162,32 @@ def _finite(number: float) -> float:
 
 
 def separated(expression: Expression, name: str) -> list[Factors]:
-    """As a sum of products: a function of the variable `name`, times one of the others."""
+    """The expression as a sum of products, each a function of `name` times one free of it."""
     if name not in (used := variables(expression)):
         return [(1.0, expression)]
     if used == {name}:
         return [(expression, 1.0)]
     assert isinstance(expression, Call)
-    found = _expanded(expression.function, expression.operands, name)
-    if not 0 < len(found) <= _MOST_PRODUCTS:
+    products = _expanded(expression.function, expression.operands, name)
+    if not 0 < len(products) <= _MOST_PRODUCTS:
         raise ValueError(
             f"it must be a short sum of products, each a function of {name} times one of x, y, z"
         )
-    return found
+    return products
 
 
 def _expanded(
     function: Callable[..., Tensor], operands: tuple[Expression, ...], name: str
 ) -> list[Factors]:
-    """Empty if no rule applies."""
+    """As `separated`, for a call that mixes `name` with other variables; empty if it cannot be."""
     where = _FUNCTIONS["where"][1]
     if function is where:
         test, yes, no = operands
         # A branch may be NaN where it is not taken, so the test goes inside a factor.
         if (used := variables(test)) == {name} or name not in used:
-            side = int(name not in used)
             masks = (lambda x: _call(where, test, x, 0.0), lambda x: _call(where, test, 0.0, x))
             return [
-                (a, mask(b)) if side else (mask(a), b)
+                (mask(a), b) if name in used else (a, mask(b))
                 for mask, branch in zip(masks, (yes, no), strict=True)
                 for a, b in separated(branch, name)
             ]

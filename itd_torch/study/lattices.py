@@ -1,4 +1,4 @@
-"""From plain data to a block of cells."""
+"""From the keys of a study or the flags of a command to a lattice, or to a tiled geometry."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,19 +9,24 @@ from geometry_models.support.tensors import per_axis
 
 from .places import region
 from .values import Scope, field
-from .words import one_of
+from .words import as_list, one_of
 
+#: The keys that describe a lattice. The first three go only with a lattice by name.
 KEYS = ("lattice", "period", "thickness", "tile", "add", "remove")
+#: The lattices whose walls are curved sheets; the others are made of struts.
 _SHEETS = {"gyroid": gm.Gyroid, "schwarz_p": gm.SchwarzP}
+#: The lattices that can be had by name.
 NAMES = (*_SHEETS, "cubic", "bcc", "octet")
 
 
 def parts(table: Mapping[str, Any], key: str) -> list[Any]:
-    return given if isinstance(given := table.get(key, []), list) else [given]
+    """The places that the key "add" or "remove" lists."""
+    return as_list(table.get(key, []))
 
 
 def built(cell: gm.Geometry | None, table: Mapping[str, Any], folder: Path) -> gm.Geometry:
-    """Of copies of `cell`, or else of the lattice that the table names."""
+    """The solid that the table describes: `cell`, tiled if it says so, or for None the lattice
+    that it names. Parts are then added and removed; their files are sought in `folder`."""
     if cell is None:
         solid = _named(table)
         solid = solid.in_units(table["units"]) if "units" in table else solid
@@ -42,6 +47,7 @@ def built(cell: gm.Geometry | None, table: Mapping[str, Any], folder: Path) -> g
 
 
 def _named(table: Mapping[str, Any]) -> gm.Geometry:
+    """A block of `tile` periods of the named lattice, with its lower corner at the origin."""
     name = one_of(table.get("lattice"), NAMES, "The lattice")
     if "thickness" not in table:
         raise ValueError(f"The lattice {name} needs a thickness.")

@@ -1,4 +1,8 @@
-"""The words that name a place on a part, or a region."""
+"""From the words for a place to a region, in studies and commands.
+
+A place is a side such as xmin, a shape such as box(...), something of the part itself such as
+face(3), or the name of a geometry's file.
+"""
 
 import re
 from functools import lru_cache
@@ -12,8 +16,11 @@ from ..forms.regions import FACES, Region, checked_region
 from .values import Scope, constant
 from .words import one_of, split_commas
 
+#: The words for a region that is given by its coordinates.
 _SHAPES = "box", "sphere", "cylinder"
+#: The words that refer to the faces or bodies of the part that is solved on.
 _OF_A_PART = "face", "hole", "face_at", "body"
+#: One of those words, and the numbers in its parentheses.
 _CALL = re.compile(rf"\s*({'|'.join(_SHAPES + _OF_A_PART)})\s*\((.*)\)\s*")
 
 
@@ -22,11 +29,12 @@ def _call(on: Any) -> re.Match[str] | None:
 
 
 def region_file(on: Any, folder: Path) -> Path | None:
+    """The geometry's file that a place names, if it names one."""
     return folder / on if isinstance(on, str) and "." in on and not _call(on) else None
 
 
 def region(on: Any, scope: Scope) -> Region:
-    """Without a geometry in the scope, the words of a part are only checked."""
+    """The region of a place. If the scope has no geometry, faces and bodies get a stand-in."""
     if on is None:
         return None
     if (path := region_file(on, scope.folder)) is not None:
@@ -47,13 +55,15 @@ def region(on: Any, scope: Scope) -> Region:
 
 
 def window(text: Any) -> gm.Geometry | None:
+    """The shape whose bounds a file keeps to; None if there is no text."""
     if text is not None and not ((call := _call(text)) and call[1] in _SHAPES):
         raise ValueError(f"The window must be box(X0,Y0,Z0,X1,Y1,Z1), not {text!r:.60}.")
-    return found if isinstance(found := region(text, Scope()), gm.Geometry) else None
+    return shape if isinstance(shape := region(text, Scope()), gm.Geometry) else None
 
 
 @lru_cache(256)
 def _shape(kind: str, numbers: tuple[float, ...]) -> gm.Geometry:
+    """The cache gives equal words one object, by which two places are seen to be the same."""
     if kind == "sphere":
         return gm.Sphere(numbers[:-1], numbers[-1])
     if kind == "box":
@@ -65,11 +75,12 @@ def _shape(kind: str, numbers: tuple[float, ...]) -> gm.Geometry:
 
 @lru_cache(256)
 def _stand_in(*words: Any) -> gm.Geometry:
-    """One for equal words."""
+    """A region to check a problem with. As in `_shape`, equal words get one object."""
     return gm.Sphere([0, 0, 0], 1)
 
 
 def _of_part(kind: str, numbers: tuple[float, ...], part: gm.Geometry) -> Region:
+    """The faces or the body of the part that a word of `_OF_A_PART` and its numbers name."""
     if kind == "face_at":
         return checked_region(part.face_at(numbers))
     if kind == "body":

@@ -1,8 +1,14 @@
-"""One small file for each finished case, and the table made from them."""
+"""The record of each finished case, and the table of results that is made from the records.
+
+A record is a small JSON file with the case's row, the names of its files and its fingerprint, a
+hash of the case's settings and input files. A study resumes by skipping each case whose record
+still has the right fingerprint.
+"""
 
 import csv
 import hashlib
 import json
+from collections import Counter
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
@@ -11,19 +17,24 @@ from typing import Any
 from geometry_models.readers.load import detached_files
 from geometry_models.support.files import atomic_path, printable, write_text
 
-from .cases import Case, Study, as_text, reported_places
-from .elastic import temperature_file
+from .arguments import temperature_file
+from .cases import Case, Study, as_text
 from .lattices import parts
+from .outputs import reported_places
 from .places import region_file
+from .problems import problem_type
 from .values import table_file
 
+#: The version of the format of the records and of the table.
 VERSION = 1
+#: The name of the table's file, within the study's output folder.
 TABLE = "results.csv"
+#: These columns end every table, in this order.
 _LAST_COLUMNS = ("error_estimate", "solver", "cells", "time", "message", "files", "version")
 
 
-def _parts(path: Path) -> Iterator[Path]:
-    """The files that make up an input."""
+def _input_files(path: Path) -> Iterator[Path]:
+    """The files that make up an input: all in a folder, or a header and its data files."""
     if path.is_dir():
         yield from sorted(p for p in path.rglob("*") if p.is_file() and p.name[0] != ".")
         return
@@ -32,6 +43,7 @@ def _parts(path: Path) -> Iterator[Path]:
 
 
 def _leaves(value: Any) -> Iterator[Any]:
+    """All the plain values within nested tables and lists."""
     if not isinstance(value, dict | list):
         yield value
         return
@@ -40,13 +52,16 @@ def _leaves(value: Any) -> Iterator[Any]:
 
 
 def add_fingerprints(study: Study) -> None:
-    """From the contents of a case's inputs and its settings, so that a study can be moved."""
+    """Give each case the hash of its settings and of its input files.
+
+    The files' contents count, and not their paths or dates, so that a study can be moved.
+    """
 
     @cache
     def digest(path: Path) -> str:
         total = hashlib.sha256()
         try:
-            for part in _parts(path):
+            for part in _input_files(path):
                 with part.open("rb") as stream:
                     total.update(hashlib.file_digest(stream, "sha256").digest())
         except OSError as error:
@@ -78,6 +93,7 @@ def record_path(case: Case) -> Path:
 
 
 def write_record(case: Case, row: dict[str, Any], files: list[str], is_final: bool) -> None:
+    """`is_final` is False for a failure that the next run should try again."""
     record = {
         "version": VERSION,
         "fingerprint": case.fingerprint,
@@ -89,7 +105,7 @@ def write_record(case: Case, row: dict[str, Any], files: list[str], is_final: bo
 
 
 def read_record(case: Case) -> dict[str, Any] | None:
-    """None unless the case was run as it now stands."""
+    """The case's record; None if it is missing, damaged, or made from other input."""
     try:
         record = json.loads(record_path(case).read_bytes())
         version, is_current = int(record["version"]), record["fingerprint"] == case.fingerprint
@@ -103,6 +119,7 @@ def read_record(case: Case) -> dict[str, Any] | None:
 
 
 def is_finished(case: Case) -> bool:
+    """Whether the case has a current and final record, and all its files still exist."""
     record = read_record(case)
     return bool(
         record and record["final"] and all((case.folder / n).is_file() for n in record["files"])
@@ -118,19 +135,20 @@ def _cell(value: Any) -> Any:
 
 
 def write_table(study: Study) -> dict[str, int]:
-    """Returns how many cases have each status."""
+    """Write the table from the records. Returns how many cases have each status."""
     first = study.cases[0]
-    kinds = {case.settings["problem"].get("type", "poisson") for case in study.cases}
+    types = {problem_type(case.settings["problem"]) for case in study.cases}
     records = [read_record(x) or {"row": {"status": "pending"}, "files": []} for x in study.cases]
-    columns = ["case", "status", *first.swept]
-    if "conductivity" in kinds:
-        columns += ["conductivity", "tortuosity", "volume_fraction"]
-    if kinds & {"poisson", "heat", "conductivity"}:
-        columns += ["integral", "max", *(f"flux {on}" for on in first.settings["output"]["fluxes"])]
-    # Those of elasticity depend on the geometry's dimension.
-    columns += [key for record in records for key in record["row"] if key not in _LAST_COLUMNS]
+    columns = [
+        "case",
+        "status",
+        *first.swept,
+        *max((kind.columns for kind in types), key=len),
+        *(f"flux {on}" for on in first.settings["output"]["fluxes"]),
+        # The others, such as the components of a reaction, are known only from the results.
+        *(key for record in records for key in record["row"] if key not in _LAST_COLUMNS),
+    ]
     columns = [*dict.fromkeys(columns), *_LAST_COLUMNS]
-    counts: dict[str, int] = {}
     with (
         atomic_path(study.folder / TABLE) as scratch,
         scratch.open("w", newline="", encoding="utf-8") as stream,
@@ -141,5 +159,4 @@ def write_table(study: Study) -> dict[str, int]:
             row = {"case": case.name, **case.swept, **record["row"]}
             row.update(files=" ".join(record["files"]), version=VERSION)
             writer.writerow(_cell(row.get(column)) for column in columns)
-            counts[row["status"]] = counts.get(row["status"], 0) + 1
-    return counts
+    return dict(Counter(record["row"]["status"] for record in records))

@@ -16,13 +16,19 @@ from .cluster import run_on_cluster
 from .records import TABLE, add_fingerprints, is_finished, write_table
 from .work import batch_key, run_batch
 
+#: A batch has at most this many cases.
 _BATCH = 16
+#: While a study runs, its table is rewritten at most this often, in seconds.
 _TABLE_SECONDS = 30
+#: A half-written file older than this, in seconds, was left by a killed run and is removed.
 _STALE_SECONDS = 600
 
 
 @dataclass
 class StudyResult:
+    """What `run_study` returns."""
+
+    #: The path of results.csv.
     table: Path
     #: How many cases have each status: "ok", "failed", "not converged".
     counts: dict[str, int]
@@ -31,7 +37,7 @@ class StudyResult:
 
 
 def _batches(cases: list[Case]) -> list[list[Case]]:
-    """Cut from all cases, finished or not, so that a resumed run forms the same batches."""
+    """Group all the cases, finished or not, so that a resumed run forms the same batches."""
     groups = defaultdict(list)
     for case in cases:
         groups[batch_key(case)].append(case)
@@ -47,7 +53,16 @@ def run_study(
     scheduler: str | None = None,
     progress: bool = False,
 ) -> StudyResult:
-    """Run a study file: in this process, on `workers` local Dask workers, or on a `scheduler`'s."""
+    """Run the cases of a study file that are not yet finished, and write its table.
+
+    path: the TOML file, which is checked in full before any work. docs/studies.md has its keys.
+    workers: the number of local Dask workers to start. By default all runs in this process.
+    scheduler: the address of a running Dask scheduler, in place of `workers`.
+    progress: whether to show a bar.
+    A case that fails raises nothing: it gets a row with its cause, and is in the result's `counts`.
+
+        table = itd.run_study("study.toml", workers=4).table
+    """
     if workers is not None:
         check_count(workers, "workers")
         if scheduler is not None:

@@ -1,4 +1,8 @@
-"""Tables of (x, y) rows, as spreadsheets and loggers save them."""
+"""Reading a table of (x, y) rows, as spreadsheets and loggers save it.
+
+The delimiter is whichever gives the most lines of numbers. A decimal comma is read, but a file in
+which a mark could also part the thousands is refused, since a guess might be off by 1000.
+"""
 
 import csv
 import io
@@ -9,13 +13,16 @@ from pathlib import Path
 from geometry_models.readers.text import NUMBER
 from geometry_models.support.files import decode_text
 
+#: The (x, y) of each row.
 Rows = tuple[tuple[float, float], ...]
+#: The characters that may part the columns. Of equally good ones, the first is taken.
 _DELIMITERS = "\t;,| "
+#: A number such as 1,500 or 1.500, whose mark may be decimal or may part the thousands.
 _GROUPED = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
 
 
 def read_table(path: Path) -> Rows:
-    """Titles and a header may stand above the rows; empty rows and columns do not count."""
+    """The rows of a file. Titles may stand above them; empty rows and columns do not count."""
     if not path.is_file():
         raise ValueError(f"{path}: no such table. Check the path.")
     text = decode_text(path.read_bytes(), "replace").replace("\u2212", "-").rstrip("\0\x1a")
@@ -29,12 +36,12 @@ def read_table(path: Path) -> Rows:
 
 def _lines(text: str, delimiter: str) -> dict[int, dict[int, str]]:
     """The cells that hold anything, by line and column."""
-    reader, found = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True), {}
+    reader, lines = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True), {}
     for row in reader:
         cells = {k: cell.strip().lower() for k, cell in enumerate(row) if cell.strip()}
         if cells and not next(iter(cells.values())).startswith("#"):
-            found[reader.line_num] = cells
-    return found
+            lines[reader.line_num] = cells
+    return lines
 
 
 def _is_number(cell: str) -> bool:
@@ -42,10 +49,12 @@ def _is_number(cell: str) -> bool:
 
 
 def _score(lines: dict[int, dict[int, str]]) -> int:
+    """How many lines hold several cells, all of them numbers."""
     return sum(len(x) > 1 and all(map(_is_number, x.values())) for x in lines.values())
 
 
 def _rows(lines: dict[int, dict[int, str]], delimiter: str) -> Rows:
+    """The numbers below any titles. From the first line of data on, each must hold two."""
     rows: list[tuple[str, ...]] = []
     for line, cells in lines.items():
         # A line that begins like a number is data, so that a slip in the first row is not a title.
@@ -63,13 +72,14 @@ def _rows(lines: dict[int, dict[int, str]], delimiter: str) -> Rows:
     if len(rows) < 2:
         raise ValueError("it has fewer than two rows of numbers. Save it as CSV with two columns.")
     _check_marks([cell for row in rows for cell in row], delimiter)
-    found = tuple((float(x.replace(",", ".")), float(y.replace(",", "."))) for x, y in rows)
-    if not all(math.isfinite(x) for row in found for x in row):
+    numbers = tuple((float(x.replace(",", ".")), float(y.replace(",", "."))) for x, y in rows)
+    if not all(math.isfinite(x) for row in numbers for x in row):
         raise ValueError("a number in it is too large.")
-    return found
+    return numbers
 
 
 def _check_marks(cells: list[str], delimiter: str) -> None:
+    """Refuse a mix of commas and points, and a mark that may well part the thousands."""
     commas, points = ([x for x in cells if mark in x] for mark in ",.")
     doubtful = commas or (points if delimiter == ";" else [])
     if (commas and points) or (doubtful and all(re.fullmatch(_GROUPED, x) for x in doubtful)):

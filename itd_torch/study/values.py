@@ -1,4 +1,8 @@
-"""From a number, a formula or a table to what a problem takes."""
+"""From a number, a formula or a table of rows to the datum that a problem takes.
+
+The variables of a formula decide what it becomes: a function of points with x, y and z, `InTime`
+with t, `OfTemperature` with u, and a datum over parameters with their names.
+"""
 
 import re
 from collections.abc import Callable
@@ -16,78 +20,93 @@ from ..forms.varying import Curve, OfTemperature, Parameter, Product, in_time
 from .formula import RESERVED, Call, Expression, evaluate, parse, separated, variables
 from .tables import Rows, read_table
 
+#: The name of a table's file, and perhaps the rest of a formula, as in "power.csv / 256".
 _TABLE = re.compile(r"\s*(.+?\.(?:csv|tsv|txt))\s*([-+*/].*)?", re.IGNORECASE | re.DOTALL)
+#: The variables of formulas: the coordinates, the time and the temperature.
 _VARIABLES = ("x", "y", "z", "t", "u")
+#: The name, the low end and the high end of each parameter.
 Ranges = tuple[tuple[str, float, float], ...]
 
 
 class Scope(NamedTuple):
     """What the words of a problem refer to."""
 
+    #: The folder from which the paths of files start.
     folder: Path = Path()
+    #: The parameters that formulas may name.
     parameters: Ranges = ()
+    #: The part whose faces and bodies are meant; None while words are only being checked.
     geometry: Geometry | None = None
 
     def with_parameters(self, table: Any) -> "Scope":
-        """`table` has [low, high] by name."""
+        """This scope with the parameters of a table, which has [low, high] by name."""
         if not isinstance(table, dict):
             raise ValueError("parameters must be a table, as in {k = [0.1, 1]}.")
-        found = []
+        ranges = []
         for name, ends in table.items():
             if name in (*_VARIABLES, *RESERVED):
                 raise ValueError(f"{name} has its own meaning in formulas; rename the parameter.")
             if not isinstance(ends, list) or len(ends) != 2:
                 raise ValueError(f"The parameter {name!r:.40} needs a low and a high end.")
-            own = Parameter(name, *map(constant, ends))
-            found.append((name, own.low, own.high))
-        return self._replace(parameters=tuple(found))
+            parameter = Parameter(name, *map(constant, ends))
+            ranges.append((name, parameter.low, parameter.high))
+        return self._replace(parameters=tuple(ranges))
 
 
 def table_file(value: Any, folder: Path) -> Path | None:
+    """The file of the table that a value names, if it names one."""
     match = _TABLE.fullmatch(value) if isinstance(value, str) else None
     return match and folder / match[1]
 
 
 def constant(value: Any) -> Any:
-    if callable(found := field(value, Scope())):
+    """A number, from a number or a formula without variables."""
+    if callable(datum := field(value, Scope())):
         raise ValueError(f"{value!r:.60} must be a number.")
-    return found
+    return datum
 
 
-def field(value: Any, scope: Scope, tabled: str = "t") -> Any:
-    """A table, in a file or as a list of rows, is one over the variable `tabled`."""
+def field(value: Any, scope: Scope, table_over: str = "t") -> Any:
+    """The datum for a number, a formula, a list of rows, or the name of a file of rows.
+
+    table_over: the variable in the first column of such rows, "t" or "u".
+    """
     if is_table(value):
-        return _quantity("table", (), tuple(tuple(map(constant, x)) for x in value), tabled)
+        return _quantity("table", (), tuple(tuple(map(constant, x)) for x in value), table_over)
     if isinstance(value, bool) or not isinstance(value, str | int | float):
         raise ValueError(f"{value!r:.60} must be a number, a formula or a table.")
     if not isinstance(value, str):
         return value
     if match := _TABLE.fullmatch(value):
         rows = read_table(scope.folder / match[1])
-        return _quantity(f"table {match[2] or ''}", scope.parameters, rows, tabled)
+        return _quantity(f"table {match[2] or ''}", scope.parameters, rows, table_over)
     return _quantity(value, scope.parameters, (), "")
 
 
-def fields(value: Any, scope: Scope, tabled: str = "t") -> Any:
-    """One, or a list of them."""
+def fields(value: Any, scope: Scope, table_over: str = "t") -> Any:
+    """As `field`, but a list, such as a vector's components, gives a list."""
     if isinstance(value, list) and not is_table(value):
-        return [field(part, scope, tabled) for part in value]
-    return field(value, scope, tabled)
+        return [field(part, scope, table_over) for part in value]
+    return field(value, scope, table_over)
 
 
 def is_table(value: Any) -> bool:
+    """Whether the value is a list of rows."""
     return isinstance(value, list) and bool(value) and all(isinstance(x, list) for x in value)
 
 
 @lru_cache(256)
-def _quantity(text: str, ranges: Ranges, rows: Rows, tabled: str) -> Any:
-    """Equal texts give one object, by which problems are seen to share an operator."""
+def _quantity(text: str, ranges: Ranges, rows: Rows, table_over: str) -> Any:
+    """The datum of a formula, in which the word "table" stands for the curve through `rows`.
+
+    The cache gives equal formulas one object, by which a batch sees that they share an operator.
+    """
     parameters = {x[0]: Parameter(*x) for x in ranges}
     names: dict[str, Expression] = {name: name for name in (*_VARIABLES, *parameters)}
     knots = number(0)[None][:0]
     if rows:
-        table = Curve.of(rows, "InTime" if tabled == "t" else "OfTemperature")
-        names["table"], knots = Call(table.function, (tabled,)), table.knots
+        table = Curve.of(rows, "InTime" if table_over == "t" else "OfTemperature")
+        names["table"], knots = Call(table.function, (table_over,)), table.knots
     try:
         expression = parse(text, names)
         if "u" in (used := variables(expression)):
@@ -108,10 +127,12 @@ def _quantity(text: str, ranges: Ranges, rows: Rows, tabled: str) -> Any:
 
 
 def _function(expression: Expression, name: str) -> Callable[[Tensor], Tensor]:
+    """The expression as a function of its one variable, `name`."""
     return lambda at: torch.broadcast_to(evaluate(expression, {name: at}, at), at.shape)
 
 
 def _in_space(expression: Expression, parameters: dict[str, Parameter]) -> Quantity:
+    """The expression as a datum over the coordinates and the parameters."""
     if isinstance(expression, float):
         return number(expression)
     names = sorted(variables(expression))
@@ -126,6 +147,8 @@ def _in_space(expression: Expression, parameters: dict[str, Parameter]) -> Quant
 
 
 def _coordinate(name: str) -> Quantity:
+    """The function that takes points [N, d] to their x, y or z."""
+
     def values(points: Tensor) -> Tensor:
         if "xyz".index(name) >= points.shape[1]:
             raise ValueError("A formula uses z, and the geometry is 2D; use x and y.")

@@ -6,6 +6,7 @@ from typing import Any
 
 
 def one_of(value: Any, known: Collection[str], what: str) -> str:
+    """The value, if it is known. Otherwise the error calls it `what`, and suggests the nearest."""
     if isinstance(value, str) and value in known:
         return value
     nearest = difflib.get_close_matches(str(value).lower(), known, 1, 0.5)
@@ -14,6 +15,7 @@ def one_of(value: Any, known: Collection[str], what: str) -> str:
 
 
 def checked_table(table: Any, known: Collection[str], where: str) -> dict[str, Any]:
+    """The table, if all its keys are known. `where` names it in errors."""
     if not isinstance(table, dict):
         raise ValueError(f"{where} must be a table of keys and values.")
     for key in table:
@@ -21,8 +23,13 @@ def checked_table(table: Any, known: Collection[str], where: str) -> dict[str, A
     return table
 
 
+def as_list(value: Any) -> list[Any]:
+    """For a key that takes one value or a list of them."""
+    return value if isinstance(value, list) else [value]
+
+
 def split_commas(text: str) -> list[str]:
-    """At the commas outside parentheses."""
+    """Split at the commas outside parentheses, so that a formula such as max(x, y) stays whole."""
     parts, depth = [""], 0
     for character in text:
         depth += (character == "(") - (character == ")")

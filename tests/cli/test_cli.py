@@ -138,3 +138,8 @@ def test_the_demo(command, tmp_path):
     report = json.loads(command("demo", "heat-sink", "--cells", 24, "--json")[1])
     assert report["balance"]["outflow"] == pytest.approx(20, rel=2e-2)
     assert {"bracket.html", "heat_sink.vti"} < {x.name for x in (tmp_path / "demo").iterdir()}
+
+
+def test_every_public_name_can_be_imported():
+    assert {"solve", "run_study", "Report"} < set(itd.__all__) == set(dir(itd))
+    assert all(getattr(itd, name).__name__ == name for name in itd.__all__)

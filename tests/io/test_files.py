@@ -128,12 +128,12 @@ def test_a_study_of_version_1_opens_with_its_results(tmp_path):
     assert result.table.read_text() == (FIXTURES / "study-v1/study-results/results.csv").read_text()
 
 
-@pytest.mark.parametrize("fault", ["truncated", "checksum", "version is 4", "no saved solution"])
+@pytest.mark.parametrize("fault", ["truncated", "checksum", "version is 9", "no saved solution"])
 def test_a_bad_solution_file_is_refused(fault, tmp_path):
     content, path = (FIXTURES / "solution-v1-pgd.itd").read_bytes(), tmp_path / "bad.itd"
     path.write_bytes(
         {"truncated": content[:-50], "checksum": content[:-50] + b"x" * 50}.get(
-            fault, content.replace(b'"version":"1"', b'"version":"4"')
+            fault, content.replace(b'"version":"1"', b'"version":"9"')
         )
     )
     if fault == "no saved solution":

@@ -12,8 +12,12 @@ import pytest
 from helpers import FIXTURES, block, egg
 
 import itd_torch as itd
+from itd_torch.solutions.result import summarise
 from itd_torch.study import work
+from itd_torch.study.arguments import heat_arguments
 from itd_torch.study.cluster import worker_device, worker_threads
+from itd_torch.study.problems import TYPES, ProblemType
+from itd_torch.study.samples import SampleResult
 
 STUDY = """
 [[geometry]]
@@ -228,3 +232,17 @@ def test_a_kill_loses_and_repeats_nothing(victim, study):
     shutil.rmtree(study.parent / "study-results")
     itd.run_study(study)
     assert on_workers == pytest.approx(integrals(study), rel=1e-4)
+
+
+def test_a_new_analysis_is_one_entry_of_the_table(study, monkeypatch):
+    def doubled_peak(problem, **options):
+        u = itd.solve(problem, **options)
+        return SampleResult(summarise({"doubled": 2 * float(u.max())}, u.report), u)
+
+    entry = ProblemType(heat_arguments, ("source",), pose=itd.Poisson, analyse=doubled_peak)
+    monkeypatch.setitem(TYPES, "doubled", entry)
+    study.write_text(STUDY.replace("[problem]", '[problem]\ntype = "doubled"'), encoding="utf-8")
+    assert itd.run_study(study).counts == {"ok": 4}
+    for row in rows_of(study):
+        assert float(row["doubled"]) == 2 * float(row["max"])
+        assert (study.parent / "study-results" / row["files"]).is_file()

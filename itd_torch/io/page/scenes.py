@@ -14,36 +14,49 @@ from geometry_models.solid import Solid
 from geometry_models.surfaces.faces import Faces
 
 from ...fields.record import Record
-from ..sampling import View, facets_of
+from ..sampling import COMPONENTS, TOP_PERCENTILE, View, facets_of
 from .thinning import thinned
 
-#: With the library and base64's third on top, these keep a page under 15 MB.
-_SURFACE_BYTES, _VOLUME_BYTES = 5.2e6, 1.8e6
-#: A triangle's indices and its half a vertex; and what is said of a face.
-_TRIANGLE_BYTES, _FACE_BYTES = 19, 44
-_MOST_NODES, _MOST_HOLES = 250_000, 2000
-_CELLS, _MOST_PERIODS = {2: 1024, 3: 176}, 24
+#: The bytes that a page may spend on the surface. With those of the volume, plotly.js and the third
+#: that base64 adds, a page stays under 15 MB.
+_SURFACE_BYTES = 5.2e6
+#: The bytes that a page may spend on values within the solid, from which sections are drawn.
+_VOLUME_BYTES = 1.8e6
+#: The bytes of one triangle: its three indices, and the half a vertex that goes with it.
+_TRIANGLE_BYTES = 19
+#: The bytes that describe one face of a part.
+_FACE_BYTES = 44
+#: The grid for sections has at most this many nodes.
+_MOST_NODES = 250_000
+#: The page names the hole of at most this many cylindrical faces.
+_MOST_HOLES = 2000
+#: By dimension: the cells a side on which a geometry without facets of its own is contoured.
+_CELLS = {2: 1024, 3: 176}
+#: A lattice with more periods a side than this is not shown.
+_MOST_PERIODS = 24
+#: The kinds of face, in the order in which viewer.js numbers them.
 _KINDS = "plane", "cylinder", "other"
-_COMPONENTS = {2: ("x", "y"), 3: ("x", "y", "z"), 6: ("xx", "yy", "zz", "xy", "yz", "xz")}
-#: The quantity whose unit each field has.
+#: For each field, the entry of `Report.units` that has its unit.
 _QUANTITIES = {
     "u": "temperature",
     "displacement": "length",
     "von_mises": "stress",
     "stress": "stress",
 }
-#: Colours end at this percentile of a stress, so that a singular spot does not take them all.
-_TOP = 99.5
 
+#: Plain data and NumPy arrays, under the keys that viewer.js reads.
 Scene = dict[str, Any]
 
 
 class Frame(NamedTuple):
+    """One stop of the page's slider, such as an instant or a mode."""
+
     label: str
     view: View
 
 
 def _surface(vertices: NDArray, faces: NDArray) -> Scene:
+    """Vertices are measured from the lower corner, so that float32 serves far from the origin."""
     lower, upper = vertices.min(0), vertices.max(0)
     return {
         "lower": lower.tolist(),
@@ -54,7 +67,7 @@ def _surface(vertices: NDArray, faces: NDArray) -> Scene:
 
 
 def _faces(faces: Faces, labels: NDArray) -> Scene:
-    """Of those that are drawn."""
+    """What the page says of a part's faces. `labels` [F] is the face of each drawn triangle."""
     numbers, owners = np.unique(labels, return_inverse=True)
     drawn = [faces[k] for k in numbers.tolist()]
     measures = [[x.area, x.radius or 0, *x.center, *(x.normal or x.axis or [0] * 3)] for x in drawn]
@@ -70,6 +83,7 @@ def _faces(faces: Faces, labels: NDArray) -> Scene:
 
 
 def part_scene(geometry: Geometry) -> Scene:
+    """The scene of a geometry. That of a mesh has faces to pick."""
     solid, scene = Solid(geometry), {}
     budget = _SURFACE_BYTES + _VOLUME_BYTES
     if isinstance(geometry, Mesh):
@@ -92,23 +106,28 @@ def part_scene(geometry: Geometry) -> Scene:
 
 
 def _scalars(view: View, points: NDArray, is_brief: bool) -> dict[str, NDArray]:
-    """The first is shown first."""
+    """The scalars [N] that the page offers, at the points; it opens with the first of them.
+
+    A gradient is places by its length, and other fields by their components. With `is_brief`, the
+    stress and the gradient are left out.
+    """
     names = [*(x for x in view.everywhere if x not in ("stress", "strain")), view.name]
     if not is_brief:
         names += [x for x in (*view.everywhere, *view.on_surface) if x in ("stress", "gradient")]
-    given, found = torch.from_numpy(points).to(view.field.box), {}
+    places, scalars = torch.from_numpy(points).to(view.field.box), {}
     for name in names:
-        values = view.at(name, given).float().nan_to_num(0, 0, 0).cpu().numpy()
+        values = view.at(name, places).float().nan_to_num(0, 0, 0).cpu().numpy()
         if values.ndim == 1 or name == "gradient":
-            found[name] = values if values.ndim == 1 else np.linalg.norm(values, axis=1)
+            scalars[name] = values if values.ndim == 1 else np.linalg.norm(values, axis=1)
         else:
-            parts = zip(_COMPONENTS[values.shape[1]], values.T, strict=True)
-            found |= {f"{name} {axis}": x for axis, x in parts}
-    return found
+            parts = zip(COMPONENTS[values.shape[1]], values.T, strict=True)
+            scalars |= {f"{name} {axis}": x for axis, x in parts}
+    return scalars
 
 
 def _nodes(view: View, lower: NDArray, upper: NDArray, most: float) -> tuple[NDArray, NDArray]:
-    """An even grid's nodes [..., d] from corner to corner, and those that a section may need."""
+    """The nodes [..., d] of an even grid from corner to corner, at most `most` of them; and a mask
+    of those in or next to the solid, which a section may need."""
     sides, box = upper - lower, view.field.box.detach()
     step = (sides.prod() / most) ** (1 / len(sides))
     while math.prod(counts := (sides / step).astype(int).clip(3)) > max(most, 27):
@@ -122,16 +141,24 @@ def _nodes(view: View, lower: NDArray, upper: NDArray, most: float) -> tuple[NDA
     return nodes, level <= 1.05 * np.linalg.norm(sides / (counts - 1))
 
 
-def _quantised(values: NDArray, count: int, is_near: NDArray, true: NDArray, name: str) -> Scene:
-    """The first `count` values are those of the surface; the `true` ones are within the solid."""
-    least, most = float(true.min()), float(true.max())
+def _quantised(values: NDArray, count: int, is_near: NDArray, inside: NDArray, name: str) -> Scene:
+    """A field in 16 bits from `low` to `high`, with the `ends` of its colour scale.
+
+    values: at the `count` vertices of the surface, and then at the nodes where `is_near`.
+    inside: those of the values that lie in the solid or on its surface.
+    """
+    least, most = float(inside.min()), float(inside.max())
     # Values continued past the surface must not take the precision of those within it.
     low, high = least - (most - least) / 2, most + (most - least) / 2
     steps = np.rint(((values - low) / ((high - low) or 1)).clip(0, 1) * 65535).astype("u2")
     volume = np.zeros(is_near.shape, "u2")
     volume[is_near] = steps[count:]
-    is_whole = name.split()[0] in ("u", "displacement")
-    ends = [least, most] if is_whole else np.percentile(true, [100 - _TOP, _TOP]).tolist()
+    is_smooth = name.split()[0] in ("u", "displacement")
+    ends = (
+        [least, most]
+        if is_smooth
+        else np.percentile(inside, [100 - TOP_PERCENTILE, TOP_PERCENTILE]).tolist()
+    )
     return {"low": low, "high": high, "ends": ends, "surface": steps[:count], "volume": volume}
 
 
@@ -139,23 +166,30 @@ def _quantised(values: NDArray, count: int, is_near: NDArray, true: NDArray, nam
 def solution_scene(
     frames: Sequence[Frame], record: Record, rows: list[tuple[str, str]], slider: str = ""
 ) -> Scene:
-    """The frames share their solid. `slider` says what tells them apart."""
+    """The scene of some frames on one solid.
+
+    record: gives the units and the marks of the boundary conditions.
+    rows: the table that the page prints.
+    slider: what tells the frames apart, "time" or "mode".
+    """
     first, is_brief = frames[0].view, len(frames) > 1
     vertices, faces = facets_of(first)
-    each = 2 * len(frames) * len(_scalars(first, vertices[:1], is_brief))
-    vertices, faces, _ = thinned(vertices, faces, _SURFACE_BYTES / (_TRIANGLE_BYTES + each / 2))
-    most = min(_VOLUME_BYTES / each, _MOST_NODES)
+    bytes_a_point = 2 * len(frames) * len(_scalars(first, vertices[:1], is_brief))
+    vertices, faces, _ = thinned(
+        vertices, faces, _SURFACE_BYTES / (_TRIANGLE_BYTES + bytes_a_point / 2)
+    )
+    most = min(_VOLUME_BYTES / bytes_a_point, _MOST_NODES)
     nodes, is_near = _nodes(first, vertices.min(0), vertices.max(0), most)
-    is_inside = first.field.contains(torch.from_numpy(nodes[is_near]).to(first.field.box))
-    is_true = np.r_[np.ones(len(vertices), bool), is_inside.cpu().numpy()]
+    in_solid = first.field.contains(torch.from_numpy(nodes[is_near]).to(first.field.box))
+    is_inside = np.r_[np.ones(len(vertices), bool), in_solid.cpu().numpy()]
     points, shown = np.r_[vertices, nodes[is_near]], []
     for label, view in frames:
         fields = {
-            name: _quantised(x, len(vertices), is_near, x[is_true], name)
+            name: _quantised(x, len(vertices), is_near, x[is_inside], name)
             for name, x in _scalars(view, points, is_brief).items()
         }
         shown.append({"label": label, "fields": fields})
-    units = record.report.units or {}
+    units = {name: (record.report.units or {}).get(kind) for name, kind in _QUANTITIES.items()}
     marks = [
         {
             "name": name,
@@ -170,12 +204,8 @@ def solution_scene(
         "nodes": list(is_near.shape),
         "frames": shown,
         "slider": slider,
-        # A mode's shape has no scale.
-        "units": {} if record.report.frequency or record.report.load_factor else _units(units),
+        # A mode's shape has no scale, and so no unit.
+        "units": {} if record.report.frequency or record.report.load_factor else units,
         "marks": marks,
         "report": rows,
     }
-
-
-def _units(known: dict[str, str]) -> dict[str, str | None]:
-    return {name: known.get(kind) for name, kind in _QUANTITIES.items()}

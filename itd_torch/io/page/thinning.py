@@ -1,4 +1,9 @@
-"""Fewer facets, for a page of bounded size."""
+"""Thinning a surface by vertex clustering, for a page of bounded size.
+
+All vertices within a cell of a grid merge into the sharpest of them, and facets that collapse are
+dropped. The grid is coarsened until few enough remain. Edges stay in place, and a closed
+surface stays closed.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,6 +12,7 @@ from geometry_models.surfaces.triangles import area_vectors, compacted, unit
 
 
 def _sharpness(vertices: NDArray, faces: NDArray) -> NDArray:
+    """[V]: 1 less the length of the mean of the normals about a vertex; 0 if flat, and in 2D."""
     if faces.shape[1] == 2:
         return np.zeros(len(vertices))
     normals, corners = np.repeat(unit(area_vectors(vertices[faces])), 3, 0), faces.ravel()
@@ -15,8 +21,7 @@ def _sharpness(vertices: NDArray, faces: NDArray) -> NDArray:
 
 
 def thinned(vertices: NDArray, faces: NDArray, most: float) -> tuple[NDArray, NDArray, NDArray]:
-    """At most so many facets, and which they were. The vertices in each cell of a grid go to
-    the sharpest of them, so edges stay, and a closed surface stays closed."""
+    """The vertices and at most `most` facets of the thinned surface, and their rows in `faces`."""
     rows, merged = np.arange(len(faces)), faces
     if len(faces) > most:
         order, places = np.argsort(-_sharpness(vertices, faces)), vertices - vertices.min(0)

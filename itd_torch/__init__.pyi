@@ -1,0 +1,51 @@
+# The public names. `__init__.py` reads this list, and so do type checkers and editors.
+
+from .api.conductivity import EffectiveConductivity as EffectiveConductivity
+from .api.conductivity import effective_conductivity as effective_conductivity
+from .api.loading import load as load
+from .api.modes import buckling_modes as buckling_modes
+from .api.modes import vibration_modes as vibration_modes
+from .api.solve import solve as solve
+from .api.stiffness import CompressionTest as CompressionTest
+from .api.stiffness import EffectiveStiffness as EffectiveStiffness
+from .api.stiffness import compression_test as compression_test
+from .api.stiffness import effective_stiffness as effective_stiffness
+from .api.viewing import view as view
+from .equations.elasticity.conditions import Displacement as Displacement
+from .equations.elasticity.conditions import Fixed as Fixed
+from .equations.elasticity.conditions import Force as Force
+from .equations.elasticity.conditions import Moment as Moment
+from .equations.elasticity.conditions import Pressure as Pressure
+from .equations.elasticity.conditions import Sliding as Sliding
+from .equations.elasticity.conditions import Traction as Traction
+from .equations.elasticity.materials import Material as Material
+from .equations.elasticity.problem import Elasticity as Elasticity
+from .equations.elasticity.solution import ElasticSolution as ElasticSolution
+from .equations.heat.conditions import Dirichlet as Dirichlet
+from .equations.heat.conditions import Neumann as Neumann
+from .equations.heat.conditions import Radiation as Radiation
+from .equations.heat.conditions import Robin as Robin
+from .equations.heat.problems import Heat as Heat
+from .equations.heat.problems import Poisson as Poisson
+from .errors import BatchError as BatchError
+from .errors import ConvergenceError as ConvergenceError
+from .forms.varying import InTime as InTime
+from .forms.varying import OfTemperature as OfTemperature
+from .forms.varying import Parameter as Parameter
+from .report import PeakStress as PeakStress
+from .report import Report as Report
+from .settings import PGD as PGD
+from .settings import BSpline as BSpline
+from .settings import CHiDeNN as CHiDeNN
+from .settings import CustomBFF as CustomBFF
+from .settings import ExponentialBFF as ExponentialBFF
+from .settings import FullOrder as FullOrder
+from .settings import Gauss as Gauss
+from .solutions.base import Solution as Solution
+from .solutions.modes import BucklingModes as BucklingModes
+from .solutions.modes import VibrationModes as VibrationModes
+from .solutions.parametric import ParametricSolution as ParametricSolution
+from .solutions.transient import TransientSolution as TransientSolution
+from .study.runner import run_study as run_study
+
+__version__: str

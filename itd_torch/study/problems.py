@@ -1,0 +1,181 @@
+"""The types of problem that studies and the command can run, in one table: `TYPES`.
+
+An entry says how to read a problem's table, and what to run on it. What comes out is a `Result`,
+which reports and writes itself. So a new analysis is one more entry here, and a command for it is
+one more entry in `cli/parser.py`.
+"""
+
+import itertools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import geometry_models as gm
+from geometry_models.support.tensors import check_count, check_positive
+
+from ..api.modes import buckling_modes, vibration_modes
+from ..equations.elasticity.problem import Elasticity
+from ..equations.heat.problems import Heat, Poisson
+from ..forms.dependence import parameters_of
+from . import samples
+from .arguments import elastic_arguments, heat_arguments
+from .values import Scope
+from .words import as_list, one_of
+
+
+class ProblemType(NamedTuple):
+    """How one type of problem is read and run."""
+
+    #: Turns the problem's table into the keyword arguments of its equation.
+    read: Callable[[Mapping[str, Any], Scope], dict[str, Any]]
+    #: The keys of the table that state the equation. Only keywords of these names are passed on.
+    keys: tuple[str, ...]
+    #: The class of problem, which takes the geometry and the keywords. If it is None, `analyse`
+    #: takes those in place of a problem.
+    pose: Callable[..., Any] | None = None
+    #: From the problem, the `settings` and the options of `solve` to a `Result`. If it is None,
+    #: the problem is left to `solve`, which takes a whole batch.
+    analyse: Callable[..., Any] | None = None
+    #: The keys of the table that are passed to `analyse` as they are.
+    settings: tuple[str, ...] = ()
+    #: The columns that a study's table has for this type, even if every case fails.
+    columns: tuple[str, ...] = ()
+    #: The fields that a study's `output.field` may choose from; none for heat.
+    fields: tuple[str, ...] = ()
+
+    @property
+    def is_batched(self) -> bool:
+        return self.analyse is None
+
+    def start(self, table: Mapping[str, Any], scope: Scope, options: dict[str, Any]) -> Any:
+        """Pose the problem on the scope's geometry, and run its analysis with `solve`'s `options`.
+
+        Returns the `Result`; or, if the type `is_batched`, the problem for `solve`.
+        """
+        keywords = {key: x for key, x in self.read(table, scope).items() if key in self.keys}
+        subject: Any = scope.geometry
+        if self.pose is not None:
+            subject, keywords = self.pose(scope.geometry, **keywords), {}
+            _check_parameters_used(subject, table)
+        if self.analyse is None:
+            return subject
+        settings = {key: table[key] for key in self.settings if key in table}
+        return self.analyse(subject, **keywords, **settings, **options)
+
+
+#: The keys that steady heat and heat in time share.
+_CONDUCTION = ("source", "conductivity", "boundary", "material")
+#: The keys of an elastic solid on its supports.
+_STRUCTURE = ("material", "boundary", "plane")
+#: The keys of the loads that act within an elastic solid.
+_BODY_LOADS = ("body_force", "gravity", "temperature", "reference_temperature")
+#: The columns that every solved temperature fills.
+_HEAT_COLUMNS = ("integral", "max")
+#: The fields that every elastic solution has.
+_ELASTIC_FIELDS = ("displacement", "stress", "strain", "von_mises")
+
+#: Each type of problem, by its name in a study's `problem.type`.
+TYPES = {
+    "poisson": ProblemType(
+        heat_arguments, (*_CONDUCTION, "parameters"), pose=Poisson, columns=_HEAT_COLUMNS
+    ),
+    "heat": ProblemType(
+        heat_arguments,
+        (*_CONDUCTION, "duration", "capacity", "initial"),
+        pose=Heat,
+        columns=_HEAT_COLUMNS,
+    ),
+    "conductivity": ProblemType(
+        heat_arguments,
+        ("conductivity",),
+        analyse=samples.conductivity,
+        settings=("axis", "periodic"),
+        columns=("conductivity", "tortuosity", "volume_fraction", *_HEAT_COLUMNS),
+    ),
+    "stiffness": ProblemType(
+        elastic_arguments, ("material", "plane"), analyse=samples.stiffness, fields=_ELASTIC_FIELDS
+    ),
+    "compression": ProblemType(
+        elastic_arguments,
+        ("material", "plane"),
+        analyse=samples.compression,
+        settings=("axis", "strain"),
+        fields=(*_ELASTIC_FIELDS, "strain_energy"),
+    ),
+    "elasticity": ProblemType(
+        elastic_arguments,
+        (*_STRUCTURE, *_BODY_LOADS, "parameters"),
+        pose=Elasticity,
+        fields=_ELASTIC_FIELDS,
+    ),
+    "vibration": ProblemType(
+        elastic_arguments,
+        _STRUCTURE,
+        pose=Elasticity,
+        analyse=vibration_modes,
+        settings=("count",),
+        fields=_ELASTIC_FIELDS,
+    ),
+    "buckling": ProblemType(
+        elastic_arguments,
+        (*_STRUCTURE, *_BODY_LOADS),
+        pose=Elasticity,
+        analyse=buckling_modes,
+        settings=("count",),
+        fields=_ELASTIC_FIELDS,
+    ),
+}
+#: Every key that some type takes.
+PROBLEM_KEYS = tuple(dict.fromkeys(key for x in TYPES.values() for key in (*x.keys, *x.settings)))
+
+
+def problem_type(table: Mapping[str, Any]) -> ProblemType:
+    """The entry that a problem's table names by its `type`."""
+    return TYPES[one_of(table.get("type", "poisson"), TYPES, "The problem's type")]
+
+
+def check_problem(table: Mapping[str, Any], output: Mapping[str, Any], scope: Scope) -> None:
+    """Check a study's [problem] without a geometry, and that its [output] suits the type."""
+    kind, name = problem_type(table), table.get("type", "poisson")
+    if foreign := [key for key in table if key not in ("type", *kind.keys, *kind.settings)]:
+        raise ValueError(f"problem.{foreign[0]} does not apply to the type {name}.")
+    check_count(table.get("count", 1), "problem.count")
+    check_count(table.get("axis", 0), "problem.axis", 0, 2)
+    check_positive(table.get("strain", 0.01), "problem.strain", below=1)
+    if not isinstance(table.get("periodic", False), bool):
+        raise ValueError("problem.periodic must be true or false.")
+    if "duration" in kind.keys and "duration" not in table:
+        raise ValueError(f"The type {name} needs a duration; a steady problem's type is poisson.")
+    keywords = kind.read(table, scope)
+    if kind.fields:
+        if output["fluxes"]:
+            raise ValueError("output.fluxes goes with heat; for elasticity, list output.reactions.")
+        one_of(output.get("field", kind.fields[0]), kind.fields, "The field")
+    elif foreign := [key for key in ("reactions", "field") if key in output]:
+        raise ValueError(f"output.{foreign[0]} goes with elasticity.")
+    if kind.read is heat_arguments:
+        _pose_on_a_ball(kind.pose or Poisson, keywords)
+
+
+def _pose_on_a_ball(pose: Callable[..., Any], keywords: dict[str, Any]) -> None:
+    """Let the class of a heat problem check its data, with a ball in place of the geometry.
+
+    A ball has no labels, so the values by label or by axis are tried one at a time. It has no unit
+    of length either, so a material's name is replaced by 1.
+    """
+    regions = [getattr(condition, "on", None) for condition in as_list(keywords["boundary"])]
+    dim = next((on.dim for on in regions if isinstance(on, gm.Geometry)), 3)
+    choices = {
+        key: list(value.values()) if isinstance(value, dict) else as_list(value)
+        for key, value in keywords.items()
+        if key in ("conductivity", "capacity")
+    }
+    for values in itertools.product(*choices.values()):
+        trial = {k: 1 if isinstance(x, str) else x for k, x in zip(choices, values, strict=True)}
+        pose(gm.Sphere([0] * dim, 1), **keywords | trial)
+
+
+def _check_parameters_used(problem: Any, table: Mapping[str, Any]) -> None:
+    """Refuse a parameter that no formula names, since it is most likely a slip."""
+    if names := set(table.get("parameters", ())):
+        for name in names - {x.name for x in parameters_of(problem._weak_form().data)}:
+            raise ValueError(f"No value uses the parameter {name}; put it in a formula.")
