@@ -24,6 +24,7 @@ class Printout(NamedTuple):
     exit_code: int = DONE
 
     def text(self, as_json: bool) -> str:
+        """The JSON or the table."""
         return json.dumps(_finite(self.data), indent=1) if as_json else as_table(self.rows)
 
 

@@ -71,6 +71,7 @@ _DEMOS: dict[str, Callable[[Path], Poisson | Elasticity]] = {
 
 
 def demo(arguments: Namespace) -> Printout:
+    """Write the inputs, solve the named example, and export a volume, a picture and a page."""
     options, folder = solve_options(arguments), arguments.output
     folder.mkdir(parents=True, exist_ok=True)
     _copy_inputs(folder)

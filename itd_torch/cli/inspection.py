@@ -46,6 +46,7 @@ def _face_rows(faces: list[dict[str, Any]]) -> Rows:
 
 
 def _rows(facts: dict[str, Any]) -> Rows:
+    """The facts as a table, with the histogram as bars of text."""
     rows = []
     for name, value in facts.items():
         if name == "histogram":
@@ -95,6 +96,7 @@ def _preview(inspection: Inspection) -> Figure:
 
 
 def inspect(arguments: Namespace) -> Printout:
+    """The preview's name is checked before the file is read."""
     if arguments.output is not None:
         suffix_of(arguments.output, PICTURES)
         if arguments.output.resolve() == arguments.file.resolve():

@@ -63,11 +63,13 @@ def _numbers(text: str) -> list[float]:
 
 
 def _counts(text: str) -> int | list[int]:
+    """One whole number, or a list if there are several."""
     counts = _listed(int, "whole numbers, with commas between", text)
     return counts if len(counts) > 1 else counts[0]
 
 
 def _range(text: str) -> list[int]:
+    """From START:STOP."""
     start, stop = text.split(":")
     return [int(start), int(stop)]
 
@@ -77,6 +79,7 @@ def _add_file(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_input(parser: argparse.ArgumentParser) -> None:
+    """The options of `geometry_models.load`."""
     text = "convert the file's lengths to these; or say what they are, if it declares none"
     parser.add_argument("--units", metavar="mm|m|in|...", help=text)
     add = parser.add_argument_group("scans and images").add_argument
@@ -148,6 +151,7 @@ def _add_output(parser: argparse.ArgumentParser, required: bool = False) -> None
 
 
 def _add_choice(parser: argparse.ArgumentParser) -> None:
+    """The flags that choose one solution of a family, and points at which to report it."""
     add = parser.add_argument
     text = "report and write the solution at this time, or at these values of the parameters"
     add("--at", action="append", metavar="NAME=VALUE,...", help=text)
@@ -200,6 +204,7 @@ def _add_material(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_structure(parser: argparse.ArgumentParser) -> None:
+    """The material and the supports of an elastic solid."""
     _add_material(parser)
     text = f"{_PLACES}. A component of a displacement may be 'free'. Overlapping supports combine."
     _add_conditions(parser.add_argument_group("supports", text).add_argument, _SUPPORTS)
@@ -224,6 +229,7 @@ def _add_loads(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_heat(parser: argparse.ArgumentParser) -> None:
+    """The data and the boundary conditions of heat, steady or in time."""
     text = f"Values may be formulas in x, y, z. {_PLACES}; the first match wins."
     add = parser.add_argument_group("problem", text).add_argument
     add("--source", metavar="F", help="default 1, or 0 if boundary values or conditions are given")

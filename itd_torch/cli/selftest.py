@@ -66,7 +66,7 @@ def _scan(device: torch.device) -> Any:
 
 
 def _shapes(device: torch.device, boundary: Any, rise: float) -> Any:
-    """A batch of balls. One of radius r has u = rise * r on its boundary, and r^2 more within."""
+    """A batch of balls. For the radius r, u is rise * r on the boundary, plus r^2 at the centre."""
     radii = [0.6 + k / 50 for k in range(16)]
     balls = [gm.Implicit(lambda p, r=r: p.norm(dim=1) - r, *_BALL.bounds) for r in radii]  # type: ignore[misc]
     solutions = solve(
@@ -131,6 +131,7 @@ def _outcome(check: Check, device: torch.device) -> dict[str, Any]:
 
 
 def _text(outcome: dict[str, Any]) -> str:
+    """An outcome of `_outcome`, as a cell of the table."""
     if "fault" in outcome:
         return f"FAILED, {outcome['fault']}"
     verdict = "ok" if outcome["passed"] else "FAILED"
@@ -138,6 +139,7 @@ def _text(outcome: dict[str, Any]) -> str:
 
 
 def selftest(arguments: Namespace) -> Printout:
+    """Run every check on the CPU and on the chosen device. Any failure gives the exit code 3."""
     chosen = checked_device(arguments.device or ("cuda" if torch.cuda.is_available() else "cpu"))
     devices = list(dict.fromkeys([torch.device("cpu"), chosen]))
     machine = {

@@ -121,6 +121,7 @@ def _checked_problem(arguments: Namespace) -> dict[str, Any]:
 
 
 def _check_targets(arguments: Namespace) -> None:
+    """Refuse an output that cannot be written, or that would overwrite the input."""
     for path in arguments.output:
         check_target(path)
         if path.exists() and arguments.file.exists() and path.samefile(arguments.file):

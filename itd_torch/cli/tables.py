@@ -52,6 +52,7 @@ def _assignments(texts: list[str], flag: str, form: str) -> dict[str, str]:
 
 
 def _parameters(texts: list[str]) -> dict[str, list[str]]:
+    """The ends of each parameter's range, from each --parameter NAME=LOW:HIGH."""
     ranges = _assignments(texts, "--parameter", "NAME=LOW:HIGH")
     return {name: ends.split(":") for name, ends in ranges.items()}
 

@@ -117,6 +117,7 @@ def _write_nifti(
 def _write_nrrd(
     path: Path, values: NDArray, affine: NDArray, space: str | None, unit: str | None
 ) -> None:
+    """NRRD names its own world, so nothing is flipped. Components are the first axis."""
     import nrrd
 
     dim, count, directions = values.ndim - 1, values.shape[-1], affine[:, :-1].T

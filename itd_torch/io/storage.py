@@ -109,6 +109,7 @@ def read(path: PathLike, device: str | torch.device | None) -> Record | Separate
 
 
 def _check_version(path: Path, metadata: dict[str, str]) -> None:
+    """Refuse a file of another format, or of a newer version."""
     version = metadata.get("version", "")
     if metadata.get("format") != FORMAT or not version.isdecimal():
         raise ValueError(f"{path}: this safetensors file is no saved solution.")
@@ -165,6 +166,7 @@ def _filled(kind: type[_Dataclass], tree: Tree, **others: Any) -> _Dataclass:
 
 
 def _record_parts(record: Record) -> tuple[Tree, Description]:
+    """The field's own parts, with the totals, the outflow, the marks and the report."""
     tree, description = _FIELD_PARTS[type(record.field)](record.field)
     totals, outflow = record.sums.totals, record.sums.outflow
     if isinstance(outflow, PointOutflow):  # Its many points need no more than single precision.
@@ -191,6 +193,7 @@ def _record_parts(record: Record) -> tuple[Tree, Description]:
 
 @torch.no_grad()
 def _record(tree: Tree, description: Description) -> Record:
+    """The tensors that are present tell which class of field was stored."""
     settings = dict(description["basis"])
     basis = {"BSpline": BSpline, "CHiDeNN": CHiDeNN}[settings.pop("kind")](**settings)
     read_field: Any = _lattice if "core" in tree else _piecewise if "depths" in tree else _fitted
@@ -215,6 +218,7 @@ def _record(tree: Tree, description: Description) -> Record:
 
 
 def _separated(tree: Tree, description: Description) -> Separated:
+    """A family in time or over parameters, which is stored as one member plus the modes."""
     names = description["parameters"]
     family = Separated(
         _record(tree, description),
@@ -242,6 +246,7 @@ def _array(tree: Tree, dim: int) -> tuple[Array, tuple[int, ...]]:
 
 
 def _fitted_parts(field: FittedField) -> tuple[Tree, Description]:
+    """A body-fitted field: the coefficients v, and the known parts of its ansatz."""
     ansatz, line = field.ansatz, field.ansatz.lines[0]
     tree = {
         "box": field.box,

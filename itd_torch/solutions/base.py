@@ -141,6 +141,7 @@ class Solution(Shown):
         return solution_scene(frames, self._record, rows + self.report._rows())
 
     def _in_window(self, window: Any) -> View:
+        """Its `_view`, kept to a box if `window` is not None."""
         view = self._view()
         return view if window is None else replace(view, field=Window.of(view.field, window))
 
@@ -220,4 +221,5 @@ def class_of(record: Record) -> type[Solution]:
 
 
 def point_name(point: list[float]) -> str:
+    """The name of u at a point, such as "u(0 1 2)". It has no commas, to suit a CSV column."""
     return f"u({' '.join(f'{x:.9g}' for x in point)})"

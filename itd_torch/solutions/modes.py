@@ -74,6 +74,7 @@ class Modes(Shown):
         return {f"{self._entry}_{k}": x for k, x in enumerate(self._values.tolist(), 1)}
 
     def _rows(self) -> Rows:
+        """The values as lines of a table, under names such as "load factor 1"."""
         return number_rows({name.replace("_", " "): x for name, x in self._numbers().items()})
 
     def _scene(self, window: Any) -> Scene:

@@ -21,6 +21,7 @@ class ParametricSolution(SeparatedSolution):
 
     @property
     def _ranges(self) -> Ranges:
+        """The small system that gives the modes' weights for any values of the parameters."""
         assert isinstance(self._separated.axis, Ranges)
         return self._separated.axis
 
@@ -32,6 +33,7 @@ class ParametricSolution(SeparatedSolution):
 
     @property
     def _typical(self) -> dict[str, float]:
+        """The middle of each range."""
         return {name: (low + high) / 2 for name, (low, high) in self.parameters.items()}
 
     def at(self, /, **values: Any) -> Solution:

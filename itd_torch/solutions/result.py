@@ -59,6 +59,7 @@ class Result(ABC):
 
 
 def number_rows(numbers: dict[str, float]) -> Rows:
+    """The numbers as lines of a table, with six digits each."""
     return [(name, f"{value:.6g}") for name, value in numbers.items()]
 
 

@@ -37,6 +37,7 @@ class TransientSolution(SeparatedSolution):
 
     @property
     def _history(self) -> History:
+        """The modes' weights as functions of time."""
         assert isinstance(self._separated.axis, History)
         return self._separated.axis
 
@@ -47,6 +48,7 @@ class TransientSolution(SeparatedSolution):
 
     @property
     def _typical(self) -> dict[str, float]:
+        """The last instant."""
         return {"time": self.duration}
 
     def at(self, time: Any = None, **others: Any) -> Solution:
@@ -112,14 +114,18 @@ class TransientSolution(SeparatedSolution):
         )
 
     def _frames(self, times: Any) -> list[float]:
+        """The rising times of the frames: the user's, or else evenly spaced ones."""
         return self._times(times, self._even(_FRAMES)).unique().tolist()
 
     def _numbers(self) -> dict[str, float]:
+        """The highest value of u over all of the time, and when it occurs."""
         times, values = self._curves(None, None)
         peak, time = max(zip(values["max"], times, strict=True))
         return {"peak": peak, "peak_time": time}
 
     def _write(self, path: Path, request: Request) -> list[Path]:
+        """A series, a picture or a page shows all of the time, unless the latter two are given an
+        instant. Any other export holds one instant, by default the last."""
         suffix = suffix_of(path)
         if suffix in SOLUTION:
             return super()._write(path, request)

@@ -164,6 +164,7 @@ def temperature_file(value: Any, folder: Path) -> Path | None:
 
 
 def _temperature(value: Any, scope: Scope) -> Any:
+    """The temperature that strains a solid: a number, a formula, or a saved heat solution."""
     if (path := temperature_file(value, scope.folder)) is None:
         return field(value, scope)
     if isinstance(solution := load(path), ElasticSolution):

@@ -94,6 +94,7 @@ def read_study(path: Path) -> Study:
 
 
 def _study(document: dict[str, Any], path: Path) -> Study:
+    """The study that the parsed TOML of the file at `path` describes."""
     check_count(version := document.get("version", VERSION), "version")
     if version > VERSION:
         raise ValueError(
@@ -148,6 +149,7 @@ def as_text(value: Any) -> str:
 
 
 def _checked_text(value: Any, name: str) -> str:
+    """The value of the key `name`, if it is text that can serve in a path."""
     if not isinstance(value, str) or not value or "\0" in value:
         raise ValueError(f"{name} must be text, not {value!r:.60}.")
     return value

@@ -78,6 +78,7 @@ def run_on_cluster(
         waiting, running, ended = iter(batches), {}, as_completed(loop=client.loop)
 
         def submit(count: int) -> None:
+            """Hand the next `count` waiting batches to the scheduler."""
             hosts = Counter(map(get_address_host, client.nthreads()))
             for batch in islice(waiting, count):
                 future = client.submit(_on_worker, batch, hosts, pure=False)

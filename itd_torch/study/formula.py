@@ -148,10 +148,12 @@ def _build(node: ast.expr, names: Mapping[str, Expression], depth: int) -> Expre
 
 
 def _all(*tests: Tensor) -> Tensor:
+    """Where all the tests are other than zero; `and` in a formula."""
     return reduce(torch.logical_and, tests) != 0
 
 
 def _any(*tests: Tensor) -> Tensor:
+    """Where any test is other than zero; `or` in a formula."""
     return reduce(torch.logical_or, tests)
 
 

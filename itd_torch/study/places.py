@@ -25,6 +25,7 @@ _CALL = re.compile(rf"\s*({'|'.join(_SHAPES + _OF_A_PART)})\s*\((.*)\)\s*")
 
 
 def _call(on: Any) -> re.Match[str] | None:
+    """For a place such as box(...): the match with its word and the text of its numbers."""
     return _CALL.fullmatch(on) if isinstance(on, str) else None
 
 

@@ -44,6 +44,7 @@ class ProblemType(NamedTuple):
 
     @property
     def is_batched(self) -> bool:
+        """Whether `start` only poses the problem, and leaves it to `solve`."""
         return self.analyse is None
 
     def start(self, table: Mapping[str, Any], scope: Scope, options: dict[str, Any]) -> Any:

@@ -45,15 +45,15 @@ def conductivity(geometry: Geometry, **arguments: Any) -> SampleResult:
         return SampleResult(summary._replace(columns=columns | summary.columns))
     numbers = {"value": test.value, "tortuosity": test.tortuosity} | fraction
     text = ", ".join(f"{name.replace('_', ' ')} {value:.5g}" for name, value in numbers.items())
-    if test.report is None:
+    if test.solution is None:
         columns["message"] = "The solid does not reach both ends."
         warnings = [
             f"The solid does not reach both ends of axis {test.axis}, so there is no field to "
             "write."
         ]
     else:
-        text += f", error estimate {test.report.error_estimate:.1e}"
-        warnings = test.report.warnings
+        text += f", error estimate {test.solution.report.error_estimate:.1e}"
+        warnings = test.solution.report.warnings
     summary = Summary(
         data={"axis": test.axis, **numbers, "report": test.report and test.report.to_dict()},
         rows=[(f"axis {test.axis}", text), *(("warning", warning) for warning in warnings)],

@@ -69,6 +69,7 @@ def _load_source(case: Case) -> gm.DeepSDF | gm.Geometry | None:
 
 
 def _solve(cases: list[Case], device: str | None) -> None:
+    """Solve cases with one `batch_key`: as one batch if their type allows it, else one by one."""
     first, start = cases[0], time.perf_counter()
     kind = problem_type(first.settings["problem"])
 

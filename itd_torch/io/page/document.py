@@ -21,10 +21,7 @@ def _packed(array: Any) -> dict[str, str]:
 
 
 class Page:
-    """What `view` returns. It shows itself in a notebook.
-
-    itd.view(part).save("part.html")
-    """
+    """What `view` returns. It shows itself in a notebook; `save` and `html` give the file."""
 
     def __init__(self, scene: dict[str, Any], title: str) -> None:
         self._scene = {**scene, "title": title}
