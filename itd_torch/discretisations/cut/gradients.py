@@ -1,4 +1,14 @@
-"""A static solution as a function of what its problem depends on, by the adjoint method."""
+"""Makes a static solution a differentiable function of its data and its shape, by the adjoint.
+
+The solver's iterations are not differentiated. Instead the form is integrated once more with
+derivatives on, and the solution u gets a Newton step:
+
+    u + A^-1 (b - A u).
+
+The residual b - A u is zero, so the step is taken to be zero and costs no solve. But its derivative
+is that of the solution. The backward pass applies A^-1 to the incoming gradient, which is the
+adjoint solve, since A is symmetric.
+"""
 
 from functools import partial
 
@@ -14,22 +24,24 @@ from .space.splines import Splines
 
 
 def _adjoint(splines: Splines, solve: Linear, sizes: dict[int, int], load: Tensor) -> Tensor:
+    """A^-1 times a load [n, R, m, W] on the fragments of all depths, of which each has `sizes`."""
     loads = dict(zip(sizes, load.split(list(sizes.values())), strict=True))
-    found = splines.on_fragments(solve(splines.tested(loads)))
-    return torch.cat([found[depth] for depth in sizes])
+    solution = splines.on_fragments(solve(splines.tested(loads)))
+    return torch.cat([solution[depth] for depth in sizes])
 
 
 def differentiable(
     problem: DiscreteProblem, answer: Answer, member: int, corrections: int
 ) -> DiscreteSolution:
-    """That of one column, with so many `corrections` by the adjoint."""
-    own = slice(member, member + 1)
-    form = problem.system.tracked(own)
-    found = {depth: x[:, own] for depth, x in answer.solution.coefficients.items()}
-    sizes = {depth: len(x) for depth, x in found.items()}
+    """The solution of the load case `member`, with derivatives. It takes `corrections` such steps;
+    one is enough for a linear problem."""
+    column = slice(member, member + 1)
+    form = problem.system.tracked(column)
+    fields = {depth: x[:, column] for depth, x in answer.solution.coefficients.items()}
+    sizes = {depth: len(x) for depth, x in fields.items()}
     solve = partial(_adjoint, problem.splines, answer.solved.again, sizes)
     for _ in range(corrections):
-        residuals = minus_nonlinear(form.residuals(found), boundary_nonlinearities(form), found)
+        residuals = minus_nonlinear(form.residuals(fields), boundary_nonlinearities(form), fields)
         changes = correction(torch.cat(list(residuals.values())), solve).split(list(sizes.values()))
-        found = {depth: found[depth] + x for depth, x in zip(sizes, changes, strict=True)}
-    return DiscreteSolution(frozen(form, found), found, answer.solution.is_solved)
+        fields = {depth: fields[depth] + x for depth, x in zip(sizes, changes, strict=True)}
+    return DiscreteSolution(frozen(form, fields), fields, answer.solution.is_solved)

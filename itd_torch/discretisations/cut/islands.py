@@ -1,32 +1,46 @@
-"""Pieces of the solid in which no wall restrains u. They are left out."""
+"""Finds the pieces of the solid that float, and leaves them out or refuses them.
+
+The operator has a null space of Z fields without flux: the constant for heat, and the rigid motions
+for elasticity. On each connected piece of the solid, the Dirichlet and Robin conditions and the
+reaction give a Gram matrix [Z, Z] on those fields. If it is singular, the piece is free to move,
+and its equations have no unique solution.
+
+Such a piece is an island, and is left out, if it is tiny; or if no support touches it and the
+caller allows islands. Otherwise it is an error, which names the motion that is free. A problem with
+a mass may keep free pieces.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from geometry_models.support.indexing import any_of, take, totals
 
 from ...forms.weak_form import WeakForm
+from .integration.boundary import null_space_at
 from .integration.form import CutForm
 
-#: A floating piece with a smaller share of the volume is a splinter, as a lattice's corners have.
+#: A floating piece with at most this share of the volume is left out without an error. The corners
+#: of a trimmed lattice have such splinters.
 _SPLINTER = 2e-3
 
 
 @dataclass
 class Islands:
-    #: [n]: the fragments of the first layer, and [F] the facets, that are on no island.
+    """What was left out of the solids of one tree."""
+
+    #: For each fragment of the first layer, whether it is on no island.
     is_solved: Tensor
+    #: For each facet of the surface, whether it is on no island.
     has_facet: Tensor
-    #: For each solid: how many there are, their share of the volume, and whether any piece leads
-    #: from one wall to another.
+    #: For each solid, the number of its islands, and their share of its volume.
     counts: list[int]
     shares: list[float]
+    #: For each solid, whether any one piece is restrained in more than one zone of its surface.
     are_bridged: list[bool]
-    #: How many fields without energy are left, in an eigenproblem.
+    #: The number of free motions of the pieces that are kept. Only a problem with a mass has any.
     freedoms: int
 
 
@@ -38,8 +52,15 @@ def anchored(
     bounds: Tensor,
     place: Callable[[Tensor], Tensor],
 ) -> tuple[Tensor, Tensor]:
-    """Which of B pieces are kept, and [B, Z] what each leaves free. `restraints` are [B, Z, Z], and
-    `shares` those of the volume."""
+    """Decide which of B pieces are kept, or raise if one must be neither kept nor left out.
+
+    restraints: [B, Z, Z], the Gram matrices.
+    shares: [B], the pieces' shares of the volume.
+    are_allowed: whether islands of any size may be left out.
+    place: gives a point of a piece, for the error message.
+    Returns whether each piece is kept [B], and whether each eigenvector of its matrix is free
+    [B, Z].
+    """
     values, vectors = torch.linalg.eigh(restraints)
     is_free, is_touched = values <= 1e-13 * values[:, -1:], restraints.flatten(1).any(1)
     is_kept = ~is_free.any(1)
@@ -49,41 +70,38 @@ def anchored(
     if is_refused.any() or not is_kept.any():
         body = (shares * (is_refused | ~is_kept.any())).argmax()
         is_alone = not is_touched.any() or shares[body] > 1 - _SPLINTER
-        frame, free = (
-            (bounds.mean(0), float(bounds.diff(dim=0).max())),
-            vectors[body][:, is_free[body]],
-        )
-        raise ValueError(form.null_space.complaint(free, *frame, None if is_alone else place(body)))
+        free, size = vectors[body][:, is_free[body]], float(bounds.diff(dim=0).max())
+        point = None if is_alone else place(body)
+        raise ValueError(form.null_space.complaint(free, bounds.mean(0), size, point))
     return is_kept, is_free
 
 
 def left_out(count: int, share: float, lack: str) -> list[str]:
-    return [f"Left out {count} floating islands ({share:.2%} of the volume), which {lack}."] * (
-        count > 0
-    )
+    """The warning about islands, if there are any. `lack` is that of the form's `NullSpace`."""
+    warning = f"Left out {count} floating islands ({share:.2%} of the volume), which {lack}."
+    return [warning] if count else []
 
 
 def _reaction_restraints(form: CutForm) -> Tensor:
-    """[n, Z, Z]: the energy that the reaction gives to the null space, on each first fragment."""
-    interior, fields = form.layers[0].interior, form.forms[0].null_space.fields.to(form.bounds)
-    middles = form.tree.world(0, interior.fragments, 0.5) - form.bounds.mean(0)
-    places = functional.pad(middles / form.bounds.diff(dim=0).max(), (1, 0), value=1)
-    values = torch.tensordot(places, fields, ([1], [2]))
+    """[n, Z, Z]: the Gram matrix that the reaction gives each fragment of the first layer, by the
+    midpoint rule."""
+    interior = form.layers[0].interior
+    values = null_space_at(form.forms[0], form.tree.world(0, interior.fragments, 0.5), form.bounds)
     amounts = (interior.reactions * interior.weights[:, None]).sum(2).clamp_min(0)
     tensors = (amounts[..., None, None] * interior.reaction_tensors).sum(1)
     return values @ tensors @ values.mT
 
 
 def find_islands(form: CutForm, are_allowed: bool) -> Islands:
-    """On a tree that has not been split."""
+    """The islands of a form whose tree has not been split. See `anchored` for `are_allowed`."""
     tree, boundary_fluxes = form.tree, form.layers[0].boundary_fluxes.values()
     layer, (bodies, count) = tree.layers[0], tree.bodies()
     size = len(form.forms[0].null_space.fields)
     zero = form.bounds.new_zeros(count, size, size)
-    each = torch.stack(
+    by_zone = torch.stack(
         [zero, *(totals(x.restraints, take(bodies, x.fragments), count) for x in boundary_fluxes)]
     )
-    touches = each.flatten(2).any(2).sum(0)
+    zone_counts = by_zone.flatten(2).any(2).sum(0)
     shares = totals(layer.fragments.volumes, bodies, count)
     pieces = layer.by_solid(any_of(bodies, count))
     shares = shares / pieces.at_rows(pieces.each(shares))[:, 0]
@@ -92,10 +110,11 @@ def find_islands(form: CutForm, are_allowed: bool) -> Islands:
         inner = (layer.fragments.volumes * (bodies == body)).argmax()
         return tree.world(0, inner[None], 0.5)[0]
 
-    restraints = each.sum(0) + totals(_reaction_restraints(form), bodies, count)
+    restraints = by_zone.sum(0) + totals(_reaction_restraints(form), bodies, count)
     is_kept, is_free = anchored(form.forms[0], restraints, shares, are_allowed, form.bounds, place)
     if not pieces.each(is_kept).all():
-        raise ValueError("No wall holds one of the solids.")  # alone, it is told more
+        # That solid is then solved alone, and gets the full message.
+        raise ValueError("No wall holds one of the solids.")
     floating, is_solved = shares * ~is_kept, take(is_kept, bodies)
     has_facet = torch.zeros_like(tree.surface.faces[:, 0], dtype=torch.bool)
     has_facet[layer.polygons.facets] = take(is_solved, layer.polygons.owners)
@@ -104,6 +123,6 @@ def find_islands(form: CutForm, are_allowed: bool) -> Islands:
         has_facet,
         pieces.each(floating > 1e-12).tolist(),
         pieces.each(floating).tolist(),
-        (pieces.each(touches > 1) > 0).tolist(),
+        (pieces.each(zone_counts > 1) > 0).tolist(),
         int(is_free[is_kept].sum()),
     )

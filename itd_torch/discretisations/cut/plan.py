@@ -1,4 +1,13 @@
-"""The first grid for a surface, how deep it may be refined, and the memory that it takes."""
+"""Plans a solve: the facets of the surface, the first grid, its greatest depth, and its memory.
+
+The first grid should be coarse, since refinement is local and finds its own way, but fine enough
+for the first estimate to mean something. Its step shrinks until there are enough active cells for
+the tolerance and the facets, and until it is short enough for the solid's thickness; or until
+memory or a cap on the cells stops it. A scan's cells are a power of two in voxels. A user's `cells`
+fix the grid, which is then not refined.
+
+An active cell is one that holds solid. A solid's thickness is twice its volume over its area.
+"""
 
 import math
 from collections.abc import Hashable
@@ -23,25 +32,31 @@ from ...kernels.products import mass_entries
 from ...settings import BSpline
 from .space.element import Element, element_of
 
-#: Active cells of the first grid, at a tolerance of 1e-2 and for quadratics, by dimension.
+#: By dimension, the active cells that the first grid aims at, for quadratics and tol = 1e-2.
 _FIRST_CELLS = {2: 150, 3: 600}
+#: The most active cells of the first grid, for quadratics.
 _MOST_FIRST_CELLS = 60_000
-#: Each refinement clips the facets again, so a surface with many starts on a finer grid.
+#: The first grid aims at no more facets than this in an active cell, since each refinement clips
+#: them again.
 _FACETS_A_CELL = 30
-#: The longest first step at a tolerance of 1e-2, in mean thicknesses of the solid. Between held
-#: walls u is a parabola, which a curved wall bends within each cell, so they get the second.
-_THICKNESSES = 2.2, 0.97
-#: A flat plate needs no such step, so it may multiply the cells by this much at most.
-_MOST_FOR_THICKNESS = 5, 25
-#: The first steps of a family's solids are powers of this apart, so that they share few trees.
+#: The longest first step at tol = 1e-2, in thicknesses, by whether the default boundary condition
+#: is Dirichlet. Then u is a parabola across the solid, which a curved surface bends in each cell.
+_LONGEST_STEP = {False: 2.2, True: 0.97}
+#: With the same key, the largest factor by which that limit may multiply the number of cells. It is
+#: capped because a flat plate needs no such step.
+_MOST_FOR_THICKNESS = {False: 5, True: 25}
+#: The first step of a family's solid is its longest side over a power of this, so that many solids
+#: get the same grid and can share a tree.
 _RUNG = math.sqrt(2)
-#: The slope of u at a wall may be this many times its size over the thickness.
-_ROUGHNESS = 5
-#: The stress at a wall feels the kinks between its facets.
+#: The slope of u at the surface is taken to be up to this many times u over the thickness.
+_STEEPNESS = 5
+#: By dimension, the factor by which facets are more accurate for a stress, which feels their kinks.
 _FINER_FOR_STRESS = {2: 50, 3: 4}
-#: Keys of cells must fit in 63 bits, with those of many solids.
-_KEY_BITS, _DEEPEST = 54, 22
-#: Measured: a facet's polygons, pieces and points, while its cells are integrated.
+#: The bits that the key of a cell may take on one solid's grid. The rest of 63 count the solids.
+_KEY_BITS = 54
+#: The most times that a cell is halved.
+_DEEPEST = 22
+#: The measured memory of a facet's polygons, simplices and points while its cells are integrated.
 _FACET_BYTES = 900
 
 
@@ -56,26 +71,31 @@ def accuracy_of(options: Options, element: Element) -> float:
 def surfaces_of(
     family: Family, element: Element, options: Options, attempt: int, keeps_stress: bool
 ) -> list[Surface]:
-    """Each further `attempt` is less exact, and less likely to pass through itself."""
+    """The surface of each solid of the family.
+
+    A later `attempt` is less exact, and less likely to pass through itself: from 2 on the surface
+    is traced from the level function, and odd attempts do not restore creases.
+    """
     solid, traced, sharpens = family.members[0], attempt > 1, attempt % 2 == 0
     accuracy, most = accuracy_of(options, element), int(0.6 * options.memory / _FACET_BYTES)
     if traced or not solid.has_facets:  # tracing is dear
         accuracy = max(accuracy, options.tol / 2)
     if keeps_stress and solid.voxel is None and (solid.has_facets or solid.dim == 2):
         accuracy /= _FINER_FOR_STRESS[solid.dim]
-    # u may rise within half the thickness, so the walls' places matter by that measure.
-    allowed, finer = accuracy / _ROUGHNESS, {}
+    # Moving the surface by s changes u by its slope times s. So the facets' mean distance from the
+    # true surface may be this share of the thickness. Surfaces that miss it are made again.
+    allowed, finer = accuracy / _STEEPNESS, {}
     facetting = Facetting(accuracy, most, options.device, sharpens, 1.5 * allowed)
-    found = family.surfaces([facetting] * len(family.members), traced)
-    for k, surface in enumerate(found):
+    surfaces = family.surfaces([facetting] * len(family.members), traced)
+    for k, surface in enumerate(surfaces):
         if not len(surface.faces):
             raise GeometryError(EMPTY)
-        excess = surface.roughness / (allowed * surface.measures.thickness)
-        if excess > 1 and not surface.is_traced:
-            tol = accuracy * min(1.0, surface.error / (SHARE * accuracy) * 1.5) / excess
+        overshoot = surface.roughness / (allowed * surface.measures.thickness)
+        if overshoot > 1 and not surface.is_traced:
+            tol = accuracy * min(1.0, surface.error / (SHARE * accuracy) * 1.5) / overshoot
             finer[k] = facetting._replace(tol=tol)
-    again = family.among([*finer]).surfaces([*finer.values()], traced) if finer else []
-    return [again.pop(0) if k in finer else surface for k, surface in enumerate(found)]
+    refined = family.among([*finer]).surfaces([*finer.values()], traced) if finer else []
+    return [refined.pop(0) if k in finer else surface for k, surface in enumerate(surfaces)]
 
 
 def bytes_needed(
@@ -87,33 +107,47 @@ def bytes_needed(
     loads: int,
     terms: float = 2,
 ) -> float:
-    """For so many fragments, of which `cut` hold a part of the surface. Each of those has so many
-    `terms`: its inside, and one for a wall, or 1 + d for a wall that is held and slanted."""
-    double, dim = torch.float64.itemsize, element.dim
-    weights, splines = element.points**dim * double, element.width**dim
+    """An estimate of the peak memory of a static solve, in bytes.
+
+    fragments, cut: the number of all fragments, and of those that hold a part of the surface.
+    facets: the number of facets of the surface.
+    components, loads: the numbers of components of u, and of load cases.
+    terms: the sets of weights on a cut cell. There is one for its inside, and one for a boundary
+        condition, or 1 + d for a Dirichlet condition on a slanted surface.
+    """
+    word, dim = torch.float64.itemsize, element.dim
+    weights, splines = element.points**dim * word, element.width**dim
     # A cut cell's mass matrix is kept in both precisions.
-    masses = 1.5 * mass_entries(element.degree + 1, dim, element.nodes.device) * double
-    # Each load has its field on every fragment a few times, its stress, and the solver's vectors.
-    fields = loads * components * (5 * splines + 20) * double
-    # The weights, with a copy while they grow; and the numbers of its splines and its neighbours.
-    own = 1.5 * weights + 3 * (splines + 8 * dim) * double + fields
-    # A cut cell keeps samples of its wall's residual.
-    samples = 4 * element.degree * (components**2 * (dim + 1) / 2 + loads * components + 8) * double
+    masses = 1.5 * mass_entries(element.degree + 1, dim, element.nodes.device) * word
+    # Each load case has a few copies of its field on every fragment, and the solver's vectors.
+    fields = loads * components * (5 * splines + 20) * word
+    # The weights, with a copy while they grow; and the indices of splines and neighbours.
+    per_fragment = 1.5 * weights + 3 * (splines + 8 * dim) * word + fields
+    # A cut cell keeps samples of the boundary's residual.
+    samples = 4 * element.degree * (components**2 * (dim + 1) / 2 + loads * components + 8) * word
     # Large facets fall into a few pieces a cell.
-    walls = cut * (terms * (weights + masses) + samples) + max(facets, 2 * dim * cut) * _FACET_BYTES
-    return fragments * own + walls
+    for_surface = (
+        cut * (terms * (weights + masses) + samples) + max(facets, 2 * dim * cut) * _FACET_BYTES
+    )
+    return fragments * per_fragment + for_surface
 
 
 @dataclass
 class Plan:
+    """The element and the first grid for one solid."""
+
     element: Element
     grid: Grid
-    #: About the solid. The grid may reach past it, to keep its cells cubic or on the voxels.
+    #: [2, d]: a box about the solid. The grid may reach past it, to keep its cells cubic or on the
+    #: voxels.
     box: Tensor
+    #: The most times that a cell may be halved.
     deepest: int
+    #: Warnings for the report.
     notes: list[str] = field(default_factory=list)
+    #: Whether the facets were traced on the planes of this grid, so that they need no clipping.
     is_fitted: bool = False
-    #: The memory for its first grid.
+    #: The bytes that a solve on the first grid takes.
     need: float = 0.0
 
     @property
@@ -123,7 +157,8 @@ class Plan:
 
 
 class Planner:
-    """It works on the host, and so do its plans."""
+    """Chooses the `Plan` for one solid. It works on the CPU, and its plans' tensors are there
+    too."""
 
     def __init__(
         self,
@@ -135,12 +170,13 @@ class Planner:
     ) -> None:
         self.surface, self.solid, self.element, self.options = surface, solid, element, options
         self.form, self.loads, self.measures = forms[0], len(forms), surface.measures
+        #: Whether a Dirichlet condition holds wherever no other is given.
         self.is_dirichlet = any(
-            wall.on is None and wall.is_dirichlet for wall in self.form.conditions
+            condition.on is None and condition.is_dirichlet for condition in self.form.conditions
         )
         bounds = solid.bounds.detach()
         box = options.box_about(bounds).cpu()
-        if options.box is not None:  # the grid still ends at flat boundary
+        if options.box is not None:  # The grid still ends at the solid's flat faces.
             box = bounds.where(
                 box.new_tensor(solid.flat_faces(surface.vertices)).view(-1, 2).T > 0, box
             )
@@ -165,22 +201,27 @@ class Planner:
         return Plan(self.element, self._grid(self.box[0], steps), self.box, min(deepest, _DEEPEST))
 
     def _counts(self, steps: list[float]) -> tuple[float, float]:
-        every = math.prod(math.ceil(a / b - 1e-6) for a, b in zip(self.sides, steps, strict=True))
-        return self.measures.cells(steps, every)
+        """About how many cells with these sides are active, and how many are cut."""
+        total = math.prod(math.ceil(a / b - 1e-6) for a, b in zip(self.sides, steps, strict=True))
+        return self.measures.cells(steps, total)
 
     def _need(self, steps: list[float], element: Element) -> float:
+        """The bytes that a solve on cells with these sides takes."""
         active, cut = self._counts(steps)
         sizes = self.form.components, self.loads, 2 + element.dim * self.is_dirichlet
         return bytes_needed(active, cut, len(self.surface.faces), element, *sizes)
 
     def _grid(self, lower: Tensor, steps: list[float]) -> Grid:
+        """The grid from the corner `lower`, with just enough such cells to cover the box."""
         sizes = lower.new_tensor(steps)
         counts = ((self.box[1] - lower) / sizes - 1e-6).ceil()
         upper = (lower + counts * sizes).maximum(self.box[1])
         return Grid(torch.stack([lower, upper]), tuple(counts.long().tolist()))
 
     def _as_asked(self, cells: tuple[int, ...]) -> Plan:
-        """Programs may have cells that were chosen for a far lighter basis, and must still run."""
+        """The plan for the user's `cells`. If they do not fit in memory and no basis was asked for,
+        it tries linear splines, half the cells, and both: the cells may have been chosen for a far
+        lighter basis."""
         options, needs = self.options, []
         choices = [(cells, self.element)]
         if options.basis is None:
@@ -201,12 +242,13 @@ class Planner:
         raise options.too_large(cells, needs[0])
 
     def _first_step(self) -> float:
+        """The side of the first grid's cells."""
         dim, looseness = self.solid.dim, min(self.options.tol, 3e-2) / 1e-2
         scale = (3 / self.element.width) ** dim
         wanted = _FIRST_CELLS[dim] / max(looseness, 3e-2) ** 0.5
         wanted = max(wanted, len(self.surface.faces) / _FACETS_A_CELL) * scale
         most = min(_MOST_FIRST_CELLS * scale, _MOST_FOR_THICKNESS[self.is_dirichlet] * wanted)
-        longest = _THICKNESSES[self.is_dirichlet] * self.measures.thickness
+        longest = _LONGEST_STEP[self.is_dirichlet] * self.measures.thickness
         longest *= looseness ** (1 / 3)
         step = max(self.sides) / 2
         while self._need([step / 1.05] * dim, self.element) < 0.8 * self.options.memory:
@@ -219,7 +261,8 @@ class Planner:
         return rung if self.solid.family and fits else step
 
     def _on_voxels(self, step: float, sizes: tuple[float, ...]) -> Plan:
-        """Cells are a power of two in voxels."""
+        """The plan for a scan whose voxels have these `sizes`. A cell is a power of two in voxels,
+        near `step`."""
         dim, node = self.solid.dim, self.surface.node
         voxel, count = math.prod(sizes) ** (1 / dim), self.measures.volume / math.prod(sizes)
         # Past the finest cell, refinement would resolve the noise of the scan at great cost.
@@ -242,7 +285,7 @@ class Planner:
 
 
 class PreparedSolid(NamedTuple):
-    """A solid, ready to be integrated."""
+    """A solid with its surface and its plan, ready to be cut and integrated."""
 
     solid: Solid
     surface: Surface
@@ -252,15 +295,20 @@ class PreparedSolid(NamedTuple):
 def prepare_solids(
     family: Family, forms: list[WeakForm], element: Element, options: Options, attempt: int = 0
 ) -> list[PreparedSolid]:
-    # A traced surface may be flattened where it only touches the bounds.
-    walls = (pair for form in reversed(forms) for pair in enumerate(form.conditions))
-    named = [*{x.on: (k, x) for k, x in walls if isinstance(x.on, str)}.values()]
+    """Make the surface and the plan of each solid. `attempt` is that of `surfaces_of`. Raises if a
+    condition names a face of the bounds on which nothing flat lies."""
+    # A traced surface may be flat where the solid only touches its bounds, so the geometry itself
+    # is asked.
+    conditions = (pair for form in reversed(forms) for pair in enumerate(form.conditions))
+    named = [*{x.on: (k, x) for k, x in conditions if isinstance(x.on, str)}.values()]
     if named and not family.members[0].has_facets:
         like = family.bounds.to(options.device, torch.float64)
-        are_flat = family.flat_faces(like, [FACES.index(str(wall.on)) for _, wall in named])
-        for (position, wall), is_flat in zip(named, are_flat, strict=True):
+        are_flat = family.flat_faces(
+            like, [FACES.index(str(condition.on)) for _, condition in named]
+        )
+        for (position, condition), is_flat in zip(named, are_flat, strict=True):
             if not is_flat:
-                raise unmatched(position, wall)
+                raise unmatched(position, condition)
     surfaces = surfaces_of(family, element, options, attempt, bool(forms[0].stress))
     return [
         PreparedSolid(solid, surface, Planner(surface, solid, element, options, forms).plan())

@@ -32,7 +32,7 @@ def test_nafems_t4(solve):
 def test_singular_corners_are_refined_alone(make, tol, solve):
     case = make()
     u = solve(case.problem, tol=tol)
-    assert case.error(u) < 1.5 * tol
+    assert case.error(u) < tol
     assert u.report.unknowns < 8000
 
 
@@ -118,7 +118,7 @@ def test_a_flux_that_is_asked_for_is_refined_until_it_meets_tol():
 def test_fluxes_are_estimated_with_a_fixed_boundary_too():
     half = gm.Box([0.5, -2], [2, 2])
     u = itd.solve(Poisson(gm.Sphere([0, 0], 1), source=1), fluxes=[half, None])
-    assert float(u.flux(half)) == pytest.approx(math.pi / 3, rel=1.5e-2)
+    assert float(u.flux(half)) == pytest.approx(math.pi / 3, rel=1e-2)
     assert len(u.report.flux_estimates) == 2
     with pytest.raises(ValueError, match="fluxes must be a list"):
         itd.solve(cases.disc().problem, fluxes="xmin")
@@ -181,7 +181,7 @@ def test_faulty_meshes(fault):
         ball += block([-0.5] * 3, [0.5] * 3)
     u = itd.solve(Poisson(as_geometry(ball), source=3, boundary=[Robin(1, 0)]), tol=3e-2)
     points = points_in(gm.Sphere([0] * 3, 0.95))
-    assert relative(u(points), 1.5 - (points**2).sum(1) / 2) < 5e-2
+    assert relative(u(points), 1.5 - (points**2).sum(1) / 2) < 3e-2
 
 
 def test_memory_is_a_limit():

@@ -1,4 +1,19 @@
-"""The terms and loads of a wall, and what is kept of it for fluxes and the estimate."""
+"""Integrates the boundary conditions of one zone of the surface.
+
+`nitsche` gives a condition's terms at a point. Here they are taken at Gauss points on the facets,
+and turned into weights at the leaves' own Gauss points. So the operator treats a boundary term just
+as it does one of the interior.
+
+The facets are not needed afterwards, for three tables are kept:
+
+- `BoundaryFlux` has the exact outflow of the discrete equations from each leaf.
+- `Patches` has a rough outflow through each facet, by which that is shared out among them.
+- `Residuals` has samples of how far the condition is missed, for the error estimate.
+
+Shapes: n leaves with Q Gauss points and W splines each, S points or facets, m components, d
+    dimensions and R load cases. A jet has K = m (1 + d) entries: each component's value and
+    derivatives.
+"""
 
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
@@ -11,38 +26,34 @@ from geometry_models.support.groups import grouped
 from geometry_models.support.indexing import numbers, take, totals, where
 
 from ....forms.quantities import point_text
-from ....forms.weak_form import AreaMoments, BoundaryCondition, WeakForm
+from ....forms.weak_form import WeakForm
 from ....kernels.moments import Points, points_along, points_on
 from ....kernels.polynomials import along_axes, small_products
 from ..space.element import Element
-from .cells import Cells
-from .facets import Facets
-from .interior import Interior
-from .nitsche import Law
+from .nitsche import BoundaryZone, ConditionAtPoints
 from .records import Pattern, Records, Terms, Weights, add_to, pattern_of
 from .weights import surface_weights
 
-#: A sliver's penalty is at most this many times that of the solid about it.
-_SLIVER_PENALTY = 10
-#: Nitsche's penalty, in order^2 modulus area / volume.
-_PENALTY = 4
-#: A held sliver's void has this stiffness, over the cube of its penalty in cells.
-_PROP = 100
-#: For each of the degree of the basis.
+#: The residual is sampled at this many points of each leaf, times the degree of the basis.
 _SAMPLES_A_LEAF = 4
-#: The energy that a residual r leaves: these times r^2 h / modulus, or r^2 / penalty where held.
-_FREE_SHARE, _HELD_SHARE = 0.05, 0.08
-#: Of the surface in a leaf.
+#: A residual r of the flux stands for an error in energy of this times r^2 step / modulus an area.
+_NEUMANN_FACTOR = 0.05
+#: In a fixed direction, it stands for this times r^2 / penalty.
+_DIRICHLET_FACTOR = 0.08
+#: A zone is narrow in a leaf if it has less than this share of the leaf's surface.
 _NARROW = 0.4
-#: Of the square of a facet's tilt from the smooth wall: a motion that it stops by less is free.
+#: A sliding support leaves a rigid motion free if the square of the motion's normal part is below
+#: this times the facet's `Creases.tilts`, since the normal itself is that uncertain.
 _SLIP = 0.1
-#: Of the solid's size, along each side: supports that only touch overlap by less.
+#: Dirichlet conditions may disagree on a square whose side is this share of the solid's size.
+#: Regions that only touch overlap by less.
 _SEAM = 4e-3
 
 
 @dataclass
 class Functionals(Records):
-    """rows . jet - given, where the jet is that of u at a place in a leaf."""
+    """Affine functions of u, each at one place in a leaf: `rows` times the jet there, less
+    `given`."""
 
     places: Tensor  # [S, d]
     rows: Tensor  # [S, m, K]
@@ -51,144 +62,116 @@ class Functionals(Records):
 
 @dataclass
 class Residuals(Functionals):
-    """By how much the wall's condition is missed, at a few points of each leaf."""
+    """The residual of the boundary condition, flux n + outflow, at a few points of each leaf."""
 
-    weights: Tensor  # [S], of the square
-    #: [S, d]: a place in the middle of the solid behind the point.
+    #: [S]: the factors that turn its squares into an estimate of the error's energy.
+    weights: Tensor
+    #: [S, d]: a place behind each point, well within the solid.
     depths: Tensor
-    excesses: Tensor  # [S, X]: the coefficients of those walls that have one
+    #: [S, X]: the coefficients of the X conditions that have a `NonlinearFlux`.
+    nonlinear_coefficients: Tensor
 
 
 @dataclass
 class Patches(Functionals):
-    """Roughly what leaves through each facet of a wall."""
+    """What leaves through each facet, by the midpoint rule."""
 
     corners: Tensor  # [S, d, d], in the world
-    areas: Tensor
-    held: Tensor  # [S, R, m]: the value that u is held at, or NaN
+    areas: Tensor  # [S]
+    #: [S, R, m]: the value of u if a Dirichlet condition fixes all its components, and else NaN.
+    fixed_values: Tensor
 
 
 @dataclass
 class BoundaryFlux(Records):
-    """Exactly what leaves each leaf through a wall: rows . coefficients - given."""
+    """Integrals over a zone within each leaf. What leaves through it in the discrete equations is
+    `rows` times the leaf's coefficients, less `given`."""
 
     rows: Tensor  # [n, m, m W]
     given: Tensor  # [n, R, m]
-    applied: Tensor  # [n, R, m]: the loads, which are no part of that
-    #: [n, Z, Z]: positive on those fields without energy that the wall restrains. Loose
-    #: pieces are found on the first grid, so deeper leaves have zeros.
+    #: [n, R, m]: the applied loads, which count as sources and not as outflow.
+    applied: Tensor
+    #: [n, Z, Z]: the Gram matrix of the supports on the Z fields of the null space, positive on
+    #: those that they restrain. Islands are found on the first grid, so deeper leaves have zeros.
     restraints: Tensor
-    rest: Tensor  # [n, R]: the wall's energy at u = 0
-    excesses: Tensor  # [n, X, Q]: the weights of those walls that have one
-    loads: Tensor  # [n, R, m, W]: what the wall adds to the right side
+    #: [n, R]: the energy of the springs and penalties when u equals its offsets.
+    rest_energies: Tensor
+    #: [n, X, Q]: the quadrature weights of the X conditions that have a `NonlinearFlux`.
+    nonlinear_weights: Tensor
+    #: [n, R, m, W]: what the conditions add to the right side.
+    loads: Tensor
 
 
-class BoundaryTerms:
-    """One zone of the surface on some leaves. `walls` are those that apply, each in its versions in
-    the problems that share the operator."""
-
-    def __init__(
-        self,
-        walls: list[list[BoundaryCondition]],
-        moments: list[AreaMoments | None],
-        facets: Facets,
-        cells: Cells,
-        interior: Interior,
-        offsets: Tensor,
-        penalty_scale: float,
-    ) -> None:
-        self.walls, self.cells, self.interior, self.offsets = walls, cells, interior, offsets
-        self.corners, self.owners, self.simplices = facets
-        self.moments, self.combines = moments, any(x[0].combines for x in walls)
-        vectors = cells.area_vectors(self.corners)
-        self.areas = (vectors.square().sum(0) + 1e-300).sqrt()
-        self.normals = vectors / self.areas
-        exchanges = not self.combines and any(
-            wall.value or wall.supply for x in walls for wall in x if not wall.is_dirichlet
-        )
-        if exchanges and (wetted := cells.tree.surface.wetted) is not None:
-            self.areas = self.areas * take(wetted, cells.facets(self.simplices))
-        self.leaf_areas = totals(self.areas.detach(), self.owners, cells.count)
-        self.stiffness, element = interior.stiffness, cells.element
-        # The penalty outweighs the flux through the wall, which the leaf's own energy bounds.
-        scale, least = _PENALTY * element.basis.order**2, 1 / cells.steps.min()
-        own, nearby = (
-            (self.leaf_areas / volumes.clamp_min(1e-300)).clamp(2 * least, most * least)
-            for volumes, most in (
-                (cells.fragments.volumes * cells.steps.prod(), 1e12),
-                (cells.nearby_volumes, 1e3),
-            )
-        )
-        taken = own.minimum(_SLIVER_PENALTY * nearby)
-        self.penalties = penalty_scale * scale * self.stiffness * taken
-        # A sliver gets less. A smooth spline on it, of width s, can then gain s^3 where it loses
-        # penalty s^4, which a little stiffness in the void makes up for. One with kinks can gain
-        # more, so there the wall's flux counts only in part.
-        self.trust = torch.ones_like(own) if element.is_smooth else taken / own
-        shares = self.leaf_areas / (least * cells.steps.prod()) * (own > taken)
-        self.props = (
-            _PROP * penalty_scale * shares * (least / (scale * taken)) ** 3 * element.is_smooth
-        )
-        # What the rule has taken from the solid's energy is no longer there to bound the flux.
-        self.props += (
-            penalty_scale * cells.accuracy.rule * ((self.leaf_areas > 0) & cells.is_slanted)
-        )
+class BoundaryTerms(BoundaryZone):
+    """The integrals over one zone of the surface, within some leaves."""
 
     @cached_property
     def _tilts(self) -> Tensor:
-        """[T]: how far the held direction may be off, squared."""
-        if not any(x[0].directions == "normal" for x in self.walls):
+        """For each facet, the square of the angle by which a sliding support's normal may be
+        off."""
+        if not any(x[0].directions == "normal" for x in self.conditions):
             return torch.zeros_like(self.areas)
         return take(self.cells.tree.creases.tilts, self.cells.facets(self.simplices))
 
     @property
     def _varies(self) -> bool:
-        """Whether the law may change within a facet."""
-        walls, interior = [wall for x in self.walls for wall in x], self.interior
+        """Whether the factors or the data may change within a facet."""
+        conditions, interior = (
+            [condition for x in self.conditions for condition in x],
+            self.interior,
+        )
         return (
             max(interior.moduli.shape[2], interior.eigenstrains.shape[3]) > 1
-            or any(callable(x.quantity) for wall in walls for x in wall.data)
-            or any(wall.from_totals for wall in walls)
+            or any(callable(x.quantity) for condition in conditions for x in condition.data)
+            or any(condition.from_totals for condition in conditions)
             or bool(self._tilts.max() > 1e-10)
         )
 
     @cached_property
-    def _at_middles(self) -> Law:
-        return Law(self, self.corners.mean(1), numbers(len(self.owners), self.owners))
+    def _at_middles(self) -> ConditionAtPoints:
+        return ConditionAtPoints(self, self.corners.mean(1), numbers(len(self.owners), self.owners))
 
-    def _propped(self, form: WeakForm) -> dict[Pattern, Weights]:
-        """More stiffness in the void of the leaves that a wall holds."""
-        rows, cells = where(self.props > 0), self.cells
-        weights = take(self.props, rows)[:, None] * cells.element.whole * cells.steps.prod()
+    def _void_terms(self, form: WeakForm) -> dict[Pattern, Weights]:
+        """The stiffness in the void that keeps Nitsche's method stable."""
+        rows, cells = where(self.void_stiffness > 0), self.cells
+        weights = (
+            take(self.void_stiffness, rows)[:, None] * cells.element.whole * cells.steps.prod()
+        )
         values = take(self.interior.moduli, rows).unbind(1)
         return {
-            pattern_of(modulus.tensor): Weights(take(cells.index, rows), own * weights)
-            for modulus, own in zip(form.moduli, values, strict=True)
+            pattern_of(modulus.tensor): Weights(take(cells.index, rows), coefficient * weights)
+            for modulus, coefficient in zip(form.moduli, values, strict=True)
         }
 
     def _refuse_contradictions(self) -> None:
+        """Raise if Dirichlet conditions fix one direction at different values."""
         law, size = self._at_middles, self.cells.tree.grid.sides.max()
-        for wall, is_contradicted in law.contradictions:
+        for condition, is_contradicted in law.contradictions:
             areas = self.areas * is_contradicted
             if areas.sum() > (_SEAM * size) ** 2 * size ** (self.cells.dim - 3):
-                others = [x[0].name for x in self.walls if x[0].is_dirichlet and x[0] is not wall]
+                others = [
+                    x[0].name
+                    for x in self.conditions
+                    if x[0].is_dirichlet and x[0] is not condition
+                ]
                 raise ValueError(
-                    f"{wall.name} contradicts {' and '.join(others)} at "
+                    f"{condition.name} contradicts {' and '.join(others)} at "
                     f"{point_text(law.points[areas.argmax()])}: they hold one direction at "
                     "different values. Make them agree, or keep their regions apart."
                 )
 
-    def _restraints(self, form: WeakForm, law: Law, at: Points, rows: Tensor) -> Tensor:
-        """[P, Z, Z] at the points, whose rows in the law are `rows`."""
-        bounds, fields = self.cells.bounds, form.null_space.fields
+    def _restraints(
+        self, form: WeakForm, law: ConditionAtPoints, at: Points, rows: Tensor
+    ) -> Tensor:
+        """[P, Z, Z]: the integrand of `BoundaryFlux.restraints` at the P points `at`, which are
+        the `rows` of the law."""
         points = self.cells.world(at.places.detach(), take(self.owners, at.simplices))
-        arms = functional.pad((points - bounds.mean(0)) / bounds.diff(dim=0).max(), (1, 0), value=1)
-        values = torch.tensordot(arms, fields.to(arms), ([1], [2]))
+        values = null_space_at(form, points, self.cells.bounds)
         projector, spring = (
             take(x.detach(), rows) if len(x) > 1 else x.detach()
             for x in (law.projector, law.spring)
         )
-        # Walls whose direction is exact outweigh those where it is in doubt.
+        # Supports whose direction is exact outweigh those where it is in doubt.
         doubt = _SLIP * take(self._tilts, at.simplices)[:, None, None] + 1e-9
         projector = (
             (projector - doubt * law.identity) * (spring > 0)[:, None, None] / (doubt + 1e-7)
@@ -198,17 +181,23 @@ class BoundaryTerms:
         return values @ projector @ values.mT
 
     def integrate(self, form: WeakForm) -> tuple[Terms, BoundaryFlux]:
+        """The zone's terms of the operator, and its other integrals."""
         cells, element = self.cells, self.cells.element
         self._refuse_contradictions()
-        # These weights are positive, so an error of the rule cannot make the operator indefinite.
+        # The weights on the facets are positive, so this rule cannot make the operator indefinite
+        # and may be coarser than that of the volume.
         sizes, error = self.areas * cells.steps.min() / cells.steps.prod(), 30 * cells.accuracy.rule
         counts = points_along(self.corners, sizes, element.degree, error)
         if len(form.null_space.fields) > 1:  # one point could neither apply nor resist a moment
             counts = counts.maximum(1 + (self.areas > 0.01 * take(self.leaf_areas, self.owners)))
         at = points_on(self.corners, self.owners, counts)
         weights, rows = take(self.areas, at.simplices) * at.shares, at.simplices
+        # `rows` are those of the law at each point: it has one for each point, or for each facet.
         if self._varies:
-            law, rows = Law(self, at.places, at.simplices), numbers(len(weights), weights)
+            law, rows = (
+                ConditionAtPoints(self, at.places, at.simplices),
+                numbers(len(weights), weights),
+            )
         else:
             law = self._at_middles
         is_touched = self.leaf_areas > 0
@@ -217,73 +206,83 @@ class BoundaryTerms:
             take(is_touched.cumsum(0) - 1, take(self.owners, at.simplices)),
         )
         (patterns, matrix), load = law.matrix(), law.load()
-        (members, count), size = self.offsets.shape, load.shape[2]
+        (cases, components), jet_size = self.offsets.shape, load.shape[2]
 
         def integrated(entries: Tensor) -> tuple[list[int], Tensor]:
-            """The U columns that are not zero, or may have a derivative; and their weights
-            [n, U, Q]."""
+            """Of entries [rows of the law, k], the U columns that are not zero or may have a
+            derivative; and the weights [n, U, Q] that integrate with each as a factor."""
             used = where((entries != 0).any(0) | entries.requires_grad)
             if not len(used):
                 return [], weights.new_zeros(len(index), 0, len(element.places))
             # Entries that are the same multiple of the area at every point share their weights.
             if len(entries) == 1:
-                return used.tolist(), unit() * entries[0, used, None]
+                return used.tolist(), area_weights() * entries[0, used, None]
             channels = take(entries.T, used).index_select(1, rows) * weights
             return used.tolist(), surface_weights(element, at.places, channels, owners, len(index))
 
-        unit = cache(lambda: surface_weights(element, at.places, weights[None], owners, len(index)))
-        terms = self._propped(form) if law.is_stiff else {}
-        jets = [None, *range(cells.dim)]
-        drain = weights.new_zeros(len(index), count, count, element.width**cells.dim)
-        loads = weights.new_zeros(len(index), members, *drain.shape[2:])
-        given = weights.new_zeros(len(index), members, count)
+        area_weights = cache(
+            lambda: surface_weights(element, at.places, weights[None], owners, len(index))
+        )
+        terms = self._void_terms(form) if law.is_stiff else {}
+        axes = [None, *range(cells.dim)]
+        outflow_rows = weights.new_zeros(
+            len(index), components, components, element.width**cells.dim
+        )
+        loads = weights.new_zeros(len(index), cases, *outflow_rows.shape[2:])
+        given = weights.new_zeros(len(index), cases, components)
 
         def tested(values: Tensor, axis: int | None) -> Tensor:
             return along_axes(values, [table.T for table in element.tables(axis, cells.steps)])
 
+        # The operator. The splines add up to 1, so the terms in the test function's value are also
+        # what leaves the leaf.
         used, columns = integrated(matrix)
-        found = {patterns[entry]: x for entry, x in zip(used, columns.unbind(1), strict=True)}
-        for pattern, values in _significant(found).items():
+        by_pattern = {patterns[entry]: x for entry, x in zip(used, columns.unbind(1), strict=True)}
+        for pattern, values in _significant(by_pattern).items():
             add_to(terms, {pattern: Weights(index, values)})
             by_axis = cache(partial(tested, values))
             for test, trial, factor in (x for x in pattern.terms if x.test.axis is None):
-                drain[:, test.component, trial.component] += factor * by_axis(trial.axis)
+                outflow_rows[:, test.component, trial.component] += factor * by_axis(trial.axis)
+        # The right side, for one entry of the test function's jet at a time.
         used, columns = integrated(load.flatten(1))
-        for group in grouped(enumerate(used), lambda pair: pair[1] % size):
-            component, place = divmod(group[0][1] % size, len(jets))
+        for group in grouped(enumerate(used), lambda pair: pair[1] % jet_size):
+            component, place = divmod(group[0][1] % jet_size, len(axes))
             values = columns[:, [k for k, _ in group]]
-            chosen = [entry // size for _, entry in group]
-            loads[:, chosen, component] += tested(values, jets[place])
-            if jets[place] is None:
+            chosen = [entry // jet_size for _, entry in group]
+            loads[:, chosen, component] += tested(values, axes[place])
+            if axes[place] is None:
                 given[:, chosen, component] += values.sum(2)
+        # The sums that the balance, the estimate and the search for islands need.
         areas = totals(weights, rows, len(law.owners))[:, None]
-        held = (law.value[:, :, None] * law.projector[:, None]).sum(3).square().sum(2)
-        applied, rest = (
+        squared_values = (law.value[:, :, None] * law.projector[:, None]).sum(3).square().sum(2)
+        applied, rest_energies = (
             totals(x, take(is_touched.cumsum(0) - 1, law.owners), len(index))
             for x in (
                 areas[..., None] * law.supply * self.combines,
-                (areas * law.spring[:, None] * held).detach(),
+                (areas * law.spring[:, None] * squared_values).detach(),
             )
         )
         restraints = weights.new_zeros(len(index), *[len(form.null_space.fields)] * 2)
         if not cells.leaves.depth and law.spring.any():
-            each = self._restraints(form, law, at, rows) * weights.detach()[:, None, None]
-            restraints = totals(each, owners, len(index))
-        excesses = weights.new_zeros(len(index), law.excesses.shape[1], len(element.places))
-        used, columns = integrated(law.excesses)
-        excesses[:, used] = columns
-        sums = given - applied, applied, restraints, rest, excesses
-        return terms, BoundaryFlux(index, drain.flatten(2), *sums, loads)
+            at_points = self._restraints(form, law, at, rows) * weights.detach()[:, None, None]
+            restraints = totals(at_points, owners, len(index))
+        nonlinear = law.nonlinear_coefficients
+        nonlinear_weights = weights.new_zeros(len(index), nonlinear.shape[1], len(element.places))
+        used, columns = integrated(nonlinear)
+        nonlinear_weights[:, used] = columns
+        sums = given - applied, applied, restraints, rest_energies, nonlinear_weights
+        return terms, BoundaryFlux(index, outflow_rows.flatten(2), *sums, loads)
 
     def patches(self) -> Patches:
+        """The rough outflow through each facet."""
         law = self._at_middles
-        # Where u is held, the flux is far smoother than what the penalty adds to it.
-        (rows, given), hold = law.outflow, law.hold[:, None, None]
-        rows = (1 - hold) * rows - hold * law.projected_flux
-        given = (1 - hold) * given + hold * (law.supply - law.projected_supply)
+        # Where u is fixed, the plain flux is far smoother than the one with the penalty in it.
+        (rows, given), consistency = law.outflow, law.consistency[:, None, None]
+        rows = (1 - consistency) * rows - consistency * law.projected_flux
+        given = (1 - consistency) * given + consistency * (law.supply - law.projected_supply)
         given = given - law.supply * self.combines
-        is_fixed = any(x[0].is_dirichlet and x[0].directions is None for x in self.walls)
-        held = law.value + self.offsets if is_fixed else law.value * torch.nan
+        is_fixed = any(x[0].is_dirichlet and x[0].directions is None for x in self.conditions)
+        fixed_values = law.value + self.offsets if is_fixed else law.value * torch.nan
         areas = self.areas[:, None, None]
         return Patches(
             take(self.cells.index, self.owners),
@@ -292,38 +291,43 @@ class BoundaryTerms:
             given * areas,
             self.cells.world(self.corners, self.owners).detach(),
             self.areas.detach(),
-            held.expand(len(areas), -1, -1),
+            fixed_values.expand(len(areas), -1, -1),
         )
 
     @torch.no_grad()
     def residuals(self) -> Residuals:
-        """At points that are spread over each leaf's facets by their area."""
+        """Sample the residual, at points that are spread over each leaf's facets by their area."""
         cells, order = self.cells, self.owners.sort(stable=True)[1]
         touched, count = where(self.leaf_areas > 0), _SAMPLES_A_LEAF * cells.element.degree
         ends = (take(self.areas / take(self.leaf_areas, self.owners), order)).cumsum(0)
-        marks = numbers(count * len(touched), order).to(ends)
-        chosen = torch.searchsorted(ends, (marks + 0.5) / count).clamp_max(len(ends) - 1)
+        ordinals = numbers(count * len(touched), order).to(ends)
+        chosen = torch.searchsorted(ends, (ordinals + 0.5) / count).clamp_max(len(ends) - 1)
         simplices = take(order, chosen)
         # Two irrational strides scatter the points within their facets.
-        along, across = (marks * 0.7548776662).frac(), (marks * 0.5698402910).frac()
+        along, across = (ordinals * 0.7548776662).frac(), (ordinals * 0.5698402910).frac()
         root = along.sqrt()
-        shares = (
+        barycentric = (
             [1 - along, along] if cells.dim == 2 else [1 - root, root * across, root * (1 - across)]
         )
-        places = (self.corners[..., simplices] * torch.stack(shares)).sum(1)
-        law = Law(self, places, simplices)
+        places = (self.corners[..., simplices] * torch.stack(barycentric)).sum(1)
+        law = ConditionAtPoints(self, places, simplices)
         rows, given = law.outflow
         rows, given = rows + law.flux, given + law.eigenflux
         areas = take(self.leaf_areas, law.owners)
-        weights = _FREE_SHARE * cells.steps.min() / take(self.stiffness, law.owners)
+        weights = _NEUMANN_FACTOR * cells.steps.min() / take(self.interior.stiffness, law.owners)
         if law.is_stiff:
-            held = weights.where(law.hold == 0, _HELD_SHARE / take(self.penalties, law.owners))
-            # On a wall that is narrower than the leaf, the penalty's pull is a load like any other.
-            whole = totals(
+            fixed_weights = weights.where(
+                law.consistency == 0, _DIRICHLET_FACTOR / take(self.penalties, law.owners)
+            )
+            # On a zone that is narrower than the leaf, the penalty's pull is a load like any other.
+            surface_areas = totals(
                 cells.area_vectors(cells.surface.corners).norm(dim=0), cells.owners, cells.count
             )
-            held = held.lerp(weights, (1 - areas / (_NARROW * take(whole, law.owners))).clamp(0, 1))
-            shrinking = (1 - (held / weights).sqrt())[:, None, None] * law.projector
+            fixed_weights = fixed_weights.lerp(
+                weights, (1 - areas / (_NARROW * take(surface_areas, law.owners))).clamp(0, 1)
+            )
+            # There is one weight for all directions, so the fixed ones are scaled in the rows.
+            shrinking = (1 - (fixed_weights / weights).sqrt())[:, None, None] * law.projector
             rows, given = rows - shrinking @ rows, given - given @ shrinking
         depths = (
             (take(cells.fragments.volumes, law.owners) * cells.steps.prod() / areas)
@@ -337,12 +341,19 @@ class BoundaryTerms:
             given.expand(len(areas), -1, -1),
             weights * areas / count,
             places.T - depths[:, None] * law.normals / cells.steps,
-            law.excesses.expand(len(areas), -1),
+            law.nonlinear_coefficients.expand(len(areas), -1),
         )
 
 
+def null_space_at(form: WeakForm, points: Tensor, bounds: Tensor) -> Tensor:
+    """[N, Z, m]: the fields of the null space at points [N, d] of a solid within `bounds`."""
+    arms = functional.pad((points - bounds.mean(0)) / bounds.diff(dim=0).max(), (1, 0), value=1)
+    return torch.tensordot(arms, form.null_space.fields.to(arms), ([1], [2]))
+
+
 def _significant(terms: dict[Pattern, Tensor]) -> dict[Pattern, Tensor]:
-    """Without the rounding that a wall along the axes leaves in its other directions."""
+    """The terms, less those that are mere rounding, as a surface along the axes leaves in its other
+    directions. Each is compared with the largest that has as many derivatives."""
     if not terms or any(x.requires_grad for x in terms.values()):
         return terms
     sizes = torch.stack([x.abs().sum(1) for x in terms.values()])
@@ -355,7 +366,8 @@ def _significant(terms: dict[Pattern, Tensor]) -> dict[Pattern, Tensor]:
 def evaluated(
     functionals: Functionals, element: Element, coefficients: Tensor, steps: Tensor
 ) -> Tensor:
-    """[S, R, m], for a layer's coefficients [n, R, m, W]."""
+    """[S, R, m]: the functionals' values, for the coefficients [n, R, m, W] on all fragments of
+    their layer."""
     jets = element.at(coefficients, functionals.places.T, steps, functionals.fragments)
     jets = jets.movedim(-1, 0).flatten(2)
     return small_products(jets, functionals.rows.mT) - functionals.given

@@ -1,4 +1,9 @@
-"""The surface within some leaves, divided among the walls."""
+"""Divides the surface within some leaves among the boundary conditions.
+
+The simplices are cut along the edge of each condition's region, in the order of the conditions. A
+zone is the part of the surface on which one and the same set of conditions applies. The empty zone
+is the rest, where the flux is zero.
+"""
 
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
@@ -15,14 +20,19 @@ from ....forms.weak_form import AreaMoments
 from ....linalg.by_solid import BySolid
 from .cells import Cells
 
-#: The positions of the walls that apply on a part of the surface.
+#: The positions, in the form's list, of the conditions that apply on a part of the surface.
 Zone = tuple[int, ...]
 
 
 class Facets(NamedTuple):
-    corners: Tensor  # [axis, corner, T], within their cells
+    """The T triangles, or segments in 2D, of one zone."""
+
+    #: [axis, corner, T]: places within their cells.
+    corners: Tensor
+    #: [T]: the leaf that each is in.
     owners: Tensor
-    simplices: Tensor  # that each is a part of
+    #: [T]: the simplex of `Cells.surface` that each is a part of.
+    simplices: Tensor
 
 
 def divide(
@@ -31,14 +41,22 @@ def divide(
     admitted: Sequence[Collection[int]],
     simplices: Tensor | None = None,
 ) -> dict[Zone, Facets]:
-    """By the walls that apply. Each keeps its facets from later ones, but those `admitted`."""
+    """The facets of each zone.
+
+    selections: the region of each condition.
+    admitted: for each condition, the later ones that may apply on its facets too. It keeps them
+        from all others.
+    simplices: the part of `cells.surface` to divide; by default, all.
+    """
     corners = cells.world(cells.surface.corners, cells.owners)
     if simplices is None:
         simplices = numbers(len(corners), corners)
     corners = take(corners, simplices)
-    edges = torch.full_like(corners[..., 0], -1, dtype=torch.int16)
+    # For each corner, the region on whose edge it was put, or -1.
+    region_edges = torch.full_like(corners[..., 0], -1, dtype=torch.int16)
     zones: list[Zone] = [()]
-    labels, found = torch.zeros_like(simplices), []
+    # A facet's label is the position of its zone in `zones`.
+    labels, settled = torch.zeros_like(simplices), []
     for position, selection in enumerate(selections):
         division = selection.divide(corners, take(cells.deviations, take(cells.owners, simplices)))
         if division.corners is not corners:
@@ -46,36 +64,42 @@ def divide(
             is_same = (
                 division.corners[:, :, None] == take(corners, division.parents)[:, None]
             ).all(3)
-            kept = take(edges, division.parents)[:, None].where(is_same, -1).amax(2)
-            edges = kept.masked_fill(division.is_on_edge, position)
+            kept = take(region_edges, division.parents)[:, None].where(is_same, -1).amax(2)
+            region_edges = kept.masked_fill(division.is_on_edge, position)
             simplices, labels = take(simplices, division.parents), take(labels, division.parents)
         corners, inside = division.corners, where(division.is_inside)
         entered, ranks = take(labels, inside).unique(return_inverse=True)
-        joined = []
+        new_labels = []
         for label in entered.tolist():
             if all(position in admitted[k] for k in zones[label]):
                 zones.append((*zones[label], position))
                 label = len(zones) - 1
-            joined.append(label)
-        labels = labels.index_copy(0, inside, take(labels.new_tensor(joined), ranks))
+            new_labels.append(label)
+        labels = labels.index_copy(0, inside, take(labels.new_tensor(new_labels), ranks))
         if not admitted[position]:
             is_taken = take(labels.new_tensor([position in zone for zone in zones]), labels) > 0
-            parts, outside = (corners, simplices, edges, labels), where(~is_taken)
-            found.append([take(x, where(is_taken)) for x in parts])
-            corners, simplices, edges, labels = (take(x, outside) for x in parts)
+            # No later condition can apply on these facets, so they need no further dividing.
+            parts, outside = (corners, simplices, region_edges, labels), where(~is_taken)
+            settled.append([take(x, where(is_taken)) for x in parts])
+            corners, simplices, region_edges, labels = (take(x, outside) for x in parts)
     facets = {}
-    for *columns, own in (*found, [corners, simplices, edges, labels]):
-        for label in own.unique().tolist():
-            corners, simplices, edges = (take(x, where(own == label)) for x in columns)
+    for *columns, zone_labels in (*settled, [corners, simplices, region_edges, labels]):
+        for label in zone_labels.unique().tolist():
+            corners, simplices, region_edges = (
+                take(x, where(zone_labels == label)) for x in columns
+            )
             owners = take(cells.owners, simplices)
             if cells.motion is not None:
-                corners = corners + _displacements(cells, selections, corners, simplices, edges)
+                corners = corners + _displacements(
+                    cells, selections, corners, simplices, region_edges
+                )
             facets[zones[label]] = Facets(cells.local(corners, owners), owners, simplices)
     return facets
 
 
 def area_moments(corners: Tensor, areas: Tensor, facets: BySolid) -> AreaMoments:
-    """On each solid, of facets with corners [T, d, d] and areas [T]."""
+    """The area, centroid and second moment of each solid's facets, from their corners [T, d, d] in
+    the world and their areas [T]."""
     dim, area = corners.shape[1], facets.each(areas)
     centroid = facets.each(areas[:, None] * corners.mean(1)) / area[:, None]
     arms = corners - facets.at_rows(centroid)[:, None]
@@ -85,12 +109,17 @@ def area_moments(corners: Tensor, areas: Tensor, facets: BySolid) -> AreaMoments
 
 
 def _displacements(
-    cells: Cells, selections: Sequence[Selection], corners: Tensor, simplices: Tensor, edges: Tensor
+    cells: Cells,
+    selections: Sequence[Selection],
+    corners: Tensor,
+    simplices: Tensor,
+    region_edges: Tensor,
 ) -> Tensor:
-    """A region stays where it is, so corners on its edge slide along the moving surface."""
+    """[T, corner, d]: how the corners move with the surface. A region stays where it is, so corners
+    on its edge also slide along the surface, to keep its level at zero."""
     moves = cells.displacements(corners, simplices)
     for position, selection in enumerate(selections):
-        facet, corner = (edges == position).nonzero().unbind(1)
+        facet, corner = (region_edges == position).nonzero().unbind(1)
         if len(facet):
             with torch.no_grad():
                 slopes = value_and_gradient(

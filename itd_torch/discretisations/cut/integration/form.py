@@ -1,4 +1,13 @@
-"""Weak forms that share an operator, integrated over the leaves of a tree."""
+"""Weak forms that share an operator, integrated over the leaves of a tree.
+
+This is what assembly is in other finite element codes, but its result is quadrature weights and
+loads on each leaf, and no matrix. The leaves are taken a run at a time: their surface is divided
+into zones by the boundary conditions, and then their inside and each zone are integrated. After a
+refinement, only the new leaves are.
+
+Shapes: the n fragments of a layer, with W splines on each; m components, and R load cases, one for
+    each form. A field is a dict from the depth of a layer to its coefficients [n, R, m, W].
+"""
 
 import copy
 import itertools
@@ -16,10 +25,11 @@ from geometry_models.support.tensors import at_once
 
 from ....forms.quantities import nearest_to_zero
 from ....forms.regions import Selection
-from ....forms.weak_form import AreaMoments, Derivative, WeakForm, aligned_conditions, unmatched
+from ....forms.weak_form import AreaMoments, WeakForm, aligned_conditions, unmatched
 from ....kernels.polynomials import along_axes
 from ....linalg.by_solid import BySolid
 from ..space.element import Element
+from ..space.pieces import lengths
 from ..space.splines import Splines
 from ..space.tree import Leaves, Tree
 from .boundary import BoundaryFlux, BoundaryTerms, Patches, Residuals
@@ -27,21 +37,22 @@ from .cells import Accuracy, Cells
 from .facets import Facets, Zone, area_moments, divide
 from .interior import Interior, integrate_interior
 from .nitsche import data_at
-from .records import Pattern, Tables, Weights, add_to, image_of, mixture
+from .records import Pattern, Trials, Weights, add_to, mixture, plus_image
 
-#: Leaves and simplices that are integrated together, for each component.
+#: The number of leaves and simplices that are integrated together, for a field of one component.
 AT_ONCE = 25_000
-#: Leaves of one depth, in parts, each with its surface.
+#: The leaves of one depth in runs, each with the facets of its zones.
 Divided = list[tuple[Cells, dict[Zone, Facets]]]
 
 
 @dataclass
 class LayerTerms:
-    """Of a layer's leaves."""
+    """All integrals over the leaves of one layer."""
 
     interior: Interior
+    #: The terms of the operator, from the interior and the boundary.
     terms: dict[Pattern, Weights]
-    #: Those of the inertia, which act on each component alike.
+    #: The terms of the mass, which act on each component alike.
     masses: dict[Pattern, Weights]
     boundary_fluxes: dict[Zone, BoundaryFlux] = field(default_factory=dict)
     patches: dict[Zone, Patches] = field(default_factory=dict)
@@ -52,11 +63,15 @@ class LayerTerms:
         return [self.terms, self.masses, self.boundary_fluxes, self.patches, self.residuals]
 
     def keep(self, is_leaf: Tensor) -> None:
+        """Drop the rows of fragments that are leaves no longer."""
         self.interior = self.interior.on(is_leaf)
         for table in self._tables:
             table.update({key: rows.on(is_leaf) for key, rows in table.items()})
 
     def mixed(self, shares: Tensor, constants: int) -> "LayerTerms":
+        """See `CutForm.mixed`. The first `constants` of the stress data are not loads, and stay as
+        they are."""
+
         def mixed(records: Any, *names: str) -> Any:
             return replace(records, **{x: mixture(shares, getattr(records, x)) for x in names})
 
@@ -70,15 +85,16 @@ class LayerTerms:
             self,
             interior=interior,
             boundary_fluxes={
-                k: mixed(x, "given", "applied", "rest", "loads")
+                k: mixed(x, "given", "applied", "rest_energies", "loads")
                 for k, x in self.boundary_fluxes.items()
             },
-            patches={k: mixed(x, "given", "held") for k, x in self.patches.items()},
+            patches={k: mixed(x, "given", "fixed_values") for k, x in self.patches.items()},
             residuals={k: mixed(x, "given") for k, x in self.residuals.items()},
         )
 
     def add(self, others: list["LayerTerms"]) -> None:
-        """Takes their records from them, so that none is held twice for long."""
+        """Append the rows of the others. Their tables are emptied, so that no row is held twice for
+        long."""
         self.interior = self.interior.followed_by([x.interior for x in others])
         for tables in zip(self._tables, *(x._tables for x in others), strict=True):
             for key in dict.fromkeys(key for table in tables for key in table):
@@ -89,9 +105,12 @@ class LayerTerms:
 class CutForm:
     """The integrals of weak forms that share an operator, on the leaves of a tree.
 
-    The unknown is u less `offsets` [R, m], so that accuracy does not depend on where the scale of u
-    begins. `penalty_scale` multiplies Nitsche's penalty. `motion` [vertices, d] carries the
-    derivatives of the surface. A total load is spread over the facets that `is_loaded` marks.
+    tol: the relative error that the quadrature is to allow.
+    penalty_scale: multiplies Nitsche's penalty.
+    offsets: [R, m]. The unknown is u less these, so that accuracy does not depend on where the
+        scale of u begins. By default they are taken from the boundary values.
+    motion: [vertices, d], carries the derivatives of the surface.
+    is_loaded: [facets]. A total load is spread over those that it marks; by default, over all.
     """
 
     def __init__(
@@ -107,22 +126,21 @@ class CutForm:
         is_loaded: Tensor | None = None,
     ) -> None:
         self.forms, self.family, self.tree, self.element = forms, family, tree, element
-        self.tol = tol
-        self.accuracy, self.penalty_scale, self.motion = (
-            Accuracy.of(tol, bool(forms[0].stress)),
-            penalty_scale,
-            motion,
-        )
+        self.tol, self.penalty_scale, self.motion = tol, penalty_scale, motion
+        self.accuracy = Accuracy.of(tol, bool(forms[0].stress))
         self.components, self.bounds = forms[0].components, family.bounds.to(tree.grid.box)
         self.conditions, self.is_loaded = aligned_conditions(forms), is_loaded
         self.selections = [
-            Selection(wall.on, self.bounds, is_fine=wall.from_totals is not None)
-            for wall, *_ in self.conditions
+            Selection(condition.on, self.bounds, is_fine=condition.from_totals is not None)
+            for condition, *_ in self.conditions
         ]
+        #: The integrals at each depth that has leaves.
         self.layers: dict[int, LayerTerms] = {}
-        groups = [self._divided(leaves) for leaves in self._taken(tree.fresh or tree.leaves())]
-        self.moments = [self._look_at(position, groups) for position in range(len(self.conditions))]
-        self.offsets = self._level(groups) if offsets is None else offsets
+        groups = [self._divided(leaves) for leaves in self._consumed(tree.fresh or tree.leaves())]
+        self.moments = [
+            self._checked_moments(position, groups) for position in range(len(self.conditions))
+        ]
+        self.offsets = self._default_offsets(groups) if offsets is None else offsets
         while groups:
             self._integrate(groups.pop(0))
 
@@ -133,92 +151,109 @@ class CutForm:
         penalty_scale: float,
         motion: Tensor | None = None,
     ) -> "CutForm":
-        """On all the leaves that the tree has now."""
+        """Integrate these forms from scratch, on all the present leaves of the same tree."""
         space = self.family, self.tree, self.element, self.tol
         return CutForm(forms, *space, penalty_scale, offsets, motion, self.is_loaded)
 
     def mixed(self, shares: Tensor) -> "CutForm":
-        """With members whose loads are these sums [R', R] of its own."""
-        found, stress = copy.copy(self), self.forms[0].stress
-        found.forms, found.offsets = self.forms[:1] * len(shares), shares @ self.offsets
+        """A copy whose R' load cases are linear combinations of these, with the factors `shares`
+        [R', R]."""
+        mixed, stress = copy.copy(self), self.forms[0].stress
+        mixed.forms, mixed.offsets = self.forms[:1] * len(shares), shares @ self.offsets
         constants = stress.constants if stress else 0
-        found.layers = {depth: x.mixed(shares, constants) for depth, x in self.layers.items()}
-        return found
+        mixed.layers = {depth: x.mixed(shares, constants) for depth, x in self.layers.items()}
+        return mixed
 
     def follow_tree(self) -> None:
-        """After it was split."""
+        """After the tree was split, drop the leaves that are gone and integrate the new ones."""
         for depth, terms in self.layers.items():
             terms.keep(self.tree.layers[depth].is_leaf)
-        for leaves in self._taken(self.tree.fresh):
+        for leaves in self._consumed(self.tree.fresh):
             self._integrate(self._divided(leaves))
         self.layers = {d: x for d, x in sorted(self.layers.items()) if len(x.interior.fragments)}
 
-    def _taken(self, groups: list[Leaves]) -> Iterator[Leaves]:
-        """Each is let go of once it is used."""
+    def _consumed(self, groups: list[Leaves]) -> Iterator[Leaves]:
+        """Yield the groups and empty the list, so that each is freed once it is integrated."""
         self.tree.fresh = []
         while groups:
             yield groups.pop(0)
 
     def _divided(self, leaves: Leaves) -> Divided:
+        """Divide the leaves into runs, and the surface of each run into zones."""
         nearby = self.tree.layers[leaves.depth].nearby_volumes()
-        given = self.family, self.element, self.accuracy, self.motion, nearby
-        most = at_once(AT_ONCE, nearby) // self.components
-        parts = [Cells(self.tree, x, *given) for x in leaves.parts(most)]
-        walls = list(enumerate(wall for wall, *_ in self.conditions))
-        admitted = [[k for k, x in walls if own.combines or j in x.beside] for j, own in walls]
-        return [(cells, divide(cells, self.selections, admitted)) for cells in parts]
+        runs = [
+            Cells(self.tree, x, self.family, self.element, self.accuracy, self.motion, nearby)
+            for x in leaves.parts(at_once(AT_ONCE, nearby) // self.components)
+        ]
+        conditions = list(enumerate(versions[0] for versions in self.conditions))
+        admitted = [
+            [k for k, other in conditions if condition.combines or j in other.beside]
+            for j, condition in conditions
+        ]
+        return [(cells, divide(cells, self.selections, admitted)) for cells in runs]
 
     def _integrate(self, divided: Divided) -> None:
-        depth, found = divided[0][0].leaves.depth, []
+        """Add these leaves to their layer's integrals. The list is emptied to save memory."""
+        depth, runs = divided[0][0].leaves.depth, []
         while divided:
-            found.append(self._on(*divided.pop(0)))
+            runs.append(self._integrals_on(*divided.pop(0)))
             # One refinement may split a new leaf again.
-            found[-1].keep(self.tree.layers[depth].is_leaf)
+            runs[-1].keep(self.tree.layers[depth].is_leaf)
         if depth not in self.layers:
-            self.layers[depth] = found.pop(0)
-        self.layers[depth].add(found)
+            self.layers[depth] = runs.pop(0)
+        self.layers[depth].add(runs)
 
-    def _on(self, cells: Cells, zones: dict[Zone, Facets]) -> LayerTerms:
-        found = LayerTerms(*integrate_interior(self.forms, cells, self.offsets))
-        interior = found.interior
+    def _integrals_on(self, cells: Cells, zones: dict[Zone, Facets]) -> LayerTerms:
+        """The integrals over one run of leaves."""
+        integrals = LayerTerms(*integrate_interior(self.forms, cells, self.offsets))
         for zone, facets in zones.items():
-            walls, moments = [self.conditions[k] for k in zone], [self.moments[k] for k in zone]
-            wall = BoundaryTerms(
-                walls, moments, facets, cells, interior, self.offsets, self.penalty_scale
+            conditions, moments = (
+                [self.conditions[k] for k in zone],
+                [self.moments[k] for k in zone],
             )
-            found.residuals[zone] = wall.residuals()
+            boundary = BoundaryTerms(
+                conditions,
+                moments,
+                facets,
+                cells,
+                integrals.interior,
+                self.offsets,
+                self.penalty_scale,
+            )
+            integrals.residuals[zone] = boundary.residuals()
             if zone:
-                terms, found.boundary_fluxes[zone] = wall.integrate(self.forms[0])
-                add_to(found.terms, terms)
-            if not all(versions[0].is_load for versions in walls):
-                found.patches[zone] = wall.patches()
-        return found
+                terms, integrals.boundary_fluxes[zone] = boundary.integrate(self.forms[0])
+                add_to(integrals.terms, terms)
+            if not all(versions[0].is_load for versions in conditions):
+                integrals.patches[zone] = boundary.patches()
+        return integrals
 
-    def _look_at(self, position: int, groups: list[Divided]) -> AreaMoments | None:
-        """Refuse a wall that is nowhere. Returns its moments, if it spreads a total."""
-        wall, pieces = self.conditions[position][0], []
+    def _checked_moments(self, position: int, groups: list[Divided]) -> AreaMoments | None:
+        """The moments of a condition's area, if it spreads a total. Raises if the condition matches
+        no boundary."""
+        condition, pieces = self.conditions[position][0], []
         area = self.bounds.new_zeros(self.tree.solids)
         for cells, facets in _facets_of(position, groups):
-            areas = (cells.area_vectors(facets.corners).square().sum(0) + 1e-300).sqrt()
-            if wall.is_load and self.is_loaded is not None:
+            areas = lengths(cells.area_vectors(facets.corners))
+            if condition.is_load and self.is_loaded is not None:
                 areas = areas * take(self.is_loaded, cells.facets(facets.simplices))
             by_solid = cells.by_solid.select(facets.owners)
             area += by_solid.each(areas.detach())
-            if wall.from_totals is not None:
+            if condition.from_totals is not None:
                 pieces.append((cells.world(facets.corners, facets.owners), areas, by_solid.solids))
         least = 1e-12 * self.selections[position].size ** (self.element.dim - 1)
-        if wall.on is not None and area.min() <= least:
-            raise unmatched(position, wall, self.is_loaded is not None)
+        if condition.on is not None and area.min() <= least:
+            raise unmatched(position, condition, self.is_loaded is not None)
         if not pieces:
             return None
         corners, areas, solids = map(torch.cat, zip(*pieces, strict=True))
         return area_moments(corners, areas, BySolid(solids, self.tree.solids))
 
-    def _level(self, groups: list[Divided]) -> Tensor:
-        """The offsets."""
+    def _default_offsets(self, groups: list[Divided]) -> Tensor:
+        """[R, m]: the number nearest to zero within the range of the Dirichlet and Robin values."""
         values = [
             data_at(
-                [wall.value for wall in versions],
+                [condition.value for condition in versions],
                 self.components,
                 cells.world(facets.corners.mean(1), facets.owners),
             )
@@ -231,16 +266,14 @@ class CutForm:
         return nearest_to_zero(torch.cat(values))
 
     def loads(self) -> dict[int, Tensor]:
-        """By depth, [n, R, m, W] on all fragments of the layer."""
-        found = {}
-        for depth, x in self.layers.items():
-            total = totals(
-                x.interior.loads, x.interior.fragments, len(self.tree.layers[depth].fragments)
-            )
-            for boundary_fluxes in x.boundary_fluxes.values():
-                total.index_add_(0, boundary_fluxes.fragments, boundary_fluxes.loads)
-            found[depth] = total
-        return found
+        """The right side: by depth, [n, R, m, W] on all fragments of the layer."""
+        loads = {}
+        for depth, layer in self.layers.items():
+            count = len(self.tree.layers[depth].fragments)
+            loads[depth] = totals(layer.interior.loads, layer.interior.fragments, count)
+            for zone in layer.boundary_fluxes.values():
+                loads[depth].index_add_(0, zone.fragments, zone.loads)
+        return loads
 
     def load_vector(self, splines: Splines) -> Tensor:
         """[N m, R]: the same as `splines.tested(self.loads())`, from the loaded fragments alone."""
@@ -257,19 +290,17 @@ class CutForm:
         return {depth: loads - images[depth] for depth, loads in self.loads().items()}
 
     def images(self, coefficients: dict[int, Tensor], of_mass: bool = False) -> dict[int, Tensor]:
-        """Under the operator, or under the inertia."""
-        found = {}
+        """The operator, or the mass, applied to a field fragment by fragment."""
+        images = {}
         for depth, layer in self.layers.items():
-            own = coefficients[depth].flatten(1, 2)[:, :, None] if of_mass else coefficients[depth]
-            tables = partial(self.element.tables, steps=self.tree.layers[depth].steps)
-            images = [*torch.zeros_like(own).unbind(2)]
-            for pattern, weights in (layer.masses if of_mass else layer.terms).items():
-                weights = weights.at_points(self.element)
-                trials = partial(_at_nodes, take(own, weights.fragments), tables)
-                for component, image in image_of(pattern, weights.values, trials, tables):
-                    images[component] = images[component].index_add(0, weights.fragments, image)
-            found[depth] = torch.stack(images, 2).view_as(coefficients[depth])
-        return found
+            field, steps = coefficients[depth], self.tree.layers[depth].steps
+            # The mass acts on each component as it does on each load case.
+            field = field.flatten(1, 2)[:, :, None] if of_mass else field
+            terms = layer.masses if of_mass else layer.terms
+            trials_on = partial(_trials_on, field, self.element, steps)
+            image = plus_image(torch.zeros_like(field), terms, trials_on, self.element, steps)
+            images[depth] = image.view_as(coefficients[depth])
+        return images
 
     def rayleigh_quotients(self, coefficients: dict[int, Tensor]) -> Tensor:
         """[R]: u . K u over u . M u."""
@@ -283,32 +314,42 @@ class CutForm:
         """[R]: the integral of each field's square."""
         parts, element = [], self.element
         for depth, layer in self.layers.items():
-            own, is_cut = coefficients[depth], self.tree.layers[depth].fragments.is_cut
-            for leaves in layer.interior.chunks(max(64, at_once(1 << 17, own) // own[0].numel())):
-                values = element.at_nodes(take(own, leaves.fragments))
-                given = leaves.weights, take(is_cut, leaves.fragments)
-                parts.append(element.integrals([(values, values)], *given).sum((0, 1)))
+            field, is_cut = coefficients[depth], self.tree.layers[depth].fragments.is_cut
+            for leaves in layer.interior.chunks(
+                max(64, at_once(1 << 17, field) // field[0].numel())
+            ):
+                values = element.at_nodes(take(field, leaves.fragments))
+                are_cut = take(is_cut, leaves.fragments)
+                parts.append(
+                    element.integrals([(values, values)], leaves.weights, are_cut).sum((0, 1))
+                )
         return torch.stack(parts).sum(0).clamp_min(0)
 
     def rest_energies(self) -> Tensor:
-        """[members]: at u = offsets."""
+        """[solids R]: the energy of the boundary's springs and penalties when u equals its
+        offsets."""
         parts = [
-            self.tree.layers[depth].by_solid(x.fragments).sums(x.rest)
+            self.tree.layers[depth].by_solid(x.fragments).sums(x.rest_energies)
             for depth, terms in self.layers.items()
             for x in terms.boundary_fluxes.values()
         ]
         return sum(parts, self.offsets.new_zeros(self.tree.solids * len(self.offsets)))
 
     def by_solid(self) -> BySolid:
-        """Of all leaves, depth after depth."""
-        found = [self.tree.layers[d].by_solid(x.interior.fragments) for d, x in self.layers.items()]
-        return BySolid(torch.cat([x.solids for x in found]), self.tree.solids)
+        """The solid that each leaf belongs to, depth after depth."""
+        layers = [
+            self.tree.layers[d].by_solid(x.interior.fragments) for d, x in self.layers.items()
+        ]
+        return BySolid(torch.cat([x.solids for x in layers]), self.tree.solids)
 
 
 def _facets_of(position: int, groups: list[Divided]) -> Iterator[tuple[Cells, Facets]]:
+    """All facets on which the condition at this position applies, with their leaves."""
     for cells, zones in itertools.chain(*groups):
         yield from ((cells, facets) for zone, facets in zones.items() if position in zone)
 
 
-def _at_nodes(coefficients: Tensor, tables: Tables, trial: Derivative) -> Tensor:
-    return along_axes(coefficients[:, :, trial.component], tables(trial.axis))
+def _trials_on(coefficients: Tensor, element: Element, steps: Tensor, fragments: Tensor) -> Trials:
+    """The field with these coefficients [n, R, m, W], on some of its fragments."""
+    chosen = take(coefficients, fragments)
+    return lambda x: along_axes(chosen[:, :, x.component], element.tables(x.axis, steps))

@@ -1,4 +1,18 @@
-"""The terms and loads of the solid's inside."""
+"""The integrals over the inside of the solid: stiffness, reaction, mass and body loads.
+
+The weights of a term are the leaf's quadrature weights times the term's coefficient. A cut cell
+also gets a little stiffness in its void:
+
+    weights = (weights of the solid + share * weights of the whole cell) * coefficient.
+
+The share starts at `Accuracy.void`, or less in a thin solid, and grows until a Cholesky
+factorisation finds the cell's mass matrix definite. This stands in for the textbook's ghost
+penalty. Since it acts within one cell, the multigrid's coarse operators stay exact. Sources are
+integrated over the solid alone.
+
+Shapes: n leaves with Q Gauss points and W splines each; m components, d dimensions and R load
+    cases; J gradient terms, K value terms and E eigenstrains.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,30 +29,49 @@ from ....kernels.polynomials import along_axes, mixed_fields, outer
 from .cells import Cells
 from .coefficients import by_member, coefficients
 from .laminates import Laminates, laminates
-from .records import Pattern, Records, Terms, Weights, add_to, image_of, pattern_of, symmetric
+from .records import (
+    Pattern,
+    Records,
+    Terms,
+    Trials,
+    Weights,
+    add_to,
+    pattern_of,
+    plus_image,
+    symmetric,
+)
 from .weights import surface_weights, volume_weights
 
 
 @dataclass
 class Interior(Records):
-    """A row for each leaf. A last axis of Q has the length 1 where the datum is a number."""
+    """The data of the equation on each leaf. A last axis of Q has length 1 where the data are
+    numbers."""
 
-    weights: Tensor  # [n, Q]
+    #: [n, Q]: the quadrature weights of the solid, without any void or coefficient.
+    weights: Tensor
     sources: Tensor  # [n, R, m, Q]
-    moduli: Tensor  # [n, J, Q]
-    tensors: Tensor  # [n, J, m d, m d]
-    #: [n]: how far from uniform and from the axes the layers within a leaf are, from 0 to 1.
+    #: [n, J, Q]: the coefficients of the gradient terms.
+    moduli: Tensor
+    #: [n, J, m d, m d]: their tensors. In a laminate, these make up its effective tensor.
+    tensors: Tensor
+    #: [n]: from 0 to 1, how much a laminate's layers differ, times how slanted they are to the
+    #: axes.
     contrasts: Tensor
-    kinks: Tensor  # [n, d], along their normal
-    loads: Tensor  # [n, R, m, W]
-    eigenstrains: Tensor  # [n, R, E, Q]
-    eigentensors: Tensor  # [n, R, E, m d]
+    #: [n, d]: `Laminates.kinks` times the normal of the layers, and zero in other leaves.
+    kinks: Tensor
+    #: [n, R, m, W]: the right side, from sources and eigenstrains.
+    loads: Tensor
+    #: [n, R, E, Q] and [n, R, E, m d]: the coefficients and the tensors of the eigenstrains.
+    eigenstrains: Tensor
+    eigentensors: Tensor
     #: [n, K, Q] and [n, K, m, m]: the coefficients and the tensors of the value terms.
     reactions: Tensor
     reaction_tensors: Tensor
     #: [n, 1, Q]: the coefficient of the values in the mass; or [n, 0, 1] if it has none.
     inertia: Tensor
-    stress_data: Tensor  # [n, R, X, Q]
+    #: [n, R, X, Q]: the X data that the form's `Stress` needs beside the flux.
+    stress_data: Tensor
 
     @cached_property
     def stiffness(self) -> Tensor:
@@ -47,31 +80,35 @@ class Interior(Records):
         return (self.moduli.amax(2, keepdim=True) * diagonals).sum(1).amax(1).detach()
 
     def tensor_at(self, cells: Cells, places: Tensor, owners: Tensor) -> Tensor:
-        """[N, m d, m d] at places [d, N]; or one for all, if the moduli are numbers."""
+        """[N, m d, m d]: the material's tensor at places [d, N] in the leaves `owners` [N]. If the
+        moduli are numbers, there is one for all."""
         owners = owners if self.moduli.shape[2] > 1 else owners[:1]
         moduli = _interpolated(take(self.moduli, owners), cells, places)
         return (moduli[..., None] * take(self.tensors, owners)).sum(1)
 
     def eigenstrain_at(self, cells: Cells, places: Tensor, owners: Tensor) -> Tensor:
-        """[N, R, m d] at places [d, N]."""
-        given = take(self.eigenstrains, owners)
-        strains = _interpolated(given.flatten(1, 2), cells, places).view(*given.shape[:3], 1)
+        """[N, R, m d]: the sum of the eigenstrains, at places [d, N] in the leaves `owners` [N]."""
+        at_nodes = take(self.eigenstrains, owners)
+        strains = _interpolated(at_nodes.flatten(1, 2), cells, places).view(*at_nodes.shape[:3], 1)
         return (strains * take(self.eigentensors, owners)).sum(2)
 
     def reaction(self, values: Tensor) -> Tensor:
-        """[n, R, m, G], for the field's `values` at the G points that the data have."""
+        """[n, R, m, Q]: the reaction, from the field's `values` at the Gauss points."""
         pairs = zip(self.reactions.unbind(1), self.reaction_tensors.unbind(1), strict=True)
-        parts = (own[:, None, None] * (tensor[:, None] @ values) for own, tensor in pairs)
+        parts = (
+            coefficient[:, None, None] * (tensor[:, None] @ values) for coefficient, tensor in pairs
+        )
         return sum(parts, values.new_zeros(1))
 
     def strained(self, slopes: Tensor, nodes: Callable[[Tensor], Tensor]) -> Tensor:
-        """Slopes [n, R, m d, G] less the eigenstrains; `nodes` brings data to their G points."""
+        """The strains: gradients [n, R, m d, G] at some G points, less the eigenstrains. `nodes`
+        takes data from the Gauss points to those."""
         if not self.eigenstrains.shape[2]:
             return slopes
         return slopes - self.eigentensors.mT @ nodes(self.eigenstrains)
 
     def flux(self, strains: Tensor, nodes: Callable[[Tensor], Tensor]) -> Tensor:
-        """[n, R, m d, G], from what `strained` gives."""
+        """[n, R, m d, G]: the flux of the strains that `strained` gives."""
         pairs = zip(nodes(self.moduli).unbind(1), self.tensors.unbind(1), strict=True)
         first, *rest = (
             moduli[:, None, None] * mixed_fields(tensors, strains)
@@ -83,14 +120,14 @@ class Interior(Records):
 
 
 def _interpolated(values: Tensor, cells: Cells, places: Tensor) -> Tensor:
-    """From [N, k, Q or 1] to [N, k, 1]."""
+    """[N, k, 1]: values [N, k, Q or 1] at the Gauss points, interpolated to places [d, N]."""
     if values.shape[2] == 1:
         return values
     return values @ outer([cells.element.interpolants(row) for row in places]).T[..., None]
 
 
 def _weights(cells: Cells) -> Tensor:
-    """[n, Q], in cells."""
+    """[n, Q]: the quadrature weights of the solid, for a cell of size 1."""
     element, error, cut = cells.element, cells.accuracy.rule, where(cells.fragments.is_cut)
     weights = element.whole.expand(cells.count, -1)
     if not len(cut):
@@ -98,9 +135,9 @@ def _weights(cells: Cells) -> Tensor:
     ranks = cells.fragments.is_cut.cumsum(0) - 1
     wholes = take(cells.fragments.wholes, cut)
     chain = [(x, take(ranks, cells.leaves.leaves_of(x))) for x in cells.leaves.chain]
-    found = volume_weights(element, chain, wholes, error)
+    cut_weights = volume_weights(element, chain, wholes, error)
     if cells.motion is not None:
-        # The solid gains what its surface sweeps over.
+        # Clipping is not differentiated. The solid gains the volume that its surface sweeps over.
         surface, owners = cells.surface, take(ranks, cells.owners)
         corners = cells.world(surface.corners, cells.owners)
         moves = cells.displacements(corners, numbers(len(owners), owners)) / cells.steps
@@ -109,136 +146,148 @@ def _weights(cells: Cells) -> Tensor:
         at = points_on(surface.corners, owners, counts)
         speeds = points_on(torch.cat([surface.corners, swept[None]]), owners, counts).places[-1:]
         owners = take(owners, at.simplices)
-        found = (
-            found + surface_weights(element, at.places, speeds * at.shares, owners, len(cut))[:, 0]
+        cut_weights = (
+            cut_weights
+            + surface_weights(element, at.places, speeds * at.shares, owners, len(cut))[:, 0]
         )
-    return weights.index_copy(0, cut, found)
+    return weights.index_copy(0, cut, cut_weights)
 
 
 def _strains(forms: list[WeakForm]) -> list[list[Eigenstrain]]:
     """Each form's eigenstrains; or none, if all are zero."""
-    given = [x.datum.quantity for form in forms for x in form.eigenstrains]
-    are_used = any(callable(x) or x.requires_grad or x.item() for x in given)
+    quantities = [x.datum.quantity for form in forms for x in form.eigenstrains]
+    are_used = any(callable(x) or x.requires_grad or x.item() for x in quantities)
     return [form.eigenstrains if are_used else [] for form in forms]
 
 
 def integrate_interior(
     forms: list[WeakForm], cells: Cells, offsets: Tensor | None = None
 ) -> tuple[Interior, Terms, Terms]:
-    """The leaves' data, and the weights of the operator and of the mass.
+    """The leaves' data, the terms of the operator, and the terms of the mass.
 
-    The loads are those for u less `offsets` [R, m], which only a reaction can tell from u.
+    The `forms` differ in their loads alone. The loads are those for u less `offsets` [R, m], which
+    matters only if there is a reaction.
     """
     element, dim, index, form = cells.element, cells.dim, cells.index, forms[0]
     weights, cut = _weights(cells) * cells.steps.prod(), where(cells.fragments.is_cut)
     whole = element.whole * cells.steps.prod()
-
+    # In a thin solid, the void must be softer to matter as little.
     least = cells.accuracy.void * (take(cells.nearby_volumes, cut) / whole.sum()).clamp(1e-2, 1)
 
     def void_shares_of(values: Tensor) -> Tensor:
-        own = take(values, cut).detach()
-        given = take(weights.detach(), cut) * own, whole.detach() * own, least
-        shares = void_shares(*given, element.legendre.at_points, dim)
+        """[n, 1]: the share of the void that makes a term with this coefficient definite."""
+        on_cut = take(values, cut).detach()
+        in_solid, in_cell = take(weights.detach(), cut) * on_cut, whole.detach() * on_cut
+        shares = void_shares(in_solid, in_cell, least, element.legendre.at_points, dim)
         return totals(shares, cut, cells.count)[:, None]
 
-    plain_shares = cache(lambda: void_shares_of(torch.ones_like(weights[:, :1])))
+    uniform_shares = cache(lambda: void_shares_of(torch.ones_like(weights[:, :1])))
 
     def weighted(pattern: Pattern, values: Tensor, is_positive: bool = True) -> Terms:
-        """For a coefficient [n, Q or 1], on these leaves' own numbers."""
+        """The weights for a coefficient [n, Q or 1]: on whole cells, and on the others."""
         is_whole, varies = ~cells.fragments.is_cut, values.shape[1] > 1
         if varies:
             is_whole &= (values == values[:, :1]).all(1) & (not values.requires_grad)
-        shares = void_shares_of(values) if varies and is_positive else plain_shares()
-        rows = where(~is_whole)
-        own = take(weights, rows).addcmul(take(shares, rows), whole) * take(values, rows)
-        uncut = where(is_whole)
+        shares = void_shares_of(values) if varies and is_positive else uniform_shares()
+        rows, uncut = where(~is_whole), where(is_whole)
+        at_points = take(weights, rows).addcmul(take(shares, rows), whole) * take(values, rows)
         sums = take(values[:, :1], uncut) * cells.steps.prod()
-        return {pattern._replace(is_whole=True): Weights(uncut, sums), pattern: Weights(rows, own)}
+        return {
+            pattern._replace(is_whole=True): Weights(uncut, sums),
+            pattern: Weights(rows, at_points),
+        }
 
+    # The gradient terms. Until the end, the rows of all terms count these leaves from 0.
     data = [modulus.datum for modulus in form.moduli]
-    flat = torch.stack([x.tensor.to(weights).flatten(2).flatten(0, 1) for x in form.moduli])
+    matrices = torch.stack([x.tensor.to(weights).flatten(2).flatten(0, 1) for x in form.moduli])
     moduli, samples = coefficients(data, cells, are_positive=True)
-    tensors, own = flat.expand(cells.count, -1, -1, -1), [*moduli.unbind(1)]
+    tensors, softened = matrices.expand(cells.count, -1, -1, -1), [*moduli.unbind(1)]
     contrasts, kinks = torch.zeros_like(weights[:, 0]), torch.zeros_like(cells.lower)
-    # Terms on these leaves' own numbers.
-    terms: dict[Pattern, Weights] = {}
-    if found := [laminates(data, flat, cells, x) for x in samples if len(x.rows)]:
-        layers = Laminates(*map(torch.cat, zip(*found, strict=True)))
+    terms: Terms = {}
+    if chunks := [laminates(data, matrices, cells, x) for x in samples if len(x.rows)]:
+        layers = Laminates(*map(torch.cat, zip(*chunks, strict=True)))
         rows, softening, means = layers.rows, layers.softening, take(moduli[..., 0], layers.rows)
         terms = _along_layers(layers, take(weights, rows).sum(1), cells)
-        own = [
-            x.index_copy(0, rows, take(x, rows) * softening[:, j, None]) for j, x in enumerate(own)
+        softened = [
+            x.index_copy(0, rows, take(x, rows) * softening[:, j, None])
+            for j, x in enumerate(softened)
         ]
-        shares = layers.added[:, None] / (len(data) * means[..., None, None])
-        tensors = tensors.index_copy(0, rows, softening[..., None, None] * flat + shares)
+        added = layers.added[:, None] / (len(data) * means[..., None, None])
+        tensors = tensors.index_copy(0, rows, softening[..., None, None] * matrices + added)
         slants = 2 * (1 - layers.normals.square().amax(1)).clamp(0, 0.5)
         contrasts[rows] = slants * (1 - softening.detach().amin(1))
         kinks[rows] = layers.kinks[:, None] * layers.normals
-    for modulus, values in zip(form.moduli, own, strict=True):
+    for modulus, values in zip(form.moduli, softened, strict=True):
         add_to(terms, weighted(pattern_of(modulus.tensor), values))
 
+    # The loads. The reaction to the offsets is known, so it moves to the right side.
     sources, strains = by_member([f.source for f in forms], cells), _strains(forms)
     reactions = coefficients([term.datum for term in form.reactions], cells)[0]
-    shape = len(form.reactions), form.components, form.components
-    reaction_tensors = weights.new_zeros(shape)
+    reaction_tensors = weights.new_zeros(len(form.reactions), form.components, form.components)
     for k, term in enumerate(form.reactions):
         reaction_tensors[k] = term.tensor.to(weights)
         if offsets is not None:
             sources = (
                 sources - reactions[:, k, None, None] * (offsets @ reaction_tensors[k])[..., None]
             )
-    tables = [table.T for table in element.tables(None, cells.steps)]
-    if not (sources.requires_grad or sources.any()):
-        loads = weights.new_zeros(*sources.shape[1:3], element.width**dim).expand(
-            cells.count, -1, -1, -1
-        )
-    elif sources.shape[3] == 1:
-        loads = sources * along_axes(weights, tables)[:, None, None]
-    else:
-        loads = along_axes(sources * weights[:, None, None], tables)
     eigentensors = weights.new_tensor([[x.tensor.flatten().tolist() for x in f] for f in strains])
-    eigentensors = eigentensors.view(len(forms), len(strains[0]), flat.shape[1])
-    by_values, by_gradients = (
-        [x for x in form.mass if x.acts_on_values == k] for k in (True, False)
-    )
-    inertia = coefficients([term.datum for term in by_values], cells, are_positive=True)[0]
+    eigentensors = eigentensors.view(len(forms), len(strains[0]), matrices.shape[1])
+    mass_of_values = [x for x in form.mass if x.acts_on_values]
+    mass_of_gradients = [x for x in form.mass if not x.acts_on_values]
     interior = Interior(
-        index,
-        weights,
-        sources,
-        moduli,
-        tensors,
-        contrasts,
-        kinks,
-        loads,
-        by_member([[x.datum for x in f] for f in strains], cells),
-        eigentensors.expand(cells.count, -1, -1, -1),
-        reactions,
-        reaction_tensors.expand(cells.count, -1, -1, -1),
-        inertia,
-        by_member([f.stress.data if f.stress else () for f in forms], cells),
+        fragments=index,
+        weights=weights,
+        sources=sources,
+        moduli=moduli,
+        tensors=tensors,
+        contrasts=contrasts,
+        kinks=kinks,
+        loads=_source_loads(sources, weights, cells),
+        inertia=coefficients([x.datum for x in mass_of_values], cells, are_positive=True)[0],
+        eigenstrains=by_member([[x.datum for x in f] for f in strains], cells),
+        eigentensors=eigentensors.expand(cells.count, -1, -1, -1),
+        reactions=reactions,
+        reaction_tensors=reaction_tensors.expand(cells.count, -1, -1, -1),
+        stress_data=by_member([f.stress.data if f.stress else () for f in forms], cells),
     )
     if strains[0]:
-        _add_eigenstrain_loads(interior, terms, cells)
+        # With the operator's own weights, a solid that is free to follow them has no flux.
+        eigenstrains = partial(_eigenstrains_on, interior, dim)
+        interior.loads = plus_image(interior.loads, terms, eigenstrains, element, cells.steps)
+
+    # The value terms, and the mass. Its gradient terms, such as a prestress, may have any sign.
     for term, values in zip(form.reactions, reactions.unbind(1), strict=True):
         add_to(terms, weighted(pattern_of(term.tensor), values, is_positive=False))
     masses: Terms = {}
-    signed = coefficients([term.datum for term in by_gradients], cells)[0].unbind(1)
-    for term, values in zip(by_values + by_gradients, inertia.unbind(1) + signed, strict=True):
+    signed = coefficients([term.datum for term in mass_of_gradients], cells)[0]
+    mass_coefficients = interior.inertia.unbind(1) + signed.unbind(1)
+    for term, values in zip(mass_of_values + mass_of_gradients, mass_coefficients, strict=True):
         add_to(masses, weighted(pattern_of(term.tensor), values, term.acts_on_values))
     terms, masses = (
-        {key: Weights(take(index, x.fragments), x.values) for key, x in found.items()}
-        for found in (terms, masses)
+        {key: Weights(take(index, x.fragments), x.values) for key, x in operator.items()}
+        for operator in (terms, masses)
     )
     return interior, terms, masses
 
 
+def _source_loads(sources: Tensor, weights: Tensor, cells: Cells) -> Tensor:
+    """[n, R, m, W]: the integrals of sources [n, R, m, Q or 1] times each spline."""
+    if not (sources.requires_grad or sources.any()):
+        zeros = weights.new_zeros(*sources.shape[1:3], cells.element.width**cells.dim)
+        return zeros.expand(cells.count, -1, -1, -1)
+    tables = [table.T for table in cells.element.tables(None, cells.steps)]
+    if sources.shape[3] == 1:
+        return sources * along_axes(weights, tables)[:, None, None]
+    return along_axes(sources * weights[:, None, None], tables)
+
+
 def _along_layers(layers: Laminates, volumes: Tensor, cells: Cells) -> dict[Pattern, Weights]:
-    """What layers add along themselves acts on the mean gradient alone. On all of it, that would
-    lock a slanted kink."""
+    """The terms of `Laminates.added`, integrated by one point in the middle of each leaf. On the
+    whole gradient, that stiffness would lock a kink that is slanted to the grid."""
     middles, dim = volumes[:, None] * (cells.element.places == 0.5).all(1), cells.dim
     sizes = layers.added.detach().abs()
     is_used = (sizes > 1e-12 * sizes.amax((1, 2), keepdim=True)).any(0)
+    # Entry i of a gradient is entry i + i // d + 1 of a jet.
     return {
         symmetric(i + i // dim + 1, j + j // dim + 1, dim): Weights(
             layers.rows, middles * layers.added[:, i, j, None]
@@ -247,17 +296,12 @@ def _along_layers(layers: Laminates, volumes: Tensor, cells: Cells) -> dict[Patt
     }
 
 
-def _add_eigenstrain_loads(interior: Interior, terms: dict[Pattern, Weights], cells: Cells) -> None:
-    """By the operator's own weights, so that a solid that is free to follow them has no flux."""
+def _eigenstrains_on(interior: Interior, dim: int, rows: Tensor) -> Trials:
+    """The sum of the eigenstrains on these leaves, in the place of a field's gradient."""
 
-    def values(rows: Tensor, trial: Derivative) -> Tensor:
+    def values(trial: Derivative) -> Tensor:
         assert trial.axis is not None
-        factors = interior.eigentensors[..., trial.component * cells.dim + trial.axis, None]
+        factors = interior.eigentensors[..., trial.component * dim + trial.axis, None]
         return take((factors * interior.eigenstrains).sum(2), rows)
 
-    tables, loads = partial(cells.element.tables, steps=cells.steps), [*interior.loads.unbind(2)]
-    for pattern, weights in terms.items():
-        rows, at_points = weights.fragments, weights.at_points(cells.element).values
-        for component, image in image_of(pattern, at_points, partial(values, rows), tables):
-            loads[component] = loads[component].index_add(0, rows, image)
-    interior.loads = torch.stack(loads, 2)
+    return values

@@ -1,172 +1,261 @@
-"""What a wall adds at a point. Held and stiff ones go by Nitsche's method.
+"""Boundary conditions at a point of the surface, by Nitsche's method.
 
-With U = P (u - value) and S = P (flux n - supply), a wall adds to the weak form
+A condition says that flux n = supply - stiffness P (u - value), where P projects on the directions
+that it acts on. With U = P (u - value), S = P (flux n - supply), and S(v) = P flux(v) n, it adds
 
-    spring U v - hold (S v + U S(v)) - give S S(v) - supply v.
+    spring U v - consistency (S v + U S(v)) - compliance S S(v) - supply v
 
-A soft wall has only its own spring. For a stiff one the three factors are those of Juntunen and
-Stenberg (2009), which pass into Nitsche's as the stiffness grows.
+to the weak form. The three factors depend on the stiffness k and on the leaf's penalty g:
+
+    condition          spring           consistency    compliance
+    Robin, k <= g      k                0              0
+    Robin, k > g       g k / (k + g)    k / (k + g)    1 / (k + g)
+    Dirichlet          g                1              0
+
+The middle row is that of Juntunen and Stenberg (2009), and passes into Nitsche's as k grows.
+
+The penalty is 4 p^2 times the modulus times the leaf's boundary area over its volume, for splines
+of order p. Unlike the textbook's, it is capped on slivers; `BoundaryZone` makes up for that.
+
+Shapes: N points, T facets and n leaves; m components, d dimensions and R load cases. A jet has K =
+    m (1 + d) entries: for each component of u, its value and then its derivatives.
 """
 
 import itertools
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Protocol
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from geometry_models.support.indexing import take
+from geometry_models.support.indexing import take, totals
 
 from ....forms.quantities import constants, number, refuse, values_at
 from ....forms.weak_form import AreaMoments, BoundaryCondition, Datum, Derivative, DerivativePair
 from ....kernels.polynomials import small_products
+from ..space.pieces import lengths
 from .cells import Cells
+from .facets import Facets
 from .interior import Interior
 from .records import Pattern, symmetric
 
-#: The square of the sine below which two held directions are one.
+#: Nitsche's penalty, in units of order^2 * modulus * area / volume.
+_PENALTY = 4
+#: A sliver's penalty is at most this many times that of the solid about it.
+_SLIVER_PENALTY = 10
+#: The void of a sliver with a capped penalty gets this relative stiffness, divided by the cube of
+#: the penalty in units of modulus / cell size.
+_SLIVER_VOID = 100
+#: Two fixed directions count as one if the square of the sine between them is below this.
 _PARALLEL = 1e-3
-#: A smaller component of a normal is what clipping leaves on a wall along the axes.
+#: Smaller components of a unit normal are the rounding that clipping leaves, and are dropped.
 _ROUNDING = 1e-7
 
 
-class WallOnLeaves(Protocol):
-    #: The walls that apply, each in its versions in the problems that share the operator.
-    walls: list[list[BoundaryCondition]]
-    moments: list[AreaMoments | None]  # of each
-    cells: Cells
-    interior: Interior
-    offsets: Tensor  # [R, m]
-    owners: Tensor  # [T], of its facets
-    simplices: Tensor  # [T], that each is a part of
-    normals: Tensor  # [d, T]
-    penalties: Tensor  # [n]
-    trust: Tensor  # [n]: how much of its flux counts
+class BoundaryZone:
+    """The facets of one zone within some leaves, with their conditions and Nitsche's penalties."""
+
+    def __init__(
+        self,
+        conditions: list[list[BoundaryCondition]],
+        moments: list[AreaMoments | None],
+        facets: Facets,
+        cells: Cells,
+        interior: Interior,
+        offsets: Tensor,
+        penalty_scale: float,
+    ) -> None:
+        """Each of the `conditions` is a list of its versions in the R load cases. It has the
+        `moments` of its whole area if it spreads a total. The unknown is u less `offsets` [R, m].
+        """
+        self.conditions, self.moments = conditions, moments
+        self.cells, self.interior, self.offsets = cells, interior, offsets
+        self.corners, self.owners, self.simplices = facets
+        #: Whether the supplies are applied loads, which count as sources and not as outflow.
+        self.combines = any(x[0].combines for x in conditions)
+        area_vectors = cells.area_vectors(self.corners)
+        self.areas = lengths(area_vectors)  # [T]
+        self.normals = area_vectors / self.areas  # [d, T]
+        exchanges = not self.combines and any(
+            x.value or x.supply for versions in conditions for x in versions if not x.is_dirichlet
+        )
+        # An exchange is in proportion to the true area, which a rippled surface overstates.
+        if exchanges and (wetted := cells.tree.surface.wetted) is not None:
+            self.areas = self.areas * take(wetted, cells.facets(self.simplices))
+        self.leaf_areas = totals(self.areas.detach(), self.owners, cells.count)
+
+        # The penalty must outweigh the flux through the surface. The leaf's own energy bounds that
+        # flux, with a constant in proportion to its area over its volume.
+        element, volume = cells.element, cells.steps.prod()
+        scale, inverse_step = _PENALTY * element.basis.order**2, 1 / cells.steps.min()
+        needed, nearby = (
+            (self.leaf_areas / x.clamp_min(1e-300)).clamp(2 * inverse_step, most * inverse_step)
+            for x, most in ((cells.fragments.volumes * volume, 1e12), (cells.nearby_volumes, 1e3))
+        )
+        capped = needed.minimum(_SLIVER_PENALTY * nearby)
+        self.penalties = penalty_scale * scale * interior.stiffness * capped  # [n]
+
+        # On a sliver of width s, a smooth spline can then gain energy as s^3 and lose it as
+        # penalty s^4, which a little stiffness in the void makes up for. A spline with kinks can
+        # gain more, so for those the flux counts only in part.
+        #: [n]: the share of the flux that counts in the consistency terms.
+        self.flux_shares = torch.ones_like(needed) if element.is_smooth else capped / needed
+        sliver_areas = self.leaf_areas / (inverse_step * volume) * (needed > capped)
+        sliver_void = _SLIVER_VOID * penalty_scale * sliver_areas
+        sliver_void = sliver_void * (inverse_step / (scale * capped)) ** 3 * element.is_smooth
+        # Energy that inexact weights take from the solid is not there to bound the flux either.
+        is_inexact = (self.leaf_areas > 0) & cells.is_slanted
+        #: [n]: the stiffness to add throughout each cell, relative to the solid's.
+        self.void_stiffness = sliver_void + penalty_scale * cells.accuracy.rule * is_inexact
 
 
 def data_at(data: Sequence[Sequence[Datum]], components: int, points: Tensor) -> Tensor:
-    """[N, R, m]; or [1, R, m] if all are numbers."""
+    """[N, R, m]: each load case's data at points [N, d]; or [1, R, m] if all are numbers. A load
+    case with no data gets zeros."""
     if all(isinstance(datum.quantity, Tensor) for member in data for datum in member):
         nothing = [number(0)] * components
-        every = [x for member in data for x in [q for q, _ in member] or nothing]
-        return constants(every, points).view(1, len(data), -1)
+        quantities = [x for member in data for x in [q for q, _ in member] or nothing]
+        return constants(quantities, points).view(1, len(data), -1)
     zeros = [points.new_zeros(len(points))] * components
     rows = [[values_at(q, points, name) for q, name in member] or zeros for member in data]
     return torch.stack([torch.stack(row, 1) for row in rows], 1)
 
 
-class Law:
-    """A wall's factors and data at N points. A first axis of 1 stands for all points alike."""
+class ConditionAtPoints:
+    """The factors and data of a zone's conditions at N points.
 
-    def __init__(self, terms: WallOnLeaves, places: Tensor, simplices: Tensor) -> None:
-        self.terms, self.places, self.simplices = terms, places, simplices
-        cells, count = terms.cells, terms.offsets.shape[1]
-        self.owners = take(terms.owners, simplices)
+    `spring`, `consistency` and `compliance` are [N], `projector` is [N, m, m], and `value` and
+    `supply` are [N, R, m]. The value is less the offsets. A first axis of length 1 stands for all
+    points alike.
+    """
+
+    def __init__(self, zone: BoundaryZone, places: Tensor, facets: Tensor) -> None:
+        """The points are at `places` [d, N], on the zone's `facets` [N]."""
+        self.zone, self.places, self.facets = zone, places, facets
+        cells, components = zone.cells, zone.offsets.shape[1]
+        self.owners = take(zone.owners, facets)
         self.points = points = cells.world(places, self.owners)
         self.supply = sum(
-            (self._supplied(*x) for x in zip(terms.walls, terms.moments, strict=True)),
-            torch.zeros_like(terms.offsets[None]),
+            (self._supplied(*x) for x in zip(zone.conditions, zone.moments, strict=True)),
+            torch.zeros_like(zone.offsets[None]),
         )
-        self.identity = self.projector = points.new_ones(1, count).diag_embed()
-        #: [1, m, K]: picks the values from a jet.
-        self.values = functional.pad(self.identity[..., None], (0, cells.dim)).flatten(2)
-        self.spring = self.hold = self.give = points.new_zeros(1)
-        self.value, self.is_stiff = torch.zeros_like(terms.offsets[None]), False
-        #: Where each wall that holds u contradicts those before it.
+        self.identity = self.projector = points.new_ones(1, components).diag_embed()
+        #: [1, m, K]: picks the values of u from a jet.
+        self.value_rows = functional.pad(self.identity[..., None], (0, cells.dim)).flatten(2)
+        self.spring = self.consistency = self.compliance = points.new_zeros(1)
+        self.value = torch.zeros_like(zone.offsets[None])
+        #: Whether any point has the terms in the flux, which a soft Robin condition lacks.
+        self.is_stiff = False
+        #: Dirichlet conditions, each with the points at which it contradicts those before it.
         self.contradictions: list[tuple[BoundaryCondition, Tensor]] = []
-        springs = [walls for walls in terms.walls if walls[0].stiffness is not None]
-        if not springs:
+        restraints = [versions for versions in zone.conditions if versions[0].stiffness is not None]
+        if not restraints:
             return
-        wall = springs[0][0]
-        assert wall.stiffness is not None
-        self.value = data_at([w.value for w in springs[0]], count, points)
-        if wall.is_dirichlet and (len(springs) > 1 or wall.directions is not None):
-            self._combine(springs)
-        self.value = self.value - terms.offsets
-        penalties, trust = take(terms.penalties, self.owners), take(terms.trust, self.owners)
-        if wall.is_dirichlet:
-            self.spring, self.hold, self.is_stiff = penalties, trust, True
+        condition = restraints[0][0]
+        assert condition.stiffness is not None
+        self.value = data_at([w.value for w in restraints[0]], components, points)
+        if condition.is_dirichlet and (len(restraints) > 1 or condition.directions is not None):
+            self._combine(restraints)
+        self.value = self.value - zone.offsets
+        penalties, flux_shares = (
+            take(zone.penalties, self.owners),
+            take(zone.flux_shares, self.owners),
+        )
+        if condition.is_dirichlet:
+            self.spring, self.consistency, self.is_stiff = penalties, flux_shares, True
             return
-        each = [self._stiffness(walls[0]) for walls in springs]
-        self.spring = own = sum(each[1:], each[0])
-        if len(springs) > 1:
-            values = [data_at([w.value for w in walls], count, points) for walls in springs]
-            pulls = [k[:, None, None] * x for k, x in zip(each, values, strict=True)]
-            self.value = sum(pulls) / own.clamp_min(1e-300)[:, None, None] - terms.offsets
+        stiffnesses = [self._stiffness(versions[0]) for versions in restraints]
+        self.spring = stiffness = sum(stiffnesses[1:], stiffnesses[0])
+        if len(restraints) > 1:
+            # Springs in parallel are one spring, towards the weighted mean of their values.
+            values = [
+                data_at([w.value for w in versions], components, points) for versions in restraints
+            ]
+            pulls = [k[:, None, None] * x for k, x in zip(stiffnesses, values, strict=True)]
+            self.value = sum(pulls) / stiffness.clamp_min(1e-300)[:, None, None] - zone.offsets
         is_stiff = (
-            (own > penalties) & (trust == 1) & (not any(x[0].is_plain_robin for x in springs))
+            (stiffness > penalties)
+            & (flux_shares == 1)
+            & (not any(x[0].is_plain_robin for x in restraints))
         )
         if is_stiff.any():
-            self.give, self.is_stiff = is_stiff / (own + penalties), True
-            self.hold = own * self.give
+            self.compliance, self.is_stiff = is_stiff / (stiffness + penalties), True
+            self.consistency = stiffness * self.compliance
             self.spring = torch.where(
-                is_stiff, penalties * self.hold, own.minimum(penalties / trust)
+                is_stiff, penalties * self.consistency, stiffness.minimum(penalties / flux_shares)
             )
 
-    def _stiffness(self, wall: BoundaryCondition) -> Tensor:
-        assert wall.stiffness is not None
-        found, points = data_at([[wall.stiffness]], 1, self.points)[:, 0, 0], self.points
-        cause = f"{wall.stiffness.name} is negative"
-        refuse((found < 0).expand(len(points)), points, cause, "it must not be")
-        return found
+    def _stiffness(self, condition: BoundaryCondition) -> Tensor:
+        """[N or 1]: a Robin condition's stiffness. Raises if it is negative."""
+        assert condition.stiffness is not None
+        stiffness, points = data_at([[condition.stiffness]], 1, self.points)[:, 0, 0], self.points
+        cause = f"{condition.stiffness.name} is negative"
+        refuse((stiffness < 0).expand(len(points)), points, cause, "it must not be")
+        return stiffness
 
     @property
-    def excesses(self) -> Tensor:
-        """[N, X]: the coefficients of those walls that have an excess."""
-        data = [x[0].excess.coefficient for x in self.terms.walls if x[0].excess]
+    def nonlinear_coefficients(self) -> Tensor:
+        """[N, X]: the coefficients of the X conditions that have a `NonlinearFlux`."""
+        data = [x[0].excess.coefficient for x in self.zone.conditions if x[0].excess]
         return data_at([data], 0, self.points)[:, 0] if data else self.points[:1, :0]
 
-    def _supplied(self, walls: list[BoundaryCondition], moments: AreaMoments | None) -> Tensor:
-        wall, given = walls[0], [w.supply for w in walls]
-        found = data_at(given, max(map(len, given)) or self.terms.offsets.shape[1], self.points)
-        if wall.from_normals is not None:
-            return wall.from_normals(found, self.normals)
-        if wall.from_totals is not None and moments is not None:
-            solids = take(self.terms.cells.by_solid.solids, self.owners)
-            return wall.from_totals(found, self.points, moments.of(solids))
-        return found
+    def _supplied(self, versions: list[BoundaryCondition], moments: AreaMoments | None) -> Tensor:
+        """[N, R, m]: one condition's supply per unit of area."""
+        condition, supplies = versions[0], [w.supply for w in versions]
+        data = data_at(supplies, max(map(len, supplies)) or self.zone.offsets.shape[1], self.points)
+        if condition.from_normals is not None:
+            return condition.from_normals(data, self.normals)
+        if condition.from_totals is not None and moments is not None:
+            solids = take(self.zone.cells.by_solid.solids, self.owners)
+            return condition.from_totals(data, self.points, moments.of(solids))
+        return data
 
-    def _combine(self, springs: list[list[BoundaryCondition]]) -> None:
-        """Each held direction adds what is new of it to the projector, and to the value."""
+    def _combine(self, restraints: list[list[BoundaryCondition]]) -> None:
+        """Make one projector and one value of several Dirichlet conditions, by Gram-Schmidt. Each
+        fixed direction adds its part that is orthogonal to those before it."""
         axes = self.identity.unbind(1)
         projector, value = 0 * self.identity, torch.zeros_like(self.value[:1])
         # The axes come first, since they are exact.
-        for walls in sorted(springs, key=lambda x: x[0].directions == "normal"):
-            given, chosen = data_at([w.value for w in walls], len(axes), self.points), walls[0]
+        for versions in sorted(restraints, key=lambda x: x[0].directions == "normal"):
+            prescribed, condition = (
+                data_at([w.value for w in versions], len(axes), self.points),
+                versions[0],
+            )
             directions = (
                 [self._smooth_normals()]
-                if chosen.directions == "normal"
-                else [axes[axis] for axis in chosen.directions or range(len(axes))]
+                if condition.directions == "normal"
+                else [axes[axis] for axis in condition.directions or range(len(axes))]
             )
             for direction in (x[:, None] for x in directions):
-                new = direction - small_products(direction, projector)
-                size = new.square().sum(2, keepdim=True)
-                miss = ((given - value) * direction).sum(2, keepdim=True)
-                allowed = (1e-6 + 2 * size.sqrt()) * (given.abs() + value.abs()).amax(2, True)
+                orthogonal = direction - small_products(direction, projector)
+                size = orthogonal.square().sum(2, keepdim=True)
+                miss = ((prescribed - value) * direction).sum(2, keepdim=True)
+                allowed = (1e-6 + 2 * size.sqrt()) * (prescribed.abs() + value.abs()).amax(2, True)
                 self.contradictions.append(
-                    (chosen, ((size <= _PARALLEL) & (miss.abs() > allowed)).any(1)[:, 0])
+                    (condition, ((size <= _PARALLEL) & (miss.abs() > allowed)).any(1)[:, 0])
                 )
-                step = new * (size > _PARALLEL) / size.clamp_min(_PARALLEL)
-                projector, value = projector + step.mT * new, value + step * miss
+                step = orthogonal * (size > _PARALLEL) / size.clamp_min(_PARALLEL)
+                projector, value = projector + step.mT * orthogonal, value + step * miss
         self.projector, self.value = projector, value
 
     def _smooth_normals(self) -> Tensor:
-        """Held along each facet's own normal, a curved wall could not slide."""
-        simplices = take(self.terms.simplices, self.simplices)
-        found = self.terms.cells.smooth_normals(self.points.detach(), simplices)
-        return found + (self.normals - self.normals.detach())
+        """[N, d]: the normals of the smooth surface, with the derivatives of the facets' own. Fixed
+        along each facet's own normal, a curved surface could not slide."""
+        simplices = take(self.zone.simplices, self.facets)
+        normals = self.zone.cells.smooth_normals(self.points.detach(), simplices)
+        return normals + (self.normals - self.normals.detach())
 
     @cached_property
     def normals(self) -> Tensor:
-        return self.terms.normals.index_select(1, self.simplices).T
+        """[N, d]: the unit normals of the facets."""
+        return self.zone.normals.index_select(1, self.facets).T
 
     @cached_property
     def flux(self) -> Tensor:
-        """[N, m, K]: gives flux n from a jet."""
-        tensors = self.terms.interior.tensor_at(self.terms.cells, self.places, self.owners)
-        count, dim = self.values.shape[1], len(self.places)
+        """[N, m, K]: the rows that give flux n from a jet."""
+        tensors = self.zone.interior.tensor_at(self.zone.cells, self.places, self.owners)
+        count, dim = self.value_rows.shape[1], len(self.places)
         tensors = functional.pad(tensors.view(-1, count, dim, count, dim), (1, 0)).flatten(3)
         if len(tensors) == 1:
             return torch.tensordot(self.normals, tensors[0], ([1], [1]))
@@ -174,12 +263,13 @@ class Law:
 
     @cached_property
     def projected_flux(self) -> Tensor:
-        return small_products(self.projector, self.flux) if self.is_stiff else 0 * self.values
+        """[N, m, K]: P times `flux`, or zero if no point is stiff."""
+        return small_products(self.projector, self.flux) if self.is_stiff else 0 * self.value_rows
 
     @cached_property
     def eigenflux(self) -> Tensor:
         """[N, R, m]: by how much the eigenstrains lower flux n."""
-        cells, interior = self.terms.cells, self.terms.interior
+        cells, interior = self.zone.cells, self.zone.interior
         if not interior.eigenstrains.shape[2]:
             return torch.zeros_like(self.supply[:1])
         rows = self.flux.unflatten(2, (-1, cells.dim + 1))[..., 1:].flatten(2)
@@ -187,21 +277,30 @@ class Law:
 
     @cached_property
     def projected_supply(self) -> Tensor:
-        """What the projected flux of the whole jet is to be."""
+        """[N, R, m]: the part of S that does not depend on u: S = `projected_flux` jet - this."""
         return small_products(self.supply + self.eigenflux * self.is_stiff, self.projector)
 
     @cached_property
     def outflow(self) -> tuple[Tensor, Tensor]:
-        """What leaves per area, as rows [N, m, K] on the jet less what is given [N, R, m]."""
-        spring, hold = self.spring[:, None, None], self.hold[:, None, None]
-        rows = spring * small_products(self.projector, self.values) - hold * self.projected_flux
-        given = spring * small_products(self.value, self.projector) - hold * self.projected_supply
-        return rows, given + self.supply
+        """What leaves through each unit of area, as rows jet - constant. Returns the rows [N, m, K]
+        and the constant [N, R, m]."""
+        spring, consistency = self.spring[:, None, None], self.consistency[:, None, None]
+        rows = (
+            spring * small_products(self.projector, self.value_rows)
+            - consistency * self.projected_flux
+        )
+        constant = (
+            spring * small_products(self.value, self.projector)
+            - consistency * self.projected_supply
+        )
+        return rows, constant + self.supply
 
     def matrix(self) -> tuple[list[Pattern], Tensor]:
-        """The wall's terms, and their coefficients [N, terms]."""
-        interior = self.terms.interior
-        is_alike = len(self.projector) == interior.moduli.shape[2] == 1 and not self.give.any()
+        """The terms that the conditions add to the operator, and their coefficients [N, terms]."""
+        interior = self.zone.interior
+        is_alike = (
+            len(self.projector) == interior.moduli.shape[2] == 1 and not self.compliance.any()
+        )
         data = self.projector, interior.moduli, interior.tensors
         if is_alike and not any(x.requires_grad for x in data):
             return self._by_normal()
@@ -209,15 +308,15 @@ class Law:
         return [symmetric(min(pair), max(pair), len(self.places)) for pair in pairs], coefficients
 
     def _by_normal(self) -> tuple[list[Pattern], Tensor]:
-        """Where the material and the held directions are the same at all points, a term for the
-        spring and one for each component of the normal hold all the entries."""
+        """`matrix`, if the material and the projector are the same at all points. Then one term for
+        the spring and one for each component of the normal are enough."""
         (projector,), dim = self.projector, len(self.places)
         values = [Derivative(c, None) for c in range(len(projector))]
         springs = zip(itertools.product(values, values), projector.flatten().tolist(), strict=True)
         patterns = [Pattern(tuple(DerivativePair(*pair, x) for pair, x in springs if x))]
         if not self.is_stiff:
             return patterns, self.spring[:, None]
-        tensor = self.terms.interior.tensor_at(self.terms.cells, self.places, self.owners)[0]
+        tensor = self.zone.interior.tensor_at(self.zone.cells, self.places, self.owners)[0]
         fluxes = projector @ tensor.view(len(values), -1)
         slopes = [Derivative(c, axis) for c in range(len(values)) for axis in range(dim)]
         for flux in fluxes.view(len(values), dim, -1).transpose(0, 1).flatten(1).tolist():
@@ -227,10 +326,11 @@ class Law:
             ]
             patterns.append(Pattern(tuple(terms)))
         normals = self.normals - self.normals.detach() * (self.normals.abs() < _ROUNDING)
-        return patterns, torch.cat([self.spring[:, None], self.hold[:, None] * normals], 1)
+        return patterns, torch.cat([self.spring[:, None], self.consistency[:, None] * normals], 1)
 
     def _by_entry(self) -> tuple[list[tuple[int, int]], Tensor]:
-        """Those entries of the symmetric [K, K] that it may have, and their values [N, entries]."""
+        """`matrix` in general: the entries of one triangle of the symmetric [K, K] that may not be
+        zero, and their coefficients [N, entries]."""
         rows = self.outflow[0]
         count, size = rows.shape[1:]
         stride = size // count
@@ -240,20 +340,27 @@ class Law:
             for k in range(size)
             if (self.is_stiff if k % stride else k >= stride * c)
         ]
-        found = rows.flatten(1)[:, [first // stride * size + second for first, second in pairs]]
-        if self.is_stiff and self.give.any():
+        coefficients = rows.flatten(1)[
+            :, [first // stride * size + second for first, second in pairs]
+        ]
+        if self.is_stiff and self.compliance.any():
             slopes = [k for k in range(size) if k % stride]
             more = list(itertools.combinations_with_replacement(slopes, 2))
             first, second = (self.projected_flux[..., list(x)] for x in zip(*more, strict=True))
             pairs += more
-            found = torch.cat([found, -self.give[:, None] * (first * second).sum(1)], 1)
-        return pairs, found
+            coefficients = torch.cat(
+                [coefficients, -self.compliance[:, None] * (first * second).sum(1)], 1
+            )
+        return pairs, coefficients
 
     def load(self) -> Tensor:
-        """[N, R, K]."""
-        found = small_products(self.outflow[1], self.values)
+        """[N, R, K]: the right side, as factors of the test function's jet."""
+        load = small_products(self.outflow[1], self.value_rows)
         if self.is_stiff:
-            hold, give = self.hold[:, None, None], self.give[:, None, None]
-            pulls = hold * self.value + give * self.projected_supply
-            found = found - small_products(pulls, self.projected_flux)
-        return found
+            consistency, compliance = (
+                self.consistency[:, None, None],
+                self.compliance[:, None, None],
+            )
+            pulls = consistency * self.value + compliance * self.projected_supply
+            load = load - small_products(pulls, self.projected_flux)
+        return load

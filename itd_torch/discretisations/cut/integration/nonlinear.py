@@ -1,8 +1,15 @@
-"""Terms that are not linear in the field: weights times a law of its value.
+"""Terms that are not linear in a scalar field w: the integral of law(w) times the test function.
 
-A leaf's Gauss points may lie outside the solid, where the field may be anything. So the law is
-replaced on each leaf by its secant between the field's mean there plus and minus its standard
-deviation. Both are exact integrals, and what the secant misses has next to no mean.
+They arise from radiation and other non-linear boundary fluxes. They also arise where w is
+Kirchhoff's potential and not the temperature u itself, as the difference u(w) - w.
+
+The textbook evaluates the law at each Gauss point. But those of a cut cell may lie outside the
+solid, where the field may be anything. So on each leaf the law is replaced by a straight line: its
+secant between the field's mean there plus and minus its standard deviation. Both are exact
+integrals, and what the secant misses has next to no mean.
+
+Shapes: n leaves with Q Gauss points and W splines each, and R load cases. As everywhere, the
+    coefficients of a field are less the form's offsets.
 """
 
 import copy
@@ -22,16 +29,19 @@ from .form import CutForm
 from .records import Pattern, Weights
 
 Law = Callable[[Tensor], Tensor]
-#: By depth, [n, R, 1, W] on all fragments of the layer.
+#: For each depth, the coefficients [n, R, 1, W] on all fragments of the layer.
 Fields = dict[int, Tensor]
+#: The pattern of the product u v.
 _VALUES = Pattern((DerivativePair(Derivative(0, None), Derivative(0, None)),))
+#: The number of leaves whose modes are evaluated at once.
 _LEAVES = 2048
 #: Leaves below this volume fraction are ignored in the range of u.
 _SLIVER = 0.05
 
 
 def secant(law: Law, offset: Tensor, means: Tensor, squares: Tensor) -> tuple[Tensor, Tensor]:
-    """The level and the slope of a line in the field, which is less its offset."""
+    """The level and the slope of the line that stands for law(offset + w), as level + slope w.
+    `means` and `squares` are the means of w and of its square."""
     rounding = 1e-6 * (means.abs() + offset.abs()).detach() + 1e-12
     spread = ((squares - means.square()).clamp_min(0) + rounding.square()).sqrt()
     low, high = law(torch.stack([offset + means - spread, offset + means + spread]))
@@ -41,13 +51,13 @@ def secant(law: Law, offset: Tensor, means: Tensor, squares: Tensor) -> tuple[Te
 
 @dataclass
 class NonlinearTerm:
-    """On some leaves of one layer."""
+    """The integral of `law` with these `weights`, on some leaves of the layer at `depth`."""
 
     form: CutForm
     depth: int
     weights: Weights
     law: Law
-    #: Of a wall's: where it is, and its column among the zone's excesses.
+    #: For a boundary term: its zone, and its position among the zone's non-linear conditions.
     zone: Zone = ()
     column: int = 0
 
@@ -57,11 +67,11 @@ class NonlinearTerm:
 
     @property
     def sizes(self) -> Tensor:
-        """[n, 1]."""
+        """[n, 1]: the sum of each leaf's weights."""
         return self.weights.values.sum(1, keepdim=True).clamp_min(1e-300)
 
     def values(self, fields: Fields) -> Tensor:
-        """[n, R, Q]."""
+        """[n, R, Q]: the fields at the Gauss points."""
         return along_axes(take(fields[self.depth], self.weights.fragments)[:, :, 0], self._tables)
 
     def moments(self, fields: Fields) -> tuple[Tensor, Tensor]:
@@ -70,55 +80,57 @@ class NonlinearTerm:
         return (values @ shares)[..., 0], (values.square() @ shares)[..., 0]
 
     def lines(self, fields: Fields) -> tuple[Tensor, Tensor]:
+        """[n, R]: the levels and the slopes of the secants."""
         return secant(self.law, self.form.offsets[:, 0], *self.moments(fields))
 
     def totals(self, fields: Fields) -> Tensor:
-        """[n, R]."""
+        """[n, R]: the integral of the law over each leaf."""
         means, squares = self.moments(fields)
         levels, slopes = secant(self.law, self.form.offsets[:, 0], means, squares)
         return self.sizes * (levels + slopes * means)
 
     def tested(self, fields: Fields, rates: Fields | None = None) -> Tensor:
-        """[n, R, 1, W] on all fragments; or its rate, if the fields have these `rates`."""
+        """[n, R, 1, W] on all fragments: the integral of the law times each spline. Given the
+        fields' `rates` of change, it is the rate of that integral, with the secants held."""
         levels, slopes = (x[..., None] for x in self.lines(fields))
-        own = slopes * self.values(rates) if rates else levels + slopes * self.values(fields)
-        found = along_axes(own * self.weights.values[:, None], [x.T for x in self._tables])
-        return totals(found[:, :, None], self.weights.fragments, len(fields[self.depth]))
+        integrand = slopes * self.values(rates) if rates else levels + slopes * self.values(fields)
+        loads = along_axes(integrand * self.weights.values[:, None], [x.T for x in self._tables])
+        return totals(loads[:, :, None], self.weights.fragments, len(fields[self.depth]))
 
     def products(self, modes: Fields) -> tuple[Tensor, Tensor]:
         """The integrals on each leaf of K modes [n, K], and of their products [n, K, K]."""
         firsts, seconds = [], []
-        for rows, weights in zip(
-            *(x.split(_LEAVES) for x in vars(self.weights).values()), strict=True
-        ):
-            values = along_axes(take(modes[self.depth], rows)[:, :, 0], self._tables)
-            weighted = values * weights[:, None]
+        for chunk in self.weights.chunks(_LEAVES):
+            values = replace(self, weights=chunk).values(modes)
+            weighted = values * chunk.values[:, None]
             firsts.append(weighted.sum(2))
             seconds.append(weighted @ values.mT)
         return torch.cat(firsts), torch.cat(seconds)
 
 
 def boundary_nonlinearities(form: CutForm) -> list[NonlinearTerm]:
-    found = []
+    """A term for each non-linear boundary flux, in each zone and layer where it acts."""
+    terms = []
     for depth, layer in form.layers.items():
-        for zone, boundary_fluxes in layer.boundary_fluxes.items():
-            laws = [excess.law for k in zone if (excess := form.conditions[k][0].excess)]
-            for column, law in enumerate(laws if len(boundary_fluxes.fragments) else []):
-                weights = Weights(boundary_fluxes.fragments, boundary_fluxes.excesses[:, column])
-                found.append(NonlinearTerm(form, depth, weights, law, zone, column))
-    return found
+        for zone, integrals in layer.boundary_fluxes.items():
+            laws = [flux.law for k in zone if (flux := form.conditions[k][0].excess)]
+            for column, law in enumerate(laws if len(integrals.fragments) else []):
+                weights = Weights(integrals.fragments, integrals.nonlinear_weights[:, column])
+                terms.append(NonlinearTerm(form, depth, weights, law, zone, column))
+    return terms
 
 
-def _beyond(potential: Potential) -> Law:
+def _temperature_less(potential: Potential) -> Law:
+    """The law u(w) - w."""
     return lambda values: potential.temperature(values) - values
 
 
 def storage_nonlinearities(form: CutForm) -> list[NonlinearTerm]:
-    """The heat that is stored, beyond the capacity times the potential."""
+    """The terms of the stored heat that the mass misses: the capacity times u(w) - w."""
     if (potential := form.forms[0].potential) is None:
         return []
     return [
-        NonlinearTerm(form, depth, weights.at_points(form.element), _beyond(potential))
+        NonlinearTerm(form, depth, weights.at_points(form.element), _temperature_less(potential))
         for depth, layer in form.layers.items()
         for weights in layer.masses.values()
         if len(weights.fragments)
@@ -128,8 +140,9 @@ def storage_nonlinearities(form: CutForm) -> list[NonlinearTerm]:
 def temperature_nonlinearities(
     form: CutForm, is_solved: list[Tensor] | None = None
 ) -> list[NonlinearTerm]:
-    """u less the field, on every leaf or on those that are solved."""
-    potential, found = form.forms[0].potential, []
+    """For each layer, the term that integrates u(w) - w over the solid. Its law is zero if the
+    field is u. `is_solved` limits it to the marked fragments of each layer."""
+    potential, terms = form.forms[0].potential, []
     for depth, layer in form.layers.items():
         interior, volume = layer.interior, form.tree.layers[depth].steps.prod()
         # A sliver's own weights may be nothing but the error of the rule.
@@ -138,13 +151,14 @@ def temperature_nonlinearities(
         weights = interior.weights + is_sliver * least * form.element.whole
         if is_solved is not None:
             weights = weights * take(is_solved[depth], interior.fragments)[:, None]
-        law = _beyond(potential) if potential else torch.zeros_like
-        found.append(NonlinearTerm(form, depth, Weights(interior.fragments, weights), law))
-    return found
+        law = _temperature_less(potential) if potential else torch.zeros_like
+        terms.append(NonlinearTerm(form, depth, Weights(interior.fragments, weights), law))
+    return terms
 
 
 def temperature_lines(form: CutForm, fields: Fields) -> dict[int, Tensor]:
-    """By depth, [2, n, R]: u as a level plus a slope times the field. Empty if the field is u."""
+    """By depth, [2, n, R]: the level and the slope on each leaf that give u from the field. Empty
+    if the field is u."""
     lines = (
         {x.depth: x.lines(fields) for x in temperature_nonlinearities(form)}
         if form.forms[0].potential
@@ -154,75 +168,71 @@ def temperature_lines(form: CutForm, fields: Fields) -> dict[int, Tensor]:
 
 
 def minus_nonlinear(
-    loads: Fields, excesses: Iterable[NonlinearTerm], fields: Fields, rates: Fields | None = None
+    loads: Fields, terms: Iterable[NonlinearTerm], fields: Fields, rates: Fields | None = None
 ) -> Fields:
-    found = dict(loads)
-    for excess in excesses:
-        found[excess.depth] = found[excess.depth] - excess.tested(fields, rates)
-    return found
+    """The loads less what `NonlinearTerm.tested` gives for each term."""
+    remainder = dict(loads)
+    for term in terms:
+        remainder[term.depth] = remainder[term.depth] - term.tested(fields, rates)
+    return remainder
 
 
 def tangent_terms(
-    excesses: Iterable[NonlinearTerm], fields: Fields
+    terms: Iterable[NonlinearTerm], fields: Fields
 ) -> dict[int, dict[Pattern, Weights]]:
-    """Of one member."""
+    """By depth, what the terms add to the tangent operator at these fields, which have one load
+    case."""
     parts: dict[int, list[Weights]] = {}
-    for x in excesses:
-        own = replace(x.weights, values=x.weights.values * x.lines(fields)[1])
-        parts.setdefault(x.depth, []).append(own)
+    for x in terms:
+        weights = replace(x.weights, values=x.weights.values * x.lines(fields)[1])
+        parts.setdefault(x.depth, []).append(weights)
     return {depth: {_VALUES: first.followed_by(rest)} for depth, (first, *rest) in parts.items()}
 
 
-def with_losses(
-    form: CutForm, excesses: Sequence[NonlinearTerm], losses: Iterable[Tensor]
-) -> CutForm:
-    """Whose walls let out so much more [n, R] on the leaves of each excess."""
-    found = copy.copy(form)
-    found.layers = {
+def with_losses(form: CutForm, terms: Sequence[NonlinearTerm], losses: Iterable[Tensor]) -> CutForm:
+    """A copy of the form whose outflow is larger by `losses`, [n, R] for each boundary term."""
+    changed = copy.copy(form)
+    changed.layers = {
         depth: replace(x, boundary_fluxes=dict(x.boundary_fluxes), residuals=dict(x.residuals))
         for depth, x in form.layers.items()
     }
-    for excess, loss in zip(excesses, losses, strict=True):
-        boundary_fluxes = found.layers[excess.depth].boundary_fluxes
-        own = boundary_fluxes[excess.zone]
-        boundary_fluxes[excess.zone] = replace(own, given=own.given - loss[..., None])
-    return found
+    for term, loss in zip(terms, losses, strict=True):
+        zones = changed.layers[term.depth].boundary_fluxes
+        zones[term.zone] = replace(zones[term.zone], given=zones[term.zone].given - loss[..., None])
+    return changed
 
 
 def frozen(form: CutForm, fields: Fields) -> CutForm:
-    """With the walls' excesses at these fields as given fluxes, for sums and the estimate."""
-    if not (excesses := boundary_nonlinearities(form)):
+    """The form with its non-linear boundary fluxes fixed at their values for these fields. Its
+    outflow and residuals can then be evaluated as a linear problem's are."""
+    if not (terms := boundary_nonlinearities(form)):
         return form
-    found = with_losses(form, excesses, [x.totals(fields) for x in excesses])
-    for excess in excesses:
-        residuals = found.layers[excess.depth].residuals
-        own = residuals[excess.zone]
+    changed = with_losses(form, terms, [x.totals(fields) for x in terms])
+    for term in terms:
+        residuals = changed.layers[term.depth].residuals
+        samples = residuals[term.zone]
         with torch.no_grad():
-            values = form.element.at(take(fields[excess.depth], own.fragments), own.places.T)
+            values = form.element.at(take(fields[term.depth], samples.fragments), samples.places.T)
             losses = (
-                excess.law(form.offsets + values[:, 0, 0]).T * own.excesses[:, excess.column, None]
+                term.law(form.offsets + values[:, 0, 0]).T
+                * samples.nonlinear_coefficients[:, term.column, None]
             )
-            residuals[excess.zone] = replace(own, given=own.given - losses[..., None])
-    return found
+            residuals[term.zone] = replace(samples, given=samples.given - losses[..., None])
+    return changed
 
 
 def range_of_means(form: CutForm, fields: Fields, is_solved: list[Tensor]) -> Tensor:
-    """[2]: the least and the largest mean of the fields on a leaf."""
+    """[2]: the least and the largest mean of the fields on a leaf that is no sliver."""
     means = []
-    for excess in temperature_nonlinearities(form, is_solved):
-        volume = form.tree.layers[excess.depth].steps.prod()
-        own = excess.moments(fields)[0] + form.offsets[:, 0]
-        means.append(
-            own[
-                excess.sizes[:, 0]
-                >= (_SLIVER * volume).minimum(excess.sizes.max()).clamp_min(1e-200)
-            ]
-        )
+    for term in temperature_nonlinearities(form, is_solved):
+        volume = form.tree.layers[term.depth].steps.prod()
+        least = (_SLIVER * volume).minimum(term.sizes.max()).clamp_min(1e-200)
+        means.append((term.moments(fields)[0] + form.offsets[:, 0])[term.sizes[:, 0] >= least])
     return torch.stack(torch.cat(means).aminmax())
 
 
 def as_temperature_rates(form: CutForm, fields: Fields, rates: Fields) -> Fields:
-    """From the rates of the potential to those of u, in place."""
+    """Turn the `rates` of the potential into those of u, in place."""
     for depth, (_, slopes) in temperature_lines(form, fields).items():
         rates[depth][form.layers[depth].interior.fragments] *= slopes[..., None, None]
     return rates

@@ -1,4 +1,16 @@
-"""A field that is a polynomial on each leaf of a tree."""
+"""A solved field that is a polynomial on each leaf, and can be evaluated at any point.
+
+It is what a solution keeps and stores, so it has plain tensors and no tree. The work is in finding
+the leaf of a point:
+
+1. The point's cell is looked up among the sorted keys of each depth.
+2. A point in no such cell, or on a cell's face, is moved just inside the nearest facet and looked
+up again, unless it lies well within the solid.
+3. Where a gap divides a cell into several leaves, the nearest facet within that cell decides.
+
+Shapes: n leaves with W splines each, N points, m components and d dimensions. A place is a point in
+    a cell's own coordinates, from 0 to 1.
+"""
 
 import math
 from collections.abc import Sequence
@@ -32,62 +44,72 @@ from ..space.pieces import Pieces
 from ..space.polygons import Polygons
 from ..space.tree import Layer
 
+#: The number of points that are evaluated at once.
 _CHUNK = 1 << 13
-#: In base cells: how far a point of the surface is moved into the solid, to find its leaf.
+#: How far a point of the surface is moved into the solid to find its leaf, in cells of the first
+#: grid.
 _INSET = 1e-6
-#: Cells are laid out this many apart, so that the nearest wall to a point is one of its own cell.
+#: `_laid_out` puts cells this many cell sizes apart, so that the nearest facet to a point is one of
+#: its own cell.
 _APART = 4
 
 
 def leaves_in_order(layer: Layer, is_solved: Tensor) -> Tensor:
-    """By their cells, as a field has them."""
+    """The layer's leaves that `is_solved` marks, sorted by their cells as a field has them."""
     leaves = where(layer.is_leaf & is_solved)
     return take(leaves, take(layer.keys, leaves).sort(stable=True)[1])
 
 
 def walls_between(layer: Layer, leaves: Tensor) -> tuple[Tensor, Tensor]:
-    """The `walls` and `wall_leaves` that a field has of these leaves."""
+    """`PiecewiseField.walls` and `wall_leaves`, for these leaves of one layer."""
     shared = torch.cat(equal_pairs(take(layer.keys, leaves)))
     ranks = torch.full_like(layer.keys, -1).index_copy_(0, take(leaves, shared), shared)
     polygons = layer.polygons.select(take(ranks, layer.polygons.owners) >= 0)
-    walls = Pieces(polygons, len(layer.counts)).surface
-    owners = take(ranks, take(polygons.owners, walls.polygons))
-    return walls.corners.permute(2, 1, 0).float(), owners
+    simplices = Pieces(polygons, len(layer.counts)).surface
+    owners = take(ranks, take(polygons.owners, simplices.polygons))
+    return simplices.corners.permute(2, 1, 0).float(), owners
 
 
 @dataclass
 class PiecewiseField:
-    """Leaves are in the order of their depth, and then of their cell."""
+    """A field on leaves, which are in the order of their depth and then of their cell."""
 
     basis: Basis
-    counts: tuple[int, ...]  # of the grid's cells
+    #: The number of cells along each axis of the first grid.
+    counts: tuple[int, ...]
+    #: The number of cells along each axis on which exports show the field.
     resolution: tuple[int, ...]
-    box: Tensor  # about the solid
+    #: [2, d] each: the corners of a box about the solid, and of the grid, which may be larger.
+    box: Tensor
     grid_box: Tensor
     depths: Tensor  # [n]
-    cells: Tensor  # [n, d]
+    #: [n, d]: the cell of each leaf, on the grid of its depth.
+    cells: Tensor
     coefficients: Tensor  # [n, m, W]
-    vertices: Tensor  # of the surface
+    #: The solid's surface: its vertices [V, d] and its facets [F, d].
+    vertices: Tensor
     faces: Tensor
-    #: The facets [T, d, d] within those cells that hold several leaves, and the leaf of each.
+    #: The surface within cells that hold several leaves: the places [T, d, d] of its simplices'
+    #: corners, and the leaf [T] that each bounds.
     walls: Tensor
     wall_leaves: Tensor
-    #: [n, S, (degree + 1)^d]: the components of the stress in powers, if it is kept.
+    #: [n, S, (degree + 1)^d]: the S components of the stress as polynomials in powers, if it is
+    #: kept.
     stress_powers: Tensor | None = None
     #: If given, the polynomials are those of this potential of u.
     potential: Potential | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        # Its tensors may be views of a whole batch.
+        # The tensors may be views of a whole batch, all of which would be pickled.
         state = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         return {name: x.clone() if isinstance(x, Tensor) else x for name, x in state.items()}
 
     def with_values(self, coefficients: Tensor, stress_powers: Tensor | None) -> "PiecewiseField":
-        """On the same leaves, whose search trees it shares."""
-        found = replace(self, coefficients=coefficients, stress_powers=stress_powers)
+        """Another field on the same leaves, which shares the search trees of this one."""
+        field = replace(self, coefficients=coefficients, stress_powers=stress_powers)
         shared = ["_layers", "_surface", "_is_shared", *["_walls"] * bool(len(self.walls))]
-        vars(found).update({name: getattr(self, name) for name in shared})
-        return found
+        vars(field).update({name: getattr(self, name) for name in shared})
+        return field
 
     @cached_property
     def _steps(self) -> Tensor:
@@ -95,7 +117,7 @@ class PiecewiseField:
 
     @cached_property
     def _layers(self) -> list[tuple[int, int, Tensor]]:
-        """For each depth: itself, its first leaf, and the keys of its cells."""
+        """For each depth that has leaves: the depth, its first leaf, and the keys of its cells."""
         depths, sizes = (x.tolist() for x in self.depths.unique_consecutive(return_counts=True))
         parts = zip(depths, self.cells.split(sizes), strict=True)
         keys = [cell_keys(cells, [n << depth for n in self.counts]) for depth, cells in parts]
@@ -107,11 +129,13 @@ class PiecewiseField:
 
     @cached_property
     def _is_shared(self) -> Tensor:
+        """[n]: whether the next leaf is in the same cell."""
         is_next = (self.depths.diff() == 0) & (self.cells.diff(dim=0) == 0).all(1)
         return functional.pad(is_next, (0, 1))
 
     def _laid_out(self, places: Tensor, leaves: Tensor) -> Tensor:
-        """Places [N, ..., d] in the cells of these leaves, with all cells side by side."""
+        """Move places [N, ..., d] in these leaves to a layout in which all cells stand apart. One
+        search tree then serves all the cells."""
         side = math.ceil(len(self.cells) ** (1 / len(self.counts)))
         cell = take(functional.pad(~self._is_shared[:-1], (1, 0)).cumsum(0), leaves)
         slots = torch.stack([cell // side**axis % side for axis in range(len(self.counts))], 1)
@@ -125,38 +149,40 @@ class PiecewiseField:
     def _first_leaves(self, points: Tensor) -> Tensor:
         """[N]: the first leaf in each point's cell, or -1."""
         places = (points - self.grid_box[0]) / self._steps
-        found = torch.full_like(places[:, 0], -1, dtype=torch.long)
+        leaves = torch.full_like(places[:, 0], -1, dtype=torch.long)
         for depth, start, keys in self._layers:
             counts = [n << depth for n in self.counts]
             cells = (places * 2**depth).clamp_min(0).minimum(places.new_tensor(counts) - 1).long()
             at, is_there = lookup(keys, cell_keys(cells, counts))
-            found = (start + at).where(is_there, found)
-        return found
+            leaves = (start + at).where(is_there, leaves)
+        return leaves
 
     def _within(self, points: Tensor, leaves: Tensor) -> Tensor:
+        """[N, d]: the places of points in the cells of these leaves."""
         scale = 2.0 ** take(self.depths, leaves).to(points)
         return (points - self.grid_box[0]) / self._steps * scale[:, None] - take(self.cells, leaves)
 
     def world(self, leaves: Tensor, places: Tensor) -> Tensor:
+        """The coordinates of places [..., d] in the cells of these leaves."""
         scale = 2.0 ** self.depths[leaves].to(places)[..., None]
         return self.grid_box[0] + (self.cells[leaves] + places) * self._steps / scale
 
     @torch.no_grad()
     def _leaves(self, points: Tensor) -> Tensor:
-        """[N]: the leaf that holds each point, or the nearest point of the solid."""
+        """[N]: the leaf that holds each point, or that holds the nearest point of the solid."""
         leaves, inset = self._first_leaves(points), _INSET * self._steps.min()
         # On the face of a cell, a point of the surface may belong to either side.
         places = self._within(points, leaves.clamp_min(0))
         doubtful = where((leaves < 0) | ((places - 0.5).abs().amax(1) > 0.5 - 100 * _INSET))
         if len(doubtful):
-            own = take(points, doubtful)
-            faces, feet = self._surface.feet(own)
+            queries = take(points, doubtful)
+            faces, feet = self._surface.feet(queries)
             corners = take(self.vertices, take(self.faces, faces))
             normals = functional.normalize(area_normals(corners), dim=1, eps=1e-300)
             inward = functional.normalize(corners.mean(1) - feet, dim=1, eps=1e-300)
             moved = feet + inset * (inward - 0.1 * normals)
-            is_deep = (take(leaves, doubtful) >= 0) & (((own - feet) * normals).sum(1) < -inset)
-            points = points.index_copy(0, doubtful, own.where(is_deep[:, None], moved))
+            is_deep = (take(leaves, doubtful) >= 0) & (((queries - feet) * normals).sum(1) < -inset)
+            points = points.index_copy(0, doubtful, queries.where(is_deep[:, None], moved))
             leaves[doubtful] = self._first_leaves(take(points, doubtful))
             if len(lost := where(leaves < 0)):  # at a tip too fine to step into
                 middles = self.world(numbers(len(self.cells), lost), points.new_full((), 0.5))
@@ -177,7 +203,7 @@ class PiecewiseField:
         return leaves, self._within(points, leaves).clamp(-0.5, 1.5)
 
     def _jets(self, points: Tensor, has_slopes: bool) -> Tensor:
-        """[N, m, 1], or [N, m, 1 + d]."""
+        """The polynomials' values [N, m, 1], or their values and derivatives [N, m, 1 + d]."""
         element, parts = element_of(self.basis, len(self.counts), points.device), []
         for leaves, places in zip(*(x.split(_CHUNK) for x in self.located(points)), strict=True):
             steps = self._steps[:, None] / 2.0 ** take(self.depths, leaves) if has_slopes else None
@@ -187,6 +213,7 @@ class PiecewiseField:
         return torch.cat(parts)
 
     def values(self, points: Tensor) -> Tensor:
+        """u at points [N, d]: [N] for a scalar, and else [N, m]."""
         return self.temperatures(self._jets(points, has_slopes=False)[..., 0].squeeze(1))
 
     def temperatures(self, values: Tensor) -> Tensor:
@@ -194,25 +221,31 @@ class PiecewiseField:
         return values if self.potential is None else self.potential.temperature(values)
 
     def gradients(self, points: Tensor) -> Tensor:
+        """The gradient of u at points [N, d]: [N, d] for a scalar, and else [N, m, d]."""
         jets = self._jets(points, has_slopes=True).squeeze(1)
         return jets[..., 1:] * (self.potential.slope(jets[..., :1]) if self.potential else 1)
 
     def stresses(self, points: Tensor) -> Tensor:
-        """[N, S]."""
+        """[N, S]: the components of the stress at points [N, d]."""
         assert self.stress_powers is not None
         pairs = zip(*(x.split(_CHUNK) for x in self.located(points)), strict=True)
-        return torch.cat([polynomials_at(take(self.stress_powers, own), x) for own, x in pairs])
+        return torch.cat(
+            [polynomials_at(take(self.stress_powers, leaves), x) for leaves, x in pairs]
+        )
 
     def probes(self, count: int) -> Tensor:
-        """About so many points of the surface."""
+        """About `count` vertices of the surface."""
         return self.vertices[self.faces[:: max(1, len(self.faces) // count), 0]]
 
     def contains(self, points: Tensor) -> Tensor:
+        """[N]: whether each point is in the solid."""
         is_inside = self._first_leaves(points) >= 0
         near = where(is_inside)
         return is_inside.index_copy_(0, near, self._surface.signed(take(points, near)) < 0)
 
     def on(self, axes: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """u and the signed distance to the surface, on an even grid with these `axes` in the box's
+        coordinates. Well outside the solid, u is zero."""
         world = Grid(self.box, self.resolution).world_axes(axes)
         # A slice is sampled as the plane that it is, so that only its band is asked for.
         spanned = [axis for axis, x in enumerate(world) if len(x) > 1]
@@ -232,6 +265,8 @@ class PiecewiseField:
         return level.new_zeros(*level.shape, *values.shape[1:]).index_put_(near, values), level
 
     def facets(self) -> Surface:
+        """The surface, divided at the planes of `resolution` so that it is fine enough to show
+        u."""
         grid = Grid(self.box, self.resolution)
         polygons = Polygons.of(Surface(self.vertices, self.faces), grid)
         simplices = Pieces(polygons, grid.dim).surface
@@ -239,7 +274,7 @@ class PiecewiseField:
             simplices.corners.permute(2, 1, 0)
             + take(polygons.cells, simplices.polygons)[:, None, : grid.dim]
         )
-        # Points within 2^-14 of a cell are one, and so are the corners of slivers.
+        # Corners are merged if they round to the same 2^-14 of a cell. Slivers then collapse.
         lattice = (corners.flatten(0, 1) * 2**14).round().long()
         keys, faces = reduce(lambda key, x: scrambled(key) + x, lattice.T).unique(
             return_inverse=True

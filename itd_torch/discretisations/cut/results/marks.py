@@ -1,4 +1,8 @@
-"""A few points of each wall, out of those at which its residual is known."""
+"""Points that show where each boundary condition acts, with arrows for loads, for pictures.
+
+The facets are not kept after integration, so the points are picked from those at which the
+boundary's residual was sampled.
+"""
 
 from collections.abc import Sequence
 
@@ -18,16 +22,17 @@ from ..integration.nitsche import data_at
 
 
 def _spread(form: CutForm, position: int) -> tuple[Tensor, Tensor, BySolid]:
-    """Points [n, d] that are about evenly spaced, and their normals."""
-    found = [(form.bounds[:0], form.bounds[:0], form.bounds[:0, 0].long())]
+    """Points [n, d] of the condition at this position, their unit normals, and their solids. One is
+    kept in each cube of a grid with `ALONG` cubes on the longest side."""
+    columns = [(form.bounds[:0], form.bounds[:0], form.bounds[:0, 0].long())]
     for depth, terms in form.layers.items():
         layer = form.tree.layers[depth]
         for x in (x for zone, x in terms.residuals.items() if position in zone):
             points = form.tree.world(depth, x.fragments, x.places)
-            found.append(
+            columns.append(
                 (points, (x.places - x.depths) * layer.steps, layer.by_solid(x.fragments).solids)
             )
-    points, normals, solids = map(torch.cat, zip(*found, strict=True))
+    points, normals, solids = map(torch.cat, zip(*columns, strict=True))
     rows = BySolid(solids, form.tree.solids)
     lower = -rows.at_rows(rows.largest(-points))
     sizes = (rows.at_rows(rows.largest(points)) - lower).amax(1, keepdim=True)
@@ -41,32 +46,39 @@ def _spread(form: CutForm, position: int) -> tuple[Tensor, Tensor, BySolid]:
 
 @torch.no_grad()
 def marks_of(form: CutForm, columns: Sequence[list[BoundaryCondition]]) -> list[list[list[Mark]]]:
-    """For each solid, and for each of these lists of walls."""
-    positions = {identity_of(own.on): k for k, (own, *_) in enumerate(form.conditions)}
-    positions |= {own.kind: k for k, (own, *_) in enumerate(form.conditions)}
+    """The marks of each solid, load case and condition. `columns` has the list of conditions of
+    each load case. A condition without a region gets no points."""
+    positions = {identity_of(x.on): k for k, (x, *_) in enumerate(form.conditions)}
+    positions |= {x.kind: k for k, (x, *_) in enumerate(form.conditions)}
     none, count = form.bounds[:0], form.tree.solids
     places: dict[int, list[tuple[Tensor, Tensor]]] = {}
-    named = [wall for walls in columns for wall in walls if wall.on is not None]
-    for walls in grouped(named, lambda wall: wall.kind):
-        wall = walls[0]
-        position = positions.get(wall.kind, positions[identity_of(wall.on)])
+    named = [
+        condition for conditions in columns for condition in conditions if condition.on is not None
+    ]
+    for conditions in grouped(named, lambda condition: condition.kind):
+        condition = conditions[0]
+        position = positions.get(condition.kind, positions[identity_of(condition.on)])
         points, normals, rows = _spread(form, position)
-        each = [[none] * len(walls)] * count
-        if wall.is_load and len(points):
-            arrows = data_at([x.supply for x in walls], form.components, points)
-            if wall.from_normals is not None:
-                arrows = wall.from_normals(arrows, normals)
-            if wall.from_totals is not None and (moments := form.moments[position]):
-                arrows = wall.from_totals(arrows, points, moments.of(rows.solids))
-            each = [[*x.unbind(1)] for x in rows.split(arrows.expand(len(points), -1, -1))]
-        own = rows.split(points)
-        for k, wall in enumerate(walls):
-            places[id(wall)] = [(x, arrows[k]) for x, arrows in zip(own, each, strict=True)]
+        arrows_by_solid = [[none] * len(conditions)] * count
+        if condition.is_load and len(points):
+            arrows = data_at([x.supply for x in conditions], form.components, points)
+            if condition.from_normals is not None:
+                arrows = condition.from_normals(arrows, normals)
+            if condition.from_totals is not None and (moments := form.moments[position]):
+                arrows = condition.from_totals(arrows, points, moments.of(rows.solids))
+            arrows_by_solid = [
+                [*x.unbind(1)] for x in rows.split(arrows.expand(len(points), -1, -1))
+            ]
+        points_by_solid = rows.split(points)
+        for k, condition in enumerate(conditions):
+            places[id(condition)] = [
+                (x, arrows[k]) for x, arrows in zip(points_by_solid, arrows_by_solid, strict=True)
+            ]
     nowhere = [(none, none)] * count
     return [
         [
-            [Mark(x.name, x.is_dirichlet, *places.get(id(x), nowhere)[k]) for x in walls]
-            for walls in columns
+            [Mark(x.name, x.is_dirichlet, *places.get(id(x), nowhere)[k]) for x in conditions]
+            for conditions in columns
         ]
         for k in range(count)
     ]

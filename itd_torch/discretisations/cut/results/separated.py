@@ -1,4 +1,12 @@
-"""A family of solutions, as modes in space times functions of time or of parameters."""
+"""A family of solutions in separated form: u(x, t) = sum over j of weight[j](t) mode[j](x).
+
+Here t is time, or a set of parameters. All that is linear in u, such as fluxes, integrals and
+stresses, is tabulated for each mode (see `tabulation`). So any one solution of the family is a
+weighted sum, and needs no tree. A largest value is not linear: it is sought in the leaves that are
+highest at one marked spot each.
+
+Shapes: J weights, n leaves with W splines each, m components and d dimensions.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,51 +26,71 @@ from ..space.element import element_of, polynomials_at
 from .field import PiecewiseField
 from .totals import size_of
 
-#: The leaves that are searched closely for a largest value.
+#: The number of leaves that are searched closely for a largest value.
 _SEARCHED = 300
 
 
 @dataclass
 class SpatialModes:
-    """Each has a row for each of the first so many functions; the others add nothing to it."""
+    """What is tabulated for each mode. A table may have fewer rows than there are weights, and the
+    later weights then add nothing to it. The fields' names are those in stored files."""
 
     coefficients: Tensor  # [J, n, m, W]
-    marks: Tensor  # [J, n, m]: the value at one spot of each leaf
-    held: Tensor  # [J, H, m]: the values that walls hold
-    amounts: Tensor  # [J, S, m]: what leaves through each facet
-    sources: Tensor  # [J, m]
-    integrals: Tensor  # [J, m]
-    stress_powers: Tensor | None = None  # [J, n, S, (degree + 1)^d]
-    stress_marks: Tensor | None = None  # [J, n, S]
-    #: [J, 2, J']: the work and the energy, when it is multiplied by the first functions again.
+    #: [J, n, m]: the value at the marked spot of each leaf.
+    marks: Tensor
+    #: [J, H, m]: the values on the H facets where a Dirichlet condition fixes u.
+    held: Tensor
+    #: [J, facets, m]: what leaves through each facet.
+    amounts: Tensor
+    #: [J, m] each: the integrals of the source, and of u.
+    sources: Tensor
+    integrals: Tensor
+    #: [J, n, S, (degree + 1)^d]: the S components of the stress, as polynomials in powers.
+    stress_powers: Tensor | None = None
+    #: [J, n, S]: the stress at the marked spot of each leaf.
+    stress_marks: Tensor | None = None
+    #: [J, 2, J']: the work and the energy, as quadratic forms in the weights.
     energies: Tensor | None = None
 
 
 @dataclass
 class Spots:
-    """Places within the solid, among which a largest value is sought."""
+    """N places within the solid, among which a largest value is sought."""
 
     leaves: Tensor  # [N]
     places: Tensor  # [N, d]
-    #: [n]: leaves that are on no wall that holds u; and those large enough to trust their stress.
+    #: [n]: the leaves that have no facet on which u is fixed.
     is_free: Tensor
+    #: [n]: the leaves that are no slivers, so that their stress can be trusted.
     is_sturdy: Tensor
 
-    def on_highest(self, heights: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
-        highest = heights.detach().where(counts, -torch.inf).topk(min(_SEARCHED, len(counts)))[1]
+    def on_highest(self, heights: Tensor, is_eligible: Tensor) -> tuple[Tensor, Tensor]:
+        """The leaves and places of the spots in those eligible leaves [n] that have the largest
+        `heights` [n]."""
+        highest = (
+            heights.detach()
+            .where(is_eligible, -torch.inf)
+            .topk(min(_SEARCHED, len(is_eligible)))[1]
+        )
         rows = where(
-            take(counts & torch.zeros_like(counts).index_fill_(0, highest, True), self.leaves)
+            take(
+                is_eligible & torch.zeros_like(is_eligible).index_fill_(0, highest, True),
+                self.leaves,
+            )
         )
         return take(self.leaves, rows), take(self.places, rows).to(heights)
 
 
 def summed(weights: Tensor, modes: Tensor) -> Tensor:
+    """The sum of modes [J, ...] with the first J of the weights [..., J or more]."""
     return torch.tensordot(weights[..., : len(modes)], modes, 1)
 
 
 @dataclass
 class Separated:
-    #: Any one of the family, for all that they share.
+    """The modes of a family, and the `axis` that gives their weights at a time or at parameters."""
+
+    #: Any one solution of the family, for all that they share.
     sample: Record
     modes: SpatialModes
     spots: Spots
@@ -74,13 +102,14 @@ class Separated:
         return self.sample.field
 
     def record(self, weights: Tensor, report: Report) -> Record:
+        """The solution with these weights [J]. Its peak stress is written into the `report`."""
         modes, shared = self.modes, self.sample.sums.outflow
         assert isinstance(shared, FacetOutflow)
         stresses = None if modes.stress_powers is None else summed(weights, modes.stress_powers)
         field = self.field.with_values(summed(weights, modes.coefficients), stresses)
         outflow = replace(shared, amounts=summed(weights, modes.amounts).squeeze(1))
         integral, source = (summed(weights, x).squeeze(0) for x in (modes.integrals, modes.sources))
-        if isinstance(self.axis, History):  # what is stored counts as a sink
+        if isinstance(self.axis, History):  # Heat that is being stored counts as a sink.
             source = outflow.amounts.sum()
         totals = Totals(integral, source, self.largest(weights))
         if modes.energies is not None:
@@ -92,26 +121,29 @@ class Separated:
         return replace(self.sample, field=field, sums=sums, report=report)
 
     def values(self, points: Tensor, weights: Tensor) -> Tensor:
-        """[T, N] or [T, N, m], for weights [T, J]."""
+        """u at points [N, d] for T sets of weights [T, J]: [T, N] for a scalar, and else [T, N,
+        m]."""
         modes = self.modes.coefficients.transpose(0, 1)
         leaves, places = self.field.located(points)
         element = element_of(self.field.basis, points.shape[1], points.device)
-        found = element.at(take(modes, leaves), places.T)[:, :, 0].mT
-        return self.field.temperatures(summed(weights, found).squeeze(2))
+        at_points = element.at(take(modes, leaves), places.T)[:, :, 0].mT
+        return self.field.temperatures(summed(weights, at_points).squeeze(2))
 
     def largest(self, weights: Tensor) -> Tensor:
+        """The largest value, or the largest length of a vector, for these weights [J]."""
         field = self.field
         marks, held = (size_of(summed(weights, x).T) for x in (self.modes.marks, self.modes.held))
         leaves, places = self.spots.on_highest(marks, self.spots.is_free)
         element = element_of(field.basis, places.shape[1], places.device)
         searched, rows = leaves.unique(return_inverse=True)
-        own = summed(weights, self.modes.coefficients.index_select(1, searched))
-        found = size_of(element.at(take(own, rows), places.T)[:, 0])
-        return field.temperatures(torch.cat([found, held]).max())
+        coefficients = summed(weights, self.modes.coefficients.index_select(1, searched))
+        sizes = size_of(element.at(take(coefficients, rows), places.T)[:, 0])
+        return field.temperatures(torch.cat([sizes, held]).max())
 
     @torch.no_grad()
     def _peak(self, field: PiecewiseField, weights: Tensor, known: Any) -> dict[str, Any]:
-        """`known` is what holds at the ends of the ranges."""
+        """The report's peak stress for these weights. `known` is that at the ends of the
+        parameters' ranges, whose verdict it keeps: it has a value only if that has settled."""
         assert field.stress_powers is not None
         assert self.modes.stress_marks is not None
         marks = von_mises(summed(weights, self.modes.stress_marks))

@@ -1,4 +1,11 @@
-"""The stress of a field, as a polynomial of the element's degree on each leaf."""
+"""The stress and the strain energy of a solution.
+
+The stress is the flux of the discrete displacement, with no smoothing between cells. It is taken at
+each leaf's collocation points, and interpolated by a polynomial of the element's degree. That is
+exact where the material and the eigenstrains are uniform.
+
+Shapes: n leaves with G collocation points each, m components, d dimensions and R load cases.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -15,66 +22,74 @@ from ....kernels.polynomials import along_axes, kronecker
 from ..integration.interior import Interior
 from .totals import DiscreteSolution
 
+#: The number of leaves that are evaluated at once, for one load case.
 _LEAVES = 512
 
 
 class _AtNodes(NamedTuple):
-    """Some leaves of a layer, at the points of `Element.collocation`."""
+    """A solution on some leaves of a layer, at the points of `Element.collocation`."""
 
     leaves: Interior
-    gradients: Tensor  # [n, R, m d, G]
-    strains: Tensor  # less the eigenstrains
+    #: [n, R, m d, G] each: the gradients, those less the eigenstrains, and the flux.
+    gradients: Tensor
+    strains: Tensor
     flux: Tensor
-    data: Tensor  # [n, R, X, G or 1]
+    #: [n, R, X, G or 1]: the X data that the form's `Stress` needs beside the flux.
+    data: Tensor
 
 
-def stress_powers(sums: DiscreteSolution, leaves: dict[int, Tensor]) -> Tensor:
-    """[n, R, S, (degree + 1)^d]: on these leaves, depth after depth."""
-    law, element = sums.form.forms[0].stress, sums.form.element
+def stress_powers(solution: DiscreteSolution, leaves: dict[int, Tensor]) -> Tensor:
+    """[n, R, S, (degree + 1)^d]: the S components of the stress as polynomials in powers, on these
+    leaves of each depth in turn."""
+    law, element = solution.form.forms[0].stress, solution.form.element
     assert law is not None
     to_powers = kronecker([element.collocation[1]] * element.dim).T
     parts = (
         times_table(law.components(x.flux.mT, x.data.mT).mT.contiguous(), to_powers)
-        for depth, own in leaves.items()
-        for x in _at_nodes(sums, depth, own)
+        for depth, chosen in leaves.items()
+        for x in _at_nodes(solution, depth, chosen)
     )
     return joined_rows(parts, sum(map(len, leaves.values())))
 
 
-def energies(sums: DiscreteSolution) -> Tensor:
-    """[2, R, R]: the integrals of each member's flux : each one's gradient, and that less the
-    eigenstrains."""
+def energies(solution: DiscreteSolution) -> Tensor:
+    """[2, R, R]: for each pair of load cases, the integrals of one's flux : the other's gradient,
+    and of that flux : the other's strain."""
     parts = []
-    for depth in sums.coefficients:
-        for x in _at_nodes(sums, depth):
-            weights = x.leaves.weights * take(sums.is_solved[depth], x.leaves.fragments)[:, None]
-            tested = (x.flux.flatten(1, 2) @ sums.form.element.masses(weights)).view_as(x.flux)
+    for depth in solution.coefficients:
+        for x in _at_nodes(solution, depth):
+            weights = (
+                x.leaves.weights * take(solution.is_solved[depth], x.leaves.fragments)[:, None]
+            )
+            tested = (x.flux.flatten(1, 2) @ solution.form.element.masses(weights)).view_as(x.flux)
             both = (tested.flatten(2) @ y.flatten(2).mT for y in (x.gradients, x.strains))
             parts.append(torch.stack([products.sum(0) for products in both]))
     return torch.stack(parts).sum(0)
 
 
-def own_energies(sums: DiscreteSolution) -> Tensor:
-    """[members, 2]: those of each with itself."""
+def own_energies(solution: DiscreteSolution) -> Tensor:
+    """[solids R, 2]: the diagonals of `energies` for each solid, at far less cost."""
     parts = []
-    for depth in sums.coefficients:
-        layer = sums.form.tree.layers[depth]
-        for x in _at_nodes(sums, depth):
+    for depth in solution.coefficients:
+        layer = solution.form.tree.layers[depth]
+        for x in _at_nodes(solution, depth):
             fragments, pairs = x.leaves.fragments, [(x.flux, x.gradients)]
             if x.strains is not x.gradients:
                 pairs.append((x.flux, x.strains))
             is_cut = take(layer.fragments.is_cut, fragments)
-            found = sums.form.element.integrals(pairs, x.leaves.weights, is_cut)
-            found = found.expand(2, -1, -1) * take(sums.is_solved[depth], fragments)[:, None]
-            parts.append(layer.by_solid(fragments).sums(found.permute(1, 2, 0)))
+            integrals = solution.form.element.integrals(pairs, x.leaves.weights, is_cut)
+            integrals = (
+                integrals.expand(2, -1, -1) * take(solution.is_solved[depth], fragments)[:, None]
+            )
+            parts.append(layer.by_solid(fragments).sums(integrals.permute(1, 2, 0)))
     return torch.stack(parts).sum(0)
 
 
 def _at_nodes(
-    sums: DiscreteSolution, depth: int, chosen: Tensor | None = None
+    solution: DiscreteSolution, depth: int, chosen: Tensor | None = None
 ) -> Iterator[_AtNodes]:
-    """On the `chosen` leaves, or on all."""
-    form, element = sums.form, sums.form.element
+    """The solution on the `chosen` leaves of a layer, or on all, a chunk at a time."""
+    form, element = solution.form, solution.form.element
     interior = form.layers[depth].interior
     nodes = element.collocation[0]
     steps, to_nodes = form.tree.layers[depth].steps, [element.interpolants(nodes).T] * element.dim
@@ -87,12 +102,13 @@ def _at_nodes(
     chunks = interior.chunks(size)
     if chosen is not None:
         ranks = take(form.tree.layers[depth].is_leaf.cumsum(0) - 1, chosen)
+        # The stress does not need these large columns, so they are not copied.
         unused = {name: getattr(interior, name)[:, :0] for name in ("weights", "sources", "loads")}
         chunks = map(replace(interior, **unused).select, ranks.split(size))
     for leaves in chunks:
-        given = take(sums.coefficients[depth], leaves.fragments)
-        gradients = times_table(given, gradient).view(
-            *given.shape[:2], -1, len(nodes) ** element.dim
+        coefficients = take(solution.coefficients[depth], leaves.fragments)
+        gradients = times_table(coefficients, gradient).view(
+            *coefficients.shape[:2], -1, len(nodes) ** element.dim
         )
         strains = leaves.strained(gradients, at_nodes)
         flux = leaves.flux(strains, at_nodes)

@@ -1,1 +1,6 @@
-"""Cells that a surface cuts, their refinement, and the splines on them."""
+"""The cells that a surface cuts, their refinement, and the splines on them.
+
+Read in this order: `polygons` clips the surface at the grid, `pieces` turns the polygons into
+simplices, `fragments` finds the connected solid in each cell, `tree` refines, `element` is the
+basis on one cell, and `splines` numbers the degrees of freedom.
+"""

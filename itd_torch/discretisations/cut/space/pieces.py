@@ -1,8 +1,12 @@
-"""Clipped polygons as simplices, over which the divergence theorem integrates a solid.
+"""Clipped polygons as the simplices over which the divergence theorem integrates a solid.
 
-Along the last axis, an integral over the solid in a cell becomes one over its surface, and one over
-the open part of the cell's top. That becomes one over its outline, and so on down to a corner. So
-a cell needs nothing from beyond itself, but for how many times its top corner counts.
+Along the last axis, the theorem turns an integral over the solid in a cell into one over its
+surface, and one over the part of the cell's top face that lies in the solid. In the same way, that
+becomes one over the part's outline and one along the face's top edge; and that one becomes a sum
+over the outline's ends and the cell's top corner.
+
+These triangles, segments and points are the cell's chain. Beyond them, a cell needs only to know
+whether its top corner is in the solid, which is `Fragments.wholes`.
 """
 
 from dataclasses import dataclass
@@ -17,18 +21,19 @@ from .polygons import TOP, Polygons
 
 
 def cross(first: Tensor, second: Tensor) -> Tensor:
-    """Of vectors [3, ...]."""
+    """The cross product of vectors [3, ...]."""
     (a, b, c), (x, y, z) = first, second
     return torch.stack([b * z - c * y, c * x - a * z, a * y - b * x])
 
 
 @dataclass
 class Simplices:
-    """Triangles in space, segments in a plane, or points on a line, within the unit cell."""
+    """N triangles in space, segments in a plane, or points on a line, each within its unit cell."""
 
     corners: Tensor  # [axis, corner, N]
-    polygons: Tensor  # [N]
-    #: Of points alone: whether the solid ends there (1) or begins (-1).
+    #: [N]: the polygon that each comes from.
+    polygons: Tensor
+    #: [N], for points only: 1 where the solid ends along the line, and -1 where it begins.
     signs: Tensor | None = None
 
     def select(self, rows: Tensor) -> "Simplices":
@@ -40,18 +45,27 @@ class Simplices:
 
     @cached_property
     def normals(self) -> Tensor:
-        """[axis, N]: outward, and as long as each simplex is large."""
+        """[axis, N]: the outward normals, whose lengths are the simplices' areas."""
         return area_vectors(self.corners) if self.signs is None else self.signs[None]
 
 
 def area_vectors(corners: Tensor) -> Tensor:
+    """[axis, N]: the normals times the areas of segments or triangles [axis, corner, N]."""
     first = corners[:, 1] - corners[:, 0]
     if len(corners) == 2:
         return torch.stack([first[1], -first[0]])
     return cross(first, corners[:, 2] - corners[:, 0]) / 2
 
 
+def lengths(vectors: Tensor) -> Tensor:
+    """The lengths of vectors [k, ...]. Torch's `norm` is several times slower along a short first
+    axis. The tiny addend keeps the derivative finite at zero."""
+    return (vectors.square().sum(0) + 1e-300).sqrt()
+
+
 class Pieces:
+    """The chain of some polygons. In 2D it begins at the top outline of the extruded surface."""
+
     def __init__(self, polygons: Polygons, dim: int) -> None:
         self.polygons, self.triangles = polygons, Simplices(*polygons.fans())
         edges, sides, _ = polygons.traces()

@@ -1,7 +1,16 @@
-"""A surface clipped at the planes of a grid.
+"""Clips a surface at the planes of a grid.
 
-A facet's part in one cell is a convex polygon, held as a heap of directed edges. An outline in 2D
-is raised to walls one cell high, so that the same code serves it.
+The part of a facet within one cell is a convex polygon. It is stored as directed edges in no
+particular order, so that all polygons are clipped at once, one axis after another. An edge that
+crosses planes is divided at them, and new edges in each plane close the parts on both its sides.
+
+Every edge has a label that its twin in the neighbouring polygon shares. So connectivity is found by
+comparing integers, and never coordinates.
+
+An outline in 2D is extruded to a height of one cell, so that the same code serves it.
+
+Shapes: V points, E edges and P polygons. The sides of a cell are numbered 2 axis for the lower face
+    along an axis, and 2 axis + 1 for the upper one.
 """
 
 from dataclasses import dataclass, replace
@@ -16,36 +25,46 @@ from geometry_models.surfaces.surface import Surface, area_normals
 
 from ....fields.grid import Grid
 
-#: In cells. Vertices move about this far into the solid, so that none lies on a plane of any
-#: level, and a face that lay on one belongs to the cells that it bounds.
+#: Vertices are moved about this many cells into the solid. Then none lies on a plane of any level,
+#: and a facet that lay on one falls into the cells whose solid it bounds.
 _NUDGE = 1e-8
-#: Planes to a cell, of the finest depth that a fitted surface is split to.
+#: The vertices of a fitted surface are snapped to this many planes a cell, against rounding.
 _FINEST_FIT = 1024
-#: The upper face of a cell along the last of three axes.
+#: The side number of a cell's upper face along the third axis.
 TOP = 5
 
 
 def _in_face(side: int, name: Tensor) -> Tensor:
-    """The label of an edge in a face of its cell. Its twin in the next cell has the same name."""
+    """The label of an edge that lies in this side of its cell. Its twin in the next cell has the
+    same `name`. One less is the label for the next side."""
     return -1 - (name << 3 | side)
 
 
 @dataclass
 class Polygons:
-    points: Tensor  # [3, V], in cells from the grid's corner
-    starts: Tensor  # [E], the point that each edge leaves
+    """The parts of a surface's facets within the cells of one grid."""
+
+    #: [3, V]: coordinates in cells, from the grid's lower corner.
+    points: Tensor
+    #: [E] each: the points at which the edges start and end.
+    starts: Tensor
     ends: Tensor
-    #: [E]: which edge of the surface each is a part of, or below zero for one in a cell's face.
+    #: [E]: the edge of the surface that each is a part of, or a negative label from `_in_face`.
     labels: Tensor
-    polygons: Tensor  # [E]
-    cells: Tensor  # [P, 3]
-    facets: Tensor  # [P], of the surface
-    owners: Tensor  # [P], the fragment of solid that each bounds
+    #: [E]: the polygon that each edge belongs to.
+    polygons: Tensor
+    #: [P, 3]: the cell that each polygon lies in.
+    cells: Tensor
+    #: [P]: the facet of the surface that it is a part of.
+    facets: Tensor
+    #: [P]: the fragment of solid that it bounds. Just after halving, this is still the parent.
+    owners: Tensor
     #: Whether the facets were traced on the planes of this grid, and so cross none of them.
     is_fitted: bool = False
 
     @staticmethod
     def of(surface: Surface, grid: Grid, is_fitted: bool = False) -> "Polygons":
+        """Clip the surface at all planes of the grid."""
         counts, faces = grid.box.new_tensor(grid.cells), surface.faces
         points = grid.places(surface.vertices) * counts
         if is_fitted:
@@ -81,14 +100,15 @@ class Polygons:
         return polygons
 
     def shifted(self, shifts: Tensor) -> "Polygons":
-        """Each by so many cells [P] along the first axis. Those that share a point must agree."""
+        """Move each polygon by `shifts` [P] cells along the first axis. Polygons that share a point
+        must have the same shift."""
         points, cells = self.points.clone(), self.cells.clone()
         points[0] += extremes(take(shifts, self.polygons), self.starts, points.shape[1], "amax")
         cells[:, 0] += shifts
         return replace(self, points=points, cells=cells)
 
     def halved(self, dim: int) -> "Polygons":
-        """On the grid with twice the cells."""
+        """Clip again, on the grid with twice the cells along each axis."""
         polygons = self
         for axis in range(dim):
             points = polygons.points.clone()
@@ -97,6 +117,7 @@ class Polygons:
         return polygons
 
     def select(self, is_kept: Tensor) -> "Polygons":
+        """The polygons that `is_kept` [P] marks, with their edges and points numbered anew."""
         kept, edges = where(is_kept), where(take(is_kept, self.polygons))
         starts = take(self.starts, edges)
         is_used = is_kept.new_zeros(self.points.shape[1]).index_fill_(0, starts, True)
@@ -114,13 +135,13 @@ class Polygons:
         )
 
     def traces(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The edges in the faces of their cells; and the side and the name of each."""
+        """The edges that lie in the faces of their cells, and the side and the name of each."""
         edges = where(self.labels < 0)
         codes = -1 - take(self.labels, edges)
         return edges, codes & 7, codes >> 3
 
-    def _sorted(self, axis: int) -> "Polygons":
-        """`_split`, where there is nothing to cut."""
+    def _assigned_to_cells(self, axis: int) -> "Polygons":
+        """`_split` for a fitted surface: nothing is cut, but edges in the planes are labelled."""
         start, end = (take(self.points[axis], x) for x in (self.starts, self.ends))
         cells = self.cells.clone()
         cells[:, axis] = extremes(start, self.polygons, len(cells), "amin")
@@ -130,65 +151,73 @@ class Polygons:
         return replace(self, cells=cells, labels=self.labels.index_copy(0, edges, labels))
 
     def _split(self, axis: int, span: int) -> "Polygons":
-        """Divide each cell into `span` along one axis, in which the points are scaled already."""
+        """Divide each cell into `span` slabs along one axis. Along that axis, the points must
+        already be in units of the new cells."""
         if self.is_fitted:
-            return self._sorted(axis)
+            return self._assigned_to_cells(axis)
         count, lowest = len(self.cells), span * self.cells[:, axis]
         slabs, floor = self.points[axis].long(), take(lowest, self.polygons)
-        before, after = (
+        start_slab, end_slab = (
             take(slabs, x).sub_(floor).clamp_(0, span - 1) for x in (self.starts, self.ends)
         )
-        low, high = (extremes(before, self.polygons, count, kind) for kind in ("amin", "amax"))
+        low, high = (extremes(start_slab, self.polygons, count, kind) for kind in ("amin", "amax"))
+        # A polygon has one part in each slab that it reaches, numbered by its offset plus the slab.
         parent, place = expand(high - low + 1)
-        first = take((high - low + 1).cumsum(0) - high - 1, self.polygons)
+        part_offsets = take((high - low + 1).cumsum(0) - high - 1, self.polygons)
 
-        cut = where(before != after)
-        rise = take(after, cut) - take(before, cut)
-        of_cut, step = expand(rise.abs())
-        edge, rise = take(cut, of_cut), take(rise, of_cut)
+        # Each edge gets a new point on every plane that it crosses.
+        crossing = where(start_slab != end_slab)
+        rise = take(end_slab, crossing) - take(start_slab, crossing)
+        of_crossing, step = expand(rise.abs())
+        edge, rise = take(crossing, of_crossing), take(rise, of_crossing)
         is_up = rise > 0
-        entered = take(before, edge) + (step + 1) * rise.sign()
+        entered = take(start_slab, edge) + (step + 1) * rise.sign()
         above = entered + ~is_up
         start, end = take(self.starts, edge), take(self.ends, edge)
-        # From the lower end, so that both polygons beside an edge get the very same point.
+        # Interpolating from the lower end gives both polygons beside an edge the very same point.
         lower = self.points.index_select(1, start.where(is_up, end))
-        run = self.points.index_select(1, end.where(is_up, start)) - lower
-        plane = (above + take(floor, edge)).to(run)
-        crossings = lower.addcmul_(run, ((plane - lower[axis]) / run[axis]).clamp_(0, 1))
+        direction = self.points.index_select(1, end.where(is_up, start)) - lower
+        plane = (above + take(floor, edge)).to(direction)
+        crossings = lower.addcmul_(
+            direction, ((plane - lower[axis]) / direction[axis]).clamp_(0, 1)
+        )
         crossings[axis] = plane
-        new = self.points.shape[1] + numbers(len(edge), edge)
+        new_points = self.points.shape[1] + numbers(len(edge), edge)
         leading = where(step == 0)
-        ends = self.ends.index_copy(0, cut, take(new, leading))
+        ends = self.ends.index_copy(0, crossing, take(new_points, leading))
 
-        # A polygon goes up through each plane once, and comes down once.
-        offset = take(first, edge)
+        # A convex polygon goes up through each plane once, and comes down once. An edge between
+        # those two points closes the part below the plane, and its reverse the part above.
+        offset = take(part_offsets, edge)
         ups, downs = where(is_up), where(~is_up)
         upper = take(offset + above, ups)
-        returns = torch.zeros_like(parent).index_copy_(
-            0, take(offset + above, downs), take(new, downs)
+        down_points = torch.zeros_like(parent).index_copy_(
+            0, take(offset + above, downs), take(new_points, downs)
         )
-        up, down = take(new, ups), take(returns, upper)
+        up, down = take(new_points, ups), take(down_points, upper)
         side = _in_face(2 * axis, take(self.facets, take(parent, upper)))
         cells = take(self.cells, parent)
         cells[:, axis] = take(lowest + low, parent) + place
         return Polygons(
             torch.cat([self.points, crossings], 1),
-            torch.cat([self.starts, new, up, down]),
-            torch.cat([ends, end.where(step + 1 == rise.abs(), new + 1), down, up]),
+            torch.cat([self.starts, new_points, up, down]),
+            torch.cat([ends, end.where(step + 1 == rise.abs(), new_points + 1), down, up]),
             torch.cat([self.labels, take(self.labels, edge), side - 1, side]),
-            torch.cat([first + before, offset + entered, upper - 1, upper]),
+            torch.cat([part_offsets + start_slab, offset + entered, upper - 1, upper]),
             cells,
             take(self.facets, parent),
             take(self.owners, parent),
         )
 
     def local(self, points: Tensor, polygons: Tensor) -> Tensor:
-        """[3, ..., N]: points [..., N] relative to the cells of their polygons [N]."""
-        found = torch.stack([take(row, points) for row in self.points])
-        return found.sub_(take(self.cells, polygons).T.view(3, *[1] * (points.ndim - 1), -1))
+        """[3, ..., N]: the coordinates of the points numbered [..., N], within the cells of their
+        polygons [N]."""
+        coordinates = torch.stack([take(row, points) for row in self.points])
+        return coordinates.sub_(take(self.cells, polygons).T.view(3, *[1] * (points.ndim - 1), -1))
 
     def fans(self) -> tuple[Tensor, Tensor]:
-        """Triangles as [axis, corner, T], within their cells; and the polygon of each."""
+        """Divide each polygon into a fan of triangles. Returns their corners [axis, corner, T]
+        within their cells, and the polygon [T] of each."""
         apex = take(extremes(self.starts, self.polygons, len(self.cells), "amin"), self.polygons)
         edges = where((self.starts != apex) & (self.ends != apex))
         polygons = take(self.polygons, edges)
@@ -197,6 +226,7 @@ class Polygons:
 
 
 def _nudged(surface: Surface, points: Tensor, counts: Tensor) -> Tensor:
+    """The vertices `points` [V, d], in cells, moved off all planes and strictly into the grid."""
     normals = functional.normalize(area_normals(take(points, surface.faces)), dim=1, eps=1e-300)
     # The high power lets a face that lies in a plane decide for its vertices.
     outward = surface.at_vertices(normals * normals.square().square().square()).sign()
@@ -205,6 +235,7 @@ def _nudged(surface: Surface, points: Tensor, counts: Tensor) -> Tensor:
 
 
 def joined(first: Polygons, second: Polygons) -> Polygons:
+    """The polygons of both, on one grid."""
     points, count = first.points.shape[1], len(first.cells)
     if not count:
         return second

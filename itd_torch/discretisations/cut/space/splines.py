@@ -1,8 +1,18 @@
-"""Hierarchical splines on the fragments of a tree.
+"""Hierarchical B-splines on the fragments of a tree: the degrees of freedom.
 
-A spline has one unknown for each connected piece of its support, so it carries nothing across a
-gap. A level's splines are in use where their whole support is in that level. Coarser ones stay in
-use beneath them: the sum is then not unique, but each level is also a level of the multigrid.
+Each layer of the tree has the uniform splines of its grid, and the field is the sum over all
+levels. This departs from the textbook's hierarchical basis in two ways:
+
+- A spline has one unknown for each connected piece of its support within the solid, so it carries
+  nothing across a gap.
+- A level's splines are in use where their whole support is in that level, as usual. But the coarser
+  ones beneath them are not removed. The coefficients of a field are then not unique, which CG does
+  not mind, and each level is also a level of the multigrid.
+
+For the multigrid, coarser levels are added below the first grid by merging its cells. So a level's
+position in the list of levels is its depth in the tree plus `Splines.base`.
+
+Shapes: n fragments with W splines on each, N splines, m components and R load cases.
 """
 
 import copy
@@ -30,25 +40,36 @@ from .element import Element
 from .fragments import Passages
 from .tree import Links, Tree, merged
 
-#: Levels are added below the grid until one has no more splines than this.
+#: Levels are added below the first grid until one has no more unknowns than this for any solid.
 COARSEST = 700
 
 
 @dataclass
 class Level:
-    cells: Tensor  # [n, d], of its fragments
-    steps: Tensor  # [d]
-    parents: Tensor  # [n], in the level before
-    functions: Tensor  # [n, W]: the splines on each fragment
-    index: Tensor  # [N, d]: where each spline is on the grid
-    fragments: Tensor  # [N]: one fragment that each spline is on
-    is_used: Tensor  # [N]
-    leaves: Tensor  # those of its fragments that are not split
-    by_solid: BySolid  # of its splines
+    """The splines of one grid, and the fragments that they are on."""
+
+    #: [n, d]: the cell of each fragment.
+    cells: Tensor
+    #: [d]: the lengths of a cell's sides.
+    steps: Tensor
+    #: [n]: the fragment of the next coarser level that each is a part of.
+    parents: Tensor
+    #: [n, W]: the splines on each fragment.
+    functions: Tensor
+    #: [N, d]: the position of each spline on the grid.
+    index: Tensor
+    #: [N]: one of the fragments that each spline is on.
+    fragments: Tensor
+    #: [N]: whether each spline is a degree of freedom. The others only carry the coarser levels.
+    is_used: Tensor
+    #: The numbers of the fragments that are not split.
+    leaves: Tensor
+    #: The solid that each spline belongs to.
+    by_solid: BySolid
 
     @property
     def most_used(self) -> int:
-        """Splines in use on any one solid."""
+        """The largest number of splines in use on any one solid."""
         return int(self.by_solid.each(self.is_used).max())
 
     @property
@@ -57,7 +78,12 @@ class Level:
 
 
 def _numbered(count: int, links: Links, width: int) -> tuple[Tensor, int]:
-    """Join the functions of fragments across their links, one axis at a time."""
+    """Number the splines on `count` fragments. Returns their numbers [n, W], and how many there
+    are.
+
+    Across a link, function j + 1 of the lower fragment is function j of the upper one. A spline is
+    a connected component of that relation. Taking one axis at a time keeps the graphs small.
+    """
     local = numbers(width, links[0][0])
     groups = numbers(count, local)[:, None]
     for lower, upper in links:
@@ -69,7 +95,11 @@ def _numbered(count: int, links: Links, width: int) -> tuple[Tensor, int]:
 
 
 class Splines:
-    """Vectors hold the coefficients of all levels, one after another, as [N m, R]."""
+    """All levels of splines on a tree, coarsest first.
+
+    A vector [N m, R] holds the coefficients of all levels, one level after another. `sizes` are the
+    numbers of its rows that each level has.
+    """
 
     def __init__(
         self,
@@ -80,23 +110,23 @@ class Splines:
         halvings: int | None = None,
     ) -> None:
         """`is_solved` marks the fragments of the first layer that take part. `halvings` fixes the
-        number of levels below the grid."""
+        number of levels below the first grid, which is otherwise chosen by `COARSEST`."""
         self.element, self.components = element, components
         self._offsets = torch.cartesian_prod(*[numbers(element.width, is_solved)] * element.dim)
         self.levels, base = [], tree.layers[0]
         for depth, layer in enumerate(tree.layers):
-            parts = layer.fragments
-            is_solved = take(is_solved, parts.parents) if depth else is_solved
+            fragments = layer.fragments
+            is_solved = take(is_solved, fragments.parents) if depth else is_solved
             level = self._level(
-                parts.cells, layer.steps, layer.links, layer.frontier, layer.by_solid()
+                fragments.cells, layer.steps, layer.links, layer.frontier, layer.by_solid()
             )
             level.is_used[level.functions[~is_solved]] = False
-            level.parents, level.leaves = parts.parents, where(layer.is_leaf)
+            level.parents, level.leaves = fragments.parents, where(layer.is_leaf)
             self.levels.append(level)
         if not element.subdivides:
             self.levels = self.levels[-1:]
         links, solids = base.links, base.by_solid()
-        while element.subdivides and self._goes_on(tree, halvings):
+        while element.subdivides and self._needs_coarser_level(tree, halvings):
             first = self.levels[0]
             first.parents, cells, links = merged(first.cells, links)
             solids = solids.select(any_of(first.parents, len(cells)))
@@ -107,30 +137,33 @@ class Splines:
             self.levels.insert(0, level)
         #: Added to a depth in the tree, this gives a position among the levels.
         self.base = len(self.levels) - len(tree.layers)
-        #: Between each level and the next.
+        #: The two-scale relation between each level and the next.
         self.subdivisions = [self._subdivision(*pair) for pair in itertools.pairwise(self.levels)]
         self._transfers = list(map(transfers, self.subdivisions))
         self.sizes = [level.count * components for level in self.levels]
 
-    def _goes_on(self, tree: Tree, halvings: int | None) -> bool:
-        made, first = len(self.levels) - len(tree.layers), self.levels[0]
+    def _needs_coarser_level(self, tree: Tree, halvings: int | None) -> bool:
+        """Whether to add another level below the coarsest. None is added once each solid is in a
+        single cell."""
+        added, first = len(self.levels) - len(tree.layers), self.levels[0]
         if halvings is not None:
-            return made < halvings
-        # There is at least one, whose solution gives the first estimate.
+            return added < halvings
+        # At least one level is added, since its solution gives the first estimate of the error.
         is_large = first.most_used * self.components > COARSEST
         return bool(
-            (is_large or not made)
-            and (first.cells[:, 1:].any() or (first.cells[:, 0] % (tree.pitch >> made)).any())
+            (is_large or not added)
+            and (first.cells[:, 1:].any() or (first.cells[:, 0] % (tree.pitch >> added)).any())
         )
 
     def scalar(self) -> "Splines":
-        """The same, for one component."""
-        found = copy.copy(self)
-        found.components, found.sizes = 1, [level.count for level in self.levels]
-        return found
+        """The same splines, for a field of one component."""
+        splines = copy.copy(self)
+        splines.components, splines.sizes = 1, [level.count for level in self.levels]
+        return splines
 
     def prolonged(self, position: int, coarse: Tensor) -> Tensor:
-        """The same field in the splines of this level, from those of the level before it."""
+        """The coefficients on the level at `position` of a field that is given on the level
+        before."""
         by_spline = coarse.reshape(self.levels[position - 1].count, -1)
         return self._transfers[position - 1][0](by_spline).view(self.sizes[position], -1)
 
@@ -142,12 +175,14 @@ class Splines:
     def _level(
         self, cells: Tensor, steps: Tensor, links: Links, frontier: Passages | None, solids: BySolid
     ) -> Level:
+        """The level on these fragments, as yet without its parents and leaves."""
         functions, count = _numbered(len(cells), links, self.element.width)
-        member = any_of(functions.flatten(), count)
+        occurrences = any_of(functions.flatten(), count)
         size = len(self._offsets)
-        index = take(cells, member // size) + take(self._offsets, member % size)
-        is_used = torch.ones_like(member, dtype=torch.bool)
+        index = take(cells, occurrences // size) + take(self._offsets, occurrences % size)
+        is_used = torch.ones_like(occurrences, dtype=torch.bool)
         if frontier is not None:
+            # A spline that reaches across the frontier has part of its support outside the level.
             owners, sides = distinct_pairs(frontier.fragments, frontier.sides, 2 * len(steps))
             offsets = self._offsets.T
             spans = torch.stack([offsets < self.element.width - 1, offsets > 0], 1).flatten(0, 1)
@@ -155,17 +190,18 @@ class Splines:
         return Level(
             cells,
             steps,
-            member[:0],
+            occurrences[:0],
             functions,
             index,
-            member // size,
+            occurrences // size,
             is_used,
-            member[:0],
-            solids.select(member // size),
+            occurrences[:0],
+            solids.select(occurrences // size),
         )
 
     def _subdivision(self, coarse: Level, fine: Level) -> Subdivision:
-        """Any one fragment of a fine spline tells which coarse ones it is a part of."""
+        """The two-scale relation. Any one fragment of a fine spline tells which coarse splines
+        contribute to it."""
         width, cells = self.element.width, take(fine.cells, fine.fragments)
         kinds = cell_keys(cells % 2 * width + fine.index - cells, [2 * width] * self.element.dim)
         parents = take(fine.parents, fine.fragments)
@@ -173,7 +209,8 @@ class Splines:
 
     @property
     def unknowns(self) -> list[int]:
-        """Of each solid, without the splines that finer ones span."""
+        """The number of degrees of freedom of each solid, without the splines that are on no leaf,
+        which finer ones span."""
         counts = [self._offsets.new_zeros(self.levels[0].by_solid.count)]
         for level in self.levels[max(self.base, 0) :]:
             on_leaves = torch.zeros_like(level.is_used)
@@ -183,7 +220,7 @@ class Splines:
 
     @property
     def by_solid(self) -> BySolid:
-        """Of the rows of a vector."""
+        """The solid that each row of a vector belongs to."""
         solids = torch.cat([level.by_solid.solids for level in self.levels])
         return BySolid(solids.repeat_interleave(self.components), self.levels[0].by_solid.count)
 
@@ -194,26 +231,28 @@ class Splines:
         return torch.cat([ones, ones.new_zeros(sum(self.sizes[1:]))])[:, None]
 
     def accumulated(self, vector: Tensor) -> list[Tensor]:
-        """Per level, its own coefficients and all coarser ones in its splines."""
+        """For each level, the sum of its own part of the vector and all coarser parts, in its
+        splines."""
         first, *rest = vector.split(self.sizes)
-        found = [first]
+        sums = [first]
         for position, part in enumerate(rest, 1):
-            found.append(self.prolonged(position, found[-1]).add_(part))
-        return found
+            sums.append(self.prolonged(position, sums[-1]).add_(part))
+        return sums
 
     def collected(self, images: dict[int, Tensor]) -> Tensor:
-        """The transpose of `accumulated`, on the splines in use. `images` go by the position of
-        their level, and some may be missing."""
-        found, columns = [], next(iter(images.values())).shape[1]
+        """The transpose of `accumulated`, with zeros for the splines that are not in use. The keys
+        of `images` are the positions of levels, and a missing level counts as zero."""
+        parts, columns = [], next(iter(images.values())).shape[1]
         total = self.levels[0].steps.new_zeros(self.sizes[-1], columns)
         for position, level in reversed(list(enumerate(self.levels))):
             total = total + images[position] if position in images else total
-            found.append((total.view(level.count, -1) * level.is_used[:, None]).view_as(total))
+            parts.append((total.view(level.count, -1) * level.is_used[:, None]).view_as(total))
             total = self.restricted(position, total) if position else total
-        return torch.cat(found[::-1])
+        return torch.cat(parts[::-1])
 
     def on_fragments(self, vector: Tensor) -> dict[int, Tensor]:
-        """By the depth of each layer with leaves, [n, R, m, W]. On leaves these give the field."""
+        """For the depth of each layer that has leaves, the coefficients [n, R, m, W] on its
+        fragments. On the leaves they give the whole field."""
         pairs = enumerate(zip(self.levels, self.accumulated(vector), strict=True), -self.base)
         return {
             depth: on_cells(x.view(level.count, self.components, -1), level.functions)
@@ -226,14 +265,15 @@ class Splines:
         return self.summed((depth, numbers(len(x), x), x) for depth, x in loads.items())
 
     def summed(self, loads: Iterable[tuple[int, Tensor, Tensor]]) -> Tensor:
-        """The vector of some loads [n, R, m, W], each after its depth and its fragments [n]."""
+        """Assemble a vector from loads on fragments. Each item is a depth, fragments [n] of that
+        layer, and their loads [n, R, m, W]."""
         images: dict[int, Tensor] = {}
-        for depth, fragments, own in loads:
-            position, (_, columns, components, _) = depth + self.base, own.shape
+        for depth, fragments, values in loads:
+            position, (_, columns, components, _) = depth + self.base, values.shape
             level = self.levels[position]
             if position not in images:
-                images[position] = own.new_zeros(self.sizes[position], columns)
-            rows = own.transpose(1, 3).reshape(-1, components * columns)
+                images[position] = values.new_zeros(self.sizes[position], columns)
+            rows = values.transpose(1, 3).reshape(-1, components * columns)
             add_rows(
                 images[position].view(level.count, -1),
                 take(level.functions, fragments).flatten(),
@@ -242,10 +282,11 @@ class Splines:
         return self.collected(images)
 
     def taken_from(self, coarser: "Splines", vector: Tensor) -> Tensor:
-        """The same field, from a space on the same tree before it was split further."""
+        """The vector here of a field whose `vector` is in the `coarser` splines, which are those of
+        the same tree before it was split further."""
         parts = [vector.new_zeros(x.count, self.components, vector.shape[1]) for x in self.levels]
-        olds = zip(coarser.levels, vector.split(coarser.sizes), strict=True)
-        for (old, values), level, part in zip(olds, self.levels, parts, strict=False):
+        old_levels = zip(coarser.levels, vector.split(coarser.sizes), strict=True)
+        for (old, values), level, part in zip(old_levels, self.levels, parts, strict=False):
             kept = level.functions[: len(old.functions)].flatten()
             moved = take(kept, any_of(old.functions.flatten(), old.count))
             part.index_add_(0, moved, values.view(old.count, self.components, -1))

@@ -1,4 +1,16 @@
-"""The fragments of a solid on a grid, and on its halvings where they are wanted."""
+"""The fragments of a solid on a grid, and on finer grids where it is refined.
+
+Layer 0 is the first grid, and each deeper layer has cells of half the size. A layer holds only the
+children of fragments that were split. The fragments that are not split are the leaves, and together
+they are the solid. To split a fragment, its polygons are clipped again, and the fragments of its
+children are found from them.
+
+A surface that passes through itself has no proper inside. That shows in the volumes: those of the
+children do not add up to their parent's.
+
+Several solids of a family can share a tree. Each has its own copy of the grid, and the copies stand
+side by side along the first axis, with a gap between them.
+"""
 
 import math
 from collections.abc import Iterator, Sequence, Set
@@ -28,13 +40,15 @@ from .fragments import Fragments, Passages, cut_fragments, filled, passages, unc
 from .pieces import Pieces, Simplices
 from .polygons import Polygons, joined
 
-#: Per axis, the fragments below and above each open face.
+#: For each axis, the pairs of fragments that an open face joins: those below it, and those above.
 Links = list[tuple[Tensor, Tensor]]
-#: In cells. A surface that passes through itself can put a whole cell on the wrong side.
+#: The surface counts as tangled if a volume is wrong by more than this many cells.
 _MOST_LOST = 0.3
 
 
 class TangledSolidsError(TangledError):
+    """The surfaces of the `solids` with these numbers pass through themselves."""
+
     def __init__(self, solids: set[int]) -> None:
         super().__init__("The surface passes through itself")
         self.solids = solids
@@ -42,68 +56,82 @@ class TangledSolidsError(TangledError):
 
 @dataclass
 class Layer:
-    """The fragments of one depth. All that share a cell are leaves, or none."""
+    """The n fragments at one depth of the tree. Those that share a cell are split together."""
 
-    counts: tuple[int, ...]  # of cells in the whole grid
-    steps: Tensor  # [d]
+    #: The number of cells along each axis, if the whole grid were this fine.
+    counts: tuple[int, ...]
+    #: [d]: the lengths of a cell's sides.
+    steps: Tensor
     fragments: Fragments
     is_leaf: Tensor
     links: Links
     #: Open faces that lead to a cell which this layer lacks.
     frontier: Passages
-    polygons: Polygons  # of the leaves
-    #: So many cells apart along the first axis stand so many solids, each on a copy of the grid.
+    #: The surface within the leaves.
+    polygons: Polygons
+    #: The distance in cells, along the first axis, from one solid's copy of the grid to the next.
     pitch: int
+    #: The number of solids.
     solids: int
 
     def by_solid(self, fragments: Tensor | None = None) -> BySolid:
-        """Of these fragments, or of all."""
+        """The solid that each of these fragments belongs to; by default, of all fragments."""
         along = self.fragments.cells[:, 0]
         along = along if fragments is None else take(along, fragments)
         return BySolid.one(along) if self.solids == 1 else BySolid(along // self.pitch, self.solids)
 
     def own_cells(self, fragments: Tensor) -> Tensor:
-        """Each on the grid of its own solid."""
+        """[N, d]: the cells of these fragments, each counted on the grid of its own solid."""
         cells = take(self.fragments.cells, fragments)
         cells[:, 0] %= self.pitch
         return cells
 
     @property
     def keys(self) -> Tensor:
+        """[n]: the flat number of each fragment's cell."""
         return cell_keys(self.fragments.cells, self.counts)
 
     def corners_in(self, is_chosen: Tensor) -> tuple[Tensor, Tensor]:
-        """The corners of the surface within these leaves: their fragments [N] and places [N, d]."""
+        """The corners of the surface's polygons within the leaves that `is_chosen` [n] marks.
+        Returns their fragments [N], and their places [N, d] within the cells."""
         polygons = self.polygons
         edges = where(take(take(is_chosen, polygons.owners), polygons.polygons))
-        own = take(polygons.polygons, edges)
-        places = polygons.local(take(polygons.starts, edges), own)
-        return take(polygons.owners, own), places[: len(self.counts)].T
+        of_edges = take(polygons.polygons, edges)
+        places = polygons.local(take(polygons.starts, edges), of_edges)
+        return take(polygons.owners, of_edges), places[: len(self.counts)].T
 
     def nearby_volumes(self) -> Tensor:
-        """[n]: of each fragment, with a part of those that hold it through its open faces."""
-        parts = self.fragments
-        total = parts.volumes.clamp_min(0)
+        """[n]: the volume of each fragment, plus half that of each neighbour times the open share
+        of the face between them. It is large for a sliver that bulk solid supports."""
+        fragments = self.fragments
+        total = fragments.volumes.clamp_min(0)
         for axis, (lower, upper) in enumerate(self.links):
-            shares = take(parts.openings[:, 2 * axis + 1], lower).clamp_min(0) / 2
-            for own, other in ((lower, upper), (upper, lower)):
-                total = total + totals(shares * take(parts.volumes, other), own, len(total))
+            shares = take(fragments.openings[:, 2 * axis + 1], lower).clamp_min(0) / 2
+            for fragment, neighbour in ((lower, upper), (upper, lower)):
+                total = total + totals(
+                    shares * take(fragments.volumes, neighbour), fragment, len(total)
+                )
         return total * self.steps.prod()
 
 
 @dataclass
 class Leaves:
-    """Some leaves of one layer, with their boundary."""
+    """Some leaves of one layer with the surface in them, ready to be integrated."""
 
     depth: int
-    index: Tensor  # [n], rising, in the layer
-    chain: list[Simplices]  # as `Pieces` has it
-    owners: Tensor  # [P], the position among all leaves of each polygon's fragment
-    facets: Tensor  # [P]
-    first: int = 0  # the position of these
+    #: [n]: their numbers among the layer's fragments, rising.
+    index: Tensor
+    #: The simplices that bound them, as in `Pieces.chain`.
+    chain: list[Simplices]
+    #: [P]: the leaf that each polygon bounds, counted among all leaves before `parts` divided them.
+    owners: Tensor
+    #: [P]: the facet of the surface that each polygon is a part of.
+    facets: Tensor
+    #: The position of the first of these leaves in that count.
+    first: int = 0
 
     def parts(self, most: int) -> Iterator["Leaves"]:
-        """With about `most` leaves and simplices each."""
+        """Divide them into runs of about `most` leaves and simplices together."""
         keys = [take(self.owners, simplices.polygons).sort(stable=True) for simplices in self.chain]
         for part in batches(1 + keys[0][0].bincount(minlength=len(self.index)), most):
             ends = self.index.new_tensor([part.start, part.stop])
@@ -114,69 +142,85 @@ class Leaves:
             yield replace(self, index=self.index[part], chain=chain, first=part.start)
 
     def leaves_of(self, simplices: Simplices) -> Tensor:
+        """[N]: the position in `index` of the leaf that each simplex bounds."""
         return take(self.owners, simplices.polygons) - self.first
 
 
 class Tree:
+    """The layers of fragments of one or more solids."""
+
     def __init__(self, surfaces: Sequence[Surface], grid: Grid, is_fitted: bool = False) -> None:
-        """Of solids that are to stand side by side."""
+        """Make the first layer. There is one surface for each solid, and all lie within `grid`.
+        `is_fitted` is that of `Polygons`."""
         surface = Surface.joined(surfaces)
         self.solids, self.pitch = len(surfaces), 1 << grid.cells[0].bit_length()
-        #: [solids]: how far the facets of each may be off.
+        #: [solids]: how far the facets of each solid may be from its true boundary.
         self.deviations = grid.box.new_tensor([x.deviation for x in surfaces])
         volumes = grid.box.new_tensor([x.measures.volume for x in surfaces])
         self.surface, self.grid, self.layers = surface, grid, list[Layer]()
         polygons = Polygons.of(surface, grid, is_fitted)
         if surface.solids is not None:
             polygons = polygons.shifted(self.pitch * take(surface.solids, polygons.facets))
-        filling = volumes * math.prod(grid.cells) / grid.sides.prod()
+        volumes_in_cells = volumes * math.prod(grid.cells) / grid.sides.prod()
         none = polygons.owners[:0]
-        #: By depth, the cells to split before the next solve.
+        #: For each depth, the keys of the cells to split before the next solve.
         self.wanted: list[Tensor] = []
         #: The leaves that the last change made, until they are integrated.
-        self.fresh = [self._grow(0, polygons, uncut(none.view(0, grid.dim), none), filling)]
+        self.fresh = [
+            self._grow(0, polygons, uncut(none.view(0, grid.dim), none), volumes_in_cells)
+        ]
 
     @cached_property
     def creases(self) -> Creases:
         return Creases(self.surface)
 
     def world(self, depth: int, fragments: Tensor, places: Tensor | float) -> Tensor:
-        """[N, d], from places within the cells of these fragments."""
+        """[N, d]: the coordinates of places, from 0 to 1, within the cells of these fragments."""
         layer = self.layers[depth]
         return self.grid.box[0] + (layer.own_cells(fragments) + places) * layer.steps
 
-    def _grow(self, depth: int, polygons: Polygons, whole: Fragments, volumes: Tensor) -> Leaves:
-        """Add the children of the fragments, or at first of the solids, with these `volumes`, in
-        cells of the new depth."""
-        dim, own = self.grid.dim, [n << depth for n in self.grid.cells]
-        counts = (own[0] + ((self.solids - 1) * self.pitch << depth), *own[1:])
-        pieces, fragments = Pieces(polygons, dim), whole
+    def _grow(
+        self, depth: int, polygons: Polygons, uncut_children: Fragments, volumes: Tensor
+    ) -> Leaves:
+        """Add new leaves to the layer at `depth`: those that the `polygons` bound, and the
+        `uncut_children`.
+
+        `volumes` are what the children of each fragment of the layer above must add up to, in cells
+        of the new depth. For the first layer they are the volumes of the solids.
+        """
+        dim, counts_of_one = self.grid.dim, [n << depth for n in self.grid.cells]
+        counts = (counts_of_one[0] + ((self.solids - 1) * self.pitch << depth), *counts_of_one[1:])
+        pieces, fragments = Pieces(polygons, dim), uncut_children
         if len(polygons.cells):
             fragments, owners = cut_fragments(pieces, counts)
             spans = [2] * dim if depth else [min(self.pitch, counts[0]), *counts[1:]]
-            fragments = filled(fragments, counts, spans) + whole
+            fragments = filled(fragments, counts, spans) + uncut_children
             self._refuse_tangles(depth, fragments, volumes)
             order = cell_keys(fragments.cells, counts).sort(stable=True)[1]
             fragments = fragments.select(order)
             polygons = replace(polygons, owners=take(order.argsort(), owners))
-        new, none = passages(fragments, polygons, counts), fragments.parents[:0]
+        new_passages, none = passages(fragments, polygons, counts), fragments.parents[:0]
         if depth == len(self.layers):
-            steps = self.grid.sides / self.grid.box.new_tensor(own)
-            empty = fragments.select(none), none > 0, [(none, none)] * dim, new.select(none)
-            bare = Polygons(
+            steps = self.grid.sides / self.grid.box.new_tensor(counts_of_one)
+            empty = (
+                fragments.select(none),
+                none > 0,
+                [(none, none)] * dim,
+                new_passages.select(none),
+            )
+            no_polygons = Polygons(
                 polygons.points[:, :0], none, none, none, none, polygons.cells[:0], none, none
             )
-            self.layers.append(Layer(counts, steps, *empty, bare, self.pitch << depth, self.solids))
+            self.layers.append(
+                Layer(counts, steps, *empty, no_polygons, self.pitch << depth, self.solids)
+            )
         layer = self.layers[depth]
-        start, old = len(layer.fragments), layer.frontier
+        start, frontier = len(layer.fragments), layer.frontier
         layer.fragments = layer.fragments + fragments
         layer.is_leaf = torch.cat([layer.is_leaf, torch.ones_like(fragments.is_cut)])
         layer.polygons = joined(layer.polygons, replace(polygons, owners=polygons.owners + start))
-        new.fragments += start
-        _link(
-            layer,
-            Passages(*map(torch.cat, zip(vars(old).values(), vars(new).values(), strict=True))),
-        )
+        new_passages.fragments += start
+        _link(layer, frontier + new_passages)
         return Leaves(
             depth,
             start + numbers(len(fragments), none),
@@ -186,6 +230,7 @@ class Tree:
         )
 
     def _refuse_tangles(self, depth: int, children: Fragments, volumes: Tensor) -> None:
+        """Raise if the children do not add up to `volumes`, or one's volume is outside 0 to 1."""
         solids = children.cells[:, 0] // (self.pitch << depth)
         parents, owners = solids, numbers(self.solids, solids)
         if depth:
@@ -196,11 +241,12 @@ class Tree:
             raise TangledSolidsError({*torch.cat([owners, solids])[faults > _MOST_LOST].tolist()})
 
     def leaves(self) -> list[Leaves]:
-        found = []
+        """All leaves, layer by layer."""
+        groups = []
         for depth, layer in enumerate(self.layers):
             if len(index := where(layer.is_leaf)):
                 owners = take(layer.is_leaf.cumsum(0) - 1, layer.polygons.owners)
-                found.append(
+                groups.append(
                     Leaves(
                         depth,
                         index,
@@ -209,16 +255,18 @@ class Tree:
                         layer.polygons.facets,
                     )
                 )
-        return found
+        return groups
 
     def bodies(self) -> tuple[Tensor, int]:
-        """The connected piece of the solid that each fragment of the first layer is in."""
+        """The connected piece of the solid [n] that each fragment of the first layer is in, and the
+        number of pieces."""
         base = self.layers[0]
         return _connected(base.links, len(base.fragments))
 
     def closure(self, marked: list[Tensor]) -> list[Tensor]:
-        """Per layer, the keys of the cells to split so that finer splines can cover the marked
-        fragments: their own, those about them, and the coarser ones that hold any of these."""
+        """For each layer, the sorted keys of the cells to split so that finer splines can cover the
+        `marked` fragments. These are their own cells, the cells about them, and all coarser cells
+        that hold any of those."""
         dim, wanted = self.grid.dim, []
         shifts = torch.cartesian_prod(*[marked[0].new_tensor([-1, 0, 1])] * dim)
         cells = marked[0].new_zeros(0, dim)
@@ -233,8 +281,11 @@ class Tree:
         return wanted[::-1]
 
     def split(self, wanted: list[Tensor], solids: Set[int] = frozenset({0})) -> set[int]:
-        """Within these of several solids, save those that prove to be tangled. Returns the rest."""
-        # A copy would only cost memory where no other solid is left to go on with.
+        """Split the `wanted` cells within these `solids`, and return the solids that were split.
+
+        A solid that proves to be tangled is left as it was. If all are, the error is raised.
+        """
+        # With one solid there is nothing to go back for, and a copy would only cost memory.
         before = [replace(x, links=[*x.links]) for x in self.layers if len(solids) > 1]
         try:
             self._split(wanted, self.grid.box.new_tensor([k in solids for k in range(self.solids)]))
@@ -246,6 +297,7 @@ class Tree:
         return set(solids)
 
     def _split(self, wanted: list[Tensor], are_open: Tensor) -> None:
+        """Split the `wanted` cells in the solids that `are_open` [solids] marks."""
         dim, self.fresh = self.grid.dim, []
         corners = torch.cartesian_prod(*[wanted[0].new_tensor([0, 1])] * dim)
         for depth, keys in enumerate(wanted):
@@ -254,8 +306,11 @@ class Tree:
             is_split &= layer.by_solid().at_rows(are_open)[:, 0] > 0
             if not is_split.any():
                 continue
-            goes = take(is_split, layer.polygons.owners)
-            polygons, layer.polygons = layer.polygons.select(goes), layer.polygons.select(~goes)
+            is_clipped = take(is_split, layer.polygons.owners)
+            polygons, layer.polygons = (
+                layer.polygons.select(is_clipped),
+                layer.polygons.select(~is_clipped),
+            )
             layer.is_leaf = layer.is_leaf & ~is_split
             whole = where(is_split & ~layer.fragments.is_cut)
             cells = (2 * take(layer.fragments.cells, whole)[:, None] + corners).flatten(0, 1)
@@ -270,6 +325,7 @@ def _connected(links: Links, count: int) -> tuple[Tensor, int]:
 
 
 def _link(layer: Layer, faces: Passages) -> None:
+    """Add a link to the layer for each pair of matching passages. The rest become its frontier."""
     one, other = equal_pairs(faces.keys)
     is_open = torch.ones_like(faces.keys, dtype=torch.bool).index_fill_(
         0, torch.cat([one, other]), False
@@ -286,9 +342,9 @@ def _link(layer: Layer, faces: Passages) -> None:
 
 
 def merged(cells: Tensor, links: Links) -> tuple[Tensor, Tensor, Links]:
-    """Join the fragments that connect within each block of 2^d cells.
+    """Coarsen a grid: join the fragments that are connected within each block of 2^d cells.
 
-    Returns each one's parent, and the parents' cells and links.
+    Returns the parent [n] of each fragment, and the parents' cells and links.
     """
     inner = [take(cells[:, axis], lower) % 2 == 0 for axis, (lower, _) in enumerate(links)]
     within = [(a[is_in], b[is_in]) for (a, b), is_in in zip(links, inner, strict=True)]
