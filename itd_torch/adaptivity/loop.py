@@ -5,7 +5,6 @@ batch is solved once, and every member then ends or refines. An exception that e
 its outcome, so that one bad problem does not cost the others.
 """
 
-import traceback
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -16,15 +15,13 @@ import torch
 
 from geometry_models.support.groups import grouped
 from geometry_models.support.precision import full_precision
-from geometry_models.support.tensors import call_on
 
-from ..errors import ConvergenceError, IndefiniteError
+from ..errors import ConvergenceError
 from ..progress import Progress
+from .failures import lacks_memory, may_be_one_members
 from .heap import keeping_freed_memory
 from .method import Approximation, DataLimitError, Estimate, Method, NotReachedError
 
-#: What bad input and failed numerics raise.
-_MEMBER_ERRORS = ValueError, ConvergenceError, IndefiniteError, torch.linalg.LinAlgError
 _OUT_OF_MEMORY = "The device ran out of memory; lower memory_gb to what it has free."
 
 
@@ -63,19 +60,6 @@ def converge(methods: list[Method], progress: Progress) -> list[Any]:
     return [run.outcome for run in runs if run.outcome is not None]
 
 
-def _lacks_memory(error: object) -> bool:
-    # On a CPU, torch raises a plain RuntimeError.
-    is_refused = isinstance(error, RuntimeError) and "DefaultCPUAllocator" in str(error)
-    return is_refused or isinstance(error, MemoryError | torch.OutOfMemoryError)
-
-
-def _may_be_one_members(error: Exception) -> bool:
-    """Whether the input or the numerics of a single problem can have caused it."""
-    frames = traceback.walk_tb(error.__traceback__)
-    is_in_users_function = any(frame.f_code is call_on.__code__ for frame, _ in frames)
-    return is_in_users_function or isinstance(error, _MEMBER_ERRORS)
-
-
 def _solved(runs: list[Run], progress: Progress) -> Iterator[tuple[Run, Approximation | Exception]]:
     """A batch is halved until a member's failure stands alone, or until it fits in memory. Any
     other exception is a fault of the code, and ends the whole solve."""
@@ -83,7 +67,7 @@ def _solved(runs: list[Run], progress: Progress) -> Iterator[tuple[Run, Approxim
     try:
         found = runs[0].method.solve([run.method for run in runs], progress)
     except Exception as error:
-        if not (_lacks_memory(error) or _may_be_one_members(error)):
+        if not (lacks_memory(error) or may_be_one_members(error)):
             raise
         # Only its text is kept for a batch, since the traceback holds on to the batch's memory.
         found, cause = [error] if len(runs) == 1 else [], f"{type(error).__name__}: {error}"
@@ -104,7 +88,7 @@ def _advance(runs: list[Run], progress: Progress) -> None:
     kind, unfinished = type(runs[0].method), []
     for run, found in _solved(runs, progress):
         with _ending_on_error(run):
-            if _lacks_memory(found):
+            if lacks_memory(found):
                 raise NotReachedError(_OUT_OF_MEMORY)
             if isinstance(found, Exception):
                 _follow(run, run.method.recover(found))

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from geometry_models.support.tensors import uniform
 
+from ..adaptivity.extrapolation import left_of_change
 from ..adaptivity.method import Estimate
 from ..adaptivity.options import Options
 from ..discretisations.cut import (
@@ -24,7 +25,6 @@ from ..discretisations.cut import (
     Member,
     Multigrid,
     Solved,
-    left_of_change,
     snapshot,
 )
 from ..forms.weak_form import WeakForm

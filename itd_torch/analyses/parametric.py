@@ -17,7 +17,7 @@ Letters: N unknowns, K modes, I operators K[i], L loads, and S sampled values.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -27,6 +27,7 @@ from geometry_models.support.tensors import uniform
 
 from ..adaptivity.method import Approximation, Estimate, Method
 from ..adaptivity.options import Options
+from ..adaptivity.peaks import least_settled
 from ..discretisations.cut import (
     CutCells,
     GridSequence,
@@ -176,8 +177,7 @@ class Parametric(Method):
             x.record(solved.report) for x, solved in pairs[: None if self.form.stress else 1]
         ]
         if self.form.stress:
-            peaks = filter(None, (x.report.peak_stress for x in records))
-            report.peak_stress = max(peaks, key=_uncertainty)
+            report.peak_stress = least_settled(x.report.peak_stress for x in records)
             if self.options.cells is None:
                 report.stress_estimate = max(x.report.stress_estimate or 0.0 for x in records)
         is_tracked = self.needs_gradient(self._steps[0].system.probes, self.forms[0])
@@ -313,8 +313,3 @@ def _differences(values: Tensor, axis: int = 0) -> Tensor:
     """The first entry along an axis, and then each other one less the first."""
     first, rest = values.split([1, values.shape[axis] - 1], axis)
     return torch.cat([first, rest - first], axis)
-
-
-def _uncertainty(peak: dict[str, Any]) -> tuple[int, float]:
-    """Orders the verdicts on a peak stress from the surest to the least sure."""
-    return ["settled", "unsettled", "singular"].index(peak["status"]), peak["error"] or 0

@@ -20,6 +20,7 @@ from geometry_models.solid import Solid
 from geometry_models.support.groups import grouped
 from geometry_models.support.tensors import uniform
 
+from ..adaptivity.failures import lacks_memory, may_be_one_members
 from ..adaptivity.method import EMPTY
 from ..adaptivity.options import Options
 
@@ -152,7 +153,7 @@ class Extents:
         self._unsurveyed = [x for x in self._unsurveyed if x.family != solid.family]
         try:
             return Survey(family, self._options)
-        except Exception:
-            if len(family) == 1:
+        except Exception as error:
+            if len(family) == 1 or not (lacks_memory(error) or may_be_one_members(error)):
                 raise
         return Survey([solid], self._options)

@@ -15,8 +15,10 @@ def cooled(k, h, source, ambient):
     return itd.Poisson(PLATE, conductivity=k, source=source, boundary=walls)
 
 
-def over(make, ranges, solve=itd.solve, **options):
-    return solve(make(**{name: itd.Parameter(name, *x) for name, x in ranges.items()}), **options)
+def over(make, ranges, solve=None, **options):
+    return (solve or itd.solve)(
+        make(**{name: itd.Parameter(name, *x) for name, x in ranges.items()}), **options
+    )
 
 
 def draws(ranges, count):

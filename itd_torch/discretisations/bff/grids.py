@@ -6,11 +6,8 @@ would meet `tol` if it fell at second order. On a scan the sequence ends at abou
 
 import math
 
-from ...adaptivity.extrapolation import first_order_error as extrapolated
 from ...adaptivity.options import FEWEST, Options
 from ..extent import Extent
-
-__all__ = ["RATIO", "Grids", "extrapolated"]
 
 #: The ratio of the first two steps. The first grid serves only the estimate, so it should be cheap.
 RATIO = 1.75

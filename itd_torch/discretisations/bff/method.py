@@ -12,6 +12,7 @@ import torch
 
 from geometry_models.support.groups import grouped
 
+from ...adaptivity.extrapolation import first_order_error
 from ...adaptivity.method import DataLimitError, Estimate, Method, NotReachedError, relative_flux
 from ...adaptivity.options import Options
 from ...errors import ConvergenceError, HighRankError, UnresolvedError
@@ -27,7 +28,7 @@ from .build import build_form
 from .estimator import GridSolution
 from .field import FittedField
 from .forms.base import DirichletProblem
-from .grids import RATIO, Grids, extrapolated
+from .grids import RATIO, Grids
 from .plan import Plan, make_plan
 from .stacks import Task, batches, field_and_sums, solve_tasks
 
@@ -136,13 +137,13 @@ class BodyFitted(Method):
         if before is None:
             return Estimate(1.0)
         ratio, box = self.coarser_steps[-1] / self.step, now.field.box
-        u_error = max(extrapolated(now.comparison.change, ratio), now.missed_feature_error)
+        u_error = max(first_order_error(now.comparison.change, ratio), now.missed_feature_error)
         flux_errors = []
         for on in self.options.fluxes:
             flux, earlier = (float(x.sums.flux(on, box)) for x in (now, before))
             outflow = now.sums.outflow
             noise = outflow.noise(on, box) if isinstance(outflow, PointOutflow) else 0.0
-            error = max(extrapolated(abs(flux - earlier), ratio), noise)
+            error = max(first_order_error(abs(flux - earlier), ratio), noise)
             flux_errors.append(relative_flux(error, flux, now.sums.passing))
         return Estimate(u_error, flux_errors)
 

@@ -4,7 +4,7 @@ The names below are all that the rest of the package may use.
 """
 
 from .analysis import Analysis, GridSequence, Member
-from .estimation.estimator import LEAST_SIZE, Assessment, left_of_change, snapshot, worst_of
+from .estimation.estimator import LEAST_SIZE, Assessment, snapshot, worst_of
 from .estimation.history import ErrorHistory
 from .integration.form import CutForm
 from .integration.nonlinear import (
@@ -68,7 +68,6 @@ __all__ = [
     "bytes_needed",
     "element_of",
     "frozen",
-    "left_of_change",
     "minus_nonlinear",
     "mixture",
     "products",

@@ -17,6 +17,7 @@ from geometry_models.support.groups import grouped, runs
 from geometry_models.support.indexing import take
 from geometry_models.surfaces.surface import Surface
 
+from ...adaptivity.extrapolation import extrapolated_sums
 from ...adaptivity.method import (
     NO_SOURCE,
     Approximation,
@@ -38,7 +39,6 @@ from ...settings import PGD, BSpline
 from .analysis import Analysis, GridSequence
 from .batching import side_by_side
 from .estimation.estimator import Assessment, share_to_mark, stress_error
-from .estimation.extrapolation import extrapolated
 from .gradients import differentiable
 from .islands import left_out
 from .outputs import Results
@@ -385,7 +385,7 @@ class CutCells(Method):
         record.field = replace(
             field, coefficients=field.coefficients + self._extrapolation * change
         )
-        record.sums = extrapolated(record.sums, self._earlier_sums, self._extrapolation)
+        record.sums = extrapolated_sums(record.sums, self._earlier_sums, self._extrapolation)
 
     def _record(self, results: Results, member: int, report: Report) -> Record:
         return Record(

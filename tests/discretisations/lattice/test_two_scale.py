@@ -70,6 +70,7 @@ def test_cooled_walls_damp_the_field_as_on_a_fin():
     heights = np.array([3.0, 20, 60])
     assert relative(u(np.c_[np.full((3, 2), 500.5), heights]), np.exp(-rate * heights)) < 1e-2
     assert -float(u.flux("zmin")) == pytest.approx(1e6 * 7 / 16 * rate, rel=1e-2)
+    assert u.report.solver == "PGD"
 
 
 def test_a_uniform_pull_and_a_free_expansion(solve):
@@ -89,6 +90,7 @@ def test_a_uniform_pull_and_a_free_expansion(solve):
         False,
         False,
     ]
+    assert u.report.solver == "PGD"
 
 
 def cooled(solid):
@@ -136,6 +138,7 @@ def test_the_full_order_solver_agrees_on_the_same_grid(change, pose):
 def test_a_billion_gyroid_cells_conduct_as_the_reference_says():
     u = itd.solve(cases.heated(cases.gyroid(1000)))
     assert float(u.flux("zmin")) == pytest.approx(1000 * cases.GYROID["k"], rel=1e-2)
+    assert u.report.solver == "PGD"
 
 
 def test_a_million_cells_of_struts_conduct_as_an_eighth_of_one():
@@ -151,6 +154,7 @@ def test_a_million_cells_of_struts_conduct_as_an_eighth_of_one():
     assert float(u.flux("zmin")) == pytest.approx(100 * conductivity, rel=1e-2)
     volume = 3 * math.pi * radius**2 - 8 * math.sqrt(2) * radius**3
     assert float(u.integral()) == pytest.approx(1e6 * volume / 2, rel=1e-2)
+    assert u.report.solver == "PGD"
 
 
 def test_a_graded_thickness_is_many_layers_in_series():
@@ -164,6 +168,7 @@ def test_a_graded_thickness_is_many_layers_in_series():
     assert 2500 / 200 / float(u.flux("zmin")) == pytest.approx(
         (1 / low + 4 / middle + 1 / high) / 6, rel=1e-2
     )
+    assert u.report.solver == "PGD"
 
 
 def test_loose_bits_are_left_out_and_counted():
@@ -174,6 +179,7 @@ def test_loose_bits_are_left_out_and_counted():
     assert float(u.flux()) == pytest.approx(125 * 0.16, rel=1e-4)
     assert float(u([[2.3, 2.3, 5]])) == pytest.approx(12.5, rel=1e-3)
     assert not u.contains([[0.81] * 3])
+    assert u.report.solver == "PGD"
 
 
 @pytest.mark.parametrize(

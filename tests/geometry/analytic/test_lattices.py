@@ -41,6 +41,7 @@ def test_a_cell_that_is_cut_out_is_seen():
     solution = itd.solve(itd.Poisson(case.problem.geometry - hole, source=1), cells=256)
     inside = points_in(cases.ellipsoids(1).problem.geometry)
     cut, kept = inside + np.array([5, 9, 2]), inside + np.array([5, 9, 3])
+    assert solution.report.solver == "PGD"
     assert not solution.contains(cut).any()
     assert solution(cut).abs().max() == 0
     assert relative(solution(kept), solution(inside)) < 2e-2

@@ -283,15 +283,15 @@ def assess(
     if form.forms[0].stress is not None:
         pollution = pollution.maximum(_least_pollution(form, now, norm))
     flux_errors = (_FLUX_SAFETY * factor[:, None] * flux_changes).tolist()
-    # With no residual at all, as under no load, a first grid needs no second to be trusted.
-    are_known = ((now.energy == 0) | (before is not None)).tolist()
+    # Under no load, u is exactly zero. A function that seems to be zero may only have been missed.
+    are_numbers = not any(callable(datum.quantity) for x in form.forms for datum in x.loads)
+    are_exact = ((norm == 0) & (now.energy == 0) & are_numbers).tolist()
     estimates, weights = [], []
     for k, (far, near) in enumerate(zip(pollution.tolist(), local.tolist(), strict=True)):
         pairs = zip(flux_errors[k], now.fluxes[k], strict=True)
         fluxes = [relative_flux(error, flux, now.passing[k]) for error, flux in pairs]
-        estimates.append(
-            Estimate((far**2 + near**2) ** 0.5, fluxes) if are_known[k] else Estimate(1.0)
-        )
+        estimate = Estimate((far**2 + near**2) ** 0.5, fluxes) if before else Estimate(1.0)
+        estimates.append(Estimate(0.0, fluxes) if are_exact[k] else estimate)
         weights.append(near**2 / (near**2 + max([far, *fluxes]) ** 2 + 1e-300) if before else 0.0)
     # A leaf counts by its local error as far as that dominates, and else by its missing energy.
     weight, leaves = size.new_tensor(weights), now.by_solid
