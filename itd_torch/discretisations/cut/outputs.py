@@ -137,10 +137,8 @@ class Results:
         )
         coefficients = joined_rows(parts, count)
         rows = BySolid(solids, tree.solids)
-        wall_rows, member_coefficients = (
-            rows.select(owners),
-            iter(self._by_member(rows, coefficients)),
-        )
+        wall_rows = rows.select(owners)
+        member_coefficients = iter(self._by_member(rows, coefficients))
         stresses = iter(self._by_member(rows, self.stresses) if self.form.forms[0].stress else ())
         shared = zip(
             self._surfaces(),

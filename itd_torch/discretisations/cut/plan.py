@@ -157,8 +157,7 @@ class Plan:
 
 
 class Planner:
-    """Chooses the `Plan` for one solid. It works on the CPU, and its plans' tensors are there
-    too."""
+    """Chooses the `Plan` for one solid. It works on the CPU, where its plans' tensors are too."""
 
     def __init__(
         self,

@@ -52,8 +52,7 @@ _SEAM = 4e-3
 
 @dataclass
 class Functionals(Records):
-    """Affine functions of u, each at one place in a leaf: `rows` times the jet there, less
-    `given`."""
+    """Affine functions of u, each at one place in a leaf: `rows` times the jet, less `given`."""
 
     places: Tensor  # [S, d]
     rows: Tensor  # [S, m, K]
@@ -107,8 +106,7 @@ class BoundaryTerms(BoundaryZone):
 
     @cached_property
     def _tilts(self) -> Tensor:
-        """For each facet, the square of the angle by which a sliding support's normal may be
-        off."""
+        """For each facet, the squared angle by which a sliding support's normal may be off."""
         if not any(x[0].directions == "normal" for x in self.conditions):
             return torch.zeros_like(self.areas)
         return take(self.cells.tree.creases.tilts, self.cells.facets(self.simplices))
@@ -116,10 +114,8 @@ class BoundaryTerms(BoundaryZone):
     @property
     def _varies(self) -> bool:
         """Whether the factors or the data may change within a facet."""
-        conditions, interior = (
-            [condition for x in self.conditions for condition in x],
-            self.interior,
-        )
+        conditions = [condition for x in self.conditions for condition in x]
+        interior = self.interior
         return (
             max(interior.moduli.shape[2], interior.eigenstrains.shape[3]) > 1
             or any(callable(x.quantity) for condition in conditions for x in condition.data)
@@ -129,6 +125,7 @@ class BoundaryTerms(BoundaryZone):
 
     @cached_property
     def _at_middles(self) -> ConditionAtPoints:
+        """The conditions at the centroid of each facet."""
         return ConditionAtPoints(self, self.corners.mean(1), numbers(len(self.owners), self.owners))
 
     def _void_terms(self, form: WeakForm) -> dict[Pattern, Weights]:
@@ -194,17 +191,13 @@ class BoundaryTerms(BoundaryZone):
         weights, rows = take(self.areas, at.simplices) * at.shares, at.simplices
         # `rows` are those of the law at each point: it has one for each point, or for each facet.
         if self._varies:
-            law, rows = (
-                ConditionAtPoints(self, at.places, at.simplices),
-                numbers(len(weights), weights),
-            )
+            law = ConditionAtPoints(self, at.places, at.simplices)
+            rows = numbers(len(weights), weights)
         else:
             law = self._at_middles
         is_touched = self.leaf_areas > 0
-        index, owners = (
-            cells.index[is_touched],
-            take(is_touched.cumsum(0) - 1, take(self.owners, at.simplices)),
-        )
+        index = cells.index[is_touched]
+        owners = take(is_touched.cumsum(0) - 1, take(self.owners, at.simplices))
         (patterns, matrix), load = law.matrix(), law.load()
         (cases, components), jet_size = self.offsets.shape, load.shape[2]
 

@@ -108,8 +108,7 @@ class Cells:
 
     @cached_property
     def is_slanted(self) -> Tensor:
-        """[n]: whether a leaf has a facet that is not normal to an axis, so that its weights may be
-        inexact."""
+        """[n]: whether a leaf has a facet that is off the axes, so its weights may be inexact."""
         sizes = self.surface.normals.abs()
         return totals(sizes.sum(0) - sizes.amax(0), self.owners, self.count) > 1e-5
 

@@ -93,8 +93,7 @@ class LayerTerms:
         )
 
     def add(self, others: list["LayerTerms"]) -> None:
-        """Append the rows of the others. Their tables are emptied, so that no row is held twice for
-        long."""
+        """Append the rows of the others, and empty their tables to save memory."""
         self.interior = self.interior.followed_by([x.interior for x in others])
         for tables in zip(self._tables, *(x._tables for x in others), strict=True):
             for key in dict.fromkeys(key for table in tables for key in table):
@@ -207,10 +206,8 @@ class CutForm:
         """The integrals over one run of leaves."""
         integrals = LayerTerms(*integrate_interior(self.forms, cells, self.offsets))
         for zone, facets in zones.items():
-            conditions, moments = (
-                [self.conditions[k] for k in zone],
-                [self.moments[k] for k in zone],
-            )
+            conditions = [self.conditions[k] for k in zone]
+            moments = [self.moments[k] for k in zone]
             boundary = BoundaryTerms(
                 conditions,
                 moments,
@@ -326,8 +323,7 @@ class CutForm:
         return torch.stack(parts).sum(0).clamp_min(0)
 
     def rest_energies(self) -> Tensor:
-        """[solids R]: the energy of the boundary's springs and penalties when u equals its
-        offsets."""
+        """[solids R]: the energy of the boundary's springs and penalties at u = offsets."""
         parts = [
             self.tree.layers[depth].by_solid(x.fragments).sums(x.rest_energies)
             for depth, terms in self.layers.items()

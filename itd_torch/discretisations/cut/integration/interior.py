@@ -45,8 +45,7 @@ from .weights import surface_weights, volume_weights
 
 @dataclass
 class Interior(Records):
-    """The data of the equation on each leaf. A last axis of Q has length 1 where the data are
-    numbers."""
+    """The equation's data on each leaf. For constant data, a last axis of Q has length 1."""
 
     #: [n, Q]: the quadrature weights of the solid, without any void or coefficient.
     weights: Tensor

@@ -154,14 +154,12 @@ class ConditionAtPoints:
             return
         condition = restraints[0][0]
         assert condition.stiffness is not None
-        self.value = data_at([w.value for w in restraints[0]], components, points)
+        self.value = data_at([x.value for x in restraints[0]], components, points)
         if condition.is_dirichlet and (len(restraints) > 1 or condition.directions is not None):
             self._combine(restraints)
         self.value = self.value - zone.offsets
-        penalties, flux_shares = (
-            take(zone.penalties, self.owners),
-            take(zone.flux_shares, self.owners),
-        )
+        penalties = take(zone.penalties, self.owners)
+        flux_shares = take(zone.flux_shares, self.owners)
         if condition.is_dirichlet:
             self.spring, self.consistency, self.is_stiff = penalties, flux_shares, True
             return
@@ -170,7 +168,7 @@ class ConditionAtPoints:
         if len(restraints) > 1:
             # Springs in parallel are one spring, towards the weighted mean of their values.
             values = [
-                data_at([w.value for w in versions], components, points) for versions in restraints
+                data_at([x.value for x in versions], components, points) for versions in restraints
             ]
             pulls = [k[:, None, None] * x for k, x in zip(stiffnesses, values, strict=True)]
             self.value = sum(pulls) / stiffness.clamp_min(1e-300)[:, None, None] - zone.offsets
@@ -202,7 +200,7 @@ class ConditionAtPoints:
 
     def _supplied(self, versions: list[BoundaryCondition], moments: AreaMoments | None) -> Tensor:
         """[N, R, m]: one condition's supply per unit of area."""
-        condition, supplies = versions[0], [w.supply for w in versions]
+        condition, supplies = versions[0], [x.supply for x in versions]
         data = data_at(supplies, max(map(len, supplies)) or self.zone.offsets.shape[1], self.points)
         if condition.from_normals is not None:
             return condition.from_normals(data, self.normals)
@@ -218,10 +216,8 @@ class ConditionAtPoints:
         projector, value = 0 * self.identity, torch.zeros_like(self.value[:1])
         # The axes come first, since they are exact.
         for versions in sorted(restraints, key=lambda x: x[0].directions == "normal"):
-            prescribed, condition = (
-                data_at([w.value for w in versions], len(axes), self.points),
-                versions[0],
-            )
+            prescribed = data_at([x.value for x in versions], len(axes), self.points)
+            condition = versions[0]
             directions = (
                 [self._smooth_normals()]
                 if condition.directions == "normal"
@@ -357,10 +353,8 @@ class ConditionAtPoints:
         """[N, R, K]: the right side, as factors of the test function's jet."""
         load = small_products(self.outflow[1], self.value_rows)
         if self.is_stiff:
-            consistency, compliance = (
-                self.consistency[:, None, None],
-                self.compliance[:, None, None],
-            )
+            consistency = self.consistency[:, None, None]
+            compliance = self.compliance[:, None, None]
             pulls = consistency * self.value + compliance * self.projected_supply
             load = load - small_products(pulls, self.projected_flux)
         return load

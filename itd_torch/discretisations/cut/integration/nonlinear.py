@@ -180,8 +180,7 @@ def minus_nonlinear(
 def tangent_terms(
     terms: Iterable[NonlinearTerm], fields: Fields
 ) -> dict[int, dict[Pattern, Weights]]:
-    """By depth, what the terms add to the tangent operator at these fields, which have one load
-    case."""
+    """By depth, what the terms add to the tangent operator at the fields of one load case."""
     parts: dict[int, list[Weights]] = {}
     for x in terms:
         weights = replace(x.weights, values=x.weights.values * x.lines(fields)[1])

@@ -27,11 +27,10 @@ from ..space.pieces import Simplices
 def surface_weights(
     element: Element, places: Tensor, weights: Tensor, owners: Tensor, count: int
 ) -> Tensor:
-    """[count, channels, Q]: weights at the Gauss points of `count` cells that stand for other
-    rules.
+    """[count, channels, Q]: move quadrature rules to the Gauss points of `count` cells.
 
-    Those have P points at `places` [d, P] in the cells `owners` [P], with one set of `weights`
-    [channels, P] for each channel.
+    The rules have P points at `places` [d, P] in the cells `owners` [P], and `weights`
+    [channels, P].
     """
     sums = power_sums(places, weights, owners, count, [element.points] * element.dim)
     return along_axes(sums, [element.lagrange] * element.dim)

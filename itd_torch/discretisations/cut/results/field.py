@@ -265,8 +265,7 @@ class PiecewiseField:
         return level.new_zeros(*level.shape, *values.shape[1:]).index_put_(near, values), level
 
     def facets(self) -> Surface:
-        """The surface, divided at the planes of `resolution` so that it is fine enough to show
-        u."""
+        """The surface, divided at the planes of `resolution` to be fine enough to show u."""
         grid = Grid(self.box, self.resolution)
         polygons = Polygons.of(Surface(self.vertices, self.faces), grid)
         simplices = Pieces(polygons, grid.dim).surface

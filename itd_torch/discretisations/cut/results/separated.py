@@ -98,6 +98,7 @@ class Separated:
 
     @property
     def field(self) -> PiecewiseField:
+        """The field of the sample, whose leaves the whole family has."""
         assert isinstance(self.sample.field, PiecewiseField)
         return self.sample.field
 
@@ -121,8 +122,7 @@ class Separated:
         return replace(self.sample, field=field, sums=sums, report=report)
 
     def values(self, points: Tensor, weights: Tensor) -> Tensor:
-        """u at points [N, d] for T sets of weights [T, J]: [T, N] for a scalar, and else [T, N,
-        m]."""
+        """u at points [N, d] for T sets of weights [T, J]: [T, N], or [T, N, m] for a vector."""
         modes = self.modes.coefficients.transpose(0, 1)
         leaves, places = self.field.located(points)
         element = element_of(self.field.basis, points.shape[1], points.device)

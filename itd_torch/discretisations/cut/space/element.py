@@ -80,12 +80,11 @@ class Element:
         self.polynomials = values.T @ torch.linalg.inv(powers(samples, self.degree + 1))
 
     def functions(self, places: Tensor, slope: bool = False) -> Tensor:
-        """[width, ...]: the functions along one axis, or their slopes in a cell of size 1."""
+        """[width, ...]: the functions along one axis at places [...], or their slopes."""
         return line_values(self.polynomials, places, slope)
 
     def interpolants(self, places: Tensor, slope: bool = False) -> Tensor:
-        """[points, ...]: the Lagrange polynomials of the Gauss points along one axis, or their
-        slopes."""
+        """[points, ...]: the Gauss points' Lagrange polynomials along one axis, or their slopes."""
         return line_values(self.lagrange, places, slope)
 
     def tables(self, axis: int | None, steps: Tensor) -> list[Tensor]:

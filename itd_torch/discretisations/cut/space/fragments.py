@@ -94,8 +94,7 @@ class _SideTest:
         self.targets = areas.new_tensor(_IN_TRIANGLE) @ self.corners[..., self.largest]
 
     def is_behind(self, points: Tensor, sheets: Tensor) -> Tensor:
-        """[N]: whether each of the points [3, N] is on the solid side of its sheet in `sheets`
-        [N]."""
+        """[N]: whether each of the points [3, N] is on the solid side of its sheet."""
         rays = self.targets[:, sheets] - points
         firsts, sizes = take(self.sizes.cumsum(0) - self.sizes, sheets), take(self.sizes, sheets)
         crossings, target_triangles = torch.zeros_like(sheets), take(self.largest, sheets)
@@ -131,8 +130,7 @@ def _sheets(polygons: Polygons, keys: Tensor) -> tuple[Tensor, int]:
 
 
 def cut_fragments(pieces: Pieces, counts: Sequence[int]) -> tuple[Fragments, Tensor]:
-    """The fragments that the pieces bound on a grid of `counts` cells, and the fragment [P] of each
-    polygon."""
+    """The fragments that the pieces bound on a grid of `counts` cells, and each polygon's [P]."""
     polygons, dim = pieces.polygons, len(counts)
     keys = cell_keys(polygons.cells, counts)
     sheets, sheet_count = _sheets(polygons, keys)

@@ -162,8 +162,7 @@ class Splines:
         return splines
 
     def prolonged(self, position: int, coarse: Tensor) -> Tensor:
-        """The coefficients on the level at `position` of a field that is given on the level
-        before."""
+        """A field's coefficients on the level at `position`, from those on the level before."""
         by_spline = coarse.reshape(self.levels[position - 1].count, -1)
         return self._transfers[position - 1][0](by_spline).view(self.sizes[position], -1)
 
@@ -188,15 +187,15 @@ class Splines:
             spans = torch.stack([offsets < self.element.width - 1, offsets > 0], 1).flatten(0, 1)
             is_used[take(functions, owners)[take(spans, sides)]] = False
         return Level(
-            cells,
-            steps,
-            occurrences[:0],
-            functions,
-            index,
-            occurrences // size,
-            is_used,
-            occurrences[:0],
-            solids.select(occurrences // size),
+            cells=cells,
+            steps=steps,
+            parents=occurrences[:0],
+            functions=functions,
+            index=index,
+            fragments=occurrences // size,
+            is_used=is_used,
+            leaves=occurrences[:0],
+            by_solid=solids.select(occurrences // size),
         )
 
     def _subdivision(self, coarse: Level, fine: Level) -> Subdivision:
@@ -231,7 +230,7 @@ class Splines:
         return torch.cat([ones, ones.new_zeros(sum(self.sizes[1:]))])[:, None]
 
     def accumulated(self, vector: Tensor) -> list[Tensor]:
-        """For each level, the sum of its own part of the vector and all coarser parts, in its
+        """For each level, the sum of its own and all coarser parts of the vector, in its
         splines."""
         first, *rest = vector.split(self.sizes)
         sums = [first]
