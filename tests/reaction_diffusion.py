@@ -9,7 +9,7 @@ from itd_torch.forms.weak_form import (
     Problem,
     Term,
     WeakForm,
-    held,
+    infinite_stiffness,
 )
 
 
@@ -30,7 +30,9 @@ class ReactionDiffusion(Problem):
         self.conditions = []
         if surface is not None:
             value = Datum(checked_quantity(surface, "surface"), "surface")
-            self.conditions.append(BoundaryCondition(None, "surface", held("surface"), (value,)))
+            self.conditions.append(
+                BoundaryCondition(None, "surface", infinite_stiffness("surface"), (value,))
+            )
 
     def _weak_form(self):
         dim = self.geometry.dim

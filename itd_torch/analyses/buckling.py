@@ -112,5 +112,5 @@ def _strain_ratios(answer: Answer) -> list[float]:
     At the mode's factor, that is about the compressive strain where it deflects."""
     form = answer.solution.form
     forms = [replace(x, mass=_shear_terms(x)) for x in form.forms]
-    sheared = form.anew(forms, form.offsets, form.penalty_scale)
+    sheared = form.reintegrated(forms, form.offsets, form.penalty_scale)
     return sheared.rayleigh_quotients(answer.solution.coefficients).tolist()

@@ -73,9 +73,11 @@ class Eigen(Analysis):
             limits = target, self.solver.max_iterations, self.ceiling
             found = lowest_modes(operator, mass, cycle, start, wanted, *limits, progress)
         self.eigenvalues = found.eigenvalues[rigid:wanted] - shift
-        facts = {"unknowns": sum(problem.splines.unknowns), "iterations": found.iterations}
+        report_entries = {"unknowns": sum(problem.splines.unknowns), "iterations": found.iterations}
         x = found.x[:, rigid:wanted].contiguous()
-        solved = Solved(x, [found.error**2], [found.error <= target], [facts], lambda load: load)
+        solved = Solved(
+            x, [found.error**2], [found.error <= target], [report_entries], lambda load: load
+        )
         return Answer(solved, self.modes(problem, x), found.x)
 
     def modes(self, problem: DiscreteProblem, vectors: Tensor) -> DiscreteSolution:

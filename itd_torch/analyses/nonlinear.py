@@ -75,7 +75,9 @@ class Nonlinear(Static):
                     solved = by_multigrid(tangent, *arguments)
                 except IndefiniteError:  # At absolute zero, radiation has no slope.
                     solved = by_multigrid(problem.operator, *arguments)
-                solved.facts[0]["iterations"] += kept.pop().facts[0]["iterations"] if kept else 0
+                solved.report_entries[0]["iterations"] += (
+                    kept.pop().report_entries[0]["iterations"] if kept else 0
+                )
                 kept.append(solved)
                 return solved.x
 
@@ -91,7 +93,9 @@ class Nonlinear(Static):
                 target,
                 min(_MOST_STEPS, settings.max_iterations),
             )
-        solved = Solved(root.x, [root.error], [root.error <= target], kept[0].facts, kept[0].again)
+        solved = Solved(
+            root.x, [root.error], [root.error <= target], kept[0].report_entries, kept[0].again
+        )
         return Answer(solved, problem.solution(root.x), root.x)
 
     def warnings(self, answer: Answer) -> list[str]:

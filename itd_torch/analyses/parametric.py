@@ -277,7 +277,7 @@ class ReducedBasis:
             operator_shares, load_shares = ranges.shares(values[None])
             offsets = load_shares @ _differences(corner.offsets)
             weak_form = self.sweep.form_at(values.tolist(), values.tolist())
-            form = corner.anew([weak_form], offsets, corner.penalty_scale)
+            form = corner.reintegrated([weak_form], offsets, corner.penalty_scale)
             x = modes @ ranges.weights(values[None])[:, : modes.shape[1]].T
             residuals = splines.tested(form.residuals(splines.on_fragments(x)))
             errors.append(self._correction(operator_shares[0], residuals, x, offsets)[1])

@@ -118,7 +118,9 @@ def _split(
         # The fourth power must rise below zero too, or Newton's method could not find its way back.
         return u * u.abs() ** 3 - slope * w if condition.radiates else u - w
 
-    split = replace(condition, is_plain_robin=True, excess=NonlinearFlux(condition.stiffness, law))
+    split = replace(
+        condition, is_plain_robin=True, nonlinear_flux=NonlinearFlux(condition.stiffness, law)
+    )
     if condition.radiates:
         coefficient, name = condition.stiffness
         split.stiffness = Datum(combined(operator.mul, coefficient, number(slope)), name)

@@ -108,7 +108,7 @@ class BoundaryCondition:
     """On part of the boundary, flux n = supply - stiffness P (u - value), with a projector P.
 
     With no stiffness it is a Neumann condition, with a finite one a Robin condition, and with an
-    infinite one (see `held`) the Dirichlet condition P u = P value.
+    infinite one (see `infinite_stiffness`) the Dirichlet condition P u = P value.
     """
 
     on: Region
@@ -128,14 +128,14 @@ class BoundaryCondition:
     #: Makes the supply from totals [N, R, k] over its whole area, and the points [N, d].
     from_totals: Callable[[Tensor, Tensor, AreaMoments], Tensor] | None = None
     #: The positions of earlier conditions that it adds to, though they do not combine.
-    beside: tuple[int, ...] = ()
+    adds_to: tuple[int, ...] = ()
     #: Whether its stiffness acts on the fourth powers of u and of the value.
     radiates: bool = False
     #: Whether its terms must stay linear in the stiffness. Otherwise a stiff Robin condition may be
     #: blended with Nitsche's method.
     is_plain_robin: bool = False
     #: The part of its flux that is not linear in u.
-    excess: NonlinearFlux | None = None
+    nonlinear_flux: NonlinearFlux | None = None
 
     @property
     def is_dirichlet(self) -> bool:
@@ -171,7 +171,7 @@ def unmatched(
     return UnmatchedError(f"Condition {position}, {condition.name}, matches no boundary{cause}")
 
 
-def held(name: str) -> Datum:
+def infinite_stiffness(name: str) -> Datum:
     """The infinite stiffness that makes a condition a Dirichlet condition."""
     return Datum(number(torch.inf), name)
 
@@ -185,7 +185,7 @@ class NullSpace(NamedTuple):
     #: middle and size, and a point of the piece if that is one of several.
     complaint: Callable[[Tensor, Tensor, float, Tensor | None], str]
     #: Ends the sentence "Left out floating islands, which ...".
-    lack: str
+    missing_restraint: str
 
     @staticmethod
     def constants(dim: int) -> "NullSpace":

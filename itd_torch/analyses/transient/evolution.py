@@ -36,10 +36,10 @@ from ...discretisations.cut import (
     Solved,
     as_temperature_rates,
     boundary_nonlinearities,
-    frozen,
     minus_nonlinear,
     storage_nonlinearities,
     weighted_sum,
+    with_fixed_fluxes,
     worst_of,
 )
 from ...errors import IndefiniteError
@@ -136,13 +136,13 @@ class ModalEvolution(Analysis):
                 self._enrich(problem.operator.below_grid())
                 coarser = self._at_assessed_times()
             error = self._enrich(problem.operator)
-        facts = {
+        report_entries = {
             "unknowns": sum(splines.unknowns),
             "iterations": self._iterations,
             "modes": len(self.trajectory.rates),
         }
         is_settled = error <= _ERROR_OF_CHANGE * _SETTLED * self.options.tol
-        solved = Solved(self.space.modes, [error], [is_settled], [facts], lambda x: x)
+        solved = Solved(self.space.modes, [error], [is_settled], [report_entries], lambda x: x)
         return Answer(solved, self._at_assessed_times(), self.space.modes.clone(), coarser)
 
     def assess(self, answer: Answer, history: ErrorHistory) -> list[Assessment]:
@@ -347,7 +347,7 @@ class ModalEvolution(Analysis):
         form, fields, rates = self._snapshots(self._assessed_times)
         inertia = as_temperature_rates(form, fields, rates), -torch.ones_like(self._assessed_times)
         return DiscreteSolution(
-            frozen(form, fields), fields, self.problem.system.is_solved, inertia
+            with_fixed_fluxes(form, fields), fields, self.problem.system.is_solved, inertia
         )
 
 

@@ -229,7 +229,7 @@ def _solutions(
         estimator.fields.append(field)
         name = type(plan.solver).__name__
         solution = GridSolution(
-            Report(name, task.plan.reason, plan.cells, tol, **result.facts),
+            Report(name, task.plan.reason, plan.cells, tol, **result.report_entries),
             result.error,
             result.converged,
             problem=task.problem,

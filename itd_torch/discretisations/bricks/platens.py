@@ -94,7 +94,7 @@ def _stress_powers(
     displacements [n, d, 2^d]. The data of the stress law are taken at the voxels' centres."""
     dim, centres = len(sample.counts), sample.centres
     places, to_powers = sample.element.collocation
-    slopes = sample.element.calculus(sample.steps, places)[0].unflatten(1, (dim, -1))
+    slopes = sample.element.derivative_matrices(sample.steps, places)[0].unflatten(1, (dim, -1))
     tensors = torch.stack([modulus.tensor.to(moduli) for modulus in sample.form.moduli])
     # The first column, which is dropped again, gives a law without data something to stack.
     columns = [centres[:, 0], *(raw_values(quantity, centres, name) for quantity, name in law.data)]

@@ -21,7 +21,7 @@ from ...linalg.krylov import Energy, conjugate_gradients
 from ...progress import Progress
 from ...report import Report
 from ...settings import BSpline, FullOrder
-from ..cut.islands import left_out
+from ..cut.islands import island_warnings
 from ..cut.space.element import element_of
 from .multigrid import brick_cycle
 from .operator import BrickOperator
@@ -66,14 +66,16 @@ class VoxelSample:
             warnings=list(self.solid.notes),
         )
 
-    def keep(self, is_kept: Tensor, islands: int, lack: str) -> None:
+    def keep(self, is_kept: Tensor, islands: int, missing_restraint: str) -> None:
         """Keep only the bodies that `is_kept` [count] marks, and warn of the `islands` left out.
 
-        `lack` ends the warning's sentence, as in "do not reach both platens".
+        `missing_restraint` ends the warning's sentence, as in "do not reach both platens".
         """
         cells = self.cells[take(is_kept, self.bodies)]
         self.report.islands = islands
-        self.report.warnings += left_out(islands, 1 - len(cells) / len(self.cells), lack)
+        self.report.warnings += island_warnings(
+            islands, 1 - len(cells) / len(self.cells), missing_restraint
+        )
         self.cells = cells
 
     @property

@@ -12,13 +12,13 @@ from .integration.nonlinear import (
     NonlinearTerm,
     as_temperature_rates,
     boundary_nonlinearities,
-    frozen,
     minus_nonlinear,
     range_of_means,
     secant,
     storage_nonlinearities,
     tangent_terms,
     temperature_nonlinearities,
+    with_fixed_fluxes,
     with_losses,
 )
 from .integration.records import mixture
@@ -67,7 +67,6 @@ __all__ = [
     "by_pgd",
     "bytes_needed",
     "element_of",
-    "frozen",
     "minus_nonlinear",
     "mixture",
     "products",
@@ -80,6 +79,7 @@ __all__ = [
     "tangent_terms",
     "temperature_nonlinearities",
     "weighted_sum",
+    "with_fixed_fluxes",
     "with_losses",
     "worst_of",
 ]

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ...linalg.adjoint import correction
 from ...linalg.krylov import Linear
-from .integration.nonlinear import boundary_nonlinearities, frozen, minus_nonlinear
+from .integration.nonlinear import boundary_nonlinearities, minus_nonlinear, with_fixed_fluxes
 from .problem import Answer, DiscreteProblem
 from .results.totals import DiscreteSolution
 from .space.splines import Splines
@@ -44,4 +44,4 @@ def differentiable(
         residuals = minus_nonlinear(form.residuals(fields), boundary_nonlinearities(form), fields)
         changes = correction(torch.cat(list(residuals.values())), solve).split(list(sizes.values()))
         fields = {depth: fields[depth] + x for depth, x in zip(sizes, changes, strict=True)}
-    return DiscreteSolution(frozen(form, fields), fields, answer.solution.is_solved)
+    return DiscreteSolution(with_fixed_fluxes(form, fields), fields, answer.solution.is_solved)

@@ -34,7 +34,7 @@ class Islands:
     #: For each fragment of the first layer, whether it is on no island.
     is_solved: Tensor
     #: For each facet of the surface, whether it is on no island.
-    has_facet: Tensor
+    is_facet_kept: Tensor
     #: For each solid, the number of its islands, and their share of its volume.
     counts: list[int]
     shares: list[float]
@@ -44,7 +44,7 @@ class Islands:
     freedoms: int
 
 
-def anchored(
+def kept_pieces(
     form: WeakForm,
     restraints: Tensor,
     shares: Tensor,
@@ -76,8 +76,8 @@ def anchored(
     return is_kept, is_free
 
 
-def left_out(count: int, share: float, lack: str) -> list[str]:
-    """The warning about islands, if there are any. `lack` is that of the form's `NullSpace`."""
+def island_warnings(count: int, share: float, lack: str) -> list[str]:
+    """The warning about islands, if there are any. `lack` says what does not restrain them."""
     warning = f"Left out {count} floating islands ({share:.2%} of the volume), which {lack}."
     return [warning] if count else []
 
@@ -93,7 +93,7 @@ def _reaction_restraints(form: CutForm) -> Tensor:
 
 
 def find_islands(form: CutForm, are_allowed: bool) -> Islands:
-    """The islands of a form whose tree has not been split. See `anchored` for `are_allowed`."""
+    """The islands of a form whose tree has not been split. See `kept_pieces` for `are_allowed`."""
     tree, boundary_fluxes = form.tree, form.layers[0].boundary_fluxes.values()
     layer, (bodies, count) = tree.layers[0], tree.bodies()
     size = len(form.forms[0].null_space.fields)
@@ -111,16 +111,18 @@ def find_islands(form: CutForm, are_allowed: bool) -> Islands:
         return tree.world(0, inner[None], 0.5)[0]
 
     restraints = by_zone.sum(0) + totals(_reaction_restraints(form), bodies, count)
-    is_kept, is_free = anchored(form.forms[0], restraints, shares, are_allowed, form.bounds, place)
+    is_kept, is_free = kept_pieces(
+        form.forms[0], restraints, shares, are_allowed, form.bounds, place
+    )
     if not pieces.each(is_kept).all():
         # That solid is then solved alone, and gets the full message.
         raise ValueError("No wall holds one of the solids.")
     floating, is_solved = shares * ~is_kept, take(is_kept, bodies)
-    has_facet = torch.zeros_like(tree.surface.faces[:, 0], dtype=torch.bool)
-    has_facet[layer.polygons.facets] = take(is_solved, layer.polygons.owners)
+    is_facet_kept = torch.zeros_like(tree.surface.faces[:, 0], dtype=torch.bool)
+    is_facet_kept[layer.polygons.facets] = take(is_solved, layer.polygons.owners)
     return Islands(
         is_solved,
-        has_facet,
+        is_facet_kept,
         pieces.each(floating > 1e-12).tolist(),
         pieces.each(floating).tolist(),
         (pieces.each(zone_counts > 1) > 0).tolist(),

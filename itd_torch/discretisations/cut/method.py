@@ -40,7 +40,7 @@ from .analysis import Analysis, GridSequence
 from .batching import side_by_side
 from .estimation.estimator import Assessment, share_to_mark, stress_error
 from .gradients import differentiable
-from .islands import left_out
+from .islands import island_warnings
 from .outputs import Results
 from .plan import PreparedSolid, prepare_solids
 from .results.field import PiecewiseField
@@ -217,7 +217,7 @@ class CutCells(Method):
         k, solved, tree = self.member, step.answer.solved, step.system.tree
         reason = self.analysis.reason + fallback_on(self.options.device)
         name = type(self.analysis.solver).__name__
-        report = Report(name, reason, tree.grid.cells, self.options.tol, **solved.facts[k])
+        report = Report(name, reason, tree.grid.cells, self.options.tol, **solved.report_entries[k])
         report.depth, report.islands = len(tree.layers) - 1, self.system.islands.counts[self._solid]
         own = step.assessments[k] if step.assessments else None
         if failure := self.analysis.failure(step.answer, own.estimate.u if own else 0.0):
@@ -285,7 +285,9 @@ class CutCells(Method):
     @classmethod
     def prepare(cls, requests: Sequence[tuple[Any, Any, Estimate]]) -> None:
         for sharers in grouped(requests, lambda request: id(request[0].step)):
-            sharers[0][0].step.wishes = [x._request(now, estimate) for x, now, estimate in sharers]
+            sharers[0][0].step.requests = [
+                x._request(now, estimate) for x, now, estimate in sharers
+            ]
 
     def refine(self, now: OnTree, estimate: Estimate) -> Method:
         step, options, self._steps = self.step, self.options, self._steps + 1
@@ -336,14 +338,14 @@ class CutCells(Method):
                 f"The traced surface misses thin walls or gaps on {missed:.1%} of the boundary; "
                 "more memory_gb would capture them."
             )
-        found += left_out(
+        found += island_warnings(
             system.islands.counts[self._solid],
             system.islands.shares[self._solid],
-            self.form.null_space.lack,
+            self.form.null_space.missing_restraint,
         )
         columns = self.analysis.source_columns(self.member % len(system.forms))
         is_function = any(callable(x.quantity) for f in system.forms[columns] for x in f.source)
-        if is_function and not any(self.step.are_sourced[self._solid][columns]):
+        if is_function and not any(self.step.source_counts[self._solid][columns]):
             found.append(NO_SOURCE)
         return found + self.analysis.warnings(self.step.answer)
 

@@ -172,7 +172,7 @@ class Results:
         facets without those of islands."""
         system, prepared = self.system, self.system.prepared
         sides = prepared[0].plan.box.diff(dim=0)[0].tolist()
-        are_kept = system.islands.has_facet.split([len(x.surface.faces) for x in prepared])
+        are_kept = system.islands.is_facet_kept.split([len(x.surface.faces) for x in prepared])
         for (solid, surface, _), is_kept, islands in zip(
             prepared, are_kept, system.islands.shares, strict=True
         ):

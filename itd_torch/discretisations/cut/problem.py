@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...progress import Progress
 from .integration.form import CutForm
-from .integration.nonlinear import frozen
+from .integration.nonlinear import with_fixed_fluxes
 from .integration.records import add_to
 from .operators.hierarchical import HierarchicalOperator
 from .operators.solvers import Solved
@@ -73,7 +73,7 @@ class DiscreteProblem:
 
     def solution(self, vectors: Tensor) -> DiscreteSolution:
         coefficients = self.splines.on_fragments(vectors)
-        form = frozen(self.form, coefficients)
+        form = with_fixed_fluxes(self.form, coefficients)
         return DiscreteSolution(form, coefficients, self.system.is_solved)
 
 

@@ -66,7 +66,7 @@ class Step:
         self.results = Results(system, answer.solution)
         self.fragments = sum(len(layer.fragments) for layer in system.tree.layers)
         #: The members' requests. They must be set before `refinement` is read.
-        self.wishes: list[MarkingRequest] = []
+        self.requests: list[MarkingRequest] = []
 
     @cached_property
     def readings(self) -> StressReadings:
@@ -81,7 +81,7 @@ class Step:
         return self._fits(self._cells_about((self.readings.marks | self.readings.spots).any(1)))
 
     @cached_property
-    def are_sourced(self) -> list[list[int]]:
+    def source_counts(self) -> list[list[int]]:
         """For each solid and load case, the number of leaves in which the source is not zero."""
         form = self.system.form
         sources = [x.interior.sources.flatten(2).any(2) for x in form.layers.values()]
@@ -112,8 +112,8 @@ class Step:
 
     @cached_property
     def refinement(self) -> Refinement:
-        """The cells to split for all `wishes`."""
-        system, requests, rows = self.system, self.wishes, self.system.form.by_solid()
+        """The cells to split for all `requests`."""
+        system, requests, rows = self.system, self.requests, self.system.form.by_solid()
         cases = max(1, len(self.assessments) // rows.count)
         columns = {request.member % cases: request.shares for request in requests}
         shares = torch.stack([columns.get(k, requests[0].shares) for k in range(cases)], 1)

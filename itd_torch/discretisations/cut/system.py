@@ -81,9 +81,9 @@ class System:
             self.form, options.drops_islands or self.solid.voxel is not None
         )
         if any(self.islands.counts) and any(wall.is_load for wall, *_ in self.form.conditions):
-            form, self.form.is_loaded = self.form, self.islands.has_facet
+            form, self.form.is_loaded = self.form, self.islands.is_facet_kept
             with progress.timing("assembly"):
-                self.form = form.anew(form.forms, form.offsets, form.penalty_scale)
+                self.form = form.reintegrated(form.forms, form.offsets, form.penalty_scale)
 
     @property
     def probes(self) -> Tensor:
@@ -115,24 +115,26 @@ class System:
         """The integrals again, as functions of whatever the data and the solid depend on."""
         form, solid = self.form, self.solid
         motion = solid.motion(self.tree.surface) if solid.requires_grad(self.probes) else None
-        return form.anew(form.forms[columns], form.offsets[columns], form.penalty_scale, motion)
+        return form.reintegrated(
+            form.forms[columns], form.offsets[columns], form.penalty_scale, motion
+        )
 
     def sharing(self, forms: list[WeakForm]) -> "System":
         """A system for other forms on the same tree. It follows when this one is split."""
         found = copy.copy(self)
         found.forms, found.sharers = forms, []
-        found.form = self.form.anew(forms, self.form.offsets, self.form.penalty_scale)
+        found.form = self.form.reintegrated(forms, self.form.offsets, self.form.penalty_scale)
         self.sharers.append(found)
         return found
 
     def keep_loads(self, columns: list[int]) -> None:
         """The leaves are integrated again, since the shape of their data depends on the loads."""
         self.forms, form = [self.forms[k] for k in columns], self.form
-        self.form = form.anew(self.forms, form.offsets[columns], form.penalty_scale)
+        self.form = form.reintegrated(self.forms, form.offsets[columns], form.penalty_scale)
 
     def set_penalty(self, scale: float) -> None:
         if scale != self.form.penalty_scale:
-            self.form = self.form.anew(self.forms, self.form.offsets, scale)
+            self.form = self.form.reintegrated(self.forms, self.form.offsets, scale)
 
     def split(self, progress: Progress) -> bool:
         """Halves the cells that the tree has as `wanted`. Returns False if that showed the surface

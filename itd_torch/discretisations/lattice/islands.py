@@ -17,7 +17,7 @@ from torch import Tensor
 
 from geometry_models.support.indexing import components, distinct_pairs, matches, take, totals
 
-from ..cut.islands import anchored
+from ..cut.islands import kept_pieces
 from .integration.form import LatticeForm
 from .integration.layout import Kind, Shape
 
@@ -87,7 +87,7 @@ def find_islands(form: LatticeForm, are_allowed: bool) -> LatticeIslands:
     fields = _null_fields_in_cells(form, shifts, float(layout.period.max()) / size)
     shares = totals(torch.cat(volumes), pieces, count)
     shares = shares / shares.sum()
-    is_kept = anchored(
+    is_kept = kept_pieces(
         layout.form,
         totals(fields @ restraints.sum(1) @ fields.mT, pieces, count),
         shares,

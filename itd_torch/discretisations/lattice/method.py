@@ -39,7 +39,7 @@ from ...linalg.adjoint import correction
 from ...progress import Progress
 from ...report import Report
 from ...settings import PGD, BSpline, FullOrder
-from ..cut.islands import left_out
+from ..cut.islands import island_warnings
 from ..cut.space.element import element_of
 from .block import BlockForm, Sampled
 from .estimator import ENERGY_SHARE, Errors, OnLattice
@@ -270,7 +270,9 @@ class TwoScale(Method):
     def warnings(self, best: OnLattice) -> list[str]:
         assert self._results is not None
         islands = self._results.block.islands
-        notes = left_out(islands.count, islands.share, self.form.null_space.lack)
+        notes = island_warnings(
+            islands.count, islands.share, self.form.null_space.missing_restraint
+        )
         sources = self._results.sampled.factors[:, self.data.members("source")]
         return notes + [NO_SOURCE] * (sources.numel() > 0 and not sources.any())
 

@@ -33,7 +33,7 @@ from ...progress import Progress
 from ...report import Report
 from ...settings import FullOrder
 from ..cut.integration.records import Pattern
-from ..cut.islands import left_out
+from ..cut.islands import island_warnings
 from ..percolation import carried, endless
 from .operator import CellTerm, cell_matrices
 from .period import FacettedCell, Period, grid_at, step_of
@@ -216,7 +216,7 @@ class Homogenisation(Method):
 
     def warnings(self, best: OnPeriod) -> list[str]:
         share = float(best.volumes[~best.is_kept].sum() / best.volumes.sum())
-        return left_out(best.report.islands, share, LEAD_NOWHERE)
+        return island_warnings(best.report.islands, share, LEAD_NOWHERE)
 
     def tensor_of(self, solution: OnPeriod) -> Tensor:
         """One grid's tensor, with its derivatives if they are wanted.

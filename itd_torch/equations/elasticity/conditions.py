@@ -18,7 +18,7 @@ from ...forms.quantities import (
     number,
 )
 from ...forms.regions import Place
-from ...forms.weak_form import AreaMoments, BoundaryCondition, held
+from ...forms.weak_form import AreaMoments, BoundaryCondition, infinite_stiffness
 from ..conditions import Condition
 
 
@@ -29,7 +29,9 @@ class SupportOrLoad(Condition):
 
     def _support(self, **law: Any) -> BoundaryCondition:
         """A Dirichlet condition here. `law` has further fields of `BoundaryCondition`."""
-        return BoundaryCondition(self.on, repr(self), held(repr(self)), combines=True, **law)
+        return BoundaryCondition(
+            self.on, repr(self), infinite_stiffness(repr(self)), combines=True, **law
+        )
 
     def _load(self, quantities: list[Quantity], **law: Any) -> BoundaryCondition:
         """A Neumann condition here, whose traction `law` may make from the quantities."""

@@ -9,7 +9,7 @@ from typing import Any
 
 from ...forms.quantities import checked_quantity, lowest
 from ...forms.regions import Place
-from ...forms.weak_form import BoundaryCondition, held
+from ...forms.weak_form import BoundaryCondition, infinite_stiffness
 from ..conditions import Condition
 
 
@@ -35,7 +35,7 @@ class Dirichlet(ThermalCondition):
 
     def _weak_condition(self, dim: int) -> BoundaryCondition:
         value = self._data("value", self.value)
-        return BoundaryCondition(self.on, repr(self), held(repr(self)), value)
+        return BoundaryCondition(self.on, repr(self), infinite_stiffness(repr(self)), value)
 
 
 class Neumann(ThermalCondition):

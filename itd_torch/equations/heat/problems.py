@@ -50,7 +50,7 @@ class Conduction(Problem):
         conditions = [
             replace(
                 x._weak_condition(dim),
-                beside=tuple(k for k in range(position) if adds_to(self.boundary[k], x)),
+                adds_to=tuple(k for k in range(position) if adds_to(self.boundary[k], x)),
             )
             for position, x in enumerate(self.boundary)
         ]

@@ -19,4 +19,4 @@ class Result:
     #: Solves the same operator for another load [n0, n1, ...], as the adjoint needs.
     solve_again: Callable[[Tensor], Tensor] | None
     #: Entries of the `Report`, by name.
-    facts: dict[str, Any] = field(default_factory=dict)
+    report_entries: dict[str, Any] = field(default_factory=dict)

@@ -215,7 +215,7 @@ def _result(
     modes = Modes([factor[:size].clone() for factor, size in zip(factors, sizes, strict=True)])
     # An operator of one term reports that term as both its stiffness and its mass.
     stiffness = slice(max(1, len(operator.cores) - 1))
-    facts = {
+    report_entries = {
         "ranks": {
             "stiffness": list(map(max, zip(*operator.term_ranks[stiffness], strict=True))),
             "mass": operator.term_ranks[-1],
@@ -234,7 +234,9 @@ def _result(
     }
     # A gamma or tucker_tol that the user fixed can cost more than `tol`: see docs/accuracy.md.
     error = max(mode_error, member.gamma / 3, member.tucker_tol / 2)
-    return Result(modes, error, error <= tol, partial(_solve_again, member, settings, tol), facts)
+    return Result(
+        modes, error, error <= tol, partial(_solve_again, member, settings, tol), report_entries
+    )
 
 
 def _solve_again(member: _Member, settings: PGD, tol: float, load: Tensor) -> Tensor:

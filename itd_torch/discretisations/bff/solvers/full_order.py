@@ -157,8 +157,11 @@ def solve_full_order(
         arrays = iter(form.complete(stack.contiguous()).flatten(0, 1).unbind())
         for solid, (row, count) in zip(range(form.solids), rows, strict=False):
             again, goal = partial(equations.solve_again, position, solid), RESIDUAL_SHARE * tol
-            facts = {"unknowns": count, "iterations": iterations}
+            report_entries = {"unknowns": count, "iterations": iterations}
             results.append(
-                [Result(Dense(next(arrays).clone()), e, e <= goal, again, {**facts}) for e in row]
+                [
+                    Result(Dense(next(arrays).clone()), e, e <= goal, again, {**report_entries})
+                    for e in row
+                ]
             )
     return results

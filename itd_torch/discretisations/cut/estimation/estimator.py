@@ -123,7 +123,7 @@ def snapshot(solution: DiscreteSolution, options: Options, size: int = 1) -> Sna
             terms,
             form.element,
             solution.coefficients[depth],
-            solution.drawn(depth),
+            solution.inertial_source(depth),
             size,
         )
         is_solved = take(solution.is_solved[depth], terms.interior.fragments)[:, None]

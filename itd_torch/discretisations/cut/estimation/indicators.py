@@ -53,18 +53,19 @@ def _interior_residuals(
     element: Element,
     coefficients: Tensor,
     places: Tensor,
-    calculus: tuple[Tensor, ...],
+    derivative_matrices: tuple[Tensor, ...],
     side: Tensor,
-    drawn: Callable[[Tensor], Tensor] | None,
+    inertial_source: Callable[[Tensor], Tensor] | None,
     is_cut: Tensor,
 ) -> tuple[Tensor, ...]:
     """What a chunk of leaves of size `side` adds, from fields at these `places` along each axis.
 
     Returns, as [n, R], the energy of the residual, the square of the error that kinks between
     materials leave in u, and the stored energy. Then, unless the element is smooth, the flux
-    through each face, [n, R, m, 2 d, points^(d - 1)]. `calculus` is from `Element.calculus`.
+    through each face, [n, R, m, 2 d, points^(d - 1)].
+    The `derivative_matrices` are those of `Element`.
     """
-    gradient, divergence, to_faces = calculus
+    gradient, divergence, to_faces = derivative_matrices
     slopes = times_table(coefficients, gradient).view(
         *coefficients.shape[:2], -1, divergence.shape[1]
     )
@@ -76,8 +77,10 @@ def _interior_residuals(
     if interior.reactions.shape[1]:
         residual -= interior.reaction(along_axes(coefficients, tables))
     # A mass on the gradients would add a source that is of the order of the strain.
-    if drawn is not None and interior.inertia.shape[1]:
-        residual += interior.inertia[:, None] * along_axes(drawn(interior.fragments), tables)
+    if inertial_source is not None and interior.inertia.shape[1]:
+        residual += interior.inertia[:, None] * along_axes(
+            inertial_source(interior.fragments), tables
+        )
     pairs = {"residual": (residual, residual), "stored": (flux, strains)}
     if interior.moduli.shape[2] > 1:
         normals = interior.kinks[:, None, None, :, None]
@@ -102,7 +105,7 @@ def indicators(
     terms: LayerTerms,
     element: Element,
     coefficients: Tensor,
-    drawn: Callable[[Tensor], Tensor] | None,
+    inertial_source: Callable[[Tensor], Tensor] | None,
     size: int = 1,
 ) -> Indicators:
     """The indicators on the leaves of one layer.
@@ -121,7 +124,10 @@ def indicators(
     places = element.collocation[0] if all(x.shape[-1] == 1 for x in data) else element.nodes
     per_leaf = len(places) ** element.dim * coefficients[0, ..., 0].numel()
     chunk = max(_FEWEST_LEAVES, at_once(_ENTRIES, steps) // per_leaf)
-    calculus, side = element.calculus(steps, places), size * steps.square().mean().sqrt()
+    derivative_matrices, side = (
+        element.derivative_matrices(steps, places),
+        size * steps.square().mean().sqrt(),
+    )
     chunks = zip(
         interior.chunks(chunk),
         take(layer.fragments.is_cut, interior.fragments).split(chunk),
@@ -129,7 +135,14 @@ def indicators(
     )
     parts = [
         _interior_residuals(
-            x, element, take(coefficients, x.fragments), places, calculus, side, drawn, is_cut
+            x,
+            element,
+            take(coefficients, x.fragments),
+            places,
+            derivative_matrices,
+            side,
+            inertial_source,
+            is_cut,
         )
         for x, is_cut in chunks
     ]

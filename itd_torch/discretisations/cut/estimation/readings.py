@@ -19,10 +19,9 @@ from geometry_models.support.tensors import at_once
 from ....adaptivity.peaks import PeakReading
 from ..results.totals import DiscreteSolution
 from ..space.element import polynomials_at
+from ..space.neighbourhoods import is_sturdy, largest_about
 from ..space.tree import Layer
 
-#: A leaf with less solid than this share of its fullest neighbour's is ignored.
-_SLIVER = 0.05
 #: This many of the highest leaves at each depth are searched closely.
 _SEARCHED = 300
 #: On a small grid, up to this many of the highest leaves are split for the peak's sake.
@@ -144,28 +143,13 @@ class StressReadings:
         return "the rim of a load" if len(zones) > 1 else ""
 
 
-def _largest_about(layer: Layer, values: Tensor) -> Tensor:
-    """[n, R]: the largest of `values` over each fragment and those it joins, diagonally too."""
-    for lower, upper in layer.links:
-        others = take(values, torch.cat([upper, lower]))
-        index = torch.cat([lower, upper])[:, None].expand_as(others)
-        values = values.scatter_reduce(0, index, others, "amax")
-    return values
-
-
-def is_sturdy(layer: Layer) -> Tensor:
-    """[n]: whether each fragment has enough solid for its stress to be trusted."""
-    volumes = layer.fragments.volumes
-    return volumes >= _SLIVER * _largest_about(layer, volumes[:, None])[:, 0]
-
-
 def _hot_spots(layer: Layer, leaves: Tensor, values: Tensor, errors: Tensor, goal: float) -> Tensor:
     """[n, R]: the leaves at the highest local maxima of `values` whose `errors` exceed the goal.
 
     If the peak itself is singular, one of these is the stress that matters.
     """
     on_fragments = values.new_full((len(layer.is_leaf), values.shape[1]), torch.inf)
-    about = _largest_about(layer, on_fragments.index_copy_(0, leaves, values))
+    about = largest_about(layer, on_fragments.index_copy_(0, leaves, values))
     heights = values * (values >= take(about, leaves)) * (errors > goal * values)
     return layer.by_solid(leaves).are_highest(heights, _SPOTS) & (heights > 0)
 

@@ -143,7 +143,7 @@ class CutForm:
         while groups:
             self._integrate(groups.pop(0))
 
-    def anew(
+    def reintegrated(
         self,
         forms: list[WeakForm],
         offsets: Tensor,
@@ -186,7 +186,7 @@ class CutForm:
         ]
         conditions = list(enumerate(versions[0] for versions in self.conditions))
         admitted = [
-            [k for k, other in conditions if condition.combines or j in other.beside]
+            [k for k, other in conditions if condition.combines or j in other.adds_to]
             for j, condition in conditions
         ]
         return [(cells, divide(cells, self.selections, admitted)) for cells in runs]

@@ -195,7 +195,9 @@ class ConditionAtPoints:
     @property
     def nonlinear_coefficients(self) -> Tensor:
         """[N, X]: the coefficients of the X conditions that have a `NonlinearFlux`."""
-        data = [x[0].excess.coefficient for x in self.zone.conditions if x[0].excess]
+        data = [
+            x[0].nonlinear_flux.coefficient for x in self.zone.conditions if x[0].nonlinear_flux
+        ]
         return data_at([data], 0, self.points)[:, 0] if data else self.points[:1, :0]
 
     def _supplied(self, versions: list[BoundaryCondition], moments: AreaMoments | None) -> Tensor:

@@ -113,7 +113,7 @@ def boundary_nonlinearities(form: CutForm) -> list[NonlinearTerm]:
     terms = []
     for depth, layer in form.layers.items():
         for zone, integrals in layer.boundary_fluxes.items():
-            laws = [flux.law for k in zone if (flux := form.conditions[k][0].excess)]
+            laws = [flux.law for k in zone if (flux := form.conditions[k][0].nonlinear_flux)]
             for column, law in enumerate(laws if len(integrals.fragments) else []):
                 weights = Weights(integrals.fragments, integrals.nonlinear_weights[:, column])
                 terms.append(NonlinearTerm(form, depth, weights, law, zone, column))
@@ -201,7 +201,7 @@ def with_losses(form: CutForm, terms: Sequence[NonlinearTerm], losses: Iterable[
     return changed
 
 
-def frozen(form: CutForm, fields: Fields) -> CutForm:
+def with_fixed_fluxes(form: CutForm, fields: Fields) -> CutForm:
     """The form with its non-linear boundary fluxes fixed at their values for these fields. Its
     outflow and residuals can then be evaluated as a linear problem's are."""
     if not (terms := boundary_nonlinearities(form)):

@@ -33,7 +33,7 @@ def on_parents(terms: Terms, level: Level, element: Element) -> Terms:
         cells = take(level.cells, weights.fragments)
         if not pattern.is_whole:
             fine = weights.values[:, None], numbers(len(rows), rows), cells
-            values = across_halving(*fine, element.gathering[0], rows, len(parents))[:, 0]
+            values = across_halving(*fine, element.from_halves[0], rows, len(parents))[:, 0]
             add_to(coarse, {pattern: Weights(parents, values)})
             continue
         # A parent is whole only if all its children are there, with equal weights.

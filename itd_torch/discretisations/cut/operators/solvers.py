@@ -35,7 +35,7 @@ class Solved:
     errors: list[float]
     converged: list[bool]
     #: Entries for the report, by the names of its fields.
-    facts: list[dict[str, Any]]
+    report_entries: list[dict[str, Any]]
     #: Solves the same operator for one more load [N m, 1], as the adjoint method needs.
     again: Callable[[Tensor], Tensor]
 
@@ -89,12 +89,12 @@ def by_multigrid(
         ).x
 
     errors = result.errors.flatten().tolist()
-    facts = [
+    report_entries = [
         {"unknowns": count, "iterations": result.iterations}
         for count in operator.splines.unknowns
         for _ in range(loads.shape[1])
     ]
-    return Solved(x, errors, [error <= limits[0] for error in errors], facts, again)
+    return Solved(x, errors, [error <= limits[0] for error in errors], report_entries, again)
 
 
 def by_pgd(
@@ -125,6 +125,6 @@ def by_pgd(
         balanced([result.v.full() for result in results if isinstance(result.v, Modes)], loads),
         [result.error for result in results],
         [result.converged for result in results],
-        [result.facts for result in results],
+        [result.report_entries for result in results],
         again,
     )

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from geometry_models.support.indexing import take, where
 
+from ....adaptivity.peaks import peak_in_family
 from ....fields.history import History
 from ....fields.ranges import Ranges
 from ....fields.record import Record
@@ -117,8 +118,7 @@ class Separated:
             work, energy = summed(weights, summed(weights, modes.energies).T)
             totals = totals._replace(work=work, energy=energy)
             report.peak_stress = self._peak(field, weights, report.peak_stress)
-        sums = Sums(lambda: totals, lambda: outflow)
-        sums.settle()
+        sums = Sums.known(totals, outflow)
         return replace(self.sample, field=field, sums=sums, report=report)
 
     def values(self, points: Tensor, weights: Tensor) -> Tensor:
@@ -149,11 +149,4 @@ class Separated:
         marks = von_mises(summed(weights, self.modes.stress_marks))
         leaves, places = self.spots.on_highest(marks, self.spots.is_sturdy)
         value, top = von_mises(polynomials_at(take(field.stress_powers, leaves), places)).max(0)
-        location = field.world(leaves[top], places[top]).tolist()
-        is_settled = known["status"] == "settled"
-        return {
-            **known,
-            "location": location,
-            "value": float(value) if is_settled else None,
-            "history": [],
-        }
+        return peak_in_family(known, float(value), field.world(leaves[top], places[top]).tolist())

@@ -93,7 +93,7 @@ def _at_nodes(
     interior = form.layers[depth].interior
     nodes = element.collocation[0]
     steps, to_nodes = form.tree.layers[depth].steps, [element.interpolants(nodes).T] * element.dim
-    gradient = element.calculus(steps, nodes)[0]
+    gradient = element.derivative_matrices(steps, nodes)[0]
 
     def at_nodes(data: Tensor) -> Tensor:
         return data if data.shape[-1] == 1 else along_axes(data, to_nodes)

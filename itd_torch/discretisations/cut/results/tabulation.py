@@ -16,10 +16,10 @@ from torch.utils.checkpoint import checkpoint
 
 from geometry_models.support.indexing import extremes, numbers, take, where
 
-from ..estimation.readings import is_sturdy
 from ..integration.form import CutForm
 from ..integration.nonlinear import Fields
 from ..space.element import polynomials_at
+from ..space.neighbourhoods import is_sturdy
 from .separated import SpatialModes, Spots
 from .stresses import energies, stress_powers
 from .totals import DiscreteSolution

@@ -52,7 +52,7 @@ class DiscreteSolution:
         layers = self.form.tree.layers
         return {d: leaves_in_order(layers[d], self.is_solved[d]) for d in self.form.layers}
 
-    def drawn(self, depth: int) -> Callable[[Tensor], Tensor] | None:
+    def inertial_source(self, depth: int) -> Callable[[Tensor], Tensor] | None:
         """A function from some fragments of a layer to the `inertial` fields there, times their
         factors; or None if there are none."""
         if self.inertial is None:
@@ -116,9 +116,11 @@ class DiscreteSolution:
                 if x.reactions.shape[1]:
                     values = take(self.coefficients[depth], x.fragments) @ table.T
                     source = source - _weighted_sums(x.reaction(values), weights)
-                if (drawn := self.drawn(depth)) is not None and x.inertia.shape[1]:
+                if (inertial_source := self.inertial_source(depth)) is not None and x.inertia.shape[
+                    1
+                ]:
                     source = source + _weighted_sums(
-                        drawn(x.fragments), (weights * x.inertia[:, 0]) @ table
+                        inertial_source(x.fragments), (weights * x.inertia[:, 0]) @ table
                     )
                 parts.append((integral + offsets * volumes, source))
             for total, column in zip((integrals, sources), zip(*parts, strict=True), strict=True):

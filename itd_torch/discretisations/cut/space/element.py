@@ -97,7 +97,7 @@ class Element:
         """[Q, W]: the functions or a derivative at all Gauss points, the product of `tables`."""
         return kronecker(self.tables(axis, steps))
 
-    def calculus(self, steps: Tensor, places: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def derivative_matrices(self, steps: Tensor, places: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Three matrices for the G points that have these `places` along each axis.
 
         - [W, d G] takes coefficients to the gradient at the points.
@@ -204,7 +204,7 @@ class Element:
         return powers(places / 2, self.degree + 1).T @ to_powers
 
     @_table
-    def gathering(self) -> list[Tensor]:
+    def from_halves(self) -> list[Tensor]:
         """For the lower and the upper half along an axis, [points, points]: the matrix from the
         half's quadrature weights to equivalent weights at the whole cell's Gauss points."""
         return [self.interpolants((self.nodes + half) / 2) for half in (0, 1)]
@@ -213,7 +213,7 @@ class Element:
     def corners(self) -> Tensor:
         """[2^d, Q]: for each child of a cell, the weights at the cell's Gauss points that give the
         mean over that child."""
-        line = [matrix @ self.weights for matrix in self.gathering]
+        line = [matrix @ self.weights for matrix in self.from_halves]
         return torch.stack([outer(x) for x in itertools.product(line, repeat=self.dim)])
 
     @_table

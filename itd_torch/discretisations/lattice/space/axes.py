@@ -17,7 +17,7 @@ from torch import Tensor
 
 from geometry_models.support.indexing import take
 
-from ...cut.space.element import outer
+from ....kernels.polynomials import outer
 
 
 class Segment(NamedTuple):
