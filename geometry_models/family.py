@@ -1,4 +1,7 @@
-"""A batch of solids in one box, with the methods of `Solid` for all of them at once."""
+"""A batch of solids in one box, with the methods of `Solid` for all of them at once.
+
+A member is one solid of a batch.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from .core.geometry import Geometry, surface_of
-from .core.probes import march
+from .core.probes import level_along_normals
 from .meshes.mesh import Mesh
 from .neural.layout import is_experiment
 from .neural.model import DeepSDF
@@ -63,15 +63,18 @@ def _thinnest(geometry: Geometry, finest: float) -> dict[str, float]:
     The first percentile is reported, which passes over the tips of wedges.
     """
     box = geometry.bounds
+    # Up to 600 points of the boundary, each tested at 40 distances in geometric progression.
     probes = geometry._probes(box, 600)
-    offsets = torch.from_numpy(np.geomspace(finest, float((box[1] - box[0]).max()), 40))
+    distances = torch.from_numpy(np.geomspace(finest, float((box[1] - box[0]).max()), 40))
     widths = {}
     for name, sign in (("thinnest_wall", -1), ("narrowest_gap", 1)):
-        has_ended = sign * march(geometry._level, probes, sign * offsets) < 0
+        has_ended = sign * level_along_normals(geometry._level, probes, sign * distances) < 0
         is_met = has_ended.any(1) & ~has_ended[:, 0]
+        # Three hits or fewer may be chance. The first distance past the far side overshoots by up
+        # to one ratio of the progression, about 1.2, so dividing by 1.1 takes the middle.
         if is_met.sum() > 3:
             widths[name] = float(
-                f"{offsets[has_ended[is_met].int().argmax(1)].quantile(0.01) / 1.1:.2g}"
+                f"{distances[has_ended[is_met].int().argmax(1)].quantile(0.01) / 1.1:.2g}"
             )
     return widths
 
@@ -81,6 +84,7 @@ def _volume(mesh: Mesh) -> float:
     try:
         vertices, faces = mesh._closed_in_world
     except TangledError:
+        # The level set is contoured at a resolution of 128 cells.
         vertices, faces = surface_of(mesh, 128)
     return float(signed_volume((vertices - vertices.mean(0))[faces]))
 
@@ -103,6 +107,7 @@ def _mesh_facts(mesh: Mesh) -> dict[str, Any]:
         "components": int(surface.bodies.max()) + 1,
         "open_edges": surface.open_edges,
         "non_manifold_edges": surface.shared_edges,
+        # Walls and gaps are sought down to 2e-4 of the box's diagonal.
         **_thinnest(mesh, 2e-4 * mesh._size),
         "defects": surface.repairs,
         "warnings": [note for note in mesh._notes if not note.startswith("Mesh repaired")],
@@ -118,6 +123,7 @@ def _inspect_scan(path: Path, options: dict[str, Any]) -> Inspection:
     array, steps = scan.array, np.linalg.norm(scan.axes, axis=0)
     low, high = segmentation.value_range(array)
     sample = segmentation.spread_sample(array)
+    # 16 bins of equal width.
     counts, edges = np.histogram(sample, 16, (low, high))
     facts: dict[str, Any] = {
         "kind": "scan" if array.ndim == 3 else "image",
@@ -135,6 +141,7 @@ def _inspect_scan(path: Path, options: dict[str, Any]) -> Inspection:
         labels = np.unique(
             np.concatenate([np.unique(array[part]) for part in segmentation.slabs(array)])
         )
+        # The whole scan may have more values than its sample, so the list has a limit of its own.
         facts["labels"] = [float(label) for label in labels[: 2 * _MOST_LABELS]]
     is_mask = segmentation.is_two_valued(array, low, high)
     if not is_mask:
@@ -162,5 +169,6 @@ def _solid_facts(voxels: Voxels) -> dict[str, Any]:
         "volume_fraction": count / voxels._array.size,
         "components": int(ndimage.label(mask)[1]),
         "thinnest_wall": step,
+        # They are sought down to a quarter of a voxel.
         **_thinnest(voxels, step / 4),
     }

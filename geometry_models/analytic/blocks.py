@@ -149,6 +149,7 @@ class Block:
         if isinstance(geometry, Combination):
             keys = [self.key(part, index, touches) for part in geometry.parts]
             return _combined(geometry.operator, keys)
+        # Rounded to 1e-7 of a cell, so that cells which differ by rounding alone share a key.
         sides = [
             (round(low - i, 7), round(high - i, 7))
             for (low, high), i in zip(self.span(geometry), index, strict=True)

@@ -2,6 +2,8 @@
 
 Solvers need a level whose slope is near 1 at the boundary. The user's "raw" function is therefore
 divided by its median slope there, which is measured at random boundary points when first needed.
+
+A member is one solid of a batch.
 """
 
 import copy
@@ -71,6 +73,7 @@ class Implicit(Geometry):
                     f"Implicit's function returns NaN at {where}; it must be defined in all of its "
                     "box."
                 )
+            # Infinite values are made finite, within the range of float32.
             return values.clamp(-1e30, 1e30)
 
         return Levels(len(members), raw)
@@ -96,6 +99,7 @@ class Implicit(Geometry):
     def _typical_slopes(self, members: Sequence["Implicit"], like: Tensor) -> Tensor:
         """[members]: the median slope of each function on its boundary."""
         if unknown := [member for member in members if member._slope is None]:
+            # Probing from 128 random points sets the slope of each of them.
             self._raw_probes(unknown, self.bounds.detach().to(like.device), 128)
         return like.new_tensor([member._slope for member in members])
 

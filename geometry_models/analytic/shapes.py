@@ -119,6 +119,7 @@ class Cylinder(Geometry):
         )
         points, faces = from_manifold(manifold3d.Manifold.cylinder(1.0, 1.0, 1.0, count))
         surface = _as_surface(start + points @ np.vstack([across, end - start]), faces, facetting)
+        # How far the flat sides lie from the circle, and the relative error of their area.
         surface.deviation, surface.error = radius * angle**2 / 12, angle**2 / 24
         return surface
 
@@ -139,6 +140,7 @@ def _sides(facetting: Facetting, dim: int) -> int:
     Sides that each span the angle a, and keep the volume, get the surface area wrong by a^2 / 24.
     """
     count = math.ceil(2 * math.pi / math.sqrt(24 * _ROUND_SHARE * facetting.tol))
+    # At least 24 sides; beyond that, no more than the limit on facets allows.
     return max(24, min(count, int(facetting.most ** (1 / (dim - 1)))))
 
 
@@ -223,6 +225,7 @@ class Polygon(Geometry):
                 f"{list(self.vertices.shape)}."
             )
         spread = torch.linalg.svdvals((self.vertices - self.vertices.mean(0)).detach().double())
+        # The second singular value vanishes, but for rounding, if all vertices are in line.
         if not spread[1] > 1e-12 * spread[0]:
             raise GeometryError("Polygon has no area: its vertices lie on one line.")
 
@@ -248,6 +251,7 @@ class Polygon(Geometry):
             ahead = points + 1e-6 * torch.stack([ey, -ex], 1)
             is_inward = self._level(ahead) < 0
         across = (x * ey - y * ex) / (ex**2 + ey**2).clamp_min(1e-36).sqrt()
+        # Within 1e-7 of the edge's length, the distance from its line stands in for the level.
         is_on_edge = distance**2 < 1e-14 * (ex**2 + ey**2)
         return torch.where(is_on_edge, torch.where(is_inward, -across, across), level)
 

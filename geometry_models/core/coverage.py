@@ -1,6 +1,8 @@
 """Detecting walls and gaps that are too thin for the grid on which a surface was traced.
 
 Probes are points on the true boundary. One is missed if no facet near it faces the same way.
+
+A member is one solid of a batch.
 """
 
 import torch

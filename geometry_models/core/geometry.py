@@ -325,7 +325,7 @@ class Combination(Geometry):
 
     def _sample(self, axes: Sequence[Tensor], depth: float) -> Tensor:
         # Where faces of two parts coincide the level touches zero, though no boundary is there.
-        # The nudge keeps samples off such a face, and the lift removes its trace.
+        # A nudge of 1e-6 steps keeps samples off such a face, and the lift removes its trace.
         # One more layer all round shows where the boundary runs just outside the samples.
         wider = [
             torch.cat([2 * axis[:1] - axis[1], axis, 2 * axis[-1:] - axis[-2]]) for axis in axes

@@ -33,6 +33,7 @@ def vertex_motion(level: Level, surface: Surface) -> Tensor:
     size = float((surface.vertices.amax(0) - surface.vertices.amin(0)).max())
     parts = points.flatten(0, 1).split(CHUNK // 4)
     with torch.no_grad():
+        # The step of the finite differences is 1e-5 of the surface's size.
         gradients = torch.cat([value_and_gradient(level, x, 1e-5 * size)[1] for x in parts])
     values, slopes = torch.cat([level(part) for part in parts]), gradients.norm(dim=1)
     speeds = ((values.detach() - values) / slopes.clamp_min(1e-12)).view(points.shape[:2])

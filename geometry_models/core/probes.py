@@ -1,4 +1,7 @@
-"""Probes: points on the true boundary, against which a sampled level set can be checked."""
+"""Probes: points on the true boundary, against which a sampled level set can be checked.
+
+The level is the level set function, which is negative inside. A member is one solid of a batch.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,6 +15,12 @@ from .levels import Level, Levels
 
 #: A random point that has not reached the boundary after this many steps is dropped.
 _NEWTON_STEPS = 7
+#: The step of the finite differences, relative to the longest side of the box.
+_DIFFERENCE_STEP = 2e-5
+#: A point has converged once it is this near the boundary, relative to that side.
+_CONVERGED = 1e-5
+#: The sign is tested this far to each side of a probe: well beyond the error of its position.
+_SIGN_TEST = 4e-5
 
 
 class Probes(NamedTuple):
@@ -48,9 +57,10 @@ def project_onto_surface(levels: Levels, box: Tensor, count: int) -> Probes:
     gradients, is_converged = torch.zeros_like(points), torch.zeros_like(rows, dtype=torch.bool)
     for _ in range(_NEWTON_STEPS + 1):
         current = take(points, rows)
-        value, gradient = value_and_gradient(levels.of(take(members, rows)), current, 2e-5 * size)
+        level = levels.of(take(members, rows))
+        value, gradient = value_and_gradient(level, current, _DIFFERENCE_STEP * size)
         slopes = gradient.norm(dim=1)
-        gradients[rows], is_converged[rows] = gradient, value.abs() < 1e-5 * size * slopes
+        gradients[rows], is_converged[rows] = gradient, value.abs() < _CONVERGED * size * slopes
         move = ((value / slopes.square())[:, None] * gradient).nan_to_num(0, 0, 0)
         moved = (current - move).clamp(lower, upper)
         if not len(unconverged := where(~take(is_converged, rows) & (moved != current).any(1))):
@@ -60,7 +70,8 @@ def project_onto_surface(levels: Levels, box: Tensor, count: int) -> Probes:
     slopes = gradients.norm(dim=1)
     probes = Probes(points, gradients / slopes[:, None], slopes, members)
     probes = probes.select(where(is_converged & ((points > lower) & (points < upper)).all(1)))
-    behind, ahead = march(levels.of(probes.members), probes, box.new_tensor([-4e-5, 4e-5]) * size).T
+    distances = box.new_tensor([-_SIGN_TEST, _SIGN_TEST]) * size
+    behind, ahead = level_along_normals(levels.of(probes.members), probes, distances).T
     return probes.select(where((behind < 0) & (ahead > 0)))
 
 
@@ -71,12 +82,14 @@ def flat_faces(levels: Levels, box: Tensor, faces: Sequence[int]) -> list[bool]:
 
     Random points of the face are tested, so a solid that only touches it does not count.
     """
+    # 8,192 points are likely to hit a patch of solid that covers a few 10,000ths of the face.
     points = box[0] + (box[1] - box[0]) * uniform(8192, box.shape[1], seed=2, like=box)
 
     def is_flat(face: int) -> bool:
         is_reached = box.new_zeros(levels.count, dtype=torch.bool)
         for part in points.clone().tensor_split([256, 2048]):  # the first few mostly decide
             part[:, face // 2] = box[face % 2, face // 2]
+            # A point must be inside by 1e-4 of the shortest side, which rounding cannot explain.
             is_reached |= levels.everywhere(part).amin(1) < -1e-4 * (box[1] - box[0]).min()
             if is_reached.all():
                 return True
@@ -86,7 +99,7 @@ def flat_faces(levels: Levels, box: Tensor, faces: Sequence[int]) -> list[bool]:
 
 
 @torch.no_grad()
-def march(level: Level, probes: Probes, offsets: Tensor) -> Tensor:
-    """The level at signed `offsets` [K] along each probe's normal, as [N, K]."""
-    points = probes.points[:, None] + offsets[:, None] * probes.normals[:, None]
-    return level(points.flatten(0, 1)).reshape(len(points), len(offsets))
+def level_along_normals(level: Level, probes: Probes, distances: Tensor) -> Tensor:
+    """The level at signed `distances` [K] along each probe's normal, as [N, K]."""
+    points = probes.points[:, None] + distances[:, None] * probes.normals[:, None]
+    return level(points.flatten(0, 1)).reshape(len(points), len(distances))

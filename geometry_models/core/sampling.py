@@ -3,6 +3,8 @@
 The narrow band works from coarse to fine: sample every second node, interpolate the others, and
 evaluate again only those that come out near zero. Its cost follows the area of the boundary. A grid
 is given by its `axes`: the coordinates [n] of the nodes along each.
+
+A member is one solid of a batch.
 """
 
 import math
@@ -65,6 +67,7 @@ def sample_bands(levels: Levels, axes: Sequence[Tensor], is_distance: bool) -> T
             align_corners=True,
         )[0]
         values = values[tuple(slice(n) for n in (count, *shape))].contiguous()
+        # The band is measured in mean steps, and is half as wide again if the level is no distance.
         reach = math.sqrt(sum(step**2 for step in steps) / len(steps)) * (1 if is_distance else 1.5)
         in_band = (values < _BAND_OUTSIDE * reach) & (values > -_BAND_INSIDE * reach)
         in_band[(slice(None), *[slice(None, None, 2)] * len(axes))] = False
@@ -116,5 +119,6 @@ def lift_false_zeros(values: Tensor, axes: Sequence[Tensor], depth: float) -> Te
     steps = [float((axis[1] - axis[0]).detach()) for axis in axes]
     inside = values < 0
     reach = max(depth, 2 * max(steps))
+    # The distance is known only to the grid, so 0.3 steps are taken off for a lower bound.
     floor = distance_from_seeds(next_to_boundary(inside), values, steps, reach) - 0.3 * max(steps)
     return torch.where(values.abs() < floor, torch.where(inside, -floor, floor), values)

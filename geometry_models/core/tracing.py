@@ -90,6 +90,8 @@ def traced(
                 surfaces[k] = surface
                 del pending[k]
             else:
+                # The error falls as the step squared. Aim 5% finer than that asks, by a factor of
+                # 1.3 to 3.
                 refinement = min(3, max(1.3, 1.05 * math.sqrt(error_ratio)))
                 pending[k] += min(
                     math.ceil(math.log(refinement, _STEP_RATIO)),
@@ -136,6 +138,7 @@ def _on_grid(
     owners, ends = inner // values[0].numel(), (take(inner, on_zero_set), take(outer, on_zero_set))
     members = take(owners, on_zero_set)
     roots = _roots(levels, members, *(node_points(x, axes) for x in ends), *map(values.take, ends))
+    # The finite differences span a thousandth of the grid's step.
     gradients = value_and_gradient(levels.of(members), roots, 1e-3 * step)[1]
     slopes = medians(gradients.norm(dim=1), members, count, 1.0)
     vertices[on_zero_set] = roots
@@ -192,6 +195,7 @@ def misfits(surface: Surface, gaps: Tensor, owners: Tensor, count: int) -> list[
     area, squared_gaps, area_error = totals(columns, members, count).clamp_min(1e-300).T
     deviation = extremes(gaps.abs(), members, count, "amax")
     roughness = _RMS_PER_GAP * (squared_gaps / area).sqrt()
+    # The last column is the relative error of the area, of which 0.65 of the above is counted.
     return torch.stack([deviation, roughness, 0.65 * area_error / area], 1).tolist()
 
 
@@ -213,10 +217,12 @@ def _roots(
         old, low = new.where(is_across, old), high.where(is_across, low / 2)
         new, high = share[rows], value
         share[rows] = (new - high * (new - old) / (high - low)).nan_to_num(0.5)
+        # A root is found once its level is below a thousandth of the span along its edge.
         unconverged = where(value.abs() > 1e-3 * span[rows])
         rows, old, low, new, high = (x[unconverged] for x in (rows, old, low, new, high))
         if not len(rows):
             break
+    # A vertex stays 1e-4 of the edge away from both nodes, so that no facet degenerates.
     return inner.lerp(outer, share.clamp(1e-4, 1 - 1e-4)[:, None])
 
 
@@ -227,9 +233,11 @@ def _meeting(points: Tensor, normals: Tensor, level: Level, step: float) -> tupl
     """
     middle = points.mean(1)
     offsets = ((points - middle[:, None]) * normals).sum(2, keepdim=True)
+    # Directions in which the normals hardly differ (under 5% in singular value) get no move.
     move = (torch.linalg.pinv(normals, rtol=0.05) @ offsets)[..., 0]
     both = torch.stack([middle + move, middle], 1).flatten(0, 1)
     at_meeting, at_middle = level(both).view(-1, 2).abs().T
+    # A true crease is within two steps, and has under a quarter of the level at the middle.
     return middle + move, (move.norm(dim=1) < 2 * step) & (at_meeting < 0.25 * at_middle)
 
 
@@ -271,12 +279,14 @@ def _sharpened(
         add(torch.cat([faces, middles], 1)[splits == 1], [[0, 2], [2, 1]])
         return Surface(vertices, torch.cat(parts)), owners
     add(turned(splits == 1, middles >= 0), [[0, 3, 2], [3, 1, 2]])
+    # The corners are 0 to 2, and the new vertices on the edges 3 to 5.
     add(turned(splits == 2, middles < 0), [[0, 1, 4], [0, 4, 5], [5, 4, 2]])
     nodes = torch.cat([faces, middles], 1)[splits == 3]
     members = take(owners, nodes[:, 0])
     tips, is_tip = _meeting(vertices[nodes[:, :3]], normals[nodes[:, :3]], levels.of(members), step)
     tips = tips.where(is_tip[:, None], vertices[nodes[:, 3:]].mean(1))
     numbers = len(vertices) + torch.arange(len(tips), device=tips.device)
+    # Six triangles about the tip: 0 to 2 are the corners, 3 to 5 lie on the edges, 6 is the tip.
     fan = [[0, 3, 6], [3, 1, 6], [1, 4, 6], [4, 2, 6], [2, 5, 6], [5, 0, 6]]
     add(torch.cat([nodes, numbers[:, None]], 1), fan)
     return Surface(torch.cat([vertices, tips]), torch.cat(parts)), torch.cat([owners, members])

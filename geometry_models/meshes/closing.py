@@ -48,6 +48,7 @@ def _capped(vertices: NDArray, faces: NDArray, winding: Winding) -> NDArray:
     if not len(added := caps(vertices, faces)):
         return faces
     areas = triangle_areas(vertices[np.r_[added, faces]])
+    # Across a true hole the winding number is near 1/2. A cap where it is near 0 or 1 is wrong.
     is_wrong = np.abs(winding(vertices[added].mean(1)) - 0.5) > 0.4
     if areas[: len(added)] @ is_wrong > _MOST_BURIED * areas.sum():
         raise TangledError("The mesh's cracks cannot be closed one by one")
@@ -61,6 +62,7 @@ def separate_bodies(vertices: NDArray, faces: NDArray) -> list[Facets]:
     groups = np.split(faces[order], np.flatnonzero(np.diff(bodies[order])) + 1)
     volumes = np.array([signed_volume(vertices[group]) for group in groups])
     lower, upper = (np.array([f(vertices[x], (0, 1)) for x in groups]) for f in (np.min, np.max))
+    # A shell of negative volume is a cavity. Volumes within 1e-14 of zero are rounding.
     for cavity in np.flatnonzero(volumes < -1e-14):
         holds = (lower <= lower[cavity]).all(1) & (upper >= upper[cavity]).all(1) & (volumes > 0)
         owner = np.where(holds, volumes, np.inf).argmin()
@@ -80,7 +82,9 @@ def _pressed(vertices: NDArray, faces: NDArray, gaps: NDArray) -> NDArray:
     matrices, loads = np.zeros((len(vertices), 3, 3)), np.zeros((len(vertices), 3))
     np.add.at(matrices, faces.ravel(), normals[:, None] * normals[..., None])
     np.add.at(loads, faces.ravel(), normals * np.repeat(gaps, 3)[:, None])
+    # Directions that the normals about a vertex hardly span (under 5%) get no move.
     moves = np.linalg.pinv(matrices, rcond=0.05, hermitian=True) @ loads[..., None]
+    # Moving a fifth further than the gap makes the bodies overlap.
     return vertices + 1.2 * moves[..., 0]
 
 
@@ -98,6 +102,7 @@ def _in_contact(vertices: NDArray, faces: NDArray, winding: Winding) -> Facets:
     open if the bodies are joined elsewhere.
     """
     united = _united(vertices, faces)
+    # The plain union is kept if it is well within the limit on buried area.
     if _buried_share(*united) <= _MOST_BURIED / 10:
         return united
     touching = faces[winding.touches(vertices[faces])]

@@ -76,6 +76,7 @@ class Mesh(Geometry):
         # Queries run in a unit frame, so that no tolerance depends on the model's size or place.
         self._centre = self._box.mean(0)
         self._size = float(np.linalg.norm(np.ptp(self._box, axis=0)))
+        # A box with a side under 1e-9 of its diagonal is flat.
         if not np.ptp(self._box, axis=0).min() > 1e-9 * self._size:
             raise GeometryError(_SHEET)
         self._repaired = surface = repair((points - self._centre) / self._size, indices)
@@ -146,6 +147,7 @@ class Mesh(Geometry):
         self._boundary = Triangles(pieces.reshape(-1, 3), np.arange(3 * len(pieces)).reshape(-1, 3))
         if self._window is not None:
             self._boundary = self._off_window(self._window)
+        # Less than 0.1% of buried area is not worth a note.
         if share > 1e-3:
             self._repaired.repairs.append(
                 f"merged overlapping or touching bodies ({share:.1%} of the area is buried)"
@@ -155,9 +157,11 @@ class Mesh(Geometry):
         """Raise `GeometryError` if the triangles enclose nothing."""
         triangles = self._repaired.vertices.take(self._repaired.faces, 0)
         if not self._repaired.open_edges:
+            # The volume is that in the unit frame, so 1e-12 is relative.
             if not signed_volume(triangles) > 1e-12:
                 raise GeometryError(_SHEET)
             return
+        # An open surface is tested at 256 random spots.
         spots, normals = area_samples(triangles, 256)
         # Just behind a surface that encloses something the number is near 1; behind a sheet, 1/2.
         if not len(spots) or np.median(self._winding(spots - 1e-4 * normals)) < 0.7:
@@ -191,6 +195,7 @@ class Mesh(Geometry):
         """
         whole, foot = self._whole, self._boundary.closest(local)[2]
         face = whole.closest(foot)[1]
+        # A point on the surface has no direction to its foot, so the face's normal serves.
         is_on = np.abs(signed) < 1e-9
         away = (local - foot) / np.where(is_on, 1, signed)[:, None]
         directions = np.where(is_on[:, None], whole.normals[face], away)
@@ -291,6 +296,7 @@ def _jumps(values: Tensor, axes: Sequence[Tensor], among: Tensor | None = None) 
     for axis, coordinates in enumerate(axes):
         line, marks = values.movedim(axis, 0), has_jump.movedim(axis, 0)
         if len(line) > 1:
+            # A distance changes by at most one step between nodes; 1.2 steps leave a margin.
             jumps = (line[1:] * line[:-1] < 0) & (
                 line.diff(dim=0).abs() > 1.2 * coordinates.diff()[0]
             )

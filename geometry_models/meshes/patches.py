@@ -32,6 +32,7 @@ def _cylinder(corners: NDArray) -> Round | None:
     """
     vectors = area_vectors(corners)
     spreads, axes = np.linalg.eigh(vectors.T @ unit(vectors))
+    # A cylinder's normals lie in a plane: their spread along the axis is next to nothing.
     if spreads[0] > 1e-3 * spreads[1]:
         return None
     middle = corners.mean((0, 1))
@@ -64,6 +65,7 @@ def patches(vertices: NDArray, triangles: NDArray) -> Faces:
     longest = np.linalg.norm(corners - np.roll(corners, 1, 1), axis=2).max(1)
     rounding_tilt = (_ROUNDING * size * longest / areas)[pairs].sum(1)
     turns = np.arccos(dot(*normals[pairs.T]).clip(-1, 1))
+    # Rounded vertices may tilt a narrow triangle. Up to 0.01 radians are allowed for that.
     is_flat, is_smooth = turns < _FLAT + np.minimum(rounding_tilt, 0.01), turns < _SHARP
 
     def joined(is_joined: NDArray) -> NDArray:
@@ -87,5 +89,6 @@ def patches(vertices: NDArray, triangles: NDArray) -> Faces:
     labels = np.lexsort([totals[3], *places[::-1]]).argsort()[labels]
     strips, rounds = _classified(corners, labels, flats)
     projected_areas = np.linalg.norm([np.bincount(labels, x) for x in vectors.T], axis=0)
+    # A face is plane if its area vectors add up to its area, within 1e-4.
     is_plane = (strips == 1) & (projected_areas > (1 - 1e-4) * np.bincount(labels, areas))
     return Faces(vertices, triangles, labels, is_plane, rounds)

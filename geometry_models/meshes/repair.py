@@ -168,6 +168,8 @@ def _across_cracks(starts: NDArray, ends: NDArray) -> tuple[NDArray, NDArray, ND
     edge = np.arange(len(middles))
     other = np.where(nearest[:, 0] == edge, nearest[:, 1], nearest[:, 0])
     cosine = (runs * runs[other]).sum(1) / (lengths * lengths[other])
+    # Two edges face each other if each is the other's nearest, they are parallel within 18 degrees,
+    # and their gap is under a fifth of their length.
     facing = (other[other] == edge) & (np.abs(cosine) > 0.95)
     facing &= gaps[:, 1] < np.minimum(0.2 * lengths, _WIDEST_CRACK)
     return edge[facing], other[facing], cosine[facing] < 0
@@ -202,6 +204,7 @@ def _inverted_bodies(vertices: NDArray, faces: NDArray, bodies: NDArray, is_open
             continue
         boxed = (lower >= lower[outer]).all(1) & (upper <= upper[outer]).all(1)
         for inner in np.flatnonzero(boxed & (np.abs(volume) < abs(volume[outer]))):
+            # About 16 triangles of the inner body are tested.
             spots = centres[members[inner][:: max(1, len(members[inner]) // 16)]]
             if (np.abs(igl.winding_number(vertices, faces[members[outer]], spots)) > 0.5).all():
                 is_nested[inner], inverted[inner] = True, inverted[outer]

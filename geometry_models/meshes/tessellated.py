@@ -39,6 +39,7 @@ class Tessellated(Mesh):
         affordable = sides * math.sqrt(facetting.most / len(self._repaired.faces))
         factor, power = self._error
         wanted = min((factor / (SHARE * facetting.tol)) ** (1 / power), affordable)
+        # Under 15% more sides are not worth a new tessellation.
         if wanted < 1.15 * sides:
             surface = super()._surface(facetting)
         else:
@@ -64,5 +65,6 @@ def _round_areas(vertices: NDArray, faces: NDArray, sides: int) -> NDArray:
     normals, turn = unit(area_vectors(vertices[faces])), 2 * math.pi / sides
     cosines = dot(normals[pairs[:, 0]], normals[pairs[:, 1]])
     shares = np.ones(len(faces))
+    # Facets that meet within 40% of the angle of one side are taken for those of a round face.
     shares[pairs[np.abs(np.arccos(cosines.clip(-1, 1)) / turn - 1) < 0.4]] = 1 - turn**2 / 24
     return shares

@@ -51,7 +51,9 @@ class Winding:
 
         It is rough, at a quarter of the cost, wherever it is far enough from 1/2 to tell the side.
         """
+        # 1.2 is the accuracy scale of libigl's fast winding number; less is quicker and rougher.
         number = self._tree.winding_number(np.ascontiguousarray(points), 1.2)
+        # A rough value between 0.17 and 0.83 is computed again, precisely.
         doubtful = np.abs(number - 0.5) < 0.33
         if doubtful.any():
             number[doubtful] = self._precise(points[doubtful])
@@ -64,12 +66,15 @@ class Winding:
         """[N]: the distance of points [N, 3] from `boundary` or from a hole's span, negative
         inside."""
         distance, face, foot = boundary.closest(points)
+        # For many points it pays to decide the side for whole regions at once.
         if not has_holes and len(points) > 2000:
             is_behind = dot(points - foot, boundary.normals[face]) < 0
             return np.where(
                 self._inside_by_regions(points, distance, is_behind), -distance, distance
             )
         number = self(points)
+        # Points whose number is near 1/2, though they are off all triangles, lie near a hole's
+        # span.
         spanning = np.flatnonzero((np.abs(number - 0.5) < 0.33) & (distance > 1e-4))
         if has_holes and len(spanning):
             # Across a hole the boundary is the level one half, which no triangle is near.
@@ -89,6 +94,7 @@ class Winding:
         Neighbours with no room for a surface between them are on one side. They form regions, in
         which a few points vote. `is_behind` [N] is the side that the nearest face suggests.
         """
+        # Each point, and its four nearest neighbours.
         apart, nearest = KDTree(points, balanced_tree=False).query(points, 5, workers=-1)
         is_clear = distance[:, None] + distance[nearest] > apart + 2 * CONTACT
         # Cutting buried faces away leaves small holes, which the second test keeps a region out of.
@@ -100,6 +106,7 @@ class Winding:
         share = (
             np.bincount(region[asked], self(points[asked]) > 0.5) / np.bincount(region[asked])
         )[region]
+        # Unless 98% of a region's votes agree, each of its points is tested.
         inside, is_split = share > 0.5, np.abs(share - 0.5) < 0.48
         if is_split.any():
             inside[is_split] = self(points[is_split]) > 0.5
@@ -119,6 +126,7 @@ class Winding:
     def gaps(self, triangles: NDArray) -> tuple[NDArray, NDArray]:
         """For triangles that touch: a bound on the widest gap that counts as contact, [F], and
         whether the gap is even, as between parallel planes, [F]."""
+        # The reach of a contact, and eight halvings of it.
         reaches = CONTACT / 2.0 ** np.arange(9)
         buried = np.stack([self.buries(triangles, _SPREAD, reach) for reach in reaches])
         halvings = buried.cumprod(0).sum(0)
@@ -128,12 +136,14 @@ class Winding:
 
 def has_buried_faces(triangles: NDArray, winding: Winding, is_one_body: bool) -> bool:
     """Whether a sample of the triangles [F, 3, 3] shows any that lie within the solid."""
+    # The sample has about 1,500 triangles, or all of a smaller mesh.
     some = triangles[:: max(1, len(triangles) // 1500)]
     if (touches := bool(winding.touches(some).any())) or is_one_body:
         return touches
     # Bodies may overlap at a corner or an edge, far from the middle of any face.
     corners = _SPREAD[1:] @ some - 0.1 * CONTACT * unit(area_vectors(some))[:, None]
     spots, normals = area_samples(triangles, 4000)
+    # Just behind a face the winding number is 1, or 2 if that is within another body too.
     return bool(
         (winding(np.r_[corners.reshape(-1, 3), spots - 0.1 * CONTACT * normals]) > 1.5).any()
     )
@@ -150,6 +160,7 @@ def exposed_parts(triangles: NDArray, winding: Winding) -> tuple[NDArray, float]
         # Another body can stand on the middle of a large face and cover none of its test points.
         is_large = areas > (8 * _FINEST_PIECE) ** 2
         is_mixed = buried.any(1) & ~buried.all(1) & (lengths.max(1) > _FINEST_PIECE)
+        # Partly buried pieces are split, unless they are slivers with next to no area.
         split = is_large | (is_mixed & (areas > (_FINEST_PIECE / 8) ** 2))
         # The largest pieces get the cuts, and half of what is left is kept for later rounds.
         split[np.argsort(-areas * split)[cuts_left // 2 :]] = False

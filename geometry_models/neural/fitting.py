@@ -31,8 +31,10 @@ def fit_code(
 
     def error(code: Tensor) -> Tensor:
         picked = rows[torch.randint(len(rows), (_BATCH,), generator=generator, device="cpu")]
+        # Distances are clamped at 0.1, as in DeepSDF.
         return clamped_errors(decode(code, picked[:, :3]), picked[:, 3], 0.1).mean()
 
+    # The spread is the typical size of a code's entry, and the scale of the search.
     mean, spread = codes.mean(0), float(codes.square().mean().sqrt().clamp_min(1e-2))
     starts = torch.cat([mean[None], codes[:: math.ceil(len(codes) / _MOST_STARTS)]])
     with torch.no_grad():
@@ -40,6 +42,7 @@ def fit_code(
     optimizer = torch.optim.Adam([code.requires_grad_()])
     with torch.enable_grad():
         for step in range(steps):
+            # The learning rate falls along a cosine, from a tenth of the spread to zero.
             optimizer.param_groups[0]["lr"] = (
                 0.1 * spread * (1 + math.cos(math.pi * step / steps)) / 2
             )

@@ -34,6 +34,7 @@ class SampledTarget:
         self._tree = KDTree(self._points.numpy())
 
     def surface(self, count: int) -> Tensor:
+        # The samples nearest to the surface stand for it, but only the nearest twentieth.
         return self._points[
             self._distances.abs().argsort()[: min(count, len(self._points) // 20 + 1)]
         ]

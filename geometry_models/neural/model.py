@@ -271,7 +271,10 @@ class DeepSDF(nn.Module):
         is_shared = all(frame == self._frames[0] for frame in self._frames)
         if isinstance(target, Geometry):
             reference = Target(target)
+            # A few thousand points of the surface are enough to frame it.
             own_frame = Frame.around(reference.surface(4000))
+            # The training shapes lie in the unit ball. One within 1.3 is taken to be in their
+            # frame.
             is_placed = (
                 is_shared and self._frames[0].to_network(reference.surface(200)).abs().max() < 1.3
             )
@@ -282,6 +285,7 @@ class DeepSDF(nn.Module):
             if len(points) < 4:
                 raise GeometryError("A point cloud to fit needs at least 4 points.")
             frame = self._frames[0] if is_shared else Frame.around(points)
+            # The training shapes lie in the unit ball, and the network knows nothing far beyond it.
             if frame.to_network(points).abs().max() > 1.5:
                 raise GeometryError(
                     "The points lie outside the model's frame; move and scale them into it."

@@ -60,6 +60,7 @@ class StockDecoder(nn.Module):
 
     def forward(self, codes: Tensor, points: Tensor) -> Tensor:
         inputs = torch.cat([codes, points], 1)
+        # The rate 0.2 is DeepSDF's.
         x = (
             torch.cat([functional.dropout(codes, 0.2), points], 1)
             if self.latent_dropout and self.training
@@ -99,6 +100,7 @@ class SmoothDecoder(nn.Module):
             nn.init.normal_(layer.weight, 0, math.sqrt(2 / width))
             nn.init.zeros_(layer.bias)
         nn.init.zeros_(self.get_parameter("hidden.0.weight")[:, 3 : 3 + 6 * self.octaves])
+        # Geometric initialisation (Atzmon and Lipman, 2020): the first shape is about a sphere.
         nn.init.normal_(self.last.weight, math.sqrt(math.pi / widths[-1]), 1e-4)
         nn.init.constant_(self.last.bias, -0.5)
 

@@ -45,6 +45,7 @@ class Frame:
         lower, upper = points.aminmax(dim=0)
         centre = (lower + upper) / 2
         scale = 1 / (_MARGIN * float((points - centre).norm(dim=1).max()))
+        # The frame's box is that of the points, with a margin of 0.06 in the network's units.
         half = (upper - centre) * scale + 0.06
         return Frame((-centre).tolist(), scale, torch.stack([-half, half]).tolist())
 
@@ -79,6 +80,7 @@ class Target:
         if not isinstance(geometry, Geometry) or geometry.dim != 3:
             raise GeometryError(f"A shape model is made of 3D geometries, not {geometry!r:.60}.")
         self.geometry = geometry
+        # Any other geometry is contoured at a resolution of 96 cells.
         self._triangles = (
             geometry._boundary
             if isinstance(geometry, Mesh)
@@ -93,6 +95,7 @@ class Target:
 
     @property
     def topology(self) -> Topology:
+        # Facets for a tolerance of 1% are fine enough to count bodies and holes.
         facetting = Facetting(1e-2, _MOST_FACETS, torch.device("cpu"))
         try:
             surface = self.geometry._surface(facetting)
@@ -113,6 +116,7 @@ def draw_samples(target: Target, frame: Frame, count: int, seed: int) -> Tensor:
     """[count, 4] samples: four fifths near the surface, the rest in its box and in [-1, 1]^3."""
     random = np.random.default_rng(seed)
     near = frame.to_network(target.surface(count * 4 // 5)).numpy()
+    # Each point is scattered by one of the spreads, chosen with these probabilities.
     near += random.normal(size=near.shape) * random.choice(
         _SPREADS, (len(near), 1), p=(0.45, 0.4, 0.15)
     )
@@ -132,6 +136,7 @@ def choose_frames(targets: list[Target], mode: str) -> list[Frame]:
     """
     if mode not in ("auto", "shared", "own"):
         raise ValueError(f"frame must be 'auto', 'shared' or 'own', not {mode!r}.")
+    # A few thousand points of each surface are enough to frame it.
     outlines = [target.surface(4000) for target in targets]
     own, shared = [Frame.around(points) for points in outlines], Frame.around(torch.cat(outlines))
     is_shared = mode == "shared" or (

@@ -25,6 +25,7 @@ _STOCK = {
 
 def default_specs(count: int) -> dict[str, Any]:
     """The specs for `count` shapes. They train in a few minutes on a CPU, however many."""
+    # Batches of equal size, with at most 16 shapes each.
     batches = math.ceil(count / 16)
     scenes = math.ceil(count / batches)
     return {
@@ -89,6 +90,8 @@ def learning_rates(specs: dict[str, Any], epoch: int) -> tuple[float, float]:
                 return schedule["Value"]
             case "Cosine":
                 share = epoch / specs["NumEpochs"]
+                # The rate warms up over the first thirtieth of the epochs, and falls along a cosine
+                # to 1%.
                 return (
                     schedule["Initial"]
                     * min(1, 30 * share)

@@ -69,6 +69,7 @@ class AutoDecoder(nn.Module):
         if specs.get("NetworkArch") == SMOOTH:
             loss = loss + 0.05 * (predicted - true).abs().mean()  # keeps far values a distance too
         if specs.get("CodeRegularization", True):
+            # As in DeepSDF, the penalty on the codes is phased in over the first 100 epochs.
             loss = (
                 loss
                 + specs.get("CodeRegularizationLambda", 1e-4)
@@ -76,6 +77,7 @@ class AutoDecoder(nn.Module):
                 * scene_codes.norm(dim=1).mean()
             )
         if weight := specs.get("EikonalWeight"):
+            # The eikonal term asks for a slope of 1. To save time, only every 16th point is tested.
             moved = points[::16, None] + _EIKONAL_STEP * torch.eye(3, device=points.device)
             ahead = self.decoder(codes[::16].repeat_interleave(3, 0), moved.flatten(0, 1)).view(
                 -1, 3
@@ -164,6 +166,7 @@ def train(
     if named:
         targets = geometries = [Target(shape) for shape in named.values()]
         names, frames = list(named), choose_frames(geometries, frame)
+        # The shapes share 600,000 samples, but each gets between 30,000 and 150,000.
         count = max(30_000, min(150_000, 600_000 // len(names)))
         samples = [
             draw_samples(t, f, count, seed + i)
@@ -219,6 +222,7 @@ def _is_same_run(folder: Path, record: dict[str, Any], specs: dict[str, Any]) ->
     # Release 1 stored neither seed nor depths.
     stored, stored_specs = {**record, **stored}, layout.read_json(folder / layout.SPECS)
     settings = [json.dumps(completed(x, 1, None), sort_keys=True) for x in (stored_specs, specs)]
+    # The measures of the shapes need only agree to a few parts in a thousand.
     return (
         settings[0] == settings[1]
         and stored["seed"] == record["seed"]

@@ -53,6 +53,7 @@ def numbers(text: str, notes: list[str]) -> NDArray:
 
 def whole(values: NDArray, what: str) -> NDArray:
     """The values as int64. If any is no whole number, the error calls them `what`."""
+    # Beyond 2^53, float64 does not hold every whole number.
     if not (np.abs(values) < 2**53).all() or (values != np.round(values)).any():
         raise GeometryError(f"The file is damaged: {what} must be whole numbers.")
     return values.astype(np.int64)

@@ -90,6 +90,7 @@ class Content:
     def is_bulky(self) -> bool:
         """Whether the surface is small enough that the level should be the true distance to it."""
         crossings, share = self.crossings, self.surface_share
+        # A surface of under 50,000 crossings is cheap, whatever its share of the scan.
         return 0 < crossings < _MOST_SURFACE and (share < _MOST_SURFACE_SHARE or crossings < 50_000)
 
     @cached_property
@@ -141,13 +142,16 @@ class Content:
                 field = field.repeat_interleave(2, axis)
             axes.append(torch.cat([ends, centres, length - ends.flip(0)]) - 0.5)
             field = torch.cat([field.narrow(axis, 0, 1), field, field.narrow(axis, -1, 1)], axis)
+        # A layer that is barely void closes the surface at the faces of the scan.
         vertices, faces = zero_set(functional.pad(field, (1, 1) * dim, value=1e-4), axes)
         faces = faces if np.linalg.det(self.frame[:, :-1]) > 0 else faces.flip(1)
+        # The facets are taken to lie within a quarter of a sampling step of the true surface.
         deviation = 0.25 * max(stride, 1) * float(np.linalg.norm(self.frame[:, :-1], axis=0).min())
         surface = Surface(
             vertices @ frame[:, :-1].T + frame[:, -1], faces, deviation, is_traced=True
         )
         surface.uncertainty = _UNCERTAINTY[self.threshold is None] * self.surface_share
+        # The scan's faces are at the indices -0.5 and n - 0.5. Inner vertices are off them.
         is_inner = ((vertices > -0.49) & (vertices < vertices.new_tensor(shape) - 0.51)).all(1)
         surface.is_rippled = (
             is_inner[faces].all(1) if self.threshold is None and not self.is_blocky else None

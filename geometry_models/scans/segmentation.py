@@ -27,6 +27,7 @@ _MARGIN = 0.02
 
 def slabs(array: NDArray) -> Iterator[slice]:
     """Slices that divide the first axis into slabs."""
+    # A slab is at least 32 slices thick.
     step = max(32, _SLAB // max(1, array[0].size))
     return (slice(start, min(start + step, len(array))) for start in range(0, len(array), step))
 
@@ -140,6 +141,7 @@ def _crossings(array: NDArray, mask: NDArray) -> NDArray:
 
     In a large array only a sample of the lines is used.
     """
+    # The stride leaves lines with about two million voxels along each axis.
     stride = max(1, round((array.size / 2e6) ** (1 / (array.ndim - 1))))
     by_axis = []
     for axis in range(array.ndim):
@@ -161,6 +163,7 @@ def _has_no_partial_volume(array: NDArray, mask: NDArray, threshold: float) -> b
     before, first, second, after = _crossings(array, mask)
     if not len(first):
         return True
+    # The values are steps if four in five lines are constant on both sides of the surface.
     are_steps = ((before == first) & (second == after)).mean() > 0.8
     return bool(are_steps or ((first == threshold) | (second == threshold)).mean() > 0.5)
 
@@ -237,5 +240,6 @@ def grey_field(array: NDArray, mask: NDArray, threshold: float, jump: float) -> 
         size = np.nan_to_num(
             np.abs(array[part] - np.float64(threshold)).astype(np.float32) / jump, nan=0.5
         )
+        # In units of the typical jump. The floor keeps every voxel strictly on its own side.
         field[part] = np.where(mask[part], -1, 1) * size.clip(1e-3, 16)
     return field

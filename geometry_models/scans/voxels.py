@@ -47,6 +47,7 @@ def _frame(dim: int, spacing: Any, origin: Any, direction: Any) -> NDArray:
     if not (steps > 0).all():
         raise GeometryError(f"spacing must be positive, not {steps.tolist()}.")
     axes = np.eye(dim) if direction is None else finite(direction, "direction").cpu().numpy()
+    # The determinant of unit vectors is near zero if they are not independent.
     if axes.shape != (dim, dim) or abs(np.linalg.det(axes)) < 1e-3:
         raise GeometryError(f"direction must be {dim} independent unit vectors, as columns.")
     return np.c_[axes * steps, per_axis(origin, dim, "origin").detach().cpu().double().numpy()]
@@ -209,8 +210,10 @@ class Voxels(Geometry):
         def field(points: Tensor) -> Tensor:
             return interpolate(content.field(points.device), voxel_indices(content.frame, points))
 
+        # The finite differences span a thousandth of a voxel.
         slopes = value_and_gradient(field, feet, 1e-3 * self._steps.min())[1].norm(dim=1)
         change = self._field_change(voxel_indices(content.frame, feet))
+        # The floor on the slope, 0.02 a voxel, bounds the motion where the field is flat.
         return change / slopes.clamp_min(0.02 / self._steps.max())
 
     def _surface(self, facetting: Facetting) -> Surface:
@@ -223,6 +226,7 @@ class Voxels(Geometry):
         content = self._content
         index = voxel_indices(content.frame, surface.vertices)
         index = index.clamp_min(0).minimum(index.new_tensor(content.mask.shape) - 1)
+        # The axis of that line is the one whose index is not whole, beyond rounding.
         is_along = (index - index.round()).abs() > 1e-6
         low, high = (
             interpolate(content.field(x.device), x.where(is_along, index.round()))
@@ -260,6 +264,7 @@ class Voxels(Geometry):
         for axis, (coordinates, source) in enumerate(zip(axes, order, strict=True)):
             last = values.shape[axis] - 1
             index = ((coordinates - frame[axis, -1]) / frame[axis, source]).clamp(0, last)
+            # Nodes that are voxels' centres but for rounding need no interpolation.
             below = (index + 1e-6).floor().long()
             weight = along(index - below, axis, self.dim).float()
             near = values.index_select(axis, below).float()

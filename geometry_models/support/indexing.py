@@ -75,6 +75,7 @@ def lookup(keys: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
 
 def scrambled(keys: Tensor) -> Tensor:
     """A 64-bit hash of each key, so that sums of hashes can stand for tuples. Products wrap."""
+    # Multiplications by large odd numbers and shifts mix the bits, as in SplitMix64.
     keys = (keys + 1) * 0x2545F4914F6CDD1D
     keys = (keys ^ (keys >> 31)) * 0x5851F42D4C957F2D
     return keys ^ (keys >> 29)

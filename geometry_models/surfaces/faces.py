@@ -195,9 +195,11 @@ class Faces(Sequence[Face]):
             return np.linalg.norm(self._radial(other, cylinder), axis=2) / cylinder.radius
 
         def is_on_it(other: int) -> bool:
+            # A face is on the cylinder if all its vertices have that radius, within 2%.
             return other in self._rounds and bool((np.abs(reaches(other) - 1) < 0.02).all())
 
         def is_flat_beside(other: int) -> bool:
+            # Its normal is at right angles to the axis, within a thousandth of a radian.
             is_along = abs(unit(self._area_vectors[other]) @ cylinder.axis) < 1e-3
             is_flat = self._is_plane[other] and is_along and (reaches(other) < _HOLE_REACH).all()
             return bool(is_flat) or is_on_it(other)

@@ -45,6 +45,7 @@ def _cost(first: Edge, second: Edge) -> float:
     """
     columns = list(zip(*first, *second, strict=True))
     length = sum((a + b - c - d) ** 2 for a, b, c, d in columns)
+    # The penalty of 1000 outweighs any length within a cube.
     return length + 1000 * any(len(set(column)) == 1 for column in columns)
 
 

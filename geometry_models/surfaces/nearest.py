@@ -30,6 +30,7 @@ class Nearest:
 
     def _local(self, points: Tensor) -> np.ndarray:
         """Points [N, d] as [N, 3] in the scaled copy's coordinates."""
+        # Points are brought within a million sizes, so that their squared distances stay finite.
         local = ((points.detach().cpu().numpy() - self._lower) / self._size).clip(-1e6, 1e6)
         return np.ascontiguousarray(np.pad(local, ((0, 0), (0, 3 - self._dim))))
 

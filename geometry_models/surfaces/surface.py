@@ -56,6 +56,8 @@ class Measures(NamedTuple):
         size, pairs = math.prod(steps), zip(steps, self.shadows, strict=True)
         crossings = sum(step * shadow for step, shadow in pairs) / size
         active = min(every, self.volume / size + crossings / 2)
+        # A slanted surface crosses a cut cell along several axes, so there are about 0.7 a
+        # crossing.
         return active, min(active, 0.7 * crossings)
 
 

@@ -188,6 +188,7 @@ class Triangles:
         sides = np.roll(corners, -1, 1) - corners
         along = np.clip(-dot(corners, sides) / (dot(sides, sides) + 1e-300), 0, 1)
         to_edges, to_corners = corners + along[..., None] * sides, dot(corners, corners)
+        # At a corner (within 1e-10) the vertex's normal serves, and otherwise the nearest edge's.
         normal = np.where(
             to_corners.min(1, keepdims=True) < 1e-20,
             of_vertex[self.faces[face, to_corners.argmin(1)]],

@@ -15,6 +15,8 @@ here differ in how they come by q:
 
 The textbook formula holds only on fine grids. The safety factors and floors below are calibrated
 for the coarse ones on which a solve really ends.
+
+A member is one of the problems that are solved together.
 """
 
 from collections.abc import Callable, Sequence
@@ -97,6 +99,8 @@ def left_of_change(fall: Tensor) -> Tensor:
     At edges u converges more slowly than that energy does, so this exceeds `remainder`.
     """
     fall = fall.clamp_max(LARGEST_FALL)
+    # A bound that goes as the root of the fall, or as the fall itself where that is small, and is
+    # at least a fifth above `remainder`.
     return (1.4 * fall.sqrt()).minimum(3.2 * fall).maximum(1.2 * remainder(fall))
 
 

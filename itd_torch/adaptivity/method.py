@@ -1,4 +1,7 @@
-"""What the loop of solve, estimate and refine asks of a discretisation."""
+"""What the loop of solve, estimate and refine asks of a discretisation.
+
+A member is one of the problems that are solved together.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence

@@ -99,6 +99,7 @@ class Options:
             raise ValueError(f"cells must be one number or {len(sides)}, not {given}.")
         if given is None or isinstance(given, tuple):
             return given
+        # Less 1e-4, so that rounding adds no cell to a side that takes a whole number of them.
         return tuple(
             max(min(given, FEWEST), math.ceil(given * s / max(sides) - 1e-4)) for s in sides
         )

@@ -10,6 +10,9 @@ Each solve gives a reading of the largest von Mises stress. The first rule that 
 
 `PeakSearch` has the cells about the peak halved until a rule applies. A lattice is not refined for
 its peak, so growth cannot be tested there: in `unsearched_peak`, a cause alone makes it singular.
+
+A leaf is a connected part of the solid within a cell that is not split further. A member is one of
+the problems that are solved together.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -58,6 +61,7 @@ class Readings(Protocol):
 
 def peak_goal(tol: float) -> float:
     """The relative error at which a search calls a peak settled."""
+    # A little stricter than `tol`, within fixed limits.
     return min(max(0.7 * tol, _GOAL_RANGE[0]), _GOAL_RANGE[1])
 
 
@@ -134,6 +138,7 @@ def _judged(
     """
     *earlier, last = readings
     if last.doubt < goal:
+        # The error that is reported has a safety factor of 1.5, and is at least 0.1%.
         return _peak(readings, "settled", max(1.5 * last.doubt, 1e-3))
     # Each solve of a search has a new grid. A lattice's may only have higher ranks.
     coarser = [x for x in earlier if is_searched or x.step > last.step]
@@ -162,6 +167,7 @@ def _change(before: PeakReading, now: PeakReading) -> float:
 def _keeps_growing(earlier: Sequence[PeakReading], last: PeakReading) -> bool:
     """Whether it rose in the last step, and by `_GROWTH` a halving over two or more halvings."""
     coarser = [x for x in earlier if x.depth <= last.depth - 2]
+    # A rise of under 3% in the last step does not count.
     return (
         bool(coarser)
         and last.value > 1.03 * earlier[-1].value

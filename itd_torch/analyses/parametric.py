@@ -14,6 +14,9 @@ load is a like sum. These "corners" of the ranges are ordinary static problems.
 
 The user gets the modes and the projected K[i], so any value costs one small dense solve.
 Letters: N unknowns, K modes, I operators K[i], L loads, and S sampled values.
+
+The offsets are constants, one for each load and component, that are subtracted from u before it is
+solved for.
 """
 
 from dataclasses import dataclass, replace

@@ -1,4 +1,12 @@
-"""The linear static problem K u = f, for several loads at once."""
+"""The linear static problem K u = f, for several loads at once.
+
+K is the stiffness on the splines of one grid of cut cells, and f has a column for each load. It is
+solved by conjugate gradients with a multigrid preconditioner, starting from the solution on the
+grid before. If the user asks for PGD, u is sought as a sum of products of functions along the axes.
+
+The error is estimated by comparing grids. The first grid has none before it, so the problem is
+also solved on cells twice as large.
+"""
 
 from typing import Any
 
@@ -19,6 +27,8 @@ from ..settings import PGD, FullOrder
 
 
 class Static(Analysis):
+    """Solves K u = f on each grid. A member, one problem of a batch, gets its own column of u."""
+
     is_batched = extrapolates = True
 
     @property
@@ -32,31 +42,35 @@ class Static(Analysis):
             problem.start,
             problem.progress,
         )
-        rest, coarser = problem.form.rest_energies(), None
+        # The energy that the boundary values give at x = 0. CG needs it to measure relative errors.
+        rest_energies, coarser = problem.form.rest_energies(), None
         if problem.wants_coarser:
             with progress.timing("solver"):
                 below, start = operator.below_grid(), torch.zeros_like(loads)
                 size, settings = len(below.is_used), (FullOrder(), problem.tol, progress)
-                start[:size] = by_multigrid(below, loads[:size], None, rest, *settings).x
+                start[:size] = by_multigrid(below, loads[:size], None, rest_energies, *settings).x
                 coarser = problem.solution(start)
         solved = self._by_pgd(problem, self.solver) if isinstance(self.solver, PGD) else None
         if solved is None:
             assert isinstance(self.solver, FullOrder)
             with progress.timing("solver"):
                 solved = by_multigrid(
-                    operator, loads, start, rest, self.solver, problem.tol, progress
+                    operator, loads, start, rest_energies, self.solver, problem.tol, progress
                 )
         return Answer(solved, problem.solution(solved.x), solved.x, coarser)
 
     def _by_pgd(self, problem: DiscreteProblem, settings: PGD) -> Solved | None:
         """None if the problem has no low rank. The full order then takes over for good."""
+        # With the default settings, a PGD that does not converge gives way to the full order. A
+        # user who chose the settings is told of the failure instead.
+        has_defaults = settings == PGD()
         try:
             tol = self.options.solver_tol
             solved = by_pgd(problem.operator, problem.loads, settings, tol, problem.progress)
-            if settings == PGD() and not all(solved.converged):
+            if has_defaults and not all(solved.converged):
                 raise HighRankError(f"{settings.max_modes} modes are too few")
         except (HighRankError, ConvergenceError) as obstacle:
-            if isinstance(obstacle, ConvergenceError) and settings != PGD():
+            if isinstance(obstacle, ConvergenceError) and not has_defaults:
                 raise
             self.solver = FullOrder()
             self.reason = f"PGD does not suit the problem: {str(obstacle).split('. ')[0]}"

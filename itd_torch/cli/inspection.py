@@ -72,6 +72,7 @@ def _preview(inspection: Inspection) -> Figure:
     has_surface = geometry is not None and geometry.dim == 3
     panels = figure.subfigures(1, has_surface + (array is not None), squeeze=False)[0]
     if geometry is not None and has_surface:
+        # A contour at a resolution of 96 cells, in light blue.
         draw_surface(
             panels[0].add_subplot(),
             *surface_of(Solid(geometry).near_field().geometry, 96),

@@ -98,6 +98,7 @@ def _materials(texts: list[str], rest: dict[str, Any]) -> Any:
     """The `material` of elasticity, from each --material and from flags such as --young. Those
     flags, in `rest`, describe the material wherever no other is placed."""
     if entries := rest.get("stiffness"):
+        # The matrix is 3 by 3 for plane stress, and otherwise 6 by 6.
         side = 6 if len(entries) > 9 else 3
         rest["stiffness"] = [entries[k : k + side] for k in range(0, len(entries), side)]
     tables = [*map(_material, texts), *([rest] if rest else [])]

@@ -3,6 +3,8 @@
 The level set is evaluated at random points within the bounds. The share of them in the solid is its
 fill, and their mean distance from the boundary is its depth, from which the first grid follows.
 The solids of one family, such as the shapes of one network, are evaluated together in a `Survey`.
+
+A member is one solid of a batch.
 """
 
 from collections.abc import Callable, Sequence
@@ -70,9 +72,11 @@ class Survey:
         for k, kept, kept_depths, (hits, total) in rows:
             n = int(hits)
             self.samples[k] = _Sample(kept[:n], kept_depths[:n], n, count, total / max(n, 1))
+        # The most random points for one solid: 32,768 if its level is costly, or else 262,144.
         most = 1 << (15 if self.solids[0].is_costly else 18)
 
         def next_count(k: int) -> int:
+            # Aim at twice the hits that are needed, with at most 16 times as many points.
             return min(most, count * min(16, 2 * _ENOUGH_POINTS // max(self.samples[k].inside, 1)))
 
         scarce = [k for k in members if self.samples[k].inside < _ENOUGH_POINTS and count < most]
@@ -82,6 +86,7 @@ class Survey:
     @cached_property
     def probes(self) -> list[Probes]:
         """For each solid, some points of its true boundary."""
+        # They start from 400 random points for each solid.
         probes = self.opened.probes(self.box, 400)
         sizes = probes.members.bincount(minlength=len(self.solids)).tolist()
         return list(map(Probes, *(column.split(sizes) for column in probes)))
@@ -115,12 +120,15 @@ class Extent:
         if not len(self.probes.points):
             raise GeometryError(EMPTY)
         size = float(self.bounds.diff(dim=0).max())
+        # They lie 4e-5 of its size deep, where probes are known to have solid behind them. The
+        # share of the solid and its depth are only small guesses.
         return self.probes.points - 4e-5 * size * self.probes.normals, 1 / sample.tried, 1e-3 * size
 
     def _depth_by_walking(self, sample: _Sample) -> float:
         """The mean depth in a scan, whose level set is flat beyond a voxel from the surface. It is
         found by ever longer steps along the axes, until one of them leaves the solid."""
         points, least = sample.points[:128], sample.depths[:128]
+        # 128 points walk 17 lengths, each 1.4 times the last, from 0.7 voxels to about 150.
         lengths = min(self.opened.voxel or (1,)) * 1.4 ** points.new_tensor(range(-1, 16))
         axes = torch.eye(points.shape[1], dtype=points.dtype, device=points.device)
         moves = lengths[:, None, None] * torch.cat([axes, -axes])
@@ -128,6 +136,7 @@ class Extent:
         is_out = (self.opened.level(walked) >= 0) | (box_distance(walked, *self.bounds) > 0)
         has_left = is_out.view(len(points), len(lengths), -1).any(2)
         shortest = torch.where(has_left, lengths, lengths[-1]).amin(1)
+        # The step that leaves the solid overshoots, so three quarters of it are counted.
         return float(torch.maximum(least, 0.75 * shortest).mean())
 
 

@@ -65,4 +65,5 @@ def carried(spans: Sequence[Tensor], sides: Tensor, gradients: Tensor) -> Tensor
         forces = directions if gradients.shape[1] > 1 else directions.new_ones(1, 1)
         rows.append(torch.einsum("rca,sc,ta->str", gradients, forces, directions).flatten(0, 1))
     fluxes = torch.cat(rows)
+    # The projector onto the span of those rows. Rounding makes its zeros and ones exact.
     return (torch.linalg.pinv(fluxes, rtol=1e-9) @ fluxes).round(decimals=12)

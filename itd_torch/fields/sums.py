@@ -75,6 +75,8 @@ class PointOutflow:
         if isinstance(on, FaceSet):
             return float(self.amounts[on.is_near_edge(points, 4 * float(reaches.max()))].norm()) / 2
         levels = self._levels(Solid(on), box)
+        # The region cuts across the boundary where its level changes by under 90% of a reach, to
+        # either side. Such points count if they are within four reaches of its edge.
         is_across = (levels[1:] - levels[0]).abs().amax(0) < 0.9 * reaches
         return float(self.amounts[is_across & (levels[0].abs() < 4 * reaches)].norm()) / 2
 

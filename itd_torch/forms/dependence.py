@@ -111,6 +111,7 @@ class Sweep:
             if names := [x.name for x in parameters_of([datum])]:
                 values = torch.stack([raw_values(x, points, name) for x, name in versions]).detach()
                 miss = values[0] + shares @ (values[1:-1] - values[0]) - values[-1]
+                # A miss of under a millionth of the values is rounding.
                 if (miss.abs() > 1e-6 * values.abs().amax(0)).any():
                     raise ValueError(
                         f"{datum.name} is not linear in {' and '.join(names)}. Make the product or "

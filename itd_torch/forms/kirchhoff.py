@@ -14,12 +14,13 @@ from torch import Tensor
 
 from .varying import Curve, interpolated
 
-#: The nodes lie between these powers of ten away from u0, in units of |u0| or of 1 if that is more.
+#: The nodes are the temperatures at which w is tabulated. Their distances from u0 are spaced
+#: logarithmically between these powers of ten, 1e-6 and 1e8, times max(|u0|, 1).
 _DECADES = -6, 8
-#: The nodes on each side of u0. Each is then 0.2% further out than the last.
+#: The number of nodes on each side of u0. Each is then 0.2% further from u0 than the one before.
 _NODES = 16_000
 #: The table ends where k / k(u0) leaves this range.
-_USABLE = 1e-6, 1e8
+_CONDUCTIVITY_RATIOS = 1e-6, 1e8
 
 
 @dataclass
@@ -42,6 +43,7 @@ class Potential:
     def slope(self, potential: Tensor) -> Tensor:
         """du/dw."""
         upper = torch.searchsorted(self.potentials.detach(), potential.detach().contiguous())
+        # The floor only avoids a division by zero.
         slopes = self.temperatures.diff() / self.potentials.diff().clamp_min(1e-300)
         return torch.nn.functional.pad(slopes, (1, 1), value=1)[upper]
 
@@ -53,28 +55,32 @@ def _continued(at: Tensor, knots: Tensor, values: Tensor) -> Tensor:
     return interpolated(within, knots, values) + (at - within)
 
 
-def potential_of(conductivity: Curve, middle: Tensor) -> tuple[Potential, Tensor]:
-    """The potential for u0 = `middle`, and k(u0)."""
-    reference = conductivity(middle[None])[0]
+def potential_of(conductivity: Curve, u0: Tensor) -> tuple[Potential, Tensor]:
+    """The potential about the temperature `u0`, and the conductivity k(u0) there."""
+    reference = conductivity(u0[None])[0]
     if not (reference > 0 and reference.isfinite()):
         raise ValueError(
-            f"The conductivity is {reference.item():g} at u = {middle.item():g}, a temperature of "
+            f"The conductivity is {reference.item():g} at u = {u0.item():g}, a temperature of "
             "this problem; it must be positive there."
         )
-    unit = middle.abs().clamp_min(1)
-    spread = unit * torch.logspace(*_DECADES, _NODES, dtype=middle.dtype, device=middle.device)
-    knots, sides = conductivity.knots.to(middle), []
+    unit = u0.abs().clamp_min(1)
+    spread = unit * torch.logspace(*_DECADES, _NODES, dtype=u0.dtype, device=u0.device)
+    knots, sides = conductivity.knots.to(u0), []
     for sign in (-1, 1):
-        to_knots = sign * (knots - middle)
-        distances = torch.cat([0 * middle[None], spread, to_knots[to_knots > spread[0]]]).unique()
-        nodes = middle + sign * distances
+        to_knots = sign * (knots - u0)
+        distances = torch.cat([0 * u0[None], spread, to_knots[to_knots > spread[0]]]).unique()
+        nodes = u0 + sign * distances
         centres = (nodes[1:] + nodes[:-1]) / 2
         with torch.no_grad():
             ratios = conductivity(centres) / reference
-        count = int(((ratios > _USABLE[0]) & (ratios < _USABLE[1])).cumprod(0).sum())
+        count = int(
+            ((ratios > _CONDUCTIVITY_RATIOS[0]) & (ratios < _CONDUCTIVITY_RATIOS[1]))
+            .cumprod(0)
+            .sum()
+        )
         # It is asked again within that range: a NaN beyond would spoil its parameters' gradients.
         rises = (conductivity(centres[:count]) / reference * nodes[: count + 1].diff()).cumsum(0)
-        sides.append(torch.stack([nodes[1 : count + 1], middle + rises]))
-    temperatures, potentials = torch.cat([sides[0].flip(1), middle.expand(2, 1), sides[1]], 1)
+        sides.append(torch.stack([nodes[1 : count + 1], u0 + rises]))
+    temperatures, potentials = torch.cat([sides[0].flip(1), u0.expand(2, 1), sides[1]], 1)
     tabulated = knots[[0, -1]].tolist() if len(knots) else None
     return Potential(temperatures.detach(), potentials, tabulated), reference

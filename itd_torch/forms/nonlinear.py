@@ -86,6 +86,7 @@ def _check_absolute(temperatures: _Temperatures) -> None:
             )
     means = [(float(values.mean()), name) for name, values in temperatures if len(values)]
     for (low, one), (high, other) in itertools.combinations(sorted(means), 2):
+        # Temperatures that differ by just 273.15 suggest that Celsius and kelvin were mixed.
         if low > 0 and abs(high - low - _FREEZING) < 1e-4:
             raise ValueError(
                 f"{one} is {low:g} and {other[0].lower()}{other[1:]} is {high:g}, which is the "

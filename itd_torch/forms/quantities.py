@@ -23,6 +23,10 @@ from geometry_models.support.tensors import (
 
 #: A number, possibly a tensor that requires a gradient, or a function from points to [N].
 Quantity = Tensor | PointFunction
+#: In the search for a jump, each segment is halved this often, to 1/512 of its length.
+_BISECTIONS = 9
+#: A change of a coefficient's logarithm (about 10% of its value) above which it is a jump.
+_LEAST_JUMP = 0.1
 
 
 class Placeholder:
@@ -59,7 +63,7 @@ def substituted(quantity: Quantity, value_of: Callable[[Any], Quantity]) -> Quan
     return value_of(quantity) if isinstance(quantity, Placeholder) else quantity
 
 
-def lowest(quantity: Quantity) -> Tensor | None:
+def value_at_low_parameters(quantity: Quantity) -> Tensor | None:
     """Its value with each `Parameter` at its low end; or None if that is not one number."""
     value = substituted(quantity, lambda x: number(x.low) if hasattr(x, "low") else x)
     return value if isinstance(value, Tensor) else None
@@ -144,7 +148,7 @@ def combined(operation: Callable[..., Tensor], *operands: Quantity) -> Quantity:
 def positive_quantity(value: Any, name: str) -> Quantity:
     """A `checked_quantity` that, if it is a number or a `Parameter`, must also be positive."""
     quantity = checked_quantity(value, name)
-    if (least := lowest(quantity)) is not None and not least > 0:
+    if (least := value_at_low_parameters(quantity)) is not None and not least > 0:
         raise ValueError(f"{name} must be positive, not {least.item():g}.")
     return quantity
 
@@ -156,7 +160,7 @@ def raw_values(quantity: Quantity, points: Tensor, name: str) -> Tensor:
     return call_on_points(quantity, points, name) if len(points) else points.new_zeros(0)
 
 
-def constants(quantities: Sequence[Quantity], like: Tensor) -> Tensor:
+def stacked_numbers(quantities: Sequence[Quantity], like: Tensor) -> Tensor:
     """[k]: those of the quantities that are numbers, in the dtype and on the device of `like`."""
     numbers = [x for x in quantities if isinstance(x, Tensor)]
     return stacked(numbers, like)[:, 0] if numbers else like.new_zeros(0)
@@ -173,8 +177,8 @@ def values_at(quantity: Quantity, points: Tensor, name: str) -> Tensor:
 def has_jumps(quantity: PointFunction, name: str, inside: Tensor) -> bool:
     """Whether a positive coefficient is discontinuous.
 
-    Each segment between two of the points [N, d] is bisected towards its larger change. A jump is a
-    change of over about 10% that is left after nine halvings.
+    Each segment between two of the points [N, d] is bisected towards its larger change. A smooth
+    change shrinks with the segment, and a jump does not.
     """
 
     def logarithm(points: Tensor) -> Tensor:
@@ -182,13 +186,13 @@ def has_jumps(quantity: PointFunction, name: str, inside: Tensor) -> bool:
 
     near, far = inside, inside.roll(1, 0)
     low, high = logarithm(near), logarithm(far)
-    for _ in range(9):
+    for _ in range(_BISECTIONS):
         middle = (near + far) / 2
         value = logarithm(middle)
         is_first = (value - low).abs() > (value - high).abs()
         near, far = near.where(is_first[:, None], middle), middle.where(is_first[:, None], far)
         low, high = low.where(is_first, value), value.where(is_first, high)
-    return bool(((high - low).abs() > 0.1).any())
+    return bool(((high - low).abs() > _LEAST_JUMP).any())
 
 
 def nearest_to_zero(values: Tensor) -> Tensor:

@@ -96,6 +96,7 @@ class Selection:
             #: The largest facets that stay whole within the region, outside it, and on its edge.
             self.sizes = (
                 _SEARCHED * wide,
+                # Outside a slender region, 8 times its shortest side is the measure.
                 _SEARCHED * min(wide, 8 * sides[0]),
                 min((_FINE_CUT if is_fine else _CUT) * wide, sides[0] / 2),
             )
@@ -136,6 +137,7 @@ class Selection:
         """
         shifts = shifts[:, None]
         level, *beside = self.level(torch.stack([points, points - shifts, points + shifts]))
+        # The level rises at nearly the full rate along the shift only if the two are parallel.
         is_alongside = torch.maximum(*beside) - level > 0.95 * shifts.norm(dim=2)
         return (level < 0) | (is_alongside & (torch.minimum(*beside) < 0))
 

@@ -15,7 +15,7 @@ def components(first: Tensor, second: Tensor, count: int) -> tuple[Tensor, int]:
 
 @with_twin
 def distinct_pairs(first: Tensor, second: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """In rising order. The `second` numbers are below `count`."""
+    """The distinct pairs (first[i], second[i]), sorted. All of `second` are below `count`."""
     return indexing.distinct_pairs(first, second, count)
 
 

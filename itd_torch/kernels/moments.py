@@ -1,4 +1,12 @@
-"""Gauss points on pieces of surface, and the sums of powers over them for each cell."""
+"""Gauss points on pieces of surface, and the sums of powers over them for each cell.
+
+These sums are the moments from which a cut cell's quadrature weights are fitted. The pieces are
+simplices: triangles in 3D and segments in 2D. The owner of a simplex or a point is the number of
+the cell that it is summed for. Places are coordinates within a cell of size 1, and powers are the
+products of (2 x - 1)^k along the axes.
+
+Letters: N simplices, P points; n cells with Q Gauss points each.
+"""
 
 from collections.abc import Sequence
 from functools import cache
@@ -17,17 +25,21 @@ from .twins import with_twin
 
 #: Points of one cell are summed in packs, each by a matrix product.
 _PACK = 32
+#: The most numbers in the largest array of one chunk, on a CPU.
 _ENTRIES = 1 << 19
-#: Fitted to the errors on random triangles: with n points, first * reach^n / n!^decay.
+#: A rule with n points a side errs by about FIRST_ERROR * size * reach^n / n!^ERROR_DECAY, where
+#: reach = (degree * the simplex's extent / 2)^2. Both were fitted to errors on random triangles.
 FIRST_ERROR, ERROR_DECAY = 8.0, 1.4
 #: The factor by which the stiffness of a void grows until its cell is definite.
 VOID_GROWTH = 6.0
 
 
 class Points(NamedTuple):
+    """Quadrature points on simplices."""
+
     places: Tensor  # [axis, P], within the cell
-    simplices: Tensor  # [P]
-    shares: Tensor  # [P], of each one's simplex
+    simplices: Tensor  # [P], the simplex that each lies on
+    shares: Tensor  # [P], the weights, which add up to 1 on each simplex
 
 
 @cache
@@ -59,17 +71,19 @@ def points_along(corners: Tensor, sizes: Tensor, degree: int, error: float) -> T
 
 @with_twin
 def points_on(corners: Tensor, owners: Tensor, counts: Tensor) -> Points:
-    """On simplices [axis, corner, N], in runs by owner, with `counts` [N] points a side."""
+    """The Gauss points on simplices [axis, corner, N], with `counts` [N] points a side. They are
+    sorted by that count, and then by `owners` [N]."""
+    # One key sorts by the count, in its upper 32 bits, and then by the owner.
     keys, ranked = (counts << 32 | owners).sort(stable=True)
     kinds, sizes = (keys >> 32).unique_consecutive(return_counts=True)
     parts = [Points(corners[:, 0, :0], owners[:0], corners[0, 0, :0])]
     for count, chosen in zip(kinds.tolist(), ranked.split(sizes.tolist()), strict=True):
         places, weights = map(corners.new_tensor, simplex_rule(corners.shape[1], count))
-        own = torch.stack([take(row, chosen) for row in corners.flatten(0, 1)])
-        found = own.unflatten(0, corners.shape[:2]).mT @ places.T
+        chosen_corners = torch.stack([take(row, chosen) for row in corners.flatten(0, 1)])
+        points = chosen_corners.unflatten(0, corners.shape[:2]).mT @ places.T
         parts.append(
             Points(
-                found.flatten(1),
+                points.flatten(1),
                 chosen.repeat_interleave(len(weights)),
                 weights.repeat(len(chosen)),
             )
@@ -78,14 +92,15 @@ def points_on(corners: Tensor, owners: Tensor, counts: Tensor) -> Points:
 
 
 def _pack_sums(places: Tensor, weights: Tensor, sizes: Sequence[int]) -> Tensor:
-    """From [axis, G, pack] and [channels, G, pack] to [G, channels * powers]."""
+    """[G, channels * powers]: the sums of weights [channels, G, pack] times the powers of places
+    [axis, G, pack], over each of G packs. `sizes` are the numbers of powers along the axes."""
     first, *rest = (powers(row, size) for row, size in zip(places, sizes, strict=True))
     left = outer([weights, first]).transpose(0, 1)
     return left.sum(2) if not rest else (left @ outer(rest).permute(1, 2, 0)).flatten(1)
 
 
 class _PowerSums(torch.autograd.Function):
-    """Keeps the points alone for the backward pass, and not their powers."""
+    """The sums of `power_sums`. To save memory, the backward pass computes the powers again."""
 
     @staticmethod
     def forward(
@@ -106,16 +121,16 @@ class _PowerSums(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         *inputs, owners = ctx.saved_tensors
-        found = [torch.zeros_like(x) for x in inputs]
+        gradients = [torch.zeros_like(x) for x in inputs]
         for start in range(0, len(owners), ctx.step):
             part = slice(start, start + ctx.step)
             places, weights = (x[:, part].detach().requires_grad_() for x in inputs)
             with torch.enable_grad():
                 sums = _pack_sums(places, weights, ctx.sizes)
-            found[0][:, part], found[1][:, part] = torch.autograd.grad(
+            gradients[0][:, part], gradients[1][:, part] = torch.autograd.grad(
                 sums, (places, weights), take(gradient, owners[part])
             )
-        return *found, None, None, None
+        return *gradients, None, None, None
 
 
 @with_twin
@@ -145,12 +160,13 @@ def shadow_sums(
 ) -> Tensor:
     """[count, powers]: per owner, the integrals of powers over the shadows that simplices cast
     along their last axis. That axis has one more power than a product of two polynomials needs."""
+    # Shadows far below the allowed error are left out.
     kept = where(normals[-1].abs() > 1e-4 * error)
     owners, shadows = take(owners, kept), take(normals[-1], kept)
     corners = torch.stack([take(x, kept) for x in corners.flatten(0, 1)]).unflatten(
         0, corners.shape[:2]
     )
-    # A facet that faces along the axis is cheap to get exact.
+    # A facet that faces along the axis is cheap to get exact, so its size is inflated by 1e6.
     is_level = take(normals[:-1].abs().sum(0), kept) < 1e-6 * shadows.abs()
     at = points_on(
         corners, owners, points_along(corners, shadows * (1 + 1e6 * is_level), degree, error)
@@ -164,10 +180,11 @@ def shadow_sums(
 def void_shares(
     weights: Tensor, whole: Tensor, least: Tensor, legendre: Tensor, dim: int
 ) -> Tensor:
-    """[n]: how much of `whole` [n, Q] to add to `weights`, for every square to come out positive.
+    """[n]: how much of `whole` [n, Q] to add to `weights`, for a definite mass matrix.
 
-    Rounding and the rule on the pieces would otherwise make a sliver's energy indefinite. The
-    share is at `least` [n], and `legendre` [points, P] are orthonormal polynomials along an axis.
+    `weights` are those of the solid in a cut cell, and `whole` those of the uncut cell. Rounding
+    and the error of the quadrature would otherwise make a sliver's energy indefinite. The share
+    starts at `least` [n], and `legendre` [points, P] are orthonormal polynomials along an axis.
     """
     size = legendre.shape[1]
     products = outer([legendre.T, legendre.T])
@@ -175,8 +192,9 @@ def void_shares(
     shares = least.clone()
     for rows in numbers(len(weights), weights).split(max(1, _ENTRIES // size ** (2 * dim))):
         while len(rows):
-            own = take(weights, rows) + 0.5 * take(shares, rows)[:, None] * take(whole, rows)
-            mass = along_axes(own, [products] * dim).view(-1, *[size] * 2 * dim).permute(order)
+            # The test is made with half the share, which leaves a margin.
+            trial = take(weights, rows) + 0.5 * take(shares, rows)[:, None] * take(whole, rows)
+            mass = along_axes(trial, [products] * dim).view(-1, *[size] * 2 * dim).permute(order)
             failed = torch.linalg.cholesky_ex(mass.reshape(len(rows), size**dim, -1))[1] > 0
             rows = rows[failed & (take(shares, rows) < 1)]
             shares[rows] *= VOID_GROWTH

@@ -1,4 +1,10 @@
-"""Polynomials on cells, as products of functions along each axis. The last axis runs fastest."""
+"""Polynomials on cells, as products of functions along each axis. The last axis runs fastest.
+
+A place is a coordinate within a cell, from 0 to 1. A leaf is a connected part of the solid within a
+cell that is not refined further. A jet is a value followed by its d derivatives.
+
+Letters: d axes; n cells or leaves with W splines each; m components and R load cases.
+"""
 
 import math
 from collections.abc import Sequence
@@ -13,16 +19,16 @@ from geometry_models.support.tensors import at_once
 from .dense import times_table
 from .twins import with_twin
 
-#: Numbers in the largest array of one chunk.
+#: The most numbers in the largest array of one chunk, on a CPU.
 _ENTRIES = 1 << 18
 
 
 def powers(places: Tensor, count: int) -> Tensor:
     """[count, ...]: the powers of places in a cell, mapped from [0, 1] to [-1, 1]."""
-    found = [torch.ones_like(places), 2 * places - 1]
-    while len(found) < count:
-        found.append(found[-1] * found[1])
-    return torch.stack(found[:count])
+    monomials = [torch.ones_like(places), 2 * places - 1]
+    while len(monomials) < count:
+        monomials.append(monomials[-1] * monomials[1])
+    return torch.stack(monomials[:count])
 
 
 def line_values(polynomials: Tensor, places: Tensor, slope: bool) -> Tensor:
@@ -33,7 +39,7 @@ def line_values(polynomials: Tensor, places: Tensor, slope: bool) -> Tensor:
 
 
 def outer(factors: Sequence[Tensor]) -> Tensor:
-    """From [a, ...] and [b, ...] to [a b, ...], and so on."""
+    """The outer product along the first axis: [a, ...] and [b, ...] give [a b, ...]."""
     return reduce(lambda left, right: (left[:, None] * right).flatten(0, 1), factors)
 
 
@@ -46,6 +52,7 @@ def kronecker(matrices: Sequence[Tensor]) -> Tensor:
 
 def along_axes(values: Tensor, matrices: Sequence[Tensor]) -> Tensor:
     """Apply one matrix [new, old] along each axis of [..., old^d]."""
+    # A Kronecker product of under 32,768 entries is quickest applied as one matrix.
     if math.prod(matrix.numel() for matrix in matrices) < 1 << 15:
         return times_table(values, kronecker(matrices).T)
     # Two products with long rows are quicker than one for each axis, which would need transposes.
@@ -74,29 +81,30 @@ def across_halving(
     """
     dim = cells.shape[1]
     orders = take(mirrorings(len(matrix), dim, cells), cell_keys(cells % 2, [2] * dim))[:, None]
-    found = along_axes(take(values, sources).take_along_dim(orders, 2), [matrix] * dim)
-    return totals(found.take_along_dim(orders, 2), targets, count)
+    carried = along_axes(take(values, sources).take_along_dim(orders, 2), [matrix] * dim)
+    return totals(carried.take_along_dim(orders, 2), targets, count)
 
 
 @with_twin
 def jets_at(
     coefficients: Tensor, rows: Tensor, places: Tensor, line: Tensor, has_slopes: bool
 ) -> Tensor:
-    """[S, k, 1], or [S, k, 1 + d] with the slopes in a cell of size 1.
+    """The values [S, k, 1] of k fields, or [S, k, 1 + d] with their slopes in a cell of size 1.
 
     Each of the `places` [S, d] lies in one of the `rows` [S] of `coefficients` [n, k, width^d].
     `line` [width, powers] are the functions along an axis.
     """
+    # The points go in chunks, of at least 256, to bound the memory.
     step = max(256, at_once(2 * _ENTRIES, places) // max(1, math.prod(coefficients.shape[1:])))
     parts = []
-    for own, at in zip(rows.split(step), places.split(step), strict=True):
+    for chunk, at in zip(rows.split(step), places.split(step), strict=True):
         values = line_values(line, at.T, slope=False).unbind(1)
         tables = [outer(values)]
         if has_slopes:
             slopes = line_values(line, at.T, slope=True).unbind(1)
             tables += [outer([*values[:a], x, *values[a + 1 :]]) for a, x in enumerate(slopes)]
-        given = take(coefficients, own).to(line.dtype)
-        parts.append(given @ torch.stack(tables).permute(2, 1, 0).contiguous())
+        gathered = take(coefficients, chunk).to(line.dtype)
+        parts.append(gathered @ torch.stack(tables).permute(2, 1, 0).contiguous())
     return torch.cat(parts)
 
 
@@ -115,18 +123,19 @@ def leaf_integrals(
     """
     dim, cut = round(math.log(weights.shape[1], len(line))), where(is_cut)
     whole, to_points = outer([rule] * dim), kronecker([line] * dim).T
-    volumes, own, found = weights.sum(1, keepdim=True), take(weights, cut)[..., None], []
+    volumes, cut_weights = weights.sum(1, keepdim=True), take(weights, cut)[..., None]
+    integrals = []
     for first, second in pairs:
         left = take(first, cut) @ to_points
         right = left if second is first else take(second, cut) @ to_points
-        in_cut = ((left * right).sum(2) @ own)[..., 0]
-        found.append((((first * second) @ whole).sum(2) * volumes).index_copy(0, cut, in_cut))
-    return torch.stack(found)
+        in_cut = ((left * right).sum(2) @ cut_weights)[..., 0]
+        integrals.append((((first * second) @ whole).sum(2) * volumes).index_copy(0, cut, in_cut))
+    return torch.stack(integrals)
 
 
 @with_twin
 def small_products(first: Tensor, second: Tensor) -> Tensor:
-    """Of many tiny matrices [N or 1, i, j] and [N or 1, j, k], in the precision of the first."""
+    """The products of tiny matrices [N or 1, i, j] and [N or 1, j, k], in the dtype of `first`."""
     second = second.to(first.dtype)
     return first * second if first.shape[2] == 1 else first @ second
 

@@ -29,7 +29,7 @@ from geometry_models.support.tensors import at_once
 from .polynomials import along_axes, kronecker
 from .twins import why_not_compiled, with_twin
 
-#: Numbers in the largest array of one chunk of cells.
+#: The most numbers in the largest array of one chunk of cells, on a CPU.
 _ENTRIES = 1 << 16
 Rows = tuple[tuple[float, ...], ...]
 
@@ -50,6 +50,8 @@ class PointLaw(NamedTuple):
 
 
 class CellTerm(NamedTuple):
+    """A term of the operator: `factor` times a law, with quadrature weights on some cells."""
+
     law: PointLaw
     cells: Tensor  # [k], which may repeat
     #: [k, Q]; or [k, 1], the sum of the weights on whole cells.
@@ -130,9 +132,9 @@ def cell_product(
         images = torch.zeros_like(flat)
         for unknowns, weights, matrices in chunks:
             shape = len(weights), components, splines.shape[1], columns
-            given = flat.index_select(0, unknowns).view(shape).permute(0, 3, 1, 2)
-            levels = given[..., :1]
-            local = torch.cat([(given - levels).to(dtype), levels.to(dtype)], 3)
+            gathered = flat.index_select(0, unknowns).view(shape).permute(0, 3, 1, 2)
+            levels = gathered[..., :1]
+            local = torch.cat([(gathered - levels).to(dtype), levels.to(dtype)], 3)
             found = local.flatten(2) @ matrices[0]
             if len(matrices) == 1:
                 found *= weights
@@ -159,9 +161,10 @@ def _chunks(
     trials, tests = trials.flatten(2).flatten(0, 1).T, tests[..., :-1].flatten(2).flatten(0, 1)
     is_whole = term.weights.shape[1] == 1
     matrices = [x.to(dtype) for x in ([trials @ tests] if is_whole else [trials, tests])]
+    # The cells go in chunks, of at least 16, to bound the memory.
     step = max(16, at_once(_ENTRIES, splines) // len(trials))
     for cells, weights in zip(term.cells.split(step), term.weights.split(step), strict=True):
         unknowns = len(components) * take(splines, cells)[:, None] + components[:, None]
-        own = (weights * term.factor).to(dtype)
-        own = own[..., None] if is_whole else mass_matrices(own, at_points, dim)
-        yield unknowns.flatten(), own, matrices
+        scaled = (weights * term.factor).to(dtype)
+        masses = scaled[..., None] if is_whole else mass_matrices(scaled, at_points, dim)
+        yield unknowns.flatten(), masses, matrices

@@ -1,4 +1,4 @@
-"""Sparse matrices in compressed rows."""
+"""Sparse matrices in compressed rows (CSR), with 32-bit indices. `width` counts the columns."""
 
 import warnings
 
@@ -9,6 +9,7 @@ from geometry_models.support.indexing import numbers, take, totals
 
 
 def from_rows(lengths: Tensor, columns: Tensor, values: Tensor, width: int) -> Tensor:
+    """A matrix from the number of entries in each row, and their columns and values, row by row."""
     starts = torch.nn.functional.pad(lengths.cumsum(0), (1, 0)).int()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse")  # torch calls its CSR tensors beta
@@ -23,6 +24,7 @@ def from_rows(lengths: Tensor, columns: Tensor, values: Tensor, width: int) -> T
 
 
 def with_values(matrix: Tensor, values: Tensor) -> Tensor:
+    """A matrix with the same sparsity pattern, and other values."""
     return from_rows(matrix.crow_indices().diff(), matrix.col_indices(), values, matrix.shape[1])
 
 
@@ -34,18 +36,18 @@ def compressed(columns: Tensor, values: Tensor, used: Tensor) -> tuple[Tensor, T
 
 
 def stacked(parts: list[tuple[Tensor, Tensor, Tensor]], width: int) -> Tensor:
-    """From runs of `compressed` rows."""
+    """One matrix from blocks of rows, each as `compressed` returns it."""
     lengths, columns, values = map(torch.cat, zip(*parts, strict=True))
     return from_rows(lengths, columns, values, width)
 
 
 def csr(columns: Tensor, values: Tensor, width: int) -> Tensor:
-    """From rows [N, K], less their zeros."""
+    """A matrix from the columns and values [N, K] of K entries a row. Zeros are left out."""
     return stacked([compressed(columns, values, values != 0)], width)
 
 
 def entries(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The rows, columns and values."""
+    """The row, the column and the value of each stored entry."""
     return (
         torch.repeat_interleave(matrix.crow_indices().diff()),
         matrix.col_indices(),
@@ -63,16 +65,16 @@ def transposed(matrix: Tensor) -> Tensor:
 
 
 def multiply(matrix: Tensor, vectors: Tensor) -> Tensor:
-    """Against [N, R]. One column takes the quicker kernel."""
+    """The matrix times dense vectors [N, R]. A single column takes a quicker kernel."""
     if vectors.shape[1] == 1:
         return (matrix @ vectors[:, 0])[:, None]
     # The plain product would first fill its result with zeros, twice.
-    found = vectors.new_empty(len(matrix), vectors.shape[1])
-    return torch.addmm(found, matrix, vectors, beta=0, out=found)
+    product = vectors.new_empty(len(matrix), vectors.shape[1])
+    return torch.addmm(product, matrix, vectors, beta=0, out=product)
 
 
 def from_entries(rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
-    """Those at one place add up."""
+    """A matrix from its entries in any order. Those at the same row and column add up."""
     keys, places = (rows * shape[1] + columns).unique(return_inverse=True)
     values = values.new_zeros(len(keys)).index_add_(0, places, values)
     lengths = (keys // shape[1]).bincount(minlength=shape[0])
@@ -89,8 +91,10 @@ def from_blocks(rows: Tensor, columns: Tensor, blocks: Tensor, count: int) -> Te
     firsts = numbers(len(keys), keys) + (size - 1) * take(lengths.cumsum(0) - lengths, rows)
     targets = firsts[:, None] + take(lengths, rows)[:, None] * within
     values = totals(blocks.flatten(0, 1), take(targets, places).flatten(), targets.numel())
-    own = totals((keys % count).repeat_interleave(size), targets.flatten(), targets.numel())
-    columns = (size * own[:, None] + within).flatten()
+    block_columns = totals(
+        (keys % count).repeat_interleave(size), targets.flatten(), targets.numel()
+    )
+    columns = (size * block_columns[:, None] + within).flatten()
     return from_rows(
         size * lengths.repeat_interleave(size), columns, values.flatten(), count * size
     )

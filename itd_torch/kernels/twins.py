@@ -1,4 +1,7 @@
-"""The choice between a kernel's torch form and its compiled twin."""
+"""The choice between a kernel's torch form and its compiled twin.
+
+A twin is a function of the same name and result in `cpu/`, which Numba compiles for the CPU.
+"""
 
 import importlib
 import os
@@ -17,7 +20,7 @@ FIRST_PROCESS = os.getpid()
 
 @cache
 def why_not_compiled() -> str:
-    """What keeps Numba from serving in this process, or nothing."""
+    """Why Numba cannot be used in this process, or an empty string if it can."""
     try:
         numba = importlib.import_module("numba")
     except (ImportError, OSError) as error:
@@ -26,7 +29,7 @@ def why_not_compiled() -> str:
 
 
 def fallback_on(device: torch.device) -> str:
-    """For the report's reason: why the slower torch form serves a CPU, if it does."""
+    """A clause for the report that says why a CPU runs the slower torch form, if it does."""
     is_slower = device.type == "cpu" and why_not_compiled()
     return f"; the kernels run in torch, since {why_not_compiled()}" if is_slower else ""
 
@@ -40,7 +43,7 @@ def _tensors(arguments: Any) -> Iterator[Tensor]:
 
 
 def with_twin(kernel: Callable[P, T]) -> Callable[P, T]:
-    """Lets the twin serve whenever all tensors are on the CPU and no derivative is wanted.
+    """A decorator that calls the twin if all tensors are on the CPU and none needs a gradient.
 
     The twin of `kernels/x.py` is in `kernels/cpu/x.py`. The torch form stays at `__wrapped__`.
     """

@@ -66,6 +66,7 @@ def energy_from(rest: Tensor | float, loads: Tensor, by_system: Linear = _one_sy
 
     `rest` is the energy at x = 0, which is not zero where Dirichlet values drive the solution.
     """
+    # The floor of 1e-10 `rest` stays above the rounding of that difference.
     return lambda x, residual: (rest - by_system(x * (loads + residual))).abs() + 1e-10 * rest
 
 

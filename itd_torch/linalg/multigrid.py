@@ -56,6 +56,7 @@ def smoothed(
     for k in range(1, degree):
         residual = residual - operator(step)
         step = step * ((2 * k - 1) / (2 * k + 3))
+        # The coefficients are those of Chebyshev's polynomials of the fourth kind (Lottes, 2023).
         x += step.addcmul_(scale, residual, value=(8 * k + 4) / (2 * k + 3))
     return x
 

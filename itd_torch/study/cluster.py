@@ -86,6 +86,7 @@ def run_on_cluster(
                 ended.add(future)
 
         client.wait_for_workers(1)
+        # Four batches wait for each worker, and at least 16 in all, so that none runs idle.
         submit(max(16, 4 * len(client.nthreads())))
         for future in ended:
             batch = running.pop(future)

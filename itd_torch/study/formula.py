@@ -121,6 +121,7 @@ def _build(node: ast.expr, names: Mapping[str, Expression], depth: int) -> Expre
 
     match node:
         case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
+            # An integer beyond the range of float64 would raise an OverflowError.
             return _finite(float(number) if abs(number) < 1e308 else math.inf)
         case ast.Name(id=name) if name in names:
             return names[name]

@@ -27,6 +27,7 @@ class Exchange:
         self._bare = bare = "".join(bare.upper().split())
         if not bare.startswith("ISO-10303-21;"):
             raise GeometryError("It is no STEP file: it does not begin with ISO-10303-21.")
+        # The end mark is sought in the last 4,096 characters.
         if "END-ISO-10303-21" not in text[-4096:].upper():
             raise GeometryError("It is truncated: END-ISO-10303-21 is missing. Export it again.")
         if self.count("DOCUMENT_FILE") and not self.count(_SOLIDS):

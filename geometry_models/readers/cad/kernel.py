@@ -76,7 +76,10 @@ def tessellated(text: bytes, linear: float, angular: float) -> Assembly:
     linear: how far facets may lie from the true surface, in metres.
     angular: about the angle from one facet to the next, in radians.
     """
+    # The kernel takes the linear deflection in millimetres.
     raw = _run(text, 1e3 * linear, 2 * angular)
+    # A GLB file has a header of 12 bytes. Each chunk, the JSON and then the binary data, begins
+    # with 8 more, of which the first 4 give its length.
     length = int.from_bytes(raw[12:16], "little")
     document = (
         json.loads(raw[20 : 20 + length].decode(errors="replace"), strict=False) if raw else {}
@@ -88,6 +91,7 @@ def tessellated(text: bytes, linear: float, angular: float) -> Assembly:
         accessor = document["accessors"][number]
         view = document["bufferViews"][accessor["bufferView"]]
         is_vector = accessor["type"] == "VEC3"
+        # The binary data follow the JSON and 12 + 8 + 8 bytes of headers.
         start = 28 + length + view.get("byteOffset", 0) + accessor.get("byteOffset", 0)
         count = accessor["count"] * (3 if is_vector else 1)
         values = np.frombuffer(raw, _TYPES[accessor["componentType"]], count, start)

@@ -82,6 +82,7 @@ def _centred(shape: Shape, welded: NDArray, gaps: NDArray) -> NDArray:
         inverses = (axes * ((values > least) / values.clip(least))[:, None]) @ axes.mT
         return (inverses @ loads[..., None])[..., 0], inverses @ matrices
 
+    # The last argument is the least eigenvalue of a direction in which a vertex may move.
     onto_planes, constrained = fitted(is_plane, normals, normal_shifts, 1e-4)
     free = normals - (constrained[welded] @ normals[..., None])[..., 0]
     return vertices + onto_planes + fitted(~is_plane & (weights > 0), free, normal_shifts, 0.1)[0]

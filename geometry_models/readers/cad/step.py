@@ -64,6 +64,7 @@ class CadPart(Tessellated):
     @cached_property
     def _extent(self) -> float:
         """The diagonal of the largest shape's box, in metres, from a coarse tessellation."""
+        # Facets within a millimetre, and half a radian apart.
         shapes = tessellated(self._file.text, 1e-3, 0.5).shapes
         return max(float(np.linalg.norm(np.ptp(x.vertices, axis=0))) for x in shapes)
 
@@ -79,6 +80,8 @@ class CadPart(Tessellated):
         A face that is narrower than the deflection may get no triangle, and so no number.
         """
         tries = []
+        # A chord of the angle a lies radius a^2 / 8 from its arc. While faces are missing, the
+        # deflection is quartered, twice at most.
         for finer in (1, 4, 16):
             tries.append(
                 tessellated(self._file.text, _WIDEST * self._extent * turn**2 / 8 / finer, turn)

@@ -26,6 +26,7 @@ def read_glb(raw: bytes, notes: list[str]) -> Facets:
     """The triangles of all the scene's instances, each in its place. glTF's lengths are metres."""
     import trimesh
 
+    # The header has the file's length at byte 8, the JSON's at 12, and the JSON from 20 on.
     length, json_length = (int.from_bytes(raw[at : at + 4], "little") for at in (8, 12))
     if not raw.startswith(b"glTF") or length > len(raw):
         raise GeometryError("It is truncated, or no GLB file: its length does not fit its header.")

@@ -63,6 +63,7 @@ def _text(text: str, notes: list[str]) -> Facets:
     body = "\n" * header[0].count("\n") + text[header.end() :]
     refuse_lines(body, rf"^(?!(?:{NUMBER}(?: {NUMBER})*)?$).*", "a row of numbers")
     lengths = np.array([row.count(" ") + 1 for row in body.split("\n") if row], int)
+    # The header's groups 6 and 7 are the counts of vertices and of faces.
     points, end = int(header[6]), int(header[6]) + int(header[7])
     if len(lengths) < end:
         raise GeometryError(f"The file is truncated: it has {len(lengths):,} of {end:,} rows.")

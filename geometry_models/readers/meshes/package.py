@@ -111,6 +111,8 @@ class Package:
             builder = _Builder()
             parser = etree.XMLParser(target=builder, resolve_entities=False, huge_tree=True)
             with self._archive.open(self._members[_key(name)]) as stream:
+                # XML allows no blanks before its declaration. The rest is read a megabyte at a
+                # time.
                 parser.feed(stream.read(64).lstrip(b" \t\r\n"))
                 while block := stream.read(1 << 20):
                     parser.feed(block)

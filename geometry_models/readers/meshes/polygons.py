@@ -61,6 +61,7 @@ def _split(vertices: NDArray, polygons: NDArray) -> list[NDArray]:
         spokes = vertices[polygons[:, 1:]] - vertices[polygons[:, :1]]
         blades = np.cross(spokes[:, :-1], spokes[:, 1:])
         normals = blades.sum(1)
+        # A fan of triangles fits a polygon if all of them face its way, beyond rounding.
         fits = (dot(blades, normals[:, None]) > 1e-9 * dot(normals, normals)[:, None]).all(1)
         fits |= ~normals.any(1)
         parts.append(polygons[fits][:, fan].reshape(-1, 3))
@@ -88,6 +89,7 @@ def pass_over_tail(tail: bytes, facets: Facets, notes: list[str]) -> None:
     """Note any bytes after the last counted face, or refuse them if they may be missing faces."""
     if not tail.strip(b"\0\x1a \t\r\n"):
         return
+    # 50 bytes are one triangle of a binary STL file.
     if len(tail) >= 50 and not is_closed(*facets):
         raise GeometryError(
             f"{len(tail):,} bytes follow the last face that its header counts, and the surface is "

@@ -166,6 +166,7 @@ class _Build:
             parts = self._instance(link, path, depth)
             by_role[role] += parts
             self.counts[role] += 1
+            # Each part counts as 1,000 more triangles, so that very many tiny ones are refused too.
             if (size := size + sum(len(faces) + 1000 for _, faces in parts)) > _MOST_TRIANGLES:
                 raise GeometryError("Its components multiply beyond what memory holds.")
         for mesh in node.all("mesh"):

@@ -37,6 +37,7 @@ def _from_bits(data: NDArray, shape: list[int]) -> NDArray:
     bits = np.unpackbits(data[: math.prod(halves)], bitorder="little").reshape(
         *halves[::-1], 2, 2, 2
     )
+    # Each byte holds a block of 2 x 2 x 2 voxels, whose axes are interleaved with the blocks'.
     whole = bits.transpose(2, 5, 1, 4, 0, 3).reshape([2 * n for n in halves])
     return (whole[tuple(map(slice, shape))] * data[math.prod(halves)]).view("i1")
 
@@ -59,14 +60,17 @@ def _from_runs(data: NDArray, kind: int, shape: list[int]) -> NDArray:
 
 def read_aim(path: Path, request: Request) -> Scan:
     raw = path.read_bytes()
+    # Version 3 begins with a mark of 16 bytes and has integers of 8; version 2 has those of 4.
     start, width = (16, 8) if raw.startswith(_MARK_OF_3) else (0, 4)
     check_length(start + 4 * width + _HEADERS[width][0], len(raw))
     lengths = np.frombuffer(raw, f"<u{width}", 4, start).tolist()
+    # The first block lists four or five lengths, and the second is the image's header.
     if lengths[0] not in (4 * width, 5 * width) or lengths[1] != _HEADERS[width][0]:
         raise GeometryError("It is no AIM file of version 2 or 3. Save it again, or as MetaImage.")
     check_length(start + sum(lengths), len(raw))
     place = start + lengths[0] + _HEADERS[width][1]
     kind = int.from_bytes(raw[place : place + 4], "little")
+    # The header has eight triples of integers, of which the last is the voxel's size.
     position, size, margin, *_, steps = np.frombuffer(raw, f"<i{width}", 24, place + 4).reshape(
         8, 3
     )

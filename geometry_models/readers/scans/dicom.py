@@ -58,6 +58,7 @@ def _stacks(frames: list[Frame]) -> list[list[Frame]]:
     for frame in sorted(unique.values(), key=lambda x: x.series):
         for stack in stacks:
             first = stack[0]
+            # Direction cosines within 1e-3 are the same orientation.
             if (first.series, first.size) == (frame.series, frame.size) and (
                 np.abs(first.orientation - frame.orientation).max() < 1e-3
             ):
@@ -73,6 +74,7 @@ def _ordered(frames: list[Frame], notes: list[str]) -> tuple[list[Frame], int, N
     [3]."""
     first, normal = frames[0], np.cross(*frames[0].orientation)
     frames = sorted(frames, key=lambda x: x.instance or 0)
+    # Spacings within 0.1% are the same.
     if any(not np.allclose(x.pixel, first.pixel, rtol=1e-3, equal_nan=True) for x in frames):
         raise GeometryError("Slices of the series differ in their pixel spacing; keep one stack.")
     positions = np.array([x.position for x in frames if x.position is not None])
@@ -81,6 +83,7 @@ def _ordered(frames: list[Frame], notes: list[str]) -> tuple[list[Frame], int, N
         return frames, 1, positions[0] if len(positions) else np.zeros(3), first.gap * normal
     heights = positions @ normal
     levels = np.sort(heights)
+    # Heights closer than a thousandth of the largest gap are one level.
     levels = levels[np.diff(levels, prepend=-np.inf) > 1e-3 * np.diff(levels).max()]
     level = np.searchsorted(levels, heights, "right") - 1
     counts = np.bincount(level)
@@ -92,6 +95,7 @@ def _ordered(frames: list[Frame], notes: list[str]) -> tuple[list[Frame], int, N
     order = np.argsort(level, kind="stable").reshape(len(levels), -1).T
     origin, step = _even_step(positions[order[0]], normal, notes)
     tilt = np.degrees(np.arccos(min(1.0, step @ normal / np.linalg.norm(step))))
+    # A tilt under 0.1 degrees is not worth a note.
     if tilt > 0.1:
         notes.append(f"The gantry is tilted by {tilt:.1f} degrees; the shear is accounted for.")
     return [frames[place] for place in order.ravel()], len(order), origin, step
@@ -129,14 +133,17 @@ def _even_step(positions: NDArray, normal: NDArray, notes: list[str]) -> tuple[N
     counts = np.arange(len(positions))
     step, origin = np.polyfit(counts, positions, 1)
     moving = positions[:, np.ptp(positions, axis=0) > 0]
+    # The number of decimals to which the positions were written, up to 7.
     digits = next((n for n in range(7) if np.abs(moving - moving.round(n)).max() < 1e-9), 7)
     strays = np.abs(origin + counts[:, None] * step - positions).max()
+    # Rounding explains strays of a little over half the last digit, but not a double gap.
     if strays < 0.7 * 10.0**-digits and gaps.max() < 1.6 * gaps.min():
         notes.append(
             f"The slices' positions are rounded; an even step of {step @ normal:.4g} fits them."
         )
         return origin, step
     ratio = gaps[worst] / usual
+    # A gap of about a whole number of usual ones, two or more, means missing slices.
     cause = (
         "A slice is missing"
         if abs(ratio - round(ratio)) < 0.2 and ratio > 1.5

@@ -31,6 +31,7 @@ class Frame(NamedTuple):
 def is_dicom(path: Path) -> bool:
     """Whether the file has DICOM's magic word, or begins like an old one that has no preamble."""
     with path.open("rb") as stream:
+        # The magic word follows a preamble of 128 bytes.
         head = stream.read(132)
     return head[128:] == b"DICM" or (
         head[:2] in (b"\x08\x00", b"\x02\x00") and head[3:4] == b"\x00"

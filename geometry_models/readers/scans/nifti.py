@@ -23,6 +23,7 @@ def read_nifti(path: Path, request: Request) -> Scan:
         # Browsers unpack a download and keep its name, so the content decides.
         is_packed = stream.read(2) == b"\x1f\x8b"
         stream.seek(0)
+        # 540 bytes are the header of NIfTI-2, which is the longer one.
         head = (gzip.GzipFile(fileobj=stream) if is_packed else stream).read(540)
         kinds = (nibabel.Nifti1Header, nibabel.Nifti2Header)
         kind = next((kind for kind in kinds if kind.may_contain_header(head)), None)
@@ -42,6 +43,7 @@ def read_nifti(path: Path, request: Request) -> Scan:
     array = rescaled(array, slope or 1.0, intercept or 0.0, request, notes)
     dim = min(len(shape), 3)
     affine = _affine(header, dim, notes)
+    # The lowest three bits give the unit of length.
     unit = _UNITS.get(int(header["xyzt_units"]) % 8)
     return Scan(array, affine[:3, :dim], affine[:3, 3], "RAS", unit, notes=notes)
 
@@ -69,6 +71,7 @@ def _affine(header: Any, dim: int, notes: list[str]) -> NDArray:
         return fallback
     corners = np.c_[np.diag([*header.get_data_shape(), 1][:3]), np.zeros(3)]
     apart = np.abs((sform - fallback)[:3] @ np.r_[corners, np.ones((1, 4))]).max()
+    # They disagree if the spacings differ by 1%, or the corners by a quarter of a voxel.
     is_scaled = not np.allclose(lengths, steps[:dim], rtol=1e-2)
     if is_scaled or (name == "qform" and apart > 0.25 * lengths.min()):
         notes.append(

@@ -29,6 +29,7 @@ _BLOCK = 1 << 16
 def open_header(path: Path) -> IO[bytes]:
     """Open a file with a text header, past any byte-order mark. UTF-16 and -32 become UTF-8."""
     with path.open("rb") as stream:
+        # The first few bytes tell the encoding.
         encoding = marked_encoding(stream.read(64))
     if not encoding.startswith("utf-8"):
         return io.BytesIO(decode_text(path.read_bytes(), "replace").encode())
@@ -122,6 +123,8 @@ class Payload:
         if self.encoding == "hex":
             stream = io.BytesIO(bytes.fromhex("".join(stream.read().decode().split())))
         elif self.encoding != "raw":
+            # Unpacking stops at nine times the expected size, so a damaged file cannot fill the
+            # memory.
             stream = self._unpacked(stream, max(0, self.skipped_bytes) + 9 * count * width + _BLOCK)
         start, end = stream.tell(), stream.seek(0, io.SEEK_END)
         start = (
@@ -140,6 +143,7 @@ class Payload:
         result, block = io.BytesIO(), stream.read(_BLOCK)
         magic = block[:2]
         while True:
+            # With 47 = 32 + 15, zlib takes either a gzip or a zlib header, and the largest window.
             unpacker = bz2.BZ2Decompressor() if self.encoding == "bzip2" else zlib.decompressobj(47)
             while block and not unpacker.eof and result.tell() < most:
                 result.write(unpacker.decompress(block, most))
@@ -165,6 +169,7 @@ def data_files(header: Path, name: str, lines: Iterator[str], slices: int) -> li
         limits = [int(word) for word in pattern[2].split()]
         first = limits[0] if limits else 1
         last, step = (limits[1] if limits[1:] else first + slices - 1), (limits[2:] or [1])[0] or 1
+        # A damaged header may name any number of files, so at most 65,536 are listed.
         numbers = range(first, last + (1 if step > 0 else -1), step)[: 1 << 16]
         names = [pattern[1] % number for number in numbers]
     else:
@@ -190,6 +195,7 @@ def _find(folder: Path, name: str) -> Path | None:
     Other systems ignore letter case, compose umlauts differently, and have other folders.
     """
     name = name.strip('"')
+    # File systems allow names of about 255 bytes.
     if "\0" in name or len(name.encode()) > 250:
         return None
     if (path := folder / name.replace("\\", "/")).is_file():

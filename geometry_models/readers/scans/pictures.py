@@ -26,6 +26,7 @@ def grey(colours: NDArray) -> NDArray:
     """The brightness of colours [..., channels], by luma weights. Greys keep their type."""
     if colours.shape[-1] < 3 or (colours[..., :3] == colours[..., :1]).all():
         return colours[..., 0]
+    # The weights of red, green and blue are those of ITU-R BT.601.
     return colours[..., :3] @ np.array([0.299, 0.587, 0.114], np.float32)
 
 
@@ -68,6 +69,7 @@ def open_picture(path: Path, request: Request, notes: list[str]) -> Picture:
             "transparency" not in image.info
             or np.ptp(colours[np.unique(np.asarray(image))], axis=0).any()
         ):
+            # The palette is padded, so that every byte names a colour.
             return Picture(np.asarray(image).T, np.pad(colours, ((0, 256 - len(colours)), (0, 0))))
     if image.mode in ("P", "PA", "CMYK", "YCbCr"):
         image = image.convert("RGBA")
@@ -84,6 +86,7 @@ def _unstretched(path: Path, pixels: NDArray) -> NDArray:
     if header is None:
         return pixels
     largest = int(header[1])
+    # Pillow stretches the values to the range of 8 or 16 bits, which is undone here.
     return (pixels * (largest / (255 if largest < 256 else 65535))).round().astype(pixels.dtype)
 
 

@@ -120,6 +120,7 @@ def settle(scan: Scan, request: Request) -> None:
         raise GeometryError("The header is damaged: it does not place the voxels in space.")
     axes, scan.origin = axes[:dim].copy(), origin[:dim].astype(np.float64)
     steps = np.linalg.norm(axes, axis=0)
+    # A spacing above 1e30 counts as infinite.
     if ((steps == 0) | (steps > 1e30)).any():
         scan.doubt = "Its header gives a spacing of zero or infinity"
     is_known = (steps > 0) & (steps <= 1e30)
@@ -127,6 +128,7 @@ def settle(scan: Scan, request: Request) -> None:
     if dim == 3 and is_known.tolist() == [True, True, False]:
         axes[:, 2] = _normal(axes)
     scan.axes, scan.has_spacing = axes, scan.has_spacing and bool(is_known.all())
+    # The determinant of unit vectors is 1 if they are orthogonal, and 0 if they lie in a plane.
     if abs(np.linalg.det(axes / np.linalg.norm(axes, axis=0))) < 1e-3:
         raise GeometryError("The header is damaged: the directions of its axes lie in a plane.")
 
@@ -175,10 +177,12 @@ def rescaled(
     values = stored.astype(np.float32)
     values *= slope
     values += intercept
+    # It may be a label map if every 97th voxel shows fewer than 300 distinct values.
     if stored.dtype.kind in "iu" and abs(slope) < 1 and len(np.unique(stored.flat[::97])) < 300:
         # Writers spread labels over the whole range of an integer, and they come back a little off.
         levels = np.unique(values)
         nearest = levels.round()
+        # They may be off by half a stored step and the rounding of float32, but by 0.3 at most.
         slack = 0.51 * abs(slope) + 1e-6 * np.abs(levels).max()
         if np.abs(levels - nearest).max() <= min(slack, 0.3) and np.diff(nearest).all():
             return values.round(out=values)

@@ -128,6 +128,7 @@ def read_slices(files: list[Path], request: Request) -> Scan:
     array = np.empty((*shape[:2], len(files), *shape[2:]), np.result_type(*kinds), order="F")
     for place in reversed(range(len(files))):
         plane = planes.pop()
+        # Among grey slices, a slice of single bits becomes black and white.
         array[:, :, place] = (
             plane * np.uint8(255) if plane.dtype == bool and kinds - {plane.dtype} else plane
         )

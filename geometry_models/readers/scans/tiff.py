@@ -55,6 +55,7 @@ def read_tiff(path: Path, request: Request) -> Scan:
         page, count = first.keyframe, request.check_size((len(parts), *first.shape))
         if not first.is_multifile:
             ratio = 1 if page.compression == 1 else 100 * BEST_DEFLATE_RATIO
+            # The file must be long enough for its voxels, even at the best conceivable compression.
             check_length(count * page.bitspersample // 8 // ratio, path.stat().st_size)
         if page.compression not in tifffile.TIFF.DECOMPRESSORS:
             raise GeometryError(

@@ -172,6 +172,7 @@ class ModalEvolution(Analysis):
             return reduced.exact()
         modes = self.problem.splines.on_fragments(self.space.modes)
         storage, boundary = ([ReducedNonlinearTerm(x, modes) for x in kind] for kind in terms)
+        # No time step is shorter than 1% of the shortest unchecked span.
         least_step = 0.01 * float(self.schedule.unchecked(self.delay).diff().min())
         return reduced.stepped(storage, boundary, self.options.tol, least_step, self._largest_size)
 
@@ -261,6 +262,7 @@ class ModalEvolution(Analysis):
             (1 - decades.abs()).clamp_min(0),
         ]
         rows = torch.cat([x / x.norm(dim=1).max().clamp_min(1e-300) for x in features], 1)
+        # An instant is passed over if it adds under a thousandth to those already chosen.
         chosen = pivots(rows, _RESIDUAL_INSTANTS, 1e-3)
         return times[chosen], ages[chosen]
 
@@ -308,6 +310,7 @@ class ModalEvolution(Analysis):
             form, fields, _ = self._snapshots(start)
             stored = nonlinear_loads(storage_nonlinearities(form), fields)
             missing += self.problem.splines.tested(stored)
+        # With so large a shift, the mass outweighs the stiffness.
         return self._solve_shifted(stiffness, 1e3 / self.delay, [missing])
 
     def _solve_shifted(
@@ -322,6 +325,7 @@ class ModalEvolution(Analysis):
         operator = weighted_sum([stiffness, mass.below_grid() if finest else mass], [1, shift])
         cycle = Multigrid(operator, self.options.tol)
         scale, most = torch.cat(cycle.scales).sqrt(), len(self.schedule.forms) + 1
+        # Only the leading directions of each residual are solved for, down to 5% of the largest.
         loads = torch.cat(
             [x[:size] @ leading(x[cycle.skipped : size] * scale, 0.05, most) for x in residuals], 1
         )
@@ -342,6 +346,8 @@ class ModalEvolution(Analysis):
             times = self._checked_times
             sizes = self.trajectory.sizes(times)
             weights = (sizes / (LEAST_SIZE * sizes.max())).clamp_max(1)[:, None]
+            # The instants whose fields differ most, down to 3%; and then that at which u is
+            # largest.
             chosen = pivots(self._scaled_amplitudes(times) * weights, _ASSESSED_INSTANTS - 1, 0.03)
             self._assessed_times = times[torch.cat([chosen, sizes.argmax()[None]]).unique()]
         form, fields, rates = self._snapshots(self._assessed_times)

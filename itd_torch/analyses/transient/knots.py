@@ -39,6 +39,7 @@ def knots_of(curves: Sequence[Curve], duration: Tensor, accuracy: float) -> Tens
     probes = _PROBES if curves else 2
     while True:
         knots = _simplified(*_sampled(curves, duration, probes, accuracy))
+        # With over eight probes a knot the signals count as resolved. Otherwise more are tried.
         if len(knots) < probes / 8 or not curves:
             return knots
         if len(knots) > _MOST_KNOTS or probes >= _MOST_PROBES:
@@ -72,6 +73,7 @@ def _sampled(
 
     samples = [(times, values)]
     left, right, at_left, at_right = times[:-1], times[1:], values[:-1], values[1:]
+    # Intervals are bisected until all are straight, or the samples reach their limit.
     while len(left) and sum(len(x) for x, _ in samples) < 8 * _MOST_PROBES:
         middle = (left + right) / 2
         at_middle = values_of(curves, middle)

@@ -106,6 +106,7 @@ class Schedule:
         """Those for a `tol` that holds from `delay` after each step."""
         spans, knots = self.unchecked(delay), self.signals.times
         chosen = spans[_spread(len(spans), _MOST_STEPS, knots)]
+        # Instants after each step, in multiples of its unchecked span, about two to a decade.
         ages = chosen.diff() * knots.new_tensor([_EARLIEST, 0.1, 0.3, 1, 3, 10, 30])
         parts = [
             (chosen[:, :1] + ages).flatten(),
@@ -116,6 +117,7 @@ class Schedule:
         times = torch.cat(parts).clamp_max(self.duration).unique()
         start, end = spans[(torch.searchsorted(self._steps, times) - 1).clamp_min(0)].T
         shares = (times - start) / (end - start)
+        # The factors 0.99 and 1 - 1e-6 keep rounding from moving an instant past a limit.
         is_kept = (shares > 0.99 * _EARLIEST) | (times == 0)
         return Instants(*(x[is_kept] for x in (times, times - start, shares > 1 - 1e-6)))
 

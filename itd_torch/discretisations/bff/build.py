@@ -32,6 +32,8 @@ def low_rank_of(plan: Plan, extent: Extent, grid: Grid, options: Options) -> Low
         return None
     boxes = torch.stack([grid.places(box.detach()) for box in extent.solid.landmarks()]).clamp(0, 1)
     shares = (boxes[:, 1] - boxes[:, 0]).prod(1)
+    # Features under a tenth of the box could escape the random fibres, so they are named. The
+    # accuracy is never looser than 3%.
     return LowRank(boxes[(shares > 0) & (shares < 0.1)], plan.cross_rank, min(options.tol, 3e-2))
 
 
@@ -82,6 +84,7 @@ def _normalised(bff: CustomBFF, extent: Extent) -> PointFunction:
         raise ValueError("The BFF must be positive everywhere inside the solid, and it is not.")
     largest = float(inside.max())
     on_boundary = raw_values(bff.function, extent.probes.points, "The BFF")
+    # On the boundary, its median size may be 2% of its largest value.
     if len(on_boundary) and not on_boundary.abs().median() < 0.02 * largest:
         raise ValueError("The BFF must vanish on the boundary, and it does not.")
     return lambda points: (call_on_points(bff.function, points, "The BFF") / largest).nan_to_num(0)

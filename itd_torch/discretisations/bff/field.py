@@ -1,4 +1,7 @@
-"""The solution u = Phi v + g, to be evaluated anywhere. It needs no geometry any more."""
+"""The solution u = Phi v + g, to be evaluated anywhere. It needs no geometry any more.
+
+A member is one of the problems that are solved together.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

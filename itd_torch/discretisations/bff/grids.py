@@ -26,10 +26,12 @@ class Grids:
         self.sides = extent.sides
         self.options, dim = options, len(self.sides)
         # `depth` is the mean distance from a point of the solid to its surface.
+        # The step is 2.45 depths at a `tol` of 1%, and goes as the root of `tol` from 0.1% to 5%.
         step = 2.45 * extent.depth * math.sqrt(min(max(options.tol, 1e-3), 5e-2) / 1e-2)
         longest = max(self.sides) / _COARSEST
         power = max(0, round(math.log(longest / step, _FIRST_STEP_RATIO)))
         step = longest / _FIRST_STEP_RATIO**power
+        # A first grid of over 100,000 cells begins one rung coarser.
         if math.prod(self.sides) / step**dim > 1e5:
             step *= _FIRST_STEP_RATIO
         #: For a scan, the size of a voxel and the step below which a grid sees no more; else zero.
@@ -37,6 +39,7 @@ class Grids:
         if (spacing := extent.solid.voxel) is not None:
             self.voxel = math.prod(spacing) ** (1 / dim)
             voxels = math.prod(self.sides) / self.voxel**dim
+            # From 0.6 voxels in a small scan to 1.5 in a large one; between, 1.5 million cells.
             self.finest = self.voxel * min(max((voxels / 1.5e6) ** (1 / dim), 0.6), 1.5)
             step = max(step, _SCAN_RATIO * self.finest)
         #: The step of the first grid.
@@ -53,7 +56,9 @@ class Grids:
         """The next step. `estimate` is the relative error at this one, if that is known."""
         ratio = RATIO
         if estimate is not None:
+            # The error falls as the step squared. Aim at 0.65 `tol`, by a ratio of 1.3 to 2.
             ratio = min(max((estimate / (0.65 * self.options.tol)) ** (1 / 2), 1.3), 2.0)
+        # A step within 20% of the finest goes all the way to it.
         return self.finest if step / ratio < 1.2 * self.finest else step / ratio
 
     def is_last(self, step: float) -> bool:

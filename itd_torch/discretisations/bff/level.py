@@ -3,6 +3,8 @@
 The sampled level set is in the grid's units, and matters only within a few cells of the boundary.
 A signed distance that is sampled in full is kept as it is. Any other level set is scaled to a slope
 of about 1 at the boundary, and flattened further from it: s becomes 3 tanh(s / 3).
+
+A member is one solid of a batch.
 """
 
 import math
@@ -87,6 +89,7 @@ def sample_levels(family: Family, grid: Grid, per_cell: int, dtype: torch.dtype)
 def _boundary_slopes(values: Tensor, steps: list[float]) -> Tensor:
     """[B]: the typical slope at the boundary of each level set, from samples [B, n0, n1, ...] that
     lie `steps` apart. It is the median over some of the pairs of samples that straddle it."""
+    # The stride leaves about 200,000 samples along each axis.
     stride = max(1, round((values[0].numel() / 2e5) ** (1 / (len(steps) - 1))))
     slopes, members = [], []
     for axis, step in enumerate(steps, 1):
@@ -156,6 +159,7 @@ def interior_places(level: Sampled, count: int) -> Tensor:
             is_inside = is_sample_inside.where(is_rare[:, None], is_inside)
     else:
         inside, tried = array.factors[0].new_zeros(0, dim, dtype=torch.float64), 0
+        # Random places are drawn until enough are inside, or 64 times as many were tried.
         while len(inside) < count and tried < 64 * count:
             places = uniform(math.ceil(1.5 * count), dim, seed=5 + tried, like=inside)
             inside = torch.cat([inside, places[level.at(places) < 0]])

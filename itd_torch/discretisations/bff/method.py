@@ -2,6 +2,8 @@
 
 A grid is named by its step, the length of a cell in the world. The error on a grid is estimated
 from the change of u since the grid before, so two or more are solved unless `cells` is fixed.
+
+A member is one of the problems that are solved together.
 """
 
 import math
@@ -88,6 +90,7 @@ class BodyFitted(Method):
             and not self._fits(self.step / RATIO)
             and self.step < max(self.grids.sides) / 3
         ):
+            # Coarsen by 10% at a time.
             self.step *= 1.1
         return self
 
@@ -161,6 +164,7 @@ class BodyFitted(Method):
             needed = now.missed.width * now.plan.samples  # puts a sample into the missed gap
             is_hopeless = not self._fits(max(needed, self.grids.finest))
         step = self.grids.after(self.step, error)
+        # Coarsen by 3% at a time until it fits, as long as it still refines by a ratio of 1.2.
         while not self._fits(step) and self.step / step > 1.2:
             step *= 1.03
         if self._fits(step) and not is_hopeless:
@@ -183,6 +187,7 @@ class BodyFitted(Method):
         if isinstance(error, UnresolvedError):
             self._halvings += 1
             may_refine = self.options.cells is None and not self.grids.is_last(self.step)
+            # The step is halved only while the grid takes under 1 GB.
             is_cheap = self.plan(self.step / 2).bytes < min(self.options.memory, 1e9)
             if may_refine and is_cheap and self._halvings <= _MOST_HALVINGS:
                 self.step /= 2

@@ -58,6 +58,7 @@ def make_plan(
     """The plan for a grid. `obstacle` says why cross approximation is ruled out, if it is."""
     dim, count, basis = len(cells), math.prod(cells), options.basis or BSpline(2)
     per_cell, samples = _sites_and_samples(basis, cells, extent, options)
+    # Float32 is enough for the default basis in 3D, down to a `tol` of 1e-3.
     is_plain = not (options.basis or options.bff) and dim == 3 and options.tol >= 1e-3
     dtype = options.dtype or (torch.float32 if is_plain else torch.float64)
     dtype = dtype if options.quadrature is None else torch.float64

@@ -5,6 +5,8 @@
 - A stack is the jobs that differ in their solid alone. One `Form` serves them, whose arrays have a
   first axis for the solids.
 - Stacks with the same basis and solver, and of about one size, go into one call of that solver.
+
+A member is one of the problems that are solved together.
 """
 
 import itertools
@@ -76,6 +78,7 @@ def batches(tasks: Sequence[Task], memory: float) -> Iterator[list[int]]:
             per_load = plan.kept_bytes * (1 if isinstance(plan.solver, PGD) else _LOAD_SHARE)
             for part in runs(job, 1 + (memory - plan.bytes) / per_load):
                 cost = plan.kept_bytes + per_load * (len(part) - 1)
+                # What the batch keeps is counted with a margin of one half.
                 if batch and 1.5 * (used + cost) + plan.scratch_bytes > memory:
                     yield batch
                     batch, used = [], 0.0

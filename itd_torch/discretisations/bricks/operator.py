@@ -123,6 +123,7 @@ class BrickOperator:
         shares = interpolations(len(coarse.counts), self.matrices)
         for kind in kinds.unique().tolist():
             up = torch.kron(shares[kind], identity)
+            # Chunks of 4,096 cells bound the memory of the products.
             for rows in where(kinds == kind).split(4096):
                 if self.weights is None:
                     projected = (up.T @ take(self.matrices, rows) @ up).flatten(1)

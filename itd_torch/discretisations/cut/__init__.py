@@ -1,6 +1,12 @@
 """Cut cells: splines on a tree of cells, integrated over the part within the solid.
 
 The names below are all that the rest of the package may use.
+
+A fragment is a connected part of the solid within one cell. A leaf is a fragment that is not split
+further. A layer holds the fragments of one depth of refinement. A zone is the part of the surface
+on which one set of boundary conditions applies. A member is one problem of a batch: one solid under
+one load. The offsets are constants, one for each load and component, that are subtracted from u
+before it is solved for.
 """
 
 from .analysis import Analysis, GridSequence, Member

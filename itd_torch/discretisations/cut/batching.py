@@ -1,4 +1,9 @@
-"""Which solids of a family stand side by side in one tree."""
+"""Divides the solids of a family into groups that are each solved as one system.
+
+A family is a set of solids that can be evaluated together, such as the shapes of one network. The
+solids of a group stand side by side in one tree of cells, each on its own copy of the grid. A group
+needs first grids of one kind, and is limited by memory and by its number of facets.
+"""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 
@@ -25,7 +30,14 @@ def side_by_side(
     like: Tensor,
     system_of: Callable[[list[int]], System],
 ) -> Iterator[tuple[System, list[int]]]:
-    """Systems, each with the positions of its solids. A solid that proves tangled is in none."""
+    """The system of each group, with the positions of its solids in `solids`.
+
+    A solid whose surface proves tangled, by passing through itself, is left out of all groups.
+
+    are_tracked: for each solid, whether its solution needs gradients.
+    like: any tensor on the device of the solve.
+    system_of: builds the system for the solids at some positions.
+    """
 
     def kind(k: int) -> Hashable:
         # The backward pass of each tracked solid must free a graph of its own.

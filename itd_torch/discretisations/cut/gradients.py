@@ -8,6 +8,8 @@ derivatives on, and the solution u gets a Newton step:
 The residual b - A u is zero, so the step is taken to be zero and costs no solve. But its derivative
 is that of the solution. The backward pass applies A^-1 to the incoming gradient, which is the
 adjoint solve, since A is symmetric.
+
+A member is one problem of a batch: one solid under one load.
 """
 
 from functools import partial

@@ -8,6 +8,9 @@ and its equations have no unique solution.
 Such a piece is an island, and is left out, if it is tiny; or if no support touches it and the
 caller allows islands. Otherwise it is an error, which names the motion that is free. A problem with
 a mass may keep free pieces.
+
+A fragment is a connected part of the solid within one cell. A layer holds the fragments of one
+depth of refinement.
 """
 
 from collections.abc import Callable
@@ -62,6 +65,7 @@ def kept_pieces(
     [B, Z].
     """
     values, vectors = torch.linalg.eigh(restraints)
+    # A motion is free if its eigenvalue is rounding, beside the largest.
     is_free, is_touched = values <= 1e-13 * values[:, -1:], restraints.flatten(1).any(1)
     is_kept = ~is_free.any(1)
     if form.mass:  # A solid may vibrate freely, or warm up with no way out for the heat.
@@ -120,6 +124,7 @@ def find_islands(form: CutForm, are_allowed: bool) -> Islands:
     floating, is_solved = shares * ~is_kept, take(is_kept, bodies)
     is_facet_kept = torch.zeros_like(tree.surface.faces[:, 0], dtype=torch.bool)
     is_facet_kept[layer.polygons.facets] = take(is_solved, layer.polygons.owners)
+    # A floating share under 1e-12 is rounding, and is not counted as an island.
     return Islands(
         is_solved,
         is_facet_kept,

@@ -1,7 +1,11 @@
-"""One problem on cut cells, as the adaptive loop sees it.
+"""The cut-cell method, as the adaptive loop drives it: solve, estimate, mark and refine.
 
-Problems that differ in their loads, or in a solid of one family, share a tree. Each is then a
-member of one `GridSequence`, with its own estimate, and leaves once that meets `tol`.
+Problems that differ only in their loads, or in a solid of one family, share a tree of cells. Each
+is then a member of one `GridSequence`. It has its own error estimate, and drops out once that meets
+`tol`. The estimate is the grid's error plus that of the facets which stand for the surface.
+
+A fragment is a connected part of the solid within one cell. A leaf is a fragment that is not split
+further.
 """
 
 from collections.abc import Hashable, Iterator, Sequence
@@ -49,23 +53,33 @@ from .space.element import element_of
 from .step import MarkingRequest, Step
 from .system import System
 
-#: The most problems in one tree, and the most refinements of one problem.
-_MOST_MEMBERS, _MOST_STEPS = 64, 60
-#: From within this many times `tol`, one more refinement will do without extrapolation.
+#: The most problems that share one tree.
+_MOST_MEMBERS = 64
+#: The most refinements of one problem.
+_MOST_STEPS = 60
+#: Extrapolation is prepared only for an error above this multiple of `tol`. Below it, one more
+#: refinement will do.
 _FAR_FROM_TOL = 2.5
-#: Refinement of a scan ends at its own uncertainty. For each `_LARGE` fragments it ends at one more
-#: multiple of that, up to `_MOST_UNCERTAINTIES`.
-_LARGE, _MOST_UNCERTAINTIES = 1e5, 3
+#: A scan counts as large from this many fragments on.
+_LARGE = 1e5
+#: Refinement of a scan ends once the estimate is below the uncertainty of the scan's own surface,
+#: times 1 + fragments / `_LARGE`. This is the limit on that factor.
+_MOST_UNCERTAINTIES = 3
 
 
 @dataclass
 class OnTree(Approximation):
+    """The solution of one problem on one grid, as the adaptive loop keeps it."""
+
     #: None on fixed cells, where nothing is estimated.
     assessment: Assessment | None
 
 
 class CutCells(Method):
-    """`analysis` says what is solved on each grid."""
+    """The state of one problem between the steps of the adaptive loop.
+
+    `analysis` says what is solved on each grid: a static problem, eigenvalues, and so on.
+    """
 
     def __init__(
         self,
@@ -84,23 +98,24 @@ class CutCells(Method):
         self.analysis = analysis
         self._sequence: GridSequence | None = None
         self._step: Step | None = None
-        #: Its surface and first grid, kept in a family so that a halved batch need not trace again.
+        #: The surface and first grid of a solid of a family. They are kept so that a batch which
+        #: is divided need not find them again.
         self._prepared: PreparedSolid | None = None
-        #: Its number among the members of its system, and how often it has been refined.
+        #: This problem's number among its system's members, and how often it has been refined.
         self.member = self._steps = 0
-        #: How many problems are loads on its operator, itself included.
+        #: How many problems, this one included, are load cases of the same operator.
         self._sharers = 1
         self._operator = form.operator
-        #: Whether it is to share its system with no other solid.
+        #: Whether this solid must have a system to itself.
         self.is_alone = False
-        #: The number of the first surface to try.
+        #: Which version of the surface is tried first. Later ones are less exact, and more robust.
         self._attempt = 0
         self._peak = PeakSearch(options.tol) if form.stress and analysis.seeks_peak else None
         #: The estimate that met `tol`. Later steps refine too little to tell a better one.
         self._met: Estimate | None = None
         #: The totals and fluxes on the grid before, which are kept while u may be extrapolated.
         self._earlier_sums: Sums | None = None
-        #: The multiple of its last change that is added to u.
+        #: Extrapolation adds to u this multiple of its change in the last refinement.
         self._extrapolation = 0.0
 
     @property
@@ -155,19 +170,19 @@ class CutCells(Method):
     @classmethod
     def solve(cls, batch: list[Self], progress: Progress) -> list[OnTree | Exception]:
         progress.begin("cut cells" if len(batch) == 1 else f"{len(batch)} problems, cut cells")
-        sequence, found = batch[0]._sequence, dict[int, OnTree]()
+        sequence, outcomes = batch[0]._sequence, dict[int, OnTree]()
         for method in batch:
             method.release()
         if sequence is not None and len(batch) < batch[0]._sharers:
             sequence.keep_loads([x.member for x in batch])
             cls._share_loads(batch)
-        for own, members in [(sequence, batch)] if sequence else cls._begin(batch, progress):
-            system = own.system
+        for grids, members in [(sequence, batch)] if sequence else cls._begin(batch, progress):
+            system = grids.system
             system.open = {x.member // len(system.forms) for x in members}
-            step = own.advance(progress)
+            step = grids.advance(progress)
             solved = (x for x in members if x.member // len(system.forms) in system.open)
-            found |= {id(x): x.approximation(own, step) for x in solved}
-        return [found.get(id(x)) or TangledError() for x in batch]
+            outcomes |= {id(x): x.approximation(grids, step) for x in solved}
+        return [outcomes.get(id(x)) or TangledError() for x in batch]
 
     def release(self) -> None:
         """Lets go of the last grid. If the next solve fails, it begins again from the first."""
@@ -175,6 +190,7 @@ class CutCells(Method):
 
     @staticmethod
     def _share_loads(batch: Sequence["CutCells"]) -> None:
+        """Number these problems as the load cases of one operator."""
         for member, method in enumerate(batch):
             method.member, method._sharers = member, len(batch)
 
@@ -182,7 +198,8 @@ class CutCells(Method):
     def _begin(
         cls, batch: list[Self], progress: Progress
     ) -> Iterator[tuple[GridSequence, list[Self]]]:
-        """On the first grid: loads on one solid, or else the solids of a family."""
+        """Build the first grids, and yield each with its problems. The batch is either several
+        loads on one solid, or the solids of a family."""
         first, options = batch[0], batch[0].options
         if not first._prepared and all(x.solid.geometry is first.solid.geometry for x in batch):
             cls._share_loads(batch)
@@ -194,15 +211,15 @@ class CutCells(Method):
             return
         with progress.timing("geometry"):
             if new := [x for x in batch if x._prepared is None]:
-                given = Family([x.solid for x in new]), [first.form], first.element, options
-                for method, own in zip(new, prepare_solids(*given), strict=True):
-                    method._prepared = own
+                arguments = Family([x.solid for x in new]), [first.form], first.element, options
+                for method, prepared in zip(new, prepare_solids(*arguments), strict=True):
+                    method._prepared = prepared
         solids = [x._prepared for x in batch if x._prepared]
 
         def system_of(group: list[int]) -> System:
             leader = batch[group[0]]
-            given = [leader.form], leader.solid, leader.element, options, progress
-            return System(*given, prepared=[solids[k] for k in group], attempt=leader._attempt)
+            arguments = [leader.form], leader.solid, leader.element, options, progress
+            return System(*arguments, prepared=[solids[k] for k in group], attempt=leader._attempt)
 
         middle = first.solid.bounds.detach().to(options.device).mean(0, keepdim=True)
         are_tracked = [x.needs_gradient(middle) for x in batch]
@@ -212,22 +229,26 @@ class CutCells(Method):
             yield GridSequence(system, batch[group[0]].analysis), [batch[k] for k in group]
 
     def approximation(self, sequence: GridSequence, step: Step) -> OnTree:
-        """Takes its part of a step that has just been solved."""
+        """Take this problem's part of a step that has just been solved."""
         self._sequence, self._step, self.analysis = sequence, step, sequence.analysis
         k, solved, tree = self.member, step.answer.solved, step.system.tree
         reason = self.analysis.reason + fallback_on(self.options.device)
         name = type(self.analysis.solver).__name__
         report = Report(name, reason, tree.grid.cells, self.options.tol, **solved.report_entries[k])
         report.depth, report.islands = len(tree.layers) - 1, self.system.islands.counts[self._solid]
-        own = step.assessments[k] if step.assessments else None
-        if failure := self.analysis.failure(step.answer, own.estimate.u if own else 0.0):
-            return OnTree(report, 1.0, False, own, failure=failure)
-        return OnTree(report, solved.errors[k], solved.converged[k], own)
+        assessment = step.assessments[k] if step.assessments else None
+        if failure := self.analysis.failure(
+            step.answer, assessment.estimate.u if assessment else 0.0
+        ):
+            return OnTree(report, 1.0, False, assessment, failure=failure)
+        return OnTree(report, solved.errors[k], solved.converged[k], assessment)
 
     def estimate(self, now: OnTree, before: OnTree | None) -> Estimate:
         assert now.assessment is not None
-        own, facets = now.assessment.estimate, self._surface.error
-        estimate = self._met or Estimate(own.u + facets, [flux + facets for flux in own.fluxes])
+        of_grid, of_facets = now.assessment.estimate, self._surface.error
+        estimate = self._met or Estimate(
+            of_grid.u + of_facets, [flux + of_facets for flux in of_grid.fluxes]
+        )
         if self._peak is not None:
             self._met = estimate if estimate.worst <= self.options.tol else None
             self._peak.observe(self.step.readings, self.member)
@@ -247,10 +268,10 @@ class CutCells(Method):
         ):
             return None
         factor, error = self.step.history.limits[self.member]
-        found = replace(estimate, u=error + self._surface.error, extrapolation=factor)
-        if earlier is not None and found.worst <= tol and not found.goes_on:
+        extrapolated = replace(estimate, u=error + self._surface.error, extrapolation=factor)
+        if earlier is not None and extrapolated.worst <= tol and not extrapolated.goes_on:
             self._earlier_sums, self._extrapolation = earlier, factor
-            return found
+            return extrapolated
         if estimate.u > _FAR_FROM_TOL * tol:
             self._earlier_sums = self.step.results.sums[self.member]
         return None
@@ -273,7 +294,7 @@ class CutCells(Method):
         return ""
 
     def _request(self, now: OnTree, estimate: Estimate) -> MarkingRequest:
-        """Which share of its error it wants refined. A large scan takes the smallest steps."""
+        """The fraction of this problem's error to refine. A large scan takes the smallest steps."""
         assert now.assessment is not None
         is_large_scan = self._surface.uncertainty > 0 and self.step.fragments > _LARGE
         share = share_to_mark(estimate.worst, estimate.worst if is_large_scan else self.options.tol)
@@ -293,6 +314,8 @@ class CutCells(Method):
         step, options, self._steps = self.step, self.options, self._steps + 1
         if self._met is None:
             surface = self._surface
+            # Finer cells cannot help if the facets take 80% of `tol`, and over half of the
+            # estimate.
             if surface.error > 0.8 * options.tol and estimate.worst < 2 * surface.error:
                 raise self._limit("The surface needs more facets than fit in memory_gb.")
             # Near the data's own uncertainty little is gained, at great cost on a large scan.
@@ -318,7 +341,7 @@ class CutCells(Method):
         return alone
 
     def _limit(self, cause: str) -> Exception:
-        """For a grid that cannot be refined. A scan then ends with a warning, and no error."""
+        """The exception for a grid that cannot be refined. For a scan it becomes a warning."""
         if self.solid.voxel is not None:
             return DataLimitError(cause)
         return NotReachedError(f"{cause} Raise tol or memory_gb, or fix cells.")
@@ -332,13 +355,13 @@ class CutCells(Method):
         return self._step is not None
 
     def warnings(self, best: OnTree) -> list[str]:
-        system, found = self.system, [*self.system.plan.notes]
+        system, messages = self.system, [*self.system.plan.notes]
         if missed := self._surface.missed:
-            found.append(
+            messages.append(
                 f"The traced surface misses thin walls or gaps on {missed:.1%} of the boundary; "
                 "more memory_gb would capture them."
             )
-        found += island_warnings(
+        messages += island_warnings(
             system.islands.counts[self._solid],
             system.islands.shares[self._solid],
             self.form.null_space.missing_restraint,
@@ -346,8 +369,8 @@ class CutCells(Method):
         columns = self.analysis.source_columns(self.member % len(system.forms))
         is_function = any(callable(x.quantity) for f in system.forms[columns] for x in f.source)
         if is_function and not any(self.step.source_counts[self._solid][columns]):
-            found.append(NO_SOURCE)
-        return found + self.analysis.warnings(self.step.answer)
+            messages.append(NO_SOURCE)
+        return messages + self.analysis.warnings(self.step.answer)
 
     def outcome(self, best: OnTree) -> Any:
         return self.analysis.outcome(self, best.report)
@@ -361,8 +384,8 @@ class CutCells(Method):
         is_tracked = self.system.tree.solids == 1 and self.needs_gradient(self.system.probes)
         with torch.set_grad_enabled(is_tracked):
             if is_tracked:
-                given = step.problem, step.answer, member, self.analysis.corrections
-                results, member = Results(self.system, differentiable(*given)), 0
+                arguments = step.problem, step.answer, member, self.analysis.corrections
+                results, member = Results(self.system, differentiable(*arguments)), 0
             record = self._record(results, member, report)
         if self._extrapolation:
             self._extrapolate(record)
@@ -377,13 +400,16 @@ class CutCells(Method):
         return record
 
     def _extrapolate(self, record: Record) -> None:
-        """The stress stays that of the last grid: where cells were just halved, the change of u is
-        local, and multiplying it would only add error."""
+        """Extrapolate the record's field and sums towards their limit, in place.
+
+        The stress stays that of the last grid: where cells were just halved, the change of u is
+        local, and multiplying it would only add error.
+        """
         field, last_change = record.field, self.step.history.change
         assert isinstance(field, PiecewiseField) and self._earlier_sums and last_change
         changes = last_change[0].on_fragments(last_change[1][:, self.member, None])
         leaves = self.step.results.leaves.items()
-        change = torch.cat([take(changes[depth][:, 0], own) for depth, own in leaves])
+        change = torch.cat([take(changes[depth][:, 0], rows) for depth, rows in leaves])
         record.field = replace(
             field, coefficients=field.coefficients + self._extrapolation * change
         )

@@ -4,6 +4,9 @@ A system solves several load cases on one solid, or one problem on several solid
 the load cases of each solid in turn. Each kind of result is computed for all members at once, when
 it is first asked for, and then split into a list with an entry for each.
 
+A fragment is a connected part of the solid within one cell. A leaf is a fragment that is not split
+further. A layer holds the fragments of one depth of refinement.
+
 Shapes: n leaves and R load cases.
 """
 

@@ -7,6 +7,8 @@ memory or a cap on the cells stops it. A scan's cells are a power of two in voxe
 fix the grid, which is then not refined.
 
 An active cell is one that holds solid. A solid's thickness is twice its volume over its area.
+
+A fragment is a connected part of the solid within one cell.
 """
 
 import math
@@ -65,6 +67,7 @@ def accuracy_of(options: Options, element: Element) -> float:
     if options.cells is None:
         return options.tol
     most = max(options.cells) if isinstance(options.cells, tuple) else options.cells
+    # The order of the grid's own error, h^(p + 1), kept between a tenth of `tol` and 1%.
     return min(max(2 / most ** (element.basis.order + 1), options.tol / 10), 1e-2)
 
 
@@ -77,6 +80,7 @@ def surfaces_of(
     is traced from the level function, and odd attempts do not restore creases.
     """
     solid, traced, sharpens = family.members[0], attempt > 1, attempt % 2 == 0
+    # The facets may take 60% of the memory.
     accuracy, most = accuracy_of(options, element), int(0.6 * options.memory / _FACET_BYTES)
     if traced or not solid.has_facets:  # tracing is dear
         accuracy = max(accuracy, options.tol / 2)
@@ -92,6 +96,8 @@ def surfaces_of(
             raise GeometryError(EMPTY)
         overshoot = surface.roughness / (allowed * surface.measures.thickness)
         if overshoot > 1 and not surface.is_traced:
+            # Ask for what the surface has achieved, with a slack of 1.5, tightened by the
+            # overshoot.
             tol = accuracy * min(1.0, surface.error / (SHARE * accuracy) * 1.5) / overshoot
             finer[k] = facetting._replace(tol=tol)
     refined = family.among([*finer]).surfaces([*finer.values()], traced) if finer else []
@@ -201,6 +207,7 @@ class Planner:
 
     def _counts(self, steps: list[float]) -> tuple[float, float]:
         """About how many cells with these sides are active, and how many are cut."""
+        # Less 1e-6, so that rounding adds no cell to a side that takes a whole number of them.
         total = math.prod(math.ceil(a / b - 1e-6) for a, b in zip(self.sides, steps, strict=True))
         return self.measures.cells(steps, total)
 
@@ -213,6 +220,7 @@ class Planner:
     def _grid(self, lower: Tensor, steps: list[float]) -> Grid:
         """The grid from the corner `lower`, with just enough such cells to cover the box."""
         sizes = lower.new_tensor(steps)
+        # Less 1e-6, so that rounding adds no cell.
         counts = ((self.box[1] - lower) / sizes - 1e-6).ceil()
         upper = (lower + counts * sizes).maximum(self.box[1])
         return Grid(torch.stack([lower, upper]), tuple(counts.long().tolist()))
@@ -242,6 +250,8 @@ class Planner:
 
     def _first_step(self) -> float:
         """The side of the first grid's cells."""
+        # The constants are for quadratic splines, 3 cells wide, and a `tol` of 1%. `looseness` is
+        # `tol` in that unit, and `scale` allows for other widths.
         dim, looseness = self.solid.dim, min(self.options.tol, 3e-2) / 1e-2
         scale = (3 / self.element.width) ** dim
         wanted = _FIRST_CELLS[dim] / max(looseness, 3e-2) ** 0.5
@@ -250,6 +260,7 @@ class Planner:
         longest = _LONGEST_STEP[self.is_dirichlet] * self.measures.thickness
         longest *= looseness ** (1 / 3)
         step = max(self.sides) / 2
+        # Refine by 5% at a time, while the grid takes under 80% of the memory.
         while self._need([step / 1.05] * dim, self.element) < 0.8 * self.options.memory:
             count = self._counts([step] * dim)[0]
             if count >= most or (count >= wanted and step <= longest):
@@ -279,6 +290,7 @@ class Planner:
             return Plan(self.element, self._grid(self.box[0], steps), self.box, deepest)
         node = node.cpu()
         spacing = node.new_tensor(sizes)
+        # The grid begins on a plane through that node, at least a quarter cell below the box.
         lower = node + ((self.box[0] - node) / spacing - 0.25).floor() * spacing
         return Plan(self.element, self._grid(lower, steps), self.box, deepest, is_fitted=True)
 

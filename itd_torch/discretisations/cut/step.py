@@ -2,8 +2,12 @@
 
 All members of a batch share the step, and each thing is computed once for all of them. A member
 that goes on makes a `MarkingRequest`. Its leaves are marked as Dörfler does: the fewest that hold
-the requested share of its estimated error. Leaves at a peak of the stress are marked too. If the
-finer grid would not fit in memory, the shares are cut down until it does.
+the requested fraction of its estimated error. Leaves at a peak of the stress are marked too. If the
+finer grid would not fit in memory, the fractions are cut down until it does.
+
+A fragment is a connected part of the solid within one cell. A leaf is a fragment that is not split
+further. A layer holds the fragments of one depth of refinement. A member is one problem of a batch:
+one solid under one load.
 """
 
 from functools import cached_property
@@ -19,8 +23,8 @@ from .estimation.readings import StressReadings
 from .outputs import Results
 from .problem import Answer, DiscreteProblem
 
-#: Refinement is given up if it can reach less than this share of the error, whether because the
-#: cells are as fine as allowed or for lack of memory.
+#: Refinement is given up if the leaves that can be split hold less than this share of the error.
+#: The others are as fine as allowed, or there is no memory to split them.
 _LEAST_SHARE = 0.25
 
 
@@ -29,9 +33,9 @@ class MarkingRequest(NamedTuple):
 
     member: int
     #: [n]: each leaf's share of the member's estimated error.
-    shares: Tensor
+    leaf_errors: Tensor
     #: The share of that error which the marked leaves should hold together.
-    share: float
+    dorfler_fraction: float
     #: Whether the largest stress is still sought, or None if it never was.
     seeks_peak: bool | None
 
@@ -59,7 +63,10 @@ class Step:
         copies: float,
         is_uniform: bool,
     ) -> None:
-        """A finer grid must fit in memory `copies` times. If `is_uniform`, all cells are split."""
+        """copies: the memory that the analysis takes, in multiples of a static solve's. It is more
+            than 1 if it keeps further operators or fields, as a transient analysis does.
+        is_uniform: True if a refinement must split all cells.
+        """
         self.problem, self.answer, self.assessments = problem, answer, assessments
         self.history, self._copies, self.is_uniform = history, copies, is_uniform
         self.system = system = problem.system
@@ -77,7 +84,11 @@ class Step:
 
     @cached_property
     def peaks_fit(self) -> bool:
-        """Whether there is memory to refine at the peaks of the stress."""
+        """Whether there is memory to refine at the peaks of the stress.
+
+        The readings' `marks` are the leaves at the largest stress, and their `spots` are those at
+        lesser local maxima whose value is still in doubt.
+        """
         return self._fits(self._cells_about((self.readings.marks | self.readings.spots).any(1)))
 
     @cached_property
@@ -98,8 +109,9 @@ class Step:
         return self._copies * self.system.bytes_after(wanted) <= self.system.options.memory
 
     def _cells_about(self, is_marked: Tensor) -> list[Tensor]:
-        """By depth, the keys of the cells to split for the marked leaves [n], together with those
-        that the tree wants already."""
+        """By depth, the keys of the cells to split for the marked leaves [n], together with
+        `tree.wanted`: those that were ordered earlier, and are to be split before the next solve.
+        """
         system = self.system
         leaves = [x.interior.fragments for x in system.form.layers.values()]
         marks = [layer.fragments.parents[:0] for layer in system.tree.layers]
@@ -115,13 +127,15 @@ class Step:
         """The cells to split for all `requests`."""
         system, requests, rows = self.system, self.requests, self.system.form.by_solid()
         cases = max(1, len(self.assessments) // rows.count)
-        columns = {request.member % cases: request.shares for request in requests}
-        shares = torch.stack([columns.get(k, requests[0].shares) for k in range(cases)], 1)
+        columns = {request.member % cases: request.leaf_errors for request in requests}
+        shares = torch.stack([columns.get(k, requests[0].leaf_errors) for k in range(cases)], 1)
         shares, members = shares * self._may_split[:, None], range(rows.count * cases)
         reachable = rows.sums(shares).tolist()
-        exhausted = {x.member for x in requests if x.share and reachable[x.member] < _LEAST_SHARE}
+        exhausted = {
+            x.member for x in requests if x.dorfler_fraction and reachable[x.member] < _LEAST_SHARE
+        }
         active = {x.member: x for x in requests if x.member not in exhausted}
-        targets = [active[k].share if k in active else 0.0 for k in members]
+        targets = [active[k].dorfler_fraction if k in active else 0.0 for k in members]
         for_peaks = torch.zeros_like(self._may_split)
         if requests[0].seeks_peak is not None:
             flags = [[k in active, k in active and bool(active[k].seeks_peak)] for k in members]
@@ -133,6 +147,7 @@ class Step:
             cells = self._cells_about(chosen.any(1) | for_peaks | self.is_uniform)
             if not any(targets) or self._fits(cells):
                 return Refinement(cells, scale < 1, exhausted)
+            # The grid does not fit: ask for 30% less of each member's error, and mark again.
             scale *= 0.7
             if scale * max(targets) < _LEAST_SHARE or self.is_uniform:
                 return Refinement(None, True, exhausted)

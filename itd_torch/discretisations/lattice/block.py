@@ -8,6 +8,10 @@ where K_p is the part's sparse matrix, G_q gives the cell's vector from the core
 the number of cells with that part that q stands for. The loads are a like sum. `BlockForm` holds
 what does not depend on the ranks, and `Sampled` adds the weights for given ones.
 
+A fragment is a connected part of the solid within one cell of the fine grid on a period. The
+offsets are constants, one for each load and component, that are subtracted from u before it is
+solved for.
+
 Letters: Q sample cells along an axis, m components, L places in a cell's vector, N slots.
 """
 
@@ -94,6 +98,7 @@ class BlockForm:
 
     def _refuse_unmatched(self, pieces: list[Piece], is_on_islands: bool) -> None:
         """Raise for a condition that has no area on these pieces."""
+        # An area below this is rounding, for a cell of that size.
         least = 1e-9 * float(self.layout.period.min()) ** 2
         for position, condition in enumerate(self.layout.form.conditions):
             if condition.on is not None and not any(
@@ -200,6 +205,7 @@ class BlockForm:
         # The cube lets the most common terms prevail.
         shares = ((counts / counts.max()) ** 3).clamp_min(1e-30).view(-1, 1, 1, 1)
         typical = [term._replace(weights=share) for term, share in zip(terms, shares, strict=True)]
+        # The 1e-6 keeps a little of even the rarest term.
         free = [x._replace(weights=x.weights + 1e-6) for x in typical if not x.is_dirichlet]
         constants, rising = period.linear_fields().tensor_split([1])
         relaxed = period.relaxed(free, rising.flatten(0, 1), *_ROUGH_LIMITS, progress)[0]

@@ -63,6 +63,8 @@ class Errors:
     def least_tail(self) -> float:
         """The tail from which on a segment is enriched. If the ranks miss a datum, the field cannot
         tell where, so all are."""
+        # A datum counts as missed if its misfit is over half of `tol`, and over 1.5 times
+        # the error of the data within the cells.
         return 0 if self.misfit > max(self.tol / 2, 1.5 * self.model) else _TAIL_SHARE * self.tol
 
     def look_at(self, now: OnLattice) -> None:

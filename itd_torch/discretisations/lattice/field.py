@@ -138,6 +138,7 @@ class LatticeField:
         if len(seams := where(((places - places.round()).abs() < _SEAM).any(1))):
             nudges = places.new_tensor(list(itertools.product((-_SEAM, _SEAM), repeat=3)))
             about = (take(places, seams)[:, None] + nudges).floor().clamp_min(0).minimum(last)
+            # Of the eight cells about a point on a seam, that with the lowest level takes it.
             repeated = take(points.detach(), seams).repeat_interleave(8, 0)
             levels = self._levels(self._in(about.flatten(0, 1), repeated))
             cells[seams] = about[numbers(len(seams), seams), levels.view(-1, 8).argmin(1)]
@@ -203,6 +204,7 @@ class LatticeField:
         for start in range(0, len(cells), size):
             vectors = self._vectors(cells[start : start + size], of_stress).flatten(0, 1)
             is_here = (numbered >= start) & (numbered < start + size) & (shapes >= 0)
+            # Chunks of 8,192 points bound the memory.
             for rows in where(is_here).split(1 << 13):
                 index = (take(numbered, rows)[:, None] - start) * len(self.slots) + take(
                     splines, rows
@@ -293,6 +295,7 @@ class LatticeField:
         points = grid_points(world)
         level = self._levels(located := self._located(points))
         level = level.where(self._unless_on_island(located, level < 0), level.abs())
+        # 1.8 steps exceed a cell's diagonal, so all corners of a cell that holds solid are near.
         near = where(level <= 1.8 * max(steps))
         values, shape = self.values(take(points, near)), [len(x) for x in world]
         on_grid = values.new_zeros(len(points), *values.shape[1:]).index_copy_(0, near, values)

@@ -183,6 +183,7 @@ class TwoScale(Method):
             nodes = [x.owners for x in on_same_grid.axes]
             core = on_same_grid.x.view(*map(len, nodes), -1)
             start = resampled(core, nodes, [x.owners.places for x in axes]).view(-1, 1)
+        # However loose `tol` is, the solver works as if it were at most 3%.
         target = _RESIDUAL_SHARE * min(self.options.tol, 3e-2)
         with progress.timing("solver"):
             self._solver = TwoScaleSolver(

@@ -101,6 +101,7 @@ class CellMatrix:
     def bound(self) -> Tensor:
         """[L m]: a diagonal that is no less than the matrix, by Gershgorin's theorem."""
         sizes = self.diagonal.abs() + self.reference
+        # The floor of 1e-14 avoids dividing by the zero diagonal of an unused unknown.
         roots = (sizes + 1e-14 * sizes.max()).sqrt()
         return roots * (with_values(self.sparse, self.sparse.values().abs()) @ roots.reciprocal())
 

@@ -3,6 +3,8 @@
 That response is the cell problem of homogenisation. For a field v with a uniform gradient, it is
 v + w, where w is periodic and solves K w = -K v, and so leaves the least energy.
 
+A fragment is a connected part of the solid within one cell of the fine grid on a period.
+
 Letters: R fields, m components, d dimensions, L places in a cell's vector, W splines on a fragment.
 """
 
@@ -84,6 +86,7 @@ class FacettedCell:
         level = self.solid.within(box).near_field().level
         shifts = reach * functional.normalize(across, dim=1)
         middles = ends.mean(1).clamp(box[0] + 2 * reach, box[1] - 2 * reach)
+        # The finite differences span a tenth of the shift, so each stays on its own side.
         first, second = (
             value_and_gradient(level, middles + x, 0.1 * reach)[1] for x in (shifts, -shifts)
         )
@@ -109,6 +112,7 @@ class FacettedCell:
 
     def first_grid(self, box: Tensor, tol: float) -> int:
         """The number in `grid_at` of the coarsest grid that is worth a solve at this tolerance."""
+        # The constant is for a `tol` of 1%, and the step goes as the cube root of `tol`.
         step = _THICKNESSES * self.surface.measures.thickness * (tol / 1e-2) ** (1 / 3)
         least = 1 if box.shape[1] == 3 else 3
         return next(
@@ -129,6 +133,7 @@ class FacettedCell:
         integrals = bytes_needed(
             count, cut, len(self.surface.faces) // 2, element, components, loads
         )
+        # A stored entry takes 12 bytes. The factors 2.5 and 1.5 allow for working copies.
         return 2.5 * matrix + 1.5 * integrals
 
 
@@ -234,6 +239,7 @@ class Period:
             cell_cycle(operator, self.prolongations),
             loads,
             None,
+            # The small share of the unrelaxed energy is a floor, for a response that has none.
             lambda x, residual: energy(x, residual) + 1e-4 * target**0.5 * unrelaxed.abs().max(),
             target,
             max_iterations,

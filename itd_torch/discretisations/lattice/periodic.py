@@ -6,6 +6,8 @@ are projected onto what the rest can carry, so that all else is exactly zero.
 
 At sharp inner edges C converges at little more than first order. What the edges give way adds up
 like springs in series, so Richardson's extrapolation is applied to the inverse of C.
+
+A fragment is a connected part of the solid within one cell of the fine grid on a period.
 """
 
 import itertools
@@ -264,6 +266,7 @@ class Homogenisation(Method):
 
 def inverse(tensor: Tensor) -> Tensor:
     """The inverse of an effective tensor [R, R] among the fluxes that it carries."""
+    # A direction with under a millionth of the largest eigenvalue carries nothing.
     return torch.linalg.pinv(tensor, rtol=1e-6, hermitian=True)
 
 

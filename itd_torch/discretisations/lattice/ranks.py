@@ -50,6 +50,7 @@ def first_segments(starts: Sequence[Sequence[int]], rank: int, decay: float = ma
     """
 
     def of_run(start: int, stop: int) -> list[Segment]:
+        # A run of up to five times the depth of a boundary layer stays one segment.
         if stop - start <= 5 * max(_LAYER * decay, 2):
             return [_segment(start, stop - start, rank)]
         depth = max(2, math.ceil(_LAYER * decay))

@@ -2,6 +2,10 @@
 
 All sums are taken over the sample cells, with their weights, so none visits every cell.
 
+A fragment is a connected part of the solid within one cell of the fine grid on a period. A leaf is
+a fragment that is not split further. The offsets are constants, one for each load and component,
+that are subtracted from u before it is solved for.
+
 Letters: Q sample cells along an axis, m components, d = 3 dimensions, L places in a cell's vector,
 S components of the stress.
 """
@@ -298,6 +302,7 @@ class Results:
         )
         with torch.no_grad():
             line = grid.box.new_tensor(range(_LEVEL_NODES)) / (_LEVEL_NODES - 1)
+            # The outer nodes lie just within the cell, off the faces where its solid is cut.
             nodes = grid.world_axes([line.clamp(1e-4, 1 - 1e-4)] * 3)
             level = cell.solid.within(grid.box).near_field().sample(nodes, 0.0)
         keeps_bodies = self.block.islands.is_kept[self.layout.shapes[shape]]

@@ -117,6 +117,7 @@ class CellShapes:
         components, cells = self.layout.form.components, self.cells.values()
         axes = [Axis(along, self.box) for along in segments]
         shapes = sum(x.bytes_on(grid, components, len(self.data.forms)) for x in cells)
+        # Splines outnumber the cells that carry them: by about 1.5, or 1.3 on a full grid.
         slots = min(1.5 * max(x.fragments_on(grid)[0] for x in cells), 1.3 * grid.count())
         # CG holds seven vectors, and the operator the cells' vectors, which are half as long again.
         vectors = 14 * math.prod(len(axis.owners) for axis in axes) * slots * components

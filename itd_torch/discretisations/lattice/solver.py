@@ -50,6 +50,7 @@ def cell_cycle(operator: TwoScaleOperator, prolongations: Sequence[Tensor]) -> L
     most_rows = min(_DENSE_ROWS, (_DENSE_ENTRIES / places) ** 0.5)
     first = max((k for k, level in enumerate(levels) if level.shape[-1] <= most_rows), default=0)
     bounds = [level.diagonal(bounds=True) for level in levels[first:]]
+    # Unknowns whose diagonal is under 1e-25 of the largest are not in use.
     scales = [x.reciprocal().where(x > 1e-25 * x.max(), 0).float() for x in bounds]
     coarsest: Linear = partial(smoothed, levels[first], scales[0], 4 * _DEGREE)
     if levels[first].shape[-1] <= 2 * most_rows:
@@ -114,6 +115,7 @@ class _PlaceInverses:
             rows, columns, values = entries(term.matrices[operator.position].sparse)
             pairs = (take(owners, rows) << dim) + take(owners, columns)
             targets = take(unknowns, rows) * size + take(unknowns, columns)
+            # Eight matrices at a time, here and below, bound the memory.
             for part in where(shares.any(1)).split(8):
                 weighted = take(shares, part)[:, pairs] * values
                 matrices[part] += weighted.new_zeros(len(part), size * size).scatter_add_(
@@ -171,6 +173,7 @@ class Homogenised:
         ]
         self.is_free &= is_used.view(operator.shape)
         matrix = self._assembled(self._in_cells(is_free))
+        # The shifts of the diagonal are tried in turn, until the factorisation succeeds.
         self._solve = DenseSolver(matrix, shifts=[1e-14, 1e-11, 1e-8], negligible=1e-20)
 
     def _in_cells(self, is_free: Tensor) -> Tensor:
@@ -189,6 +192,7 @@ class Homogenised:
             columns.append(labels[torch.meshgrid(*segments, indexing="ij")].flatten())
         patterns, labels = torch.stack(columns, 1).unique(dim=0, return_inverse=True)
         responses = self.responses.flatten(0, 1)
+        # A row for each response at each of a cell's 8 corners.
         energies = responses.new_zeros(len(labels), *[8 * len(responses)] * 2)
         for label, pattern in enumerate(patterns):
             owners = zip(take(masks, pattern), slots.of_owners, strict=True)
@@ -228,6 +232,7 @@ class Homogenised:
         for factors, slab in zip(
             x, energies.view(len(x), len(y) * len(z), len(keys), -1), strict=True
         ):
+            # Each cell couples 4 functions along each axis, so 64 in all.
             full = slab.new_zeros(len(slab), 64 * count, 64 * count)
             full[:, keys[:, None], keys] = slab
             full = full.view(len(y), len(z), 4, 4, 4, count, 4, 4, 4, count)
@@ -265,6 +270,7 @@ class TwoScaleSolver:
     ) -> None:
         self.operator, self.limits = operator, (target, most)
         bounds = operator.diagonal(bounds=True)
+        # Unknowns whose diagonal is under 1e-25 of the largest are not in use.
         self.is_used = bounds > 1e-25 * bounds.max()
         self.homogenised = Homogenised(operator, responses, self.is_used)
         self.cycle = cell_cycle(operator, prolongations)
@@ -300,6 +306,7 @@ class TwoScaleSolver:
 
         def energy(x: Tensor, residual: Tensor) -> Tensor:
             """The field's energy without the Dirichlet terms, whose penalty would swamp it."""
+            # The 1e-13 of the loads' work is a floor, for a field that has no energy.
             return free.energies(x).abs() + 1e-13 * (x * loads).sum(0).abs()
 
         result = conjugate_gradients(
@@ -336,6 +343,7 @@ class TwoScaleSolver:
             [*(tested(self.operator(constant(unit))) for unit in units), tested(image)]
         )
         scale = matrix.diagonal().clamp_min(1e-300).rsqrt()
+        # The matrix has a unit diagonal once scaled, so 1e-13 drops only what is rounding.
         inverse = torch.linalg.pinv(matrix * scale.outer(scale), rtol=1e-13)
         amounts = scale * (inverse @ (scale * tested(loads - image)))
         return (1 + amounts[-1]) * x + constant(amounts[:-1])

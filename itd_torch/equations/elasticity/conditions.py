@@ -14,8 +14,8 @@ from ...forms.quantities import (
     checked_quantity,
     checked_vector,
     components_of,
-    lowest,
     number,
+    value_at_low_parameters,
 )
 from ...forms.regions import Place
 from ...forms.weak_form import AreaMoments, BoundaryCondition, infinite_stiffness
@@ -170,7 +170,7 @@ class Moment(SupportOrLoad):
 def _checked_total(total: Any, kind: str) -> list[Quantity]:
     """The components of a total, which must not be functions of points."""
     parts = checked_vector(total, f"{kind}'s total")
-    if callable(parts) or any(lowest(x) is None for x in parts):
+    if callable(parts) or any(value_at_low_parameters(x) is None for x in parts):
         raise ValueError(f"{kind}'s total must be numbers; for a load that varies, use Traction.")
     return parts
 

@@ -94,9 +94,11 @@ def _checked_stiffness(stiffness: Any) -> Tensor:
         raise ValueError(
             f"stiffness must be 6 by 6, or 3 by 3 for plane stress; it is {list(matrix.shape)}."
         )
+    # An asymmetry of up to 0.1% passes, as from entries that were rounded.
     if (matrix - matrix.T).abs().max() > 1e-3 * matrix.abs().max():
         raise ValueError("stiffness must be symmetric. Check it for a misplaced entry.")
     values = torch.linalg.eigvalsh((matrix + matrix.T).detach() / 2)
+    # An eigenvalue under 1e-12 of the largest is zero but for rounding.
     if values[0] <= 1e-12 * values[-1]:
         raise ValueError(
             f"stiffness is not positive definite: its least eigenvalue is {values[0]:.3g}, so some "

@@ -94,7 +94,7 @@ class Elasticity(Problem):
                 combined(torch.addcmul, force, density, acceleration)
                 for force, acceleration in zip(forces, self.gravity, strict=True)
             ]
-        eigenstrains, across = self._thermal_strain()
+        eigenstrains, out_of_plane = self._thermal_strain()
         return WeakForm(
             ElasticSolution,
             materials.moduli(),
@@ -102,7 +102,7 @@ class Elasticity(Problem):
             [condition._weak_condition(dim) for condition in self.boundary],
             rigid_motions(dim),
             eigenstrains,
-            Stress(across, _stress, von_mises, len(across[:3])),
+            Stress(out_of_plane, _stress, von_mises, len(out_of_plane[:3])),
             units=materials.catalogue.units("force", "stress", "energy", "frequency"),
         )
 
@@ -112,7 +112,17 @@ class Elasticity(Problem):
         return form.eigenproblem([Term.of_values(density)])
 
     def _thermal_strain(self) -> tuple[list[Eigenstrain], tuple[Datum, ...]]:
-        """The eigenstrains; and in plane strain, the data from which `_stress` finds zz."""
+        """The eigenstrains; and in plane strain, the data from which `_stress` finds zz.
+
+        The free thermal strain is e = expansion (temperature - reference) along every axis. In
+        plane strain the solid cannot expand along z, so an isotropic one has the eigenstrain
+        (1 + poisson) e in the plane, and
+
+            stress zz = poisson (stress xx + stress yy) - young e.
+
+        For any material, three ratios take the place of (poisson, poisson, 0) for xx, yy and xy.
+        The data are those ratios, and then the thermal stress zz, young e.
+        """
         materials, name = self._materials, "The thermal strain, from temperature and expansion,"
         strain: Quantity = number(0)
         if self.temperature is not None:
@@ -133,19 +143,19 @@ class Elasticity(Problem):
         return [Eigenstrain(Datum(x, name), tensor) for x, tensor in strains], (*ratios, restraint)
 
 
-def _stress(flux: Tensor, across: Tensor) -> Tensor:
+def _stress(flux: Tensor, out_of_plane: Tensor) -> Tensor:
     """The stress in Voigt's order, from the flux [..., d d]. In 2D it is xx, yy, xy and then zz.
 
-    across: [..., 4] in plane strain, the three factors of `across_plane` and the thermal part of
-        the stress zz. Otherwise it is empty.
+    out_of_plane: [..., 4] in plane strain, and otherwise empty. It has the material's three ratios
+        of the stress zz to xx, yy and xy, and then the thermal stress zz, which is subtracted.
     """
-    if flux.shape[-1] == 9:
+    if flux.shape[-1] == 9:  # 3D: xx, yy, zz, yz, xz and xy, from a 3 by 3 matrix in rows
         # Callers keep the points of a leaf side by side in memory, so whole rows are copied.
         return torch.stack([flux[..., k] for k in (0, 4, 8, 5, 2, 1)], -2).mT
     plane = flux[..., [0, 3, 1]]
     zz = (
-        (plane * across[..., :3]).sum(-1) - across[..., 3]
-        if across.shape[-1]
+        (plane * out_of_plane[..., :3]).sum(-1) - out_of_plane[..., 3]
+        if out_of_plane.shape[-1]
         else plane[..., 0] * 0
     )
     return torch.cat([plane, zz[..., None]], -1)

@@ -58,4 +58,5 @@ def _rounded(vector: Tensor) -> Tensor:
 
 def _direction(vector: Tensor) -> str:
     """A unit vector, by the name of its axis if it lies along one."""
+    # The cosine 0.9999 is an angle of 0.8 degrees.
     return "xyz"[int(vector.argmax())] if vector.max() > 0.9999 else point_text(_rounded(vector))

@@ -7,7 +7,7 @@ A value, a flux or an ambient temperature is a number, a function from points [N
 from dataclasses import replace
 from typing import Any
 
-from ...forms.quantities import checked_quantity, lowest
+from ...forms.quantities import checked_quantity, value_at_low_parameters
 from ...forms.regions import Place
 from ...forms.weak_form import BoundaryCondition, infinite_stiffness
 from ..conditions import Condition
@@ -64,7 +64,7 @@ class Exchange(ThermalCondition):
         kind = type(self).__name__
         self.coefficient = checked_quantity(coefficient, f"{kind}'s coefficient")
         self.ambient = checked_quantity(ambient, f"{kind}'s ambient")
-        if (least := lowest(self.coefficient)) is not None and least < 0:
+        if (least := value_at_low_parameters(self.coefficient)) is not None and least < 0:
             raise ValueError(f"{kind}'s coefficient must not be negative: {coefficient!r}.")
 
     def _weak_condition(self, dim: int) -> BoundaryCondition:
@@ -101,7 +101,7 @@ class Radiation(Exchange):
 
     def __init__(self, coefficient: Any, ambient: Any, on: Place = None) -> None:
         super().__init__(coefficient, ambient, on)
-        if (least := lowest(self.ambient)) is not None and least < 0:
+        if (least := value_at_low_parameters(self.ambient)) is not None and least < 0:
             raise ValueError(
                 f"Radiation's ambient is {least.item():g}, and it needs absolute temperatures. "
                 "Give all of them in kelvin."

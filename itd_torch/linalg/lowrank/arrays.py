@@ -9,6 +9,8 @@ of one axis's basis functions at some coordinates. With rows for each axis, `on`
 function on the tensor grid of those coordinates, and `at` evaluates it at scattered points.
 
 A `Dense` or `Modes` may be a stack of B arrays, its members, along a further first axis.
+
+A member is one of the arrays that are stacked along a first axis, and handled together.
 """
 
 import math

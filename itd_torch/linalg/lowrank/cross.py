@@ -59,6 +59,7 @@ class Cross:
         """Each field to its relative tolerance, and its largest error seen, relative to its largest
         value. Raises `HighRankError` if the fields have no such form within the highest rank."""
         for attempt in range(_ATTEMPTS):
+            # Each attempt is 1.5 times as strict, with twice the fibres and new random seeds.
             tighter = [tolerance / 1.5**attempt for tolerance in tolerances]
             axes = range(len(self.counts))
             factors = [self._factor(a, _FIBRES << attempt, tighter, 10 * attempt + a) for a in axes]
@@ -66,6 +67,7 @@ class Cross:
                 self._truncated(core, factors, tolerance)
                 for core, tolerance in zip(self._cores(factors), tighter, strict=True)
             ]
+            # The last argument is a seed that no fibre has used.
             rms, largest = self._errors(tuckers, 100 + 10 * attempt)
             if all(error <= _ERROR_SLACK * tol for error, tol in zip(rms, tolerances, strict=True)):
                 return tuckers, largest
@@ -107,6 +109,7 @@ class Cross:
             field /= (tolerance * field.norm()).clamp_min(1e-30)
         stacked = torch.cat(fibres)
         del fibres
+        # A randomised range finder, with 32 vectors more than the highest rank.
         size = min(self.max_rank + 32, *stacked.shape)
         sketch = (uniform(size, len(stacked), seed=seed, like=stacked) - 0.5) @ stacked
         basis = torch.linalg.qr(sketch.T)[0]

@@ -12,6 +12,8 @@ here any number of modes may be active, which makes the 1D system block-banded.
 The cores, where the work is, keep their dtype. The 1D systems are in float64, since modes grow
 nearly dependent.
 
+A member is one of the problems that are solved together.
+
 Letters: B problems, T terms, n basis functions along an axis and a band of width w; ranks r;
 M modes, of which the last A are active, and P pairs of modes.
 """
@@ -90,6 +92,7 @@ class Alternating:
         shapes = []
         for axis, factor in enumerate(self.load_factors):
             noise = uniform(factor.shape[1], 1, seed=self.dim * self.modes + axis, like=factor)
+            # The noise lies in [0, 1]: it is centred on zero, or for the first mode raised by 10.
             shapes.append((noise - (0.5 if self.modes else -10)).expand(len(factor), -1, 1))
         self.append(shapes, sweeps)
 

@@ -39,6 +39,7 @@ def solve_banded(band: Tensor, loads: Tensor, damping: float) -> tuple[Tensor, T
     half, upper = strips.split(size, 3)
     diagonal = half + half.mT
     entries = diagonal.diagonal(dim1=2, dim2=3)
+    # An empty row gets a unit diagonal. The others are damped, by no less than rounding.
     added = torch.where(entries == 0, 1, damping * entries + 1e-14 * entries.amax((1, 2), True))
     entries += added
     padded = functional.pad(loads, (0, 0, 0, padding)).reshape(batch, blocks, size, 1)

@@ -8,6 +8,8 @@ these updates, summed as a geometric series, estimate the error.
 
 The void has a small stiffness gamma, without which A would be singular. The error of compression
 can outweigh it and make A indefinite; the operator is then compressed again, more tightly.
+
+A member is one of the problems that are solved together.
 """
 
 import math
@@ -64,6 +66,7 @@ def bytes_needed(cells: Sequence[int], per_cell: int, itemsize: int) -> tuple[fl
     terms, sites = dim + 1, count * per_cell**dim
     cores = min(sites, count * 2**dim) * terms * double
     grams = terms * (per_cell * max(cells)) ** 2 * double
+    # 4 MB are allowed for all that is small.
     return 4e6 + cores, sites * (terms + 1) * itemsize + grams
 
 
@@ -114,6 +117,8 @@ def _compressed(
     """Compress the operators that `starts` names, and give each a member for each load."""
     for keys in grouped(starts, lambda key: key[0]):
         stack = keys[0][0]
+        # By default both are shares of `tol`, taken as at most 3%. Each further attempt compresses
+        # five times as exactly.
         gamma = settings.gamma or stack.gamma_share * min(tol, 3e-2)
         tucker_tol = (settings.tucker_tol or stack.tucker_share * min(tol, 3e-2)) / 5**attempt
         if attempt == _ATTEMPTS - 1:

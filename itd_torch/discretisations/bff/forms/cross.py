@@ -2,6 +2,8 @@
 
 The fields are those of `lattice.py`, evaluated on a few fibres only. The integrals of u are sums of
 products of Tucker and separated arrays, and so need no visit of the grid either.
+
+A member is one of the problems that are solved together.
 """
 
 from collections.abc import Callable, Iterator, Sequence

@@ -7,6 +7,8 @@ weight. The sites thus stay a tensor grid, which is all that the solvers ask.
 Phi comes from the geometry itself, and lap(Phi) from autograd. That misses the kinks of a distance
 on its medial axis, so beta must be far below the depth of the solid. The boundary value and the
 conductivity must be constant.
+
+A member is one of the problems that are solved together.
 """
 
 from collections.abc import Iterator
@@ -22,7 +24,7 @@ from torch.nn import functional
 from geometry_models.solid import Solid
 from geometry_models.support.tensors import CHUNK, PointFunction, grid_points
 
-from ....forms.quantities import constants, values_at
+from ....forms.quantities import stacked_numbers, values_at
 from ....linalg.lowrank.arrays import Array
 from ....settings import Gauss
 from ..windows import Window
@@ -116,7 +118,7 @@ class GaussForm(Form):
     def fields(self, window: Window, gamma: float = 0.0) -> Fields:
         """The fields with the rule's own constant gamma, and with the solver's `gamma` besides."""
         weights, phi, inside, points = sites = self._sites(window)
-        conductivity = constants(self.problems[0].conductivity, phi).expand(self.grid.dim)
+        conductivity = stacked_numbers(self.problems[0].conductivity, phi).expand(self.grid.dim)
         void = self.rule.gamma * ((phi == 0) | (not self.rule.void_only)).double()
         if self.rule.gamma <= _NEGLIGIBLE_GAMMA:
             touches_solid = _box_maxima(phi, self.per_cell, self.per_cell) > 0

@@ -15,6 +15,8 @@ fraction, as in the ghost-fluid method. The faces of the grid's box cut edges to
 The rim is the R nodes in the solid that have a cut edge. Arrays over its edges are [2 d, R], by
 side. Other arrays are over all nodes, or are halo arrays (see `nodes.py`). Lengths are in the
 grid's units.
+
+A member is one of the problems that are solved together.
 """
 
 from dataclasses import dataclass, field
@@ -189,6 +191,7 @@ class Lattice:
     def _load_weights(self) -> Tensor:
         """Phi times the volume whose source loads each node. Along a cut edge that volume reaches
         half way to the boundary, which is exact for parabolas."""
+        # Every node keeps at least a tenth of its volume.
         lost = ((1 - self.fraction) / 2 * self.normal_share).sum(0).clamp_max(0.9)
         weights = self.phi * self.node_volume
         return weights.index_put(self.rim, weights[self.rim] * (1 - lost))

@@ -1,4 +1,7 @@
-"""The default form: the sums of `lattice.py` over all nodes, one window of cells at a time."""
+"""The default form: the sums of `lattice.py` over all nodes, one window of cells at a time.
+
+A member is one of the problems that are solved together.
+"""
 
 import copy
 from collections import defaultdict

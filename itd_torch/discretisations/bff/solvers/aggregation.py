@@ -3,6 +3,8 @@
 A coarse unknown is the sum of a block of 2^d fine ones, so the prolongation is piecewise constant
 and Galerkin's coarse operator is again a stencil. Such coarse levels are cheap but weak, and the
 K-cycle makes up for that. The smoother is one step of Jacobi's method.
+
+An offset is the difference between the grid indices of two coupled unknowns.
 """
 
 from functools import partial

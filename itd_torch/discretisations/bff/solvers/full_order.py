@@ -5,6 +5,8 @@ enough apart that no stencil reaches across, and their R loads are the columns o
 
 The preconditioner is aggregation multigrid. High orders and a very small `tol` defeat that, so they
 get a banded Cholesky factorisation where it is affordable.
+
+An offset is the difference between the grid indices of two coupled unknowns.
 """
 
 from collections.abc import Sequence
@@ -82,9 +84,13 @@ class Equations:
             raise UnresolvedError("No node of the grid lies in the solid")
         numbering = Numbering(system)
         basis = forms[0].lines[0].basis
+        # Iterations serve B-splines of low order down to a `tol` of 1e-5. Harder systems are
+        # factorised, if that is affordable.
         is_easy = isinstance(basis, BSpline) and basis.order <= 2 and tol >= 1e-5
         is_direct = not is_easy and is_affordable(system)
         softest = system.stencil.new_tensor([x.softest for x in forms for _ in range(x.solids)])
+        # The ties perturb the solution by less than `tol`. A direct solver can bear far weaker
+        # ones.
         strength = _TIE_SHARE * min(tol, 1e-7 if is_direct else 1e-2)
         _tie_neighbours(system, numbering, strength * softest[self.by_solid.solids])
         self.matrix = to_matrix(system, numbering)

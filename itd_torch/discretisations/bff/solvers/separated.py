@@ -45,6 +45,7 @@ def separable(form: Form) -> Separable:
         for weights, *interpolation in zip(*(x.split(PROBES) for x in (phi, *bases)), strict=True)
     ]
     unit = form.grid.unit ** (form.grid.dim - 2)
+    # The shares of `tol` that end the adding of modes, and that the compression may spend.
     return Separable(
         partial(separate, form), probes, gamma_share=0.25, tucker_share=0.45, energy_unit=unit
     )

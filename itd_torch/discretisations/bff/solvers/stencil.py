@@ -5,6 +5,8 @@ axis with the products of pairs of 1D functions (sum factorisation). That is don
 cells at a time, to bound the memory. Only functions with a positive diagonal entry, which are those
 that touch the solid, become unknowns.
 
+An offset is the difference between the grid indices of two coupled unknowns.
+
 Letters: n0, n1, ... functions along the d axes; W offsets along one axis, and K = W^d in all;
 N unknowns.
 """

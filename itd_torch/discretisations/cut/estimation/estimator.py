@@ -9,6 +9,11 @@ relative error of u in the L2 norm has two parts, which add as squares:
 
 The leaves that hold a given share of the error are then marked for splitting (Doerfler marking).
 
+A fragment is a connected part of the solid within one cell. A leaf is a fragment that is not split
+further. A layer holds the fragments of one depth of refinement. A member is one problem of a batch:
+one solid under one load. The offsets are constants, one for each load and component, that are
+subtracted from u before it is solved for.
+
 Letters: n leaves or fragments, R loads on each solid, m components, G nodes in a leaf. The members
 of a batch are all loads on all solids. scripts/accuracy/run.py calibrates the constants.
 """
@@ -186,6 +191,7 @@ def _squares(form: CutForm, now: Snapshot, before: Snapshot, is_solved: list[Ten
     offsets = (potential.temperature(form.offsets) if potential else form.offsets)[..., None]
     for depth, coefficients in now.coefficients.items():
         layer, start = form.tree.layers[depth], 0
+        # Chunks of about 2^17 coefficients on a CPU, and at least 256 leaves, bound the memory.
         size = max(256, at_once(1 << 17, total) // coefficients[0].numel())
         for leaves in form.layers[depth].interior.chunks(size):
             fragments, rows = leaves.fragments, slice(start, start := start + len(leaves.fragments))
@@ -230,6 +236,7 @@ def _least_pollution(form: CutForm, now: Snapshot, norm: Tensor) -> Tensor:
     """
     stored = now.by_solid.sums(now.on_leaves.stored)
     stiffness = max(float(x.interior.stiffness.max()) for x in form.layers.values())
+    # A floor for a solid that moves rigidly: the energy of a strain of 1e-4 norm / size.
     rounding = 1e-8 * stiffness * (norm / form.bounds.diff(dim=0).max()) ** 2
     return _ENERGY_SHARE * now.energy / (stored + rounding).clamp_min(1e-300)
 

@@ -9,6 +9,9 @@ For a leaf of size h, modulus k and basis order p, the indicator is the sum of
 Smooth splines have no jumps. Unlike the textbook's, the constants are calibrated, so that the sum
 is about the missing energy itself. A leaf in which materials meet adds a share of its own energy.
 
+A fragment is a connected part of the solid within one cell. A leaf is a fragment that is not split
+further. A layer holds the fragments of one depth of refinement.
+
 Letters: n leaves, R loads, m components, d dimensions.
 """
 
@@ -69,7 +72,7 @@ def _interior_residuals(
     slopes = times_table(coefficients, gradient).view(
         *coefficients.shape[:2], -1, divergence.shape[1]
     )
-    strains = interior.strained(slopes, lambda values: values)
+    strains = interior.elastic_strains(slopes, lambda values: values)
     flux = interior.flux(strains, lambda values: values)
     by_component = flux.view(*coefficients.shape[:3], -1)
     residual = interior.sources + times_table(by_component, divergence)
@@ -91,6 +94,7 @@ def _interior_residuals(
         pairs["eigenstrains"] = eigenstrains, eigenstrains
     products = element.integrals([*pairs.values()], interior.weights, is_cut).clamp_min(0)
     integrals, stiffness = dict(zip(pairs, products, strict=True)), interior.stiffness[:, None]
+    # The textbook's h^2 |residual|^2 / (p^2 stiffness), with 1/15 for its free constant.
     energy = integrals["residual"] * side**2 / (15 * element.basis.order**2 * stiffness)
     energy += _LAYERED_SHARE * interior.contrasts[:, None] * integrals["stored"]
     kinks = side**2 * integrals.get("across", torch.zeros_like(energy))
@@ -157,6 +161,7 @@ def indicators(
         volumes = take(layer.fragments.openings[:, 2 * axis + 1], take(lower, both)) * steps.prod()
         below, above = take(leaf_numbers, take(lower, both)), take(leaf_numbers, take(upper, both))
         jumps = take(faces[:, :, :, 2 * axis + 1], below) - take(faces[:, :, :, 2 * axis], above)
+        # The textbook's h |jump|^2 / stiffness over a face, with 1/24 for each of its two leaves.
         scale = volumes.clamp_min(0) / (12 * (take(stiffness, below) + take(stiffness, above)))
         half = size * jumps.square().mean(3).sum(2) * scale[:, None]
         energy += totals(half, below, count) + totals(half, above, count)

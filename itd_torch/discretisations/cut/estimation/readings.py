@@ -4,6 +4,11 @@ The stress is sampled at a few points of every leaf, and more closely in the hig
 residual gives each leaf an error, so the leaves that may hide a higher stress are known too.
 `adaptivity.peaks` judges the readings.
 
+A fragment is a connected part of the solid within one cell. A leaf is a fragment that is not split
+further. A layer holds the fragments of one depth of refinement. A zone is the part of the surface
+on which one set of boundary conditions applies. A member is one problem of a batch: one solid under
+one load.
+
 Letters: n leaves, R loads on each solid, d dimensions.
 """
 
@@ -89,7 +94,7 @@ class StressReadings:
         self.each = list(map(PeakReading, *(x.tolist() for x in fields), [counts] * len(members)))
         most = [max(_SPLIT, int(_SPLIT_SHARE * size)) for size in by_solid.sizes]
         highest = by_solid.at_rows(peaks)
-        #: [n, R]: the leaves to split. Their stress is near the peak, or may really be above it.
+        #: [n, R]: the leaves to split. Their stress is within 10% of the peak, or may be above it.
         self.marks = values >= by_solid.kth_largest(values, most).maximum(0.9 * highest)
         self.marks |= bounds >= by_solid.kth_largest(bounds, most).maximum((1 + goal) * highest)
 
@@ -128,6 +133,7 @@ class StressReadings:
                 highest, minus_lowest = (
                     by_solid.largest(x.where(is_near, -torch.inf)) for x in (moduli, -moduli)
                 )
+                # Materials meet there if a modulus varies by over 20% among the leaves nearby.
                 has_materials |= highest > -1.2 * minus_lowest
         flags = torch.stack([*near_zones, has_materials], 1).tolist()
         return [self._cause(set(compress(zones, row)), row[-1]) for row in flags]

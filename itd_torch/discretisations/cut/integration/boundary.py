@@ -10,6 +10,10 @@ The facets are not needed afterwards, for three tables are kept:
 - `Patches` has a rough outflow through each facet, by which that is shared out among them.
 - `Residuals` has samples of how far the condition is missed, for the error estimate.
 
+A leaf is a connected part of the solid within a cell that is not split further. A zone is the part
+of the surface on which one set of boundary conditions applies. The offsets are constants, one for
+each load and component, that are subtracted from u before it is solved for.
+
 Shapes: n leaves with Q Gauss points and W splines each, S points or facets, m components, d
     dimensions and R load cases. A jet has K = m (1 + d) entries: each component's value and
     derivatives.
@@ -170,6 +174,7 @@ class BoundaryTerms(BoundaryZone):
         )
         # Supports whose direction is exact outweigh those where it is in doubt.
         doubt = _SLIP * take(self._tilts, at.simplices)[:, None, None] + 1e-9
+        # The terms 1e-9 and 1e-7 keep the weight finite where there is no doubt at all.
         projector = (
             (projector - doubt * law.identity) * (spring > 0)[:, None, None] / (doubt + 1e-7)
         )

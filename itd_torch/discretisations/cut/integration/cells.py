@@ -2,6 +2,9 @@
 
 It converts between coordinates in the world and places in a leaf's cell, which run from 0 to 1. The
 surface within the leaves is a list of simplices, each a part of one facet of the solid's surface.
+
+A fragment is a connected part of the solid within one cell. A leaf is a fragment that is not split
+further. A layer holds the fragments of one depth of refinement.
 """
 
 from dataclasses import dataclass
@@ -32,6 +35,7 @@ class Accuracy:
     def of(tol: float, keeps_stress: bool) -> "Accuracy":
         """For a solution to `tol`. A stress needs a finer rule, since on a sliver it shows errors
         that u does not."""
+        # Both are small shares of `tol`. The void's floor of 1e-11 keeps it above rounding.
         return Accuracy((1e-3 if keeps_stress else 0.02) * tol, max(1e-4 * tol, 1e-11))
 
 
@@ -110,6 +114,7 @@ class Cells:
     def is_slanted(self) -> Tensor:
         """[n]: whether a leaf has a facet that is off the axes, so its weights may be inexact."""
         sizes = self.surface.normals.abs()
+        # The lesser components of the area vectors add up to over 1e-5 of a cell's face.
         return totals(sizes.sum(0) - sizes.amax(0), self.owners, self.count) > 1e-5
 
     @cached_property
@@ -124,6 +129,7 @@ class Cells:
         if not len(areas):
             return middles
         inward = -functional.normalize(vectors[:, largest].T, dim=1, eps=1e-300)
+        # Deeper than the facets can be off the true surface, and never zero.
         depth = self.deviations[:, None] + 1e-5 * self.steps.min()
         centroids = self.world(
             self.surface.corners[..., largest].mean(1), take(self.owners, largest)

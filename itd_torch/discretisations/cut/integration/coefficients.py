@@ -10,6 +10,8 @@ through its values at the Gauss points.
 
 The samples of rough leaves are handed on, for `laminates` to find the layers of a jump.
 
+A leaf is a connected part of the solid within a cell that is not split further.
+
 Shapes: n leaves with Q Gauss points, J data, and R load cases.
 """
 
@@ -24,7 +26,7 @@ from torch.nn import functional
 from geometry_models.support.indexing import numbers, take, where
 from geometry_models.support.tensors import CHUNK, clamped
 
-from ....forms.quantities import constants, raw_values, refuse
+from ....forms.quantities import raw_values, refuse, stacked_numbers
 from ....forms.weak_form import Datum
 from ....kernels.polynomials import outer
 from .cells import Cells
@@ -66,7 +68,7 @@ def coefficients(
     leaves, in chunks. Raises if a datum is not finite within the solid, or not positive there
     though `are_positive`."""
     if not any(callable(datum.quantity) for datum in data):
-        values = constants([datum.quantity for datum in data], cells.lower)
+        values = stacked_numbers([datum.quantity for datum in data], cells.lower)
         return values.expand(cells.count, -1)[..., None].contiguous(), []
     chunks = numbers(cells.count, cells.index).split(CHUNK // len(cells.element.places) // 2)
     parts = [_sampled(data, cells, rows, are_positive) for rows in chunks]

@@ -122,12 +122,14 @@ def _displacements(
         facet, corner = (region_edges == position).nonzero().unbind(1)
         if len(facet):
             with torch.no_grad():
+                # The finite differences span a millionth of the region's size.
                 slopes = value_and_gradient(
                     selection.level, corners[facet, corner], 1e-6 * selection.size
                 )[1]
             normals = cells.area_vectors(cells.surface.corners[..., simplices[facet]]).T
             normals = functional.normalize(normals, dim=1, eps=1e-300)
             along = slopes - normals * (normals * slopes).sum(1, keepdim=True)
+            # The floor bounds the slip where the region's boundary is nearly tangent to the facet.
             slip = (slopes * moves[facet, corner]).sum(1) / along.square().sum(1).clamp_min(1e-2)
             moves = moves.index_put((facet, corner), -slip[:, None] * along, accumulate=True)
     return moves

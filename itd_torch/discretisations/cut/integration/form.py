@@ -5,6 +5,11 @@ loads on each leaf, and no matrix. The leaves are taken a run at a time: their s
 into zones by the boundary conditions, and then their inside and each zone are integrated. After a
 refinement, only the new leaves are.
 
+A fragment is a connected part of the solid within one cell. A leaf is a fragment that is not split
+further. A layer holds the fragments of one depth of refinement. A zone is the part of the surface
+on which one set of boundary conditions applies. The offsets are constants, one for each load and
+component, that are subtracted from u before it is solved for.
+
 Shapes: the n fragments of a layer, with W splines on each; m components, and R load cases, one for
     each form. A field is a dict from the depth of a layer to its coefficients [n, R, m, W].
 """
@@ -238,6 +243,7 @@ class CutForm:
             area += by_solid.each(areas.detach())
             if condition.from_totals is not None:
                 pieces.append((cells.world(facets.corners, facets.owners), areas, by_solid.solids))
+        # An area below this is rounding, for a region of that size.
         least = 1e-12 * self.selections[position].size ** (self.element.dim - 1)
         if condition.on is not None and area.min() <= least:
             raise unmatched(position, condition, self.is_loaded is not None)
@@ -312,6 +318,7 @@ class CutForm:
         parts, element = [], self.element
         for depth, layer in self.layers.items():
             field, is_cut = coefficients[depth], self.tree.layers[depth].fragments.is_cut
+            # Chunks of about 2^17 coefficients on a CPU, and at least 64 leaves, bound the memory.
             for leaves in layer.interior.chunks(
                 max(64, at_once(1 << 17, field) // field[0].numel())
             ):

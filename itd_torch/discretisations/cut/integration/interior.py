@@ -5,10 +5,16 @@ also gets a little stiffness in its void:
 
     weights = (weights of the solid + share * weights of the whole cell) * coefficient.
 
-The share starts at `Accuracy.void`, or less in a thin solid, and grows until a Cholesky
-factorisation finds the cell's mass matrix definite. This stands in for the textbook's ghost
-penalty. Since it acts within one cell, the multigrid's coarse operators stay exact. Sources are
-integrated over the solid alone.
+The share starts at `Accuracy.void`, which is 1e-4 `tol` (1e-6 for a `tol` of 1%), or less in a thin
+solid. It grows until a Cholesky factorisation finds the cell's mass matrix definite. This stands in
+for the textbook's ghost penalty. Since it acts within one cell, the multigrid's coarse operators
+stay exact. Sources are integrated over the solid alone.
+
+A leaf in which the moduli jump is taken for a laminate: a stack of flat layers of its materials,
+with the effective tensor that `laminates` finds.
+
+A fragment is a connected part of the solid within one cell. A leaf is a fragment that is not split
+further.
 
 Shapes: n leaves with Q Gauss points and W splines each; m components, d dimensions and R load
     cases; J gradient terms, K value terms and E eigenstrains.
@@ -55,9 +61,10 @@ class Interior(Records):
     #: [n, J, m d, m d]: their tensors. In a laminate, these make up its effective tensor.
     tensors: Tensor
     #: [n]: from 0 to 1, how much a laminate's layers differ, times how slanted they are to the
-    #: axes.
+    #: axes; zero in other leaves. The error estimate counts a share of the leaf's energy by it.
     contrasts: Tensor
-    #: [n, d]: `Laminates.kinks` times the normal of the layers, and zero in other leaves.
+    #: [n, d]: the normal of a laminate's layers, times how far the true u zigzags across them
+    #: relative to its rise over the leaf; zero in other leaves. Splines miss that part of u.
     kinks: Tensor
     #: [n, R, m, W]: the right side, from sources and eigenstrains.
     loads: Tensor
@@ -99,7 +106,7 @@ class Interior(Records):
         )
         return sum(parts, values.new_zeros(1))
 
-    def strained(self, slopes: Tensor, nodes: Callable[[Tensor], Tensor]) -> Tensor:
+    def elastic_strains(self, slopes: Tensor, nodes: Callable[[Tensor], Tensor]) -> Tensor:
         """The strains: gradients [n, R, m d, G] at some G points, less the eigenstrains. `nodes`
         takes data from the Gauss points to those."""
         if not self.eigenstrains.shape[2]:
@@ -107,7 +114,7 @@ class Interior(Records):
         return slopes - self.eigentensors.mT @ nodes(self.eigenstrains)
 
     def flux(self, strains: Tensor, nodes: Callable[[Tensor], Tensor]) -> Tensor:
-        """[n, R, m d, G]: the flux of the strains that `strained` gives."""
+        """[n, R, m d, G]: the flux of the strains that `elastic_strains` gives."""
         pairs = zip(nodes(self.moduli).unbind(1), self.tensors.unbind(1), strict=True)
         first, *rest = (
             moduli[:, None, None] * mixed_fields(tensors, strains)
@@ -164,13 +171,15 @@ def integrate_interior(
 ) -> tuple[Interior, Terms, Terms]:
     """The leaves' data, the terms of the operator, and the terms of the mass.
 
-    The `forms` differ in their loads alone. The loads are those for u less `offsets` [R, m], which
-    matters only if there is a reaction.
+    The `forms` differ in their loads alone. The unknown is u less `offsets` [R, m], a constant for
+    each load case and component, such as the ambient temperature. That changes the loads only if
+    there is a reaction.
     """
     element, dim, index, form = cells.element, cells.dim, cells.index, forms[0]
     weights, cut = _weights(cells) * cells.steps.prod(), where(cells.fragments.is_cut)
     whole = element.whole * cells.steps.prod()
-    # In a thin solid, the void must be softer to matter as little.
+    # In a thin solid, the void must be softer to matter as little. Its share is scaled by the
+    # solid's volume near the leaf, in cells, but by no less than 1e-2, to keep the cell definite.
     least = cells.accuracy.void * (take(cells.nearby_volumes, cut) / whole.sum()).clamp(1e-2, 1)
 
     def void_shares_of(values: Tensor) -> Tensor:
@@ -211,8 +220,11 @@ def integrate_interior(
             x.index_copy(0, rows, take(x, rows) * softening[:, j, None])
             for j, x in enumerate(softened)
         ]
+        # What the laminate has beyond its harmonic means, divided among the J moduli so that the
+        # sum of moduli times tensors is the effective tensor.
         added = layers.added[:, None] / (len(data) * means[..., None, None])
         tensors = tensors.index_copy(0, rows, softening[..., None, None] * matrices + added)
+        # 0 for layers normal to an axis, and 1 for those at 45 degrees or more to every axis.
         slants = 2 * (1 - layers.normals.square().amax(1)).clamp(0, 0.5)
         contrasts[rows] = slants * (1 - softening.detach().amin(1))
         kinks[rows] = layers.kinks[:, None] * layers.normals
@@ -285,6 +297,7 @@ def _along_layers(layers: Laminates, volumes: Tensor, cells: Cells) -> dict[Patt
     whole gradient, that stiffness would lock a kink that is slanted to the grid."""
     middles, dim = volumes[:, None] * (cells.element.places == 0.5).all(1), cells.dim
     sizes = layers.added.detach().abs()
+    # Entries that are only rounding in every leaf get no term.
     is_used = (sizes > 1e-12 * sizes.amax((1, 2), keepdim=True)).any(0)
     # Entry i of a gradient is entry i + i // d + 1 of a jet.
     return {

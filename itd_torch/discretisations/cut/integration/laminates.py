@@ -11,6 +11,8 @@ For heat that is the harmonic mean across the layers, and the arithmetic mean al
 The tensor is returned in two parts: each modulus at its harmonic mean, and what the laminate adds
 to that. `interior` lets the second act on the leaf's mean gradient alone.
 
+A leaf is a connected part of the solid within a cell that is not split further.
+
 Shapes: r leaves with S samples each, J moduli, m components and d dimensions.
 """
 
@@ -53,6 +55,7 @@ def laminates(data: Sequence[Datum], tensors: Tensor, cells: Cells, samples: Sam
     `tensors` [J, m d, m d]."""
     values, shares = samples.values.where(samples.shares[:, None] > 0, 1), samples.shares[..., None]
     means, harmonic = (values @ shares)[..., 0], 1 / (1 / values @ shares)[..., 0]
+    # A leaf whose harmonic and arithmetic means agree within 1e-4 is of one material.
     layered = where((harmonic / means).amin(1) < 1 - 1e-4)
     rows, points, values, shares, means, harmonic = (
         take(x, layered) for x in (*samples[:2], values, samples.shares, means, harmonic)

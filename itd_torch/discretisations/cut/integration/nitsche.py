@@ -17,6 +17,10 @@ The middle row is that of Juntunen and Stenberg (2009), and passes into Nitsche'
 The penalty is 4 p^2 times the modulus times the leaf's boundary area over its volume, for splines
 of order p. Unlike the textbook's, it is capped on slivers; `BoundaryZone` makes up for that.
 
+A leaf is a connected part of the solid within a cell that is not split further. A zone is the part
+of the surface on which one set of boundary conditions applies. The offsets are constants, one for
+each load and component, that are subtracted from u before it is solved for.
+
 Shapes: N points, T facets and n leaves; m components, d dimensions and R load cases. A jet has K =
     m (1 + d) entries: for each component of u, its value and then its derivatives.
 """
@@ -31,7 +35,7 @@ from torch.nn import functional
 
 from geometry_models.support.indexing import take, totals
 
-from ....forms.quantities import constants, number, refuse, values_at
+from ....forms.quantities import number, refuse, stacked_numbers, values_at
 from ....forms.weak_form import AreaMoments, BoundaryCondition, Datum, Derivative, DerivativePair
 from ....kernels.polynomials import small_products
 from ..space.pieces import lengths
@@ -89,6 +93,8 @@ class BoundaryZone:
         # flux, with a constant in proportion to its area over its volume.
         element, volume = cells.element, cells.steps.prod()
         scale, inverse_step = _PENALTY * element.basis.order**2, 1 / cells.steps.min()
+        # Surface over volume, of the leaf and of its neighbourhood. In units of 1 / step, each is
+        # at least 2, and at most 1e12 and 1e3.
         needed, nearby = (
             (self.leaf_areas / x.clamp_min(1e-300)).clamp(2 * inverse_step, most * inverse_step)
             for x, most in ((cells.fragments.volumes * volume, 1e12), (cells.nearby_volumes, 1e3))
@@ -116,7 +122,7 @@ def data_at(data: Sequence[Sequence[Datum]], components: int, points: Tensor) ->
     if all(isinstance(datum.quantity, Tensor) for member in data for datum in member):
         nothing = [number(0)] * components
         quantities = [x for member in data for x in [q for q, _ in member] or nothing]
-        return constants(quantities, points).view(1, len(data), -1)
+        return stacked_numbers(quantities, points).view(1, len(data), -1)
     zeros = [points.new_zeros(len(points))] * components
     rows = [[values_at(q, points, name) for q, name in member] or zeros for member in data]
     return torch.stack([torch.stack(row, 1) for row in rows], 1)
@@ -229,6 +235,8 @@ class ConditionAtPoints:
                 orthogonal = direction - small_products(direction, projector)
                 size = orthogonal.square().sum(2, keepdim=True)
                 miss = ((prescribed - value) * direction).sum(2, keepdim=True)
+                # The values may differ by rounding, and by what the angle between the directions
+                # explains.
                 allowed = (1e-6 + 2 * size.sqrt()) * (prescribed.abs() + value.abs()).amax(2, True)
                 self.contradictions.append(
                     (condition, ((size <= _PARALLEL) & (miss.abs() > allowed)).any(1)[:, 0])

@@ -8,6 +8,11 @@ solid, where the field may be anything. So on each leaf the law is replaced by a
 secant between the field's mean there plus and minus its standard deviation. Both are exact
 integrals, and what the secant misses has next to no mean.
 
+A fragment is a connected part of the solid within one cell. A leaf is a fragment that is not split
+further. A layer holds the fragments of one depth of refinement. A zone is the part of the surface
+on which one set of boundary conditions applies. The offsets are constants, one for each load and
+component, that are subtracted from u before it is solved for.
+
 Shapes: n leaves with Q Gauss points and W splines each, and R load cases. As everywhere, the
     coefficients of a field are less the form's offsets.
 """
@@ -42,6 +47,7 @@ _SLIVER = 0.05
 def secant(law: Law, offset: Tensor, means: Tensor, squares: Tensor) -> tuple[Tensor, Tensor]:
     """The level and the slope of the line that stands for law(offset + w), as level + slope w.
     `means` and `squares` are the means of w and of its square."""
+    # The least spread, so that the secant of a uniform field is a finite difference.
     rounding = 1e-6 * (means.abs() + offset.abs()).detach() + 1e-12
     spread = ((squares - means.square()).clamp_min(0) + rounding.square()).sqrt()
     low, high = law(torch.stack([offset + means - spread, offset + means + spread]))

@@ -7,6 +7,9 @@ No matrix is stored. A term of the weak form is
 Its constant factors and its choice of derivatives are a `Pattern`. All that varies in space, the
 cut geometry and the coefficient, is in its `Weights`.
 
+A fragment is a connected part of the solid within one cell. A leaf is a fragment that is not split
+further. A layer holds the fragments of one depth of refinement.
+
 Shapes: n leaves with Q Gauss points and W splines each, m components and R load cases. A jet lists,
     for each component of a field, its value and then its d derivatives.
 """

@@ -13,6 +13,8 @@ zero on the cell's lower face. By the divergence theorem,
 
 On the top face, A[q] is a Gauss weight times a Lagrange polynomial in one dimension less. So the
 last term is the same problem again, down to the cell's top corner (see `space/pieces.py`).
+
+A fragment is a connected part of the solid within one cell.
 """
 
 import torch

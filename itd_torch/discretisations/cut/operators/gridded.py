@@ -88,4 +88,6 @@ def separable(operator: LevelOperator, loads: Tensor) -> Separable:
     ]
     weights = loads.new_ones(len(index))
     probes = Probes(picks, weights, [0 * weights] * loads.shape[1])
+    # These shares of `tol`, for the last mode and for the compression, are tiny so that the answer
+    # matches the full order's.
     return Separable(separate, [probes], gamma_share=1e-4, tucker_share=1e-5)

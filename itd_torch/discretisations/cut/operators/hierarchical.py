@@ -3,6 +3,9 @@
 A field's coefficients are carried from the coarsest level to each leaf, the leaf's terms act on
 them, and the images go back by the transposes. A level of the multigrid is the same on all its
 fragments, with the weights of their descendants. That is Galerkin's coarse operator, exactly.
+
+A fragment is a connected part of the solid within one cell. A leaf is a fragment that is not split
+further. A layer holds the fragments of one depth of refinement.
 """
 
 import copy

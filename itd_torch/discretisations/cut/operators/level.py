@@ -1,8 +1,14 @@
-"""Some terms on the fragments of one level, as an operator with no matrix.
+"""The matrix-free operator of one refinement level.
+
+A fragment is a connected part of the solid within one cell of the level's grid.
 
 A term is a pattern, which says what derivatives of the test and trial functions it multiplies, and
 its quadrature weights on each fragment. Here each pattern becomes a matrix that acts on a jet, as
 `kernels.products.cell_product` takes it. A jet lists each component's value and derivatives.
+
+That matrix is kept as a law: the pattern at a Gauss point as the product B_test^T B_trial, scaled
+to a largest entry of 1. B_trial, the law's `trials`, takes the jet of u to a few fluxes. B_test,
+its `tests`, takes the jet of the test function to what each of those fluxes multiplies.
 
 Letters: d axes, m components, K = m (1 + d) entries of a jet; W splines and Q Gauss points on a
 cell; N splines on the level, and R columns.
@@ -61,7 +67,11 @@ def _law(pattern: Pattern, components: int, steps: tuple[float, ...]) -> tuple[P
 def _diagonals(
     pattern: Pattern, components: int, steps: tuple[float, ...], element: Element
 ) -> Tensor:
-    """[Q or 1, W m]: what each of a cell's weights adds to the diagonal."""
+    """[Q or 1, W m]: what each of a cell's weights adds to the diagonal.
+
+    A cell has a weight for each Gauss point, or only their sum if the pattern `is_whole`: that is,
+    on uncut cells with a uniform coefficient. The table then has one row.
+    """
     stride = element.dim + 1
     matrix = element.nodes.new_tensor(_jet_matrix(pattern, components, steps))
     blocks = matrix.view(components, stride, components, stride).diagonal(dim1=0, dim2=2)

@@ -1,6 +1,8 @@
 """Explicit matrices from the quadrature weights, for the few places that need entries: the
 multigrid's coarsest level, a lattice's cell and PGD's stencil.
 
+A fragment is a connected part of the solid within one cell.
+
 Letters: n fragments with W = width^d splines on each, and m components.
 """
 

@@ -6,6 +6,8 @@ smoother is scaled by the diagonal and by a Lanczos estimate of the largest eige
 are no matrix entries to bound that by. The coarsest level is solved directly, solid by solid.
 
 Vectors are [N m, R], with the splines of all levels one after another, the coarsest first.
+
+A fragment is a connected part of the solid within one cell.
 """
 
 import itertools

@@ -8,6 +8,9 @@ the leaf of a point:
 up again, unless it lies well within the solid.
 3. Where a gap divides a cell into several leaves, the nearest facet within that cell decides.
 
+A leaf is a connected part of the solid within a cell that is not split further. A layer of the tree
+holds the cells of one depth of refinement.
+
 Shapes: n leaves with W splines each, N points, m components and d dimensions. A place is a point in
     a cell's own coordinates, from 0 to 1.
 """
@@ -180,12 +183,14 @@ class PiecewiseField:
             corners = take(self.vertices, take(self.faces, faces))
             normals = functional.normalize(area_normals(corners), dim=1, eps=1e-300)
             inward = functional.normalize(corners.mean(1) - feet, dim=1, eps=1e-300)
+            # Towards the middle of the facet, and a tenth as far into the solid.
             moved = feet + inset * (inward - 0.1 * normals)
             is_deep = (take(leaves, doubtful) >= 0) & (((queries - feet) * normals).sum(1) < -inset)
             points = points.index_copy(0, doubtful, queries.where(is_deep[:, None], moved))
             leaves[doubtful] = self._first_leaves(take(points, doubtful))
             if len(lost := where(leaves < 0)):  # at a tip too fine to step into
                 middles = self.world(numbers(len(self.cells), lost), points.new_full((), 0.5))
+                # The nearest leaf's middle decides, for 64 points at a time to bound the memory.
                 leaves[lost] = torch.cat(
                     [torch.cdist(x, middles).argmin(1) for x in points[lost].split(64)]
                 )
@@ -200,6 +205,7 @@ class PiecewiseField:
     def located(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The leaf [N] that holds each point or is nearest to it, and the place there [N, d]."""
         leaves = self._leaves(points)
+        # A polynomial is continued by at most half a cell beyond its leaf.
         return leaves, self._within(points, leaves).clamp(-0.5, 1.5)
 
     def _jets(self, points: Tensor, has_slopes: bool) -> Tensor:
@@ -258,6 +264,7 @@ class PiecewiseField:
 
         level = sample_band(signed, [world[axis] for axis in spanned], is_distance=True)
         level = level.view([len(x) for x in world])
+        # 1.8 steps exceed a cell's diagonal, so all corners of a cell that holds solid are near.
         reach = 1.8 * max(float(axis.diff().abs().sum()) / max(1, len(axis) - 1) for axis in world)
         near = (level <= reach).nonzero(as_tuple=True)
         points = torch.stack([axis[i] for axis, i in zip(world, near, strict=True)], 1)

@@ -2,6 +2,8 @@
 
 The facets are not kept after integration, so the points are picked from those at which the
 boundary's residual was sampled.
+
+A layer of the tree holds the cells of one depth of refinement.
 """
 
 from collections.abc import Sequence

@@ -5,6 +5,8 @@ stresses, is tabulated for each mode (see `tabulation`). So any one solution of 
 weighted sum, and needs no tree. A largest value is not linear: it is sought in the leaves that are
 highest at one marked spot each.
 
+A leaf is a connected part of the solid within a cell that is not split further.
+
 Shapes: J weights, n leaves with W splines each, m components and d dimensions.
 """
 

@@ -4,6 +4,9 @@ The stress is the flux of the discrete displacement, with no smoothing between c
 each leaf's collocation points, and interpolated by a polynomial of the element's degree. That is
 exact where the material and the eigenstrains are uniform.
 
+A fragment is a connected part of the solid within one cell. A leaf is a fragment that is not split
+further. A layer holds the fragments of one depth of refinement.
+
 Shapes: n leaves with G collocation points each, m components, d dimensions and R load cases.
 """
 
@@ -98,6 +101,7 @@ def _at_nodes(
     def at_nodes(data: Tensor) -> Tensor:
         return data if data.shape[-1] == 1 else along_axes(data, to_nodes)
 
+    # The more load cases, the fewer leaves in a chunk, down to an eighth.
     size = max(_LEAVES // 8, at_once(_LEAVES, steps) // len(form.offsets))
     chunks = interior.chunks(size)
     if chosen is not None:
@@ -110,6 +114,6 @@ def _at_nodes(
         gradients = times_table(coefficients, gradient).view(
             *coefficients.shape[:2], -1, len(nodes) ** element.dim
         )
-        strains = leaves.strained(gradients, at_nodes)
+        strains = leaves.elastic_strains(gradients, at_nodes)
         flux = leaves.flux(strains, at_nodes)
         yield _AtNodes(leaves, gradients, strains, flux, at_nodes(leaves.stress_data))

@@ -4,6 +4,9 @@ Fluxes and stresses are affine in the field: a part is linear in it, and a part 
 loads. So the modes are evaluated without loads, and the loads without a field, each as a load case
 of its own.
 
+A fragment is a connected part of the solid within one cell. A leaf is a fragment that is not split
+further. A layer holds the fragments of one depth of refinement.
+
 Shapes: K modes and R load cases. `Fields` are their coefficients on the fragments, by depth.
 """
 

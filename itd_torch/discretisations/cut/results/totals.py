@@ -4,6 +4,11 @@ The flux through the boundary is that of the discrete equations, with Nitsche's 
 balances the sources as well as the equations are solved. It is known exactly for each leaf. Each
 facet gets its own midpoint value, plus its share by area of what those values miss.
 
+A fragment is a connected part of the solid within one cell. A leaf is a fragment that is not split
+further. A layer holds the fragments of one depth of refinement. A zone is the part of the surface
+on which one set of boundary conditions applies. The offsets are constants, one for each load and
+component, that are subtracted from u before it is solved for.
+
 Shapes: n fragments with W splines each, S facets, m components, d dimensions and R load cases. The
     members of a batch are the load cases of each solid in turn.
 """
@@ -100,6 +105,7 @@ class DiscreteSolution:
             interior, tree_layer = layer.interior, self.form.tree.layers[depth]
             leaves = tree_layer.by_solid(interior.fragments)
             table, parts = element.table(None, tree_layer.steps), []
+            # Chunks of at least 64 leaves bound the memory.
             for x in interior.chunks(
                 max(64, at_once(_ENTRIES, table) // (len(table) + table.shape[1] * offsets.numel()))
             ):

@@ -202,6 +202,7 @@ def filled(fragments: Fragments, counts: Sequence[int], spans: Sequence[int]) ->
         order = [*(a for a in range(dim) if a != axis), axis]
         step, place = (1 if side % 2 else -1), cells[:, axis] % spans[axis]
         keys = step * cell_keys(cells[:, order], [counts[a] for a in order])
+        # A last key beyond all others gives every cell a successor.
         sorted_keys = torch.cat([keys.sort()[0], keys.new_tensor([1 << 62])])
         gaps = take(sorted_keys, torch.searchsorted(sorted_keys, keys, right=True)) - keys - 1
         room = spans[axis] - 1 - place if side % 2 else place

@@ -1,4 +1,8 @@
-"""What the neighbours of a fragment hold, by which slivers and local maxima are told."""
+"""What the neighbours of a fragment hold, by which slivers and local maxima are told.
+
+A fragment is a connected part of the solid within one cell. A layer holds the fragments of one
+depth of refinement.
+"""
 
 import torch
 from torch import Tensor

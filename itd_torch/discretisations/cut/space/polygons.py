@@ -69,6 +69,7 @@ class Polygons:
         points = grid.places(surface.vertices) * counts
         if is_fitted:
             planes = (points * _FINEST_FIT).round() / _FINEST_FIT
+            # Vertices that are on a plane of the grid but for rounding are put exactly on it.
             points = planes.where((points - planes).abs() < 1e-10, points)
         else:
             points = _nudged(surface, points, counts)
@@ -138,6 +139,7 @@ class Polygons:
         """The edges that lie in the faces of their cells, and the side and the name of each."""
         edges = where(self.labels < 0)
         codes = -1 - take(self.labels, edges)
+        # The lowest three bits of a code are the side, and the rest the name.
         return edges, codes & 7, codes >> 3
 
     def _assigned_to_cells(self, axis: int) -> "Polygons":
@@ -231,6 +233,7 @@ def _nudged(surface: Surface, points: Tensor, counts: Tensor) -> Tensor:
     # The high power lets a face that lies in a plane decide for its vertices.
     outward = surface.at_vertices(normals * normals.square().square().square()).sign()
     nudges = _NUDGE * (1 + uniform(*points.shape, seed=12, like=points))
+    # The 0.3 moves a vertex even along an axis on which it has no outward direction.
     return (points - nudges * (outward + 0.3)).clamp(nudges / 2, counts - nudges / 2)
 
 

@@ -12,6 +12,9 @@ levels. This departs from the textbook's hierarchical basis in two ways:
 For the multigrid, coarser levels are added below the first grid by merging its cells. So a level's
 position in the list of levels is its depth in the tree plus `Splines.base`.
 
+A fragment is a connected part of the solid within one cell. A leaf is a fragment that is not split
+further. A layer holds the fragments of one depth of refinement.
+
 Shapes: n fragments with W splines on each, N splines, m components and R load cases.
 """
 

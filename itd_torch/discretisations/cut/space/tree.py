@@ -10,6 +10,8 @@ children do not add up to their parent's.
 
 Several solids of a family can share a tree. Each has its own copy of the grid, and the copies stand
 side by side along the first axis, with a gap between them.
+
+A fragment is a connected part of the solid within one cell.
 """
 
 import math

@@ -3,6 +3,10 @@
 They are those of the cut cells, on a uniform grid over one period. The parts stay apart because a
 boundary condition applies to a patch in only some of the cells that have this shape.
 
+A fragment is a connected part of the solid within one cell of the fine grid on a period. A zone is
+the part of the surface on which one set of boundary conditions applies. The offsets are constants,
+one for each load and component, that are subtracted from u before it is solved for.
+
 Letters: n fragments, R forms (see `data`), m components, W splines on a fragment.
 """
 

@@ -3,6 +3,8 @@
 A face of the period is boundary only where the next cell leaves it uncovered. So a shape's surface
 is divided by the faces, by its neighbours' solids, and by the regions of the boundary conditions.
 Each patch is integrated once, however many kinds have it.
+
+A zone is the part of the surface on which one set of boundary conditions applies.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence

@@ -100,6 +100,7 @@ class Layout:
     def kinds_at(self, indices: Sequence[Tensor]) -> tuple[Tensor, ...]:
         """The kinds of a grid of cells with these indices per axis, as an index into a table."""
         pairs = zip(self.starts, indices, strict=True)
+        # The 1e-6 puts an index that is the start of a run into that run.
         runs = [torch.searchsorted(x.new_tensor(starts), x + 1e-6) - 1 for starts, x in pairs]
         return torch.meshgrid(*runs, indexing="ij")
 
@@ -138,6 +139,7 @@ class Layout:
         rungs = torch.zeros_like(lowest)
         if self.block.grading is not None:
             rungs = self.rungs_at(grid_points(indices) + 0.5).view_as(rungs)
+        # Just below the highest rung, so that there is always one above to interpolate with.
         rungs = clamped(rungs, lowest, highest - 1e-9)
         below = rungs.detach().floor()
         upper_share = (self.ratio ** (rungs - below) - 1) / (self.ratio - 1)

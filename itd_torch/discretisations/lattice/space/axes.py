@@ -115,6 +115,7 @@ class Axis:
         for position, (start, length, rank) in enumerate(nodes.segments):
             if length > max(rank**2, 4):
                 gaps = (nodes.places - nodes.places.clamp(start, start + length - 1)).abs()
+                # Single cells within two cells of a long segment follow its polynomials.
                 is_tied = (gaps > 0) & (gaps < 2.5) & (nodes.weights == 1) & is_free
                 basis[is_tied] = nodes.at(nodes.places[is_tied], position)
                 is_free &= ~is_tied

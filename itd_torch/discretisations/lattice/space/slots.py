@@ -6,6 +6,8 @@ cell owns one unknown for each of the N slots and m components.
 
 A spline near an upper face ends in the next cell, and belongs to it. So a cell draws on 2^d owners:
 itself and its upper neighbours. Its vector has L places, each a slot of one owner.
+
+A fragment is a connected part of the solid within one cell of the fine grid on a period.
 """
 
 import itertools
