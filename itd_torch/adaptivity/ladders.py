@@ -36,6 +36,7 @@ def with_enough_penalty(solve: Callable[[float], T], scale: float = 1.0) -> T:
             if scale > _LARGEST_PENALTY:
                 raise ConvergenceError(
                     "The operator is not positive definite, at any penalty. Check that the surface "
-                    "does not pass through itself, or try other cells."
+                    "does not pass through itself, or try other cells. In an equation of your own, "
+                    "check that no coefficient is negative."
                 ) from error
         scale *= _PENALTY_GROWTH

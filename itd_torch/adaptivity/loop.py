@@ -22,6 +22,7 @@ from .failures import lacks_memory, may_be_one_members
 from .heap import keeping_freed_memory
 from .method import Approximation, DataLimitError, Estimate, Method, NotReachedError
 
+_UNEXPLAINED = "Its batch failed, though each member could be solved apart:"
 _OUT_OF_MEMORY = "The device ran out of memory; lower memory_gb to what it has free."
 
 
@@ -34,6 +35,8 @@ class Run:
     outcome: Any = None
     #: Why a batch that it was in had to be halved, if one had.
     batch_failure: str = ""
+    #: The members of that batch, unless it only lacked memory.
+    suspects: list["Run"] = field(default_factory=list, repr=False, compare=False)
     levels: list[dict[str, Any]] = field(default_factory=list)
     timings: dict[str, float] = field(default_factory=lambda: defaultdict(float))
 
@@ -57,6 +60,10 @@ def converge(methods: list[Method], progress: Progress) -> list[Any]:
         for kind in grouped([run.method for run in pending.values()], type):
             for batch in list(kind[0].batches(kind)):
                 _advance([pending[id(method)] for method in batch], progress)
+    for run in runs:
+        if run.suspects and not any(isinstance(x.outcome, Exception) for x in run.suspects):
+            assert run.outcome is not None
+            run.outcome.report.warnings.append(f"{_UNEXPLAINED} {run.batch_failure}")
     return [run.outcome for run in runs if run.outcome is not None]
 
 
@@ -71,9 +78,10 @@ def _solved(runs: list[Run], progress: Progress) -> Iterator[tuple[Run, Approxim
             raise
         # Only its text is kept for a batch, since the traceback holds on to the batch's memory.
         found, cause = [error] if len(runs) == 1 else [], f"{type(error).__name__}: {error}"
+        suspects = [] if lacks_memory(error) else runs
     if not found:
         for run in runs:
-            run.batch_failure = cause
+            run.batch_failure, run.suspects = cause, suspects
         for half in (runs[: len(runs) // 2], runs[len(runs) // 2 :]):
             yield from _solved(half, progress)
         return

@@ -130,6 +130,7 @@ class Chooser:
     def __call__(self, form: WeakForm, geometry: Geometry) -> Method:
         """The method by which `solve` treats the form."""
         options, solid = self.options, self._solid(geometry)
+        form.check(solid.dim)
         for on in options.fluxes:
             checked_region(on, solid.dim)
         if form.evolution or is_nonlinear(form) or parameters_of(form.data):

@@ -28,7 +28,7 @@ from ..discretisations.cut import (
     snapshot,
 )
 from ..forms.weak_form import WeakForm
-from ..linalg.eigen import lowest_modes
+from ..linalg.eigen import Modes, lowest_modes
 from ..report import Report
 from ..settings import FullOrder
 from ..solutions.modes import VibrationModes
@@ -50,29 +50,46 @@ class Eigen(Analysis):
 
     def __init__(self, options: Options, count: int) -> None:
         super().__init__(options)
-        self.count = count
+        assert isinstance(self.solver, FullOrder)
+        self.count, self.most = count, self.solver.max_iterations
+        #: The relative error that LOBPCG may leave in a mode, in the energy norm.
+        self.target = _RESIDUAL_SHARE * options.tol**0.5
         #: The residuals' energies and the eigenvalues on the grid before.
         self._earlier: tuple[Tensor, Tensor] | None = None
+
+    @property
+    def are_sought(self) -> Tensor:
+        """[count]: the modes of the last grid whose error counts."""
+        return self.eigenvalues < self.ceiling
 
     def columns(self, forms: list[WeakForm]) -> list[WeakForm]:
         return forms * self.count
 
-    def solve(self, problem: DiscreteProblem) -> Answer:
-        assert isinstance(self.solver, FullOrder)
-        rigid, start, progress = problem.system.islands.freedoms, problem.start, problem.progress
-        wanted, target = rigid + self.count, _RESIDUAL_SHARE * self.options.tol**0.5
+    def iterated(
+        self, problem: DiscreteProblem, start: Tensor | None, wanted: int, shift: float, most: int
+    ) -> Modes:
+        """At most so many steps of LOBPCG with K + shift M, from `start` or from random vectors."""
+        operator, mass = problem.shifted(shift), problem.times_mass
+        cycle = Multigrid(operator, self.options.tol)
+        if start is None:
+            shape = len(operator.is_used), wanted + max(2, self.count // 4)
+            start = uniform(*shape, seed=14, like=problem.form.bounds) - 0.5
+            start = cycle(mass(start * operator.is_used))
+        limits = self.target, most, self.ceiling + shift, problem.progress
+        found = lowest_modes(operator, mass, cycle, start, wanted, *limits)
+        return found._replace(eigenvalues=found.eigenvalues - shift)
+
+    def lowest(self, problem: DiscreteProblem, rigid: int) -> Modes:
+        """With the modes of the null space first, of which there are `rigid`."""
         # The shift makes the operator of a free solid definite.
         shift = problem.lowest_eigenvalue_scale() if rigid else 0.0
-        with progress.timing("solver"):
-            operator = problem.shifted(shift)
-            cycle, mass = Multigrid(operator, self.options.tol), problem.times_mass
-            if start is None:
-                shape = len(operator.is_used), wanted + max(2, self.count // 4)
-                start = uniform(*shape, seed=14, like=problem.form.bounds) - 0.5
-                start = cycle(mass(start * operator.is_used))
-            limits = target, self.solver.max_iterations, self.ceiling
-            found = lowest_modes(operator, mass, cycle, start, wanted, *limits, progress)
-        self.eigenvalues = found.eigenvalues[rigid:wanted] - shift
+        return self.iterated(problem, problem.start, rigid + self.count, shift, self.most)
+
+    def solve(self, problem: DiscreteProblem) -> Answer:
+        rigid, target = problem.system.islands.freedoms, self.target
+        with problem.progress.timing("solver"):
+            found, wanted = self.lowest(problem, rigid), rigid + self.count
+        self.eigenvalues = found.eigenvalues[rigid:wanted]
         report_entries = {"unknowns": sum(problem.splines.unknowns), "iterations": found.iterations}
         x = found.x[:, rigid:wanted].contiguous()
         solved = Solved(
@@ -93,8 +110,8 @@ class Eigen(Analysis):
             before, eigenvalues = self._earlier
             errors = left_of_change(energy / before) * (eigenvalues - self.eigenvalues).abs()
             errors = errors.maximum(_LEAST_SHARE * energy) / self.eigenvalues
-        self._earlier = energy, self.eigenvalues
-        weights = errors.square() / errors.square().sum() / energy
+        self._earlier, errors = (energy, self.eigenvalues), errors.where(self.are_sought, 0)
+        weights = errors.square() / errors.square().sum().clamp_min(1e-300) / energy
         shares = torch.cat([x.energy for x in now.indicators.values()]) @ weights
         return [Assessment(Estimate(float(errors.max())), shares)]
 

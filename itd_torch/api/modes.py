@@ -11,7 +11,7 @@ from geometry_models.support.tensors import check_count
 
 from ..adaptivity.loop import converge, solving
 from ..adaptivity.options import Options
-from ..analyses.buckling import CANNOT_BUCKLE, Buckling, geometric_stiffness
+from ..analyses.buckling import CANNOT_BUCKLE, Buckling, Prestress, geometric_stiffness
 from ..analyses.choice import Chooser
 from ..analyses.eigen import Eigen, Vibration
 from ..analyses.static import Static
@@ -28,6 +28,7 @@ _MOST_MODES = 100
 _SHARE = 0.7
 #: A stress with a larger relative error than this is nothing but the solver's noise.
 _NOISE = 0.7
+_SHARED = f"The static solve and the eigenproblem each get {_SHARE} of tol."
 _DEAD_PRESSURE = (
     "The pressure keeps its direction as the solid deflects. That of a fluid follows the wall, and "
     "can buckle a ring or a tube at three quarters of this factor."
@@ -57,7 +58,7 @@ def buckling_modes(
 
     problem: a supported solid. A factor multiplies all of its loads, with gravity, temperature and
         given displacements. One below 1 means that it buckles under the loads as they are.
-    count: how many modes.
+    count: how many modes. A stocky solid may have fewer, and the report then says so.
     options: those of `solve`; `tol` bounds the relative error of each factor.
     Raises `ValueError` if the loads cannot buckle the solid.
 
@@ -67,18 +68,22 @@ def buckling_modes(
     """
     given = _checked("buckling_modes", problem, count, options)
     settings, form = replace(given, tol=_SHARE * given.tol), problem._weak_form()
-    prestress = Static(settings)
-    prestress.seeks_peak = prestress.extrapolates = False
     try:
-        static = _run(problem, form, prestress, progress)
+        static = _run(problem, form, Prestress(settings), progress)
     except ConvergenceError as error:
-        raise ConvergenceError(f"In the static solve before buckling, {error}") from error
-    if not (strain := static._mean_strain(form)) or (static.report.stress_estimate or 0) > _NOISE:
+        raise ConvergenceError(f"{_SHARED} In the first, {error}") from error
+    if (
+        not (strained := static._strained_volume(form))
+        or (static.report.stress_estimate or 0) > _NOISE
+    ):
         raise ValueError(f"{CANNOT_BUCKLE}: they cause no stress. Add a load, or a support.")
     mass = geometric_stiffness(static._field.stresses, problem.geometry.dim)
-    modes = _modes(
-        problem, form.eigenproblem(mass), Buckling(settings, count, 1 / strain), progress
-    )
+    try:
+        modes = _modes(
+            problem, form.eigenproblem(mass), Buckling(settings, count, strained), progress
+        )
+    except ConvergenceError as error:
+        raise ConvergenceError(f"{_SHARED} {error}", error.solution) from error
     report = modes.report
     report.tol = given.tol
     report.error_estimate = math.hypot(report.error_estimate, static.report.error_estimate)

@@ -22,6 +22,7 @@ from typing import Any, ClassVar, Literal, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from geometry_models import Geometry
 
@@ -32,6 +33,8 @@ from .regions import Region
 
 #: A function that replaces one quantity by another.
 Change = Callable[[Quantity], Quantity]
+#: A tensor may differ from its transpose by this share of its largest entry, as rounding.
+_ASYMMETRY = 1e-5
 
 
 class Datum(NamedTuple):
@@ -62,9 +65,10 @@ class Term(NamedTuple):
         return Term(datum, number(1).expand(components).diag())
 
     @staticmethod
-    def of_gradients(datum: Datum, dim: int) -> "Term":
-        """coefficient * grad u . grad v, for a field of one component."""
-        return Term(datum, number(1).expand(dim).diag()[None, :, None])
+    def of_gradients(datum: Datum, dim: int, components: int = 1) -> "Term":
+        """coefficient * grad u : grad v"""
+        identity = number(1).expand(components * dim).diag()
+        return Term(datum, identity.view(components, dim, components, dim))
 
 
 class Eigenstrain(NamedTuple):
@@ -188,9 +192,9 @@ class NullSpace(NamedTuple):
     missing_restraint: str
 
     @staticmethod
-    def constants(dim: int) -> "NullSpace":
-        """The null space of a field of one component: the constants."""
-        constant = number(1).expand(1 + dim).diag()[None, :1]
+    def constants(dim: int, components: int = 1) -> "NullSpace":
+        """The null space of a field whose flux is zero only where each component is constant."""
+        constant = functional.pad(number(1).expand(components).diag()[..., None], (0, dim))
         return NullSpace(constant, _unfixed_level, "no Dirichlet or Robin condition reaches")
 
 
@@ -302,6 +306,25 @@ class WeakForm:
             eigenstrains=[Eigenstrain(changed(load, x)[0], t) for x, t in self.eigenstrains],
             stress=self.stress and self.stress._replace(data=changed(load, *self.stress.data)),
         )
+
+    def check(self, dim: int) -> None:
+        """Raises `ValueError` for a form that the solvers would get wrong."""
+        m = self.components
+        for quantity, name in self.data:
+            if not (isinstance(quantity, Tensor) or callable(quantity)):
+                raise ValueError(f"{name} must be a tensor or a function; see checked_quantity.")
+        for (_, name), tensor in self.terms:
+            if tensor.shape not in ((m, m), (m, dim, m, dim)):
+                raise ValueError(
+                    f"The tensor of {name} must be [{m}, {m}] or [{m}, {dim}, {m}, {dim}]."
+                )
+            matrix = tensor.detach().reshape(round(tensor.numel() ** 0.5), -1)
+            if (matrix - matrix.T).abs().max() > _ASYMMETRY * matrix.abs().max():
+                raise ValueError(f"The tensor of {name} is not symmetric, as the solvers need.")
+        if not self.moduli or self.null_space.fields.shape[1:] != (m, 1 + dim):
+            raise ValueError(f"A form needs a gradient term, and a null space of {m} components.")
+        if self.evolution and m > 1:
+            raise ValueError("Only a field of one component can evolve in time.")
 
     def eigenproblem(self, mass: list[Term]) -> "WeakForm":
         """K u = eigenvalue M u for this `mass`. It has no loads, and its supports hold at zero."""

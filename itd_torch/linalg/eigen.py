@@ -27,6 +27,8 @@ _DESCENT = 30
 #: A spare mode is no longer improved once its eigenvalue is sure to stay this many times above the
 #: last wanted one, since it then hardly slows that one down.
 _GAP = 1.2
+#: The residual of a mode above the ceiling may be this many times larger than one at it.
+_SLACK = 5
 #: The number of rows in each of the slabs that `_inner_products` cuts its arrays into.
 _SLAB = 512
 
@@ -125,13 +127,13 @@ def lowest_modes(
         basis = [modes, *last_change]
         residuals = torch.addcmul(modes[2], modes[1], ratios, value=-1).index_select(1, active)
         steps = precondition(residuals)
-        sizes = ratios.clamp_min(max(1 / ceiling, 1e-300))
+        sizes = ratios.where(ratios > 1 / ceiling, _SLACK / ceiling).clamp_min(1e-300)
         errors[active] = dot(steps, residuals).abs().sqrt() / sizes[active]
         progress.step(f"iteration {iteration}")
         basis.append(with_images(steps))
         # A spare column matters only while it might yet fall among the wanted ones.
         share_left = 1 - _DESCENT * errors[active].square()
-        is_needed = (active < wanted) | (share_left * sizes[wanted - 1] < _GAP * sizes[active])
+        is_needed = (active < wanted) | (share_left * ratios[wanted - 1] < _GAP * ratios[active])
         active = active[is_needed & (errors[active] > target * (iteration > 0))]
     (x,) = _combined(
         [block[:1] for block in basis], coefficients * ratios.where(ratios > 0, 1).rsqrt()

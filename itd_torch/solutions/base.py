@@ -1,8 +1,9 @@
 """`Solution`: a solved field, with its values, totals and files. Equations may subclass it."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import torch
 from torch import Tensor
@@ -11,7 +12,8 @@ from geometry_models.support.files import PathLike
 from geometry_models.support.precision import with_precise_backward
 from geometry_models.support.tensors import as_points
 
-from ..fields.record import Record
+from ..fields.components import FirstComponent, component
+from ..fields.record import Field, Record
 from ..fields.window import Window
 from ..forms.quantities import refuse
 from ..forms.regions import Place, Region, checked_region
@@ -147,15 +149,20 @@ class Solution(Shown):
 
     def _view(self) -> View:
         """The fields that its files and pictures hold."""
-        return View(self._record.field, "u", {}, {"gradient": self._record.field.gradients})
+        field, count = self._record.field, self._record.sums.totals.integral.numel()
+        if count == 1:
+            return View(field, "u", {}, {"gradient": field.gradients})
+        # Components that make no vector in space are shown one by one, and the first as u.
+        readers = {f"u_{k}": partial(component, field, k) for k in range(1, count)}
+        return View(cast(Field, FirstComponent(field)), "u_0", readers, {})
 
     def _numbers(self) -> dict[str, Any]:
         """The numbers that the command, a study and the page always give of it."""
-        return {"integral": float(self.integral()), "max": float(self.max())}
+        return {**_by_component("integral", self.integral()), "max": float(self.max())}
 
     def _through(self, on: Region) -> dict[str, float]:
         """The numbers that are given of a part of the boundary."""
-        return {"flux": float(self.flux(on))}
+        return _by_component("flux", self.flux(on))
 
     def _at_places(self, places: dict[str, Region]) -> dict[str, float]:
         """The numbers of `_through` at each place, under names such as "flux xmin"."""
@@ -207,6 +214,12 @@ class Solution(Shown):
 
 #: The class of solution for each `kind` that a record may name.
 _CLASSES: dict[str, type[Solution]] = {Solution._kind: Solution}
+
+
+def _by_component(name: str, values: Tensor) -> dict[str, float]:
+    if values.ndim == 0:
+        return {name: float(values)}
+    return {f"{name}_{k}": value for k, value in enumerate(values.tolist())}
 
 
 def class_of(record: Record) -> type[Solution]:

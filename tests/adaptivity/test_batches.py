@@ -92,6 +92,16 @@ def test_a_fault_of_the_code_is_not_hidden_by_halving_the_batch(monkeypatch, err
         itd.solve(failing_in_batches(monkeypatch, TypeError("a fault")), errors=errors)
 
 
+def test_a_batch_that_fails_though_no_member_does_is_reported(monkeypatch):
+    for u in itd.solve(failing_in_batches(monkeypatch, ValueError("too many values"))):
+        assert "too many values" in u.report.warnings[-1]
+
+
+def test_a_function_that_returns_nonsense_costs_only_its_member():
+    problems = [itd.Poisson(DISC, source=f) for f in (4, lambda p: {})]
+    assert [type(x) for x in itd.solve(problems, errors="return")] == [itd.Solution, TypeError]
+
+
 @pytest.mark.parametrize("error", [MemoryError(), torch.OutOfMemoryError()])
 def test_a_batch_that_lacks_memory_is_halved_and_says_so(monkeypatch, error):
     found = itd.solve(failing_in_batches(monkeypatch, error))

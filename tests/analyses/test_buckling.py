@@ -90,7 +90,7 @@ def test_gradients_by_the_modulus_the_load_and_the_shape():
 @pytest.mark.parametrize(
     ("solid", "boundary"),
     [
-        (gm.Box([0, 0], [30, 1]), [itd.Force([1e-3, 0], "xmax")]),
+        (gm.Box([0, 0], [100, 1]), [itd.Force([1e-3, 0], "xmax")]),
         (gm.Box([0, 0, 0], [8, 1, 1]), [itd.Force([1e-3, 0, 0], "xmax")]),
         (gm.Box([0, 0], [0.3, 4]), [itd.Force([-1e-3, 0], "xmax")]),
         (gm.Box([0, 0], [30, 1]), []),
@@ -114,6 +114,49 @@ def test_a_free_expansion_cannot_buckle():
 
 def test_a_stocky_column_is_said_to_yield_first():
     assert "yield" in " ".join(itd.buckling_modes(strip(2), 1).report.warnings)
+
+
+def test_a_stocky_column_has_fewer_modes_than_are_asked_for():
+    modes = itd.buckling_modes(strip(3))
+    assert 0 < len(modes.factors) == len(modes.shapes) < 3
+    assert "wrinkles" in modes.report.warnings[-1]
+    # Engesser's correction for shear, with Timoshenko's factor of 5/6.
+    expected = 1e4 / (1 / euler(3) + 1 / (5 / 6 * 0.5))
+    assert float(modes.factors[0]) == pytest.approx(expected, rel=3e-2)
+
+
+def test_a_strut_far_thinner_than_the_first_cells_is_not_missed():
+    solid = gm.Box([0, 0], [100, 10]) | gm.Box([99, 5], [101, 5.1])
+    beside = gm.Box([99.99, -1], [100.001, 4.9])
+    # The strut buckles at about 1.05 times its load, and the whole column at 1.4.
+    loads = [itd.Force([-0.9 * 0.1 * euler(10), 0], "xmax"), itd.Force([-1.439e-2, 0], beside)]
+    problem = itd.Elasticity(solid, UNIT, boundary=[itd.Fixed("xmin"), *loads])
+    # Euler's load is an upper bound, since the strut's root gives way.
+    assert 1 < float(itd.buckling_modes(problem, 1).factors[0]) < 1 / 0.9
+
+
+def fin_on_a_block():
+    solid = gm.Box([0, 0], [100, 100]) | gm.Box([50, 99], [50.2, 105])
+    return itd.Elasticity(solid, UNIT, boundary=[itd.Fixed("ymin"), itd.Force([0, -1e-5], "ymax")])
+
+
+def test_a_slender_fin_on_a_stocky_block_buckles():
+    modes = itd.buckling_modes(fin_on_a_block(), 1)
+    assert 0.95 < float(modes.factors[0]) / (0.2 * euler(25) / 1e-5) < 1
+    assert modes.report.warnings == []
+
+
+def test_fixed_cells_that_miss_a_fin_say_so():
+    with pytest.raises(ValueError, match="far thinner than the cells"):
+        itd.buckling_modes(fin_on_a_block(), 1, cells=10)
+
+
+def test_a_small_force_beside_a_large_free_expansion():
+    material = itd.Material(young=1, poisson=0.3, expansion=1.2e-5)
+    boundary = [itd.Sliding("xmin"), itd.Displacement(y=0, on=gm.Box([-1, -1], [0.5, 0.01]))]
+    boundary.append(itd.Force([-5e-7, 0], "xmax"))
+    problem = itd.Elasticity(gm.Box([0, 0], [50, 1]), material, boundary=boundary, temperature=100)
+    assert float(itd.buckling_modes(problem, 1).factors[0]) == pytest.approx(euler(50) / 5e-7, 1e-2)
 
 
 def test_a_pressure_is_said_to_keep_its_direction():

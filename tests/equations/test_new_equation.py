@@ -12,7 +12,16 @@ from reaction_diffusion import Concentration, ReactionDiffusion
 
 import geometry_models as gm
 import itd_torch as itd
-from itd_torch.forms.weak_form import Term
+from itd_torch.forms.quantities import number
+from itd_torch.forms.weak_form import (
+    BoundaryCondition,
+    Datum,
+    NullSpace,
+    Problem,
+    Term,
+    WeakForm,
+    infinite_stiffness,
+)
 from itd_torch.solutions import base
 
 BALL = gm.Sphere([0, 0, 0], 1)
@@ -97,6 +106,36 @@ def test_it_is_saved_loaded_and_exported(tmp_path, command, monkeypatch):
     assert type(plain) is itd.Solution and "concentration" in plain.report.warnings[-1]
     assert torch.equal(plain(POINTS), c(POINTS))
     assert command("export", tmp_path / "c.itd", "-o", tmp_path / "c.vti")[0] == 0
+
+
+class Exchange(Problem):
+    """Two species that turn into each other. The first is 1 on the boundary, and the second 0."""
+
+    rates = (1, -1), (-1, 1)
+
+    def _weak_form(self):
+        one, zero = Datum(number(1), "one"), Datum(number(0), "zero")
+        reaction = Term(Datum(number(2), "rate"), torch.tensor(self.rates, dtype=torch.float64))
+        wall = BoundaryCondition(None, "wall", infinite_stiffness("wall"), (one, zero))
+        terms = [Term.of_gradients(one, 3, components=2), reaction]
+        return WeakForm(itd.Solution, terms, (zero, zero), [wall], NullSpace.constants(3, 2))
+
+
+def test_two_coupled_components_are_solved_and_exported(tmp_path):
+    c = itd.solve(Exchange(BALL))
+    difference = pellet(POINTS, 2)
+    assert relative(c(POINTS), np.stack([1 + difference, 1 - difference], 1) / 2) < 1e-2
+    c.save(tmp_path / "c.itd")
+    for suffix in (".vtp", ".vti", ".html", ".png"):
+        itd.load(tmp_path / "c.itd").export(tmp_path / f"c{suffix}")
+    assert b"u_1" in (tmp_path / "c.vtp").read_bytes()
+
+
+def test_a_tensor_that_is_not_symmetric_is_refused():
+    problem = Exchange(BALL)
+    problem.rates = (1, 0), (-1, 0)
+    with pytest.raises(ValueError, match="not symmetric"):
+        itd.solve(problem)
 
 
 def test_a_tensor_off_the_axes_is_not_taken_for_a_number():

@@ -74,6 +74,10 @@ class Analysis(ABC):
         """The columns that hold the source of the problem in this one."""
         return slice(column, column + 1)
 
+    def prepare(self, system: System, progress: Progress) -> None:
+        """May refine a first grid before anything is solved on it."""
+        return
+
     @abstractmethod
     def solve(self, problem: DiscreteProblem) -> Answer: ...
 
@@ -113,6 +117,8 @@ class GridSequence:
         system, analysis, assessments = self.system, self.analysis, []
         if system.tree.wanted and not system.split(progress):
             self._history, self._carried = ErrorHistory(system.options), None
+        if self._carried is None:
+            analysis.prepare(system, progress)
         solve, history = partial(self._solve, progress), self._history
         problem, answer = with_enough_penalty(solve, system.form.penalty_scale)
         self._carried = problem.splines, answer.carried

@@ -1,11 +1,13 @@
 """All that cut cells offer to an analysis on one grid."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 from torch import Tensor
 
+from ...forms.weak_form import Term
 from ...progress import Progress
 from .integration.form import CutForm
 from .integration.nonlinear import with_fixed_fluxes
@@ -40,7 +42,8 @@ class DiscreteProblem:
     @property
     def wants_coarser(self) -> bool:
         """True on a first grid, whose error is told by a solution on `operator.below_grid()`."""
-        return self.start is None and self.splines.base > 0 and self.system.options.cells is None
+        is_first = self.start is None and len(self.system.tree.layers) == 1
+        return is_first and self.splines.base > 0 and self.system.options.cells is None
 
     @cached_property
     def loads(self) -> Tensor:
@@ -52,6 +55,13 @@ class DiscreteProblem:
         """The form's second operator, on one component."""
         masses = {depth: x.masses for depth, x in self.form.layers.items()}
         return HierarchicalOperator(masses, self.splines.scalar())
+
+    def with_mass(self, terms: list[Term]) -> "DiscreteProblem":
+        """The same problem with other terms as its `mass`, which serves for nothing else."""
+        system, form = copy.copy(self.system), self.form
+        forms = [replace(form.forms[0], conditions=[], mass=terms)]
+        system.form = form.reintegrated(forms, form.offsets[:1], form.penalty_scale)
+        return replace(self, system=system)
 
     def times_mass(self, vectors: Tensor) -> Tensor:
         return self.mass(vectors.reshape(len(self.mass.is_used), -1)).view_as(vectors)

@@ -2,17 +2,18 @@
 several solids side by side. It holds no solution; analyses bring their own."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from geometry_models.family import Family
 from geometry_models.solid import Solid
 from geometry_models.support.errors import TangledError
-from geometry_models.support.indexing import lookup, take
+from geometry_models.support.indexing import lookup, take, totals
 
 from ...adaptivity.ladders import on_first_sound_surface
 from ...adaptivity.options import Options
@@ -31,9 +32,13 @@ from .space.tree import Tree
 _VOID_SHARE = 0.45
 #: However uncertain a scan's surface is, quadrature is at least this accurate.
 _COARSEST_QUADRATURE = 3e-2
+#: From points [N, d] of the boundary, their inward normals and their cells' size, to flags [N].
+BoundaryTest = Callable[[Tensor, Tensor, float], Tensor]
 
 
 class System:
+    """The integrals of some forms on one tree, which follow it as it is refined."""
+
     def __init__(
         self,
         forms: list[WeakForm],
@@ -155,6 +160,22 @@ class System:
                 self.tree.fresh = fresh
             self.form.follow_tree()
         return True
+
+    def cells_on_boundary(self, test: BoundaryTest, least: float) -> list[Tensor] | None:
+        """The cells to split, by depth, about each leaf where at least this share of the boundary
+        passes a test. None if there is no such leaf."""
+        marked = [layer.keys[:0] for layer in self.tree.layers]
+        for depth, terms in self.form.layers.items():
+            steps, samples = self.tree.layers[depth].steps, terms.residuals.values()
+            for x in (x for x in samples if len(x.fragments)):
+                inward = functional.normalize((x.depths - x.places) * steps, dim=1, eps=1e-300)
+                points = self.tree.world(depth, x.fragments, x.places)
+                fragments, rows, counts = x.fragments.unique(
+                    return_inverse=True, return_counts=True
+                )
+                passed = totals(test(points, inward, float(steps.max())).long(), rows, len(counts))
+                marked[depth] = torch.cat([marked[depth], fragments[passed >= least * counts]])
+        return self.tree.closure(marked) if any(map(len, marked)) else None
 
     def bytes_after(self, wanted: list[Tensor]) -> float:
         """The memory that a static solve would take, with these cells split."""

@@ -96,15 +96,15 @@ class ElasticSolution(Solution, kind="elasticity"):
         return plot_deformed(self._in_window(window), "von_mises", "von Mises stress", path)
 
     @torch.no_grad()
-    def _mean_strain(self, form: WeakForm) -> float:
-        """The order of the elastic strain: sqrt(energy / (shear modulus * volume of the box))."""
+    def _strained_volume(self, form: WeakForm) -> float:
+        """Roughly the integral of the squared strain, from the energy and the shear modulus."""
         points, energy = self._field.probes(PROBES), self._record.sums.totals.energy
         assert energy is not None
         moduli = (
-            raw_values(q, points, name).nanmedian() * x[0, 1, 0, 1].item()
-            for (q, name), x in form.moduli
+            raw_values(quantity, points, name).nan_to_num(0, 0, 0).max() * tensor[0, 1, 0, 1].item()
+            for (quantity, name), tensor in form.moduli
         )
-        return float(energy.clamp_min(0) / (sum(moduli) * self.bounds.diff(dim=0).prod())) ** 0.5
+        return float(energy.clamp_min(0) / (2 * sum(moduli)))
 
     def _view(self) -> View:
         """Files have symmetric tensors in VTK's order: xx, yy, zz, xy, yz, xz."""
