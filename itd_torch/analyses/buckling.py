@@ -34,12 +34,12 @@ from .static import Static
 from .thin_members import UNRESOLVED, resolve_thin_members
 
 #: A mode with a larger `_strain_ratios` is a wrinkle. By Korn's inequality, those of a flat surface
-#: have at least 0.5; a cube on its base has about 0.12.
+#: have at least 0.5, and those at a corner somewhat less.
 _WRINKLING = 0.2
 #: Most materials yield before they buckle in a mode with a larger ratio than this.
 _YIELDING = 0.02
-#: CG's tolerance for the stress, which may be a small difference of large thermal strains.
-_PRESTRESS_TOL = 2e-5
+#: CG's tolerance where a strain or a motion is imposed, of which the stress may be a small part.
+_IMPOSED_TOL = 2e-5
 #: On the first grid, this many more modes are converged than were asked for.
 _SPARE = 2
 #: LOBPCG is given this many steps before the operator is shifted.
@@ -91,7 +91,10 @@ class Prestress(Static):
         resolve_thin_members(system, progress)
 
     def solve(self, problem: DiscreteProblem) -> Answer:
-        return super().solve(replace(problem, tol=min(problem.tol, _PRESTRESS_TOL)))
+        strains = [x.datum.quantity for x in problem.form.forms[0].eigenstrains]
+        if problem.form.rest_energies().any() or any(callable(x) or x != 0 for x in strains):
+            problem = replace(problem, tol=min(problem.tol, _IMPOSED_TOL))
+        return super().solve(problem)
 
 
 class Buckling(Eigen):

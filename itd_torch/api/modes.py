@@ -26,8 +26,9 @@ from ..solutions.modes import BucklingModes, VibrationModes
 _MOST_MODES = 100
 #: The stress and the eigenproblem each get this share of `tol`, and their errors add as squares.
 _SHARE = 0.7
-#: A stress with a larger relative error than this is nothing but the solver's noise.
-_NOISE = 0.7
+#: A stress is nothing but the solver's noise, as in free expansion, if its relative error is above
+#: the first number and its strain is below the second times the displacement over the solid's size.
+_NOISE, _LEAST_STRAIN = 0.7, 1e-4
 _SHARED = f"The static solve and the eigenproblem each get {_SHARE} of tol."
 _DEAD_PRESSURE = (
     "The pressure keeps its direction as the solid deflects. That of a fluid follows the wall, and "
@@ -72,10 +73,11 @@ def buckling_modes(
         static = _run(problem, form, Prestress(settings), progress)
     except ConvergenceError as error:
         raise ConvergenceError(f"{_SHARED} In the first, {error}") from error
-    if (
-        not (strained := static._strained_volume(form))
-        or (static.report.stress_estimate or 0) > _NOISE
-    ):
+    strained, sides = static._strained_volume(form), static.bounds.diff(dim=0)
+    is_tiny = strained <= float(
+        (_LEAST_STRAIN * static.max().detach() / sides.max()) ** 2 * sides.prod()
+    )
+    if not strained or (is_tiny and (static.report.stress_estimate or 0) > _NOISE):
         raise ValueError(f"{CANNOT_BUCKLE}: they cause no stress. Add a load, or a support.")
     mass = geometric_stiffness(static._field.stresses, problem.geometry.dim)
     try:

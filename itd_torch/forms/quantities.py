@@ -170,7 +170,9 @@ def values_at(quantity: Quantity, points: Tensor, name: str) -> Tensor:
     """[N]: the values at points [N, d]. Those of a function are checked to be finite."""
     values = raw_values(quantity, points, name)
     if callable(quantity):
-        refuse(~values.isfinite(), points, f"{name} is NaN or infinite", "it must be finite there")
+        raise_at_first(
+            ~values.isfinite(), points, f"{name} is NaN or infinite", "it must be finite there"
+        )
     return values
 
 
@@ -209,7 +211,7 @@ def identity_of(value: object) -> Hashable:
     return value if isinstance(value, str) else getattr(value, "identity", id(value))
 
 
-def refuse(is_bad: Tensor, points: Tensor, cause: str, remedy: str) -> None:
+def raise_at_first(is_bad: Tensor, points: Tensor, cause: str, remedy: str) -> None:
     """Raises `ValueError` with the first of the points [N, d] that `is_bad` [N], if any is."""
     if is_bad.any():
         raise ValueError(f"{cause} at {point_text(points[is_bad][0])}; {remedy}.")

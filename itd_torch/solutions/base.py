@@ -15,7 +15,7 @@ from geometry_models.support.tensors import as_points
 from ..fields.components import FirstComponent, component
 from ..fields.record import Field, Record
 from ..fields.window import Window
-from ..forms.quantities import refuse
+from ..forms.quantities import raise_at_first
 from ..forms.regions import Place, Region, checked_region
 from ..io import storage
 from ..io.export import export
@@ -205,7 +205,7 @@ class Solution(Shown):
         step = _SURFACE_MARGIN * self.bounds.diff(dim=0).max()
         shifts = torch.cartesian_prod(*[step * points.new_tensor([0, -1, 1])] * points.shape[1])
         is_near = self.contains((points[:, None] + shifts).flatten(0, 1)).view(len(points), -1)
-        refuse(~is_near.any(1), points, "There is no solid", "choose a point within it")
+        raise_at_first(~is_near.any(1), points, "There is no solid", "choose a point within it")
 
     def _result(self, values: Tensor) -> Tensor:
         """A copy for the user, in the dtype that the solve was asked for."""

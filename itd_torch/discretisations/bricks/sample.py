@@ -15,7 +15,7 @@ from geometry_models.support.indexing import cell_keys, take
 
 from ...adaptivity.options import Options
 from ...errors import ConvergenceError
-from ...forms.quantities import raw_values, refuse
+from ...forms.quantities import raise_at_first, raw_values
 from ...forms.weak_form import WeakForm
 from ...linalg.krylov import Energy, conjugate_gradients
 from ...progress import Progress
@@ -88,7 +88,7 @@ class VoxelSample:
         centres, columns = self.centres, []
         for (quantity, name), _ in self.form.moduli:
             columns.append(raw_values(quantity, centres, name))
-            refuse(
+            raise_at_first(
                 ~(columns[-1] > 0),
                 centres,
                 f"{name} is not positive",

@@ -137,6 +137,16 @@ def test_any_basis(basis, solver):
     assert u.report.solver == type(solver).__name__ or "not positive definite" in u.report.reason
 
 
+def test_a_basis_without_coarse_levels_is_iterated_until_its_fluxes_balance():
+    winding = (
+        gm.Box([0, 0], [1, 1]) - gm.Box([0.23, -1], [0.31, 0.8]) - gm.Box([0.62, 0.17], [0.69, 2])
+    )
+    problem = Poisson(winding, boundary=[itd.Dirichlet(1, "xmin"), itd.Dirichlet(0, "xmax")])
+    u = itd.solve(problem, basis=itd.CHiDeNN(), cells=64, tol=3e-2)
+    assert u.report.unknowns > 3000 and u.report.balance["imbalance"] < 1e-2
+    assert float(u.flux("xmax")) == pytest.approx(float(itd.solve(problem).flux("xmax")), rel=3e-2)
+
+
 def test_pgd_hands_over_where_a_gap_splits_the_splines():
     report = itd.solve(cases.u_shape(1 / 200), solver=itd.PGD(), cells=8).report
     assert (report.solver, report.modes) == ("FullOrder", None)

@@ -28,7 +28,7 @@ from torch.nn import functional
 
 from geometry_models.support.tensors import uniform
 
-from ....forms.quantities import Quantity, refuse, values_at
+from ....forms.quantities import Quantity, raise_at_first, values_at
 from .base import Form, PartialTotals
 from .nodes import Nodes
 
@@ -121,7 +121,7 @@ class Lattice:
         points = self._points(at, is_halo=True)
         values = values_at(conductivity, points, "conductivity")
         remedy = "it must be so in all of the solid"
-        refuse(values <= 0, points, "conductivity is not positive", remedy)
+        raise_at_first(values <= 0, points, "conductivity is not positive", remedy)
         return torch.zeros_like(self.halo_phi).index_put_(at, values.to(self.phi))
 
     @cached_property

@@ -14,7 +14,7 @@ from geometry_models.core.sampling import next_to_boundary
 from geometry_models.support.tensors import call_on_points, clamped
 
 from ....fields.grid import Grid, Sampled
-from ....forms.quantities import Quantity, nearest_to_zero, refuse, values_at
+from ....forms.quantities import Quantity, nearest_to_zero, raise_at_first, values_at
 from ....linalg.lowrank.arrays import Dense
 from ..level import LowRank, sample_function
 from .spread import spread
@@ -43,7 +43,7 @@ def lift(
     at_rim = values.detach()[rim.unbind(1)]
     points = grid.world((rim + 0.5) / rim.new_tensor(level.shape))
     remedy = "it must be finite near the boundary"
-    refuse(~at_rim.isfinite(), points, f"{_NAME} is NaN or infinite", remedy)
+    raise_at_first(~at_rim.isfinite(), points, f"{_NAME} is NaN or infinite", remedy)
 
     if not values.isfinite().all():
         values = spread(values, values.isfinite(), 3, grid.dim)

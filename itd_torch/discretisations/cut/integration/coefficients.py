@@ -26,7 +26,7 @@ from torch.nn import functional
 from geometry_models.support.indexing import numbers, take, where
 from geometry_models.support.tensors import CHUNK, clamped
 
-from ....forms.quantities import raw_values, refuse, stacked_numbers
+from ....forms.quantities import raise_at_first, raw_values, stacked_numbers
 from ....forms.weak_form import Datum
 from ....kernels.polynomials import outer
 from .cells import Cells
@@ -136,10 +136,12 @@ def _sampled(
     is_inside[is_cut, gauss_count:] = level.view(-1, len(sample_places) + 1) < 0
     for (_, name), column in zip(data, take(raw, rough).unbind(1), strict=True):
         cause = f"{name} is NaN or infinite"
-        refuse(is_inside & ~column.isfinite(), rough_points, cause, "it must be finite there")
+        raise_at_first(
+            is_inside & ~column.isfinite(), rough_points, cause, "it must be finite there"
+        )
         if are_positive:
             cause, remedy = f"{name} is not positive", "it must be so in all of the solid"
-            refuse(is_inside & (column <= 0), rough_points, cause, remedy)
+            raise_at_first(is_inside & (column <= 0), rough_points, cause, remedy)
     shares = is_inside[:, gauss_count:].to(raw)
     # The anchor counts only where no other sample is in the solid.
     shares[:, -1] = 1e-6 * take(is_valid[:, -1], rough)

@@ -35,7 +35,7 @@ from torch.nn import functional
 
 from geometry_models.support.indexing import take, totals
 
-from ....forms.quantities import number, refuse, stacked_numbers, values_at
+from ....forms.quantities import number, raise_at_first, stacked_numbers, values_at
 from ....forms.weak_form import AreaMoments, BoundaryCondition, Datum, Derivative, DerivativePair
 from ....kernels.polynomials import small_products
 from ..space.pieces import lengths
@@ -195,7 +195,7 @@ class ConditionAtPoints:
         assert condition.stiffness is not None
         stiffness, points = data_at([[condition.stiffness]], 1, self.points)[:, 0, 0], self.points
         cause = f"{condition.stiffness.name} is negative"
-        refuse((stiffness < 0).expand(len(points)), points, cause, "it must not be")
+        raise_at_first((stiffness < 0).expand(len(points)), points, cause, "it must not be")
         return stiffness
 
     @property

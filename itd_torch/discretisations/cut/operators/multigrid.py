@@ -85,6 +85,11 @@ class Multigrid:
         start = 1 if self._direct else 0
         return [*inverses[:start], *map(_damped, self._operators[start:], inverses[start:])]
 
+    @property
+    def has_direct_solve(self) -> bool:
+        """False if even the coarsest level is only smoothed, as with a basis that has no levels."""
+        return self._direct is not None
+
     def on_coarsest(self, residual: Tensor) -> Tensor:
         """The exact correction within the coarsest level, or zero if that has no direct solve."""
         correction = torch.zeros_like(residual)

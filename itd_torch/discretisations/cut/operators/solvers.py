@@ -25,6 +25,9 @@ from .gridded import separable, to_grid
 from .hierarchical import HierarchicalOperator
 from .multigrid import Multigrid
 
+#: Without a direct coarse solve, the residual can understate a smooth error by this factor.
+_UNSEEN_BY_SMOOTHER = 50
+
 
 @dataclass
 class Solved:
@@ -69,7 +72,9 @@ def by_multigrid(
     `rest` [members] is the energy at x = 0, which Dirichlet values give. Raises `IndefiniteError`
     if the operator is not positive definite.
     """
-    cycle, limits = Multigrid(operator, tol), (RESIDUAL_SHARE * tol, settings.max_iterations)
+    cycle = Multigrid(operator, tol)
+    target = RESIDUAL_SHARE * tol / (1 if cycle.has_direct_solve else _UNSEEN_BY_SMOOTHER)
+    limits = target, settings.max_iterations
     by_solid = operator.splines.by_solid
     energy = energy_from(rest.view(by_solid.count, -1), loads, by_solid.each)
     precondition = cycle if start is None else _also_along(start, loads, cycle, by_solid)
