@@ -34,6 +34,7 @@ class PeakStress:
 
     @property
     def is_singular(self) -> bool:
+        """True if the stress grows without bound as the cells are refined."""
         return self.status == "singular"
 
     def __str__(self) -> str:
@@ -110,9 +111,11 @@ class Report:
     load_factor: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
+        """A copy of all entries as plain data, which JSON can hold."""
         return {**asdict(self), "cells": list(self.cells)}
 
     def keys(self) -> list[str]:
+        """The names of the entries, so that `dict(report)` works."""
         return [entry.name for entry in fields(self)]
 
     def __getitem__(self, key: str) -> Any:

@@ -156,6 +156,7 @@ class Parameter(Placeholder):
 
     @property
     def identity(self) -> Hashable:
+        """Equal for two parameters of the same name and range."""
         return "parameter", self.name, self.low, self.high
 
     def __repr__(self) -> str:

@@ -153,7 +153,7 @@ class Solution(Shown):
         if count == 1:
             return View(field, "u", {}, {"gradient": field.gradients})
         # Components that make no vector in space are shown one by one, and the first as u.
-        readers = {f"u_{k}": partial(component, field, k) for k in range(1, count)}
+        readers: dict[str, Any] = {f"u_{k}": partial(component, field, k) for k in range(1, count)}
         return View(cast(Field, FirstComponent(field)), "u_0", readers, {})
 
     def _numbers(self) -> dict[str, Any]:

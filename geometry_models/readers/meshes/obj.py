@@ -15,6 +15,7 @@ from .polygons import Ragged, triangulated
 
 
 def read_obj(raw: bytes, notes: list[str]) -> Facets:
+    """The triangles of a file's bytes. What is assumed on the way is added to `notes`."""
     text = re.sub(r" ?#.*", "", plain(raw))
     # A folder's name may end in a backslash, and then nothing is continued.
     text = re.sub(r" ?\\\n(?![a-z])", " ", text)

@@ -16,6 +16,7 @@ _UNITS = {1: "m", 2: "mm", 3: "um"}
 
 
 def read_nifti(path: Path, request: Request) -> Scan:
+    """The voxels of a .nii or .nii.gz file, rescaled, with their place in the world."""
     import nibabel
 
     notes: list[str] = []

@@ -1,4 +1,6 @@
-"""The default form: the sums of `lattice.py` over all nodes, one window of cells at a time.
+"""The body-fitted weak form with its coefficient fields evaluated at every quadrature node.
+
+The grid is visited one box of cells at a time, a "window", which bounds the memory.
 
 A member is one of the problems that are solved together.
 """
