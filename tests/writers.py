@@ -147,3 +147,10 @@ def metaimage(data="LOCAL", fields="ElementSpacing = 0.5 0.5 2", sizes="24 20 12
         f"NDims = {len(sizes.split())}\nDimSize = {sizes}\nElementType = MET_UCHAR\n{fields}\n"
         f"ElementDataFile = {data}\n"
     ).encode()
+
+
+def isq(values, micrometres=(4, 3, 2)):
+    """With one further block of header."""
+    words = np.zeros(256, "<i4")
+    words[4], words[11:14], words[14:17], words[127] = 3, values.shape, micrometres, 1
+    return b"CTDATA-HEADER_V1" + words[4:].tobytes() + values.astype("<i2").tobytes("F")

@@ -19,7 +19,7 @@ from ..support.units import checked_unit, conversion
 from .cad.step import CadPart
 from .meshes import glb, obj, off, ply, stl
 from .meshes.three_mf import read_3mf
-from .scans import aim, arrays, dicom, metaimage, nifti, nrrd, pictures, slices, tiff
+from .scans import aim, arrays, dicom, isq, metaimage, nifti, nrrd, pictures, slices, tiff
 from .scans.dicom_frames import is_dicom
 from .scans.scan import MAX_VOXELS, Request, Scan, settle
 
@@ -42,6 +42,7 @@ _SCANS = {
     **dict.fromkeys((".nrrd", ".nhdr"), nrrd.read_nrrd),
     **dict.fromkeys((".mha", ".mhd"), metaimage.read_metaimage),
     ".aim": aim.read_aim,
+    ".isq": isq.read_isq,
     ".npy": arrays.read_npy,
     ".npz": arrays.read_npz,
     ".raw": arrays.read_raw,
@@ -70,9 +71,9 @@ def load(
 ) -> Geometry:
     """Read a CAD part, a mesh, a scan or a 2D image as a geometry, in the file's own frame.
 
-    path: a STEP, 3MF, STL, OBJ, PLY, OFF or GLB file; a NIfTI, NRRD, MetaImage, AIM, DICOM, TIFF,
-        npy, npz or raw volume; a folder of DICOM files or of slices; or a PNG, JPEG, BMP or PGM
-        image.
+    path: a STEP, 3MF, STL, OBJ, PLY, OFF or GLB file; a NIfTI, NRRD, MetaImage, AIM, ISQ, DICOM,
+        TIFF, npy, npz or raw volume; a folder of DICOM files or of slices; or a PNG, JPEG, BMP or
+        PGM image.
     units: a unit of length, such as "mm". Lengths are converted to it from the file's own unit. If
         the file declares none, they are taken to be in it.
 

@@ -33,13 +33,18 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder; give a file name.")
     folder = path.parent / f".partial-{secrets.token_hex(6)}"
-    folder.mkdir()
     try:
+        folder.mkdir()
         scratch = folder / path.name
         yield scratch
         with scratch.open("rb+") as stream:
             os.fsync(stream.fileno())
         scratch.replace(path)
+    except OSError as error:
+        # An error of the system names the scratch file, which the user has never heard of.
+        if error.errno is None or folder.name not in str(error.filename or folder):
+            raise
+        raise OSError(error.errno, f"{path} could not be written: {error.strerror}") from error
     finally:
         shutil.rmtree(folder, ignore_errors=True)
 

@@ -110,6 +110,7 @@ class Eigen(Analysis):
             before, eigenvalues = self._earlier
             errors = left_of_change(energy / before) * (eigenvalues - self.eigenvalues).abs()
             errors = errors.maximum(_LEAST_SHARE * energy) / self.eigenvalues
+            errors = errors.nan_to_num(1, 1)  # An eigenvalue may have been infinite.
         self._earlier, errors = (energy, self.eigenvalues), errors.where(self.are_sought, 0)
         weights = errors.square() / errors.square().sum().clamp_min(1e-300) / energy
         shares = torch.cat([x.energy for x in now.indicators.values()]) @ weights

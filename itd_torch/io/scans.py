@@ -104,10 +104,11 @@ def _write_nifti(
         image = nibabel.Nifti1Image(
             values.reshape(*values.shape[:-1], *[1] * (4 - dim), -1), matrix
         )
-        intent = (
-            ("symmetric matrix", (dim,)) if count == len(_PAIRS) else ("displacement vector", ())
-        )
-        image.header.set_intent(*intent)
+        # SimpleITK refuses the intent of a symmetric matrix, so a tensor is a vector with a name.
+        if count == len(_PAIRS):
+            image.header.set_intent("vector", name="lower triangle")
+        else:
+            image.header.set_intent("displacement vector")
     image.header.set_xyzt_units(_NIFTI_UNITS.get(unit or ""))
     image.set_qform(matrix, "scanner")
     image.set_sform(matrix, "scanner")
@@ -132,7 +133,8 @@ def _write_nrrd(
     if count == len(_PAIRS):  # the upper triangle, row by row
         values = values[[_PAIRS.index((a, b)) for a in range(dim) for b in range(a, dim)]]
     if count > 1:
-        kinds.insert(0, f"{dim}D-symmetric-matrix" if count == len(_PAIRS) else "vector")
+        # SimpleITK refuses the kind 3D-symmetric-matrix.
+        kinds.insert(0, "list" if count == len(_PAIRS) else "vector")
         directions, header["measurement frame"] = np.r_[[[np.nan] * dim], directions], np.eye(dim)
     header.update({"space directions": directions, "kinds": kinds})
     nrrd.write(str(path), values if count > 1 else values[0], header, compression_level=1)

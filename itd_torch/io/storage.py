@@ -73,7 +73,10 @@ def save(solution: Record | Separated | list[Record], path: PathLike) -> None:
     with atomic_path(path) as scratch:
         scratch.touch()
         mode = scratch.stat().st_mode  # safetensors would leave it readable by its owner alone
-        save_file(tensors, scratch, {**metadata, "description": text})
+        try:
+            save_file(tensors, scratch, {**metadata, "description": text})
+        except SafetensorError as error:  # It stands for the system's error, such as a full disk.
+            raise OSError(f"{path} could not be written: {error}") from error
         scratch.chmod(mode)
 
 

@@ -20,6 +20,8 @@ from torch import Tensor
 MAX_LENGTH = 1000
 #: Its tree may be at most this deep.
 MAX_DEPTH = 40
+#: A flat sum is a chain of left operands, so each counts for only this much depth.
+_DEPTH_OF_CHAIN = 0.25
 #: The numbers that a formula may name.
 _CONSTANTS = {"pi": math.pi, "e": math.e}
 #: The functions of one argument, which torch has under the same names.
@@ -111,7 +113,7 @@ def _call(function: Callable[..., Tensor], *operands: Expression) -> Expression:
     return _finite(float(evaluate(Call(function, operands), {}, like)))
 
 
-def _build(node: ast.expr, names: Mapping[str, Expression], depth: int) -> Expression:
+def _build(node: ast.expr, names: Mapping[str, Expression], depth: float) -> Expression:
     """The expression of a node of Python's syntax tree. Any node not listed here is refused."""
     if depth > MAX_DEPTH:
         raise ValueError(f"it is nested deeper than {MAX_DEPTH} levels")
@@ -128,7 +130,8 @@ def _build(node: ast.expr, names: Mapping[str, Expression], depth: int) -> Expre
         case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
             return _call(_OPERATORS[type(op)], *built(operand))
         case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
-            return _call(_OPERATORS[type(op)], *built(left, right))
+            first = _build(left, names, depth + _DEPTH_OF_CHAIN)
+            return _call(_OPERATORS[type(op)], first, *built(right))
         case ast.BoolOp(op=op, values=operands):
             return _call(_all if isinstance(op, ast.And) else _any, *built(*operands))
         case ast.Compare(left=left, ops=ops, comparators=rest) if all(

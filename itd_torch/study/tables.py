@@ -19,6 +19,8 @@ Rows = tuple[tuple[float, float], ...]
 _DELIMITERS = "\t;,| "
 #: A number such as 1,500 or 1.500, whose mark may be decimal or may part the thousands.
 _GROUPED = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
+#: A spreadsheet's mark of a failed formula, such as #N/A or #DIV/0!, which is no comment.
+_ERROR_CELL = r"#(N/?[AV]|[A-Z/0]+[!?])"
 
 
 def read_table(path: Path) -> Rows:
@@ -38,14 +40,23 @@ def _lines(text: str, delimiter: str) -> dict[int, dict[int, str]]:
     """The cells that hold anything, by line and column."""
     reader, lines = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True), {}
     for row in reader:
-        cells = {k: cell.strip().lower() for k, cell in enumerate(row) if cell.strip()}
-        if cells and not next(iter(cells.values())).startswith("#"):
+        cells = {k: cell.strip() for k, cell in enumerate(row) if cell.strip()}
+        first = next(iter(cells.values()), "#")
+        if not first.startswith(("#", "%")) or re.fullmatch(_ERROR_CELL, first):
             lines[reader.line_num] = cells
-    return lines
+    return _without_index(lines)
+
+
+def _without_index(lines: dict[int, dict[int, str]]) -> dict[int, dict[int, str]]:
+    """Drops the numbers of the rows that pandas writes, as a first column with no title."""
+    columns = [list(cells) for cells in lines.values()]
+    if columns[:1] != [[1, 2]] or any(own != [0, 1, 2] for own in columns[1:]):
+        return lines
+    return {line: {k: x for k, x in cells.items() if k} for line, cells in lines.items()}
 
 
 def _is_number(cell: str) -> bool:
-    return re.fullmatch(NUMBER, cell) is not None
+    return re.fullmatch(NUMBER, cell.lower()) is not None
 
 
 def _score(lines: dict[int, dict[int, str]]) -> int:

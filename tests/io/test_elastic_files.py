@@ -8,6 +8,7 @@ import nibabel
 import nrrd
 import numpy as np
 import pytest
+import SimpleITK
 import torch
 from helpers import FIXTURES, block, relative
 from PIL import Image
@@ -97,6 +98,11 @@ def test_nifti_and_nrrd_get_vectors_and_tensors_in_their_own_frames(tmp_path):
         )
         < 1e-3
     )
+    for name, entries in (
+        ("stress.nii", stress.dataobj[3, 4, 5, 0]),
+        ("stress.nrrd", STRAIN[np.triu_indices(3)]),
+    ):
+        assert relative(SimpleITK.ReadImage(tmp_path / name)[3, 4, 5], entries) < 1e-3
     with pytest.raises(ValueError, match="field must be one of"):
         u.export(tmp_path / "u.nii", "heat")
 

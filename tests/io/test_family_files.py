@@ -3,6 +3,7 @@
 import csv
 import json
 import math
+import re
 import shlex
 from xml.etree import ElementTree
 
@@ -200,6 +201,21 @@ def test_tables_as_spreadsheets_save_them(tmp_path, rows, marks, encoding, head)
     lines = [marks[0].join(repr(x).replace(".", marks[1]) for x in row) for row in rows]
     (tmp_path / "t.csv").write_bytes((head.format(marks[0]) + "\r\n".join(lines)).encode(encoding))
     assert list(read_table(tmp_path / "t.csv")) == rows
+
+
+@pytest.mark.parametrize(
+    "text", [",time,power\n0,0.0,0\n1,10.0,5\n", "% Model,bar\n% Nodes,2\n# t,q\n0,0\n1E1,5\n"]
+)
+def test_an_index_column_and_comments_are_left_out(tmp_path, text):
+    (tmp_path / "t.csv").write_text(text)
+    assert read_table(tmp_path / "t.csv") == ((0, 0), (10, 5))
+
+
+@pytest.mark.parametrize("cell", ["#N/A", "#DIV/0!", "#NAME?"])
+def test_a_failed_cell_is_quoted_and_not_taken_for_a_comment(tmp_path, cell):
+    (tmp_path / "t.csv").write_text(f"time,power\n0,0\n1,0\n{cell},100\n3,0\n")
+    with pytest.raises(ValueError, match=re.escape(cell)):
+        read_table(tmp_path / "t.csv")
 
 
 @pytest.mark.parametrize(

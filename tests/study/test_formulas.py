@@ -90,3 +90,8 @@ def test_a_formula_in_time_is_separated(text, expected):
 def test_what_cannot_be_separated_is_refused(text):
     with pytest.raises(ValueError, match="refused"):
         parse(text)
+
+
+@pytest.mark.parametrize("count", [50, 150])
+def test_a_flat_sum_is_not_nested(count):
+    assert parse("+".join(["y*y"] * count))(POINT).tolist() == [4 * count]

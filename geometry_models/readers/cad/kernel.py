@@ -4,6 +4,7 @@ Lengths come back in metres.
 """
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -43,6 +44,13 @@ class Assembly(NamedTuple):
     instances: list[tuple[int, NDArray]]
 
 
+def _not_started(cause: str) -> GeometryError:
+    return GeometryError(
+        f"The STEP reader could not be started ({cause}), which says nothing about the file. "
+        f"Check that {sys.executable} can import cascadio."
+    )
+
+
 def _run(text: bytes, linear: float, angular: float) -> bytes:
     """The GLB that `worker` makes of a STEP text. A crash or a hang becomes a `GeometryError`."""
     limit = _SECONDS + _SECONDS_A_MEGABYTE * len(text) / 1e6
@@ -56,16 +64,21 @@ def _run(text: bytes, linear: float, angular: float) -> bytes:
                 stdin=subprocess.DEVNULL,
                 capture_output=True,
                 timeout=limit,
+                env=os.environ | {"PYTHONPATH": os.pathsep.join(str(x) for x in sys.path if x)},
             )
         except subprocess.TimeoutExpired:
             raise GeometryError(
                 f"The STEP reader did not end within {limit:.0f} s. Export the file as STL."
             ) from None
+        except OSError as error:
+            raise _not_started(str(error)) from error
         if done.returncode:
-            cause = done.stderr.decode(errors="replace").strip().splitlines()[-1:]
+            last_line = done.stderr.decode(errors="replace").strip().splitlines()[-1:]
+            cause = "".join(last_line)[:200] or f"code {done.returncode}"
+            if b"started" not in done.stdout:
+                raise _not_started(cause)
             raise GeometryError(
-                f"The STEP reader crashed ({''.join(cause)[:200] or f'code {done.returncode}'}). "
-                "Export the file again, or as STL."
+                f"The STEP reader crashed ({cause}). Export the file again, or as STL."
             )
         return target.read_bytes()
 

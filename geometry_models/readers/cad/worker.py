@@ -10,6 +10,7 @@ if __name__ == "__main__":
     sys.modules["trimesh"] = None  # type: ignore[assignment]  # optional, and slow to import
     import cascadio
 
+    print("started", flush=True)  # After this, a failure is the file's.
     source, target, linear, angular = sys.argv[1:]
     Path(target).write_bytes(
         cascadio.load(

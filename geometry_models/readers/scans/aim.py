@@ -14,8 +14,17 @@ from .scan import Request, Scan, diagonal
 _MARK_OF_3 = b"AIMDATA_V030"
 #: For each width of integer: the header's length, and the offset in it of the voxels' type.
 _HEADERS = {4: (140, 20), 8: (224, 12)}
-#: NumPy's type for each code of uncompressed voxels. The last holds VAX floats.
-_PLAIN = {0x10001: "i1", 0x20002: "<i2", 0x40004: "<u4"}
+#: The code of voxels that are VAX floats.
+_VAX = 0x40004
+#: NumPy's type for each code of uncompressed voxels.
+_PLAIN = {
+    0x10001: "i1",
+    0x20002: "<i2",
+    0x160001: "u1",
+    0x170002: "<u2",
+    0x1A0004: "<f4",
+    _VAX: "<u4",
+}
 #: The code of voxels that are packed as one bit each.
 _BITS = 0x60001
 #: The code of voxels that are stored as pairs of a value and the length of its run.
@@ -89,7 +98,7 @@ def read_aim(path: Path, request: Request) -> Scan:
         needed = math.prod(size.tolist()) * np.dtype(_PLAIN[kind]).itemsize
         check_length(needed, len(data))
         array = data[:needed].view(_PLAIN[kind]).reshape(size, order="F")[window]
-        array = _vax_floats(array) if array.dtype.kind == "u" else array.copy()
+        array = _vax_floats(array) if kind == _VAX else array.copy()
     else:
         raise GeometryError(f"Its type of voxel, {kind:#x}, is unknown. Save it as char or short.")
     spacing = steps * 1e-6 if width == 8 else _vax_floats(steps.view("<u4")).astype(np.float64)

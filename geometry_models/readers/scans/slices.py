@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...support.errors import GeometryError, explained
+from .bruker import logged_axes
 from .pictures import PICTURES, Picture, open_picture, palette_tables
 from .scan import Request, Scan, unspaced
 from .tiff import TIFF, read_tiff
@@ -132,4 +133,9 @@ def read_slices(files: list[Path], request: Request) -> Scan:
         array[:, :, place] = (
             plane * np.uint8(255) if plane.dtype == bool and kinds - {plane.dtype} else plane
         )
-    return Scan(array, unspaced(3), notes=list(dict.fromkeys(notes)))
+    # A spacing that the user gives keeps its own unit, so the log is then not read.
+    axes = logged_axes(files[0], notes) if request.spacing is None else None
+    notes = list(dict.fromkeys(notes))
+    if axes is None:
+        return Scan(array, unspaced(3), notes=notes)
+    return Scan(array, axes, unit="um", notes=notes)

@@ -1,4 +1,4 @@
-"""Scanco's AIM files."""
+"""Scanco's AIM and ISQ files, and Bruker's logs."""
 
 import itertools
 import struct
@@ -6,8 +6,10 @@ import struct
 import numpy as np
 import pytest
 import torch
+import writers
 from hypothesis import given
 from hypothesis import strategies as st
+from PIL import Image
 
 import geometry_models as gm
 from geometry_models.readers.load import read_scan
@@ -50,9 +52,8 @@ def encoded(kind, width):
         for x, y, z in np.argwhere(VALUES).tolist():
             packed[x // 2, y // 2, z // 2] |= 1 << (x % 2 + y % 2 * 2 + z % 2 * 4)
         return packed.tobytes("F") + bytes([127])
-    return {0x10001: flat.tobytes(), 0x20002: flat.astype("<i2").tobytes(), 0x40004: vax(flat)}[
-        kind
-    ]
+    plain = {0x10001: "i1", 0x20002: "<i2", 0x160001: "u1", 0x170002: "<u2", 0x1A0004: "<f4"}
+    return flat.astype(plain[kind]).tobytes() if kind in plain else vax(flat)
 
 
 def aim(kind, version, margin=0):
@@ -73,14 +74,14 @@ def aim(kind, version, margin=0):
     return b"AIMDATA_V030   \0" + lengths + header + log + data
 
 
-KINDS = [0x10001, 0x20002, 0x40004, 0x60001, 0x80002, 0x150001]
+KINDS = [0x10001, 0x20002, 0x40004, 0x60001, 0x80002, 0x150001, 0x160001, 0x170002, 0x1A0004]
 
 
 @pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize("kind", KINDS, ids=hex)
 def test_each_form_is_read(kind, version, tmp_path):
     (path := tmp_path / "C0001.AIM;1").write_bytes(
-        aim(kind, version, margin=2 * (kind in KINDS[4:]))
+        aim(kind, version, margin=2 * (kind in KINDS[4:6]))
     )
     scan = read_scan(path, Request())
     assert np.array_equal(scan.array, VALUES)
@@ -103,6 +104,30 @@ def test_a_damaged_file_gives_a_geometry_error(tmp_path, kind, version, place, b
         assert gm.load(path, threshold=50).dim == 3
     except gm.GeometryError as error:
         assert str(path) in str(error)
+
+
+def test_an_isq_file(tmp_path):
+    values = np.arange(-20, 100).reshape(4, 5, 6) * 300
+    (path := tmp_path / "C0001.ISQ;1").write_bytes(writers.isq(values, [144, 180, 432]))
+    scan = read_scan(path, Request())
+    assert np.array_equal(scan.array, values) and scan.unit == "mm"
+    assert scan.axes.diagonal() == pytest.approx([0.036, 0.036, 0.072])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "latin-1"])
+def test_a_bruker_log_gives_the_size_of_a_voxel(tmp_path, encoding):
+    for k in range(4):
+        Image.fromarray(np.pad(np.full((2, 3), 255, np.uint8), 1)).save(
+            tmp_path / f"a_rec{k:04}.bmp"
+        )
+    taken = "User=N\xfaria\r\nCamera Pixel Size (um)=75.0\r\nImage Pixel Size (um)=7\r\n"
+    made = "[Reconstruction]\r\nSection to Section Step=2\r\nPixel Size (um)=14.00000\r\n"
+    (tmp_path / "a.log").write_bytes(taken.encode(encoding))
+    (tmp_path / "a_rec.log").write_bytes((taken + made).encode(encoding))
+    with pytest.warns(gm.GeometryWarning, match="a_rec.log"):
+        solid = gm.load(tmp_path, "mm")
+    assert solid.bounds.diff(dim=0)[0].tolist() == pytest.approx([0.042, 0.028, 0.112])
+    assert gm.load(tmp_path, spacing=1).units is None
 
 
 def test_a_scanners_file_is_its_converted_copy(shared):

@@ -26,6 +26,7 @@ FILES = {
     "a.nrrd": writers.nrrd() + DATA,
     "packed.nrrd": writers.nrrd(encoding="gzip") + gzip.compress(DATA, mtime=0),
     "a.mha": writers.metaimage() + DATA,
+    "a.isq": writers.isq(BLOCK),
     "a.nii": nibabel.Nifti1Image(BLOCK, None).to_bytes(),
 }
 JUNK = st.binary(max_size=4) | st.sampled_from(
