@@ -88,6 +88,7 @@ def buckling_modes(
         raise ConvergenceError(f"{_SHARED} {error}", error.solution) from error
     report = modes.report
     report.tol = given.tol
+    report.data_limited |= static.report.data_limited
     report.error_estimate = math.hypot(report.error_estimate, static.report.error_estimate)
     if any(isinstance(load, Pressure) for load in problem.boundary):
         report.warnings.append(_DEAD_PRESSURE)

@@ -105,7 +105,7 @@ def _solve(cases: list[Case], device: str | None) -> None:
             record_failure(case, error)
     try:
         outcomes = solve([problem for *_, problem in batch], errors="return", **options)
-    except ValueError as error:  # The device is missing on this machine.
+    except Exception as error:  # The whole batch failed, as on a missing device. Others may not.
         outcomes = [error] * len(batch)
     seconds_each = (time.perf_counter() - start) / len(cases)
     for (case, scope, _), outcome in zip(batch, outcomes, strict=True):
