@@ -46,8 +46,8 @@ class Assembly(NamedTuple):
 
 def _not_started(cause: str) -> GeometryError:
     return GeometryError(
-        f"The STEP reader could not be started ({cause}), which says nothing about the file. "
-        f"Check that {sys.executable} can import cascadio."
+        f"The STEP reader could not be started, or crashed before it opened the file ({cause}). "
+        f"The file is not at fault: check that {sys.executable} can import cascadio."
     )
 
 
