@@ -17,12 +17,11 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from ..adaptivity.options import Options
 from ..discretisations.cut import Answer, DiscreteProblem, Member, System
 from ..errors import ConvergenceError, IndefiniteError
-from ..forms.voigt import VOIGT
+from ..forms.voigt import voigt_basis
 from ..forms.weak_form import Datum, Term, WeakForm
 from ..linalg.eigen import Modes
 from ..linalg.krylov import dot
@@ -65,7 +64,7 @@ class _Components:
 
 def geometric_stiffness(stress: Callable[[Tensor], Tensor], dim: int) -> list[Term]:
     """The terms of M, for a `stress` from points [N, d] to components [N, S] in Voigt's order."""
-    tensors = functional.one_hot(torch.tensor(VOIGT[dim], device="cpu")).movedim(2, 0).double()
+    tensors = voigt_basis(dim, "cpu").double()
     components = _Components(stress)
     return [
         Term(Datum(lambda x, k=k: components(x)[:, k], "The stress"), -tensor[None, :, None])  # type: ignore[misc]

@@ -5,6 +5,7 @@ In 3D that is xx, yy, zz, yz, xz, xy. In 2D it is xx, yy, xy, and a stress has z
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 
 def von_mises(stress: Tensor) -> Tensor:
@@ -18,3 +19,8 @@ def von_mises(stress: Tensor) -> Tensor:
 
 #: The place of each entry of a symmetric tensor in Voigt's order, by dimension.
 VOIGT = {2: [[0, 2], [2, 1]], 3: [[0, 5, 4], [5, 1, 3], [4, 3, 2]]}
+
+
+def voigt_basis(dim: int, device: torch.device | str) -> Tensor:
+    """[S, d, d]: for each component, the symmetric tensor with ones in its places, as integers."""
+    return functional.one_hot(torch.tensor(VOIGT[dim], device=device)).movedim(2, 0)

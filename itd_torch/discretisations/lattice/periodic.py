@@ -29,7 +29,7 @@ from ...adaptivity.method import Approximation, DataLimitError, Estimate, Method
 from ...adaptivity.options import Options
 from ...errors import IndefiniteError
 from ...fields.grid import Grid
-from ...forms.voigt import VOIGT
+from ...forms.voigt import voigt_basis
 from ...forms.weak_form import WeakForm
 from ...progress import Progress
 from ...report import Report
@@ -68,7 +68,7 @@ def unit_gradients(components: int, like: Tensor) -> Tensor:
     dim = like.shape[1]
     if components == 1:
         return like.new_ones(dim).diag()[:, None]
-    strains = torch.nn.functional.one_hot(like.new_tensor(VOIGT[dim]).long()).movedim(2, 0).to(like)
+    strains = voigt_basis(dim, like.device).to(like)
     return strains / strains.sum((1, 2), keepdim=True)
 
 
