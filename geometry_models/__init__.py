@@ -15,7 +15,9 @@ from .analytic.shapes import Box, Cylinder, Polygon, Sphere
 from .core.geometry import Geometry
 from .meshes.mesh import Mesh
 from .neural.model import DeepSDF
+from .readers.field import load_field
 from .readers.load import load
+from .scans.field import Field
 from .scans.voxels import Voxels
 from .support.errors import GeometryError, GeometryWarning
 from .surfaces.faces import Face
@@ -25,6 +27,7 @@ __all__ = [
     "Cylinder",
     "DeepSDF",
     "Face",
+    "Field",
     "Geometry",
     "GeometryError",
     "GeometryWarning",
@@ -38,4 +41,5 @@ __all__ = [
     "Tiled",
     "Voxels",
     "load",
+    "load_field",
 ]

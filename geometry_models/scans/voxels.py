@@ -21,36 +21,11 @@ from ..analytic.shapes import box_distance
 from ..core.geometry import Geometry
 from ..core.probes import value_and_gradient
 from ..support.errors import GeometryError, GeometryWarning
-from ..support.tensors import FLUSH, along, check_count, check_positive, finite, per_axis
+from ..support.tensors import FLUSH, along, check_count, check_positive, finite
 from ..surfaces.surface import Facetting, Surface
 from . import segmentation
 from .content import Content, interpolate, voxel_indices
-
-
-def checked_array(array: Any) -> NDArray:
-    """A 2D or 3D NumPy array of real numbers in native byte order, or `GeometryError`."""
-    values = array.detach().cpu().numpy() if isinstance(array, Tensor) else np.asarray(array)
-    while values.ndim > 3 and values.shape[-1] == 1:
-        values = values[..., 0]
-    if values.dtype.kind not in "biuf":
-        raise GeometryError(f"Voxels must be real numbers, one each; their type is {values.dtype}.")
-    if values.ndim not in (2, 3) or values.size == 0:
-        raise GeometryError(
-            f"Voxels need a 2D or 3D array with one value each; the shape is {list(values.shape)}."
-        )
-    return values.astype(values.dtype.newbyteorder("="), copy=False)
-
-
-def _frame(dim: int, spacing: Any, origin: Any, direction: Any) -> NDArray:
-    """[d, d + 1]: the map from voxel indices to world coordinates."""
-    steps = per_axis(spacing, dim, "spacing").detach().cpu().double().numpy()
-    if not (steps > 0).all():
-        raise GeometryError(f"spacing must be positive, not {steps.tolist()}.")
-    axes = np.eye(dim) if direction is None else finite(direction, "direction").cpu().numpy()
-    # The determinant of unit vectors is near zero if they are not independent.
-    if axes.shape != (dim, dim) or abs(np.linalg.det(axes)) < 1e-3:
-        raise GeometryError(f"direction must be {dim} independent unit vectors, as columns.")
-    return np.c_[axes * steps, per_axis(origin, dim, "origin").detach().cpu().double().numpy()]
+from .placement import checked_array, checked_frame, world_box
 
 
 def _window(crop: Any, shape: tuple[int, ...]) -> tuple[slice, ...]:
@@ -106,7 +81,7 @@ class Voxels(Geometry):
     ) -> None:
         self._array = checked_array(array)
         dim = self._array.ndim
-        self._frame = _frame(dim, spacing, origin, direction)
+        self._frame = checked_frame(dim, spacing, origin, direction)
         #: The anatomical frame, such as "RAS", which `load` takes from the file.
         self._space: str | None = None
         window = tuple(slice(0, n) for n in self._array.shape)
@@ -151,7 +126,7 @@ class Voxels(Geometry):
             else:
                 cropped = array.reshape(self._array.shape)[window]
                 self._tracked = partial(_tracked_grey, cropped, smooth, tight, side)
-        self._box = self._world_box(start, start + mask[tight].shape)
+        self._box = world_box(self._frame, start, start + mask[tight].shape)
         self._steps = np.linalg.norm(frame[:, :-1], axis=0)
         #: True if the array's axes run along the world's, in any order and sense.
         self._is_aligned = np.count_nonzero(np.abs(frame[:, :-1]) > FLUSH * self._steps) == dim
@@ -163,19 +138,13 @@ class Voxels(Geometry):
         for note in notes:
             warnings.warn(note, GeometryWarning, stacklevel=2)
 
-    def _world_box(self, start: NDArray, stop: NDArray) -> Tensor:
-        """[2, d]: the bounds of the voxels from the indices `start` up to `stop`."""
-        ends = np.array(list(itertools.product(*zip(start - 0.5, stop - 0.5, strict=True))))
-        world = ends @ self._frame[:, :-1].T + self._frame[:, -1]
-        return torch.from_numpy(np.stack([world.min(0), world.max(0)]))
-
     @property
     def bounds(self) -> Tensor:
         return self._box.clone()
 
     @property
     def _domain(self) -> Tensor:
-        return self._world_box(*self._window)
+        return world_box(self._frame, *self._window)
 
     def _level(self, points: Tensor) -> Tensor:
         content = self._content
@@ -293,7 +262,7 @@ class Voxels(Geometry):
             content.continues,
             content.is_blocky,
         )
-        upright._box = upright._world_box(start, start + content.mask.shape)
+        upright._box = world_box(upright._frame, start, start + content.mask.shape)
         upright._is_aligned, upright._voxel = True, tuple(self._steps.tolist())
         return upright
 
