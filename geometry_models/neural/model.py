@@ -23,7 +23,7 @@ from ..support.files import PathLike
 from ..support.indexing import take
 from ..support.tensors import as_points, at_once, check_count, checked_device, finite, stacked
 from . import layout
-from .fitting import fit_code
+from .codes import draw_codes, fit_code
 from .metrics import changes, compare
 from .samples import Frame, Target, draw_samples, split_entries
 from .training import train
@@ -211,26 +211,52 @@ class DeepSDF(nn.Module):
         tensor = finite(code, "code").reshape(-1)
         if len(tensor) != self.codes.shape[1]:
             raise GeometryError(
-                f"A code of this model has {self.codes.shape[1]} entries, not {len(tensor)}."
+                f"A code of this model has {self.codes.shape[1]} entries, not {len(tensor)}. "
+                f"Several codes must have the shape [B, {self.codes.shape[1]}]."
             )
         return tensor
 
-    def shape(self, code: Any) -> LearnedShape:
-        """The geometry of a code, which it keeps as its attribute `code`.
+    def shape(self, code: Any) -> Any:
+        """The geometry of a code, which it keeps as its attribute `code`; or a list of them.
 
-        code: [L], or a training shape's name or index. It may be a tensor that requires a gradient.
+        code: [L], or a training shape's name or index. Codes [B, L] give a list of B geometries,
+            which are solved as one batch. It may be a tensor that requires a gradient.
 
         A training shape comes back in the frame and units that it had. Other codes get a blend of
         the training shapes' frames.
 
-            code = model.codes[0].clone().requires_grad_()
-            itd.solve(itd.Poisson(model.shape(code), source=1)).integral().backward()
+            codes = model.codes.clone().requires_grad_()
+            solutions = itd.solve([itd.Poisson(shape, source=1) for shape in model.shape(codes)])
+            sum(u.integral() for u in solutions).backward()
         """
-        shape = LearnedShape(self, self._code(code), None)
-        is_same = (self.codes.cpu() == shape.code.detach().cpu()).all(1)
-        for index in is_same.nonzero()[:1, 0].tolist():
-            shape._notes = self._notes_on(self.names[index])
-        return shape
+        if not isinstance(code, str | numbers.Integral):
+            code = finite(code, "code")
+            if code.ndim == 2 and code.shape[1] == self.codes.shape[1]:
+                return self._shapes(code)
+        return self._shapes(self._code(code)[None])[0]
+
+    def _shapes(self, codes: Tensor) -> list[LearnedShape]:
+        """The geometries of checked codes [B, L]. Those of training shapes get their warnings."""
+        shapes = [LearnedShape(self, code, None) for code in codes]
+        if flawed := [k for k, name in enumerate(self.names) if self._notes_on(name)]:
+            is_same = (codes.detach().cpu()[:, None] == self.codes.cpu()[flawed]).all(2)
+            for row, column in is_same.nonzero().tolist():
+                shapes[row]._notes = self._notes_on(self.names[flawed[column]])
+        return shapes
+
+    def sample(self, count: int, *, seed: int = 0) -> list[LearnedShape]:
+        """A list of `count` new geometries near the training shapes. Each has its `code`.
+
+        seed: the same seed gives the same shapes, and a larger `count` only adds to them.
+
+        Each code is a random blend of a trained code and its three nearest, plus noise of a tenth
+        of the distance to the nearest. So it stays where the network has learned something.
+
+            solutions = itd.solve([itd.Poisson(shape, source=1) for shape in model.sample(8)])
+        """
+        check_count(count, "count")
+        check_count(seed, "seed", 0, 2**63 - 1)
+        return self._shapes(draw_codes(self.codes.detach(), count, seed))
 
     def _notes_on(self, name: str) -> tuple[str, ...]:
         """A warning if this training shape's topology was not learned, or else nothing."""

@@ -1,7 +1,7 @@
-"""Finding the code of a new shape, with the decoder's weights held fixed.
+"""Codes of new shapes, fitted to a target or drawn at random. The decoder's weights stay fixed.
 
-Adam minimises the mean clamped error of the distances, plus a weak pull towards the mean training
-code. Its learning rate falls to zero along a cosine.
+In a fit, Adam minimises the mean clamped error of the distances, plus a weak pull towards the mean
+training code. Its learning rate falls to zero along a cosine.
 """
 
 import math
@@ -9,13 +9,19 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
+from ..support.tensors import uniform
 from .samples import clamped_errors
 
 #: The number of samples drawn for each step.
 _BATCH = 2048
 #: The most training codes that are tried as the starting point.
 _MOST_STARTS = 256
+#: A drawn code blends this many training codes: a random one and its nearest.
+_BLENDED = 4
+#: The length of a drawn code's noise, relative to the distance between neighbouring codes.
+_NOISE = 0.1
 
 
 def fit_code(
@@ -51,3 +57,19 @@ def fit_code(
             (code.grad,) = torch.autograd.grad(loss, code)
             optimizer.step()
     return code.detach()
+
+
+def draw_codes(trained: Tensor, count: int, seed: int) -> Tensor:
+    """[count, L]: random codes near the `trained` ones [shapes, L]."""
+    (shapes, length), blended = trained.shape, min(len(trained), _BLENDED)
+    # A row of random numbers serves one code, so the first codes do not depend on `count`.
+    random = uniform(count, 1 + blended + length, seed=seed, like=trained.new_empty(0).double())
+    pick, shares, noise = random.split([1, blended, length], 1)
+    centres = trained[(pick[:, 0] * shapes).long()]
+    distances, nearest = torch.cdist(centres, trained).topk(blended, largest=False)
+    # Exponential weights, once normalised, are uniform over the simplex of the blended codes.
+    weights = functional.normalize(-(-shares).log1p(), p=1).to(trained)
+    # A model of one shape has no neighbour, and the code's own length gives the scale.
+    spacing = distances[:, 1:2] if shapes > 1 else centres.norm(dim=1, keepdim=True)
+    noise = ((2 * noise - 1) * (3 / length) ** 0.5).to(trained)  # of mean square length 1
+    return (weights[:, None] @ trained[nearest])[:, 0] + _NOISE * spacing * noise
