@@ -5,6 +5,7 @@ is [d, d + 1] and takes a voxel's indices to the world; `space` is the anatomica
 world's axes, such as "LPS"; and `values` is [*shape, components].
 """
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ import torch
 from numpy.typing import NDArray
 
 from geometry_models.solid import ScanFrame
+from geometry_models.support.errors import GeometryWarning
 from geometry_models.support.units import METRES
 
 from .sampling import View, closed_grid, on_axes
@@ -24,6 +26,8 @@ _WORDS = {"R": "right", "L": "left", "A": "anterior", "P": "posterior", "S": "su
 _PAIRS = [(0, 0), (1, 1), (2, 2), (0, 1), (1, 2), (0, 2)]
 #: The voxels of an oblique scan are sampled this many at a time.
 _CHUNK = 1 << 20
+#: A shear of fewer degrees than this comes from rounding in the scan's header.
+_LEAST_TILT = 0.1
 
 
 @torch.no_grad()
@@ -65,16 +69,30 @@ def _inside(values: NDArray, level: NDArray) -> NDArray:
 
 
 def write(path: Path, view: View, name: str, frame: ScanFrame | None, is_nrrd: bool) -> None:
-    """Write the field of this name on the `frame`'s voxels, or without one on a grid of its own."""
-    view = view.of(name)
-    if frame is None:
-        volume = closed_grid(view)
-        values, space, unit = _inside(volume.fields[name], volume.level), None, None
-        affine = np.c_[np.diag(volume.spacing), volume.origin]
-    else:
-        affine, space, unit = np.array(frame.affine), frame.space, frame.unit
+    """Write the field of this name on the `frame`'s voxels, or without any on a grid of its own."""
+    view, frame = view.of(name), frame or ScanFrame([], [], None)
+    if frame.shape:
+        affine = np.array(frame.affine)
         values = _on_voxels(view, name, affine, frame.shape)
-    (_write_nrrd if is_nrrd else _write_nifti)(path, values, affine, space, unit)
+    else:
+        volume = closed_grid(view)
+        values = _inside(volume.fields[name], volume.level)
+        affine = np.c_[np.diag(volume.spacing), volume.origin]
+    (_write_nrrd if is_nrrd else _write_nifti)(path, values, affine, frame.space, frame.unit)
+
+
+def _warn_of_shear(path: Path, affine: NDArray) -> None:
+    """NIfTI's sform holds a shear and its qform does not, and ITK then takes the qform."""
+    axes = affine[:, :-1] / np.linalg.norm(affine[:, :-1], axis=0)
+    tilt = np.degrees(np.arcsin(np.abs(np.triu(axes.T @ axes, 1)).max()))
+    if tilt > _LEAST_TILT:
+        warnings.warn(
+            f"{path.name}: the scan's voxels are sheared by {tilt:.1f} degrees, as by a tilted "
+            "gantry. SimpleITK and other programs built on ITK ignore a NIfTI file's shear, and "
+            "so misplace the field. For them, export .nrrd.",
+            GeometryWarning,
+            stacklevel=2,
+        )
 
 
 def _write_nifti(
@@ -83,6 +101,7 @@ def _write_nifti(
     """NIfTI's world is RAS, so axes and components are flipped to that."""
     import nibabel
 
+    _warn_of_shear(path, affine)
     dim, matrix, count = values.ndim - 1, np.eye(4), values.shape[-1]
     matrix[:dim, :dim], matrix[:dim, 3] = affine[:, :-1], affine[:, -1]
     signs = np.where([a == b for a, b in zip(space or "RAS", "RAS", strict=True)], 1, -1)
