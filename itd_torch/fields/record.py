@@ -1,8 +1,9 @@
 """What a discretisation hands over when it is done: a field to evaluate, and its totals."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from torch import Tensor
 from geometry_models.solid import ScanFrame
 from geometry_models.surfaces.surface import Surface
 
+from ..forms.quantities import Quantity
 from ..report import Report
 from .marks import Mark
 from .sums import Sums
@@ -76,3 +78,9 @@ class Record:
     marks: Sequence[Mark] = ()
     #: The `motions` of a displacement, if they were found for a whole batch at once.
     motion: Sequence[float] | None = None
+    #: Those of the problem's data that can be shown beside u, such as "modulus". Files lack them.
+    data: dict[str, Quantity] = dataclasses.field(default_factory=dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The user's functions may not be picklable.
+        return vars(self) | {"data": {}}

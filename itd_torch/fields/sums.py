@@ -36,6 +36,8 @@ class Totals(NamedTuple):
     work: Tensor | None = None
     #: The same with the eigenstrains taken from the gradient: twice the strain energy.
     energy: Tensor | None = None
+    #: The volume that was integrated over, which leaves out islands. Older files lack it.
+    volume: Tensor | None = None
 
 
 @dataclass

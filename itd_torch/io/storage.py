@@ -177,7 +177,10 @@ def _record_parts(record: Record) -> tuple[Tree, Description]:
             outflow.places.float(), outflow.reaches.float(), outflow.faces.char(), outflow.amounts
         )
     tree |= {
-        "totals": torch.cat([x.double().flatten() for x in totals if x is not None]),
+        "totals": torch.cat(
+            [x.double().flatten() for x in totals._replace(volume=None) if x is not None]
+        ),
+        "volume": totals.volume,
         "outflow": outflow,
         **_numbered("mark", (mark._asdict() for mark in record.marks)),
     }
@@ -206,9 +209,10 @@ def _record(tree: Tree, description: Description) -> Record:
     kind = description.get("equation", "heat")
     count = description.get("components", 1 if kind == "heat" else tree["box"].shape[1])
     integral, source = tree["totals"][: 2 * count].view(2, count).squeeze(1)
+    totals = Totals(integral, source, *tree["totals"][2 * count :])
     return Record(
         field=read_field(tree, description, basis),
-        sums=Sums.known(Totals(integral, source, *tree["totals"][2 * count :]), outflow),
+        sums=Sums.known(totals._replace(volume=tree.get("volume")), outflow),
         report=Report(**{**description["report"], "cells": tuple(description["cells"])}),
         dtype=torch.float32 if description["single"] else torch.float64,
         frame=description["scan"] and ScanFrame(**description["scan"]),
