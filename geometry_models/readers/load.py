@@ -11,7 +11,8 @@ import numpy as np
 
 from ..core.geometry import Geometry
 from ..meshes.mesh import Mesh
-from ..scans.voxels import Voxels, checked_array
+from ..scans.placement import checked_array
+from ..scans.voxels import Voxels
 from ..support.errors import GeometryError, GeometryWarning, explained
 from ..support.files import PathLike
 from ..support.tensors import check_count
@@ -206,22 +207,26 @@ def _read_folder(folder: Path, request: Request) -> Scan:
     raise GeometryError("The folder holds neither DICOM files nor image slices.")
 
 
-def to_voxels(scan: Scan, spacing: Any, units: str | None = None, **choices: Any) -> Voxels:
-    """The solid in a scan. `spacing` and `units` are as in `load`; `choices` go to `Voxels`."""
+def placement(scan: Scan, spacing: Any, units: str | None) -> tuple[dict[str, Any], list[str]]:
+    """The `spacing`, `origin` and `direction` of a scan's voxels, and the notes for the user."""
     steps, scale = np.linalg.norm(scan.axes, axis=0), conversion(scan.unit, units)
-    voxels = Voxels(
-        scan.array,
-        spacing=scale * steps if spacing is None else spacing,
-        origin=scale * np.asarray(scan.origin),
-        direction=scan.axes / steps,
-        **choices,
-    )
     notes = list(scan.notes)
     if spacing is None and not scan.has_spacing:
         size = " x ".join(f"{step:g}" for step in steps)
         notes.append(
             f"The file gives no spacing, or only a part, so a voxel is {size}; set it with spacing."
         )
+    return {
+        "spacing": scale * steps if spacing is None else spacing,
+        "origin": scale * np.asarray(scan.origin),
+        "direction": scan.axes / steps,
+    }, notes
+
+
+def to_voxels(scan: Scan, spacing: Any, units: str | None = None, **choices: Any) -> Voxels:
+    """The solid in a scan. `spacing` and `units` are as in `load`; `choices` go to `Voxels`."""
+    place, notes = placement(scan, spacing, units)
+    voxels = Voxels(scan.array, **place, **choices)
     _add_notes(voxels, notes)
     voxels._space, voxels._units = scan.space, units or scan.unit
     return voxels

@@ -13,7 +13,6 @@ import torch
 from numpy.typing import NDArray
 
 from geometry_models.solid import ScanFrame
-from geometry_models.support.errors import GeometryWarning
 from geometry_models.support.units import METRES
 
 from .sampling import View, closed_grid, on_axes
@@ -90,7 +89,6 @@ def _warn_of_shear(path: Path, affine: NDArray) -> None:
             f"{path.name}: the scan's voxels are sheared by {tilt:.1f} degrees, as by a tilted "
             "gantry. SimpleITK and other programs built on ITK ignore a NIfTI file's shear, and "
             "so misplace the field. For them, export .nrrd.",
-            GeometryWarning,
             stacklevel=2,
         )
 
