@@ -102,7 +102,7 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     add("--min-island", type=int, metavar="VOXELS", help="drop smaller pieces")
     add("--series", type=int, help="which stack of a folder, or of a TIFF")
     add("--channel", type=int, help="which channel or time step")
-    add("--key", help="which array of an npz file")
+    add("--key", help="which array of an npz, HDF5 or Zarr file")
     add("--shape", help="NX,NY,NZ of a raw file; or a DeepSDF shape's name or index, or 'all'")
     add("--voxel-type", metavar="TYPE", help="of a raw file, such as uint8 or '>i2'")
     add("--max-voxels", type=int, metavar="N", help="refuse a header that claims more")
@@ -378,7 +378,7 @@ def build_parser() -> Parser:
     )
 
     add = command("demo", "demo:demo", "solve an example, from its file to a page", _add_solver)
-    add("name", nargs="?", default="bracket", choices=("bracket", "heat-sink", "lattice"))
+    add("name", nargs="?", default="bracket", choices=("bracket", "heat-sink", "lattice", "shapes"))
     add("-o", "--output", type=Path, default=Path("demo"), metavar="FOLDER")
 
     add = command(

@@ -39,7 +39,7 @@ def region(on: Any, scope: Scope) -> Region:
     if on is None:
         return None
     if (path := region_file(on, scope.folder)) is not None:
-        is_step = path.suffix.lower() in STEP
+        is_step = path.name.lower().endswith(STEP)
         return gm.load(path, scope.geometry.units if scope.geometry and is_step else None)
     if (call := _call(on)) is None:
         return one_of(on, [*FACES, *(f"{x}(...)" for x in _SHAPES + _OF_A_PART)], "The place")

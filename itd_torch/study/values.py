@@ -79,7 +79,7 @@ def field(value: Any, scope: Scope, table_over: str = "t") -> Any:
         return value
     if match := _TABLE.fullmatch(value):
         rows = read_table(scope.folder / match[1])
-        return _quantity(f"table {match[2] or ''}", scope.parameters, rows, table_over)
+        return _quantity(f"table {match[2] or ''}", scope.parameters, rows, table_over, match[1])
     return _quantity(value, scope.parameters, (), "")
 
 
@@ -96,8 +96,9 @@ def is_table(value: Any) -> bool:
 
 
 @lru_cache(256)
-def _quantity(text: str, ranges: Ranges, rows: Rows, table_over: str) -> Any:
+def _quantity(text: str, ranges: Ranges, rows: Rows, table_over: str, title: str = "InTime") -> Any:
     """The datum of a formula, in which the word "table" stands for the curve through `rows`.
+    `title` is what messages call its course in time.
 
     The cache gives equal formulas one object, by which a batch sees that they share an operator.
     """
@@ -117,7 +118,7 @@ def _quantity(text: str, ranges: Ranges, rows: Rows, table_over: str) -> Any:
             if used & set(parameters):
                 raise ValueError("parameters go with steady problems, and it holds t")
             products = [
-                Product(Curve(_function(signal, "t"), "InTime", knots), _in_space(profile, {}))
+                Product(Curve(_function(signal, "t"), title, knots), _in_space(profile, {}))
                 for signal, profile in separated(expression, "t")
             ]
             return in_time(*products)

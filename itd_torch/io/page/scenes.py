@@ -35,7 +35,7 @@ _CELLS = {2: 1024, 3: 176}
 #: A lattice with more periods a side than this is not shown.
 _MOST_PERIODS = 24
 #: The kinds of face, in the order in which viewer.js numbers them.
-_KINDS = "plane", "cylinder", "other"
+_KINDS = "plane", "cylinder", "other", "cone", "sphere", "torus"
 #: For each field, the entry of `Report.units` that has its unit.
 _QUANTITIES = {
     "u": "temperature",

@@ -2,7 +2,7 @@
 "use strict";
 
 const TYPES = { float32: Float32Array, uint32: Uint32Array, uint16: Uint16Array, uint8: Uint8Array };
-const KINDS = ["plane", "cylinder", "other"];
+const KINDS = ["plane", "cylinder", "other", "cone", "sphere", "torus"];
 const TINTS = [[0, "#8296ad"], [0.3, "#c9d4e0"], [0.35, "#69a7a0"], [0.6, "#a9d6cd"], [0.65, "#b5a8c9"],
   [0.9, "#d9d0e6"], [0.95, "#ffb366"], [1, "#f2690d"]];
 const HELD = ["#111111", "#666666"], LOADED = ["#e6194b", "#f032e6", "#f58231", "#9a6324"];
@@ -100,7 +100,7 @@ function tints() {
     const k = faceOf(t);
     if (k < 0) return 0;
     if (k === picked || hole.has(faces.numbers[k])) return k === picked ? 1 : 0.95;
-    return [0.03, 0.35, 0.65][faces.kinds[k]] + 0.25 * ((faces.numbers[k] * 0.618034) % 1);
+    return [0.03, 0.35, 0.65][Math.min(faces.kinds[k], 2)] + 0.25 * ((faces.numbers[k] * 0.618034) % 1);
   });
 }
 
@@ -204,7 +204,7 @@ function pickFace(k) {
   const kind = KINDS[faces.kinds[k]], unit = scene.unit ? ` ${scene.unit}` : "", hole = faces.holes[number];
   const rows = [["number", number], ["kind", kind], ["area", short(area) + (unit && `${unit}\u00b2`)]];
   rows.push(["center", listed(rest.slice(0, 3), size)]);
-  if (kind !== "other") rows.push([radius ? "axis" : "normal", listed(rest.slice(3), 1)]);
+  if (kind === "plane" || radius) rows.push([radius ? "axis" : "normal", listed(rest.slice(3), 1)]);
   if (radius) rows.push(["radius", short(radius) + unit]);
   if (hole?.length > 1) rows.push(["whole hole", `faces ${hole.join(", ")}`]);
   fillTable($("face"), rows);
