@@ -28,7 +28,8 @@ _ROUGH = 0.5
 
 @dataclass
 class ScanFrame:
-    """The voxel grid of an input, on which a solution can be written."""
+    """The voxel grid of an input, on which a solution can be written. Of an input that is no scan,
+    `affine` and `shape` are empty."""
 
     affine: list[list[float]]  # [d, d + 1], from voxel indices to the world
     shape: list[int]  # voxels along each axis
@@ -92,12 +93,13 @@ class Solid:
 
     @property
     def scan_frame(self) -> ScanFrame | None:
-        """The voxel grid of the first part that is a scan, if any is."""
+        """The voxel grid of the first part that is a scan. Any other solid has at most a unit."""
         scans = (part for part in self._parts() if isinstance(part, Voxels))
         frames = (
             ScanFrame(s._frame.tolist(), list(s._array.shape), s._space, s._units) for s in scans
         )
-        return next(frames, None)
+        unit = self.geometry.units
+        return next(frames, ScanFrame([], [], None, unit) if unit else None)
 
     def _parts(self) -> Iterator[Geometry]:
         """The geometry and all that it is combined from."""

@@ -34,6 +34,7 @@ from .tracing import PROBES, traced
 
 #: The file extensions that `Geometry.export` writes.
 _EXPORTS = (".stl", ".obj", ".ply", ".off", ".glb")
+_NO_NAMES = "Only the bodies of a STEP or IGES part have names; use bodies[k]."
 
 
 class Geometry(ABC):
@@ -62,6 +63,8 @@ class Geometry(ABC):
     _notes: tuple[str, ...] = ()
     #: The unit of length, as a key of `units.METRES`, if it is known.
     _units: str | None = None
+    #: The name of a body of a STEP part, as the file gives it; None for any other geometry.
+    name: str | None = None
 
     @property
     @abstractmethod
@@ -120,6 +123,21 @@ class Geometry(ABC):
         Each is a geometry in the same frame, and can serve as a region, as for a material.
         """
         return [self]
+
+    def body(self, pattern: str) -> Geometry:
+        """The bodies of a STEP part whose names match `pattern`, as one geometry.
+
+        pattern: a name, in which * stands for any text and ? for one character. It may also be
+            that of a product or a subassembly. Raises `GeometryError` if no body matches.
+        """
+        raise GeometryError(_NO_NAMES)
+
+    def without(self, *patterns: str) -> Geometry:
+        """A STEP part less the bodies that match any of the `patterns`, which are as for `body`.
+
+        The faces that remain keep their numbers.
+        """
+        raise GeometryError(_NO_NAMES)
 
     def face_at(self, point: Any) -> Face:
         """The one of `faces` that is nearest to `point` [3], in the geometry's units.

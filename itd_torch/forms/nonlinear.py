@@ -145,4 +145,5 @@ def _composed(function: Callable[[Tensor], Tensor], datum: Datum, factor: Quanti
         return function(torch.stack([f(times) * x.to(times).reshape(()) for f, x in terms]).sum(0))
 
     knots = torch.cat([signal.knots for signal, _ in terms])
-    return Datum(in_time(Product(Curve(in_all, "InTime", knots), factor)), name)
+    tables = " and ".join(dict.fromkeys(signal.name for signal, _ in terms))
+    return Datum(in_time(Product(Curve(in_all, tables, knots), factor)), name)

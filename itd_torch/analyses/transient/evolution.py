@@ -149,7 +149,7 @@ class ModalEvolution(Analysis):
         return [worst_of(super().assess(answer, history))]
 
     def warnings(self, answer: Answer) -> list[str]:
-        return beyond_table(answer.solution)
+        return [*self.schedule.warnings, *beyond_table(answer.solution)]
 
     def failure(self, answer: Answer, estimate: float) -> str:
         if self.trajectory.failed_at is not None:

@@ -18,7 +18,7 @@ from torch.nn import functional
 
 from ...fields.history import History
 from ...forms.quantities import Quantity, combined, nearest_to_zero, number, raw_values
-from ...forms.varying import InTime, Product
+from ...forms.varying import Curve, InTime, Product
 from ...forms.weak_form import Change, Datum, WeakForm
 from .knots import knots_of, values_of
 
@@ -56,6 +56,8 @@ class Schedule:
         self.duration, initial = form.evolution
         products = list({id(x): x for load, _ in form.loads for x in _products(load)}.values())
         curves = [product.signal for product in products]
+        #: A warning for each table that lies outside the duration, as one of clock times does.
+        self.warnings = [*filter(None, dict.fromkeys(_outside(x, self.duration) for x in curves))]
         times = knots_of(curves, points.new_tensor(self.duration), _SIGNAL_SHARE * tol)
         values = values_of(curves, times)
         #: The factors of the loads: 1 for f[0], and then each signal less its first value.
@@ -139,3 +141,17 @@ def _spread(count: int, most: int, like: Tensor) -> Tensor:
     # An irrational stride cannot fall in with a cycle.
     indices = torch.cat([few, count - 1 - few, (few * 0.618034 + 0.3).frac() * count])
     return indices.long().clamp(0, count - 1).unique()
+
+
+def _outside(curve: Curve, duration: float) -> str:
+    """The warning for a table none of whose times lies within the duration, or else nothing."""
+    if not len(curve.knots):
+        return ""
+    first, last = torch.stack(curve.knots.aminmax()).tolist()
+    if first < duration and last > 0:
+        return ""
+    return (
+        f"The table of {curve.name} has times from {first:.10g} to {last:.10g}, and none within "
+        f"the duration, 0 to {duration:g}. So its nearest value holds throughout. Count its times "
+        "from the start, in the duration's unit."
+    )
