@@ -1,54 +1,95 @@
 """Tracing: the closed surface of any level set function within a box, as accurate as `tol` asks.
 
-1. Marching cubes finds the grid edges that the boundary crosses, and a root search puts a vertex on
-   each.
-2. Where a facet's edge crosses a crease, a vertex is added at which the tangent planes meet.
-3. Vertices move along their normals until the facets lie as much outside the true surface as
-   inside. That keeps the volume, which plain marching cubes does not.
+1. The level is sampled on a lattice. A root search puts a vertex on each of the lattice's edges
+   that the boundary crosses, and the table of marching cubes joins them into facets.
+2. Where a facet misses the boundary, a crease is sought and restored (see `sharpening`).
+3. Vertices move until the facets lie as much outside the true surface as inside. That keeps the
+   volume, which plain marching cubes does not.
 4. The facets' error is estimated from the level at their centroids, and from the probes that they
-   miss. If it is too large, all is repeated on a finer grid.
+   miss. If it is too large, all is repeated on a finer lattice.
 
-The solids of a batch are called its members. Those that need the same grid are traced together.
+A solver may name its own grid. The lattice then divides those cells, and each vertex stays on its
+edge. Such a surface is fitted: every facet lies in one cell, so nothing has to be clipped. A solid
+whose creases suffer too much from that is traced freely instead.
+
+The solids of a batch are called its members. Those that need the same lattice are traced together.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from ..support.groups import runs
-from ..support.indexing import extremes, lookup, medians, take, totals, where
+from ..support.indexing import extremes, lookup, medians, numbers, take, totals, where
 from ..support.tensors import FLUSH, at_once
 from ..surfaces.marching import march, node_points
 from ..surfaces.surface import Facetting, Surface, area_normals
 from .coverage import missed
-from .levels import Level, Levels
+from .levels import Levels
 from .probes import Probes, value_and_gradient
+from .sharpening import sharpened
 
 #: The share of `tol` that the error of the facets may use up.
 SHARE = 0.25
 #: The number of random points from which probes of the true boundary are sought.
 PROBES = 2000
-#: The first grid's cells along the longest side in 3D. In 2D it has twice as many.
+#: The first lattice's cells along the longest side in 3D. In 2D it has twice as many.
 _FIRST_CELLS = 32
-#: Grid steps differ by whole powers of this ratio, so that members can share their grids.
+#: The steps of free lattices differ by whole powers of this ratio, so that members can share them.
 _STEP_RATIO = 1.2
-#: Members are marched together up to this many grid nodes in all, on a CPU.
+#: Members are marched together up to this many nodes in all, on a CPU.
 _NODES_AT_ONCE = 1 << 20
-#: A grid has at most this many nodes for each facet that `Facetting.most` allows.
+#: A lattice has at most this many nodes for each facet that `Facetting.most` allows.
 _NODES_PER_FACET = 12
-#: The most iterations of the root search along a grid edge.
+#: The most iterations of the root search along an edge.
 _ROOT_STEPS = 5
 #: A centred facet's root mean square distance from the true surface, over the gap at its centroid
 #: before centring. The surface is taken for a parabola.
 _RMS_PER_GAP = 0.25
-#: An edge crosses a crease if the cosine between the normals at its ends is below this.
-_CREASE = 0.9
+#: Creases are sought at facets that miss the boundary by this many times `tol`, in steps.
+_SUSPECT = 2
+#: A vertex stays this share of its edge away from both nodes, so that no facet degenerates.
+_OFF_NODES = 1e-4
 #: The outer nodes lie this share of the box's size within its faces, which close the surface.
 INSET = 0.2 * FLUSH
+
+
+class _Lattice(NamedTuple):
+    """One of the lattices that a solid may be traced on."""
+
+    #: Its cells along each axis.
+    counts: tuple[int, ...]
+    #: Whether it divides the solver's cells.
+    is_fitted: bool
+
+
+def _ladder(sides: list[float], cells: tuple[int, ...] | None) -> list[_Lattice]:
+    """Ever finer lattices over a box with these sides, which divide the `cells` if any are given.
+    The last is too fine for any memory."""
+    first = _FIRST_CELLS * (4 - len(sides))
+    if cells is not None:
+        # Few of these factors lie close together, so that members share their lattices.
+        factors = sorted(k << power for power in range(24) for k in (1, 3))
+        lattices = [_Lattice(tuple(k * n for n in cells), True) for k in factors]
+        return [x for x in lattices if max(x.counts) >= first and min(x.counts) >= 4]
+    steps = [max(sides) / first / _STEP_RATIO**rung for rung in range(90)]
+    return [_Lattice(tuple(max(4, math.ceil(x / step)) for x in sides), False) for step in steps]
+
+
+def _finer(
+    ladder: list[_Lattice], tried: _Lattice, error_ratio: float, affordable: float
+) -> _Lattice | None:
+    """The lattice to go on with, after one whose error is `error_ratio` times too large. None if no
+    finer one is within the `affordable` factor."""
+    # The error falls as the step squared. Aim 5% finer than that asks, by a factor of 1.3 to 3.
+    wanted = min(3, max(1.3, 1.05 * math.sqrt(error_ratio))) * max(tried.counts)
+    finer = [x for x in ladder if 1 < max(x.counts) / max(tried.counts) <= affordable]
+    return next((x for x in finer if max(x.counts) >= wanted), finer[-1] if finer else None)
 
 
 def traced(
@@ -60,43 +101,44 @@ def traced(
 ) -> list[Surface]:
     """The surface of each member, refined until it is accurate enough or has too many facets.
 
-    sample: maps some members' numbers and a grid's axes to their levels [members, n1, ..., nd].
+    sample: maps some members' numbers and a lattice's axes to their levels [members, n1, ..., nd].
     box: [2, d], whose faces close the surfaces.
     probes: points on the true boundaries, which the facets must pass by.
     facettings: what is asked of each member's surface.
     """
-    sides, dim = (box[1] - box[0]).tolist(), box.shape[1]
-    first_step, surfaces = max(sides) / (_FIRST_CELLS * (4 - dim)), dict[int, Surface]()
-    # For each unfinished member, the power of `_STEP_RATIO` by which its next grid is finer.
-    pending = dict.fromkeys(range(levels.count), 0)
+    sides, dim, surfaces = (box[1] - box[0]).tolist(), box.shape[1], dict[int, Surface]()
+    ladders = {False: _ladder(sides, None), True: _ladder(sides, facettings[0].cells)}
+    pending = dict.fromkeys(range(levels.count), ladders[True][0])
     while pending:
-        rung = min(pending.values())
-        step = first_step / _STEP_RATIO**rung
-        counts = [max(4, math.ceil(side / step)) for side in sides]
-        waiting = [k for k, next_rung in pending.items() if next_rung == rung]
-        members = runs(waiting, at_once(_NODES_AT_ONCE, box) / math.prod(counts))[0]
+        lattice = min(pending.values())
+        nodes = math.prod(lattice.counts)
+        waiting = [k for k, x in pending.items() if x == lattice]
+        members = runs(waiting, at_once(_NODES_AT_ONCE, box) / nodes)[0]
         batch = _among(levels, probes, members)
-        candidates = _on_grid(*batch, partial(sample, members), box, counts, facettings[0].sharpens)
-        for k, surface in zip(members, candidates, strict=True):
-            error_ratio, most = surface.error / (SHARE * facettings[k].tol), facettings[k].most
+        candidates = _on_lattice(*batch, partial(sample, members), box, lattice, facettings[0])
+        for k, (surface, lost) in zip(members, candidates, strict=True):
+            allowed, most = SHARE * facettings[k].tol, facettings[k].most
+            error_ratio = surface.error / allowed
             if surface.roughness and len(surface.faces):
-                allowed = facettings[k].roughness * abs(surface.measures.thickness)
-                error_ratio = max(error_ratio, surface.roughness / allowed)
+                roughest = facettings[k].roughness * abs(surface.measures.thickness)
+                error_ratio = max(error_ratio, surface.roughness / roughest)
             affordable = min(
                 (most / max(1, len(surface.faces))) ** (1 / (dim - 1)),
-                (_NODES_PER_FACET * most / math.prod(counts)) ** (1 / dim),
+                (_NODES_PER_FACET * most / nodes) ** (1 / dim),
             )
-            if error_ratio <= 1 or affordable < _STEP_RATIO:
+            following = None
+            if error_ratio > 1 and lost > allowed / 2:  # A finer lattice helps creases little.
+                following = next(x for x in ladders[False] if max(x.counts) >= max(lattice.counts))
+            elif error_ratio > 1:
+                # Free lattices lie closer together, so one may still fit in memory.
+                tries = ladders[lattice.is_fitted], ladders[False]
+                finer = (_finer(x, lattice, error_ratio, affordable) for x in tries)
+                following = next(filter(None, finer), None)
+            if following is None:
                 surfaces[k] = surface
                 del pending[k]
             else:
-                # The error falls as the step squared. Aim 5% finer than that asks, by a factor of
-                # 1.3 to 3.
-                refinement = min(3, max(1.3, 1.05 * math.sqrt(error_ratio)))
-                pending[k] += min(
-                    math.ceil(math.log(refinement, _STEP_RATIO)),
-                    int(math.log(affordable, _STEP_RATIO)),
-                )
+                pending[k] = following
     return [surfaces[k] for k in range(levels.count)]
 
 
@@ -112,60 +154,100 @@ def _among(levels: Levels, probes: Probes, members: list[int]) -> tuple[Levels, 
     return Levels(len(members), function), probes._replace(members=ranks).select(where(is_chosen))
 
 
-def _on_grid(
+def _on_lattice(
     levels: Levels,
     probes: Probes,
     sample: Callable[[Sequence[Tensor]], Tensor],
     box: Tensor,
-    counts: list[int],
-    sharpens: bool,
-) -> list[Surface]:
-    """Each member's surface with its error estimate, from a grid of `counts` cells over `box`.
+    lattice: _Lattice,
+    facetting: Facetting,
+) -> list[tuple[Surface, float]]:
+    """Each member's surface with its error estimate, and the part of that which is due to creases
+    that a fitted lattice left bevelled.
 
-    The members' grids are stacked along the first axis, and marched as one.
+    The members' lattices are stacked along the first axis, and marched as one.
     """
     size = float((box[1] - box[0]).max())
-    inset, step, count = INSET * size, size / max(counts), levels.count
+    inset, step, count = INSET * size, size / max(lattice.counts), levels.count
     axes = [
-        torch.linspace(low + inset, high - inset, n + 1, dtype=box.dtype, device=box.device)
-        for low, high, n in zip(*box.tolist(), counts, strict=True)
+        torch.linspace(low, high, n + 1, dtype=box.dtype, device=box.device).clamp(
+            low + inset, high - inset
+        )
+        for low, high, n in zip(*box.tolist(), lattice.counts, strict=True)
     ]
     # A layer of outside nodes on the box closes the surface where the solid reaches it.
     values = functional.pad(sample(axes), (1, 1) * len(axes), value=math.inf)
-    axes = [torch.cat([x[:1] - inset, x, x[-1:] + inset]) for x in axes]
+    axes = [torch.cat([low[None], x, high[None]]) for low, high, x in zip(*box, axes, strict=True)]
     inner, outer, faces = march(values.flatten(0, 1) < 0)
-    vertices, on_zero_set = node_points(outer, axes), where(values.take(outer).isfinite())
-    owners, ends = inner // values[0].numel(), (take(inner, on_zero_set), take(outer, on_zero_set))
-    members = take(owners, on_zero_set)
-    roots = _roots(levels, members, *(node_points(x, axes) for x in ends), *map(values.take, ends))
-    # The finite differences span a thousandth of the grid's step.
-    gradients = value_and_gradient(levels.of(members), roots, 1e-3 * step)[1]
-    slopes = medians(gradients.norm(dim=1), members, count, 1.0)
-    vertices[on_zero_set] = roots
+    owners, inside, outside = inner // values[0].numel(), *map(values.take, (inner, outer))
+    starts, ends, on_zero_set = (
+        node_points(inner, axes),
+        node_points(outer, axes),
+        outside < math.inf,
+    )
+    columns = (take(x, where(on_zero_set)) for x in (owners, starts, ends, inside, outside))
+    # Each vertex lies this share of the way along its edge, from the node inside.
+    shares = torch.ones_like(starts[:, 0]).masked_scatter_(on_zero_set, _roots(levels, *columns))
+    surface = Surface(starts.lerp(ends, shares[:, None]), faces)
+    slopes = medians(probes.slopes, probes.members, count, 1.0)
+
+    def gaps_of(surface: Surface, owners: Tensor, first: int) -> tuple[Tensor, Tensor]:
+        """For the facets from `first` on: how far their centroids lie outside the boundary, and
+        whether they are curved, which those on the box are not."""
+        corners = take(surface.vertices, surface.faces[first:])
+        is_flat = (corners < box[0] + 2 * inset).all(1) | (corners > box[1] - 2 * inset).all(1)
+        curved = where(~is_flat.any(1))
+        members = take(owners, take(surface.faces[first:, 0], curved))
+        distances = levels(take(corners, curved).mean(1), members) / take(slopes, members)
+        gaps = totals(distances.clamp(-step / 2, step / 2), curved, len(corners))
+        return gaps, ~is_flat.any(1)
+
+    gaps, is_curved = gaps_of(surface, owners, 0)
     # A vertex on the box stays there.
-    is_movable = (vertices > box[0] + 2 * inset) & (vertices < box[1] - 2 * inset)
-    normals = torch.zeros_like(vertices).index_copy_(0, on_zero_set, gradients)
-    normals = functional.normalize(normals * is_movable * sharpens, dim=1)
-    surface, owners = _sharpened(Surface(vertices, faces), owners, normals, levels, step)
-    surface.vertices, surface.is_traced = surface.vertices.clamp(box[0], box[1]), True
-    normals = functional.pad(normals, (0, 0, 0, len(surface.vertices) - len(normals)))
-    corners = surface.corners
-    on_box = ((corners < box[0] + 2 * inset).all(1) | (corners > box[1] - 2 * inset).all(1)).any(1)
-    gaps, curved = torch.zeros_like(corners[:, 0, 0]), where(~on_box)
-    members = take(owners, take(surface.faces[:, 0], curved))
-    distances = levels(take(corners, curved).mean(1), members) / take(slopes, members)
-    gaps[curved] = distances.clamp(-step / 2, step / 2)
+    is_movable = (surface.vertices > box[0] + 2 * inset) & (surface.vertices < box[1] - 2 * inset)
+    normals = surface.at_vertices(area_normals(surface.corners) * is_curved[:, None])
+    is_suspect = surface.at_vertices((gaps.abs() > _SUSPECT * facetting.tol * step).long()) > 0
+    suspects = where(is_suspect & on_zero_set & facetting.sharpens)
+    # The finite differences span a thousandth of the lattice's step.
+    level, points = levels.of(take(owners, suspects)), take(surface.vertices, suspects)
+    normals[suspects] = value_and_gradient(level, points, 1e-3 * step)[1]
+    normals = functional.normalize(normals * is_movable * facetting.sharpens, dim=1, eps=1e-300)
+    sought = totals(take(normals, suspects), suspects, len(normals))
+    surface, owners, kept, lost = sharpened(
+        surface, owners, sought, levels, step, axes if lattice.is_fitted else None
+    )
+    surface.vertices = surface.vertices.clamp(box[0], box[1])
+    gaps, is_curved = (
+        torch.cat([take(old, kept), new])
+        for old, new in zip((gaps, is_curved), gaps_of(surface, owners, len(kept)), strict=True)
+    )
     estimates = misfits(surface, gaps, owners, count)
-    surface.vertices = centred(surface, normals, gaps, ~on_box).clamp(box[0], box[1])
-    surfaces = surface.separated(owners, count)
-    missed_shares = missed(surface, owners, count, probes, step)
-    for member, (deviation, roughness, error), share in zip(
-        surfaces, estimates, missed_shares, strict=True
-    ):
+    normals = functional.pad(normals, (0, 0, 0, len(surface.vertices) - len(normals)))
+    moved = centred(surface, normals, gaps, is_curved).clamp(box[0], box[1])
+    if lattice.is_fitted:
+        # A vertex slides along its edge instead, as far as takes it to the same tangent plane.
+        old, rows = surface.vertices, slice(len(shares))
+        rises = ((ends - starts) * normals[rows]).sum(1)
+        slides = ((moved - old) * normals)[rows].sum(1) / rises.where(rises > 0, math.inf)
+        shares = _within_edge(shares + slides).where(on_zero_set, 1)
+        moved = torch.cat([starts.lerp(ends, shares[:, None]), old[len(shares) :]])
+        surface.lattice = lattice.counts
+    surface.vertices = moved
+    surfaces, losses = surface.separated(owners, count), []
+    results = surfaces, estimates, missed(surface, owners, count, probes, step), lost.tolist()
+    for member, (deviation, roughness, error), share, area in zip(*results, strict=True):
         member.deviation, member.roughness = deviation, roughness
         member.missed = share if len(member.faces) else 1.0
-        member.error = error + 2 * member.missed
-    return surfaces
+        losses.append(area and area / member.measures.area)
+        member.error = error + 2 * member.missed + losses[-1]
+    return list(zip(surfaces, losses, strict=True))
+
+
+def _within_edge(shares: Tensor) -> Tensor:
+    """Shares [N] of the way along an edge, kept off its ends, and off its middle and quarters,
+    where a solver may put a plane."""
+    scatter = (numbers(len(shares), shares) * shares.new_tensor(0.7548776662)).frac()
+    return shares.clamp(_OFF_NODES, 1 - _OFF_NODES) - 1e-7 * (1 + scatter)
 
 
 def centred(surface: Surface, normals: Tensor, gaps: Tensor, is_curved: Tensor) -> Tensor:
@@ -202,7 +284,7 @@ def misfits(surface: Surface, gaps: Tensor, owners: Tensor, count: int) -> list[
 def _roots(
     levels: Levels, members: Tensor, inner: Tensor, outer: Tensor, low: Tensor, high: Tensor
 ) -> Tensor:
-    """[N, d]: the zero of the level between points `inner` and `outer` [N, d].
+    """[N]: the share of the way from points `inner` to `outer` [N, d] at which the level is zero.
 
     `low` and `high` [N] are the levels at those points. The Illinois method (regula falsi) is used,
     since one linear interpolation is misled by a kink in the level.
@@ -222,71 +304,4 @@ def _roots(
         rows, old, low, new, high = (x[unconverged] for x in (rows, old, low, new, high))
         if not len(rows):
             break
-    # A vertex stays 1e-4 of the edge away from both nodes, so that no facet degenerates.
-    return inner.lerp(outer, share.clamp(1e-4, 1 - 1e-4)[:, None])
-
-
-def _meeting(points: Tensor, normals: Tensor, level: Level, step: float) -> tuple[Tensor, Tensor]:
-    """The points [N, d] where the tangent planes at `points` [N, k, d] meet.
-
-    Also returns whether each lies on the boundary, [N], as it does at a true crease.
-    """
-    middle = points.mean(1)
-    offsets = ((points - middle[:, None]) * normals).sum(2, keepdim=True)
-    # Directions in which the normals hardly differ (under 5% in singular value) get no move.
-    move = (torch.linalg.pinv(normals, rtol=0.05) @ offsets)[..., 0]
-    both = torch.stack([middle + move, middle], 1).flatten(0, 1)
-    at_meeting, at_middle = level(both).view(-1, 2).abs().T
-    # A true crease is within two steps, and has under a quarter of the level at the middle.
-    return middle + move, (move.norm(dim=1) < 2 * step) & (at_meeting < 0.25 * at_middle)
-
-
-def _sharpened(
-    surface: Surface, owners: Tensor, normals: Tensor, levels: Levels, step: float
-) -> tuple[Surface, Tensor]:
-    """Restore the creases that marching cubes bevels, by a vertex in each edge across one.
-
-    A triangle with three such edges holds a corner, and gets a vertex there too. `owners` [V] is
-    the member of each vertex, and is returned with the new vertices added.
-    """
-    vertices, faces, count = surface.vertices, surface.faces, len(surface.vertices)
-    dim = faces.shape[1]
-    start, end = (faces, faces.roll(-1, 1)) if dim == 3 else faces.split(1, 1)
-    cosines = (normals[start] * normals[end]).sum(2)
-    has_normal = normals.any(1)
-    crosses = (cosines < _CREASE) & has_normal[start] & has_normal[end]
-    keys, edge = (start.minimum(end) * count + start.maximum(end))[crosses].unique(
-        return_inverse=True
-    )
-    ends = torch.stack([keys // count, keys % count], 1)
-    members = take(owners, ends[:, 0])
-    points, is_sharp = _meeting(vertices[ends], normals[ends], levels.of(members), step)
-    owners = torch.cat([owners, members[is_sharp]])
-    middles = torch.full_like(start, -1)
-    middles[crosses] = torch.where(is_sharp, count + is_sharp.cumsum(0) - 1, -1)[edge]
-    vertices, splits = torch.cat([vertices, points[is_sharp]]), (middles >= 0).sum(1)
-    parts = [faces[splits == 0]]
-
-    def add(nodes: Tensor, facets: list[list[int]]) -> None:
-        parts.append(nodes[:, nodes.new_tensor(facets)].flatten(0, 1))
-
-    def turned(chosen: Tensor, is_first: Tensor) -> Tensor:
-        """[n, 6]: the corners a, b, c and the middles of ab, bc, ca, with ab the marked edge."""
-        order = is_first[chosen].int().argmax(1, keepdim=True) + faces.new_tensor([0, 1, 2])
-        return torch.cat([x[chosen].gather(1, order % 3) for x in (faces, middles)], 1)
-
-    if dim == 2:
-        add(torch.cat([faces, middles], 1)[splits == 1], [[0, 2], [2, 1]])
-        return Surface(vertices, torch.cat(parts)), owners
-    add(turned(splits == 1, middles >= 0), [[0, 3, 2], [3, 1, 2]])
-    # The corners are 0 to 2, and the new vertices on the edges 3 to 5.
-    add(turned(splits == 2, middles < 0), [[0, 1, 4], [0, 4, 5], [5, 4, 2]])
-    nodes = torch.cat([faces, middles], 1)[splits == 3]
-    members = take(owners, nodes[:, 0])
-    tips, is_tip = _meeting(vertices[nodes[:, :3]], normals[nodes[:, :3]], levels.of(members), step)
-    tips = tips.where(is_tip[:, None], vertices[nodes[:, 3:]].mean(1))
-    numbers = len(vertices) + torch.arange(len(tips), device=tips.device)
-    # Six triangles about the tip: 0 to 2 are the corners, 3 to 5 lie on the edges, 6 is the tip.
-    fan = [[0, 3, 6], [3, 1, 6], [1, 4, 6], [4, 2, 6], [2, 5, 6], [5, 0, 6]]
-    add(torch.cat([nodes, numbers[:, None]], 1), fan)
-    return Surface(torch.cat([vertices, tips]), torch.cat(parts)), torch.cat([owners, members])
+    return _within_edge(share)

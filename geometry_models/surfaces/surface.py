@@ -31,6 +31,9 @@ class Facetting(NamedTuple):
     sharpens: bool = True
     #: The largest `Surface.roughness` of a traced surface, relative to the solid's thickness.
     roughness: float = math.inf
+    #: The cells along each axis of the solver's grid on the solid's bounds, if a traced surface
+    #: should be fitted to them.
+    cells: tuple[int, ...] | None = None
 
 
 class Measures(NamedTuple):
@@ -81,6 +84,8 @@ class Surface:
     uncertainty: float = 0.0
     #: [d]: one voxel's centre, if the surface was traced on voxel centres that lie along the axes.
     node: Tensor | None = None
+    #: The cells along each axis of a lattice on the solid's bounds whose planes no facet crosses.
+    lattice: tuple[int, ...] | None = None
     #: [F]: True for the facets that follow noisy data.
     is_rippled: Tensor | None = None
     #: [F]: the true surface's area divided by the facet's, where the geometry knows it.

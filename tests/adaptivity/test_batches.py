@@ -176,8 +176,8 @@ def changed_surfaces(monkeypatch, change):
     """`change` gets the first surface of each disc whose radius is over 0.8."""
     surfaces_of = plan.surfaces_of
 
-    def changed(family, element, options, attempt, keeps_stress):
-        found = surfaces_of(family, element, options, attempt, keeps_stress)
+    def changed(family, element, options, attempt, *rest):
+        found = surfaces_of(family, element, options, attempt, *rest)
         return [change(x) if x.vertices.max() > 0.8 and not attempt else x for x in found]
 
     monkeypatch.setattr(plan, "surfaces_of", changed)

@@ -50,6 +50,13 @@ _MOST_FOR_THICKNESS = {False: 5, True: 25}
 #: The first step of a family's solid is its longest side over a power of this, so that many solids
 #: get the same grid and can share a tree.
 _RUNG = math.sqrt(2)
+#: A level function's first grid has this many cells on its longest side, times a power of two.
+_COARSEST_FITTED = 8
+#: That grid is not used if its cells would be over this many times longer than wide.
+_MOST_STRETCH = 1.5
+#: By dimension, the most cells along a side that a surface is fitted to. On more, it costs less to
+#: clip a coarser surface than to evaluate the level.
+_FINEST_FITTED = {2: 256, 3: 64}
 #: The slope of u at the surface is taken to be up to this many times u over the thickness.
 _STEEPNESS = 5
 #: By dimension, the factor by which facets are more accurate for a stress, which feels their kinks.
@@ -72,9 +79,14 @@ def accuracy_of(options: Options, element: Element) -> float:
 
 
 def surfaces_of(
-    family: Family, element: Element, options: Options, attempt: int, keeps_stress: bool
+    family: Family,
+    element: Element,
+    options: Options,
+    attempt: int,
+    keeps_stress: bool,
+    cells: tuple[int, ...] | None = None,
 ) -> list[Surface]:
-    """The surface of each solid of the family.
+    """The surface of each solid of the family, fitted to these `cells` where it can be.
 
     A later `attempt` is less exact, and less likely to pass through itself: from 2 on the surface
     is traced from the level function, and odd attempts do not restore creases.
@@ -89,7 +101,7 @@ def surfaces_of(
     # Moving the surface by s changes u by its slope times s. So the facets' mean distance from the
     # true surface may be this share of the thickness. Surfaces that miss it are made again.
     allowed, finer = accuracy / _STEEPNESS, {}
-    facetting = Facetting(accuracy, most, options.device, sharpens, 1.5 * allowed)
+    facetting = Facetting(accuracy, most, options.device, sharpens, 1.5 * allowed, cells)
     surfaces = family.surfaces([facetting] * len(family.members), traced)
     for k, surface in enumerate(surfaces):
         if not len(surface.faces):
@@ -102,6 +114,20 @@ def surfaces_of(
             finer[k] = facetting._replace(tol=tol)
     refined = family.among([*finer]).surfaces([*finer.values()], traced) if finer else []
     return [refined.pop(0) if k in finer else surface for k, surface in enumerate(surfaces)]
+
+
+def _cells_to_fit(family: Family, options: Options) -> tuple[int, ...] | None:
+    """The coarsest grid on the bounds of a level function, whose planes its surface should be
+    traced on. None for other solids, and where no such grid suits."""
+    if not family.members[0].family or options.box is not None:
+        return None
+    sides = family.bounds.diff(dim=0)[0].tolist()
+    if (cells := options.fixed_cells(sides)) is not None:
+        return cells if max(cells) <= _FINEST_FITTED[len(sides)] else None
+    counts = [_COARSEST_FITTED * side / max(sides) for side in sides]
+    cells = tuple(max(1, round(count)) for count in counts)
+    stretches = [count / n for count, n in zip(counts, cells, strict=True)]
+    return cells if max(stretches) <= _MOST_STRETCH * min(stretches) else None
 
 
 def bytes_needed(
@@ -159,7 +185,8 @@ class Plan:
     @property
     def kind(self) -> Hashable:
         """Equal for solids that can stand side by side."""
-        return self.element, self.grid.cells, *self.grid.box.flatten().tolist(), *self.notes
+        corners = self.grid.box.flatten().tolist()
+        return self.element, self.grid.cells, self.is_fitted, *corners, *self.notes
 
 
 class Planner:
@@ -192,6 +219,7 @@ class Planner:
     def plan(self) -> Plan:
         plan = self._planned()
         steps = [side / n for side, n in zip(self.sides, plan.grid.cells, strict=True)]
+        plan.is_fitted |= self.surface.lattice is not None
         return replace(plan, need=self._need(steps, plan.element))
 
     def _planned(self) -> Plan:
@@ -202,6 +230,8 @@ class Planner:
             return self._on_voxels(step, self.solid.voxel)
         # A side much shorter than a cell gets one that reaches past it.
         steps = [side / round(side / step) if side > 0.7 * step else step for side in self.sides]
+        if self.surface.lattice is not None:
+            steps = self._on_lattice(step, self.surface.lattice)
         deepest = _KEY_BITS // self.solid.dim - math.ceil(math.log2(max(self.sides) / step + 1))
         return Plan(self.element, self._grid(self.box[0], steps), self.box, min(deepest, _DEEPEST))
 
@@ -270,6 +300,15 @@ class Planner:
         fits = self._need([rung] * dim, self.element) < 0.8 * self.options.memory
         return rung if self.solid.family and fits else step
 
+    def _on_lattice(self, step: float, lattice: tuple[int, ...]) -> list[float]:
+        """The sides of the cells, near `step`, of a grid that shares its planes with the `lattice`
+        of a fitted surface."""
+        power = max(0, round(math.log2(max(self.sides) / step / _COARSEST_FITTED)))
+        sizes = [x / n * max(lattice) for x, n in zip(self.sides, lattice, strict=True)]
+        choices = [[x / (_COARSEST_FITTED << k) for x in sizes] for k in range(power, -1, -1)]
+        fitting = (x for x in choices if self._need(x, self.element) < 0.8 * self.options.memory)
+        return next(fitting, choices[-1])
+
     def _on_voxels(self, step: float, sizes: tuple[float, ...]) -> Plan:
         """The plan for a scan whose voxels have these `sizes`. A cell is a power of two in voxels,
         near `step`."""
@@ -320,7 +359,8 @@ def prepare_solids(
         for (position, condition), is_flat in zip(named, are_flat, strict=True):
             if not is_flat:
                 raise unmatched(position, condition)
-    surfaces = surfaces_of(family, element, options, attempt, bool(forms[0].stress))
+    cells = _cells_to_fit(family, options)
+    surfaces = surfaces_of(family, element, options, attempt, bool(forms[0].stress), cells)
     return [
         PreparedSolid(solid, surface, Planner(surface, solid, element, options, forms).plan())
         for solid, surface in zip(family.members, surfaces, strict=True)

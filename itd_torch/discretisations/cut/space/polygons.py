@@ -59,7 +59,8 @@ class Polygons:
     facets: Tensor
     #: [P]: the fragment of solid that it bounds. Just after halving, this is still the parent.
     owners: Tensor
-    #: Whether the facets were traced on the planes of this grid, and so cross none of them.
+    #: Whether the facets were traced on a lattice that divides this grid's cells. They cross none
+    #: of the lattice's planes, though their edges may lie in them; other planes clip them as usual.
     is_fitted: bool = False
 
     @staticmethod
@@ -71,6 +72,8 @@ class Polygons:
             planes = (points * _FINEST_FIT).round() / _FINEST_FIT
             # Vertices that are on a plane of the grid but for rounding are put exactly on it.
             points = planes.where((points - planes).abs() < 1e-10, points)
+            # Facets in the grid's outer faces belong to the cells within.
+            points = points.clamp_min(_NUDGE).minimum(counts - _NUDGE)
         else:
             points = _nudged(surface, points, counts)
         count = len(points)
@@ -142,27 +145,35 @@ class Polygons:
         # The lowest three bits of a code are the side, and the rest the name.
         return edges, codes & 7, codes >> 3
 
-    def _assigned_to_cells(self, axis: int) -> "Polygons":
-        """`_split` for a fitted surface: nothing is cut, but edges in the planes are labelled."""
+    def _labels_in_planes(self, axis: int, cells: Tensor) -> Tensor:
+        """The labels, with those of the edges that lie in a plane along this axis marked so. Only a
+        fitted surface has any, between polygons that are in these `cells` [P] along the axis."""
         start, end = (take(self.points[axis], x) for x in (self.starts, self.ends))
-        cells = self.cells.clone()
-        cells[:, axis] = extremes(start, self.polygons, len(cells), "amin")
         edges = where((start == end) & (start.frac() == 0) & (self.labels >= 0))
-        is_upper = take(start, edges) > take(cells[:, axis], take(self.polygons, edges))
+        is_upper = take(start, edges) > take(cells, take(self.polygons, edges))
         labels = _in_face(2 * axis, take(self.labels, edges)) - is_upper.long()
-        return replace(self, cells=cells, labels=self.labels.index_copy(0, edges, labels))
+        return self.labels.index_copy(0, edges, labels)
 
     def _split(self, axis: int, span: int) -> "Polygons":
         """Divide each cell into `span` slabs along one axis. Along that axis, the points must
         already be in units of the new cells."""
-        if self.is_fitted:
-            return self._assigned_to_cells(axis)
         count, lowest = len(self.cells), span * self.cells[:, axis]
+        along = take(self.points[axis], self.starts)
+        least, most = (extremes(along, self.polygons, count, kind) for kind in ("amin", "amax"))
+        # A polygon that only touches a plane does not reach the slab beyond it.
+        low = (least.long() - lowest).clamp_(0, span - 1)
+        high = (most.ceil().long() - 1 - lowest).clamp_max_(span - 1).maximum(low)
+        labels = self._labels_in_planes(axis, lowest + low) if self.is_fitted else self.labels
+        if self.is_fitted and torch.equal(low, high):
+            cells = self.cells.clone()
+            cells[:, axis] = lowest + low
+            return replace(self, cells=cells, labels=labels)
         slabs, floor = self.points[axis].long(), take(lowest, self.polygons)
+        highest = take(high, self.polygons)
         start_slab, end_slab = (
-            take(slabs, x).sub_(floor).clamp_(0, span - 1) for x in (self.starts, self.ends)
+            take(slabs, x).sub_(floor).clamp_min_(0).minimum(highest)
+            for x in (self.starts, self.ends)
         )
-        low, high = (extremes(start_slab, self.polygons, count, kind) for kind in ("amin", "amax"))
         # A polygon has one part in each slab that it reaches, numbered by its offset plus the slab.
         parent, place = expand(high - low + 1)
         part_offsets = take((high - low + 1).cumsum(0) - high - 1, self.polygons)
@@ -204,11 +215,12 @@ class Polygons:
             torch.cat([self.points, crossings], 1),
             torch.cat([self.starts, new_points, up, down]),
             torch.cat([ends, end.where(step + 1 == rise.abs(), new_points + 1), down, up]),
-            torch.cat([self.labels, take(self.labels, edge), side - 1, side]),
+            torch.cat([labels, take(labels, edge), side - 1, side]),
             torch.cat([part_offsets + start_slab, offset + entered, upper - 1, upper]),
             cells,
             take(self.facets, parent),
             take(self.owners, parent),
+            self.is_fitted,
         )
 
     def local(self, points: Tensor, polygons: Tensor) -> Tensor:

@@ -1,0 +1,142 @@
+"""Restores the creases that marching cubes bevels.
+
+Where a facet's edge crosses a crease, a vertex is added at which the tangent planes of its two ends
+meet. A triangle with three such edges holds a corner, and gets a vertex there too.
+
+On a fitted surface no facet may cross a plane of the lattice. There the new vertex stays in the
+cube, and in the side of it, that its edge lies in. A crease that runs outside stays bevelled, and
+the area that this loses is counted.
+
+A member is one solid of a batch.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..support.indexing import numbers, take, totals, where
+from ..surfaces.surface import Surface
+from .levels import Level, Levels
+
+#: An edge crosses a crease if the cosine between the normals at its ends is below this.
+_CREASE = 0.9
+#: A vertex that is held within a cube of the lattice keeps this many steps from its sides.
+_MARGIN = 1e-4
+
+
+class Sharpened(NamedTuple):
+    surface: Surface
+    #: [V]: the member of each vertex, with the new ones last.
+    owners: Tensor
+    #: The numbers of the old facets that were not divided. They come first among the new.
+    kept: Tensor
+    #: [members]: the area that is lost at creases which the lattice kept from being restored.
+    lost: Tensor
+
+
+def _meeting(points: Tensor, normals: Tensor) -> Tensor:
+    """[N, d]: where the tangent planes at `points` [N, k, d] meet, nearest to their middle."""
+    middle = points.mean(1)
+    offsets = ((points - middle[:, None]) * normals).sum(2, keepdim=True)
+    # Directions in which the normals hardly differ (under 5% in singular value) get no move.
+    return middle + (torch.linalg.pinv(normals, rtol=0.05) @ offsets)[..., 0]
+
+
+def _meeting_within(points: Tensor, normals: Tensor, planes: Sequence[Tensor]) -> Tensor:
+    """`_meeting`, held in the cube that the points lie in, and in any side of it that all share.
+    `planes` are the lattice's coordinates along each axis."""
+    middle, is_shared = points.mean(1), (points == points[:, :1]).all(1)
+    columns = []
+    for at, meeting, axis in zip(
+        middle.T, _meeting(points, normals * ~is_shared[:, None]).T, planes, strict=True
+    ):
+        above = torch.searchsorted(axis, at.contiguous()).clamp(1, len(axis) - 1)
+        lower, upper = take(axis, above - 1), take(axis, above)
+        columns.append(meeting.clamp(lower.lerp(upper, _MARGIN), upper.lerp(lower, _MARGIN)))
+    return points[:, 0].where(is_shared, torch.stack(columns, 1))
+
+
+def _are_on_creases(candidates: Tensor, points: Tensor, level: Level, step: float) -> Tensor:
+    """[N, c]: whether each of the `candidates` [N, c, d] for a crease between `points` [N, k, d]
+    lies on the boundary, as it does at a true crease."""
+    middle = points.mean(1, keepdim=True)
+    tried = torch.cat([middle, candidates], 1)
+    values = level(tried.flatten(0, 1)).view(tried.shape[:2]).abs()
+    # A true crease is within two steps, and has under a quarter of the level at the middle.
+    return ((candidates - middle).norm(dim=2) < 2 * step) & (values[:, 1:] < 0.25 * values[:, :1])
+
+
+def sharpened(
+    surface: Surface,
+    owners: Tensor,
+    normals: Tensor,
+    levels: Levels,
+    step: float,
+    planes: Sequence[Tensor] | None,
+) -> Sharpened:
+    """The surface with a vertex in each edge across a crease.
+
+    owners: [V], the member of each vertex.
+    normals: [V, d], the boundary's unit normals, or zero where no crease is to be sought.
+    step: the spacing of the lattice that the surface was traced on.
+    planes: the lattice's coordinates along each axis, if no facet may cross them.
+    """
+    vertices, faces, count = surface.vertices, surface.faces, len(surface.vertices)
+    dim = faces.shape[1]
+
+    def creases(ends: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For groups of vertices [N, k]: the point to add, whether it is on a crease, and by how
+        much the way between the first two is too short if a crease is there but it is not."""
+        points, planes_there = take(vertices, ends), take(normals, ends)
+        candidates = [_meeting(points, planes_there)]
+        if planes is not None:
+            candidates.append(_meeting_within(points, planes_there, planes))
+        level = levels.of(take(owners, ends[:, 0]))
+        are_sharp = _are_on_creases(torch.stack(candidates, 1), points, level, step)
+        detours = (points[:, :2] - candidates[0][:, None]).norm(dim=2).sum(1)
+        detours = detours - (points[:, 0] - points[:, 1]).norm(dim=1)
+        return candidates[-1], are_sharp[:, -1], detours * (are_sharp[:, 0] & ~are_sharp[:, -1])
+
+    start, end = (faces, faces.roll(-1, 1)) if dim == 3 else faces.split(1, 1)
+    has_normal = normals.any(1)
+    crosses = take(has_normal, start) & take(has_normal, end)
+    crosses &= (take(normals, start) * take(normals, end)).sum(2) < _CREASE
+    keys, edge = (start.minimum(end) * count + start.maximum(end))[crosses].unique(
+        return_inverse=True
+    )
+    ends = torch.stack([keys // count, keys % count], 1)
+    members, (points, is_sharp, detours) = take(owners, ends[:, 0]), creases(ends)
+    # In 3D about two edges cross each step of a crease's length.
+    lost = totals(detours * (step / 2) ** (dim - 2), members, levels.count)
+    middles = torch.full_like(start, -1)
+    middles[crosses] = torch.where(is_sharp, count + is_sharp.cumsum(0) - 1, -1)[edge]
+    splits = (middles >= 0).sum(1)
+    kept = where(splits == 0)
+    added, added_owners, parts = [points[is_sharp]], [members[is_sharp]], [take(faces, kept)]
+
+    def add(nodes: Tensor, facets: list[list[int]]) -> None:
+        parts.append(nodes[:, nodes.new_tensor(facets)].flatten(0, 1))
+
+    def turned(chosen: Tensor, is_first: Tensor) -> Tensor:
+        """[n, 6]: the corners a, b, c and the middles of ab, bc, ca, with ab the marked edge."""
+        order = is_first[chosen].int().argmax(1, keepdim=True) + faces.new_tensor([0, 1, 2])
+        return torch.cat([x[chosen].gather(1, order % 3) for x in (faces, middles)], 1)
+
+    if dim == 2:
+        add(torch.cat([faces, middles], 1)[splits == 1], [[0, 2], [2, 1]])
+    else:
+        # The corners are 0 to 2, and the new vertices on the edges 3 to 5.
+        add(turned(splits == 1, middles >= 0), [[0, 3, 2], [3, 1, 2]])
+        add(turned(splits == 2, middles < 0), [[0, 1, 4], [0, 4, 5], [5, 4, 2]])
+        nodes = torch.cat([faces, middles], 1)[splits == 3]
+        tips, is_tip, _ = creases(nodes[:, :3])
+        tip_numbers = count + len(added[0]) + numbers(len(tips), tips)
+        added.append(tips.where(is_tip[:, None], take(added[0], nodes[:, 3:] - count).mean(1)))
+        added_owners.append(take(owners, nodes[:, 0]))
+        # Six triangles about the tip, which is 6.
+        fan = [[0, 3, 6], [3, 1, 6], [1, 4, 6], [4, 2, 6], [2, 5, 6], [5, 0, 6]]
+        add(torch.cat([nodes, tip_numbers[:, None]], 1), fan)
+    divided = Surface(torch.cat([vertices, *added]), torch.cat(parts), is_traced=True)
+    return Sharpened(divided, torch.cat([owners, *added_owners]), kept, lost)
