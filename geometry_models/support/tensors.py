@@ -8,6 +8,7 @@ import math
 import numbers
 import re
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,8 @@ CHUNK = 1 << 18
 _GPU_CHUNKS = 16
 #: A face within this share of the box's size from a side of the solver's box lies on that side.
 FLUSH = 1e-6
+#: True within `call_on`. The points are then a solver's own, and some lie outside the solid.
+IS_CALLED_BY_SOLVER = ContextVar("is_called_by_solver", default=False)
 
 
 def as_tensor(value: Any) -> Tensor:
@@ -124,12 +127,15 @@ def call_on(function: PointFunction, argument: Tensor) -> Any:
     tried = set()
     while True:
         tried.add((argument.device.type, argument.dtype))
+        token = IS_CALLED_BY_SOLVER.set(True)
         try:
             return function(argument)
         except (RuntimeError, TypeError) as error:
             argument = _converted_for(argument, str(error))
             if (argument.device.type, argument.dtype) in tried:
                 raise
+        finally:
+            IS_CALLED_BY_SOLVER.reset(token)
 
 
 def _converted_for(argument: Tensor, message: str) -> Tensor:

@@ -251,6 +251,8 @@ class WeakForm:
     potential: Potential | None = None
     #: The unit of each kind of quantity, if a material's name has fixed them.
     units: dict[str, str] | None = None
+    #: Data that its solution can show beside u, by name, such as "modulus".
+    shown: dict[str, Quantity] = field(default_factory=dict)
 
     @property
     def components(self) -> int:

@@ -425,4 +425,5 @@ class CutCells(Method):
             self.form.result._kind,
             self.system.islands.are_bridged[self._solid],
             results.marks[member],
+            data=self.form.shown,
         )
