@@ -66,7 +66,8 @@ class Results:
         form, sums = solution.form, []
         solids = zip(rows.split(corners), form.tree.deviations.unbind(), strict=True)
         boundaries = [x for x in solids for _ in range(self.columns)]
-        columns = zip(*(x.unbind() for x in self.totals if x is not None), strict=True)
+        absent = [None] * len(boundaries)
+        columns = zip(*(absent if x is None else x.unbind() for x in self.totals), strict=True)
         for totals, (facets, deviation), leaving in zip(
             columns, boundaries, self._by_member(rows, amounts.squeeze(2)), strict=True
         ):

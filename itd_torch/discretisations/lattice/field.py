@@ -277,6 +277,10 @@ class LatticeField:
             )
         return self._unless_on_island(located, is_inside)
 
+    def distances(self, points: Tensor) -> Tensor:
+        """[N]: about how far each point of the box is from the surface, negative inside."""
+        return self._levels(self._located(points))
+
     def on(self, axes: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         """The values and the level on a grid, whose `axes` run from 0 to 1 across the box.
 

@@ -311,5 +311,6 @@ class TwoScale(Method):
                 self.form.result._kind,
                 results.block.islands.is_bridged,
                 outlined(self.form.conditions, field.box.detach()),
+                data=self.form.shown,
             )
         )

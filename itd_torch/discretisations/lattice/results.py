@@ -152,7 +152,10 @@ class Results:
             sources.append(sampled.weights(part).flatten() @ sampled.factors @ loads.sum(0))
         integral = integrals.sum(0) + volumes.sum() * self.block.offsets[0]
         totals = Totals(
-            integral.squeeze(0), torch.stack(sources).sum(0).squeeze(0), self._largest(field)
+            integral.squeeze(0),
+            torch.stack(sources).sum(0).squeeze(0),
+            self._largest(field),
+            volume=volumes.sum(),
         )
         if self.layout.form.stress is None:
             return totals

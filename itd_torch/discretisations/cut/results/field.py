@@ -249,6 +249,10 @@ class PiecewiseField:
         near = where(is_inside)
         return is_inside.index_copy_(0, near, self._surface.signed(take(points, near)) < 0)
 
+    def distances(self, points: Tensor) -> Tensor:
+        """[N]: about how far each point of the box is from the surface, negative inside."""
+        return self._surface.signed(points)
+
     def on(self, axes: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         """u and the signed distance to the surface, on an even grid with these `axes` in the box's
         coordinates. Well outside the solid, u is zero."""

@@ -115,7 +115,9 @@ class Separated:
         integral, source = (summed(weights, x).squeeze(0) for x in (modes.integrals, modes.sources))
         if isinstance(self.axis, History):  # Heat that is being stored counts as a sink.
             source = outflow.amounts.sum()
-        totals = Totals(integral, source, self.largest(weights))
+        totals = Totals(
+            integral, source, self.largest(weights), volume=self.sample.sums.totals.volume
+        )
         if modes.energies is not None:
             work, energy = summed(weights, summed(weights, modes.energies).T)
             totals = totals._replace(work=work, energy=energy)

@@ -135,6 +135,16 @@ class DiscreteSolution:
                 sources.append(tree_layer.by_solid(zone.fragments).sums(zone.applied))
         return torch.stack(integrals).sum(0), torch.stack(sources).sum(0)
 
+    def volumes(self) -> Tensor:
+        """[members]: the volume of each member's solid, without its islands."""
+        volumes = []
+        for depth, layer in self.form.layers.items():
+            interior, is_solved = layer.interior, self.is_solved[depth]
+            by_leaf = torch.cat([x.weights.sum(1) for x in interior.chunks(_ENTRIES >> 6)])
+            leaves = self.form.tree.layers[depth].by_solid(interior.fragments)
+            volumes.append(leaves.sums((by_leaf * take(is_solved, interior.fragments))[:, None]))
+        return torch.stack(volumes).sum(0).repeat_interleave(len(self.form.offsets))
+
     def totals(self) -> Totals:
         """The totals of u, with a first axis for the members."""
         (integral, source), largest = (x.squeeze(1) for x in self.integrals()), self._largest()
@@ -142,7 +152,7 @@ class DiscreteSolution:
             terms = temperature_nonlinearities(self.form, self.is_solved)
             parts = (x.totals(self.coefficients).sum(0).flatten() for x in terms)
             integral, largest = sum(parts, integral), potential.temperature(largest)
-        return Totals(integral, source, largest)
+        return Totals(integral, source, largest, volume=self.volumes())
 
     def _largest(self) -> Tensor:
         """[members]: the largest value, or the largest length of a vector.
