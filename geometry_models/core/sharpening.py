@@ -22,8 +22,8 @@ from .levels import Level, Levels
 
 #: An edge crosses a crease if the cosine between the normals at its ends is below this.
 _CREASE = 0.9
-#: A vertex that is held within a cube of the lattice keeps this many steps from its sides.
-_MARGIN = 1e-4
+#: A vertex stays this share of a step off the planes that it is not on, so no facet degenerates.
+_OFF_PLANES = 1e-4
 
 
 class Sharpened(NamedTuple):
@@ -34,6 +34,13 @@ class Sharpened(NamedTuple):
     kept: Tensor
     #: [members]: the area that is lost at creases which the lattice kept from being restored.
     lost: Tensor
+
+
+def within_step(shares: Tensor, nudge: float = 1e-7) -> Tensor:
+    """Shares [N] of the way from one plane of a lattice to the next, kept off both; and lowered by
+    one to two `nudge`, off the middle and the quarters, where a solver may put its own planes."""
+    scatter = (numbers(len(shares), shares) * shares.new_tensor(0.7548776662)).frac()
+    return shares.clamp(_OFF_PLANES, 1 - _OFF_PLANES) - nudge * (1 + scatter)
 
 
 def _meeting(points: Tensor, normals: Tensor) -> Tensor:
@@ -54,7 +61,9 @@ def _meeting_within(points: Tensor, normals: Tensor, planes: Sequence[Tensor]) -
     ):
         above = torch.searchsorted(axis, at.contiguous()).clamp(1, len(axis) - 1)
         lower, upper = take(axis, above - 1), take(axis, above)
-        columns.append(meeting.clamp(lower.lerp(upper, _MARGIN), upper.lerp(lower, _MARGIN)))
+        # This nudge is too large for those of the points to cancel it.
+        shares = within_step((meeting - lower) / (upper - lower), 2e-6)
+        columns.append(lower.lerp(upper, shares))
     return points[:, 0].where(is_shared, torch.stack(columns, 1))
 
 

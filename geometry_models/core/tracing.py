@@ -25,14 +25,14 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..support.groups import runs
-from ..support.indexing import extremes, lookup, medians, numbers, take, totals, where
+from ..support.indexing import extremes, lookup, medians, take, totals, where
 from ..support.tensors import FLUSH, at_once
 from ..surfaces.marching import march, node_points
 from ..surfaces.surface import Facetting, Surface, area_normals
 from .coverage import missed
 from .levels import Levels
 from .probes import Probes, value_and_gradient
-from .sharpening import sharpened
+from .sharpening import sharpened, within_step
 
 #: The share of `tol` that the error of the facets may use up.
 SHARE = 0.25
@@ -53,8 +53,6 @@ _ROOT_STEPS = 5
 _RMS_PER_GAP = 0.25
 #: Creases are sought at facets that miss the boundary by this many times `tol`, in steps.
 _SUSPECT = 2
-#: A vertex stays this share of its edge away from both nodes, so that no facet degenerates.
-_OFF_NODES = 1e-4
 #: The outer nodes lie this share of the box's size within its faces, which close the surface.
 INSET = 0.2 * FLUSH
 
@@ -229,7 +227,7 @@ def _on_lattice(
         old, rows = surface.vertices, slice(len(shares))
         rises = ((ends - starts) * normals[rows]).sum(1)
         slides = ((moved - old) * normals)[rows].sum(1) / rises.where(rises > 0, math.inf)
-        shares = _within_edge(shares + slides).where(on_zero_set, 1)
+        shares = within_step(shares + slides).where(on_zero_set, 1)
         moved = torch.cat([starts.lerp(ends, shares[:, None]), old[len(shares) :]])
         surface.lattice = lattice.counts
     surface.vertices = moved
@@ -241,13 +239,6 @@ def _on_lattice(
         losses.append(area and area / member.measures.area)
         member.error = error + 2 * member.missed + losses[-1]
     return list(zip(surfaces, losses, strict=True))
-
-
-def _within_edge(shares: Tensor) -> Tensor:
-    """Shares [N] of the way along an edge, kept off its ends, and off its middle and quarters,
-    where a solver may put a plane."""
-    scatter = (numbers(len(shares), shares) * shares.new_tensor(0.7548776662)).frac()
-    return shares.clamp(_OFF_NODES, 1 - _OFF_NODES) - 1e-7 * (1 + scatter)
 
 
 def centred(surface: Surface, normals: Tensor, gaps: Tensor, is_curved: Tensor) -> Tensor:
@@ -304,4 +295,4 @@ def _roots(
         rows, old, low, new, high = (x[unconverged] for x in (rows, old, low, new, high))
         if not len(rows):
             break
-    return _within_edge(share)
+    return within_step(share)

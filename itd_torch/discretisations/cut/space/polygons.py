@@ -13,6 +13,7 @@ Shapes: V points, E edges and P polygons. The sides of a cell are numbered 2 axi
     along an axis, and 2 axis + 1 for the upper one.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -191,9 +192,11 @@ class Polygons:
         lower = self.points.index_select(1, start.where(is_up, end))
         direction = self.points.index_select(1, end.where(is_up, start)) - lower
         plane = (above + take(floor, edge)).to(direction)
-        crossings = lower.addcmul_(
-            direction, ((plane - lower[axis]) / direction[axis]).clamp_(0, 1)
-        )
+        shares = ((plane - lower[axis]) / direction[axis]).clamp_(0, 1)
+        if self.is_fitted:
+            # A lattice's diagonal would meet two planes at once, so the point is moved along it.
+            shares *= 1 - _NUDGE * math.sqrt(2 + axis)
+        crossings = lower.addcmul_(direction, shares)
         crossings[axis] = plane
         new_points = self.points.shape[1] + numbers(len(edge), edge)
         leading = where(step == 0)
