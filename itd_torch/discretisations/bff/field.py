@@ -71,6 +71,13 @@ class FittedField:
         return (level < 0) & ((places >= 0) & (places <= 1)).all(1)
 
     @full_precision()
+    def distances(self, points: Tensor) -> Tensor:
+        """[N]: about how far each point of the box is from the surface, negative inside."""
+        places = self.ansatz.grid.places(points).clamp(0, 1)
+        level = torch.cat([self.ansatz.level.at(part) for part in places.split(_CHUNK)])
+        return level * self.ansatz.grid.unit
+
+    @full_precision()
     def on(self, axes: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         """u, and the level set in the world's units, on a tensor grid of box coordinates."""
         within = [axis.clamp(0, 1) for axis in axes]

@@ -223,6 +223,13 @@ class BodyFitted(Method):
         marks = outlined(self.form.conditions, field.box)
         return result._solved(
             Record(
-                field, sums, best.report, dtype, self.solid.scan_frame, result._kind, marks=marks
+                field,
+                sums,
+                best.report,
+                dtype,
+                self.solid.scan_frame,
+                result._kind,
+                marks=marks,
+                data=self.form.shown,
             )
         )

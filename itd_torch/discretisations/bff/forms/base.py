@@ -58,9 +58,9 @@ class Fields(NamedTuple):
     loads: Iterable[Tensor]  # F for each problem, each made only when it is reached
 
 
-#: Over a part of the solid, in the grid's units: the integrals of u and of the source, and the
-#: largest u.
-PartialTotals = tuple[Tensor, Tensor, Tensor]
+#: Over a part of the solid, in the grid's units: the integrals of u and of the source, the
+#: largest u, and the volume.
+PartialTotals = tuple[Tensor, Tensor, Tensor, Tensor]
 
 
 @dataclass(eq=False)
@@ -101,11 +101,16 @@ class Form(ABC):
 
     def totals(self, member: int, v: Array) -> Totals:
         """The integral of u, the total source and the largest u, in the world's units."""
-        integral, source, largest = map(
+        integral, source, largest, volume = map(
             torch.stack, zip(*self._partial_totals(member, v), strict=True)
         )
         unit, dim = self.grid.unit, self.grid.dim
-        return Totals(integral.sum() * unit**dim, source.sum() * unit ** (dim - 2), largest.max())
+        return Totals(
+            integral.sum() * unit**dim,
+            source.sum() * unit ** (dim - 2),
+            largest.max(),
+            volume=volume.sum().double() * unit**dim,
+        )
 
     def outflow(self, member: int, v: Array) -> Outflow | None:
         """What leaves through each bit of the boundary, or None if the form cannot list that."""

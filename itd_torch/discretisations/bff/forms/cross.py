@@ -72,13 +72,13 @@ class CrossForm(Form):
             if ansatz.data is not None:
                 data = lattice.nodes.centre(lattice.nodes.halo(ansatz.data))
                 g = g + (_indicator(lattice) - lattice.phi) * data
-            return [lattice.phi, g]
+            return [lattice.phi, g, _indicator(lattice)]
 
-        (phi, g), _ = self._approximate(phi_and_g, [self.low_rank.tol] * 2)
+        (phi, g, solid), _ = self._approximate(phi_and_g, [self.low_rank.tol] * 3)
         at_nodes = [as_rows(t).apply(x) for t, x in zip(self.tables(), v.factors, strict=True)]
         integral = (phi.inner(at_nodes) + _sum(g)) * self.steps.prod()
         largest = FittedField(ansatz, v).at(interior_places(ansatz.level, _POINTS_FOR_MAX)[0]).max()
-        yield integral, self._total_sources[member], largest
+        yield integral, self._total_sources[member], largest, _sum(solid) * self.steps.prod()
 
 
 def _indicator(lattice: Lattice) -> Tensor:

@@ -143,6 +143,7 @@ class GaussForm(Form):
                 (sites.weights * u)[sites.inside].sum(),
                 self._weighted_source(member, sites).sum(),
                 u.masked_fill(sites.phi <= 0, -torch.inf).max(),
+                sites.weights.expand_as(u)[sites.inside].sum(),
             )
 
 

@@ -253,6 +253,7 @@ class Lattice:
             integral + self.volumes.sum().double() * ansatz.offset,
             self.recorded.total_sources[member],
             u.masked_fill(~self.inside, -torch.inf).max().double() + ansatz.offset,
+            self.volumes.sum(),
         )
 
     def outflow(self, member: int, v: Tensor) -> tuple[Tensor, ...]:
