@@ -9,6 +9,7 @@ from __future__ import annotations
 import numbers
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -21,15 +22,13 @@ from ..core.levels import Levels
 from ..support.errors import GeometryError, GeometryWarning
 from ..support.files import PathLike
 from ..support.indexing import take
-from ..support.tensors import as_points, at_once, check_count, checked_device, finite, stacked
+from ..support.tensors import as_points, check_count, checked_device, finite, stacked
 from . import layout
 from .codes import draw_codes, fit_code
 from .metrics import changes, compare
+from .networks import Decoding, decoding
 from .samples import Frame, Target, draw_samples, split_entries
 from .training import train
-
-#: The number of points that pass through the network at once on a CPU.
-_CHUNK = 1 << 13
 
 
 class DeepSDF(nn.Module):
@@ -163,29 +162,9 @@ class DeepSDF(nn.Module):
             raise GeometryError(
                 f"A code of this model has {length} entries, not the shape {list(code.shape)}."
             )
-        codes = code.reshape(-1, length).to(points.device)
-        return self._evaluate(
-            codes, points, torch.arange(len(points), device=points.device) % len(codes)
-        )
-
-    def _evaluate(self, codes: Tensor, points: Tensor, owners: Tensor) -> Tensor:
-        """[N]: the output at points [N, 3], each with the row `owners` [N] of `codes`.
-
-        It runs on the points' device, wherever the weights are.
-        """
-        like = self.codes.new_empty(0, device=points.device)
-        is_here = like.device == self.codes.device
-        named = () if is_here else self.decoder.named_parameters()
-        weights = {name: x.to(like.device) for name, x in named}
-
-        def decode(*inputs: Tensor) -> Tensor:
-            if is_here:
-                return self.decoder(*inputs)
-            return torch.func.functional_call(self.decoder, weights, inputs)
-
-        size, codes = at_once(_CHUNK, like), codes.to(like)
-        parts = zip(owners.split(size), points.to(like).split(size), strict=True)
-        return torch.cat([decode(take(codes, rows), part) for rows, part in parts]).to(points.dtype)
+        codes = code.reshape(-1, length).to(points.device, self.codes.dtype)
+        owners = torch.arange(len(points), device=points.device) % len(codes)
+        return decoding(self.decoder, codes)(points.to(codes), owners).to(points.dtype)
 
     def _index(self, shape: Any) -> int:
         """The row in `codes` of a training shape's name or index."""
@@ -363,17 +342,24 @@ class LearnedShape(Implicit):
 
     def _functions(self, members: Sequence[Any]) -> Levels:
         """The members' signed distances in world units. One network call serves all codes."""
-        codes = stacked([shape.code for shape in members], self.model.codes)
-        blended = members if len(self._placings) > 1 else []
-        placings = torch.stack([shape._placing() for shape in blended or [self]])
+        model, blended = self.model, members if len(self._placings) > 1 else []
+
+        def bound(device: torch.device) -> tuple[Decoding, Tensor]:
+            codes = stacked([shape.code for shape in members], model.codes).to(device)
+            placings = torch.stack([shape._placing() for shape in blended or [self]])
+            return decoding(model.decoder, codes), placings.to(device)
+
+        # Without autograd the weights are folded once. With it, each call has a graph of its own.
+        kept = cache(bound)
 
         def signed(points: Tensor, owners: Tensor | None) -> Tensor:
             if owners is None:
                 every = levels.members(len(points), points)
                 return signed(points.repeat(len(members), 1), every).view(len(members), -1)
-            placing = placings.to(points)[owners] if blended else placings.to(points)
-            moved = (points + placing[:, :3]) / placing[:, 3:4]
-            return self.model._evaluate(codes.to(points.device), moved, owners) * placing[:, 3]
+            decode, placings = (bound if torch.is_grad_enabled() else kept)(points.device)
+            placing = take(placings[:, :4], owners) if blended else placings
+            moved = ((points + placing[:, :3]) / placing[:, 3:4]).to(model.codes.dtype)
+            return (decode(moved, owners) * placing[:, 3]).to(points.dtype)
 
         levels = Levels(len(members), signed)
         return levels

@@ -1,20 +1,101 @@
-"""The decoders, built from DeepSDF's specs. Both map codes [N, L] and points [N, 3] to [N]."""
+"""The decoders, built from DeepSDF's specs. Each maps codes [N, L] and points [N, 3] to [N].
+
+A solve evaluates a few codes at very many points. So a `Decoder` first folds all that does not
+depend on the point into plain matrices: the weight normalisation, and each code's share of a layer.
+The points then pass through those in chunks that stay in the processor's cache.
+"""
 
 import itertools
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from ..support.errors import GeometryError
+from ..support.indexing import take
 
 #: The NetworkArch of DeepSDF's own network, `StockDecoder`.
 STOCK = "deep_sdf_decoder"
 #: The NetworkArch of this package's default network, `SmoothDecoder`.
 SMOOTH = "itd_smooth_decoder"
+#: The number of activations of one layer that a CPU computes at once. They fit in its second cache.
+_CPU_ACTIVATIONS = 1 << 17
+#: The same on a GPU, which pays for each launch of a kernel.
+_GPU_ACTIVATIONS = 1 << 25
+#: The width that is assumed for a user's own decoder. It allows for more overhead in each call.
+_ASSUMED_WIDTH = 32
+
+#: Maps points [N, 3], and the row of the codes [N] that each belongs to, to values [N].
+Decoding = Callable[[Tensor, Tensor], Tensor]
+
+
+class Layer(NamedTuple):
+    """The affine map x @ matrix + points @ of_points + shifts[code], for B codes."""
+
+    matrix: Tensor  # [inputs, outputs]
+    #: [B, outputs], the bias plus each code's share; or [outputs], if the layer sees no code.
+    shifts: Tensor
+    #: [3, outputs], if the layer takes the points beside its input.
+    of_points: Tensor | None = None
+
+    def __call__(self, x: Tensor, points: Tensor, owners: Tensor | None) -> Tensor:
+        """[N, outputs]. Without `owners` [N], point i has code i."""
+        if owners is None or self.shifts.ndim == 1:
+            y = torch.addmm(self.shifts, x, self.matrix)
+        else:
+            y = self.shifts.index_select(0, owners).addmm_(x, self.matrix)
+        return y if self.of_points is None else y.addmm_(points, self.of_points)
+
+
+class Decoder(nn.Module, ABC):
+    """A network whose layers can be folded for some codes."""
+
+    @abstractmethod
+    def folded(self, codes: Tensor) -> list[Layer]:
+        """The layers for codes [B, L], on the codes' device."""
+
+    @abstractmethod
+    def _through(self, layers: list[Layer], points: Tensor, owners: Tensor | None) -> Tensor:
+        """[N]: the output of the folded layers at points [N, 3]."""
+
+    def forward(
+        self, codes: Tensor | list[Layer], points: Tensor, owners: Tensor | None = None
+    ) -> Tensor:
+        """[N]: the output at points [N, 3].
+
+        codes: [N, L]. Or, with `owners` [N] that give each point's code, [B, L] or their layers.
+        """
+        layers = self.folded(codes) if isinstance(codes, Tensor) else codes
+        if owners is None:
+            return self._through(layers, points, None)
+        width = max(layer.matrix.shape[1] for layer in layers)
+        return _in_chunks(partial(self._through, layers), width, points, owners)
+
+
+def _in_chunks(decode: Decoding, width: int, points: Tensor, owners: Tensor) -> Tensor:
+    activations = _CPU_ACTIVATIONS if points.device.type == "cpu" else _GPU_ACTIVATIONS
+    size = max(256, min(activations // width, 1 << 18))
+    return torch.cat(list(map(decode, points.split(size), owners.split(size))))
+
+
+def decoding(decoder: nn.Module, codes: Tensor) -> Decoding:
+    """Any decoder with codes [B, L] bound. It runs on their device, wherever the weights are."""
+    if isinstance(decoder, Decoder):
+        return partial(decoder, decoder.folded(codes))
+    state = itertools.chain(decoder.named_parameters(), decoder.named_buffers())
+    moved = {name: x.to(codes.device) for name, x in state if x.device != codes.device}
+
+    def decode(points: Tensor, owners: Tensor) -> Tensor:
+        inputs = take(codes, owners), points
+        values = torch.func.functional_call(decoder, moved, inputs) if moved else decoder(*inputs)
+        return values.reshape(len(points))
+
+    return partial(_in_chunks, decode, _ASSUMED_WIDTH)
 
 
 class NormalisedLinear(nn.Module):
@@ -27,12 +108,12 @@ class NormalisedLinear(nn.Module):
         self.weight_g = nn.Parameter(plain.weight.detach().norm(dim=1, keepdim=True))
         self.weight_v = plain.weight
 
-    def forward(self, x: Tensor) -> Tensor:
-        weight = self.weight_v * (self.weight_g / self.weight_v.norm(dim=1, keepdim=True))
-        return functional.linear(x, weight, self.bias)
+    @property
+    def weight(self) -> Tensor:
+        return self.weight_v * (self.weight_g / self.weight_v.norm(dim=1, keepdim=True))
 
 
-class StockDecoder(nn.Module):
+class StockDecoder(Decoder):
     """The network of Park et al. (2019). The DeepSDFStruct fork drops its last tanh."""
 
     def __init__(self, specs: dict[str, Any]) -> None:
@@ -58,31 +139,41 @@ class StockDecoder(nn.Module):
             if is_normed and not net.get("weight_norm"):
                 self.add_module(f"bn{layer}", nn.LayerNorm(outputs))
 
-    def forward(self, codes: Tensor, points: Tensor) -> Tensor:
-        inputs = torch.cat([codes, points], 1)
-        # The rate 0.2 is DeepSDF's.
-        x = (
-            torch.cat([functional.dropout(codes, 0.2), points], 1)
-            if self.latent_dropout and self.training
-            else inputs
-        )
-        for layer in range(self.depth):
-            if layer in self.latent_in:
-                x = torch.cat([x, inputs], 1)
-            elif layer and self.xyz_in_all:
-                x = torch.cat([x, points], 1)
-            x = getattr(self, f"lin{layer}")(x)
-            if layer < self.depth - 1:
-                x = getattr(self, f"bn{layer}")(x) if hasattr(self, f"bn{layer}") else x
-                x = functional.dropout(
-                    x.relu(), self.dropout_prob, self.training and layer in self.dropout
-                )
+    def folded(self, codes: Tensor) -> list[Layer]:
+        layers, length = [], codes.shape[1]
+        for number in range(self.depth):
+            linear = getattr(self, f"lin{number}")
+            matrix, bias = linear.weight.to(codes.device).T, linear.bias.to(codes.device)
+            # DeepSDF joins the inputs in the order: activations, code, point.
+            if number == 0:
+                # The rate 0.2 is DeepSDF's.
+                seen = functional.dropout(codes, 0.2, self.latent_dropout and self.training)
+                layers.append(Layer(matrix[length:], torch.addmm(bias, seen, matrix[:length])))
+            elif number in self.latent_in:
+                of_x, of_code, of_points = matrix.tensor_split([-length - 3, -3])
+                layers.append(Layer(of_x, torch.addmm(bias, codes, of_code), of_points))
+            elif self.xyz_in_all:
+                layers.append(Layer(matrix[:-3], bias, matrix[-3:]))
+            else:
+                layers.append(Layer(matrix, bias))
+        return layers
+
+    def _through(self, layers: list[Layer], points: Tensor, owners: Tensor | None) -> Tensor:
+        x = points
+        for number, layer in enumerate(layers[:-1]):
+            x = layer(x, points, owners)
+            if (norm := self._modules.get(f"bn{number}")) is not None:
+                x = functional.layer_norm(x, x.shape[1:], *(p.to(x) for p in norm.parameters()))
+            x = x.relu_()
+            if self.training and number in self.dropout:
+                x = functional.dropout(x, self.dropout_prob)
+        x = layers[-1](x, points, owners)
         for _ in range(self.tanhs):
             x = x.tanh()
         return x[:, 0]
 
 
-class SmoothDecoder(nn.Module):
+class SmoothDecoder(Decoder):
     """A small network without kinks, which starts as a sphere's distance (Atzmon and Lipman, 2020).
 
     A few sines of the coordinates, weighted zero at first, let it learn edges quickly.
@@ -104,19 +195,31 @@ class SmoothDecoder(nn.Module):
         nn.init.normal_(self.last.weight, math.sqrt(math.pi / widths[-1]), 1e-4)
         nn.init.constant_(self.last.bias, -0.5)
 
-    def forward(self, codes: Tensor, points: Tensor) -> Tensor:
-        waves = 2.0 ** torch.arange(1, self.octaves + 1, dtype=points.dtype, device=points.device)
-        angles = (points[:, :, None] * waves).flatten(1)
-        damping = (waves / 2).rsqrt().repeat(3) / 2
-        # Activations are kept `sharpness` times larger, where SiLU is a slightly rounded ReLU.
-        x = (
-            torch.cat([points, angles.sin() * damping, angles.cos() * damping, codes], 1)
-            * self.sharpness
+    def _waves(self, like: Tensor) -> Tensor:
+        return 2.0 ** torch.arange(1, self.octaves + 1, dtype=like.dtype, device=like.device)
+
+    def folded(self, codes: Tensor) -> list[Layer]:
+        linears: list[Any] = [*self.hidden, self.last]
+        (first, bias), *hidden, (last, offset) = (
+            (x.weight.to(codes.device).T, x.bias.to(codes.device)) for x in linears
         )
-        for layer in self.hidden:
-            assert isinstance(layer, nn.Linear)
-            x = functional.silu(functional.linear(x, layer.weight, layer.bias * self.sharpness))
-        return x @ (self.last.weight[0] / self.sharpness) + self.last.bias
+        # Activations are kept `sharpness` times larger, where SiLU is a slightly rounded ReLU.
+        sharpness, features = self.sharpness, 3 + 6 * self.octaves
+        damping = functional.pad((self._waves(codes) / 2).rsqrt().repeat(6) / 2, (3, 0), value=1)
+        shifts = torch.addmm(bias, codes, first[features:], beta=sharpness, alpha=sharpness)
+        return [
+            Layer(first[:features] * (sharpness * damping)[:, None], shifts),
+            *(Layer(matrix, sharpness * shift) for matrix, shift in hidden),
+            Layer(last / sharpness, offset),
+        ]
+
+    def _through(self, layers: list[Layer], points: Tensor, owners: Tensor | None) -> Tensor:
+        angles = (points[:, :, None] * self._waves(points)).flatten(1)
+        x = torch.cat([points, angles.sin(), angles.cos()], 1)
+        for layer in layers[:-1]:
+            x = layer(x, points, owners)
+            x = functional.silu(x, inplace=not x.requires_grad)
+        return layers[-1](x, points, owners)[:, 0]
 
 
 def is_share(value: Any) -> bool:
