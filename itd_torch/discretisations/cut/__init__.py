@@ -28,10 +28,12 @@ from .integration.nonlinear import (
     with_losses,
 )
 from .integration.records import mixture
+from .islands import island_warnings
 from .method import CutCells, OnTree
 from .operators.hierarchical import HierarchicalOperator, weighted_sum
 from .operators.multigrid import Multigrid
 from .operators.solvers import Solved, by_multigrid, by_pgd
+from .period import Responses, VoxelPeriod, period_bytes
 from .plan import bytes_needed
 from .problem import Answer, DiscreteProblem
 from .results.field import PiecewiseField
@@ -41,6 +43,7 @@ from .results.totals import DiscreteSolution
 from .space.element import element_of
 from .step import Step
 from .system import System
+from .voxel_plan import voxel_cells
 
 __all__ = [
     "LEAST_SIZE",
@@ -60,6 +63,7 @@ __all__ = [
     "NonlinearTerm",
     "OnTree",
     "PiecewiseField",
+    "Responses",
     "Separated",
     "Solved",
     "SpatialModes",
@@ -67,14 +71,17 @@ __all__ = [
     "Step",
     "System",
     "Tabulation",
+    "VoxelPeriod",
     "as_temperature_rates",
     "boundary_nonlinearities",
     "by_multigrid",
     "by_pgd",
     "bytes_needed",
     "element_of",
+    "island_warnings",
     "minus_nonlinear",
     "mixture",
+    "period_bytes",
     "products",
     "projected",
     "range_of_means",
@@ -84,6 +91,7 @@ __all__ = [
     "summed",
     "tangent_terms",
     "temperature_nonlinearities",
+    "voxel_cells",
     "weighted_sum",
     "with_fixed_fluxes",
     "with_losses",

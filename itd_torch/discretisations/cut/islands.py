@@ -122,12 +122,10 @@ def find_islands(form: CutForm, are_allowed: bool) -> Islands:
         # That solid is then solved alone, and gets the full message.
         raise ValueError("No wall holds one of the solids.")
     floating, is_solved = shares * ~is_kept, take(is_kept, bodies)
-    is_facet_kept = torch.zeros_like(tree.surface.faces[:, 0], dtype=torch.bool)
-    is_facet_kept[layer.polygons.facets] = take(is_solved, layer.polygons.owners)
     # A floating share under 1e-12 is rounding, and is not counted as an island.
     return Islands(
         is_solved,
-        is_facet_kept,
+        tree.on_facets(is_solved),
         pieces.each(floating > 1e-12).tolist(),
         pieces.each(floating).tolist(),
         (pieces.each(zone_counts > 1) > 0).tolist(),

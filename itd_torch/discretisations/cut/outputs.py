@@ -12,7 +12,8 @@ Shapes: n leaves and R load cases.
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cache, cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -28,6 +29,7 @@ from .results.field import PiecewiseField, walls_between
 from .results.marks import marks_of
 from .results.stresses import own_energies, stress_powers
 from .results.totals import DiscreteSolution
+from .space.tree import Shown
 from .system import System
 
 #: Exports show a solution on at least this many cells along its longest side.
@@ -171,15 +173,13 @@ class Results:
             for form in self.form.forms
         ]
 
-    def _surfaces(self) -> Iterator[tuple[tuple[int, ...], Tensor, Tensor]]:
+    def _surfaces(self) -> Iterator[tuple[tuple[int, ...], Any, Any]]:
         """For each solid: the numbers of cells on which exports show it, its vertices, and its
         facets without those of islands."""
         system, prepared = self.system, self.system.prepared
         sides = prepared[0].plan.box.diff(dim=0)[0].tolist()
-        are_kept = system.islands.is_facet_kept.split([len(x.surface.faces) for x in prepared])
-        for (solid, surface, _), is_kept, islands in zip(
-            prepared, are_kept, system.islands.shares, strict=True
-        ):
+        surfaces = system.tree.shown(system.islands.is_solved)
+        for (solid, surface, _), shown in zip(prepared, surfaces, strict=True):
             longest = min(
                 max(
                     max(sides) / surface.measures.thickness, _FEWEST_SHOWN, *system.tree.grid.cells
@@ -187,5 +187,12 @@ class Results:
                 _MOST_SHOWN[len(sides)],
             )
             step = min(max(sides) / longest, max(solid.voxel or [math.inf]))
-            faces = surface.faces[is_kept] if islands or not prepared[1:] else surface.faces
-            yield tuple(max(2, round(side / step)) for side in sides), surface.vertices, faces
+            yield tuple(max(2, round(side / step)) for side in sides), *_apart(shown)
+
+
+def _apart(shown: Shown) -> tuple[Any, Any]:
+    """The vertices and the facets; or a function for each, which makes both once."""
+    if not callable(shown):
+        return shown
+    made = cache(shown)
+    return (lambda: made()[0]), (lambda: made()[1])

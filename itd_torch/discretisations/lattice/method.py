@@ -307,7 +307,7 @@ class TwoScale(Method):
                 sums,
                 report,
                 self.options.dtype or torch.float64,
-                None,
+                self.solid.scan_frame,
                 self.form.result._kind,
                 results.block.islands.is_bridged,
                 outlined(self.form.conditions, field.box.detach()),

@@ -15,11 +15,13 @@ from torch import Tensor
 from torch.nn import functional
 
 from geometry_models.family import Family
-from geometry_models.support.indexing import extremes, numbers, take, totals
+from geometry_models.support.indexing import extremes, numbers, take, totals, where
 
+from ....kernels.moments import points_along, points_on
 from ..space.element import Element
 from ..space.pieces import area_vectors
-from ..space.tree import Leaves, Tree
+from ..space.tree import CellTree, Leaves
+from .weights import surface_weights, volume_weights
 
 
 @dataclass
@@ -42,9 +44,12 @@ class Accuracy:
 class Cells:
     """n leaves of one layer, numbered from 0. `index` [n] has their numbers in the layer."""
 
+    #: Whether each cell is one voxel of a scan.
+    are_voxels = False
+
     def __init__(
         self,
-        tree: Tree,
+        tree: CellTree,
         leaves: Leaves,
         family: Family,
         element: Element,
@@ -66,6 +71,33 @@ class Cells:
         self.count, self.surface = len(self.index), leaves.chain[0]
         #: The leaf of each simplex of the surface.
         self.owners = leaves.leaves_of(self.surface)
+
+    def weights(self) -> Tensor:
+        """[n, Q]: the quadrature weights of the solid. If no leaf is cut, they are one row that
+        was expanded."""
+        volume, cut = self.steps.prod(), where(self.fragments.is_cut)
+        weights = (self.element.whole * volume).expand(self.count, -1)
+        return weights.index_copy(0, cut, self._cut_weights(cut) * volume) if len(cut) else weights
+
+    def _cut_weights(self, cut: Tensor) -> Tensor:
+        """[k, Q]: the weights of the k leaves `cut`, for a cell of size 1."""
+        element, error = self.element, self.accuracy.rule
+        ranks = self.fragments.is_cut.cumsum(0) - 1
+        chain = [(x, take(ranks, self.leaves.leaves_of(x))) for x in self.leaves.chain]
+        weights = volume_weights(element, chain, take(self.fragments.wholes, cut), error)
+        if self.motion is None:
+            return weights
+        # Clipping is not differentiated. The solid gains the volume that its surface sweeps over.
+        surface, owners = self.surface, take(ranks, self.owners)
+        corners = self.world(surface.corners, self.owners)
+        moves = self.displacements(corners, numbers(len(owners), owners)) / self.steps
+        swept = (moves.permute(2, 1, 0) * surface.normals[:, None]).sum(0)
+        counts = points_along(surface.corners, surface.normals.norm(dim=0), element.degree, error)
+        at = points_on(surface.corners, owners, counts)
+        speeds = points_on(torch.cat([surface.corners, swept[None]]), owners, counts).places[-1:]
+        owners = take(owners, at.simplices)
+        gains = surface_weights(element, at.places, speeds * at.shares, owners, len(cut))
+        return weights + gains[:, 0]
 
     def world(self, places: Tensor, owners: Tensor) -> Tensor:
         """The coordinates [N, ..., d] of places [d, ..., N] in the leaves `owners` [N]."""

@@ -8,6 +8,8 @@ through its values at the Gauss points.
 - Elsewhere the leaf is rough, and gets the mean of the samples that lie within the solid. In an
   uncut leaf, data of any sign keep their values instead, shifted to have that mean.
 
+Where a cell is one voxel, the data are constant in it, with their values at its centre.
+
 The samples of rough leaves are handed on, for `laminates` to find the layers of a jump.
 
 A leaf is a connected part of the solid within a cell that is not split further.
@@ -26,7 +28,7 @@ from torch.nn import functional
 from geometry_models.support.indexing import numbers, take, where
 from geometry_models.support.tensors import CHUNK, clamped
 
-from ....forms.quantities import raise_at_first, raw_values, stacked_numbers
+from ....forms.quantities import raise_at_first, raw_values, stacked_numbers, values_at
 from ....forms.weak_form import Datum
 from ....kernels.polynomials import outer
 from .cells import Cells
@@ -64,17 +66,31 @@ def _stratified(dim: int) -> list[list[float]]:
 def coefficients(
     data: Sequence[Datum], cells: Cells, are_positive: bool = False
 ) -> tuple[Tensor, list[Samples]]:
-    """The data's values [n, J, Q], or [n, J, 1] if all are numbers; and the samples of the rough
-    leaves, in chunks. Raises if a datum is not finite within the solid, or not positive there
+    """The data's values [n, J, Q], or [n, J, 1] if all are numbers or the cells are voxels; and
+    the samples of the rough leaves, in chunks.
+    Raises if a datum is not finite within the solid, or not positive there
     though `are_positive`."""
     if not any(callable(datum.quantity) for datum in data):
         values = stacked_numbers([datum.quantity for datum in data], cells.lower)
-        return values.expand(cells.count, -1)[..., None].contiguous(), []
+        return values.expand(cells.count, -1)[..., None], []
+    if cells.are_voxels:
+        return at_points(data, cells.lower + cells.steps / 2, are_positive)[..., None], []
     chunks = numbers(cells.count, cells.index).split(CHUNK // len(cells.element.places) // 2)
     parts = [_sampled(data, cells, rows, are_positive) for rows in chunks]
     joined = torch.cat([values for values, _ in parts])
     # A sliver in which no sample was defined gets the mean of the other leaves.
     return joined.where(joined.isfinite(), joined.nanmean((0, 2), True)), [x for _, x in parts]
+
+
+def at_points(data: Sequence[Datum], points: Tensor, are_positive: bool) -> Tensor:
+    """[N, J]: the data at points [N, d] of the solid, checked as `coefficients` checks them."""
+    columns = []
+    for quantity, name in data:
+        columns.append(torch.cat([values_at(quantity, x, name) for x in points.split(CHUNK)]))
+        if are_positive:
+            cause, remedy = f"{name} is not positive", "it must be so in all of the solid"
+            raise_at_first(columns[-1] <= 0, points, cause, remedy)
+    return torch.stack(columns, 1)
 
 
 def by_member(data: Sequence[Sequence[Datum]], cells: Cells) -> Tensor:

@@ -36,13 +36,15 @@ from ....linalg.by_solid import BySolid
 from ..space.element import Element
 from ..space.pieces import lengths
 from ..space.splines import Splines
-from ..space.tree import Leaves, Tree
+from ..space.tree import CellTree, Leaves
+from ..space.voxel_tree import VoxelTree
 from .boundary import BoundaryFlux, BoundaryTerms, Patches, Residuals
 from .cells import Accuracy, Cells
 from .facets import Facets, Zone, area_moments, divide
 from .interior import Interior, integrate_interior
 from .nitsche import data_at
 from .records import Pattern, Trials, Weights, add_to, mixture, plus_image
+from .voxels import VoxelCells
 
 #: The number of leaves and simplices that are integrated together, for a field of one component.
 AT_ONCE = 25_000
@@ -121,7 +123,7 @@ class CutForm:
         self,
         forms: list[WeakForm],
         family: Family,
-        tree: Tree,
+        tree: CellTree,
         element: Element,
         tol: float,
         penalty_scale: float = 1.0,
@@ -185,8 +187,9 @@ class CutForm:
     def _divided(self, leaves: Leaves) -> Divided:
         """Divide the leaves into runs, and the surface of each run into zones."""
         nearby = self.tree.layers[leaves.depth].nearby_volumes()
+        kind = VoxelCells if isinstance(self.tree, VoxelTree) else Cells
         runs = [
-            Cells(self.tree, x, self.family, self.element, self.accuracy, self.motion, nearby)
+            kind(self.tree, x, self.family, self.element, self.accuracy, self.motion, nearby)
             for x in leaves.parts(at_once(AT_ONCE, nearby) // self.components)
         ]
         conditions = list(enumerate(versions[0] for versions in self.conditions))

@@ -27,10 +27,10 @@ from functools import cache, cached_property, partial
 import torch
 from torch import Tensor
 
-from geometry_models.support.indexing import numbers, take, totals, where
+from geometry_models.support.indexing import take, totals, where
 
 from ....forms.weak_form import Derivative, Eigenstrain, WeakForm
-from ....kernels.moments import points_along, points_on, void_shares
+from ....kernels.moments import void_shares
 from ....kernels.polynomials import along_axes, mixed_fields, outer
 from .cells import Cells
 from .coefficients import by_member, coefficients
@@ -46,12 +46,11 @@ from .records import (
     plus_image,
     symmetric,
 )
-from .weights import surface_weights, volume_weights
 
 
 @dataclass
 class Interior(Records):
-    """The equation's data on each leaf. For constant data, a last axis of Q has length 1."""
+    """The equation's data on each leaf. For data that are constant in each, Q is 1."""
 
     #: [n, Q]: the quadrature weights of the solid, without any void or coefficient.
     weights: Tensor
@@ -85,10 +84,15 @@ class Interior(Records):
         diagonals = self.tensors.diagonal(dim1=2, dim2=3)
         return (self.moduli.amax(2, keepdim=True) * diagonals).sum(1).amax(1).detach()
 
+    @property
+    def is_uniform(self) -> bool:
+        """Whether the moduli are numbers, and so one row that was expanded."""
+        return self.moduli.shape[2] == 1 and (len(self.moduli) == 1 or self.moduli.stride(0) == 0)
+
     def tensor_at(self, cells: Cells, places: Tensor, owners: Tensor) -> Tensor:
         """[N, m d, m d]: the material's tensor at places [d, N] in the leaves `owners` [N]. If the
         moduli are numbers, there is one for all."""
-        owners = owners if self.moduli.shape[2] > 1 else owners[:1]
+        owners = owners[:1] if self.is_uniform else owners
         moduli = _interpolated(take(self.moduli, owners), cells, places)
         return (moduli[..., None] * take(self.tensors, owners)).sum(1)
 
@@ -132,33 +136,6 @@ def _interpolated(values: Tensor, cells: Cells, places: Tensor) -> Tensor:
     return values @ outer([cells.element.interpolants(row) for row in places]).T[..., None]
 
 
-def _weights(cells: Cells) -> Tensor:
-    """[n, Q]: the quadrature weights of the solid, for a cell of size 1."""
-    element, error, cut = cells.element, cells.accuracy.rule, where(cells.fragments.is_cut)
-    weights = element.whole.expand(cells.count, -1)
-    if not len(cut):
-        return weights
-    ranks = cells.fragments.is_cut.cumsum(0) - 1
-    wholes = take(cells.fragments.wholes, cut)
-    chain = [(x, take(ranks, cells.leaves.leaves_of(x))) for x in cells.leaves.chain]
-    cut_weights = volume_weights(element, chain, wholes, error)
-    if cells.motion is not None:
-        # Clipping is not differentiated. The solid gains the volume that its surface sweeps over.
-        surface, owners = cells.surface, take(ranks, cells.owners)
-        corners = cells.world(surface.corners, cells.owners)
-        moves = cells.displacements(corners, numbers(len(owners), owners)) / cells.steps
-        swept = (moves.permute(2, 1, 0) * surface.normals[:, None]).sum(0)
-        counts = points_along(surface.corners, surface.normals.norm(dim=0), element.degree, error)
-        at = points_on(surface.corners, owners, counts)
-        speeds = points_on(torch.cat([surface.corners, swept[None]]), owners, counts).places[-1:]
-        owners = take(owners, at.simplices)
-        cut_weights = (
-            cut_weights
-            + surface_weights(element, at.places, speeds * at.shares, owners, len(cut))[:, 0]
-        )
-    return weights.index_copy(0, cut, cut_weights)
-
-
 def _strains(forms: list[WeakForm]) -> list[list[Eigenstrain]]:
     """Each form's eigenstrains; or none, if all are zero."""
     quantities = [x.datum.quantity for form in forms for x in form.eigenstrains]
@@ -176,7 +153,7 @@ def integrate_interior(
     there is a reaction.
     """
     element, dim, index, form = cells.element, cells.dim, cells.index, forms[0]
-    weights, cut = _weights(cells) * cells.steps.prod(), where(cells.fragments.is_cut)
+    weights, cut = cells.weights(), where(cells.fragments.is_cut)
     whole = element.whole * cells.steps.prod()
     # In a thin solid, the void must be softer to matter as little. Its share is scaled by the
     # solid's volume near the leaf, in cells, but by no less than 1e-2, to keep the cell definite.
@@ -210,7 +187,7 @@ def integrate_interior(
     matrices = torch.stack([x.tensor.to(weights).flatten(2).flatten(0, 1) for x in form.moduli])
     moduli, samples = coefficients(data, cells, are_positive=True)
     tensors, softened = matrices.expand(cells.count, -1, -1, -1), [*moduli.unbind(1)]
-    contrasts, kinks = torch.zeros_like(weights[:, 0]), torch.zeros_like(cells.lower)
+    contrasts, kinks = torch.zeros_like(cells.lower[:, 0]), torch.zeros_like(cells.lower)
     terms: Terms = {}
     if chunks := [laminates(data, matrices, cells, x) for x in samples if len(x.rows)]:
         layers = Laminates(*map(torch.cat, zip(*chunks, strict=True)))

@@ -16,7 +16,7 @@ Shapes: n leaves with W splines each, N points, m components and d dimensions. A
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, reduce
 from typing import Any
@@ -65,12 +65,26 @@ def leaves_in_order(layer: Layer, is_solved: Tensor) -> Tensor:
 
 def walls_between(layer: Layer, leaves: Tensor) -> tuple[Tensor, Tensor]:
     """`PiecewiseField.walls` and `wall_leaves`, for these leaves of one layer."""
-    shared = torch.cat(equal_pairs(take(layer.keys, leaves)))
-    ranks = torch.full_like(layer.keys, -1).index_copy_(0, take(leaves, shared), shared)
-    polygons = layer.polygons.select(take(ranks, layer.polygons.owners) >= 0)
-    simplices = Pieces(polygons, len(layer.counts)).surface
-    owners = take(ranks, take(polygons.owners, simplices.polygons))
-    return simplices.corners.permute(2, 1, 0).float(), owners
+    shared = torch.cat(equal_pairs(take(layer.keys, leaves))).unique()
+    corners, owners = layer.walls_of(take(leaves, shared))
+    return corners.float(), take(shared, owners)
+
+
+class _WhenAsked:
+    """A field of a dataclass that may be given as a function, which is called at its first use."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, instance: Any, owner: type) -> Tensor:
+        if instance is None:  # This tells `dataclass` that there is no default.
+            raise AttributeError(self._name)
+        if callable(value := vars(instance)[self._name]):
+            value = vars(instance)[self._name] = value()
+        return value
+
+    def __set__(self, instance: Any, value: Tensor | Callable[[], Tensor]) -> None:
+        vars(instance)[self._name] = value
 
 
 @dataclass
@@ -89,13 +103,14 @@ class PiecewiseField:
     #: [n, d]: the cell of each leaf, on the grid of its depth.
     cells: Tensor
     coefficients: Tensor  # [n, m, W]
-    #: The solid's surface: its vertices [V, d] and its facets [F, d].
-    vertices: Tensor
-    faces: Tensor
+    #: The solid's surface: its vertices [V, d] and its facets [F, d]. That of a large scan takes
+    #: longer to trace than the solve, so it may wait until it is needed.
+    vertices: _WhenAsked = _WhenAsked()
+    faces: _WhenAsked = _WhenAsked()
     #: The surface within cells that hold several leaves: the places [T, d, d] of its simplices'
     #: corners, and the leaf [T] that each bounds.
-    walls: Tensor
-    wall_leaves: Tensor
+    walls: Tensor  # type: ignore[misc]
+    wall_leaves: Tensor  # type: ignore[misc]
     #: [n, S, (degree + 1)^d]: the S components of the stress as polynomials in powers, if it is
     #: kept.
     stress_powers: Tensor | None = None
@@ -188,6 +203,9 @@ class PiecewiseField:
             is_deep = (take(leaves, doubtful) >= 0) & (((queries - feet) * normals).sum(1) < -inset)
             points = points.index_copy(0, doubtful, queries.where(is_deep[:, None], moved))
             leaves[doubtful] = self._first_leaves(take(points, doubtful))
+            if len(lost := where(leaves < 0)):  # where a smooth wall bulges past a scan's voxels
+                behind = take(normals, torch.searchsorted(doubtful, lost)).neg()
+                leaves[lost], points[lost] = self._beside(take(points, lost), behind)
             if len(lost := where(leaves < 0)):  # at a tip too fine to step into
                 middles = self.world(numbers(len(self.cells), lost), points.new_full((), 0.5))
                 # The nearest leaf's middle decides, for 64 points at a time to bound the memory.
@@ -201,6 +219,20 @@ class PiecewiseField:
                 self.wall_leaves, self._walls.feet(self._laid_out(places, first))[0]
             )
         return leaves
+
+    def _beside(self, points: Tensor, inward: Tensor) -> tuple[Tensor, Tensor]:
+        """For points [N, d] that are in no leaf's cell: a leaf [N] within the size of the finest
+        cells, or -1; and the point that was found in it. The direction `inward` is tried first."""
+        steps, dim = self._steps / 2 ** self._layers[-1][0], points.shape[1]
+        around = torch.cartesian_prod(*[points.new_tensor([0, -0.6, 0.6])] * dim)[1:]
+        around = take(around, around.abs().sum(1).argsort(stable=True))
+        leaves, found = torch.full_like(points[:, 0], -1, dtype=torch.long), points.clone()
+        for shift in (inward / 4, inward / 2, *around[:, None]):
+            if not len(lost := where(leaves < 0)):
+                break
+            found[lost] = take(points + shift * steps, lost)
+            leaves[lost] = self._first_leaves(take(found, lost))
+        return leaves, found.where(leaves[:, None] >= 0, points)
 
     def located(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The leaf [N] that holds each point or is nearest to it, and the place there [N, d]."""

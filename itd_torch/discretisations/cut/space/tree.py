@@ -2,8 +2,11 @@
 
 Layer 0 is the first grid, and each deeper layer has cells of half the size. A layer holds only the
 children of fragments that were split. The fragments that are not split are the leaves, and together
-they are the solid. To split a fragment, its polygons are clipped again, and the fragments of its
-children are found from them.
+they are the solid.
+
+`CellTree` is all that does not depend on where the fragments come from. `Tree` finds them from
+facets, and `VoxelTree` from a scan's voxels. To split a fragment of a `Tree`, its polygons are
+clipped again, and the fragments of its children are found from them.
 
 A surface that passes through itself has no proper inside. That shows in the volumes: those of the
 children do not add up to their parent's.
@@ -15,7 +18,8 @@ A fragment is a connected part of the solid within one cell.
 """
 
 import math
-from collections.abc import Iterator, Sequence, Set
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence, Set
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -41,9 +45,12 @@ from .creases import Creases
 from .fragments import Fragments, Passages, cut_fragments, filled, passages, uncut
 from .pieces import Pieces, Simplices
 from .polygons import Polygons, joined
+from .ties import Ties
 
 #: For each axis, the pairs of fragments that an open face joins: those below it, and those above.
 Links = list[tuple[Tensor, Tensor]]
+#: The vertices and facets on which a solution is shown, or a function that makes them when asked.
+Shown = tuple[Tensor, Tensor] | Callable[[], tuple[Tensor, Tensor]]
 #: The surface counts as tangled if a volume is wrong by more than this many cells.
 _MOST_LOST = 0.3
 
@@ -57,7 +64,7 @@ class TangledSolidsError(TangledError):
 
 
 @dataclass
-class Layer:
+class Layer(ABC):
     """The n fragments at one depth of the tree. Those that share a cell are split together."""
 
     #: The number of cells along each axis, if the whole grid were this fine.
@@ -69,8 +76,6 @@ class Layer:
     links: Links
     #: Open faces that lead to a cell which this layer lacks.
     frontier: Passages
-    #: The surface within the leaves.
-    polygons: Polygons
     #: The distance in cells, along the first axis, from one solid's copy of the grid to the next.
     pitch: int
     #: The number of solids.
@@ -93,14 +98,15 @@ class Layer:
         """[n]: the flat number of each fragment's cell."""
         return cell_keys(self.fragments.cells, self.counts)
 
+    @abstractmethod
     def corners_in(self, is_chosen: Tensor) -> tuple[Tensor, Tensor]:
-        """The corners of the surface's polygons within the leaves that `is_chosen` [n] marks.
-        Returns their fragments [N], and their places [N, d] within the cells."""
-        polygons = self.polygons
-        edges = where(take(take(is_chosen, polygons.owners), polygons.polygons))
-        of_edges = take(polygons.polygons, edges)
-        places = polygons.local(take(polygons.starts, edges), of_edges)
-        return take(polygons.owners, of_edges), places[: len(self.counts)].T
+        """Corners of the surface within the leaves that `is_chosen` [n] marks, where a field may be
+        largest. Returns their fragments [N], and their places [N, d] within the cells."""
+
+    @abstractmethod
+    def walls_of(self, fragments: Tensor) -> tuple[Tensor, Tensor]:
+        """The surface of these distinct leaves: the places [T, corner, axis] of its simplices, and
+        the position [T] in `fragments` of the leaf that each bounds."""
 
     def nearby_volumes(self) -> Tensor:
         """[n]: the volume of each fragment, plus half that of each neighbour times the open share
@@ -114,6 +120,29 @@ class Layer:
                     shares * take(fragments.volumes, neighbour), fragment, len(total)
                 )
         return total * self.steps.prod()
+
+
+@dataclass
+class FacetLayer(Layer):
+    """A layer whose cells were cut by facets."""
+
+    #: The surface within the leaves.
+    polygons: Polygons
+
+    def corners_in(self, is_chosen: Tensor) -> tuple[Tensor, Tensor]:
+        polygons = self.polygons
+        edges = where(take(take(is_chosen, polygons.owners), polygons.polygons))
+        of_edges = take(polygons.polygons, edges)
+        places = polygons.local(take(polygons.starts, edges), of_edges)
+        return take(polygons.owners, of_edges), places[: len(self.counts)].T
+
+    def walls_of(self, fragments: Tensor) -> tuple[Tensor, Tensor]:
+        ranks = torch.full_like(self.keys, -1)
+        ranks[fragments] = numbers(len(fragments), ranks)
+        polygons = self.polygons.select(take(ranks, self.polygons.owners) >= 0)
+        simplices = Pieces(polygons, len(self.counts)).surface
+        owners = take(ranks, take(polygons.owners, simplices.polygons))
+        return simplices.corners.permute(2, 1, 0), owners
 
 
 @dataclass
@@ -148,29 +177,42 @@ class Leaves:
         return take(self.owners, simplices.polygons) - self.first
 
 
-class Tree:
-    """The layers of fragments of one or more solids."""
+class CellTree(ABC):
+    """The layers of fragments of one or more solids. A subclass finds the fragments."""
 
-    def __init__(self, surfaces: Sequence[Surface], grid: Grid, is_fitted: bool = False) -> None:
-        """Make the first layer. There is one surface for each solid, and all lie within `grid`.
-        `is_fitted` is that of `Polygons`."""
-        surface = Surface.joined(surfaces)
+    def __init__(self, surfaces: Sequence[Surface], grid: Grid) -> None:
+        """There is one surface for each solid, and all lie within `grid`."""
+        self.surface, self.grid, self.layers = Surface.joined(surfaces), grid, list[Layer]()
         self.solids, self.pitch = len(surfaces), 1 << grid.cells[0].bit_length()
         #: [solids]: how far the facets of each solid may be from its true boundary.
         self.deviations = grid.box.new_tensor([x.deviation for x in surfaces])
-        volumes = grid.box.new_tensor([x.measures.volume for x in surfaces])
-        self.surface, self.grid, self.layers = surface, grid, list[Layer]()
-        polygons = Polygons.of(surface, grid, is_fitted)
-        if surface.solids is not None:
-            polygons = polygons.shifted(self.pitch * take(surface.solids, polygons.facets))
-        volumes_in_cells = volumes * math.prod(grid.cells) / grid.sides.prod()
-        none = polygons.owners[:0]
         #: For each depth, the keys of the cells to split before the next solve.
         self.wanted: list[Tensor] = []
         #: The leaves that the last change made, until they are integrated.
-        self.fresh = [
-            self._grow(0, polygons, uncut(none.view(0, grid.dim), none), volumes_in_cells)
-        ]
+        self.fresh: list[Leaves] = []
+        #: Fragments of the first layer that share splines with no link. Such a tree is not split.
+        self.ties: Ties | None = None
+
+    @abstractmethod
+    def leaves(self) -> list[Leaves]:
+        """All leaves, layer by layer."""
+
+    @abstractmethod
+    def _halve(self, depth: int, is_split: Tensor) -> Leaves:
+        """Add the children of the fragments that `is_split` [n] marks to the next layer."""
+
+    @abstractmethod
+    def on_facets(self, flags: Tensor) -> Tensor:
+        """[F]: the `flags` [n] of the first layer's fragments, on the facets that bound them."""
+
+    @abstractmethod
+    def shown(self, is_kept: Tensor) -> list[Shown]:
+        """For each solid, the closed surface of the first layer's fragments that `is_kept`."""
+
+    def explained(self, reason: str) -> str:
+        """The report's `reason`, with where the weights come from if there is a choice."""
+        is_scan = self.surface.uncertainty > 0
+        return f"{reason}; the weights come from the scan's facets" if is_scan else reason
 
     @cached_property
     def creases(self) -> Creases:
@@ -180,84 +222,6 @@ class Tree:
         """[N, d]: the coordinates of places, from 0 to 1, within the cells of these fragments."""
         layer = self.layers[depth]
         return self.grid.box[0] + (layer.own_cells(fragments) + places) * layer.steps
-
-    def _grow(
-        self, depth: int, polygons: Polygons, uncut_children: Fragments, volumes: Tensor
-    ) -> Leaves:
-        """Add new leaves to the layer at `depth`: those that the `polygons` bound, and the
-        `uncut_children`.
-
-        `volumes` are what the children of each fragment of the layer above must add up to, in cells
-        of the new depth. For the first layer they are the volumes of the solids.
-        """
-        dim, counts_of_one = self.grid.dim, [n << depth for n in self.grid.cells]
-        counts = (counts_of_one[0] + ((self.solids - 1) * self.pitch << depth), *counts_of_one[1:])
-        pieces, fragments = Pieces(polygons, dim), uncut_children
-        if len(polygons.cells):
-            fragments, owners = cut_fragments(pieces, counts)
-            spans = [2] * dim if depth else [min(self.pitch, counts[0]), *counts[1:]]
-            fragments = filled(fragments, counts, spans) + uncut_children
-            self._refuse_tangles(depth, fragments, volumes)
-            order = cell_keys(fragments.cells, counts).sort(stable=True)[1]
-            fragments = fragments.select(order)
-            polygons = replace(polygons, owners=take(order.argsort(), owners))
-        new_passages, none = passages(fragments, polygons, counts), fragments.parents[:0]
-        if depth == len(self.layers):
-            steps = self.grid.sides / self.grid.box.new_tensor(counts_of_one)
-            empty = (
-                fragments.select(none),
-                none > 0,
-                [(none, none)] * dim,
-                new_passages.select(none),
-            )
-            no_polygons = Polygons(
-                polygons.points[:, :0], none, none, none, none, polygons.cells[:0], none, none
-            )
-            self.layers.append(
-                Layer(counts, steps, *empty, no_polygons, self.pitch << depth, self.solids)
-            )
-        layer = self.layers[depth]
-        start, frontier = len(layer.fragments), layer.frontier
-        layer.fragments = layer.fragments + fragments
-        layer.is_leaf = torch.cat([layer.is_leaf, torch.ones_like(fragments.is_cut)])
-        layer.polygons = joined(layer.polygons, replace(polygons, owners=polygons.owners + start))
-        new_passages.fragments += start
-        _link(layer, frontier + new_passages)
-        return Leaves(
-            depth,
-            start + numbers(len(fragments), none),
-            pieces.chain,
-            polygons.owners,
-            polygons.facets,
-        )
-
-    def _refuse_tangles(self, depth: int, children: Fragments, volumes: Tensor) -> None:
-        """Raise if the children do not add up to `volumes`, or one's volume is outside 0 to 1."""
-        solids = children.cells[:, 0] // (self.pitch << depth)
-        parents, owners = solids, numbers(self.solids, solids)
-        if depth:
-            parents, owners = children.parents, self.layers[depth - 1].by_solid().solids
-        lost = totals(children.volumes, parents, len(volumes)) - volumes
-        faults = torch.cat([lost.abs(), (children.volumes - 0.5).abs() - 0.5])
-        if faults.max() > _MOST_LOST:
-            raise TangledSolidsError({*torch.cat([owners, solids])[faults > _MOST_LOST].tolist()})
-
-    def leaves(self) -> list[Leaves]:
-        """All leaves, layer by layer."""
-        groups = []
-        for depth, layer in enumerate(self.layers):
-            if len(index := where(layer.is_leaf)):
-                owners = take(layer.is_leaf.cumsum(0) - 1, layer.polygons.owners)
-                groups.append(
-                    Leaves(
-                        depth,
-                        index,
-                        Pieces(layer.polygons, self.grid.dim).chain,
-                        owners,
-                        layer.polygons.facets,
-                    )
-                )
-        return groups
 
     def bodies(self) -> tuple[Tensor, int]:
         """The connected piece of the solid [n] that each fragment of the first layer is in, and the
@@ -300,25 +264,137 @@ class Tree:
 
     def _split(self, wanted: list[Tensor], are_open: Tensor) -> None:
         """Split the `wanted` cells in the solids that `are_open` [solids] marks."""
-        dim, self.fresh = self.grid.dim, []
-        corners = torch.cartesian_prod(*[wanted[0].new_tensor([0, 1])] * dim)
+        self.fresh = []
         for depth, keys in enumerate(wanted):
             layer = self.layers[depth]
             is_split = layer.is_leaf & lookup(keys, layer.keys)[1]
             is_split &= layer.by_solid().at_rows(are_open)[:, 0] > 0
-            if not is_split.any():
-                continue
-            is_clipped = take(is_split, layer.polygons.owners)
-            polygons, layer.polygons = (
-                layer.polygons.select(is_clipped),
-                layer.polygons.select(~is_clipped),
+            if is_split.any():
+                layer.is_leaf = layer.is_leaf & ~is_split
+                self.fresh.append(self._halve(depth, is_split))
+
+
+class Tree(CellTree):
+    """The tree whose cells are cut by the facets of closed surfaces."""
+
+    layers: list[FacetLayer]  # type: ignore[assignment]
+
+    def __init__(self, surfaces: Sequence[Surface], grid: Grid, is_fitted: bool = False) -> None:
+        """Make the first layer. `is_fitted` is that of `Polygons`."""
+        super().__init__(surfaces, grid)
+        surface, self._surfaces = self.surface, surfaces
+        volumes = grid.box.new_tensor([x.measures.volume for x in surfaces])
+        polygons = Polygons.of(surface, grid, is_fitted)
+        if surface.solids is not None:
+            polygons = polygons.shifted(self.pitch * take(surface.solids, polygons.facets))
+        volumes_in_cells = volumes * math.prod(grid.cells) / grid.sides.prod()
+        none = polygons.owners[:0]
+        self.fresh = [
+            self._grow(0, polygons, uncut(none.view(0, grid.dim), none), volumes_in_cells)
+        ]
+        #: The facet and the fragment of each polygon of the first layer, before any was split.
+        self._first_owners = self.layers[0].polygons.facets, self.layers[0].polygons.owners
+
+    def _grow(
+        self, depth: int, polygons: Polygons, uncut_children: Fragments, volumes: Tensor
+    ) -> Leaves:
+        """Add new leaves to the layer at `depth`: those that the `polygons` bound, and the
+        `uncut_children`.
+
+        `volumes` are what the children of each fragment of the layer above must add up to, in cells
+        of the new depth. For the first layer they are the volumes of the solids.
+        """
+        dim, counts_of_one = self.grid.dim, [n << depth for n in self.grid.cells]
+        counts = (counts_of_one[0] + ((self.solids - 1) * self.pitch << depth), *counts_of_one[1:])
+        pieces, fragments = Pieces(polygons, dim), uncut_children
+        if len(polygons.cells):
+            fragments, owners = cut_fragments(pieces, counts)
+            spans = [2] * dim if depth else [min(self.pitch, counts[0]), *counts[1:]]
+            fragments = filled(fragments, counts, spans) + uncut_children
+            self._refuse_tangles(depth, fragments, volumes)
+            order = cell_keys(fragments.cells, counts).sort(stable=True)[1]
+            fragments = fragments.select(order)
+            polygons = replace(polygons, owners=take(order.argsort(), owners))
+        new_passages, none = passages(fragments, polygons, counts), fragments.parents[:0]
+        if depth == len(self.layers):
+            steps = self.grid.sides / self.grid.box.new_tensor(counts_of_one)
+            empty = (
+                fragments.select(none),
+                none > 0,
+                [(none, none)] * dim,
+                new_passages.select(none),
             )
-            layer.is_leaf = layer.is_leaf & ~is_split
-            whole = where(is_split & ~layer.fragments.is_cut)
-            cells = (2 * take(layer.fragments.cells, whole)[:, None] + corners).flatten(0, 1)
-            children = uncut(cells, whole.repeat_interleave(len(corners)))
-            volumes = layer.fragments.volumes * is_split * len(corners)
-            self.fresh.append(self._grow(depth + 1, polygons.halved(dim), children, volumes))
+            no_polygons = Polygons(
+                polygons.points[:, :0], none, none, none, none, polygons.cells[:0], none, none
+            )
+            self.layers.append(
+                FacetLayer(counts, steps, *empty, self.pitch << depth, self.solids, no_polygons)
+            )
+        layer = self.layers[depth]
+        start, frontier = len(layer.fragments), layer.frontier
+        layer.fragments = layer.fragments + fragments
+        layer.is_leaf = torch.cat([layer.is_leaf, torch.ones_like(fragments.is_cut)])
+        layer.polygons = joined(layer.polygons, replace(polygons, owners=polygons.owners + start))
+        new_passages.fragments += start
+        _link(layer, frontier + new_passages)
+        return Leaves(
+            depth,
+            start + numbers(len(fragments), none),
+            pieces.chain,
+            polygons.owners,
+            polygons.facets,
+        )
+
+    def _refuse_tangles(self, depth: int, children: Fragments, volumes: Tensor) -> None:
+        """Raise if the children do not add up to `volumes`, or one's volume is outside 0 to 1."""
+        solids = children.cells[:, 0] // (self.pitch << depth)
+        parents, owners = solids, numbers(self.solids, solids)
+        if depth:
+            parents, owners = children.parents, self.layers[depth - 1].by_solid().solids
+        lost = totals(children.volumes, parents, len(volumes)) - volumes
+        faults = torch.cat([lost.abs(), (children.volumes - 0.5).abs() - 0.5])
+        if faults.max() > _MOST_LOST:
+            raise TangledSolidsError({*torch.cat([owners, solids])[faults > _MOST_LOST].tolist()})
+
+    def leaves(self) -> list[Leaves]:
+        groups = []
+        for depth, layer in enumerate(self.layers):
+            if len(index := where(layer.is_leaf)):
+                owners = take(layer.is_leaf.cumsum(0) - 1, layer.polygons.owners)
+                groups.append(
+                    Leaves(
+                        depth,
+                        index,
+                        Pieces(layer.polygons, self.grid.dim).chain,
+                        owners,
+                        layer.polygons.facets,
+                    )
+                )
+        return groups
+
+    def _halve(self, depth: int, is_split: Tensor) -> Leaves:
+        layer, dim = self.layers[depth], self.grid.dim
+        corners = torch.cartesian_prod(*[layer.fragments.cells.new_tensor([0, 1])] * dim)
+        is_clipped = take(is_split, layer.polygons.owners)
+        polygons, layer.polygons = (
+            layer.polygons.select(is_clipped),
+            layer.polygons.select(~is_clipped),
+        )
+        whole = where(is_split & ~layer.fragments.is_cut)
+        cells = (2 * take(layer.fragments.cells, whole)[:, None] + corners).flatten(0, 1)
+        children = uncut(cells, whole.repeat_interleave(len(corners)))
+        volumes = layer.fragments.volumes * is_split * len(corners)
+        return self._grow(depth + 1, polygons.halved(dim), children, volumes)
+
+    def on_facets(self, flags: Tensor) -> Tensor:
+        facets, owners = self._first_owners
+        return flags.new_zeros(len(self.surface.faces)).index_put_((facets,), take(flags, owners))
+
+    def shown(self, is_kept: Tensor) -> list[Shown]:
+        if is_kept.all():
+            return [(x.vertices, x.faces) for x in self._surfaces]
+        are_kept = self.on_facets(is_kept).split([len(x.faces) for x in self._surfaces])
+        return [(x.vertices, x.faces[k]) for x, k in zip(self._surfaces, are_kept, strict=True)]
 
 
 def _connected(links: Links, count: int) -> tuple[Tensor, int]:

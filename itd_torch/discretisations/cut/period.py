@@ -1,0 +1,240 @@
+"""A scan as one period of a material, with a linear element on each voxel.
+
+For a unit gradient or strain G_r, the field is G_r x + w_r with a periodic w_r. With the operator A
+and the load f_r that G_r x leaves, A w_r = f_r. The energies between two such fields are
+
+    E[r, s] = E0[r, s] - f_r . w_s - w_r . (f_s - A w_s),
+
+where E0 is that of the G x alone. Their error is the square of the fields' own.
+
+The solver is conjugate gradients. If every voxel is solid and the moduli differ little, it is
+preconditioned with the softest material's inverse by FFT. Otherwise it takes the multigrid.
+
+Letters: n voxels with W = 2^d corners each, J moduli, N nodes, m components and R gradients.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from geometry_models.scans.occupancy import Occupancy
+from geometry_models.solid import Solid
+from geometry_models.support.indexing import numbers, take, totals, where
+from geometry_models.support.tensors import at_once
+
+from ...fields.grid import Grid
+from ...forms.quantities import number
+from ...forms.weak_form import Datum, Term, WeakForm
+from ...linalg.krylov import Linear, conjugate_gradients, energy_from
+from ...progress import Progress
+from ...settings import BSpline
+from ..percolation import endless
+from .integration.coefficients import at_points
+from .integration.records import Terms, Weights, add_to, pattern_of
+from .operators.fourier import FourierInverse
+from .operators.hierarchical import HierarchicalOperator
+from .operators.level import LevelOperator
+from .operators.matrices import fragment_matrices
+from .operators.multigrid import Multigrid
+from .space.element import element_of
+from .space.splines import Splines
+from .space.voxel_tree import VoxelFaces, VoxelTree, unit_corners
+
+#: The FFT is used up to this ratio between the largest and the least value of any modulus.
+_MOST_CONTRAST = 30
+#: The least target for arithmetic in float32.
+_SINGLE_PRECISION = 1e-4
+#: A mechanism has no energy to measure its error against, so that gets this share of E0 as a floor.
+_LEAST_ENERGY = 1e-5
+#: The multigrid's operator has a spring to the ground, since a periodic field's constants have no
+#: energy. It is this share of the modulus over the square of the period.
+_SPRING = 1e-2
+#: The gradients are solved for together while their vectors have fewer entries than this, on a CPU.
+_ENTRIES = 1 << 18
+#: The energies are differentiated over this many voxels at a time.
+_VOXELS = 1 << 13
+#: The measured bytes of a solve: for each voxel, and for each of its components under each load.
+_VOXEL_BYTES, _FIELD_BYTES = 750, 25
+
+
+class _Solver(NamedTuple):
+    """An operator with its preconditioner, on vectors of their own."""
+
+    operator: Linear
+    precondition: Linear
+    #: From loads [N m, R] on the nodes to those vectors, and from a solution back to the nodes.
+    lifted: Linear
+    lowered: Linear
+
+
+class Responses(NamedTuple):
+    """The periodic fields under R gradients."""
+
+    gradients: Tensor  # [R, m, d]
+    fields: Tensor  # [R, N m]
+    energies: Tensor  # [R, R]
+    iterations: int
+    #: The largest relative error of a field in the energy norm.
+    error: float
+
+
+def period_bytes(scan: Occupancy, components: int, loads: int) -> float:
+    """An estimate of the memory that a `VoxelPeriod` takes."""
+    return scan.count * (_VOXEL_BYTES + _FIELD_BYTES * components * loads)
+
+
+class VoxelPeriod:
+    """The operator of a form's moduli on the voxels of the pieces that run from period to period.
+
+    sides: [d], those of the period, which is the whole scan.
+    spans, islands: as `endless` gives them. With no spans there is nothing to solve.
+    """
+
+    def __init__(self, form: WeakForm, solid: Solid, scan: Occupancy) -> None:
+        self.form, self.scan, self.sides = form, scan, solid.domain.to(scan.box).diff(dim=0)[0]
+        self.element = element_of(BSpline(1), scan.dim, scan.device)
+        self._tree = tree = VoxelTree(VoxelFaces(scan, ()), Grid(scan.box, scan.counts))
+        # Where the solid's box is shorter than the scan, nothing reaches the next period.
+        are_periodic = (scan.box.diff(dim=0)[0] > self.sides - scan.steps / 2).tolist()
+        bodies, count = tree.bodies()
+        ties = tree.ties_within(torch.ones_like(bodies), are_periodic)
+        across = (ties.select(where((ties.steps == x).all(1))) for x in _axes(scan.dim, bodies))
+        contacts = [(take(bodies, x.first), take(bodies, x.second)) for x in across]
+        is_kept, self.islands, self.spans = endless(count, contacts)
+        self._is_kept = take(is_kept, bodies)
+        self.voxels = where(self._is_kept)
+        tree.ties = tree.ties_within(self._is_kept.long(), are_periodic) if self.islands else ties
+        self._is_full = all(are_periodic) and len(self.voxels) == tree.grid.count()
+
+    def _moduli(self) -> Tensor:
+        """[n, J]: the moduli at the centres of the voxels that are kept."""
+        centres = self._tree.world(0, self.voxels, 0.5)
+        return at_points([term.datum for term in self.form.moduli], centres, are_positive=True)
+
+    def _terms(self, moduli: Tensor, voxels: Tensor, terms: list[Term]) -> Terms:
+        """The terms with the coefficients `moduli` [k, J] on k `voxels`."""
+        found: Terms = {}
+        for term, values in zip(terms, (moduli * self.scan.steps.prod()).T, strict=True):
+            pattern = pattern_of(term.tensor.to(values))._replace(is_whole=True)
+            add_to(found, {pattern: Weights(voxels, values[:, None].contiguous())})
+        return found
+
+    def _matrices(self) -> Tensor:
+        """[J, m, m, W, W]: the element matrix of a voxel for a unit value of each modulus."""
+        ones, space = self.sides.new_ones(1, 1), (self.element, self.scan.steps)
+        terms = (self._terms(ones, self.voxels[:1], [x]) for x in self.form.moduli)
+        return torch.cat(
+            [next(fragment_matrices(x, *space, self.form.components))[1] for x in terms]
+        )
+
+    @cached_property
+    def moduli(self) -> Tensor:
+        return self._moduli()
+
+    @cached_property
+    def uses_fourier(self) -> bool:
+        least, largest = self.moduli.aminmax(dim=0)
+        return self._is_full and bool((largest <= _MOST_CONTRAST * least).all())
+
+    @cached_property
+    def splines(self) -> Splines:
+        halvings = 0 if self.uses_fourier else None
+        return Splines(self._tree, self.element, self.form.components, self._is_kept, halvings)
+
+    def _solver(self, target: float) -> _Solver:
+        form, splines, moduli = self.form, self.splines, self.moduli
+        terms, last = self._terms(moduli, self.voxels, form.moduli), len(splines.levels) - 1
+        if self.uses_fourier:
+            dtype = torch.float32 if target >= _SINGLE_PRECISION else torch.float64
+            level, softest = splines.levels[0], torch.tensordot(moduli.amin(0), self._matrices(), 1)
+            return _Solver(
+                LevelOperator(level, terms, self.element, form.components, dtype),
+                FourierInverse(softest, level.index, self.scan.counts, dtype),
+                *[torch.Tensor.contiguous] * 2,
+            )
+        largest = torch.stack([term.tensor.to(moduli).max() for term in form.moduli])
+        springs = _SPRING / self.sides.max() ** 2 * (moduli @ largest)[:, None]
+        ground = Term.of_values(Datum(number(1), "spring"), form.components)
+        grounded = terms | self._terms(springs, self.voxels, [ground])
+        return _Solver(
+            HierarchicalOperator({0: terms}, splines),
+            Multigrid(HierarchicalOperator({0: grounded}, splines), target),
+            lambda loads: splines.collected({last: loads}),
+            lambda vectors: splines.accumulated(vectors)[-1],
+        )
+
+    def _affine(self, gradients: Tensor) -> Tensor:
+        """[R, m, W]: G x at a voxel's corners. It is the same in all voxels, but for a constant."""
+        return gradients @ (unit_corners(self.scan.dim, self.sides) * self.scan.steps).T
+
+    def _loads(self, forces: Tensor) -> Tensor:
+        """[R, N m], from what G x exerts on a voxel's corners for unit moduli, [J, R, m, W]."""
+        level = self.splines.levels[-1]
+        loads = forces.new_zeros(forces.shape[1], level.count, forces.shape[2])
+        for corner, nodes in enumerate(level.functions.T):
+            nodes = take(nodes, self.voxels)
+            moduli = torch.stack([totals(x, nodes, level.count) for x in self.moduli.T], 1)
+            for load, force in zip(loads, forces[..., corner].unbind(1), strict=True):
+                load.addmm_(moduli, force, alpha=-1)
+        return loads.flatten(1)
+
+    def responses(
+        self, gradients: Tensor, target: float, most: int, progress: Progress
+    ) -> Responses:
+        """Solve for `gradients` [R, m, d], to the relative error `target` in the energy norm or for
+        at `most` so many iterations."""
+        with progress.timing("assembly"):
+            solver, affine = self._solver(target), self._affine(gradients)
+            forces = torch.einsum("jcevw,rew->jrcv", self._matrices(), affine)
+            energies = torch.einsum("j,rcv,jscv->rs", self.moduli.sum(0), affine, forces)
+            loads, unrelaxed = self._loads(forces), energies.diagonal().clone()
+        fields, iterations, errors = torch.zeros_like(loads), 0, list[Tensor]()
+        count, floor = max(1, at_once(_ENTRIES, loads) // loads.shape[1]), unrelaxed.max()
+        for start in range(0, len(loads), count):
+            part = slice(start, start + count)
+            given = solver.lifted(loads[part].T)
+            energy = _above(energy_from(unrelaxed[part], given), _LEAST_ENERGY * floor)
+            with progress.timing("solver"):
+                found = conjugate_gradients(
+                    *solver[:2], given, None, energy, target, most, progress, block=1
+                )
+            fields[part] = solver.lowered(found.x).T
+            # The finest level's rows are the last of a vector. This completes the upper triangle.
+            residuals = found.residual[-loads.shape[1] :]
+            energies[:, part] -= loads @ fields[part].T + fields @ residuals
+            iterations, errors = max(iterations, found.iterations), [*errors, found.errors.max()]
+        energies = energies.triu() + energies.triu(1).T
+        return Responses(gradients, fields, energies, iterations, float(torch.stack(errors).max()))
+
+    def tracked(self, responses: Responses) -> Responses:
+        """With the derivatives of the energies by the moduli and their tensors. The energies are
+        stationary in the fields, so that takes no adjoint solve."""
+        moduli, matrices = self._moduli(), self._matrices()
+        matrices = matrices.permute(0, 3, 1, 4, 2).flatten(3).flatten(1, 2)
+        affine, level = self._affine(responses.gradients).mT, self.splines.levels[-1]
+        fields = responses.fields.unflatten(1, (level.count, -1))
+
+        def energies_on(voxels: Tensor, moduli: Tensor, matrices: Tensor) -> Tensor:
+            values = fields[:, take(level.functions, voxels)].add_(affine[:, None]).flatten(2)
+            pairs = zip(matrices, moduli.T, strict=True)
+            first, *rest = ((values @ matrix) * x[:, None] for matrix, x in pairs)
+            return values.flatten(1) @ sum(rest, first).flatten(1).T
+
+        size = at_once(_VOXELS, moduli)
+        chunks = zip(self.voxels.split(size), moduli.split(size), strict=True)
+        parts = [checkpoint(energies_on, *x, matrices, use_reentrant=False) for x in chunks]
+        energies = torch.stack(parts).sum(0)
+        return responses._replace(energies=responses.energies + (energies - energies.detach()))
+
+
+def _axes(dim: int, like: Tensor) -> Tensor:
+    """[d, d]: a step along each axis."""
+    return (numbers(dim, like)[:, None] == numbers(dim, like)).long()
+
+
+def _above(energy: Callable[..., Tensor], floor: Tensor) -> Callable[..., Tensor]:
+    return lambda x, residual: energy(x, residual) + floor
