@@ -171,10 +171,13 @@ def extrapolated_sums(now: Sums, before: Sums, factor: float) -> Sums:
 
     The outflow lists the facets of both grids, so it still balances and serves any region.
     """
-    pairs = zip(now.totals, before.totals, strict=True)
+    pairs = zip(now.totals._replace(volume=None), before.totals, strict=True)
     totals = Totals(*(a + factor * (a - b) for a, b in pairs if a is not None and b is not None))
     fine, coarse = now.outflow, before.outflow
     assert isinstance(fine, FacetOutflow) and isinstance(coarse, FacetOutflow)
     corners = torch.cat([fine.corners, coarse.corners])
     amounts = torch.cat([(1 + factor) * fine.amounts, -factor * coarse.amounts])
-    return Sums.known(totals, FacetOutflow(corners, fine.bounds, fine.deviation, amounts))
+    return Sums.known(
+        totals._replace(volume=now.totals.volume),
+        FacetOutflow(corners, fine.bounds, fine.deviation, amounts),
+    )
