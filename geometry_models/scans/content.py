@@ -122,6 +122,11 @@ class Content:
         """`crossings` for each voxel of the solid. It is high where features are thin."""
         return self.crossings / int(np.count_nonzero(self.mask))
 
+    @property
+    def uncertainty(self) -> float:
+        """The relative error that the voxels may cause in a solution."""
+        return _UNCERTAINTY[self.threshold is None] * self.surface_share
+
     def closed_surface(self, facetting: Facetting) -> Surface:
         """The field's zero set in world coordinates, closed by the outer faces of the voxels.
 
@@ -150,7 +155,7 @@ class Content:
         surface = Surface(
             vertices @ frame[:, :-1].T + frame[:, -1], faces, deviation, is_traced=True
         )
-        surface.uncertainty = _UNCERTAINTY[self.threshold is None] * self.surface_share
+        surface.uncertainty = self.uncertainty
         # The scan's faces are at the indices -0.5 and n - 0.5. Inner vertices are off them.
         is_inner = ((vertices > -0.49) & (vertices < vertices.new_tensor(shape) - 0.51)).all(1)
         surface.is_rippled = (
