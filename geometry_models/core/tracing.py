@@ -51,8 +51,9 @@ _ROOT_STEPS = 5
 #: A centred facet's root mean square distance from the true surface, over the gap at its centroid
 #: before centring. The surface is taken for a parabola.
 _RMS_PER_GAP = 0.25
-#: Creases are sought at facets that miss the boundary by this many times `tol`, in steps.
-_SUSPECT = 2
+#: Creases are sought at facets that miss the boundary by this many times `tol`, in steps; and
+#: always at those that miss it by the second share of a step.
+_SUSPECT, _ALWAYS_SUSPECT = 2, 0.04
 #: The outer nodes lie this share of the box's size within its faces, which close the surface.
 INSET = 0.2 * FLUSH
 
@@ -125,7 +126,8 @@ def traced(
                 (_NODES_PER_FACET * most / nodes) ** (1 / dim),
             )
             following = None
-            if error_ratio > 1 and lost > allowed / 2:  # A finer lattice helps creases little.
+            # A finer lattice helps little where creases stay bevelled, and probes on them missed.
+            if error_ratio > 1 and lost > (0 if surface.missed else allowed / 2):
                 following = next(x for x in ladders[False] if max(x.counts) >= max(lattice.counts))
             elif error_ratio > 1:
                 # Free lattices lie closer together, so one may still fit in memory.
@@ -204,7 +206,8 @@ def _on_lattice(
     # A vertex on the box stays there.
     is_movable = (surface.vertices > box[0] + 2 * inset) & (surface.vertices < box[1] - 2 * inset)
     normals = surface.at_vertices(area_normals(surface.corners) * is_curved[:, None])
-    is_suspect = surface.at_vertices((gaps.abs() > _SUSPECT * facetting.tol * step).long()) > 0
+    least_gap = min(_SUSPECT * facetting.tol, _ALWAYS_SUSPECT) * step
+    is_suspect = surface.at_vertices((gaps.abs() > least_gap).long()) > 0
     suspects = where(is_suspect & on_zero_set & facetting.sharpens)
     # The finite differences span a thousandth of the lattice's step.
     level, points = levels.of(take(owners, suspects)), take(surface.vertices, suspects)
