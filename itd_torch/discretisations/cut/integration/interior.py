@@ -77,6 +77,9 @@ class Interior(Records):
     inertia: Tensor
     #: [n, R, X, Q]: the X data that the form's `Stress` needs beside the flux.
     stress_data: Tensor
+    #: [n]: True where functions of points were taken at a voxel's centre. Such data have Q = 1 as
+    #: numbers do, but differ from leaf to leaf.
+    is_per_voxel: Tensor
 
     @cached_property
     def stiffness(self) -> Tensor:
@@ -85,14 +88,14 @@ class Interior(Records):
         return (self.moduli.amax(2, keepdim=True) * diagonals).sum(1).amax(1).detach()
 
     @property
-    def is_uniform(self) -> bool:
+    def has_one_material(self) -> bool:
         """Whether the moduli are numbers, and so one row that was expanded."""
         return self.moduli.shape[2] == 1 and (len(self.moduli) == 1 or self.moduli.stride(0) == 0)
 
     def tensor_at(self, cells: Cells, places: Tensor, owners: Tensor) -> Tensor:
         """[N, m d, m d]: the material's tensor at places [d, N] in the leaves `owners` [N]. If the
         moduli are numbers, there is one for all."""
-        owners = owners[:1] if self.is_uniform else owners
+        owners = owners[:1] if self.has_one_material else owners
         moduli = _interpolated(take(self.moduli, owners), cells, places)
         return (moduli[..., None] * take(self.tensors, owners)).sum(1)
 
@@ -222,6 +225,8 @@ def integrate_interior(
     eigentensors = eigentensors.view(len(forms), len(strains[0]), matrices.shape[1])
     mass_of_values = [x for x in form.mass if x.acts_on_values]
     mass_of_gradients = [x for x in form.mass if not x.acts_on_values]
+    every = (datum for f in forms for datum in (*f.data, *(f.stress.data if f.stress else ())))
+    is_per_voxel = cells.are_voxels and any(callable(datum.quantity) for datum in every)
     interior = Interior(
         fragments=index,
         weights=weights,
@@ -237,6 +242,7 @@ def integrate_interior(
         reactions=reactions,
         reaction_tensors=reaction_tensors.expand(cells.count, -1, -1, -1),
         stress_data=by_member([f.stress.data if f.stress else () for f in forms], cells),
+        is_per_voxel=index.new_full((1,), is_per_voxel, dtype=torch.bool).expand(cells.count),
     )
     if strains[0]:
         # With the operator's own weights, a solid that is free to follow them has no flux.

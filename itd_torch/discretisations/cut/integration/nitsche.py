@@ -304,7 +304,9 @@ class ConditionAtPoints:
     def matrix(self) -> tuple[list[Pattern], Tensor]:
         """The terms that the conditions add to the operator, and their coefficients [N, terms]."""
         interior = self.zone.interior
-        is_alike = len(self.projector) == 1 and interior.is_uniform and not self.compliance.any()
+        is_alike = (
+            len(self.projector) == 1 and interior.has_one_material and not self.compliance.any()
+        )
         data = self.projector, interior.moduli, interior.tensors
         if is_alike and not any(x.requires_grad for x in data):
             return self._by_normal()
