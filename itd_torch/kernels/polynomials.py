@@ -109,6 +109,19 @@ def jets_at(
 
 
 @with_twin
+def mapped_polynomials(coefficients: Tensor, rows: Tensor, line: Tensor, matrix: Tensor) -> Tensor:
+    """[k, R, j, G]: a linear map of the fields on the `rows` [k] of `coefficients` [n, R, m, W].
+
+    `line` [P, width] takes them along each axis to G = P^d polynomials, on which the `matrix`
+    [j G, m G] acts. The twin skips that matrix's zeros.
+    """
+    dim = round(math.log(coefficients.shape[3], line.shape[1]))
+    table = (matrix.unflatten(1, (coefficients.shape[2], -1)) @ kronecker([line] * dim)).flatten(1)
+    found = take(coefficients, rows).flatten(2) @ table.T
+    return found.unflatten(2, (-1, len(line) ** dim))
+
+
+@with_twin
 def leaf_integrals(
     pairs: Sequence[tuple[Tensor, Tensor]],
     weights: Tensor,
@@ -119,7 +132,8 @@ def leaf_integrals(
     """[pairs, n, R]: the integral over each leaf of the dot product of two fields [n, R, k, G].
 
     The fields are given at the G points of a small Gauss `rule` [P], which is exact on a whole
-    leaf. `line` [points, P] takes them along an axis to the points of the `weights` [n, Q].
+    leaf; or in orthonormal polynomials, with a rule of ones. `line` [points, P] takes them along an
+    axis to the points of the `weights` [n, Q].
     """
     dim, cut = round(math.log(weights.shape[1], len(line))), where(is_cut)
     whole, to_points = outer([rule] * dim), kronecker([line] * dim).T

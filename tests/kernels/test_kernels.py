@@ -79,7 +79,7 @@ def random_product(draws, own, components, cells):
 def test_cell_product(threads, order, dim, dtype, tol, seed, is_vector):
     draws, components = Draws(seed), dim if is_vector else 1
     arguments = random_product(draws, element(order, dim), components, draws.count(40))
-    vectors = draws.numbers(50, components, draws.count(3)) - 0.5
+    vectors = draws.numbers(50, components, draws.count(6)) - 0.5
     expected = products.cell_product.__wrapped__(*arguments, torch.float64)(vectors)
     for kernel in (products.cell_product, products.cell_product.__wrapped__):
         assert_near(kernel(*arguments, dtype)(vectors), expected, tol)
@@ -111,7 +111,7 @@ def test_times_table(threads, monkeypatch, dtype, tol, seed):
 @given(seed=seeds)
 def test_transfers(threads, order, dim, seed):
     draws, own = Draws(seed), element(order, dim)
-    count, columns = draws.count(60), draws.count(7)
+    count, columns = draws.count(60), draws.count(11)
     splines = torch.stack([draws.numbers(70).argsort()[: own.width**dim] for _ in range(9)])
     rows = draws.indices(9, count), draws.indices(len(own.subdivision), count)
     given = subdivision.Subdivision(splines, 70, *rows, own.subdivision)
@@ -175,6 +175,10 @@ def test_polynomials_on_cells(threads, order, dim, seed, has_slopes):
     assert_twins(
         polynomials.on_cells, draws.numbers(9, dim, columns), draws.indices(9, count, size)
     )
+
+    matrix = (draws.numbers(2 * size, dim * size) - 0.9).clamp_min(0)
+    fields = draws.numbers(6, columns, dim, size)
+    assert_twins(polynomials.mapped_polynomials, fields, rows, own.legendre.from_splines, matrix)
 
     first, second, third = (draws.numbers(count, columns, k, size) for k in (4, 4, 1))
     is_cut = draws.numbers(count) < 0.5

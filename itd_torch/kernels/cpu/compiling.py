@@ -6,6 +6,7 @@ other's entry. So each combination of sources, processor and types gets a file o
 """
 
 import hashlib
+import re
 import sys
 import threading
 from collections.abc import Callable, Hashable
@@ -56,9 +57,11 @@ class _Announcer(event.Listener):
 
 
 @cache
-def _sources_and_processor() -> bytes:
-    sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
-    return b"".join([*sources, llvmlite.binding.get_host_cpu_name().encode()])
+def _sources(module: str) -> bytes:
+    """The text of a module of this folder, and of all those beside it that it imports from."""
+    text = Path(__file__).with_name(f"{module}.py").read_bytes()
+    imported = re.findall(rb"^from \.(\w+) import", text, re.MULTILINE)
+    return b"".join([text, *(_sources(name.decode()) for name in imported)])
 
 
 def _kind(argument: Any) -> Any:
@@ -92,7 +95,9 @@ class Loop:
     def _compiled(self, types: tuple) -> Callable:
         if any(getattr(kind, "layout", "C") != "C" for kind in types):
             raise TypeError(f"{self.function.__name__} addresses its arrays as contiguous: {types}")
-        digest = hashlib.sha256(_sources_and_processor() + repr(types).encode()).hexdigest()
+        sources = _sources(self.function.__module__.rpartition(".")[2])
+        target = llvmlite.binding.get_host_cpu_name() + repr(types)
+        digest = hashlib.sha256(sources + target.encode()).hexdigest()
         copy = FunctionType(self.function.__code__, self.function.__globals__)
         copy.__qualname__ = f"{self.function.__name__}_{digest[:16]}"
         try:

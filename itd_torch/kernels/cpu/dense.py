@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .compiling import Loop, as_array
 from .threads import over_range
-from .vectors import get, lane_count, lanes_of, load, on_stack, put, splat, store, vectors_like
+from .vectors import get, lane_count, lanes_of, load_from, on_stack, splat, store_from
 
 _ROWS = (0,) * 6
 #: With fewer multiplications than this, calling the loop costs more than it saves.
@@ -17,35 +17,34 @@ _LEAST_PRODUCTS = 500_000
 
 @Loop
 def _multiply(first: int, last: int, found: Any, values: Any, table: Any) -> None:
-    """`table` is padded with zeros to whole pairs of vectors."""
-    depth, width, rows = len(table), found.shape[1], len(_ROWS)
-    vectors, zero = table.shape[1] // lane_count(table), splat(table, 0)
+    """The last vectors of columns and the last rows move back to overlap those before them."""
+    depth, width, rows, lanes = len(table), found.shape[1], len(_ROWS), lane_count(table)
+    zero = splat(table, 0)
     left, right = on_stack(zero, _ROWS), on_stack(zero, _ROWS)
-    block = vectors_like(table, rows * vectors)
     for wanted in range(first, last, rows):
         start = min(wanted, len(values) - rows)
-        for column in range(0, vectors, 2):
+        for column in range(0, width, 2 * lanes):
+            one, other = min(column, width - lanes), min(column + lanes, width - lanes)
             for i in range(rows):
                 left[i] = right[i] = zero
             for k in range(depth):
-                a, b = load(table, k * vectors + column), load(table, k * vectors + column + 1)
+                a, b = load_from(table, k * width + one), load_from(table, k * width + other)
                 for i in range(rows):
                     value = splat(table, get(values, (start + i) * depth + k))
                     left[i], right[i] = left[i] + value * a, right[i] + value * b
             for i in range(rows):
-                store(block, i * vectors + column, left[i])
-                store(block, i * vectors + column + 1, right[i])
-        for row in range(wanted, min(wanted + rows, last)):
-            for k in range(width):
-                put(found, row * width + k, get(block, (row - start) * table.shape[1] + k))
+                store_from(found, (start + i) * width + one, left[i])
+                store_from(found, (start + i) * width + other, right[i])
 
 
 def times_table(values: Tensor, table: Tensor) -> Tensor:
     count, width = values.shape[:-1].numel(), table.shape[1]
-    if count * table.numel() < _LEAST_PRODUCTS or count < len(_ROWS):
+    is_narrow = width < lanes_of(f"f{values.element_size()}")
+    if count * table.numel() < _LEAST_PRODUCTS or count < len(_ROWS) or is_narrow:
         return values @ table
     rows = as_array(values).reshape(count, len(table))
-    padded = np.zeros((len(table), width + -width % (2 * lanes_of(rows.dtype))), rows.dtype)
-    padded[:, :width], found = as_array(table), np.empty((count, width), rows.dtype)
-    over_range(_multiply, count, 6e-5 * count * padded.size, found, rows, padded)
+    found = np.empty((count, width), rows.dtype)
+    over_range(
+        _multiply, count, 6e-5 * count * table.numel(), found, rows, as_array(table.to(values))
+    )
     return torch.from_numpy(found).view(*values.shape[:-1], width)

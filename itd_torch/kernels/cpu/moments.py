@@ -1,4 +1,4 @@
-"""Points on simplices and their sums of powers, with the last axis's powers in one vector."""
+"""Points on simplices and their sums of powers, with a point in each lane."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -11,8 +11,22 @@ from torch import Tensor
 from ..moments import ERROR_DECAY, FIRST_ERROR, VOID_GROWTH, Points, simplex_rule
 from ..products import distinct_pairs_of, entry_numbers
 from .compiling import Loop, as_array, inlined
+from .lanes import RUN, to_lanes
 from .threads import over_range
-from .vectors import along_axes, as_table, lane_count, lanes_of, load, splat, store, vectors_like
+from .vectors import (
+    along_axes,
+    as_table,
+    get,
+    lane_count,
+    lanes_of,
+    load,
+    on_stack,
+    opaque,
+    put,
+    splat,
+    store,
+    vectors_like,
+)
 
 _LANES = lanes_of(np.float64)
 
@@ -84,55 +98,87 @@ def points_on(corners: Tensor, owners: Tensor, counts: Tensor) -> Points:
     return Points(*map(torch.from_numpy, _points(as_array(corners), order, own, *rules)))
 
 
-@inlined
-def _fill_powers(z: float, count: int, powers: Any, row: int) -> None:
-    power, factor = 1.0, 2 * z - 1
-    for k in range(count):
-        powers[row + k // _LANES, k % _LANES] = power
-        power *= factor
+#: The most points of one cell that are summed together.
+_PACK = 128
+#: A pack has a row for each of three coordinates, and this one for the weights.
+_WEIGHTS = 3
 
 
 @inlined
-def _add_point(
-    sums: Any, start: int, weight: float, x: float, y: float, powers: Any, row: int, shape: Any
-) -> None:
-    """`shape` has a tuple for each axis, as long as its powers; the last counts vectors."""
-    along_x, along_y, vectors = len(shape[0]), len(shape[1]), len(shape[2])
+def _room_for_pack(sums: Any, shape: Any) -> tuple[Any, Any]:
+    """A pack of points, and the scratch that `_add_pack` needs."""
+    vectors = (len(shape[2]) + 2) * _PACK // _LANES + len(RUN)
+    return np.zeros((_WEIGHTS + 1, _PACK)), vectors_like(sums, vectors)
+
+
+@inlined
+def _add_pack(sums: Any, row: int, pack: Any, count: int, scratch: Any, shape: Any) -> None:
+    """Adds the first `count` points of the pack to one row of the sums, with a point in each lane.
+
+    The pack has coordinates from -1 to 1. `shape` has a tuple for each axis, as long as its powers,
+    and a last one as long as those of z once they are padded to whole vectors.
+    """
+    along_x, along_y, along_z, padded = len(shape[0]), len(shape[1]), len(shape[2]), len(shape[3])
+    vectors, each, zero = -(-count // _LANES), _PACK // _LANES, splat(sums, 0)
+    for p in range(count, vectors * _LANES):
+        pack[_WEIGHTS, p] = 0
+    # For each vector of points, the scratch has the powers of z, then w x^i, then w x^i y^j.
+    stride, spare = along_z + 2, len(scratch) - len(RUN)
     for v in range(vectors):
-        first = splat(sums, weight) * load(powers, row + v)
-        for i in range(along_x):
-            second = first
-            for j in range(along_y):
-                at = start + (i * along_y + j) * vectors + v
-                store(sums, at, load(sums, at) + second)
-                second *= splat(sums, 2 * y - 1)
-            first *= splat(sums, 2 * x - 1)
-
-
-#: The powers of so many points are written before any is read as a vector, which would else stall.
-_AHEAD = 16
+        power = splat(sums, 1)
+        for k in range(along_z):
+            store(scratch, v * stride + k, power)
+            power *= load(pack, 2 * each + v)
+        store(scratch, v * stride + along_z, load(pack, _WEIGHTS * each + v))
+    totals, runs = on_stack(zero, shape[3]), on_stack(zero, RUN)
+    for i in range(opaque(along_x)):
+        for v in range(vectors):
+            factor = load(scratch, v * stride + along_z)
+            store(scratch, v * stride + along_z + 1, factor)
+            store(scratch, v * stride + along_z, factor * load(pack, v))
+        for j in range(opaque(along_y)):
+            for k in range(padded):
+                totals[k] = zero
+            for v in range(vectors):
+                factor = load(scratch, v * stride + along_z + 1)
+                store(scratch, v * stride + along_z + 1, factor * load(pack, each + v))
+                for k in range(along_z):
+                    totals[k] = totals[k] + factor * load(scratch, v * stride + k)
+            # A transposition turns the sums over lanes into sums of vectors.
+            for part in range(padded // _LANES):
+                for k in range(_LANES):
+                    runs[k] = totals[part * _LANES + k]
+                to_lanes(runs, RUN, scratch, spare, 1)
+                at = ((row * along_x + i) * along_y + j) * (padded // _LANES) + part
+                total = load(sums, at)
+                for k in range(_LANES):
+                    total += load(scratch, spare + k)
+                store(sums, at, total)
 
 
 @Loop
 def _sum_points(
-    first: int, last: int, sums: Any, places: Any, weights: Any, owners: Any, size: int, shape: Any
+    first: int, last: int, sums: Any, places: Any, weights: Any, owners: Any, shape: Any
 ) -> None:
-    vectors, dim = len(shape[2]), len(places)
-    powers, each = vectors_like(sums, _AHEAD * vectors), len(shape[0]) * len(shape[1]) * vectors
-    for begin in range(0, len(owners), _AHEAD):
-        end = min(begin + _AHEAD, len(owners))
-        for p in range(begin, end):
-            if first <= owners[p] < last:
-                _fill_powers(places[dim - 1, p], size, powers, (p - begin) * vectors)
-        for p in range(begin, end):
-            if first <= owners[p] < last:
-                x, y = places[0, p], places[max(dim - 2, 0), p]
-                for c in range(len(weights)):
-                    if weights[c, p] != 0:
-                        start = (owners[p] * len(weights) + c) * each
-                        _add_point(
-                            sums, start, weights[c, p], x, y, powers, (p - begin) * vectors, shape
-                        )
+    (pack, scratch), dim, end = _room_for_pack(sums, shape), len(places), 0
+    while end < len(owners):
+        start, owner = end, owners[end]
+        while end < min(start + _PACK, len(owners)) and get(owners, end) == owner:
+            end += 1
+        if not first <= owner < last:
+            continue
+        for axis in range(dim):
+            for p in range(end - start):
+                place = get(places, axis * len(owners) + start + p)
+                put(pack, (3 - dim + axis) * _PACK + p, 2 * place - 1)
+        for c in range(len(weights)):
+            is_used = False
+            for p in range(end - start):
+                weight = get(weights, c * len(owners) + start + p)
+                put(pack, _WEIGHTS * _PACK + p, weight)
+                is_used |= weight != 0
+            if is_used:
+                _add_pack(sums, owner * len(weights) + c, pack, end - start, scratch, shape)
 
 
 @Loop
@@ -150,9 +196,7 @@ def _sum_shadows(
     rules: Any,
     shape: Any,
 ) -> None:
-    vectors, dim, most = len(shape[2]), len(corners), starts[-1] - starts[-2]
-    powers, each = vectors_like(sums, most * vectors), len(shape[0]) * len(shape[1]) * vectors
-    places = np.empty((most, dim))
+    (pack, scratch), dim, owner, filled = _room_for_pack(sums, shape), len(shape[4]), 0, 0
     for n in range(len(owners)):
         shadow, across = normals[dim - 1, n], 0.0
         if not (first <= owners[n] < last and abs(shadow) > 1e-4 * error):
@@ -161,34 +205,37 @@ def _sum_shadows(
             across += abs(normals[axis, n])
         size = shadow * (1 + 1e6 * (across < 1e-6 * abs(shadow)))
         count = _count(corners, n, size, degree, error, decays)
-        rule, points = starts[count], starts[count + 1] - starts[count]
-        for p in range(points):
+        for point in range(starts[count], starts[count + 1]):
+            if filled == _PACK or (filled and owners[n] != owner):
+                _add_pack(sums, owner, pack, filled, scratch, shape)
+                filled = 0
             for axis in range(dim):
                 place = 0.0
                 for k in range(dim):
-                    place += rules[np.uint64(rule + p), k] * corners[axis, k, n]
-                places[p, axis] = place
-            _fill_powers(places[p, dim - 1], 2 * degree + 2, powers, p * vectors)
-        for p in range(points):
-            weight, x, y = shadow * rules[rule + p, dim], places[p, 0], places[p, max(dim - 2, 0)]
-            _add_point(sums, owners[n] * each, weight, x, y, powers, p * vectors, shape)
+                    corner = get(corners, (axis * dim + k) * len(owners) + n)
+                    place += get(rules, point * (dim + 1) + k) * corner
+                put(pack, (3 - dim + axis) * _PACK + filled, 2 * place - 1)
+            put(pack, _WEIGHTS * _PACK + filled, shadow * get(rules, point * (dim + 1) + dim))
+            owner, filled = get(owners, n), filled + 1
+    if filled:
+        _add_pack(sums, owner, pack, filled, scratch, shape)
 
 
 def _room(count: int, sizes: Sequence[int]) -> tuple[np.ndarray, tuple]:
-    """Zero sums [count, x, y, z] whose last axis fills whole vectors, and their `shape`."""
+    """Zero sums [count, x, y, z] whose last axis fills whole vectors, and their `shape`. That ends
+    with a tuple as long as the axes."""
     *lengths, last = [1, 1, *sizes][-3:]
-    vectors = -(-last // _LANES)
-    return np.zeros((count, *lengths, vectors * _LANES)), tuple(
-        (0,) * n for n in (*lengths, vectors)
-    )
+    padded = last + -last % _LANES
+    shape = tuple((0,) * n for n in (*lengths, last, padded, len(sizes)))
+    return np.zeros((count, *lengths, padded)), shape
 
 
 def power_sums(
     places: Tensor, weights: Tensor, owners: Tensor, count: int, sizes: Sequence[int]
 ) -> Tensor:
     sums, shape = _room(count * len(weights), sizes)
-    given = *map(as_array, (places, weights, owners)), sizes[-1], shape
-    over_range(_sum_points, count, 0.02 * weights.numel(), sums, *given)
+    given = *map(as_array, (places, weights, owners)), shape
+    over_range(_sum_points, count, 0.01 * weights.numel(), sums, *given)
     return torch.from_numpy(sums)[..., : sizes[-1]].reshape(
         count, len(weights), int(np.prod(sizes))
     )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,14 @@ from torch import Tensor
 
 from ..polynomials import mirrorings
 from ..products import distinct_pairs_of, entry_numbers
-from .compiling import Loop, as_array, inlined
+from .compiling import Loop, as_array
+from .lanes import read_rows, write_rows
 from .masses import times_mass
 from .threads import over_range
 from .vectors import along_axes, as_table, get, lane_count, load, put, splat, store, vectors_like
+
+#: An entry of a matrix counts as zero below this share of the largest in its row.
+_ROUNDING = 1e-14
 
 
 @cache
@@ -135,13 +139,52 @@ def jets_at(
     return torch.from_numpy(jets)
 
 
-@inlined
-def _to_lanes(fields: Any, rows: Any, column: int, local: Any) -> None:
-    size = fields.shape[3]
-    for lane in range(len(rows)):
-        for k in range(fields.shape[2]):
-            for i in range(size):
-                local[k * size + i, lane] = fields[rows[lane], column, k, i]
+@Loop
+def _map(
+    first: int,
+    last: int,
+    found: Any,
+    coefficients: Any,
+    rows: Any,
+    line: Any,
+    axes: Any,
+    ends: Any,
+    places: Any,
+    factors: Any,
+) -> None:
+    """The range counts each column of each row. The matrix is in compressed rows."""
+    lanes, size, width = lane_count(found), len(line) ** len(axes), len(line[0]) ** len(axes)
+    _, columns, count, _ = coefficients.shape
+    local, modes = vectors_like(found, count * width), vectors_like(found, count * size)
+    images, spare = vectors_like(found, len(ends)), vectors_like(found, 2 * max(size, width))
+    sources, targets = np.empty(lanes, np.int64), np.empty(lanes, np.int64)
+    for start in range(first, last, lanes):
+        for lane in range(lanes):  # Lanes past the end repeat the last field.
+            row, column = divmod(min(start + lane, last - 1), columns)
+            sources[lane] = (rows[row] * columns + column) * count * width
+            targets[lane] = (row * columns + column) * len(ends)
+        read_rows(coefficients, sources, 0, count * width, local)
+        for c in range(count):
+            along_axes(line, axes, local, c * width, modes, c * size, spare)
+        entry = 0
+        for i in range(len(ends)):
+            total = splat(found, 0)
+            while entry < get(ends, i):
+                total += splat(found, get(factors, entry)) * load(modes, get(places, entry))
+                entry += 1
+            store(images, i, total)
+        write_rows(found, targets, 0, len(ends), images)
+
+
+def mapped_polynomials(coefficients: Tensor, rows: Tensor, line: Tensor, matrix: Tensor) -> Tensor:
+    dim, dense = round(math.log(coefficients.shape[3], line.shape[1])), as_array(matrix)
+    found, sizes = np.empty((len(rows), coefficients.shape[1], len(dense))), np.abs(dense)
+    is_kept = sizes > _ROUNDING * sizes.max(1, keepdims=True)
+    entries = np.flatnonzero(is_kept)
+    sparse = is_kept.sum(1).cumsum(), entries % dense.shape[1], dense.take(entries)
+    given = as_array(coefficients), as_array(rows), as_table(line), (0,) * dim, *sparse
+    over_range(_map, len(rows) * found.shape[1], 2e-3 * found.size, found, *given)
+    return torch.from_numpy(found).unflatten(2, (-1, len(line) ** dim))
 
 
 @Loop
@@ -161,7 +204,7 @@ def _integrate(
 ) -> None:
     """`lefts` and `rights` are tuples of fields."""
     lanes, size, distinct = lane_count(weights), len(entries), len(table) ** len(axes)
-    cut, count, most = np.empty(last - first, np.uint64), 0, 1
+    cut, count = np.empty(last - first, np.uint64), 0
     for row in range(np.uint64(first), np.uint64(last)):
         if is_cut[row]:
             cut[count], count = row, count + 1
@@ -172,34 +215,36 @@ def _integrate(
         for pair in range(len(lefts)):
             left, right = lefts[pair], rights[pair]
             for column in range(left.shape[1]):
-                total = 0.0
-                for k in range(left.shape[2]):
-                    for i in range(size):
-                        total += left[row, column, k, i] * right[row, column, k, i] * whole[i]
+                total, length = 0.0, left.shape[2] * size
+                place = (np.int64(row) * left.shape[1] + column) * length
+                for i in range(length):
+                    total += get(left, place + i) * get(right, place + i) * get(whole, i)
                 found[pair, row, column] = volume * total
 
-    for left in lefts:
-        most = max(most, left.shape[2])
     masses, spare = vectors_like(weights, distinct), vectors_like(weights, 2 * distinct)
-    local, tested = vectors_like(weights, most * size), vectors_like(weights, most * size)
+    local, tested = vectors_like(weights, len(whole)), vectors_like(weights, len(whole))
+    rows, starts = np.empty(lanes, np.int64), np.empty(lanes, np.int64)
     for start in range(0, count, lanes):
-        rows = cut[start : min(start + lanes, count)]
-        for lane in range(len(rows)):
-            for q in range(weights.shape[1]):
-                masses[q, lane] = weights[rows[lane], q]
+        for lane in range(lanes):  # Lanes past the end repeat the last leaf.
+            rows[lane] = cut[min(start + lane, count - 1)]
+            starts[lane] = rows[lane] * weights.shape[1]
+        read_rows(weights, starts, 0, weights.shape[1], masses)
         along_axes(table, axes, masses, 0, masses, 0, spare)
         for pair in range(len(lefts)):
             left, right = lefts[pair], rights[pair]
+            length = left.shape[2] * size
+            for lane in range(lanes):
+                starts[lane] = rows[lane] * left.shape[1] * length
             for column in range(left.shape[1]):
-                _to_lanes(left, rows, column, local)
+                read_rows(left, starts, column * length, length, local)
                 times_mass(masses, 0, entries, line, left.shape[2], local, tested)
                 if left.ctypes.data != right.ctypes.data:
-                    _to_lanes(right, rows, column, local)
+                    read_rows(right, starts, column * length, length, local)
                 totals = splat(weights, 0)
-                for i in range(left.shape[2] * size):
+                for i in range(length):
                     totals += load(local, i) * load(tested, i)
                 store(spare, 0, totals)
-                for lane in range(len(rows)):
+                for lane in range(lanes):
                     found[pair, rows[lane], column] = spare[0, lane]
 
 
@@ -212,7 +257,9 @@ def leaf_integrals(
 ) -> Tensor:
     dim, count = round(math.log(weights.shape[1], len(line))), len(weights)
     found, whole = np.empty((len(pairs), count, pairs[0][0].shape[1])), as_array(rule)
-    whole = np.prod(np.meshgrid(*[whole] * dim), 0).ravel()
+    # The rule is repeated for each component of the longest field.
+    most = max(left.shape[2] for left, _ in pairs)
+    whole = reduce(np.multiply.outer, [np.ones(most), *[whole] * dim]).ravel()
     lefts, rights = (tuple(map(as_array, fields)) for fields in zip(*pairs, strict=True))
     tables = (
         as_table(distinct_pairs_of(line)),

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..products import CellTerm, LineTables, PointLaw, Rows, distinct_pairs_of, entry_numbers
 from .compiling import Loop, as_array, inlined
+from .lanes import EACH_LANE, RUN, from_lanes, load_run, store_run, to_lanes
 from .masses import times_mass
 from .threads import over_range, side_by_side, threads_for
 from .vectors import (
@@ -21,6 +22,7 @@ from .vectors import (
     lanes_of,
     load,
     on_stack,
+    opaque,
     put,
     splat,
     store,
@@ -103,6 +105,38 @@ def _by_lane(splines: Any, order: Any, blocks: Any) -> None:
                 blocks[block, lane, k] = splines[cell, k]
 
 
+@inlined
+def _gather(
+    vectors: Any, blocks: Any, row: int, width: int, field: int, run: Any, local: Any
+) -> None:
+    """A run of fields on a block of cells, whose splines begin at `row` of `blocks`. A field is one
+    component of one column. It gets its coefficients less the first, and then the first itself."""
+    fields, zero = vectors.shape[1], splat(vectors, 0)
+    levels, runs = on_stack(zero, EACH_LANE), on_stack(zero, EACH_LANE)
+    for lane in range(lane_count(local)):
+        levels[lane] = load_run(vectors, get(blocks, row + lane * width) * fields + field, run)
+    to_lanes(levels, run, local, field * (width + 1) + width, width + 1)
+    for k in range(opaque(width)):
+        for lane in range(lane_count(local)):
+            start = get(blocks, row + lane * width + k) * fields + field
+            runs[lane] = load_run(vectors, start, run) - levels[lane]
+        to_lanes(runs, run, local, field * (width + 1) + k, width + 1)
+
+
+@inlined
+def _scatter(
+    images: Any, blocks: Any, row: int, width: int, field: int, run: Any, local: Any, unit: float
+) -> None:
+    """Adds `unit` times a run of fields to the images. The other arguments are as for `_gather`."""
+    fields, factor = images.shape[1], splat(images, unit)
+    runs = on_stack(factor, EACH_LANE)
+    for k in range(opaque(width)):
+        from_lanes(runs, run, local, field * (width + 1) + k, width + 1)
+        for lane in range(lane_count(local)):
+            start = get(blocks, row + lane * width + k) * fields + field
+            store_run(images, start, run, load_run(images, start, run) + factor * runs[lane])
+
+
 @Loop
 def _multiply(
     first: int,
@@ -112,6 +146,7 @@ def _multiply(
     vectors: Any,
     unit: float,
     components: Any,
+    short: Any,
     axes: Any,
     forth: Any,
     back: Any,
@@ -127,22 +162,21 @@ def _multiply(
     lanes, zero, count = lane_count(storage), splat(storage, 0), len(components)
     size, width = len(forth) ** len(axes), len(back) ** len(axes)
     local, modes, tested, fluxes, weighted, spare = scratch
-    columns, levels = vectors.shape[2], on_stack(unit, components)
+    # The fields go in the longest runs, as long as those that are left make whole short ones.
+    fields = vectors.shape[1]
+    columns, in_long_runs = fields // count, fields - fields % (len(RUN) * len(short))
     for block in range(first, last):
+        row = block * lanes * width
+        for field in range(0, in_long_runs, len(RUN)):
+            _gather(vectors, blocks, row, width, field, RUN, local)
+        for field in range(in_long_runs, fields, len(short)):
+            _gather(vectors, blocks, row, width, field, short, local)
+
         for column in range(columns):
-            for lane in range(lanes):
-                row = (block * lanes + lane) * width
-                for c in range(count):
-                    levels[c] = get(vectors, (get(blocks, row) * count + c) * columns + column)
-                    put(tested, c * lanes + lane, levels[c])
-                for k in range(width):
-                    start = get(blocks, row + k) * count * columns + column
-                    for c in range(count):
-                        change = get(vectors, start + c * columns) - levels[c]
-                        put(local, (c * width + k) * lanes + lane, change)
             for c in range(count):
-                along_axes(forth, axes, local, c * width, modes, c * size, spare)
-                store(modes, c * size, load(modes, c * size) + load(tested, c))
+                start = (c * columns + column) * (width + 1)
+                along_axes(forth, axes, local, start, modes, c * size, spare)
+                store(modes, c * size, load(modes, c * size) + load(local, start + width))
             for i in range(count * size):
                 store(tested, i, zero)
 
@@ -166,15 +200,13 @@ def _multiply(
                 )
 
             for c in range(count):
-                along_axes(back, axes, tested, c * size, local, c * width, spare)
-            for lane in range(lanes):
-                for k in range(width):
-                    start = (
-                        get(blocks, (block * lanes + lane) * width + k) * count * columns + column
-                    )
-                    for c in range(count):
-                        image = unit * get(local, (c * width + k) * lanes + lane)
-                        put(images, start + c * columns, get(images, start + c * columns) + image)
+                start = (c * columns + column) * (width + 1)
+                along_axes(back, axes, tested, c * size, local, start, spare)
+
+        for field in range(0, in_long_runs, len(RUN)):
+            _scatter(images, blocks, row, width, field, RUN, local, unit)
+        for field in range(in_long_runs, fields, len(short)):
+            _scatter(images, blocks, row, width, field, short, local, unit)
 
 
 class _Product:
@@ -226,6 +258,7 @@ class _Product:
         self.arguments: tuple = (
             unit,
             (0,) * components,
+            (0,) * (components if components <= len(RUN) else 1),
             axes,
             forth,
             back,
@@ -240,16 +273,21 @@ class _Product:
         self.times = np.r_[0, (25 * components + passes).cumsum()] * len(pairs) * 5e-4
         longest = max(len(forth), len(back)) ** dim
         self.room = longest * max(2, components, int(laws[:, _FLUXES].max()))
+        self._per_field = splines.shape[1] + 1
         self._scratch: list[tuple[np.ndarray, ...]] = []
         #: By the number of threads, the first and the last block of each.
         self._parts: dict[int, list[tuple[int, int]]] = {}
         self._loop: Callable | None = None
 
     def __call__(self, vectors: Tensor) -> Tensor:
-        given = as_array(vectors.double())
-        threads = threads_for(self.times[-1] * given.shape[2])
-        while len(self._scratch) < threads:
-            self._scratch.append(tuple(np.split(zero_vectors(6 * self.room, self.precision), 6)))
+        given = as_array(vectors.double().flatten(1))
+        threads = threads_for(self.times[-1] * vectors.shape[2])
+        gathered = self._per_field * given.shape[1]
+        if len(self._scratch) < threads or len(self._scratch[0][0]) < gathered:
+            sizes = gathered, *[self.room] * 5
+            self._scratch = [
+                tuple(zero_vectors(size, self.precision) for size in sizes) for _ in range(threads)
+            ]
         # Blocks share splines, so each thread adds to images of its own.
         images = [np.zeros(given.shape) for _ in range(threads)]
         if threads not in self._parts:
@@ -261,7 +299,7 @@ class _Product:
         side_by_side(self._loop, calls)
         for other in images[1:]:
             images[0] += other
-        return torch.from_numpy(images[0])
+        return torch.from_numpy(images[0]).view(vectors.shape)
 
 
 def cell_product(

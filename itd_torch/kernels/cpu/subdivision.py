@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from ..subdivision import Subdivision, Transfer
-from .compiling import Loop, as_array
+from .compiling import Loop, as_array, inlined
+from .lanes import RUN, load_run, store_run
 from .threads import over_range, summed_over_range
+from .vectors import get, splat
 
 
 @Loop
@@ -19,43 +21,66 @@ def _sources(sources: Any, splines: Any, cells: Any, kinds: Any, places: Any) ->
             sources[i, k] = splines[cells[i], places[kinds[i], k]]
 
 
+#: The three components of a displacement, as a run of `lanes`.
+_THREE = (0,) * 3
+
+
+@inlined
+def _prolong_run(fine: Any, coarse: Any, tables: Any, i: int, c: int, run: Any) -> None:
+    sources, kinds, weights = tables
+    count, width, total = sources.shape[1], fine.shape[1], splat(fine, 0)
+    for k in range(count):
+        weight = splat(fine, get(weights, get(kinds, i) * count + k))
+        total += weight * load_run(coarse, get(sources, i * count + k) * width + c, run)
+    store_run(fine, i * width + c, run, total)
+
+
+@inlined
+def _restrict_run(coarse: Any, fine: Any, tables: Any, i: int, c: int, run: Any) -> None:
+    sources, kinds, weights = tables
+    count, width = sources.shape[1], fine.shape[1]
+    values, row = load_run(fine, i * width + c, run), get(kinds, i) * count
+    for k in range(count):
+        start = get(sources, i * count + k) * width + c
+        share = splat(fine, get(weights, row + k)) * values
+        store_run(coarse, start, run, load_run(coarse, start, run) + share)
+
+
+@inlined
+def _ends_of_runs(width: int) -> tuple[int, int]:
+    """Of so many columns, where the runs of four end, and then those of three."""
+    threes = -width % len(RUN)
+    if len(_THREE) * threes > width:
+        return width - width % len(RUN), width - width % len(RUN)
+    return width - len(_THREE) * threes, width
+
+
 @Loop
 def _prolong(
     first: int, last: int, fine: Any, coarse: Any, sources: Any, kinds: Any, weights: Any
 ) -> None:
-    width = coarse.shape[1]
-    for i in range(np.uint64(first), np.uint64(last)):
-        for c in range(width - width % 3, width):
-            total = 0.0
-            for k in range(sources.shape[1]):
-                total += weights[kinds[i], k] * coarse[sources[i, k], np.uint64(c)]
-            fine[i, np.uint64(c)] = total
-        for c in range(width // 3):  # Three sums at once hide each other's latency.
-            x = y = z = 0.0
-            for k in range(sources.shape[1]):
-                weight, j = weights[kinds[i], k], sources[i, k]
-                x += weight * coarse[j, 3 * c]
-                y += weight * coarse[j, 3 * c + 1]
-                z += weight * coarse[j, 3 * c + 2]
-            fine[i, 3 * c], fine[i, 3 * c + 1], fine[i, 3 * c + 2] = x, y, z
+    tables, (fours, threes) = (sources, kinds, weights), _ends_of_runs(fine.shape[1])
+    for i in range(first, last):
+        for c in range(0, fours, len(RUN)):
+            _prolong_run(fine, coarse, tables, i, c, RUN)
+        for c in range(fours, threes, len(_THREE)):
+            _prolong_run(fine, coarse, tables, i, c, _THREE)
+        for c in range(threes, fine.shape[1]):
+            _prolong_run(fine, coarse, tables, i, c, (0,))
 
 
 @Loop
 def _restrict(
     first: int, last: int, coarse: Any, fine: Any, sources: Any, kinds: Any, weights: Any
 ) -> None:
-    width = coarse.shape[1]
-    for i in range(np.uint64(first), np.uint64(last)):
-        for c in range(width - width % 3, width):
-            for k in range(sources.shape[1]):
-                coarse[sources[i, k], np.uint64(c)] += weights[kinds[i], k] * fine[i, np.uint64(c)]
-        for c in range(width // 3):
-            x, y, z = fine[i, 3 * c], fine[i, 3 * c + 1], fine[i, 3 * c + 2]
-            for k in range(sources.shape[1]):
-                weight, j = weights[kinds[i], k], sources[i, k]
-                coarse[j, 3 * c] += weight * x
-                coarse[j, 3 * c + 1] += weight * y
-                coarse[j, 3 * c + 2] += weight * z
+    tables, (fours, threes) = (sources, kinds, weights), _ends_of_runs(fine.shape[1])
+    for i in range(first, last):
+        for c in range(0, fours, len(RUN)):
+            _restrict_run(coarse, fine, tables, i, c, RUN)
+        for c in range(fours, threes, len(_THREE)):
+            _restrict_run(coarse, fine, tables, i, c, _THREE)
+        for c in range(threes, fine.shape[1]):
+            _restrict_run(coarse, fine, tables, i, c, (0,))
 
 
 def _prolonged(tables: tuple, coarse: Tensor) -> Tensor:

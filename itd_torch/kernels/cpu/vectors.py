@@ -49,7 +49,7 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, ir.VectorType(number, vector.lanes))
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+def address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
     data = context.make_array(kind)(context, builder, array).data
     vector = context.get_value_type(Vector(kind.dtype))
     return builder.gep(builder.bitcast(data, vector.as_pointer()), [index])
@@ -64,7 +64,7 @@ def _repeated(builder: Any, number: Any, lanes: int) -> Any:
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, array, *values), align=4)
+        return builder.load(address(context, builder, array, *values), align=4)
 
     return Vector(array.dtype)(array, types.intp), emit
 
@@ -72,7 +72,33 @@ def load(typing: Any, array: Any, index: Any) -> Any:
 @intrinsic
 def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(values[2], _address(context, builder, array, *values[:2]), align=4)
+        builder.store(values[2], address(context, builder, array, *values[:2]), align=4)
+
+    return types.void(array, types.intp, Vector(array.dtype)), emit
+
+
+def _address_of_number(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    vector = context.get_value_type(Vector(kind.dtype))
+    return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
+
+
+@intrinsic
+def load_from(typing: Any, array: Any, index: Any) -> Any:
+    """The vector that begins at any number, by that number's place in memory."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address_of_number(context, builder, array, *values), align=4)
+
+    return Vector(array.dtype)(array, types.intp), emit
+
+
+@intrinsic
+def store_from(typing: Any, array: Any, index: Any, vector: Any) -> Any:
+    """The counterpart of `load_from`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], _address_of_number(context, builder, array, *values[:2]), align=4)
 
     return types.void(array, types.intp, Vector(array.dtype)), emit
 
@@ -162,7 +188,7 @@ def _multiply_line(
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         def at(kind: Any, array: Any, first: Any, k: int) -> Any:
             index = builder.add(first, builder.mul(values[5], values[5].type(k)))
-            return _address(context, builder, kind, array, index)
+            return address(context, builder, kind, array, index)
 
         line = [
             builder.load(at(source, values[1], values[2], j), align=4)
@@ -180,7 +206,7 @@ def _multiply_line(
 
 
 @intrinsic
-def _opaque(typing: Any, count: Any) -> Any:
+def opaque(typing: Any, count: Any) -> Any:
     """The same number, hidden from the compiler. A loop over it is not unrolled, which would take
     long to compile and overflow the processor's cache of instructions."""
 
@@ -202,8 +228,8 @@ def along_axis(
 ) -> None:
     """Applies a table [new, old] to vectors [outer, old, inner], which begin at `start`."""
     new, old = len(table), len(table[0])
-    for i in range(_opaque(outer)):
-        for k in range(inner if inner <= old else _opaque(inner)):
+    for i in range(opaque(outer)):
+        for k in range(inner if inner <= old else opaque(inner)):
             first, second = start + i * old * inner + k, place + i * new * inner + k
             _multiply_line(table, source, first, target, second, inner)
 
