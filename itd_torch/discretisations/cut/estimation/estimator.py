@@ -35,6 +35,7 @@ from ....kernels.polynomials import across_halving
 from ....linalg.by_solid import BySolid
 from ..integration.form import CutForm
 from ..integration.nonlinear import temperature_lines
+from ..results.stresses import own_energies
 from ..results.totals import DiscreteSolution
 from .indicators import Indicators, indicators
 
@@ -123,14 +124,7 @@ def snapshot(solution: DiscreteSolution, options: Options, size: int = 1) -> Sna
     form, by_depth = solution.form, {}
     lines = temperature_lines(form, solution.coefficients)
     for depth, terms in form.layers.items():
-        squares = indicators(
-            form.tree.layers[depth],
-            terms,
-            form.element,
-            solution.coefficients[depth],
-            solution.inertial_source(depth),
-            size,
-        )
+        squares = indicators(solution, depth, size)
         is_solved = take(solution.is_solved[depth], terms.interior.fragments)[:, None]
         scale = is_solved * lines[depth][1].square() if lines else is_solved
         by_depth[depth] = Indicators(*(x * scale for x in squares))
@@ -228,13 +222,29 @@ def _are_regular(form: CutForm) -> Tensor:
     return facets.each(surface.is_creased) == 0
 
 
-def _least_pollution(form: CutForm, now: Snapshot, norm: Tensor) -> Tensor:
+def _eigenstrain_energies(solution: DiscreteSolution) -> Tensor | float:
+    """[members]: about the energy that the eigenstrains would have if the solid could not move."""
+    total: Tensor | float = 0.0
+    for depth, terms in solution.form.layers.items():
+        x = terms.interior
+        if x.eigenstrains.shape[2]:
+            weights = x.weights if x.eigenstrains.shape[3] > 1 else x.weights.sum(1, keepdim=True)
+            products = (x.eigenstrains * weights[:, None, None]) @ x.eigenstrains.mT
+            squares = (products * (x.eigentensors @ x.eigentensors.mT)).sum((2, 3)).clamp_min(0)
+            scale = x.stiffness * take(solution.is_solved[depth], x.fragments)
+            by_solid = solution.form.tree.layers[depth].by_solid(x.fragments)
+            total = total + by_solid.sums(squares * scale[:, None])
+    return total
+
+
+def _least_pollution(solution: DiscreteSolution, now: Snapshot, norm: Tensor) -> Tensor:
     """[members]: a floor on a displacement's relative error, from the missing share of the energy.
 
     A support that is narrower than a cell stiffens on a finer grid while the solid about it
     softens, so u may not change at all. `norm` is that of u.
     """
-    stored = now.by_solid.sums(now.on_leaves.stored)
+    form = solution.form
+    stored = own_energies(solution)[:, 1].clamp_min(0) + _eigenstrain_energies(solution)
     stiffness = max(float(x.interior.stiffness.max()) for x in form.layers.values())
     # A floor for a solid that moves rigidly: the energy of a strain of 1e-4 norm / size.
     rounding = 1e-8 * stiffness * (norm / form.bounds.diff(dim=0).max()) ** 2
@@ -252,13 +262,10 @@ class Assessment:
     missing: float = 0.0
 
 
-def assess(
-    form: CutForm, now: Snapshot, before: Snapshot | None, is_solved: list[Tensor]
-) -> list[Assessment]:
-    """Assess each member, and note in `now` what the next assessment will need.
-
-    `before` is None on a first grid. `is_solved` marks, by depth, the fragments on no island.
-    """
+def assess(solution: DiscreteSolution, now: Snapshot, before: Snapshot | None) -> list[Assessment]:
+    """Assess each member, and note in the solution's snapshot `now` what the next assessment will
+    need. `before` is None on a first grid."""
+    form, is_solved = solution.form, solution.is_solved
     earlier, energy = before or now, now.energy.clamp_min(1e-300)
     change, rise, norm = _squares(form, now, earlier, is_solved).sqrt()
     # The rise over the boundary values is the stricter measure, unless it is nothing but rounding.
@@ -288,7 +295,7 @@ def assess(
         cap = (change / (3 * size * pollution.hypot(local)).clamp_min(1e-300)).clamp_max(1)
         pollution, local = (x.where(~_are_regular(form), cap * x) for x in (pollution, local))
     if form.forms[0].stress is not None:
-        pollution = pollution.maximum(_least_pollution(form, now, norm))
+        pollution = pollution.maximum(_least_pollution(solution, now, norm))
     flux_errors = (_FLUX_SAFETY * factor[:, None] * flux_changes).tolist()
     # Under no load, u is exactly zero. A function that seems to be zero may only have been missed.
     are_numbers = not any(callable(datum.quantity) for x in form.forms for datum in x.loads)

@@ -60,7 +60,7 @@ class ErrorHistory:
         """Assess each member. On a first grid, `coarser` is solved on cells twice as large."""
         before = self._before if coarser is None else snapshot(coarser, self.options, size=2)
         self._before = latest = snapshot(now, self.options)
-        assessments = assess(now.form, latest, before, now.is_solved)
+        assessments = assess(now, latest, before)
         self._expected = min(_BEST_GAIN * min(x.estimate.u for x in assessments), _LOOSEST)
         self.limits, is_met = [], all(x.estimate.u <= self.options.tol for x in assessments)
         if self.change is not None and latest.trend is not None and not is_met:

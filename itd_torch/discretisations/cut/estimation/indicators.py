@@ -15,7 +15,7 @@ further. A layer holds the fragments of one depth of refinement.
 Letters: n leaves, R loads, m components, d dimensions.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -27,13 +27,16 @@ from geometry_models.support.tensors import at_once
 from ....kernels.dense import times_table
 from ....kernels.polynomials import along_axes
 from ..integration.boundary import evaluated
-from ..integration.form import LayerTerms
 from ..integration.interior import Interior
+from ..operators.uniform import UniformMaterial, is_uniform
+from ..results.totals import DiscreteSolution
 from ..space.element import Element
 from ..space.tree import Layer
 
 #: The numbers in the largest array of one chunk of leaves.
 _ENTRIES = 1 << 17
+#: The same where the data are uniform, which needs fewer arrays.
+_UNIFORM_ENTRIES = 1 << 19
 #: A chunk has at least this many leaves.
 _FEWEST_LEAVES = 32
 #: This share of the energy is taken to be wrong in a leaf that holds layers of several materials.
@@ -47,110 +50,117 @@ class Indicators(NamedTuple):
     energy: Tensor
     #: In the L2 norm, within the leaf itself.
     field: Tensor
-    #: This is no error, but the energy that the leaf holds, with that of its eigenstrains.
-    stored: Tensor
 
 
-def _interior_residuals(
-    interior: Interior,
-    element: Element,
-    coefficients: Tensor,
-    places: Tensor,
-    derivative_matrices: tuple[Tensor, ...],
-    side: Tensor,
-    inertial_source: Callable[[Tensor], Tensor] | None,
-    is_cut: Tensor,
-) -> tuple[Tensor, ...]:
-    """What a chunk of leaves of size `side` adds, from fields at these `places` along each axis.
+class _LayerField(NamedTuple):
+    """A field on the leaves of one layer."""
 
-    Returns, as [n, R], the energy of the residual, the square of the error that kinks between
-    materials leave in u, and the stored energy. Then, unless the element is smooth, the flux
-    through each face, [n, R, m, 2 d, points^(d - 1)].
-    The `derivative_matrices` are those of `Element`.
-    """
-    gradient, divergence, to_faces = derivative_matrices
-    slopes = times_table(coefficients, gradient).view(
-        *coefficients.shape[:2], -1, divergence.shape[1]
-    )
-    strains = interior.elastic_strains(slopes, lambda values: values)
-    flux = interior.flux(strains, lambda values: values)
-    by_component = flux.view(*coefficients.shape[:3], -1)
-    residual = interior.sources + times_table(by_component, divergence)
-    tables = [element.functions(places).T] * element.dim
-    if interior.reactions.shape[1]:
-        residual -= interior.reaction(along_axes(coefficients, tables))
-    # A mass on the gradients would add a source that is of the order of the strain.
-    if inertial_source is not None and interior.inertia.shape[1]:
-        residual += interior.inertia[:, None] * along_axes(
-            inertial_source(interior.fragments), tables
+    layer: Layer
+    interior: Interior
+    element: Element
+    #: [fragments, R, m, W], on all fragments of the layer.
+    coefficients: Tensor
+    #: Further such coefficients and factors [R] whose product, times the inertia, is a source.
+    inertial: tuple[Tensor, Tensor] | None
+
+    def chunks(self, entries: int, per_field: int) -> Iterator[Interior]:
+        """So many leaves at a time that `per_field` numbers for each field make about `entries`."""
+        per_leaf = per_field * self.coefficients[0, ..., 0].numel()
+        size = at_once(entries, self.coefficients) // per_leaf
+        return self.interior.chunks(max(_FEWEST_LEAVES, size))
+
+
+class _Inside(NamedTuple):
+    """What the insides of some leaves add to their indicators."""
+
+    #: [n, R]: the integral of the residual's square.
+    residual: Tensor
+    #: [n, R]: the energy that may be wrong in a laminate, and the integral of the square of the
+    #: slope that is missed at its kinks.
+    layered: Tensor
+    across: Tensor
+    #: [n, R, m, 2 d, points^(d - 1)]: the flux through each face; empty if the element is smooth.
+    faces: Tensor
+
+
+def _inside_uniform(field: _LayerField) -> Iterator[_Inside]:
+    """Where all data are numbers, the residual is a polynomial of the element's degree."""
+    element, coefficients = field.element, field.coefficients
+    material = UniformMaterial(field.interior, element, field.layer.steps)
+    for leaves in field.chunks(_UNIFORM_ENTRIES, coefficients.shape[3]):
+        fragments = leaves.fragments
+        residual = material.divergence(coefficients, fragments)
+        residual[..., :1] += leaves.sources
+        if leaves.reactions.shape[1]:
+            residual -= leaves.reaction(material.values(coefficients, fragments))
+        if field.inertial is not None:
+            factors = leaves.inertia[:, None] * field.inertial[1][:, None, None]
+            residual.addcmul_(material.values(field.inertial[0], fragments), factors)
+        is_cut = take(field.layer.fragments.is_cut, fragments)
+        (squares,) = material.integrals([(residual, residual)], leaves, is_cut).clamp_min(0)
+        none = torch.zeros_like(squares)
+        faces = (
+            none[:, :0]
+            if element.is_smooth
+            else material.through_faces(take(coefficients, fragments))
         )
-    pairs = {"residual": (residual, residual), "stored": (flux, strains)}
-    if interior.moduli.shape[2] > 1:
-        normals = interior.kinks[:, None, None, :, None]
-        across = (slopes.unflatten(2, (-1, element.dim)) * normals).sum(3)
-        pairs["across"] = across, across
-    if strains is not slopes:
-        eigenstrains = slopes - strains
-        pairs["eigenstrains"] = eigenstrains, eigenstrains
-    products = element.integrals([*pairs.values()], interior.weights, is_cut).clamp_min(0)
-    integrals, stiffness = dict(zip(pairs, products, strict=True)), interior.stiffness[:, None]
-    # The textbook's h^2 |residual|^2 / (p^2 stiffness), with 1/15 for its free constant.
-    energy = integrals["residual"] * side**2 / (15 * element.basis.order**2 * stiffness)
-    energy += _LAYERED_SHARE * interior.contrasts[:, None] * integrals["stored"]
-    kinks = side**2 * integrals.get("across", torch.zeros_like(energy))
-    stored = integrals["stored"] + stiffness * integrals.get("eigenstrains", 0)
-    if element.is_smooth:
-        return energy, kinks, stored, energy[:, :0]
-    return energy, kinks, stored, (by_component @ to_faces).unflatten(3, (2 * element.dim, -1))
+        yield _Inside(squares, none, none, faces)
 
 
-def indicators(
-    layer: Layer,
-    terms: LayerTerms,
-    element: Element,
-    coefficients: Tensor,
-    inertial_source: Callable[[Tensor], Tensor] | None,
-    size: int = 1,
-) -> Indicators:
-    """The indicators on the leaves of one layer.
+def _inside_varying(field: _LayerField) -> Iterator[_Inside]:
+    """Where some data vary, the residual is taken at the Gauss points."""
+    element, steps = field.element, field.layer.steps
+    gradient, divergence, to_faces = element.derivative_matrices(steps, element.nodes)
+    tables = element.tables(None, steps)
+    for leaves in field.chunks(_ENTRIES, len(element.places)):
+        coefficients = take(field.coefficients, leaves.fragments)
+        slopes = times_table(coefficients, gradient).view(
+            *coefficients.shape[:2], -1, len(element.places)
+        )
+        strains = leaves.elastic_strains(slopes, lambda values: values)
+        flux = leaves.flux(strains, lambda values: values)
+        by_component = flux.view(*coefficients.shape[:3], -1)
+        residual = leaves.sources + times_table(by_component, divergence)
+        if leaves.reactions.shape[1]:
+            residual -= leaves.reaction(along_axes(coefficients, tables))
+        if field.inertial is not None:
+            source = take(field.inertial[0], leaves.fragments) * field.inertial[1][:, None, None]
+            residual += leaves.inertia[:, None] * along_axes(source, tables)
+        pairs = [(residual, residual)]
+        if leaves.moduli.shape[2] > 1:
+            normals = leaves.kinks[:, None, None, :, None]
+            across = (slopes.unflatten(2, (-1, element.dim)) * normals).sum(3)
+            pairs += [(flux, strains), (across, across)]
+        is_cut = take(field.layer.fragments.is_cut, leaves.fragments)
+        squares, *of_laminates = element.integrals(pairs, leaves.weights, is_cut).clamp_min(0)
+        stored, kinks = of_laminates or [torch.zeros_like(squares)] * 2
+        faces = (
+            squares[:, :0]
+            if element.is_smooth
+            else (by_component @ to_faces).unflatten(3, (2 * element.dim, -1))
+        )
+        yield _Inside(squares, _LAYERED_SHARE * leaves.contrasts[:, None] * stored, kinks, faces)
 
-    coefficients: [fragments, R, m, W], the field on all fragments of the layer.
-    drawn: gives the coefficients, on some fragments, of a field that is a source once multiplied by
-        the inertia, such as -du/dt. None if there is no such field.
-    size: that of the cells on which the field was found, in this layer's cells.
+
+def indicators(solution: DiscreteSolution, depth: int, size: int = 1) -> Indicators:
+    """The indicators on the leaves of the layer at `depth`.
+
+    `size` is that of the cells on which the solution was found, in this layer's cells.
     """
-    interior, steps = terms.interior, layer.steps
+    form, coefficients = solution.form, solution.coefficients[depth]
+    layer, terms, element = form.tree.layers[depth], form.layers[depth], form.element
+    interior, steps, inertial = terms.interior, layer.steps, None
     count, stiffness = len(interior.fragments), interior.stiffness
-    leaf_numbers = layer.is_leaf.cumsum(0) - 1
-    # With uniform data all is of the element's degree, and far fewer points hold it.
-    data = [interior.sources, interior.moduli, interior.eigenstrains]
-    data += [interior.reactions, interior.inertia]
-    places = element.collocation[0] if all(x.shape[-1] == 1 for x in data) else element.nodes
-    per_leaf = len(places) ** element.dim * coefficients[0, ..., 0].numel()
-    chunk = max(_FEWEST_LEAVES, at_once(_ENTRIES, steps) // per_leaf)
-    derivative_matrices, side = (
-        element.derivative_matrices(steps, places),
-        size * steps.square().mean().sqrt(),
-    )
-    chunks = zip(
-        interior.chunks(chunk),
-        take(layer.fragments.is_cut, interior.fragments).split(chunk),
-        strict=True,
-    )
-    parts = [
-        _interior_residuals(
-            x,
-            element,
-            take(coefficients, x.fragments),
-            places,
-            derivative_matrices,
-            side,
-            inertial_source,
-            is_cut,
-        )
-        for x, is_cut in chunks
-    ]
-    energy, kinks, stored, faces = map(torch.cat, zip(*parts, strict=True))
+    leaf_numbers, side = layer.is_leaf.cumsum(0) - 1, size * steps.square().mean().sqrt()
+    # A mass on the gradients would add a source that is of the order of the strain.
+    if solution.inertial is not None and interior.inertia.shape[1]:
+        inertial = solution.inertial[0][depth], solution.inertial[1]
+    data = interior.sources, interior.reactions, interior.inertia
+    inside_of = _inside_uniform if is_uniform(interior, *data) else _inside_varying
+    parts = inside_of(_LayerField(layer, interior, element, coefficients, inertial))
+    residual, layered, across, faces = map(torch.cat, zip(*parts, strict=True))
+    # The textbook's h^2 |residual|^2 / (p^2 stiffness), with 1/15 for its free constant.
+    energy = layered + residual * (side**2 / (15 * element.basis.order**2 * stiffness))[:, None]
     for residuals in terms.residuals.values():
         squares = evaluated(residuals, element, coefficients, steps).square().sum(2)
         energy += size * totals(
@@ -167,4 +177,4 @@ def indicators(
         energy += totals(half, below, count) + totals(half, above, count)
     # The ratio of the two norms for the leading error of a spline.
     ratio = side**2 / (10.5 * element.basis.order**2 * stiffness)
-    return Indicators(energy, energy * ratio[:, None] + kinks, stored)
+    return Indicators(energy, energy * ratio[:, None] + side**2 * across)

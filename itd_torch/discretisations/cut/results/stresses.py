@@ -1,8 +1,8 @@
 """The stress and the strain energy of a solution.
 
-The stress is the flux of the discrete displacement, with no smoothing between cells. It is taken at
-each leaf's collocation points, and interpolated by a polynomial of the element's degree. That is
-exact where the material and the eigenstrains are uniform.
+The stress is the flux of the discrete displacement, with no smoothing between cells. In a uniform
+material it is a polynomial of the element's degree on each leaf. In any other it is taken at the
+leaf's collocation points, and interpolated by such a polynomial.
 
 A fragment is a connected part of the solid within one cell. A leaf is a fragment that is not split
 further. A layer holds the fragments of one depth of refinement.
@@ -23,10 +23,13 @@ from geometry_models.support.tensors import at_once
 from ....kernels.dense import times_table
 from ....kernels.polynomials import along_axes, kronecker
 from ..integration.interior import Interior
+from ..operators.uniform import UniformMaterial, is_uniform
 from .totals import DiscreteSolution
 
 #: The number of leaves that are evaluated at once, for one load case.
 _LEAVES = 512
+#: The same in a uniform material, which needs fewer arrays.
+_UNIFORM_LEAVES = 4096
 
 
 class _AtNodes(NamedTuple):
@@ -47,12 +50,18 @@ def stress_powers(solution: DiscreteSolution, leaves: dict[int, Tensor]) -> Tens
     law, element = solution.form.forms[0].stress, solution.form.element
     assert law is not None
     to_powers = kronecker([element.collocation[1]] * element.dim).T
-    parts = (
-        times_table(law.components(x.flux.mT, x.data.mT).mT.contiguous(), to_powers)
-        for depth, chosen in leaves.items()
-        for x in _at_nodes(solution, depth, chosen)
-    )
-    return joined_rows(parts, sum(map(len, leaves.values())))
+
+    def parts() -> Iterator[Tensor]:
+        for depth, chosen in leaves.items():
+            interior, field = solution.form.layers[depth].interior, solution.coefficients[depth]
+            if material := _uniform_material(solution, depth):
+                for fragments in chosen.split(_chunk_size(solution, _UNIFORM_LEAVES)):
+                    yield material.stresses(field, fragments, interior, law)
+                continue
+            for x in _at_nodes(solution, depth, chosen):
+                yield times_table(law.components(x.flux.mT, x.data.mT).mT.contiguous(), to_powers)
+
+    return joined_rows(parts(), sum(map(len, leaves.values())))
 
 
 def energies(solution: DiscreteSolution) -> Tensor:
@@ -74,18 +83,44 @@ def own_energies(solution: DiscreteSolution) -> Tensor:
     """[solids R, 2]: the diagonals of `energies` for each solid, at far less cost."""
     parts = []
     for depth in solution.coefficients:
-        layer = solution.form.tree.layers[depth]
-        for x in _at_nodes(solution, depth):
-            fragments, pairs = x.leaves.fragments, [(x.flux, x.gradients)]
-            if x.strains is not x.gradients:
-                pairs.append((x.flux, x.strains))
-            is_cut = take(layer.fragments.is_cut, fragments)
-            integrals = solution.form.element.integrals(pairs, x.leaves.weights, is_cut)
-            integrals = (
-                integrals.expand(2, -1, -1) * take(solution.is_solved[depth], fragments)[:, None]
-            )
-            parts.append(layer.by_solid(fragments).sums(integrals.permute(1, 2, 0)))
+        fragments = solution.form.layers[depth].interior.fragments
+        integrals = torch.cat([*_own_energies(solution, depth)], 1)
+        integrals = integrals * take(solution.is_solved[depth], fragments)[:, None]
+        by_solid = solution.form.tree.layers[depth].by_solid(fragments)
+        parts.append(by_solid.sums(integrals.permute(1, 2, 0)))
     return torch.stack(parts).sum(0)
+
+
+def _own_energies(solution: DiscreteSolution, depth: int) -> Iterator[Tensor]:
+    """[2, n, R]: the same on each leaf of a layer, a chunk at a time."""
+    form, is_cut = solution.form, solution.form.tree.layers[depth].fragments.is_cut
+    if material := _uniform_material(solution, depth):
+        for leaves in form.layers[depth].interior.chunks(_chunk_size(solution, _UNIFORM_LEAVES)):
+            yield material.energies(
+                solution.coefficients[depth], leaves, take(is_cut, leaves.fragments)
+            )
+        return
+    for x in _at_nodes(solution, depth):
+        pairs = [(x.flux, x.gradients)]
+        if x.strains is not x.gradients:
+            pairs.append((x.flux, x.strains))
+        integrals = form.element.integrals(
+            pairs, x.leaves.weights, take(is_cut, x.leaves.fragments)
+        )
+        yield integrals.expand(2, -1, -1)
+
+
+def _uniform_material(solution: DiscreteSolution, depth: int) -> UniformMaterial | None:
+    form, interior = solution.form, solution.form.layers[depth].interior
+    if not is_uniform(interior, interior.stress_data):
+        return None
+    return UniformMaterial(interior, form.element, form.tree.layers[depth].steps)
+
+
+def _chunk_size(solution: DiscreteSolution, leaves: int) -> int:
+    """The more load cases, the fewer leaves in a chunk, down to an eighth."""
+    offsets = solution.form.offsets
+    return max(leaves // 8, at_once(leaves, offsets) // len(offsets))
 
 
 def _at_nodes(
@@ -101,8 +136,7 @@ def _at_nodes(
     def at_nodes(data: Tensor) -> Tensor:
         return data if data.shape[-1] == 1 else along_axes(data, to_nodes)
 
-    # The more load cases, the fewer leaves in a chunk, down to an eighth.
-    size = max(_LEAVES // 8, at_once(_LEAVES, steps) // len(form.offsets))
+    size = _chunk_size(solution, _LEAVES)
     chunks = interior.chunks(size)
     if chosen is not None:
         ranks = take(form.tree.layers[depth].is_leaf.cumsum(0) - 1, chosen)

@@ -141,6 +141,20 @@ class Element:
         slopes = project @ self.interpolants(self.nodes, slope=True).T @ values
         return LineTables(project @ self._at_nodes[0], slopes.triu(1), values)
 
+    def _along_each_axis(self, matrix: Tensor) -> Tensor:
+        same, axes = torch.ones_like(matrix[0]).diag(), range(self.dim)
+        return torch.stack([kronecker([matrix if a == k else same for a in axes]) for k in axes])
+
+    @_table
+    def legendre_slopes(self) -> Tensor:
+        """[d, G, G]: the derivative along each axis, on coefficients of Legendre polynomials."""
+        return self._along_each_axis(self.legendre.slopes)
+
+    @_table
+    def power_slopes(self) -> Tensor:
+        """[d, G, G]: the derivative along each axis, on coefficients of powers."""
+        return self._along_each_axis(2 * self.nodes.new_tensor(range(1, self.degree + 1)).diag(1))
+
     @_table
     def places(self) -> Tensor:
         """[Q, d]: the Gauss points."""
