@@ -12,7 +12,7 @@ from torch import Tensor
 
 from geometry_models.support.tensors import uniform
 
-from ..adaptivity.extrapolation import left_of_change
+from ..adaptivity.extrapolation import left_of_change, remainder
 from ..adaptivity.method import Estimate
 from ..adaptivity.options import Options
 from ..discretisations.cut import (
@@ -38,6 +38,12 @@ from ..solutions.modes import VibrationModes
 _RESIDUAL_SHARE = 0.06
 #: The error of an eigenvalue is at least this share of the residual's energy.
 _LEAST_SHARE = 0.5
+#: A grid is small if its vectors have fewer rows than this.
+_SMALL = 20_000
+#: On other grids, LOBPCG may leave this share of `tol` in an eigenvalue, or of the grid's error.
+_SOLVER_SHARE = 0.1
+#: A relative fall of an eigenvalue below this is rounding.
+_ROUNDING = 1e-12
 
 
 class Eigen(Analysis):
@@ -65,6 +71,10 @@ class Eigen(Analysis):
     def columns(self, forms: list[WeakForm]) -> list[WeakForm]:
         return forms * self.count
 
+    def is_settled(self, falls: list[float]) -> bool:
+        """Whether LOBPCG may stop short of its target, after these `Modes.falls`."""
+        return False
+
     def iterated(
         self, problem: DiscreteProblem, start: Tensor | None, wanted: int, shift: float, most: int
     ) -> Modes:
@@ -76,7 +86,7 @@ class Eigen(Analysis):
             start = uniform(*shape, seed=14, like=problem.form.bounds) - 0.5
             start = cycle(mass(start * operator.is_used))
         limits = self.target, most, self.ceiling + shift, problem.progress
-        found = lowest_modes(operator, mass, cycle, start, wanted, *limits)
+        found = lowest_modes(operator, mass, cycle, start, wanted, *limits, self.is_settled)
         return found._replace(eigenvalues=found.eigenvalues - shift)
 
     def lowest(self, problem: DiscreteProblem, rigid: int) -> Modes:
@@ -86,15 +96,14 @@ class Eigen(Analysis):
         return self.iterated(problem, problem.start, rigid + self.count, shift, self.most)
 
     def solve(self, problem: DiscreteProblem) -> Answer:
-        rigid, target = problem.system.islands.freedoms, self.target
+        rigid = problem.system.islands.freedoms
         with problem.progress.timing("solver"):
             found, wanted = self.lowest(problem, rigid), rigid + self.count
         self.eigenvalues = found.eigenvalues[rigid:wanted]
         report_entries = {"unknowns": sum(problem.splines.unknowns), "iterations": found.iterations}
         x = found.x[:, rigid:wanted].contiguous()
-        solved = Solved(
-            x, [found.error**2], [found.error <= target], [report_entries], lambda load: load
-        )
+        error = min(found.error, self.target) if found.is_converged else found.error
+        solved = Solved(x, [error**2], [found.is_converged], [report_entries], lambda load: load)
         return Answer(solved, self.modes(problem, x), found.x)
 
     def modes(self, problem: DiscreteProblem, vectors: Tensor) -> DiscreteSolution:
@@ -133,7 +142,33 @@ class Eigen(Analysis):
 
 
 class Vibration(Eigen):
-    """The eigenvalues are the squares of the angular frequencies."""
+    """The eigenvalues are the squares of the angular frequencies.
+
+    LOBPCG's target must allow for a weak multigrid, and so is far too strict for most solids. It
+    is kept on small grids, which show how much the eigenvalues still fall after any iteration, as
+    a multiple of their fall in it. Large grids then stop once that multiple of the fall is small.
+    """
+
+    def __init__(self, options: Options, count: int) -> None:
+        super().__init__(options, count)
+        #: That multiple, once a grid that began from the modes of another has shown it.
+        self._slowness: float | None = None
+        self._is_strict = True
+
+    def is_settled(self, falls: list[float]) -> bool:
+        if self._is_strict or self._slowness is None or len(falls) < 2 or falls[-1] >= falls[-2]:
+            return False
+        left = falls[-1] * max(self._slowness, remainder(falls[-1] / falls[-2]))
+        # What the eigenvalues have fallen since the grid before is about twice this grid's error.
+        return left <= _SOLVER_SHARE * max(self.options.tol, sum(falls) / 2)
+
+    def lowest(self, problem: DiscreteProblem, rigid: int) -> Modes:
+        self._is_strict = self._slowness is None or len(problem.operator.is_used) < _SMALL
+        found = super().lowest(problem, rigid)
+        if self._is_strict and problem.start is not None:
+            falls = [max(x, _ROUNDING) for x in found.falls]
+            self._slowness = max([1.0, *(sum(falls[k:]) / x - 1 for k, x in enumerate(falls))])
+        return found
 
     def result(self, eigenvalues: Tensor, member: Member, report: Report) -> VibrationModes:
         with torch.no_grad():

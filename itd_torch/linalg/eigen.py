@@ -10,6 +10,7 @@ but gets no further residuals.
 """
 
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -40,6 +41,9 @@ class Modes(NamedTuple):
     x: Tensor  # [N, k], of unit mass where the eigenvalue is finite
     error: float  # the largest among those wanted, relative, in the energy norm
     iterations: int
+    is_converged: bool
+    #: For each iteration, the largest relative fall of a wanted eigenvalue.
+    falls: list[float]
 
 
 #: Three arrays [N, k]: some vectors, their images under K, and their images under M.
@@ -99,12 +103,14 @@ def lowest_modes(
     most: int,
     ceiling: float,
     progress: Progress,
+    is_settled: Callable[[list[float]], bool] = lambda falls: False,
 ) -> Modes:
     """Iterate until the `wanted` lowest modes meet the `target`, or for at `most` so many steps.
 
     start: [N, k] first guesses. The k - `wanted` spare columns speed up the last wanted modes.
     target: the relative error of a mode in the energy norm. That of its eigenvalue is the square.
     ceiling: an eigenvalue above it is only resolved well enough to tell that it is above.
+    is_settled: may end the iteration before the target is met, given the `Modes.falls` so far.
     """
 
     def with_images(x: Tensor) -> Block:
@@ -112,15 +118,13 @@ def lowest_modes(
 
     count, basis = start.shape[1], [with_images(start)]
     active = torch.arange(count, device=start.device)
-    errors = start.new_ones(count)
+    errors, falls = start.new_ones(count), list[float]()
+    ratios, coefficients = _ritz(basis, count)
     for iteration in itertools.count():
-        ratios, coefficients = _ritz(basis, count)
         # The errors are those before the last step. That is paid for, so it is still taken.
-        if (
-            iteration == most
-            or not len(active)
-            or (iteration > 1 and errors[:wanted].max() <= target)
-        ):
+        error = float(errors[:wanted].max())
+        is_converged = error <= target or is_settled(falls)
+        if iteration == most or not len(active) or (iteration > 1 and is_converged):
             break
         last_change = [_combined(basis[1:], coefficients[count:, active])] if iteration else []
         modes = _combined(basis, coefficients)
@@ -135,7 +139,9 @@ def lowest_modes(
         share_left = 1 - _DESCENT * errors[active].square()
         is_needed = (active < wanted) | (share_left * ratios[wanted - 1] < _GAP * ratios[active])
         active = active[is_needed & (errors[active] > target * (iteration > 0))]
+        earlier, (ratios, coefficients) = ratios, _ritz(basis, count)
+        falls.append(float((1 - earlier / ratios)[:wanted].max()))
     (x,) = _combined(
         [block[:1] for block in basis], coefficients * ratios.where(ratios > 0, 1).rsqrt()
     )
-    return Modes(1 / ratios.clamp_min(0), x, float(errors[:wanted].max()), iteration)
+    return Modes(1 / ratios.clamp_min(0), x, error, iteration, is_converged, falls)
