@@ -41,7 +41,8 @@ from ....kernels.subdivision import Subdivision, transfers
 from ....linalg.by_solid import BySolid
 from .element import Element
 from .fragments import Passages
-from .tree import Links, Tree, merged
+from .ties import Ties
+from .tree import CellTree, Links, merged
 
 #: Levels are added below the first grid until one has no more unknowns than this for any solid.
 COARSEST = 700
@@ -106,7 +107,7 @@ class Splines:
 
     def __init__(
         self,
-        tree: Tree,
+        tree: CellTree,
         element: Element,
         components: int,
         is_solved: Tensor,
@@ -121,19 +122,25 @@ class Splines:
             fragments = layer.fragments
             is_solved = take(is_solved, fragments.parents) if depth else is_solved
             level = self._level(
-                fragments.cells, layer.steps, layer.links, layer.frontier, layer.by_solid()
+                fragments.cells,
+                layer.steps,
+                layer.links,
+                layer.frontier,
+                layer.by_solid(),
+                tree.ties,
             )
             level.is_used[level.functions[~is_solved]] = False
             level.parents, level.leaves = fragments.parents, where(layer.is_leaf)
             self.levels.append(level)
         if not element.subdivides:
             self.levels = self.levels[-1:]
-        links, solids = base.links, base.by_solid()
+        links, solids, ties = base.links, base.by_solid(), tree.ties
         while element.subdivides and self._needs_coarser_level(tree, halvings):
             first = self.levels[0]
             first.parents, cells, links = merged(first.cells, links)
             solids = solids.select(any_of(first.parents, len(cells)))
-            level = self._level(cells, 2 * first.steps, links, None, solids)
+            ties = ties and ties.coarsened(first.cells, first.parents)
+            level = self._level(cells, 2 * first.steps, links, None, solids, ties)
             level.is_used.fill_(False)
             is_live = take(first.is_used, first.functions[:, 0])
             level.is_used[level.functions[first.parents[is_live]]] = True
@@ -145,7 +152,7 @@ class Splines:
         self._transfers = list(map(transfers, self.subdivisions))
         self.sizes = [level.count * components for level in self.levels]
 
-    def _needs_coarser_level(self, tree: Tree, halvings: int | None) -> bool:
+    def _needs_coarser_level(self, tree: CellTree, halvings: int | None) -> bool:
         """Whether to add another level below the coarsest. None is added once each solid is in a
         single cell."""
         added, first = len(self.levels) - len(tree.layers), self.levels[0]
@@ -175,10 +182,18 @@ class Splines:
         return self._transfers[position - 1][1](by_spline).view(self.sizes[position - 1], -1)
 
     def _level(
-        self, cells: Tensor, steps: Tensor, links: Links, frontier: Passages | None, solids: BySolid
+        self,
+        cells: Tensor,
+        steps: Tensor,
+        links: Links,
+        frontier: Passages | None,
+        solids: BySolid,
+        ties: Ties | None,
     ) -> Level:
         """The level on these fragments, as yet without its parents and leaves."""
         functions, count = _numbered(len(cells), links, self.element.width)
+        if ties is not None:
+            functions, count = ties.joined(functions, count, self.element.width)
         occurrences = any_of(functions.flatten(), count)
         size = len(self._offsets)
         index = take(cells, occurrences // size) + take(self._offsets, occurrences % size)
