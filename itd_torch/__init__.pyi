@@ -5,6 +5,7 @@ from .api.conductivity import effective_conductivity as effective_conductivity
 from .api.loading import load as load
 from .api.modes import buckling_modes as buckling_modes
 from .api.modes import vibration_modes as vibration_modes
+from .api.sampling import sample as sample
 from .api.solve import solve as solve
 from .api.stiffness import CompressionTest as CompressionTest
 from .api.stiffness import EffectiveStiffness as EffectiveStiffness
@@ -46,6 +47,7 @@ from .solutions.modes import BucklingModes as BucklingModes
 from .solutions.modes import VibrationModes as VibrationModes
 from .solutions.parametric import ParametricSolution as ParametricSolution
 from .solutions.transient import TransientSolution as TransientSolution
+from .study.dataset import StudyDataset as StudyDataset
 from .study.runner import run_study as run_study
 
 __version__: str

@@ -5,13 +5,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ..scans.field import Field
 from ..support.errors import GeometryError, GeometryWarning
 from ..support.files import PathLike
-from ..support.units import checked_unit, conversion
-from .load import is_mesh_file, naming, read_scan
+from ..support.units import checked_unit
+from .load import is_mesh_file, naming, placement, read_scan
 from .scans.scan import MAX_VOXELS, Request
 
 
@@ -43,21 +41,9 @@ def load_field(
         scan = read_scan(
             path, Request(series, channel, key, shape, voxel_type, max_voxels, spacing)
         )
-        steps, scale = np.linalg.norm(scan.axes, axis=0), conversion(scan.unit, units)
-        field = Field(
-            scan.array,
-            spacing=scale * steps if spacing is None else spacing,
-            origin=scale * np.asarray(scan.origin),
-            direction=scan.axes / steps,
-            smooth=smooth,
-        )
-    notes = list(dict.fromkeys(scan.notes))
-    if spacing is None and not scan.has_spacing:
-        size = " x ".join(f"{step:g}" for step in steps)
-        notes.append(
-            f"The file gives no spacing, or only a part, so a voxel is {size}; set it with spacing."
-        )
-    for note in notes:
+        place, notes = placement(scan, spacing, units)
+        field = Field(scan.array, **place, smooth=smooth)
+    for note in dict.fromkeys(notes):
         warnings.warn(note, GeometryWarning, stacklevel=2)
-    field._space, field._units = scan.space, units or scan.unit
+    field._space = scan.space
     return field

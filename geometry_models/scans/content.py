@@ -5,6 +5,7 @@ distance in voxels. The solid's boundary is the zero set of its multilinear inte
 """
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -15,11 +16,12 @@ from torch.nn import functional
 
 from ..core.tracing import INSET
 from ..support.tensors import clamped
-from ..surfaces.contour import contour, restore_curves
+from ..surfaces.contour import contour
 from ..surfaces.marching import zero_set
 from ..surfaces.surface import Facetting, Surface
 from ..surfaces.triangles import Triangles, joined
 from . import segmentation
+from .distance import restore_curves
 
 #: A large solid with more surface faces per voxel than this is too thin for true distances to pay.
 _MOST_SURFACE_SHARE = 0.3
@@ -99,6 +101,14 @@ class Content:
 
         It is open, and runs on past the outer voxels, where the scan cuts the solid off.
         """
+        vertices, faces = self.contour(torch.zeros_like)
+        return Triangles(vertices.numpy(), faces)
+
+    def contour(self, slides: Callable[[Tensor], Tensor]) -> tuple[Tensor, NDArray]:
+        """The vertices [V, d] and the outward facets [F, d] of `surface`, on the CPU.
+
+        slides: gives zeros [V, d] that carry the gradients of the zero set's voxel indices [V, d].
+        """
         field = self.field(torch.device("cpu")).numpy()
         pieces = []
         for part in segmentation.slabs(field):
@@ -106,11 +116,14 @@ class Content:
             block = field[rows.clip(0, len(field) - 1)].astype(np.float32)
             block = np.pad(block, [(0, 0)] + [(1, 1)] * (field.ndim - 1), mode="edge")
             if block.min() < 0 < block.max():
-                vertices, faces = contour(block)
-                vertices = restore_curves(vertices, faces)
-                vertices[:, 0] += part.start
-                pieces.append(((vertices - 1) @ self.frame[:, :-1].T, faces))
-        return Triangles(*joined(pieces))
+                indices, faces = contour(block)
+                indices[:, 0] += part.start
+                pieces.append((indices - 1, faces))
+        indices, faces = joined(pieces)
+        index, steps = torch.from_numpy(indices), torch.from_numpy(self.frame[:, :-1])
+        by_slab = (index + slides(index)).split([len(x) for x, _ in pieces])
+        restored = [restore_curves(x, own) for x, (_, own) in zip(by_slab, pieces, strict=True)]
+        return torch.cat(restored) @ steps.T, faces if steps.det() > 0 else faces[:, ::-1]
 
     @cached_property
     def crossings(self) -> int:

@@ -47,8 +47,7 @@ class Field:
         self._smooth = bool(smooth)
         #: [d, d + 1]: the affine map from voxel indices to world coordinates.
         self._frame = checked_frame(self.dim, spacing, origin, direction)
-        #: The unit of length and the anatomical frame, which `load_field` takes from the file.
-        self._units: str | None = None
+        #: The anatomical frame, such as "RAS", which `load_field` takes from the file.
         self._space: str | None = None
 
     @property

@@ -38,6 +38,12 @@ def checked_frame(dim: int, spacing: Any, origin: Any, direction: Any) -> NDArra
     return np.c_[axes * steps, per_axis(origin, dim, "origin").detach().cpu().double().numpy()]
 
 
+def placement_of(frame: NDArray) -> dict[str, Any]:
+    """The `spacing`, `origin` and `direction` that `checked_frame` makes this frame of."""
+    steps = np.linalg.norm(frame[:, :-1], axis=0)
+    return {"spacing": steps, "origin": frame[:, -1], "direction": frame[:, :-1] / steps}
+
+
 def world_box(frame: NDArray, start: NDArray, stop: NDArray) -> Tensor:
     """[2, d]: the bounds of the voxels from the indices `start` up to `stop`."""
     ends = np.array(list(itertools.product(*zip(start - 0.5, stop - 0.5, strict=True))))

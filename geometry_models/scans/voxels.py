@@ -8,7 +8,7 @@ import copy
 import itertools
 import warnings
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -19,13 +19,17 @@ from torch import Tensor
 
 from ..analytic.shapes import box_distance
 from ..core.geometry import Geometry
-from ..core.probes import value_and_gradient
 from ..support.errors import GeometryError, GeometryWarning
 from ..support.tensors import FLUSH, along, check_count, check_positive, finite
 from ..surfaces.surface import Facetting, Surface
 from . import segmentation
 from .content import Content, interpolate, voxel_indices
-from .placement import checked_array, checked_frame, world_box
+from .distance import signed_distance
+from .field import Field
+from .placement import checked_array, checked_frame, placement_of, world_box
+
+#: Restoring its curves moves the surface of grey values by less than this many voxels.
+_RESTORED = 0.25
 
 
 def _window(crop: Any, shape: tuple[int, ...]) -> tuple[slice, ...]:
@@ -154,12 +158,12 @@ class Voxels(Geometry):
         if is_tracked and not self._is_distance:
             level = level + self._field_change(index) * float(self._steps.min())
         if self._is_distance and len(points):
-            relative = points.detach().cpu().double().numpy() - content.frame[:, -1]
-            distance, _, foot = content.surface.closest(relative)
-            level = torch.from_numpy(distance).to(level).copysign(level)
-            if is_tracked:
-                feet = torch.from_numpy(foot[:, : self.dim] + content.frame[:, -1]).to(index)
-                level = level + self._distance_change(feet)
+            relative = points.detach().cpu().double() - torch.from_numpy(content.frame[:, -1])
+            # Every voxel of a mask keeps its side, so there the field alone gives the sign.
+            reach = 0 if content.threshold is None else _RESTORED * float(self._steps.min())
+            tracked = (lambda: content.contour(self._slides)[0]) if is_tracked else None
+            sides = level.detach().cpu()
+            level = signed_distance(content.surface, relative, sides, reach, tracked).to(level)
         if self._is_clipped:
             steps = index.new_tensor(self._steps)
             upper = (index.new_tensor(content.mask.shape) - 0.5) * steps
@@ -172,28 +176,20 @@ class Voxels(Geometry):
         grey = self._tracked()
         return interpolate((grey - grey.detach()).contiguous(), index) / self._content.jump
 
-    def _distance_change(self, feet: Tensor) -> Tensor:
-        """[N] zeros, whose gradients are those of the distance to the surface at `feet` [N, d]."""
-        content = self._content
-
-        def field(points: Tensor) -> Tensor:
-            return interpolate(content.field(points.device), voxel_indices(content.frame, points))
-
-        # The finite differences span a thousandth of a voxel.
-        slopes = value_and_gradient(field, feet, 1e-3 * self._steps.min())[1].norm(dim=1)
-        change = self._field_change(voxel_indices(content.frame, feet))
-        # The floor on the slope, 0.02 a voxel, bounds the motion where the field is flat.
-        return change / slopes.clamp_min(0.02 / self._steps.max())
-
     def _surface(self, facetting: Facetting) -> Surface:
         return self._content.closed_surface(facetting)
 
     def _motion(self, surface: Surface) -> Tensor:
         if not surface.uncertainty or surface.error:  # not traced on the voxels themselves
             return super()._motion(surface)
-        # A vertex slides along the line between two voxels' centres.
+        frame = self._content.frame
+        index = voxel_indices(frame, surface.vertices)
+        return self._slides(index) @ index.new_tensor(frame[:, :-1]).T
+
+    def _slides(self, index: Tensor) -> Tensor:
+        """[V, d] zeros, whose gradients are those of the zero set's vertices at voxel indices
+        [V, d]. Each slides along the line between two voxels' centres."""
         content = self._content
-        index = voxel_indices(content.frame, surface.vertices)
         index = index.clamp_min(0).minimum(index.new_tensor(content.mask.shape) - 1)
         # The axis of that line is the one whose index is not whole, beyond rounding.
         is_along = (index - index.round()).abs() > 1e-6
@@ -202,7 +198,7 @@ class Voxels(Geometry):
             for x in (index.floor(), index.ceil())
         )
         slides = -self._field_change(index) / (high - low).where(is_along.any(1), 1)
-        return slides[:, None] * is_along @ index.new_tensor(content.frame[:, :-1]).T
+        return slides[:, None] * is_along
 
     def _within(self, box: Tensor) -> Geometry:
         box = box.detach().cpu()
@@ -252,6 +248,7 @@ class Voxels(Geometry):
         start = np.linalg.solve(
             self._frame[:, :-1], content.frame[:, -1] - self._frame[:, -1]
         ).round()
+        vars(upright).pop("_values", None)
         upright._frame = np.c_[np.diag(self._steps), np.zeros(self.dim)]
         frame = np.c_[np.diag(self._steps), start * self._steps]
         upright._content = Content(
@@ -265,6 +262,11 @@ class Voxels(Geometry):
         upright._box = world_box(upright._frame, start, start + content.mask.shape)
         upright._is_aligned, upright._voxel = True, tuple(self._steps.tolist())
         return upright
+
+    @cached_property
+    def _values(self) -> Field:
+        """The whole array as it was given, in its place."""
+        return Field(self._array, **placement_of(self._frame))
 
     def _solid_values(self) -> list[float]:
         """The distinct values of the array within the solid."""
@@ -288,6 +290,13 @@ class Voxels(Geometry):
         apart = (around - index[beside, None]).square().sum(2) + self.dim * candidates.isnan()
         closest = candidates.gather(1, apart.argmin(1, keepdim=True))[:, 0]
         return nearest.index_copy_(0, beside, closest)
+
+
+def scan_values(geometry: Geometry) -> Field | None:
+    """The values of the scan that a geometry is, or of the first that it is combined from."""
+    if isinstance(geometry, Voxels):
+        return geometry._values
+    return next(filter(None, map(scan_values, getattr(geometry, "parts", ()))), None)
 
 
 def _smoothed(

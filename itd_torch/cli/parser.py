@@ -36,7 +36,10 @@ _PLACES = (
 #: The words that begin with two dashes and take no value.
 _SWITCHES = ("--", "--json", "--help", "--periodic")
 #: The flags whose numbers may be parted by spaces as well as by commas.
-_LISTS = ("--spacing", "--label", "--cells", "--shape", "--axis", "--tile", "--period", "--probe")
+_LISTS = (
+    "--spacing", "--label", "--cells", "--shape", "--axis", "--tile", "--period", "--probe",
+    "--grid",
+)  # fmt: skip
 
 
 class Parser(argparse.ArgumentParser):
@@ -66,6 +69,10 @@ def _counts(text: str) -> int | list[int]:
     """One whole number, or a list if there are several."""
     counts = _listed(int, "whole numbers, with commas between", text)
     return counts if len(counts) > 1 else counts[0]
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
 
 
 def _range(text: str) -> list[int]:
@@ -148,6 +155,17 @@ def _add_output(parser: argparse.ArgumentParser, required: bool = False) -> None
         help=text,
     )
     parser.add_argument("--window", metavar="box(...)", help="write only this part of the solid")
+    add = parser.add_argument
+    text = (
+        "u (default), gradient or conductivity; of stress also strain, stress, von_mises, "
+        "principal_strains, strain_energy or modulus. NIfTI and NRRD get a file for each"
+    )
+    add("--field", action="extend", type=_names, metavar="NAME[,NAME]", help=text)
+    text = (
+        "the cells of .npz (default: a scan's own voxels); with it, .safetensors holds arrays too"
+    )
+    add("--grid", type=_counts, metavar="N[,N,N]", help=text)
+    add("--outside", type=float, metavar="VALUE", help="of arrays, outside the solid (default 0)")
 
 
 def _add_choice(parser: argparse.ArgumentParser) -> None:
@@ -172,9 +190,9 @@ def _add_parameters(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_field(parser: argparse.ArgumentParser) -> None:
-    text = "for NIfTI and NRRD: displacement (default), stress, strain, von_mises or strain_energy"
-    parser.add_argument("--field", metavar="NAME", help=text)
+def _add_scans(parser: argparse.ArgumentParser) -> None:
+    text = "a name in formulas for this scan's values; those of FILE itself are `grey`"
+    parser.add_argument("--scan", dest="scans", action="append", metavar="NAME=SCAN", help=text)
 
 
 def _add_conditions(add: Callable[..., Any], forms: dict[str, str]) -> None:
@@ -191,7 +209,9 @@ def _add_conditions(add: Callable[..., Any], forms: dict[str, str]) -> None:
 
 def _add_material(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("material").add_argument
-    add("--young", metavar="E")
+    add(
+        "--young", metavar="E", help="it may be a formula, as in '4730 * max(8e-4*grey, 0.01)^1.56'"
+    )
     add("--poisson", metavar="NU")
     add("--stiffness", type=_numbers, metavar="C11,C12,...", help="a Voigt matrix, row by row")
     add("--density", metavar="RHO")
@@ -276,7 +296,7 @@ def build_parser() -> Parser:
     ) -> Callable[..., Any]:
         """Add a command that solves a problem of the type `kind`, a key of `TYPES` in
         study/problems.py, on the geometry in FILE."""
-        groups = (_add_file, *groups, _add_input, _add_lattice, _add_solver)
+        groups = (_add_file, *groups, _add_input, _add_scans, _add_lattice, _add_solver)
         empty: dict[str, Any] = {"output": [], "conditions": [], "fluxes": []}
         return command(name, f"solving:{function}", text, *groups, type=kind, **empty)
 
@@ -295,7 +315,6 @@ def build_parser() -> Parser:
         "elasticity",
         "displacement, stress and reactions of an elastic solid",
         _add_output,
-        _add_field,
         _add_choice,
         _add_parameters,
         _add_structure,
@@ -307,7 +326,6 @@ def build_parser() -> Parser:
         "vibration",
         "natural frequencies and mode shapes, held or free",
         _add_output,
-        _add_field,
         _add_structure,
     )
     add("--count", type=int, default=6, metavar="N", help="default 6")
@@ -317,7 +335,6 @@ def build_parser() -> Parser:
         "buckling",
         "the multiples of its loads at which a solid buckles, and the shapes",
         _add_output,
-        _add_field,
         _add_structure,
         _add_loads,
     )
@@ -346,7 +363,6 @@ def build_parser() -> Parser:
         "compression",
         "stiffness and failure load of a sample between bonded platens",
         _add_output,
-        _add_field,
         _add_material,
     )
     add("--axis", type=int, metavar="A", help="default: the last")
@@ -415,7 +431,6 @@ def build_parser() -> Parser:
         "solving:export",
         "write a saved solution in another format",
         partial(_add_output, required=True),
-        _add_field,
         _add_choice,
         _add_frames,
     )

@@ -21,8 +21,8 @@ from ..report import Rows
 from ..solutions.result import Request, Result
 from ..solutions.separated import SeparatedSolution
 from ..study import lattices
-from ..study.outputs import check_output, read_request
-from ..study.problems import problem_type
+from ..study.outputs import check_arrays, check_output, read_request
+from ..study.problems import check_fields, problem_type
 from ..study.settings import LOAD_KEYS
 from ..study.values import Scope
 from ..study.words import as_list
@@ -40,7 +40,8 @@ def analyse(arguments: Namespace) -> Printout:
     table = _checked_problem(arguments)
     kind, options = problem_type(table), solve_options(arguments)
     shapes = _geometries(arguments) if kind.is_batched else {None: one_geometry(arguments)}
-    scopes = [Scope(geometry=geometry) for geometry in shapes.values()]
+    loaded: dict[str, gm.Field] = {}
+    scopes = [Scope(geometry=geometry, loaded=loaded) for geometry in shapes.values()]
     request = read_request(output_table(arguments), scopes[0])
     options["fluxes"] = [request.places[on] for on in arguments.fluxes]
     outcomes = [kind.start(table, scope, options) for scope in scopes]
@@ -100,9 +101,10 @@ def export(arguments: Namespace) -> Printout:
     """`itd export`."""
     _check_targets(arguments)
     request = read_request(output_table(arguments))
+    check_arrays(output_table(arguments), arguments.output)
     result = load(arguments.file, device=arguments.device)
     if not isinstance(result, SeparatedSolution):
-        check_output(output_table(arguments), problem={}, paths=[])
+        check_output({"at": output_table(arguments)["at"]}, problem={}, paths=[])
     return Printout(result._summary(request).data, _write(result, arguments.output, request))
 
 
@@ -110,6 +112,7 @@ def _checked_problem(arguments: Namespace) -> dict[str, Any]:
     """The problem's table, checked with the outputs as far as can be without the geometry."""
     table = problem_table(arguments)
     check_output(output_table(arguments), table, arguments.output)
+    check_fields(table, output_table(arguments))
     _check_targets(arguments)
     keywords = problem_type(table).read(table, Scope())
     # Except in `itd solve`, the labels that are given materials make up the solid by default.

@@ -57,6 +57,16 @@ def _parameters(texts: list[str]) -> dict[str, list[str]]:
     return {name: ends.split(":") for name, ends in ranges.items()}
 
 
+def _scans(texts: list[str]) -> dict[str, str]:
+    """The file of each scan, from each --scan NAME=FILE."""
+    files = {name.strip(): file for name, _, file in (text.partition("=") for text in texts)}
+    if len(files) < len(texts) or not all(files.values()):
+        raise ValueError(
+            f"--scan takes NAME=FILE, once for each name, not {' '.join(texts)!r:.60}."
+        )
+    return files
+
+
 def _thermal_property(text: str) -> Any:
     """From K, or KX,KY,KZ, or LABEL:K,LABEL:K."""
     parts = split_commas(text or "1")
@@ -68,6 +78,7 @@ def _thermal_property(text: str) -> Any:
 #: The flags whose text is not yet the value of the study's key, and what makes it so.
 _READERS: dict[str, Callable[[Any], Any]] = {
     "parameters": _parameters,
+    "scans": _scans,
     "conductivity": _thermal_property,
     "capacity": _thermal_property,
     "body_force": split_commas,

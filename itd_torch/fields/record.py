@@ -1,7 +1,7 @@
 """What a discretisation hands over when it is done: a field to evaluate, and its totals."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -39,6 +39,9 @@ class Field(Protocol):
 
     def contains(self, points: Tensor) -> Tensor:
         """[N]: whether each point is in the solid."""
+
+    def distances(self, points: Tensor) -> Tensor:
+        """[N]: about how far each point of the box is from the surface, negative inside."""
 
     def on(self, axes: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         """u, and a level function that is negative in the solid, on an even grid.
@@ -78,9 +81,12 @@ class Record:
     marks: Sequence[Mark] = ()
     #: The `motions` of a displacement, if they were found for a whole batch at once.
     motion: Sequence[float] | None = None
-    #: Those of the problem's data that can be shown beside u, such as "modulus". Files lack them.
-    data: dict[str, Quantity] = dataclasses.field(default_factory=dict)
+    #: Those of the problem's data that can be shown beside u, such as "modulus". They may be
+    #: the user's functions, so a file or a pickle keeps only their names, with None.
+    data: Mapping[str, Quantity | None] = dataclasses.field(default_factory=dict)
+    #: On cut cells, by depth, the cells [n, d] that had been split one refinement before `tol` was
+    #: met. A solve that starts from this one begins there. Files lack them.
+    splits: Sequence[Tensor] = ()
 
     def __getstate__(self) -> dict[str, Any]:
-        # The user's functions may not be picklable.
-        return vars(self) | {"data": {}}
+        return vars(self) | {"data": dict.fromkeys(self.data)}

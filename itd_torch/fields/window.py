@@ -58,6 +58,9 @@ class Window:
         is_within = (points >= self.box[0]) & (points <= self.box[1])
         return self.field.contains(points) & is_within.all(1)
 
+    def distances(self, points: Tensor) -> Tensor:
+        return self.field.distances(points)
+
     def on(self, axes: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         return self.field.on(
             [low + x * (high - low) for x, (low, high) in zip(axes, self._places.T, strict=True)]

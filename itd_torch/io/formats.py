@@ -7,8 +7,10 @@ from pathlib import Path
 SOLUTION = (".itd", ".safetensors")
 #: The extension of the page that shows a part or a solution in a browser.
 PAGE = ".html"
-#: The extensions under which one field is written for other tools.
-EXPORTS = (".vti", ".nii", ".nii.gz", ".nrrd", ".vtp", ".ply", ".png", PAGE)
+#: The extensions of scans, which hold one field each.
+SCANS = (".nii", ".nii.gz", ".nrrd")
+#: The extensions under which one solution is written for other tools.
+EXPORTS = (".vti", *SCANS, ".vtp", ".ply", ".npz", ".png", PAGE)
 #: The extensions that only a solution in time has: frames for ParaView, and a table of histories.
 SERIES = (".pvd", ".csv")
 #: The extensions under which a matplotlib figure can be saved.
@@ -25,6 +27,16 @@ def suffix_of(path: Path, known: tuple[str, ...] = (*EXPORTS, *SERIES, *SOLUTION
             f"{path}: {path.suffix} holds a solution in time, and this is a steady one."
         )
     raise ValueError(f"{path}: the extension is unknown; use one of {', '.join(known)}.")
+
+
+def holds_arrays(suffix: str, grid: object) -> bool:
+    """Whether a file gets fields on a grid. Without a `grid`, .safetensors is a saved solution."""
+    return suffix == ".npz" or (suffix == ".safetensors" and grid is not None)
+
+
+def holds_solution(suffix: str, grid: object) -> bool:
+    """Whether a file gets the solution itself, as `load` reads it."""
+    return suffix in SOLUTION and not holds_arrays(suffix, grid)
 
 
 def tagged(path: Path, tag: str) -> Path:

@@ -1,7 +1,7 @@
 """A solution on the grids and surfaces that files and pictures are made of."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from torch import Tensor
 from geometry_models.support.tensors import along
 from geometry_models.surfaces.contour import contour
 
+from ..fields.arrays import Reader
 from ..fields.record import Field
 
 #: The most points in an exported volume.
@@ -27,13 +28,13 @@ _SLAB_POINTS = 1 << 21
 #: cell's diagonal, so every cell that the surface cuts has values at all its corners.
 _REACH = 1.8
 
-#: From points [N, d] to scalars [N], vectors [N, d], or tensors [N, 6] as xx, yy, zz, xy, yz, xz.
-Reader = Callable[[Tensor], Tensor]
-
 
 @dataclass
 class View:
-    """What files show of a solution: u under its `name`, and other fields."""
+    """What files show of a solution: u under its `name`, and other fields.
+
+    Those are scalars [N], vectors [N, d], or tensors [N, 6] as xx, yy, zz, xy, yz, xz.
+    """
 
     field: Field
     name: str

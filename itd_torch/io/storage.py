@@ -70,11 +70,16 @@ def save(solution: Record | Separated | list[Record], path: PathLike) -> None:
     }
     text = json.dumps(description, default=lambda scalar: scalar.item())
     metadata = {"format": FORMAT, "version": str(VERSION), "crc32": _checksum(tensors, text)}
+    write_tensors(path, tensors, {**metadata, "description": text})
+
+
+def write_tensors(path: PathLike, tensors: dict[str, Tensor], metadata: dict[str, str]) -> None:
+    """Write a safetensors file of contiguous tensors on the CPU, whole or not at all."""
     with atomic_path(path) as scratch:
         scratch.touch()
         mode = scratch.stat().st_mode  # safetensors would leave it readable by its owner alone
         try:
-            save_file(tensors, scratch, {**metadata, "description": text})
+            save_file(tensors, scratch, metadata)
         except SafetensorError as error:  # It stands for the system's error, such as a full disk.
             raise OSError(f"{path} could not be written: {error}") from error
         scratch.chmod(mode)
@@ -191,6 +196,7 @@ def _record_parts(record: Record) -> tuple[Tree, Description]:
         "equation": record.kind,
         "components": totals.integral.numel(),
         "marks": [(mark.name, mark.is_dirichlet) for mark in record.marks],
+        "data": list(record.data),
         "single": record.dtype == torch.float32,
         "scan": record.frame and asdict(record.frame),
         "report": record.report.to_dict(),
@@ -221,6 +227,7 @@ def _record(tree: Tree, description: Description) -> Record:
             Mark(name, is_dirichlet, **tree[f"mark{k}"])
             for k, (name, is_dirichlet) in enumerate(description.get("marks", ()))
         ],
+        data=dict.fromkeys(description.get("data", ())),
     )
 
 

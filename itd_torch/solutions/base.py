@@ -1,5 +1,7 @@
 """`Solution`: a solved field, with its values, totals and files. Equations may subclass it."""
 
+import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -8,25 +10,30 @@ from typing import Any, ClassVar, Self, cast
 import torch
 from torch import Tensor
 
+from geometry_models import GeometryWarning
 from geometry_models.support.files import PathLike
 from geometry_models.support.precision import with_precise_backward
-from geometry_models.support.tensors import as_points
+from geometry_models.support.tensors import IS_CALLED_BY_SOLVER, as_points
 
+from ..fields.arrays import Cells, Reader, checked_box, checked_shape, on_cells
 from ..fields.components import FirstComponent, component
+from ..fields.outside import checked_fill, far_point, is_in_or_on
 from ..fields.record import Field, Record
 from ..fields.window import Window
-from ..forms.quantities import raise_at_first
+from ..forms.quantities import point_text, raise_at_first, raw_values
 from ..forms.regions import Place, Region, checked_region
-from ..io import storage
+from ..io import arrays, storage
 from ..io.export import export
-from ..io.formats import EXPORTS, PAGE, SOLUTION, suffix_of
+from ..io.formats import EXPORTS, PAGE, SCANS, SOLUTION, holds_arrays, suffix_of, tagged
 from ..io.page.scenes import Frame, Scene, solution_scene
-from ..io.sampling import View
+from ..io.sampling import MOST_POINTS, View
 from .result import Request, Summary, number_rows, summarise
 from .shown import Shown, save_page
 
 #: A point this near to the solid, as a share of its longest side, counts as on its surface.
 _SURFACE_MARGIN = 3e-3
+#: By default, a file of arrays has at least this many cells along its longest side.
+_FEWEST_CELLS = 64
 
 
 class Solution(Shown):
@@ -66,13 +73,18 @@ class Solution(Shown):
         """[2, d]: the corners of a box that holds the solid."""
         return self._record.field.box.detach().clone()
 
-    def __call__(self, points: Any) -> Tensor:
-        """[N]: u at the points. Outside the solid it is finite, but has no physical meaning."""
-        return self._result(self._record.field.values(self._checked(points)))
+    def __call__(self, points: Any, outside: float | None = None) -> Tensor:
+        """[N]: u at the points.
 
-    def gradient(self, points: Any) -> Tensor:
-        """[N, d]: the gradient of u; [N, m, d] if u has m components."""
-        return self._result(self._record.field.gradients(self._checked(points)))
+        outside: the value to give at points that are neither in the solid nor on its surface.
+            Without it they get finite numbers with no meaning, and a `GeometryWarning` tells of
+            any that lie well outside.
+        """
+        return self._at("u", points, outside)
+
+    def gradient(self, points: Any, outside: float | None = None) -> Tensor:
+        """[N, d]: the gradient of u; [N, m, d] if u has m components. `outside` is as for u."""
+        return self._at("gradient", points, outside)
 
     @torch.no_grad()
     def contains(self, points: Any) -> Tensor:
@@ -82,6 +94,13 @@ class Solution(Shown):
     def integral(self) -> Tensor:
         """The integral of u over the solid."""
         return self._result(self._record.sums.totals.integral)
+
+    def volume(self) -> Tensor:
+        """The volume of the solid that was solved on, without the loose pieces that were left out.
+        In 2D it is the area."""
+        if (volume := self._record.sums.totals.volume) is None:
+            raise ValueError("The file is older than volume(), and lacks it. Solve and save again.")
+        return self._result(volume)
 
     def max(self) -> Tensor:
         """The largest value of u."""
@@ -100,16 +119,39 @@ class Solution(Shown):
         """Write the one file that `itd_torch.load` reads."""
         storage.save(self._record, path)
 
-    def export(self, path: PathLike, field: str | None = None, *, window: Any = None) -> None:
-        """Write .vti, .nii, .nii.gz or .nrrd (volumes), .vtp or .ply (surfaces), .png or .html.
+    def export(
+        self,
+        path: PathLike,
+        field: str | Sequence[str] | None = None,
+        *,
+        window: Any = None,
+        grid: int | Sequence[int] | None = None,
+        outside: float = 0,
+    ) -> None:
+        """Write .vti, .nii, .nii.gz or .nrrd (volumes), .vtp or .ply (surfaces), .npz or
+        .safetensors (arrays), .png or .html.
 
-        NIfTI and NRRD hold one `field`, which by default is u itself. `window`, a lower and an
-        upper corner, keeps to a part of the solid.
+        field: a name or a list of names, as `sample` takes them. Arrays hold these, and NIfTI and
+            NRRD one; by default u. VTK and PLY files get them beside their usual fields.
+        window: a lower and an upper corner, which keep the file to a part of the solid. For arrays
+            it is the box that the cells divide, which may be larger than `bounds`.
+        grid: the cells of the arrays along each axis, or one number for all. The default is a
+            scan's own voxels, or else as many cells as show the solution. Without a `grid`,
+            .safetensors holds the solution itself, as `save` writes it.
+        outside: the value of the arrays outside the solid. Their "mask" tells where that is.
         """
         suffix = suffix_of(Path(path), (*EXPORTS, *SOLUTION))
-        view = self._in_window(window)
-        if field not in (None, *(names := [view.name, *view.everywhere])):
-            raise ValueError(f"field must be one of {', '.join(names)}, not {field!r:.60}.")
+        names = field_names("u" if field is None else field)
+        if holds_arrays(suffix, grid):
+            cells = self._cells(grid, window)
+            readers, fill = self._named(names), checked_fill(outside)
+            with torch.no_grad():
+                sampled = on_cells(self._record.field, readers, cells, fill, torch.float32)
+            arrays.write(path, sampled, cells)
+            return
+        if grid is not None:
+            raise ValueError(f"grid goes with .npz and .safetensors, not with {suffix}.")
+        view, names = self._in_window(window), self._as_shown(names)
         if suffix == ".png":
             self.plot(path, window=window)
         elif suffix == PAGE:
@@ -117,7 +159,17 @@ class Solution(Shown):
         elif suffix in SOLUTION:
             self.save(path)
         else:
-            export(view, self._record.frame if window is None else None, path, field)
+            view, frame = self._with_fields(view, names), self._record.frame
+            if suffix in SCANS and (
+                len(names) > 1 or names[0] not in (view.name, *view.everywhere)
+            ):
+                raise ValueError(
+                    f"{suffix} holds one field, and no gradient, so not {', '.join(names)}. Write "
+                    "a file for each, or all to .npz."
+                )
+            if frame is not None and window is not None:  # The unit holds, but not the voxels.
+                frame = replace(frame, affine=[], shape=[])
+            export(view, frame, path, names[0])
 
     def plot(self, path: PathLike | None = None, *, window: Any = None) -> Any:
         """Draw slices and, in 3D, a cut-away. Returns the matplotlib figure, and needs no display.
@@ -134,8 +186,95 @@ class Solution(Shown):
         return summarise(numbers, self.report)
 
     def _write(self, path: Path, request: Request) -> list[Path]:
-        self.export(path, request.field, window=request.window)
-        return [path]
+        """Several fields get a NIfTI or NRRD file each, which ends in the field's name."""
+        suffix, files = suffix_of(path), {path: request.fields}
+        if suffix in SCANS and len(names := self._as_shown(request.fields or ["u"])) > 1:
+            files = {tagged(path, name): [name] for name in names}
+        grid = request.grid if holds_arrays(suffix, request.grid) else None
+        for file, fields in files.items():
+            self.export(file, fields, window=request.window, grid=grid, outside=request.outside)
+        return list(files)
+
+    def _readers(self) -> dict[str, Reader]:
+        """Each field that can be asked for by name, as a function of `_checked` points."""
+        field = self._record.field
+        data = {name: partial(self._datum, name) for name in self._record.data}
+        return {"u": field.values, "gradient": field.gradients, **data}
+
+    def _datum(self, name: str, points: Tensor) -> Tensor:
+        """[N]: one of the problem's own data."""
+        if (quantity := self._record.data[name]) is None:
+            raise ValueError(
+                f"A saved solution does not keep the {name}. Ask for it right after the solve."
+            )
+        return raw_values(quantity, points, name)
+
+    def _named(self, names: Sequence[str]) -> dict[str, Reader]:
+        """The `_readers` of the user's names."""
+        readers = self._readers()
+        if unknown := [name for name in names if name not in readers]:
+            raise ValueError(f"field must be one of {', '.join(readers)}, not {unknown[0]!r:.60}.")
+        return {name: readers[name] for name in names}
+
+    def _at(self, name: str, points: Any, outside: float | None) -> Tensor:
+        """The field of this name at the user's points."""
+        places, read = self._checked(points), self._readers()[name]
+        if outside is None:
+            self._warn_if_outside(places, stacklevel=4)
+            return self._result(read(places))
+        fill, is_kept = checked_fill(outside), is_in_or_on(self._record.field, places)
+        # Only the points that are kept are read, or else any one, which tells the shape.
+        kept = read(places[is_kept] if is_kept.any() else self.bounds[:1])[: int(is_kept.sum())]
+        filled = kept.new_full((len(places), *kept.shape[1:]), fill)
+        return self._result(filled.index_put((is_kept,), kept))
+
+    def _warn_if_outside(self, points: Tensor, stacklevel: int) -> None:
+        """Warn of points [N, d] well outside the solid, unless they are those of another solve."""
+        if not IS_CALLED_BY_SOLVER.get() and (point := far_point(self._record, points)) is not None:
+            warnings.warn(
+                f"Some points, such as {point_text(point)}, lie well outside the solid, where the "
+                "solution means nothing. Check their units, keep those that `contains` accepts, or "
+                "give a value for them with `outside`.",
+                GeometryWarning,
+                stacklevel=stacklevel,
+            )
+
+    def _cells(self, grid: Any, window: Any) -> Cells:
+        """The cells of a file of arrays, for the arguments of `export`."""
+        field, frame, bounds = self._record.field, self._record.frame, self.bounds
+        if grid is None and window is None and frame is not None and frame.shape:
+            return Cells(bounds.new_tensor(frame.affine), tuple(frame.shape))
+        box = bounds if window is None else checked_box(window, "window", bounds)
+        if grid is None:
+            counts = box.new_tensor(field.resolution) * box.diff(dim=0)[0] / bounds.diff(dim=0)[0]
+            counts = counts * (_FEWEST_CELLS / counts.max()).clamp_min(1)
+            grid = (
+                counts * (MOST_POINTS / counts.prod()).clamp_max(1) ** (1 / len(counts))
+            ).round()
+            grid = grid.clamp_min(1).long()
+        return Cells.in_box(box, checked_shape(grid, "grid", box.shape[1]))
+
+    def _on_cells(self, cells: Cells, names: Sequence[str], fill: float) -> dict[str, Tensor]:
+        """[C, *shape] for each of the named fields, and the mask of the solid."""
+        sampled = on_cells(self._record.field, self._named(names), cells, fill, self._record.dtype)
+        return {name: with_precise_backward(x) for name, x in sampled.items()}
+
+    def _as_shown(self, names: Sequence[str]) -> list[str]:
+        """The user's names of fields, checked, as volumes and surfaces call them."""
+        view = self._view()
+        self._named([name for name in names if name not in (view.name, *view.everywhere)])
+        return [view.name if name == "u" else name for name in names]
+
+    def _with_fields(self, view: View, names: Sequence[str]) -> View:
+        """The view with those scalars among the `names` that it lacks."""
+        readers, known = self._readers(), (view.name, "gradient", *view.everywhere)
+
+        def read(name: str, points: Tensor) -> Tensor:
+            # Volumes reach a little past the solid, where the problem's data may be undefined.
+            return readers[name](points).nan_to_num(0, 0, 0)
+
+        added = {name: partial(read, name) for name in names if name not in known}
+        return replace(view, everywhere=view.everywhere | added)
 
     def _scene(self, window: Any) -> Scene:
         rows = number_rows(self._numbers())
@@ -177,7 +316,7 @@ class Solution(Shown):
         if points is None:
             return {}
         self._check_inside(places := self._checked(points))
-        values = self(places).reshape(len(places), -1).tolist()
+        values = self._result(self._record.field.values(places)).reshape(len(places), -1).tolist()
         return {
             point_name(point) + f"_{axis}" * (len(row) > 1): value
             for point, row in zip(places.tolist(), values, strict=True)
@@ -220,6 +359,14 @@ def _by_component(name: str, values: Tensor) -> dict[str, float]:
     if values.ndim == 0:
         return {name: float(values)}
     return {f"{name}_{k}": value for k, value in enumerate(values.tolist())}
+
+
+def field_names(fields: Any) -> list[str]:
+    """The user's name of a field, or list of them, as a list without repeats."""
+    names = [fields] if isinstance(fields, str) else fields
+    if not (isinstance(names, list | tuple) and names and all(isinstance(x, str) for x in names)):
+        raise ValueError(f'Fields are chosen by a name or a list, as in ["u"]; not {fields!r:.60}.')
+    return list(dict.fromkeys(names))
 
 
 def class_of(record: Record) -> type[Solution]:

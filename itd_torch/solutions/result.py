@@ -21,8 +21,12 @@ from ..report import Report, Rows
 class Request:
     """What the user asks for. A result ignores the entries that do not apply to it."""
 
-    #: The field to write to a format that holds only one; None for u itself.
-    field: str | None
+    #: The names of the fields to write; None for those that the format holds by default.
+    fields: list[str] | None
+    #: The cells of a file of arrays: along each axis, one number for all, or None for its default.
+    grid: int | list[int] | None
+    #: The value that such a file has outside the solid.
+    outside: float
     #: Files show only the part of the solid within the bounds of this geometry.
     window: Geometry | None
     #: The time, or the value of each parameter, that chooses one solution of a family.

@@ -16,7 +16,7 @@ from geometry_models.support.tensors import finite
 
 from ..discretisations.cut import Separated
 from ..io import storage
-from ..io.formats import SOLUTION, suffix_of
+from ..io.formats import SOLUTION, holds_solution, suffix_of
 from ..io.page.scenes import Scene
 from .base import Solution, class_of
 from .result import Request, Summary, summarise
@@ -115,7 +115,9 @@ class SeparatedSolution(Shown):
     def _write(self, path: Path, request: Request) -> list[Path]:
         if request.at:
             return self.at(**request.at)._write(path, request)
-        self.export(path)
+        if not holds_solution(suffix_of(path), request.grid):
+            raise self._unchosen_error()
+        self.save(path)
         return [path]
 
     def __repr__(self) -> str:

@@ -10,7 +10,7 @@ from geometry_models.support.files import PathLike
 
 from ..fields.history import History
 from ..io import series
-from ..io.formats import PAGE, SERIES, SOLUTION, suffix_of
+from ..io.formats import PAGE, SERIES, holds_solution, suffix_of
 from ..io.page.scenes import Frame, Scene, solution_scene
 from .base import Solution, point_name
 from .result import Request
@@ -86,7 +86,9 @@ class TransientSolution(SeparatedSolution):
         """[T, N]: u at points [N, d], at these times or else at `times`."""
         sample = Solution(self._separated.sample)
         weights = self._history.weights(self._times(times, self.times))
-        return sample._result(self._separated.values(sample._checked(points), weights))
+        places = sample._checked(points)
+        sample._warn_if_outside(places, stacklevel=3)
+        return sample._result(self._separated.values(places, weights))
 
     def _times(self, times: Any, default: Tensor) -> Tensor:
         """[T]: the user's times, checked; or the default if there are none."""
@@ -127,7 +129,7 @@ class TransientSolution(SeparatedSolution):
         """A series, a picture or a page shows all of the time, unless the latter two are given an
         instant. Any other export holds one instant, by default the last."""
         suffix = suffix_of(path)
-        if suffix in SOLUTION:
+        if holds_solution(suffix, request.grid):
             return super()._write(path, request)
         shows_all_times = suffix in SERIES or (suffix in (".png", PAGE) and not request.at)
         if not shows_all_times:

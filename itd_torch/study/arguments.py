@@ -52,7 +52,7 @@ def heat_arguments(table: Mapping[str, Any], scope: Scope) -> dict[str, Any]:
         if twice := [key for key in ("conductivity", "capacity") if key in table]:
             raise ValueError(f"The material has its own {twice[0]}; give one of the two.")
         table = {**table, "conductivity": checked_name(str(table["material"]))}
-    scope = scope.with_parameters(table.get("parameters", {}))
+    scope = scope.of_problem(table)
     boundary = table.get("boundary", 0)
     keywords = {
         "source": field(table.get("source", 0), scope),
@@ -75,7 +75,7 @@ def elastic_arguments(table: Mapping[str, Any], scope: Scope) -> dict[str, Any]:
     """The keywords of `Elasticity`."""
     if not isinstance(boundary := table.get("boundary", []), list):
         raise ValueError("boundary must be a list of supports and loads.")
-    scope = scope.with_parameters(table.get("parameters", {}))
+    scope = scope.of_problem(table)
     keywords = {
         "boundary": [_condition(x, scope, SUPPORTS_AND_LOADS) for x in boundary],
         "material": _materials(table.get("material"), scope),
@@ -116,8 +116,8 @@ def _thermal_property(value: Any, scope: Scope) -> Any:
             ) from None
         values = (x if is_named(x) else field(x, scope) for x in value.values())
         return dict(zip(labels, values, strict=True))
-    is_parameter = value in [name for name, *_ in scope.parameters]
-    return value if is_named(value) and not is_parameter else fields(value, scope, table_over="u")
+    is_variable = value in [*scope.scans, *(name for name, *_ in scope.parameters)]
+    return value if is_named(value) and not is_variable else fields(value, scope, table_over="u")
 
 
 def _materials(value: Any, scope: Scope) -> Material | str | dict[Any, Material | str]:

@@ -9,21 +9,22 @@ import hashlib
 import itertools
 import json
 import math
+import os
 import re
 import tomllib
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import geometry_models as gm
 from geometry_models.neural.layout import is_experiment
-from geometry_models.support.files import decode_text
+from geometry_models.support.files import PathLike, decode_text
 from geometry_models.support.tensors import check_count, check_positive, finite
 from geometry_models.support.units import checked_unit
 
-from ..io.formats import EXPORTS, SERIES
+from ..io.formats import EXPORTS, SERIES, SOLUTION
 from . import lattices, outputs
 from .places import region
 from .problems import PROBLEM_KEYS, check_problem
@@ -37,9 +38,11 @@ VERSION = 1
 _MOST_CASES = 1_000_000
 #: The keys of [[geometry]] that shape the solid, as opposed to those that choose and name files.
 _GEOMETRY_KEYS = (*LOAD_KEYS, *lattices.KEYS)
+#: The keys of [[geometry]] that choose the shapes of a model.
+_MODEL_KEYS = ("shapes", "codes", "sample", "seed")
 #: The keys that each section of the file may have.
 _SECTIONS = {
-    "geometry": ("path", "name", "shapes", "codes", *_GEOMETRY_KEYS),
+    "geometry": ("path", "name", *_MODEL_KEYS, *_GEOMETRY_KEYS),
     "problem": ("type", *PROBLEM_KEYS),
     "solve": SOLVE_KEYS,
     "output": ("folder", "files", *outputs.KEYS),
@@ -57,6 +60,8 @@ class Case:
     path: Path | None
     #: For a shape model: the shape's index, or a code.
     shape: int | list[float] | None
+    #: For a shape model: the shape's code, however it was chosen.
+    code: list[float] | None
     #: The sections of the study file, with this case's swept values in place.
     settings: dict[str, Any]
     #: Those values, by their keys in [sweep].
@@ -77,8 +82,12 @@ class Study:
     cases: list[Case]
 
 
-def read_study(path: Path) -> Study:
-    """Read and check a study file. Every error names the file."""
+def read_study(study: PathLike | Mapping[str, Any]) -> Study:
+    """Read and check a study file, whose name is in every error; or the same as a mapping, which
+    counts as a file study.toml in the current folder."""
+    if isinstance(study, Mapping):
+        return _study(_plain(study), Path.cwd() / "study.toml")
+    path = Path(study)
     if not path.is_file():
         raise FileNotFoundError(f"{path}: no such file. Check the path.")
     try:
@@ -91,6 +100,24 @@ def read_study(path: Path) -> Study:
         raise ValueError(f"{path}: it is not valid TOML: {error}.") from error
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
+
+
+def _plain(value: Any) -> Any:
+    """A copy of a study's mapping that holds only what a TOML file can. None leaves its key out."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(x) for key, x in value.items() if x is not None}
+    if isinstance(value, list | tuple | range):
+        return [_plain(x) for x in value]
+    if hasattr(value, "tolist"):  # a tensor, an array, or a number of NumPy's
+        return value.tolist()
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if not isinstance(value, str | int | float):
+        raise ValueError(
+            f"A study holds numbers, text, lists and dicts, and not {value!r:.60}. Give a geometry "
+            "by its path, and a function as a formula."
+        )
+    return value
 
 
 def _study(document: dict[str, Any], path: Path) -> Study:
@@ -113,7 +140,9 @@ def _study(document: dict[str, Any], path: Path) -> Study:
         if not isinstance(output.get(key, []), list):
             raise ValueError(f"output.{key} must be a list.")
     for kind in output["files"]:
-        one_of(kind, [suffix[1:] for suffix in (*EXPORTS, *SERIES, ".itd")], "The file type")
+        one_of(kind, [suffix[1:] for suffix in (*EXPORTS, *SERIES, *SOLUTION)], "The file type")
+    if "grid" in output and outputs.array_suffix(output) is None:
+        output["files"] = [*output["files"], "safetensors"]
     for on in outputs.reported_places(output):
         region(on, Scope(base))
     entries = document.get("geometry")
@@ -134,11 +163,13 @@ def _study(document: dict[str, Any], path: Path) -> Study:
                 for values in itertools.product(*sweep.values())
             )
         ]
-        for (name, file, shape), (swept, settings) in itertools.product(sources, variants):
+        for (name, file, shape, code), (swept, settings) in itertools.product(sources, variants):
             suffix = "".join(
                 f" {key.split('.')[-1]}={as_text(value)}" for key, value in swept.items()
             )
-            cases.append(Case(name + suffix, "", file, shape, settings, swept, base, folder))
+            cases.append(Case(name + suffix, "", file, shape, code, settings, swept, base, folder))
+    if not cases:
+        raise ValueError("It has no case; its lists of shapes and codes are empty.")
     _name_files(cases)
     return Study(folder, cases)
 
@@ -229,14 +260,14 @@ def _check(settings: dict[str, Any], base: Path) -> None:
 
 def _sources(
     entry: dict[str, Any], base: Path, output: Path
-) -> Iterator[tuple[str, Path | None, Any]]:
-    """The name, `Case.path` and `Case.shape` of each geometry that one [[geometry]] stands for."""
+) -> Iterator[tuple[str, Path | None, Any, list[float] | None]]:
+    """The name, `path`, `shape` and `code` of each geometry that one [[geometry]] stands for."""
     if "lattice" in entry:
         if unused := [key for key in entry if key not in ("name", "units", *lattices.KEYS)]:
             raise ValueError(
                 f"geometry.{unused[0]} does not go with a lattice by name; leave one out."
             )
-        yield _checked_text(entry.get("name", entry["lattice"]), "geometry.name"), None, None
+        yield _checked_text(entry.get("name", entry["lattice"]), "geometry.name"), None, None, None
         return
     paths: list[Path] = []
     for value in as_list(entry.get("path")):
@@ -261,25 +292,34 @@ def _sources(
                 f" {name}" if len(paths) > 1 else ""
             )
         if is_experiment(path):
-            yield from ((f"{name} {label}", path, shape) for label, shape in _shapes(entry, path))
-        elif "shapes" in entry or "codes" in entry:
-            raise ValueError(f"shapes and codes go with a DeepSDF folder, and {path} is none.")
+            for label, shape, code in _shapes(entry, path):
+                yield f"{name} {label}", path, shape, code
+        elif any(key in entry for key in _MODEL_KEYS):
+            raise ValueError(
+                f"shapes, codes and sample go with a DeepSDF folder, and {path} is none."
+            )
         else:
-            yield name, path, None
+            yield name, path, None, None
 
 
-def _shapes(entry: dict[str, Any], path: Path) -> Iterator[tuple[str, Any]]:
-    """The name, and the index or the code, of each shape that is chosen from a shape model."""
-    model = gm.DeepSDF.load(path)
-    codes, chosen = entry.get("codes", []), entry.get("shapes", [] if "codes" in entry else "all")
+def _shapes(entry: dict[str, Any], path: Path) -> Iterator[tuple[str, Any, list[float]]]:
+    """The name, `Case.shape` and the code of each shape that is chosen from a shape model."""
+    model, codes = gm.DeepSDF.load(path), entry.get("codes", [])
+    chosen = entry.get("shapes", [] if "codes" in entry or "sample" in entry else "all")
     for shape in range(len(model.codes)) if chosen == "all" else as_list(chosen):
         index = model._index(shape)
-        yield model.names[index], index
+        yield model.names[index], index, model.codes[index].tolist()
     if not isinstance(codes, list) or not all(isinstance(code, list) for code in codes):
         raise ValueError("codes must be a list of lists of numbers.")
     for number, code in enumerate(codes):
-        model.shape(code)
-        yield f"code {number}", code
+        values = model._code(code).tolist()
+        yield f"code {number}", code, values
+    if "sample" in entry:
+        check_count(entry["sample"], "geometry.sample", 1, _MOST_CASES)
+        for number, drawn in enumerate(model.sample(entry["sample"], seed=entry.get("seed", 0))):
+            yield f"sample {number}", drawn.code.tolist(), drawn.code.tolist()
+    elif "seed" in entry:
+        raise ValueError("seed goes with sample, the number of shapes to draw.")
 
 
 def _name_files(cases: list[Case]) -> None:

@@ -21,6 +21,14 @@ from .arguments import elastic_arguments, heat_arguments
 from .values import Scope
 from .words import as_list, one_of
 
+#: The fields of a temperature.
+_HEAT_FIELDS = ("u", "gradient", "conductivity")
+#: The fields of an elastic solution.
+_ELASTIC_FIELDS = (
+    "u", "displacement", "gradient", "stress", "strain", "von_mises", "strain_energy", "modulus",
+    "temperature", "principal_strains", *(f"principal_strain_{k}" for k in (1, 2, 3)),
+)  # fmt: skip
+
 
 class ProblemType(NamedTuple):
     """How one type of problem is read and run."""
@@ -39,8 +47,8 @@ class ProblemType(NamedTuple):
     settings: tuple[str, ...] = ()
     #: The columns that a study's table has for this type, even if every case fails.
     columns: tuple[str, ...] = ()
-    #: The fields that a study's `output.field` may choose from; none for heat.
-    fields: tuple[str, ...] = ()
+    #: The fields that a study's `output.field` may choose from.
+    fields: tuple[str, ...] = _HEAT_FIELDS
 
     @property
     def is_batched(self) -> bool:
@@ -71,8 +79,6 @@ _STRUCTURE = ("material", "boundary", "plane")
 _BODY_LOADS = ("body_force", "gravity", "temperature", "reference_temperature")
 #: The columns that every solved temperature fills.
 _HEAT_COLUMNS = ("integral", "max")
-#: The fields that every elastic solution has.
-_ELASTIC_FIELDS = ("displacement", "stress", "strain", "von_mises")
 
 #: Each type of problem, by its name in a study's `problem.type`.
 TYPES = {
@@ -100,7 +106,7 @@ TYPES = {
         ("material", "plane"),
         analyse=samples.compression,
         settings=("axis", "strain"),
-        fields=(*_ELASTIC_FIELDS, "strain_energy"),
+        fields=_ELASTIC_FIELDS,
     ),
     "elasticity": ProblemType(
         elastic_arguments,
@@ -126,7 +132,10 @@ TYPES = {
     ),
 }
 #: Every key that some type takes.
-PROBLEM_KEYS = tuple(dict.fromkeys(key for x in TYPES.values() for key in (*x.keys, *x.settings)))
+PROBLEM_KEYS = (
+    "scans",
+    *dict.fromkeys(key for x in TYPES.values() for key in (*x.keys, *x.settings)),
+)
 
 
 def problem_type(table: Mapping[str, Any]) -> ProblemType:
@@ -137,7 +146,8 @@ def problem_type(table: Mapping[str, Any]) -> ProblemType:
 def check_problem(table: Mapping[str, Any], output: Mapping[str, Any], scope: Scope) -> None:
     """Check a study's [problem] without a geometry, and that its [output] suits the type."""
     kind, name = problem_type(table), table.get("type", "poisson")
-    if foreign := [key for key in table if key not in ("type", *kind.keys, *kind.settings)]:
+    known = "type", "scans", *kind.keys, *kind.settings
+    if foreign := [key for key in table if key not in known]:
         raise ValueError(f"problem.{foreign[0]} does not apply to the type {name}.")
     check_count(table.get("count", 1), "problem.count")
     check_count(table.get("axis", 0), "problem.axis", 0, 2)
@@ -147,14 +157,20 @@ def check_problem(table: Mapping[str, Any], output: Mapping[str, Any], scope: Sc
     if "duration" in kind.keys and "duration" not in table:
         raise ValueError(f"The type {name} needs a duration; a steady problem's type is poisson.")
     keywords = kind.read(table, scope)
-    if kind.fields:
+    check_fields(table, output)
+    if kind.read is elastic_arguments:
         if output["fluxes"]:
             raise ValueError("output.fluxes goes with heat; for elasticity, list output.reactions.")
-        one_of(output.get("field", kind.fields[0]), kind.fields, "The field")
-    elif foreign := [key for key in ("reactions", "field") if key in output]:
-        raise ValueError(f"output.{foreign[0]} goes with elasticity.")
+    elif "reactions" in output:
+        raise ValueError("output.reactions goes with elasticity.")
     if kind.read is heat_arguments:
         _pose_on_a_ball(kind.pose or Poisson, keywords)
+
+
+def check_fields(table: Mapping[str, Any], output: Mapping[str, Any]) -> None:
+    """Refuse a field that no solution of this type of problem has."""
+    for name in as_list(output.get("field", [])):
+        one_of(name, problem_type(table).fields, "The field")
 
 
 def _pose_on_a_ball(pose: Callable[..., Any], keywords: dict[str, Any]) -> None:

@@ -8,7 +8,6 @@ still has the right fingerprint.
 import csv
 import hashlib
 import json
-from collections import Counter
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
@@ -17,10 +16,11 @@ from typing import Any
 from geometry_models.readers.load import detached_files
 from geometry_models.support.files import atomic_path, printable, write_text
 
+from . import scans
 from .arguments import temperature_file
 from .cases import Case, Study, as_text
 from .lattices import parts
-from .outputs import reported_places
+from .outputs import array_suffix, reported_places
 from .places import region_file
 from .problems import problem_type
 from .values import table_file
@@ -29,8 +29,10 @@ from .values import table_file
 VERSION = 1
 #: The name of the table's file, within the study's output folder.
 TABLE = "results.csv"
+#: The name of the file beside it that has the same rows as typed data, for `StudyDataset`.
+ROWS = "results.json"
 #: These columns end every table, in this order.
-_LAST_COLUMNS = ("error_estimate", "solver", "cells", "time", "message", "files", "version")
+LAST_COLUMNS = ("error_estimate", "solver", "cells", "time", "message", "files", "version")
 
 
 def _input_files(path: Path) -> Iterator[Path]:
@@ -77,6 +79,7 @@ def add_fingerprints(study: Study) -> None:
         files = [region_file(on, case.base) for on in places]
         files.append(temperature_file(problem.get("temperature"), case.base))
         files += [table_file(x, case.base) for x in _leaves(problem)]
+        files += scans.files(problem, case.base)
         content = [
             case.name,
             case.shape,
@@ -134,8 +137,8 @@ def _cell(value: Any) -> Any:
     return f"'{text}" if text.lstrip()[:1] in ("=", "+", "-", "@") else text
 
 
-def write_table(study: Study) -> dict[str, int]:
-    """Write the table from the records. Returns how many cases have each status."""
+def write_table(study: Study) -> list[dict[str, Any]]:
+    """Write the table from the records. Returns its rows, with None in the empty cells."""
     first = study.cases[0]
     types = {problem_type(case.settings["problem"]) for case in study.cases}
     records = [read_record(x) or {"row": {"status": "pending"}, "files": []} for x in study.cases]
@@ -143,20 +146,44 @@ def write_table(study: Study) -> dict[str, int]:
         "case",
         "status",
         *first.swept,
+        *["code"] * any(case.code is not None for case in study.cases),
         *max((kind.columns for kind in types), key=len),
         *(f"flux {on}" for on in first.settings["output"]["fluxes"]),
         # The others, such as the components of a reaction, are known only from the results.
-        *(key for record in records for key in record["row"] if key not in _LAST_COLUMNS),
+        *(key for record in records for key in record["row"] if key not in LAST_COLUMNS),
     ]
-    columns = [*dict.fromkeys(columns), *_LAST_COLUMNS]
+    columns = [*dict.fromkeys(columns), *LAST_COLUMNS]
+    rows: list[dict[str, Any]] = [
+        dict.fromkeys(columns)
+        | {"case": case.name, **case.swept, **({} if case.code is None else {"code": case.code})}
+        | {**record["row"], "files": record["files"], "version": VERSION}
+        for case, record in zip(study.cases, records, strict=True)
+    ]
     with (
         atomic_path(study.folder / TABLE) as scratch,
         scratch.open("w", newline="", encoding="utf-8") as stream,
     ):
         writer = csv.writer(stream)
         writer.writerow(map(_cell, columns))
-        for case, record in zip(study.cases, records, strict=True):
-            row = {"case": case.name, **case.swept, **record["row"]}
-            row.update(files=" ".join(record["files"]), version=VERSION)
-            writer.writerow(_cell(row.get(column)) for column in columns)
-    return dict(Counter(record["row"]["status"] for record in records))
+        for row in rows:
+            writer.writerow(map(_cell, (row | {"files": " ".join(row["files"])}).values()))
+    listing = {"version": VERSION, "arrays": array_suffix(first.settings["output"]), "rows": rows}
+    write_text(study.folder / ROWS, json.dumps(listing, default=str))
+    return rows
+
+
+def read_rows(folder: Path) -> tuple[list[dict[str, Any]], str | None]:
+    """The rows that `write_table` left in a folder, and the extension of the files of arrays."""
+    if not (path := folder / ROWS).is_file():
+        raise FileNotFoundError(
+            f"{folder} holds no {ROWS}. Give the output folder of a study, and run the study first."
+        )
+    try:
+        listing = json.loads(path.read_bytes())
+        if (version := int(listing["version"])) <= VERSION:
+            return [{**row, "files": list(row["files"])} for row in listing["rows"]], listing[
+                "arrays"
+            ]
+    except (ValueError, KeyError, TypeError) as error:
+        raise ValueError(f"{path}: it is damaged ({error!r}). Run the study again.") from error
+    raise ValueError(f"{path} is of the newer version {version}. Upgrade itd-torch.")

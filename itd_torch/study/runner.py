@@ -2,9 +2,11 @@
 
 import shutil
 import time
-from collections import defaultdict
-from dataclasses import dataclass
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from tqdm import tqdm
 
@@ -34,6 +36,9 @@ class StudyResult:
     counts: dict[str, int]
     #: How many were finished before this run.
     reused: int
+    #: A dict for each case, with the table's columns. An empty cell is None, "files" is a list, and
+    #: so is the "code" that a model's shape has.
+    rows: list[dict[str, Any]] = field(default_factory=list, repr=False)
 
 
 def _batches(cases: list[Case]) -> list[list[Case]]:
@@ -47,7 +52,7 @@ def _batches(cases: list[Case]) -> list[list[Case]]:
 
 
 def run_study(
-    path: PathLike,
+    path: PathLike | Mapping[str, Any],
     *,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -56,6 +61,7 @@ def run_study(
     """Run the cases of a study file that are not yet finished, and write its table.
 
     path: the TOML file, which is checked in full before any work. docs/studies.md has its keys.
+        A dict with the same tables serves too; its paths start from the current folder.
     workers: the number of local Dask workers to start. By default all runs in this process.
     scheduler: the address of a running Dask scheduler, in place of `workers`.
     progress: whether to show a bar.
@@ -67,7 +73,7 @@ def run_study(
         check_count(workers, "workers")
         if scheduler is not None:
             raise ValueError("Give workers or a scheduler, not both.")
-    study = read_study(Path(path))
+    study = read_study(path)
     if scheduler is None:
         for device in {case.settings["solve"].get("device") for case in study.cases}:
             checked_device(device)
@@ -91,5 +97,5 @@ def run_study(
                     write_table(study)
                     written = time.monotonic()
     finally:
-        counts = write_table(study)
-    return StudyResult(study.folder / TABLE, counts, reused)
+        rows = write_table(study)
+    return StudyResult(study.folder / TABLE, dict(Counter(x["status"] for x in rows)), reused, rows)

@@ -1,22 +1,26 @@
 """From a number, a formula or a table of rows to the datum that a problem takes.
 
 The variables of a formula decide what it becomes: a function of points with x, y and z, `InTime`
-with t, `OfTemperature` with u, and a datum over parameters with their names.
+with t, `OfTemperature` with u, and a datum over parameters with their names. The name of a scan
+is a function of points too.
 """
 
 import re
-from collections.abc import Callable
-from functools import lru_cache
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cache, lru_cache
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from geometry_models import Geometry
+from geometry_models import Field, Geometry
 
 from ..forms.quantities import Quantity, combined, number
 from ..forms.varying import Curve, OfTemperature, Parameter, Product, in_time
+from . import scans
 from .formula import RESERVED, Call, Expression, evaluate, parse, separated, variables
 from .tables import Rows, read_table
 
@@ -37,6 +41,30 @@ class Scope(NamedTuple):
     parameters: Ranges = ()
     #: The part whose faces and bodies are meant; None while words are only being checked.
     geometry: Geometry | None = None
+    #: The scans that formulas may name beside the geometry's own, as `scans.entries` gives them.
+    scans: Mapping[str, Mapping[str, Any]] = MappingProxyType({})
+    #: The scans that were read so far. Scopes may share it, so that each file is read once.
+    loaded: dict[str, Field] | None = None
+
+    def of_problem(self, problem: Mapping[str, Any]) -> "Scope":
+        """This scope with the parameters and the scans that a problem's table names."""
+        scope = self.with_parameters(problem.get("parameters", {}))
+        named = scans.entries(problem.get("scans", {}))
+        for name, entry in named.items():
+            if name in (*_VARIABLES, *RESERVED, *(x[0] for x in scope.parameters)):
+                raise ValueError(f"{name} has its own meaning in formulas; rename the scan.")
+            if not (path := self.folder / entry["path"]).exists():
+                raise ValueError(f"{path}: no such scan. Check the path.")
+        return scope._replace(scans=named, loaded={} if self.loaded is None else self.loaded)
+
+    def scan(self, name: str) -> Quantity:
+        """The values of the scan of this name. With no geometry it is 1, to check a problem by."""
+        if self.geometry is None:
+            return _ones
+        if name not in self.scans:
+            return scans.own(self.geometry)
+        assert self.loaded is not None
+        return scans.named(self.scans[name], self.folder, self.geometry, self.loaded)
 
     def with_parameters(self, table: Any) -> "Scope":
         """This scope with the parameters of a table, which has [low, high] by name."""
@@ -72,15 +100,16 @@ def field(value: Any, scope: Scope, table_over: str = "t") -> Any:
     table_over: the variable in the first column of such rows, "t" or "u".
     """
     if is_table(value):
-        return _quantity("table", (), tuple(tuple(map(constant, x)) for x in value), table_over)
+        rows = tuple(tuple(map(constant, x)) for x in value)
+        return _quantity("table", scope, rows, table_over)
     if isinstance(value, bool) or not isinstance(value, str | int | float):
         raise ValueError(f"{value!r:.60} must be a number, a formula or a table.")
     if not isinstance(value, str):
         return value
     if match := _TABLE.fullmatch(value):
         rows = read_table(scope.folder / match[1])
-        return _quantity(f"table {match[2] or ''}", scope.parameters, rows, table_over, match[1])
-    return _quantity(value, scope.parameters, (), "")
+        return _quantity(f"table {match[2] or ''}", scope, rows, table_over, match[1])
+    return _quantity(value, scope, (), "")
 
 
 def fields(value: Any, scope: Scope, table_over: str = "t") -> Any:
@@ -95,15 +124,29 @@ def is_table(value: Any) -> bool:
     return isinstance(value, list) and bool(value) and all(isinstance(x, list) for x in value)
 
 
-@lru_cache(256)
-def _quantity(text: str, ranges: Ranges, rows: Rows, table_over: str, title: str = "InTime") -> Any:
+def _quantity(text: str, scope: Scope, rows: Rows, table_over: str, title: str = "InTime") -> Any:
     """The datum of a formula, in which the word "table" stands for the curve through `rows`.
-    `title` is what messages call its course in time.
+    `title` is what messages call its course in time."""
+    words = set(re.findall(r"[A-Za-z_]\w*", text)) - {x[0] for x in scope.parameters}
+    known = dict.fromkeys([scans.GREY, *scope.scans])
+    operands = tuple((name, scope.scan(name) if name in words else _ones) for name in known)
+    # A formula that holds a scan is not cached, since the cache would keep the scan in memory.
+    build = _cached_datum if words.isdisjoint(known) else _datum
+    return build(text, scope.parameters, operands, rows, table_over, title)
 
-    The cache gives equal formulas one object, by which a batch sees that they share an operator.
-    """
+
+def _datum(
+    text: str,
+    ranges: Ranges,
+    of_scans: tuple[tuple[str, Quantity], ...],
+    rows: Rows,
+    table_over: str,
+    title: str,
+) -> Any:
+    """As `_quantity`, with the function of points for each name of a scan."""
     parameters = {x[0]: Parameter(*x) for x in ranges}
-    names: dict[str, Expression] = {name: name for name in (*_VARIABLES, *parameters)}
+    operands: dict[str, Quantity] = {**dict(of_scans), **parameters}
+    names: dict[str, Expression] = {name: name for name in (*_VARIABLES, *operands)}
     knots = number(0)[None][:0]
     if rows:
         table = Curve.of(rows, "InTime" if table_over == "t" else "OfTemperature")
@@ -118,13 +161,17 @@ def _quantity(text: str, ranges: Ranges, rows: Rows, table_over: str, title: str
             if used & set(parameters):
                 raise ValueError("parameters go with steady problems, and it holds t")
             products = [
-                Product(Curve(_function(signal, "t"), title, knots), _in_space(profile, {}))
+                Product(Curve(_function(signal, "t"), title, knots), _in_space(profile, operands))
                 for signal, profile in separated(expression, "t")
             ]
             return in_time(*products)
     except ValueError as error:
         raise ValueError(f"The formula {text!r:.80} is refused: {error}.") from None
-    return expression if isinstance(expression, float) else _in_space(expression, parameters)
+    return expression if isinstance(expression, float) else _in_space(expression, operands)
+
+
+#: The cache gives equal formulas one object, by which a batch sees that they share an operator.
+_cached_datum = lru_cache(256)(_datum)
 
 
 def _function(expression: Expression, name: str) -> Callable[[Tensor], Tensor]:
@@ -132,21 +179,33 @@ def _function(expression: Expression, name: str) -> Callable[[Tensor], Tensor]:
     return lambda at: torch.broadcast_to(evaluate(expression, {name: at}, at), at.shape)
 
 
-def _in_space(expression: Expression, parameters: dict[str, Parameter]) -> Quantity:
-    """The expression as a datum over the coordinates and the parameters."""
+@dataclass(frozen=True)
+class _Operation:
+    """An expression as a function of its variables, in this order. Equal ones compare equal."""
+
+    expression: Expression
+    names: tuple[str, ...]
+
+    def __call__(self, *values: Tensor) -> Tensor:
+        return evaluate(self.expression, dict(zip(self.names, values, strict=True)), values[0])
+
+
+def _in_space(expression: Expression, named: Mapping[str, Quantity]) -> Quantity:
+    """The expression as a datum over the coordinates, and the `named` parameters and scans."""
     if isinstance(expression, float):
         return number(expression)
-    names = sorted(variables(expression))
-    operands = [parameters.get(name) or _coordinate(name) for name in names]
+    names = tuple(sorted(variables(expression)))
+    operands = [named.get(name) or _coordinate(name) for name in names]
     if isinstance(expression, str):
         return operands[0]
-
-    def operation(*values: Tensor) -> Tensor:
-        return evaluate(expression, dict(zip(names, values, strict=True)), values[0])
-
-    return combined(operation, *operands)
+    return combined(_Operation(expression, names), *operands)
 
 
+def _ones(points: Tensor) -> Tensor:
+    return torch.ones_like(points[:, 0])
+
+
+@cache
 def _coordinate(name: str) -> Quantity:
     """The function that takes points [N, d] to their x, y or z."""
 

@@ -72,12 +72,14 @@ def _solve(cases: list[Case], device: str | None) -> None:
     """Solve cases with one `batch_key`: as one batch if their type allows it, else one by one."""
     first, start = cases[0], time.perf_counter()
     kind = problem_type(first.settings["problem"])
+    loaded: dict[str, gm.Field] = {}
 
     @cache
     def scope_of(shape: str) -> Scope:
         """`shape` is `Case.shape` as JSON. Equal shapes get one geometry, and so share its work."""
         cell = source.shape(json.loads(shape)) if isinstance(source, gm.DeepSDF) else source
-        return Scope(first.base, (), lattices.built(cell, first.settings["geometry"], first.base))
+        geometry = lattices.built(cell, first.settings["geometry"], first.base)
+        return Scope(first.base, geometry=geometry, loaded=loaded)
 
     try:
         # In float64 the numbers do not depend on how many threads a machine has.

@@ -21,6 +21,7 @@ from ...forms.quantities import (
     combined,
     components_of,
     number,
+    placeholders,
 )
 from ...forms.voigt import von_mises
 from ...forms.weak_form import Datum, Eigenstrain, Problem, Stress, Term, WeakForm
@@ -104,7 +105,15 @@ class Elasticity(Problem):
             eigenstrains,
             Stress(out_of_plane, _stress, von_mises, len(out_of_plane[:3])),
             units=materials.catalogue.units("force", "stress", "energy", "frequency"),
+            shown=self._shown(),
         )
+
+    def _shown(self) -> dict[str, Quantity]:
+        """The temperature, and Young's modulus if all is isotropic; unless they hold parameters."""
+        data = {} if self.temperature is None else {"temperature": self.temperature}
+        if all(material.stiffness is None for material in self._materials.all):
+            data["modulus"] = self._materials.young(0).quantity
+        return {name: x for name, x in data.items() if not placeholders(x)}
 
     def _vibration_form(self) -> WeakForm:
         """K u = eigenvalue M u, where the eigenvalue is the square of the angular frequency."""

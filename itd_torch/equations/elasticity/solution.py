@@ -1,5 +1,7 @@
 """The solution of an elastic problem: its displacement, strain, stress and reactions."""
 
+from collections.abc import Sequence
+from functools import partial
 from typing import Any, cast
 
 import torch
@@ -8,6 +10,7 @@ from torch.nn import functional
 
 from geometry_models.support.files import PathLike
 
+from ...fields.arrays import Reader
 from ...fields.motion import PROBES, motions
 from ...fields.record import StressedField
 from ...forms.quantities import raw_values
@@ -21,13 +24,16 @@ from ...solutions.base import Solution
 
 #: A strain or a turn beyond this is not small, nor is a displacement beyond this share of the size.
 _SMALL = 0.05
+#: The most matrices whose eigenvalues are found at once, which bounds the workspace on a GPU.
+_MATRICES = 1 << 14
 
 
 class ElasticSolution(Solution, kind="elasticity"):
     """What `solve` gives for `Elasticity`. On points [N, d], it gives the displacement [N, d].
 
     Results are in the problem's units, hold on the surface too, and have gradients by whatever the
-    problem depends on. `max()` is the largest length of the displacement.
+    problem depends on. `max()` is the largest length of the displacement. Each function of
+    points takes `outside`, as u itself does.
 
         u = itd.solve(problem)
         print(u.max(), u.von_mises([[10, 0, 2]]), u.reaction("xmin"), u.max_stress())
@@ -37,23 +43,29 @@ class ElasticSolution(Solution, kind="elasticity"):
     def _field(self) -> StressedField:
         return cast(StressedField, self._record.field)
 
-    def strain(self, points: Any) -> Tensor:
+    def strain(self, points: Any, outside: float | None = None) -> Tensor:
         """[N, d, d]: the strain at points [N, d], with its thermal part.
 
         The entries off the diagonal are half the engineering shear.
         """
-        gradient = self.gradient(points)
-        return (gradient + gradient.mT) / 2
+        return self._at("strain", points, outside)
 
-    def stress(self, points: Any) -> Tensor:
+    def principal_strains(self, points: Any, outside: float | None = None) -> Tensor:
+        """[N, d]: the eigenvalues of the strain at points [N, d], falling. Stretch is positive."""
+        return self._at("principal_strains", points, outside)
+
+    def stress(self, points: Any, outside: float | None = None) -> Tensor:
         """[N, d, d]: the Cauchy stress at points [N, d]. Tension is positive."""
-        points = self._checked(points)
-        places = torch.tensor(VOIGT[points.shape[1]], device=points.device)
-        return self._result(self._field.stresses(points)[:, places])
+        return self._at("stress", points, outside)
 
-    def von_mises(self, points: Any) -> Tensor:
+    def von_mises(self, points: Any, outside: float | None = None) -> Tensor:
         """[N]: the von Mises stress at points [N, d]. In plane strain it counts the stress zz."""
-        return self._result(von_mises(self._field.stresses(self._checked(points))))
+        return self._at("von_mises", points, outside)
+
+    def strain_energy(self, points: Any, outside: float | None = None) -> Tensor:
+        """[N]: the strain energy per volume at points [N, d], stress : strain / 2, in the unit of
+        stress. A solution with thermal strain raises `ValueError`."""
+        return self._at("strain_energy", points, outside)
 
     def max_stress(self) -> PeakStress:
         """The largest von Mises stress and its place. It has no gradient.
@@ -106,6 +118,54 @@ class ElasticSolution(Solution, kind="elasticity"):
         )
         return float(energy.clamp_min(0) / (2 * sum(moduli)))
 
+    def _readers(self) -> dict[str, Reader]:
+        def principal_strain(k: int, points: Tensor) -> Tensor:
+            return self._principal_strains(points)[:, k]
+
+        numbered = enumerate(self._principal_names)
+        return super()._readers() | {
+            "displacement": self._field.values,
+            "strain": self._strains,
+            "stress": self._stresses,
+            "von_mises": lambda points: von_mises(self._field.stresses(points)),
+            "strain_energy": self._strain_energies,
+            "principal_strains": self._principal_strains,
+            **{name: partial(principal_strain, k) for k, name in numbered},
+        }
+
+    def _strains(self, points: Tensor) -> Tensor:
+        gradient = self._field.gradients(points)
+        return (gradient + gradient.mT) / 2
+
+    def _stresses(self, points: Tensor) -> Tensor:
+        places = torch.tensor(VOIGT[points.shape[1]], device=points.device)
+        return self._field.stresses(points)[:, places]
+
+    def _principal_strains(self, points: Tensor) -> Tensor:
+        parts = self._strains(points).split(_MATRICES)
+        return torch.cat([torch.linalg.eigvalsh(x) for x in parts]).flip(1)
+
+    def _strain_energies(self, points: Tensor) -> Tensor:
+        totals = self._record.sums.totals
+        assert totals.work is not None and totals.energy is not None
+        # Older files do not name their data. There, a thermal strain makes these two totals differ.
+        differ = (totals.work - totals.energy).abs() > 1e-6 * totals.energy.abs()
+        if "temperature" in self._record.data or differ:
+            raise ValueError(
+                "strain_energy needs a solution without thermal strain. Subtract that from `strain`"
+                ", and take half of its product with `stress`."
+            )
+        return (self._stresses(points) * self._strains(points)).sum((1, 2)) / 2
+
+    @property
+    def _principal_names(self) -> list[str]:
+        return [f"principal_strain_{k + 1}" for k in range(self._field.box.shape[1])]
+
+    def _as_shown(self, names: Sequence[str]) -> list[str]:
+        """The principal strains are no vector in space, so they are shown as scalars."""
+        groups = {"principal_strains": self._principal_names}
+        return super()._as_shown([part for name in names for part in groups.get(name, [name])])
+
     def _view(self) -> View:
         """Files have symmetric tensors in VTK's order: xx, yy, zz, xy, yz, xz."""
         field = self._field
@@ -139,7 +199,9 @@ class ElasticSolution(Solution, kind="elasticity"):
         """A warning, if the displacements are too large for a linear theory."""
         if (motion := self._record.motion) is None:
             points = self._field.probes(PROBES)
-            moves, slopes = self(points)[:, None], self.gradient(points)[:, None]
+            moves, slopes = (
+                x(points)[:, None] for x in (self._field.values, self._field.gradients)
+            )
             (motion,) = motions(moves, slopes, self.bounds, BySolid.one(points))
         travel, slope = motion
         if max(travel, slope) <= _SMALL:
@@ -152,13 +214,9 @@ class ElasticSolution(Solution, kind="elasticity"):
 
 
 class CompressedSolution(ElasticSolution, kind="compression"):
-    """The solution of a compression test. It has no thermal strain, so all strain is elastic."""
-
-    def strain_energy(self, points: Any) -> Tensor:
-        """[N]: the strain energy per volume at points [N, d], in the unit of stress."""
-        return (self.stress(points) * self.strain(points)).sum((1, 2)) / 2
+    """The solution of a compression test, whose files always hold the strain energy."""
 
     def _view(self) -> View:
         view = super()._view()
-        view.everywhere["strain_energy"] = self.strain_energy
+        view.everywhere["strain_energy"] = self._strain_energies
         return view

@@ -14,7 +14,7 @@ from geometry_models.support.tensors import check_positive
 
 from ...forms.dependence import check_placeholders
 from ...forms.parts import ByPart, LabelledParts
-from ...forms.quantities import Quantity, checked_quantity, number, positive_quantity
+from ...forms.quantities import Quantity, checked_quantity, number, placeholders, positive_quantity
 from ...forms.weak_form import Datum, Evolution, NullSpace, Problem, Term, WeakForm
 from ...solutions.base import Solution
 from ..catalogue import Catalogue
@@ -54,6 +54,7 @@ class Conduction(Problem):
             )
             for position, x in enumerate(self.boundary)
         ]
+        first, *others = self.conductivity
         return WeakForm(
             Solution,
             terms,
@@ -61,6 +62,7 @@ class Conduction(Problem):
             conditions,
             NullSpace.constants(dim),
             units=self._catalogue.units("power", "temperature", "time"),
+            shown={"conductivity": first} if not (others or placeholders(first)) else {},
         )
 
 

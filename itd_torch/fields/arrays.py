@@ -1,0 +1,94 @@
+"""Fields at the centres of a regular array of cells, as tensors with channels first."""
+
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from geometry_models import Geometry
+from geometry_models.support.indexing import take, where
+from geometry_models.support.tensors import CHUNK, at_once, check_count, finite
+
+from .record import Field
+
+#: From points [N, d] to values [N, ...].
+Reader = Callable[[Tensor], Tensor]
+#: The name of the array that is True in the solid.
+MASK = "mask"
+#: An array may have at most this many cells, which is 8 GB for one channel in float32.
+_MOST_CELLS = 1 << 31
+
+
+class Cells(NamedTuple):
+    """A regular array of cells, placed as a scan's voxels are."""
+
+    #: [d, d + 1]: the affine map from a cell's indices to the position of its centre.
+    frame: Tensor
+    shape: tuple[int, ...]
+
+    @staticmethod
+    def in_box(box: Tensor, shape: tuple[int, ...]) -> "Cells":
+        """The cells that divide the box [2, d]."""
+        steps = (box[1] - box[0]) / box.new_tensor(shape)
+        return Cells(torch.cat([steps.diag(), (box[0] + steps / 2)[:, None]], 1), shape)
+
+    def centres(self, start: int, stop: int) -> Tensor:
+        """[stop - start, d]: the centres of these cells, with the last axis running fastest."""
+        cells = torch.arange(start, stop, device=self.frame.device)
+        indices = [cells // math.prod(self.shape[a + 1 :]) % n for a, n in enumerate(self.shape)]
+        return torch.stack(indices, 1).to(self.frame) @ self.frame[:, :-1].T + self.frame[:, -1]
+
+
+def checked_shape(shape: Any, name: str, dim: int | None = None) -> tuple[int, ...]:
+    """The user's cells along each axis; one number stands for all. `dim` is None if unknown."""
+    counts = shape.tolist() if hasattr(shape, "tolist") else shape
+    counts = [counts] * (dim or 2) if isinstance(counts, numbers.Real) else counts
+    if not isinstance(counts, list | tuple) or len(counts) not in ((dim,) if dim else (2, 3)):
+        raise ValueError(
+            f"{name} must be one number of cells, or one for each of the {dim or '2 or 3'} axes, "
+            f"not {shape!r:.60}."
+        )
+    for count in counts:
+        check_count(count, f"Each entry of {name}")
+    if math.prod(map(int, counts)) > _MOST_CELLS:
+        raise ValueError(f"{name} has more than {_MOST_CELLS:,} cells; choose fewer.")
+    return tuple(map(int, counts))
+
+
+def checked_box(box: Any, name: str, like: Tensor) -> Tensor:
+    """[2, d], as `like` is: the user's lower and upper corner, or the bounds of a geometry."""
+    corners = (box.bounds if isinstance(box, Geometry) else finite(box, name)).detach().to(like)
+    if corners.shape != like.shape or not (corners[0] < corners[1]).all():
+        raise ValueError(f"{name} must be a lower and an upper corner in {like.shape[1]}D.")
+    return corners
+
+
+def on_cells(
+    field: Field, readers: Mapping[str, Reader], cells: Cells, fill: float, dtype: torch.dtype
+) -> dict[str, Tensor]:
+    """[C, *shape] for each reader, with its values flattened to C channels; and the `MASK`.
+
+    A cell whose centre is outside the solid gets `fill`. The values keep their gradients.
+    """
+    box, count = field.box.detach(), math.prod(cells.shape)
+    cells, size = cells._replace(frame=cells.frame.to(box)), at_once(CHUNK, box)
+    masks: list[Tensor] = []
+    parts: dict[str, list[Tensor]] = {name: [] for name in readers}
+    for start in range(0, count, size):
+        points = cells.centres(start, min(start + size, count))
+        with torch.no_grad():
+            boxed = where(((points >= box[0]) & (points <= box[1])).all(1))
+            inside = boxed[field.contains(take(points, boxed))] if len(boxed) else boxed
+        masks.append(torch.zeros_like(points[:, 0], dtype=torch.bool).index_fill_(0, inside, True))
+        # A chunk with no solid reads one point all the same, which tells the number of channels.
+        places = take(points, inside) if len(inside) else box.mean(0, keepdim=True)
+        for name, read in readers.items():
+            values = read(places).reshape(len(places), -1)[: len(inside)].T.to(dtype)
+            filled = values.new_full((len(values), len(points)), fill)
+            parts[name].append(filled.index_copy(1, inside, values))
+    arrays = {name: torch.cat(parts.pop(name), 1) for name in readers}
+    arrays[MASK] = torch.cat(masks)[None]
+    return {name: x.view(-1, *cells.shape) for name, x in arrays.items()}
