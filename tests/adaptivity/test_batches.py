@@ -205,7 +205,7 @@ def test_a_tangled_solid_leaves_its_siblings_together(size, monkeypatch):
     problems = [itd.Poisson(x, boundary=walls) for x in discs([0.76, 0.82, 0.78, 0.79])]
     expected, trees = [float(itd.solve(x, tol=1e-3).integral()) for x in problems], []
     changed_surfaces(monkeypatch, with_a_loop)
-    monkeypatch.setattr(system, "Tree", lambda x, *rest: trees.append(len(x)) or Tree(x, *rest))
+    monkeypatch.setattr(system, "tree_of", lambda x, *rest: trees.append(len(x)) or Tree(x, *rest))
     found = [float(u.integral()) for u in itd.solve(problems, tol=1e-3)]
     assert found == pytest.approx(expected, rel=1e-3)
     assert trees == ([4, 3, 1] if size > 0.1 else [4, 1])

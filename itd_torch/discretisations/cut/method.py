@@ -52,6 +52,7 @@ from .results.totals import DiscreteSolution
 from .space.element import element_of
 from .step import MarkingRequest, Step
 from .system import System
+from .voxel_plan import fixed_to_voxels
 
 #: The most problems that share one tree.
 _MOST_MEMBERS = 64
@@ -91,7 +92,7 @@ class CutCells(Method):
         analysis: Analysis,
     ) -> None:
         """jumps: True if a coefficient of the flux is discontinuous."""
-        super().__init__(form, solid, options, tracks_gradients)
+        super().__init__(form, solid, fixed_to_voxels(solid, form, options), tracks_gradients)
         # A smooth basis cannot follow the kink at a jump, nor gain on features of a few voxels.
         basis = options.basis or BSpline(1 if jumps or solid.is_rough else 2)
         self.element = element_of(basis, solid.dim, options.device)
@@ -232,7 +233,7 @@ class CutCells(Method):
         """Take this problem's part of a step that has just been solved."""
         self._sequence, self._step, self.analysis = sequence, step, sequence.analysis
         k, solved, tree = self.member, step.answer.solved, step.system.tree
-        reason = self.analysis.reason + fallback_on(self.options.device)
+        reason = tree.explained(self.analysis.reason) + fallback_on(self.options.device)
         name = type(self.analysis.solver).__name__
         report = Report(name, reason, tree.grid.cells, self.options.tol, **solved.report_entries[k])
         report.depth, report.islands = len(tree.layers) - 1, self.system.islands.counts[self._solid]

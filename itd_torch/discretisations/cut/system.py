@@ -26,7 +26,8 @@ from .operators.hierarchical import HierarchicalOperator
 from .plan import PreparedSolid, accuracy_of, bytes_needed, prepare_solids
 from .space.element import Element
 from .space.splines import Splines
-from .space.tree import Tree
+from .space.voxel_tree import tree_of
+from .voxel_plan import prepared_on_voxels
 
 #: About half of the children of a cut cell are void.
 _VOID_SHARE = 0.45
@@ -70,11 +71,12 @@ class System:
         with progress.timing("geometry"):
             if attempt or not self.prepared:
                 given = Family([self.solid]), self.forms, element, options
-                self.prepared = prepare_solids(*given, attempt)
+                on_voxels = prepared_on_voxels(self.solid, self.forms, element, options)
+                self.prepared = on_voxels or prepare_solids(*given, attempt)
             solids, surfaces, (plan, *_) = zip(*self.prepared, strict=True)
             grid = Grid(plan.grid.box.to(options.device), plan.grid.cells)
             self.plan = replace(plan, grid=grid, box=plan.box.to(options.device))
-            self.element, self.tree = plan.element, Tree(surfaces, grid, plan.is_fitted)
+            self.element, self.tree = plan.element, tree_of(surfaces, grid, plan.is_fitted)
         with progress.timing("assembly"):
             # Quadrature need be no better than the data.
             uncertainty = min(self.tree.surface.uncertainty, _COARSEST_QUADRATURE)
