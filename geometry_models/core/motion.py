@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..support.tensors import CHUNK
+from ..support.tensors import CHUNK, at_once
 from ..surfaces.surface import Surface, area_normals
 from .levels import Level
 from .probes import value_and_gradient
@@ -24,20 +24,36 @@ _LEAST_COSINE = 0.7
 
 def vertex_motion(level: Level, surface: Surface) -> Tensor:
     """[V, d] zeros, whose gradients by the parameters of `level` are those of the vertices."""
+    points = sensing_points(surface)
+    parts = points.split(at_once(CHUNK // 4, points))
+    with torch.no_grad():
+        gradients = torch.cat([level_gradients(level, x, surface) for x in parts])
+    return motion_from(torch.cat([level(part) for part in parts]), gradients, surface)
+
+
+def sensing_points(surface: Surface) -> Tensor:
+    """[N, d]: the points at which the level tells the motion, facet after facet."""
+    points = surface.corners.mean(1, keepdim=True)
+    if not surface.is_traced:
+        # The level has a kink at a sharp corner, so it is taken within the facet and extrapolated.
+        points = (points + surface.corners) / 2
+    return points.flatten(0, 1)
+
+
+def level_gradients(level: Level, points: Tensor, surface: Surface) -> Tensor:
+    """[N, d]: by finite differences over 1e-5 of the surface's size."""
+    size = float((surface.vertices.amax(0) - surface.vertices.amin(0)).max())
+    return value_and_gradient(level, points, 1e-5 * size)[1]
+
+
+def motion_from(values: Tensor, gradients: Tensor, surface: Surface) -> Tensor:
+    """[V, d] zeros that carry the derivatives of the level's `values` [N] at the `sensing_points`,
+    where it has these `gradients` [N, d]."""
     corners, dim = surface.corners, surface.faces.shape[1]
     identity = torch.eye(dim, dtype=corners.dtype, device=corners.device)
-    # The level has a kink at a sharp corner, so it is evaluated within the facet and extrapolated.
-    points = corners.mean(1, keepdim=True)
-    if not surface.is_traced:
-        points = (points + corners) / 2
-    size = float((surface.vertices.amax(0) - surface.vertices.amin(0)).max())
-    parts = points.flatten(0, 1).split(CHUNK // 4)
-    with torch.no_grad():
-        # The step of the finite differences is 1e-5 of the surface's size.
-        gradients = torch.cat([value_and_gradient(level, x, 1e-5 * size)[1] for x in parts])
-    values, slopes = torch.cat([level(part) for part in parts]), gradients.norm(dim=1)
-    speeds = ((values.detach() - values) / slopes.clamp_min(1e-12)).view(points.shape[:2])
-    directions = functional.normalize(gradients, dim=1).view_as(points)
+    speeds = (values.detach() - values) / gradients.norm(dim=1).clamp_min(1e-12)
+    speeds = speeds.view(len(corners), -1)
+    directions = functional.normalize(gradients, dim=1).view(len(corners), -1, dim)
     normals = functional.normalize(area_normals(corners), dim=1, eps=1e-300)
     weights = ((directions * normals[:, None]).sum(2).amin(1) > _LEAST_COSINE).to(speeds)
     speeds = (2 * speeds - speeds.mean(1, keepdim=True)).expand(-1, dim)

@@ -40,6 +40,8 @@ SHARE = 0.25
 PROBES = 2000
 #: The first lattice's cells along the longest side in 3D. In 2D it has twice as many.
 _FIRST_CELLS = 32
+#: The first fitted lattice may have this share of those cells.
+_COARSER = 0.75
 #: The steps of free lattices differ by whole powers of this ratio, so that members can share them.
 _STEP_RATIO = 1.2
 #: Members are marched together up to this many nodes in all, on a CPU.
@@ -75,7 +77,7 @@ def _ladder(sides: list[float], cells: tuple[int, ...] | None) -> list[_Lattice]
         # Few of these factors lie close together, so that members share their lattices.
         factors = sorted(k << power for power in range(24) for k in (1, 3))
         lattices = [_Lattice(tuple(k * n for n in cells), True) for k in factors]
-        return [x for x in lattices if max(x.counts) >= first and min(x.counts) >= 4]
+        return [x for x in lattices if max(x.counts) >= _COARSER * first and min(x.counts) >= 4]
     steps = [max(sides) / first / _STEP_RATIO**rung for rung in range(90)]
     return [_Lattice(tuple(max(4, math.ceil(x / step)) for x in sides), False) for step in steps]
 

@@ -23,6 +23,8 @@ from .heap import keeping_freed_memory
 from .method import Approximation, DataLimitError, Estimate, Method, NotReachedError
 
 _UNEXPLAINED = "Its batch failed, though each member could be solved apart:"
+_STARTED = "; begun from `start`"
+_NOT_STARTED = "; `start` was not used, which takes a static solve on cut cells and the same grid"
 _OUT_OF_MEMORY = "The device ran out of memory; lower memory_gb to what it has free."
 
 
@@ -115,6 +117,7 @@ def _advance(runs: list[Run], progress: Progress) -> None:
 
 def _follow(run: Run, following: Method) -> None:
     """Another method cannot use this one's last approximation."""
+    following.start = run.method.start
     run.method, run.best = following, run.best if following is run.method else None
 
 
@@ -174,6 +177,8 @@ def _solution(run: Run) -> Any:
     report.warnings = [*run.method.solid.notes, *run.method.warnings(run.best)]
     if run.batch_failure:
         report.reason += f"; its batch was halved after {run.batch_failure:.100}"
+    if run.method.start is not None:
+        report.reason += _STARTED if run.method.is_started else _NOT_STARTED
     report.units = run.method.form.units
     return run.method.outcome(run.best)
 

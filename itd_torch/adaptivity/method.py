@@ -14,6 +14,7 @@ from torch import Tensor
 from geometry_models.solid import Solid
 from geometry_models.support.tensors import call_on_points
 
+from ..fields.record import Record
 from ..forms.weak_form import WeakForm
 from ..progress import Progress
 from ..report import Report
@@ -73,6 +74,10 @@ class DataLimitError(Exception):
 class Method(ABC):
     """One problem in one discretisation, with the grid that it is to be solved on next."""
 
+    #: An earlier solution that the user gave to begin from, and whether the method could.
+    start: Record | None = None
+    is_started = False
+
     def __init__(
         self, form: WeakForm, solid: Solid, options: Options, tracks_gradients: bool
     ) -> None:
@@ -87,6 +92,12 @@ class Method(ABC):
     def needs_gradient(self, points: Tensor, forms: Sequence[WeakForm] = ()) -> bool:
         """Whether the geometry or any datum requires a gradient, as seen at a few `points` [N, d]
         of the solid. `forms` are asked in place of its own, if any are given."""
+        with torch.enable_grad():
+            is_shape_tracked = self.tracks_gradients and self.solid.requires_grad(points)
+        return is_shape_tracked or self.data_need_gradient(points, forms)
+
+    def data_need_gradient(self, points: Tensor, forms: Sequence[WeakForm] = ()) -> bool:
+        """`needs_gradient` without the geometry."""
         if not self.tracks_gradients:
             return False
         with torch.enable_grad():
@@ -96,7 +107,7 @@ class Method(ABC):
                 for given, name in form.data
             ]
             values += [modulus.tensor for modulus in self.form.terms]
-            return self.solid.requires_grad(points) or any(x.requires_grad for x in values)
+            return any(x.requires_grad for x in values)
 
     @classmethod
     def batches(cls, members: list[Any]) -> Iterator[list[Any]]:

@@ -56,7 +56,8 @@ class Options:
     dtype: torch.dtype | None = None
     memory_gb: float = 4.0
     fluxes: Sequence[Any] = ()
-    #: If True, a piece that no boundary condition anchors is left out, and not refused.
+    islands: str = "raise"
+    #: If True, a piece that no boundary condition touches is left out, whatever load it carries.
     drops_islands: bool = False
 
     def __post_init__(self) -> None:
@@ -65,6 +66,8 @@ class Options:
         if not isinstance(self.fluxes, list | tuple):
             raise ValueError(f"fluxes must be a list of faces or regions, not {self.fluxes!r:.60}.")
         self.fluxes = [checked_region(on) for on in self.fluxes]
+        if self.islands not in ("raise", "drop"):
+            raise ValueError(f"islands must be 'raise' or 'drop', not {self.islands!r:.60}.")
         self.device = checked_device(self.device)
         if self.dtype not in (None, torch.float32, torch.float64):
             raise ValueError(f"dtype must be torch.float32 or torch.float64, not {self.dtype!r}.")

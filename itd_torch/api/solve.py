@@ -13,6 +13,7 @@ from ..equations.elasticity.problem import Elasticity
 from ..equations.elasticity.solution import ElasticSolution
 from ..equations.heat.problems import Heat
 from ..errors import BatchError, ConvergenceError, UnconvergedBatchError
+from ..fields.record import Record
 from ..forms.regions import Place
 from ..forms.weak_form import Problem
 from ..settings import Basis, Bff, Gauss, Solver
@@ -56,6 +57,8 @@ def solve(  # type: ignore[misc]
     quadrature: Gauss | None = None,
     memory_gb: float = 4.0,
     fluxes: Sequence[Place] = (),
+    islands: Literal["raise", "drop"] = "raise",
+    start: Solution | Sequence[Solution | None] | None = None,
     errors: Literal["raise", "return"] = "raise",
     progress: bool = False,
 ) -> Any:
@@ -76,6 +79,10 @@ def solve(  # type: ignore[misc]
     quadrature: `Gauss`, for the quadrature of the original method.
     memory_gb: no grid is used that would need more gigabytes than this.
     fluxes: parts of the boundary, each like a condition's `on`, whose flux must meet `tol` too.
+    islands: with "drop", pieces that the conditions leave free to move are left out with a warning,
+        unless they carry over a tenth of a load.
+    start: an earlier solution of a like problem, or a list with one for each problem. A static
+        solve on cut cells begins from its grid, or on fixed `cells` from its values.
     errors: with "return", a list comes back with the exception in the place of each failed problem.
     progress: whether to draw a progress bar.
 
@@ -90,17 +97,17 @@ def solve(  # type: ignore[misc]
         print(u([[0, 0, 0]]), u.report)
     """
     options = Options(
-        tol, cells, box, basis, bff, solver, quadrature, device, dtype, memory_gb, fluxes
+        tol, cells, box, basis, bff, solver, quadrature, device, dtype, memory_gb, fluxes, islands
     )
     if errors not in ("raise", "return"):
         raise ValueError(f"errors must be 'raise' or 'return', not {errors!r}.")
     if isinstance(problem, Problem):
-        return solve_one(problem, options, progress)
+        return solve_one(problem, options, progress, start)
     if not isinstance(problem, Sequence) or isinstance(problem, str):
         raise ValueError(
             f"solve needs a Poisson, Heat or Elasticity problem, or a list, not {problem!r:.60}."
         )
-    outcomes = solve_all(problem, options, progress)
+    outcomes = solve_all(problem, options, progress, start)
     failures = {i: outcome for i, outcome in enumerate(outcomes) if isinstance(outcome, Exception)}
     if errors == "return" or not failures:
         return outcomes
@@ -110,22 +117,34 @@ def solve(  # type: ignore[misc]
     raise kind(solutions, failures) from next(iter(failures.values()))
 
 
-def solve_one(problem: Problem, options: Options, is_shown: bool) -> Solution:
+def solve_one(problem: Problem, options: Options, is_shown: bool, start: Any = None) -> Solution:
     """The solution of one problem. Its failure is raised."""
-    (outcome,) = solve_all([problem], options, is_shown)
+    (outcome,) = solve_all([problem], options, is_shown, start)
     if isinstance(outcome, Exception):
         raise outcome
     return outcome
 
 
+def _records_of(start: Any, count: int) -> list[Record | None]:
+    """What each of `count` problems begins from."""
+    starts = start if isinstance(start, list | tuple) else [start] * count
+    if len(starts) != count or not all(isinstance(x, Solution | None) for x in starts):
+        raise ValueError(
+            f"start must be a steady solution, or a list with one for each of the {count} "
+            f"problems, not {start!r:.60}."
+        )
+    return [None if x is None else x._record for x in starts]
+
+
 def solve_all(
-    problems: Sequence[Problem], options: Options, is_shown: bool
+    problems: Sequence[Problem], options: Options, is_shown: bool, start: Any = None
 ) -> list[Solution | Exception]:
     """For each problem its solution, or the exception that it failed with."""
+    starts = _records_of(start, len(problems))
     geometries = [x.geometry for x in problems if isinstance(x, Problem)]
     choose = Chooser(options, torch.is_grad_enabled(), geometries)
 
-    def begin(problem: Problem) -> Method | Exception:
+    def begin(problem: Problem, earlier: Record | None) -> Method | Exception:
         try:
             if not isinstance(problem, Problem):
                 raise ValueError(
@@ -133,11 +152,13 @@ def solve_all(
                 )
             with torch.set_grad_enabled(choose.tracks_gradients):
                 form = problem._weak_form()
-            return choose(form, problem.geometry)
+            method = choose(form, problem.geometry)
+            method.start = earlier
+            return method
         except Exception as error:  # One bad member must not cost the others.
             return error
 
     with solving(is_shown) as progress:
-        begun = [begin(problem) for problem in problems]
+        begun = list(map(begin, problems, starts))
         outcomes = iter(converge([x for x in begun if isinstance(x, Method)], progress))
     return [x if isinstance(x, Exception) else next(outcomes) for x in begun]

@@ -14,8 +14,10 @@ from ...forms.weak_form import WeakForm
 from ...progress import Progress
 from ...report import Report
 from ...settings import FullOrder, Solver
+from . import restart
 from .estimation.estimator import Assessment
 from .estimation.history import ErrorHistory
+from .gradients import TrackedSolids
 from .problem import Answer, DiscreteProblem
 from .results.totals import DiscreteSolution
 from .space.splines import Splines
@@ -51,7 +53,8 @@ class Analysis(ABC):
     copies = 1.0
     #: How often the adjoint must be applied for a derivative.
     corrections = 1
-    #: Whether several problems may share a tree, and whether u may be extrapolated to its limit.
+    #: Whether each problem is one column, so that several may share a tree and begin from earlier
+    #: solutions; and whether u may be extrapolated to its limit.
     is_batched = extrapolates = False
     #: Whether cells are refined until the largest stress has settled, if there is a stress.
     seeks_peak = True
@@ -100,8 +103,20 @@ class Analysis(ABC):
 class GridSequence:
     """One analysis on ever finer grids of one system."""
 
-    def __init__(self, system: System, analysis: Analysis) -> None:
+    def __init__(
+        self, system: System, analysis: Analysis, starts: Sequence[Record | None] = ()
+    ) -> None:
+        """`starts` has an earlier solution for each member, or None."""
         self.system, self.analysis = system, analysis
+        are_used = analysis.is_batched and not analysis.needs_uniform_grid
+        are_used = are_used and all(restart.fits(x, system) for x in starts)
+        #: The earlier solutions that the first solve begins from: one for each member, or none.
+        self.starts = [x for x in starts if x and are_used]
+        self.is_started = bool(self.starts)
+        #: The last grid's results with derivatives, once a solid among several has asked for them.
+        self.tracked: TrackedSolids | None = None
+        #: For each grid so far, the number of fragments at each depth.
+        self.counts: list[list[int]] = []
         self._history = ErrorHistory(system.options)
         self._carried: tuple[Splines, Tensor] | None = None
 
@@ -115,13 +130,18 @@ class GridSequence:
     def advance(self, progress: Progress) -> Step:
         """Splits the cells that are wanted, solves, and unless cells are fixed, estimates."""
         system, analysis, assessments = self.system, self.analysis, []
+        self.tracked = None
+        if self.starts and system.options.cells is None:
+            restart.split_again(self.starts, system, progress)
+            self.starts = []
         if system.tree.wanted and not system.split(progress):
-            self._history, self._carried = ErrorHistory(system.options), None
+            self._history, self._carried, self.counts = ErrorHistory(system.options), None, []
         if self._carried is None:
             analysis.prepare(system, progress)
         solve, history = partial(self._solve, progress), self._history
         problem, answer = with_enough_penalty(solve, system.form.penalty_scale)
-        self._carried = problem.splines, answer.carried
+        self._carried, self.starts = (problem.splines, answer.carried), []
+        self.counts.append([len(layer.fragments) for layer in system.tree.layers])
         is_large = system.tree.solids == 1 and sum(len(x.keys) for x in system.tree.layers) > _LARGE
         if analysis.extrapolates and is_large and problem.start is not None:
             history.change = problem.splines, answer.solved.x - problem.start
@@ -139,5 +159,7 @@ class GridSequence:
             operator = system.assemble()
             if self._carried is not None and system.element.subdivides:
                 start = operator.splines.taken_from(*self._carried)
+            elif self.starts:
+                start = restart.first_guess(self.starts, system, operator.splines)
         problem = DiscreteProblem(system, operator, start, self._history.solver_tol, progress)
         return problem, self.analysis.solve(problem)

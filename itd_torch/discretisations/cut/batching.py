@@ -19,6 +19,8 @@ from .system import System
 
 #: The most facets of all solids in one tree, on a CPU.
 _MOST_FACETS = 2.5e5
+#: The same with gradients. A backward pass costs as much for one solid as for its whole tree.
+_MOST_TRACKED_FACETS = 5e4
 #: First grids take at most this share of the memory, so that they can be refined side by side.
 _FIRST_SHARE = 0.4
 
@@ -26,6 +28,7 @@ _FIRST_SHARE = 0.4
 def side_by_side(
     solids: Sequence[PreparedSolid],
     are_tracked: Sequence[bool],
+    are_data_tracked: bool,
     options: Options,
     like: Tensor,
     system_of: Callable[[list[int]], System],
@@ -35,19 +38,21 @@ def side_by_side(
     A solid whose surface proves tangled, by passing through itself, is left out of all groups.
 
     are_tracked: for each solid, whether its solution needs gradients.
+    are_data_tracked: whether the problem's data, which all solids share, need gradients.
     like: any tensor on the device of the solve.
     system_of: builds the system for the solids at some positions.
     """
 
     def kind(k: int) -> Hashable:
-        # The backward pass of each tracked solid must free a graph of its own.
-        return k if are_tracked[k] else (solids[k].plan.kind,)
+        # Only a derivative by the shape can be told apart by solid in a graph that all share.
+        return k if are_data_tracked else (solids[k].plan.kind, are_tracked[k])
 
     for alike in grouped(range(len(solids)), kind):
         room = options.memory * (1 if options.cells else _FIRST_SHARE)
+        facets = _MOST_TRACKED_FACETS if are_tracked[alike[0]] else _MOST_FACETS
         most = min(
             room / max(solids[k].plan.need for k in alike),
-            at_once(_MOST_FACETS, like) / max(len(solids[k].surface.faces) for k in alike),
+            at_once(facets, like) / max(len(solids[k].surface.faces) for k in alike),
         )
         for group in runs(alike, most):
             while group:

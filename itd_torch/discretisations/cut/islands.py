@@ -6,8 +6,8 @@ reaction give a Gram matrix [Z, Z] on those fields. If it is singular, the piece
 and its equations have no unique solution.
 
 Such a piece is an island, and is left out, if it is tiny; or if no support touches it and the
-caller allows islands. Otherwise it is an error, which names the motion that is free. A problem with
-a mass may keep free pieces.
+caller allows islands; or if it carries little load and the user asks for that. Otherwise it is an
+error, which names the motion that is free. A problem with a mass may keep free pieces.
 
 A fragment is a connected part of the solid within one cell. A layer holds the fragments of one
 depth of refinement.
@@ -22,12 +22,16 @@ from torch import Tensor
 from geometry_models.support.indexing import any_of, take, totals
 
 from ...forms.weak_form import WeakForm
+from ...linalg.by_solid import BySolid
 from .integration.boundary import null_space_at
 from .integration.form import CutForm
 
 #: A floating piece with at most this share of the volume is left out without an error. The corners
 #: of a trimmed lattice have such splinters.
 _SPLINTER = 2e-3
+#: With `islands="drop"`, the pieces that are left out may carry this share of a load. Specks have
+#: some of any uniform one.
+_LIGHT_LOAD = 0.1
 
 
 @dataclass
@@ -54,6 +58,7 @@ def kept_pieces(
     are_allowed: bool,
     bounds: Tensor,
     place: Callable[[Tensor], Tensor],
+    are_spare: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Decide which of B pieces are kept, or raise if one must be neither kept nor left out.
 
@@ -61,6 +66,7 @@ def kept_pieces(
     shares: [B], the pieces' shares of the volume.
     are_allowed: whether islands of any size may be left out.
     place: gives a point of a piece, for the error message.
+    are_spare: [B], the pieces that may be left out in any case, even if a support touches them.
     Returns whether each piece is kept [B], and whether each eigenvector of its matrix is free
     [B, Z].
     """
@@ -71,6 +77,8 @@ def kept_pieces(
     if form.mass:  # A solid may vibrate freely, or warm up with no way out for the heat.
         is_kept |= shares == shares.max() if are_allowed else shares > _SPLINTER
     is_refused = ~is_kept & (shares > _SPLINTER) & (is_touched | (not are_allowed))
+    if are_spare is not None:
+        is_refused &= ~are_spare
     if is_refused.any() or not is_kept.any():
         body = (shares * (is_refused | ~is_kept.any())).argmax()
         is_alone = not is_touched.any() or shares[body] > 1 - _SPLINTER
@@ -96,8 +104,30 @@ def _reaction_restraints(form: CutForm) -> Tensor:
     return values @ tensors @ values.mT
 
 
-def find_islands(form: CutForm, are_allowed: bool) -> Islands:
-    """The islands of a form whose tree has not been split. See `kept_pieces` for `are_allowed`."""
+def _load_shares(form: CutForm, bodies: Tensor, pieces: BySolid) -> Tensor:
+    """[B, loads]: each piece's share of each load on its solid: the body load and that on each zone
+    of the surface, in each load case. `bodies` [n] are the pieces of the fragments."""
+    layer, shares = form.layers[0], []
+    loaded = (
+        (x.fragments, x.loads)
+        for zone, x in layer.boundary_fluxes.items()
+        if all(form.conditions[k][0].is_load for k in zone)
+    )
+    tables = [(layer.interior.fragments, layer.interior.loads), *loaded]
+    for fragments, loads in tables:
+        sizes = totals(loads.sum(3).norm(dim=2), take(bodies, fragments), len(pieces.solids))
+        # What an eigenstrain leaves of a resultant is rounding, and no load.
+        floor = 1e-9 * loads.abs().sum((0, 2, 3)) + 1e-300
+        shares.append(sizes / (pieces.at_rows(pieces.each(sizes)) + floor))
+    return torch.cat(shares, 1)
+
+
+def find_islands(form: CutForm, are_allowed: bool, drops_unloaded: bool = False) -> Islands:
+    """The islands of a form whose tree has not been split. See `kept_pieces` for `are_allowed`.
+
+    drops_unloaded: whether free pieces are left out if they carry little load. A solid's largest
+        piece is still refused if its supports are too few.
+    """
     tree, boundary_fluxes = form.tree, form.layers[0].boundary_fluxes.values()
     layer, (bodies, count) = tree.layers[0], tree.bodies()
     size = len(form.forms[0].null_space.fields)
@@ -115,9 +145,20 @@ def find_islands(form: CutForm, are_allowed: bool) -> Islands:
         return tree.world(0, inner[None], 0.5)[0]
 
     restraints = by_zone.sum(0) + totals(_reaction_restraints(form), bodies, count)
+    are_spare = None
+    if drops_unloaded:
+        is_largest = shares == pieces.at_rows(pieces.largest(shares[:, None]))[:, 0]
+        are_spare = ~(is_largest & restraints.flatten(1).any(1))
     is_kept, is_free = kept_pieces(
-        form.forms[0], restraints, shares, are_allowed, form.bounds, place
+        form.forms[0], restraints, shares, are_allowed, form.bounds, place, are_spare
     )
+    if drops_unloaded:
+        lost = float(pieces.each(_load_shares(form, bodies, pieces) * ~is_kept[:, None]).max())
+        if lost > _LIGHT_LOAD:
+            raise ValueError(
+                f"Loose pieces carry {min(lost, 1):.0%} of a load, which is too much to leave out. "
+                "Join them to the solid or restrain them, or take the load off them."
+            )
     if not pieces.each(is_kept).all():
         # That solid is then solved alone, and gets the full message.
         raise ValueError("No wall holds one of the solids.")

@@ -43,10 +43,11 @@ from ...settings import PGD, BSpline
 from .analysis import Analysis, GridSequence
 from .batching import side_by_side
 from .estimation.estimator import Assessment, share_to_mark, stress_error
-from .gradients import differentiable
+from .gradients import TrackedSolids, differentiable
 from .islands import island_warnings
 from .outputs import Results
 from .plan import PreparedSolid, prepare_solids
+from .restart import split_before
 from .results.field import PiecewiseField
 from .results.totals import DiscreteSolution
 from .space.element import element_of
@@ -61,6 +62,8 @@ _MOST_STEPS = 60
 #: Extrapolation is prepared only for an error above this multiple of `tol`. Below it, one more
 #: refinement will do.
 _FAR_FROM_TOL = 2.5
+#: A grid that was begun from an earlier one is too fine if its error is below this share of `tol`.
+_WASTEFUL = 0.3
 #: A scan counts as large from this many fragments on.
 _LARGE = 1e5
 #: Refinement of a scan ends once the estimate is below the uncertainty of the scan's own surface,
@@ -114,6 +117,8 @@ class CutCells(Method):
         self._peak = PeakSearch(options.tol) if form.stress and analysis.seeks_peak else None
         #: The estimate that met `tol`. Later steps refine too little to tell a better one.
         self._met: Estimate | None = None
+        #: The number of fragments at each depth, one refinement before `tol` was met.
+        self._grid_before: list[int] = []
         #: The totals and fluxes on the grid before, which are kept while u may be extrapolated.
         self._earlier_sums: Sums | None = None
         #: Extrapolation adds to u this multiple of its change in the last refinement.
@@ -208,7 +213,7 @@ class CutCells(Method):
             system = System(
                 forms, first.solid, first.element, options, progress, first.analysis.offsets
             )
-            yield GridSequence(system, first.analysis), batch
+            yield GridSequence(system, first.analysis, [x.start for x in batch]), batch
             return
         with progress.timing("geometry"):
             if new := [x for x in batch if x._prepared is None]:
@@ -223,15 +228,19 @@ class CutCells(Method):
             return System(*arguments, prepared=[solids[k] for k in group], attempt=leader._attempt)
 
         middle = first.solid.bounds.detach().to(options.device).mean(0, keepdim=True)
-        are_tracked = [x.needs_gradient(middle) for x in batch]
-        for system, group in side_by_side(solids, are_tracked, options, middle, system_of):
+        tracking = [x.needs_gradient(middle) for x in batch], first.data_need_gradient(middle)
+        for system, group in side_by_side(solids, *tracking, options, middle, system_of):
             for member, k in enumerate(group):
                 batch[k].member = member
-            yield GridSequence(system, batch[group[0]].analysis), [batch[k] for k in group]
+            members = [batch[k] for k in group]
+            yield GridSequence(system, members[0].analysis, [x.start for x in members]), members
 
     def approximation(self, sequence: GridSequence, step: Step) -> OnTree:
         """Take this problem's part of a step that has just been solved."""
         self._sequence, self._step, self.analysis = sequence, step, sequence.analysis
+        self.is_started = sequence.is_started
+        if self._met is None:
+            self._grid_before = sequence.counts[-2] if sequence.counts[1:] else []
         k, solved, tree = self.member, step.answer.solved, step.system.tree
         reason = tree.explained(self.analysis.reason) + fallback_on(self.options.device)
         name = type(self.analysis.solver).__name__
@@ -382,14 +391,26 @@ class CutCells(Method):
 
     def record(self, report: Report) -> Record:
         step, results, member = self.step, self.step.results, self.member
-        is_tracked = self.system.tree.solids == 1 and self.needs_gradient(self.system.probes)
+        is_tracked, corrections = self.needs_gradient(self.system.probes), self.analysis.corrections
         with torch.set_grad_enabled(is_tracked):
-            if is_tracked:
-                arguments = step.problem, step.answer, member, self.analysis.corrections
-                results, member = Results(self.system, differentiable(*arguments)), 0
-            record = self._record(results, member, report)
+            if is_tracked and self.system.tree.solids > 1:
+                sequence = self._sequence
+                assert sequence is not None
+                shared = sequence.tracked or TrackedSolids(step.problem, step.answer, corrections)
+                sequence.tracked, results = shared, shared.results
+                record = shared.released(member, self._record(results, member, report))
+            else:
+                if is_tracked:
+                    solution = differentiable(step.problem, step.answer, member, corrections)
+                    results, member = Results(self.system, solution), 0
+                record = self._record(results, member, report)
         if self._extrapolation:
             self._extrapolate(record)
+        # Cells that were split for earlier problems pile up, until a solve begins afresh.
+        if not (self.is_started and report.error_estimate < _WASTEFUL * self.options.tol):
+            record.splits = [
+                x[self._solid] for x in split_before(self.system.tree, self._grid_before)
+            ]
         report.balance = results.balances[member]
         if results.energies and step.assessments:
             report.stress_estimate = stress_error(

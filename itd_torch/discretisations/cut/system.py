@@ -84,9 +84,8 @@ class System:
             self.form = CutForm(
                 self.forms, Family(solids), self.tree, self.element, accuracy, offsets=self._offsets
             )
-        self.islands = find_islands(
-            self.form, options.drops_islands or self.solid.voxel is not None
-        )
+        are_allowed = options.drops_islands or self.solid.voxel is not None
+        self.islands = find_islands(self.form, are_allowed, options.islands == "drop")
         if any(self.islands.counts) and any(wall.is_load for wall, *_ in self.form.conditions):
             form, self.form.is_loaded = self.form, self.islands.is_facet_kept
             with progress.timing("assembly"):
@@ -118,10 +117,12 @@ class System:
             terms = {d: {k: x.on(is_solved[d]) for k, x in terms[d].items()} for d in terms}
         return HierarchicalOperator(terms, splines)
 
-    def tracked(self, columns: slice = slice(None)) -> CutForm:
-        """The integrals again, as functions of whatever the data and the solid depend on."""
+    def tracked(self, columns: slice = slice(None), motion: Tensor | None = None) -> CutForm:
+        """The integrals again, as functions of whatever the data and the solid depend on. `motion`
+        is that of `CutForm`, and by default the solid's own."""
         form, solid = self.form, self.solid
-        motion = solid.motion(self.tree.surface) if solid.requires_grad(self.probes) else None
+        if motion is None and solid.requires_grad(self.probes):
+            motion = solid.motion(self.tree.surface)
         return form.reintegrated(
             form.forms[columns], form.offsets[columns], form.penalty_scale, motion
         )
