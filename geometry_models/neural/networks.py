@@ -163,7 +163,8 @@ class StockDecoder(Decoder):
         for number, layer in enumerate(layers[:-1]):
             x = layer(x, points, owners)
             if (norm := self._modules.get(f"bn{number}")) is not None:
-                x = functional.layer_norm(x, x.shape[1:], *(p.to(x) for p in norm.parameters()))
+                scale, shift = (part.to(x) for part in norm.parameters())
+                x = functional.layer_norm(x, x.shape[1:], scale, shift)
             x = x.relu_()
             if self.training and number in self.dropout:
                 x = functional.dropout(x, self.dropout_prob)

@@ -5,7 +5,7 @@ into an error. Two grids can agree and yet both miss a thin gap. The true bounda
 that gap, and by the maximum principle the error of u at those points bounds its error elsewhere.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -22,6 +22,7 @@ from ...fields.grid import Sampled
 from ...fields.sums import Sums
 from ...forms.quantities import values_at
 from ...linalg.lowrank.arrays import Dense, stack_of
+from ...linalg.pgd.result import Again
 from ..extent import Extent
 from .field import FittedField
 from .forms.base import DirichletProblem, Form
@@ -118,7 +119,7 @@ class GridSolution(Approximation):
     plan: Plan
     level: Level
     #: Solves the same operator for another load, as the adjoint needs.
-    solve_again: Callable[[Tensor], Tensor] | None
+    solve_again: Again | None
     field: FittedField
     sums: Sums
     estimator: StackEstimator

@@ -2,12 +2,15 @@
 
 The first step follows the solid's thickness and `tol`. Each later one is chosen so that the error
 would meet `tol` if it fell at second order. On a scan the sequence ends at about the voxel's size.
+The shapes of a network come in batches, which gain more from common grids than each would from a
+grid of its own. Their steps keep to the rungs of a ladder: 8, 14, 25, 43, 57, 76, ... cells.
 """
 
 import math
 
 from ...adaptivity.options import FEWEST, Options
 from ..extent import Extent
+from .level import needs_roots
 
 #: The ratio of the first two steps. The first grid serves only the estimate, so it should be cheap.
 RATIO = 1.75
@@ -15,6 +18,11 @@ RATIO = 1.75
 _COARSEST = 8
 #: Other first steps are shorter by a power of this, so that the members of a batch share grids.
 _FIRST_STEP_RATIO = math.sqrt(RATIO)
+#: Up to this power, a ladder skips every other one. Finer grids cost too much for such long steps.
+_LAST_SKIPPED = 5
+#: A network's output may level off within the solid, which then seems thinner than it is. So a
+#: solid that fills more than each share of its box starts at no higher power than this.
+_FIRST_RUNGS = (0.05, 2), (0.005, 4)
 #: A scan's first step is at least this many times its last.
 _SCAN_RATIO = 1.45
 
@@ -28,9 +36,14 @@ class Grids:
         # `depth` is the mean distance from a point of the solid to its surface.
         # The step is 2.45 depths at a `tol` of 1%, and goes as the root of `tol` from 0.1% to 5%.
         step = 2.45 * extent.depth * math.sqrt(min(max(options.tol, 1e-3), 5e-2) / 1e-2)
-        longest = max(self.sides) / _COARSEST
-        power = max(0, round(math.log(longest / step, _FIRST_STEP_RATIO)))
-        step = longest / _FIRST_STEP_RATIO**power
+        self._longest = max(self.sides) / _COARSEST
+        #: Whether all steps lie on the ladder.
+        self.has_rungs = needs_roots(extent.solid) and options.cells is None
+        power = max(0, round(self._power(step)))
+        if self.has_rungs:
+            power = min([power, *(most for fill, most in _FIRST_RUNGS if extent.fill > fill)])
+            power -= power <= _LAST_SKIPPED and power % 2
+        step = self._longest / _FIRST_STEP_RATIO**power
         # A first grid of over 100,000 cells begins one rung coarser.
         if math.prod(self.sides) / step**dim > 1e5:
             step *= _FIRST_STEP_RATIO
@@ -45,6 +58,9 @@ class Grids:
         #: The step of the first grid.
         self.first = step
 
+    def _power(self, step: float) -> float:
+        return math.log(self._longest / step, _FIRST_STEP_RATIO)
+
     def cells(self, step: float) -> tuple[int, ...]:
         """The number of cells along each axis, at this step or as the user has fixed them."""
         # A thin side is refined with the others, or the estimate would not see its error.
@@ -58,6 +74,10 @@ class Grids:
         if estimate is not None:
             # The error falls as the step squared. Aim at 0.65 `tol`, by a ratio of 1.3 to 2.
             ratio = min(max((estimate / (0.65 * self.options.tol)) ** (1 / 2), 1.3), 2.0)
+        if self.has_rungs:
+            power = round(self._power(step / ratio))
+            power += power <= _LAST_SKIPPED and power % 2
+            return self._longest / _FIRST_STEP_RATIO**power
         # A step within 20% of the finest goes all the way to it.
         return self.finest if step / ratio < 1.2 * self.finest else step / ratio
 

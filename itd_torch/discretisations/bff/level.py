@@ -1,8 +1,9 @@
 """The level set s and other given functions, sampled on the grid in full or in Tucker form.
 
 The sampled level set is in the grid's units, and matters only within a few cells of the boundary.
-A signed distance that is sampled in full is kept as it is. Any other level set is scaled to a slope
-of about 1 at the boundary, and flattened further from it: s becomes 3 tanh(s / 3).
+A signed distance that is sampled in full is kept as it is. A network's output is replaced by the
+distance from its roots (see `distances`). Any other level set is scaled to a slope of about 1 at
+the boundary, and flattened further from it: s becomes 3 tanh(s / 3).
 
 A member is one solid of a batch.
 """
@@ -10,7 +11,7 @@ A member is one solid of a batch.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,15 +22,18 @@ from geometry_models.core.sampling import sample_everywhere
 from geometry_models.family import Family
 from geometry_models.solid import Solid
 from geometry_models.support.indexing import medians, numbers, take, where
-from geometry_models.support.tensors import CHUNK, along, uniform
+from geometry_models.support.tensors import CHUNK, along, trailing, uniform
 
 from ...errors import UnresolvedError
 from ...fields.grid import Grid, Sampled, centres
 from ...linalg.lowrank.arrays import Dense, Tucker, unravel
 from ...linalg.lowrank.cross import Cross
+from .distances import Roots, distances, find_roots
 
 #: A flattened level set tends to this many cells, inside and outside.
 _PLATEAU = 3.0
+#: A distance from roots ends at this many cells, where Phi is within 1% of 1.
+_REACH = 2.0
 #: A sampled function is cross-approximated to this share of the tolerance.
 _SAMPLING_SHARE = 0.15
 #: A sample that lies less than this many cells outside the solid may have solid beside it.
@@ -47,12 +51,56 @@ class LowRank:
 
 
 @dataclass
+class Outline:
+    """The boundaries of a stack of solids, on a grid of samples with one more layer all round."""
+
+    roots: Roots
+    #: [B, n0 + 2, n1 + 2, ...]: the samples in the solid.
+    inside: Tensor
+    #: The spacing of the samples along each axis, in the grid's units.
+    steps: list[float]
+
+    def distances(self) -> Tensor:
+        """[B, n0, n1, ...]: the level sets."""
+        values = distances(self.roots, self.inside, self.steps, _REACH)
+        return trailing(values, [slice(1, -1)] * len(self.steps))
+
+    def each(self) -> list["Outline"]:
+        """A stack of one for each member."""
+        members = self.roots.nodes[:, 0]
+        sizes = members.bincount(minlength=len(self.inside)).tolist()
+        roots = self.roots._replace(nodes=functional.pad(self.roots.nodes[:, 1:], (1, 0)))
+        parts = zip(self.inside.split(1), *(x.split(sizes) for x in roots), strict=True)
+        return [Outline(Roots(*columns), inside, self.steps) for inside, *columns in parts]
+
+    @staticmethod
+    def stack(outlines: Sequence["Outline"]) -> "Outline":
+        """The reverse of `each`."""
+        roots = Roots(*map(torch.cat, zip(*(x.roots for x in outlines), strict=True)))
+        sizes = roots.axes.new_tensor([len(x.roots.axes) for x in outlines])
+        roots.nodes[:, 0] = torch.repeat_interleave(sizes, output_size=len(roots.axes))
+        return Outline(roots, torch.cat([x.inside for x in outlines]), outlines[0].steps)
+
+
+class Mapping(NamedTuple):
+    """Takes values of a geometry's own level set to those of the sampled one."""
+
+    scale: float | Tensor
+    is_flattened: bool
+
+    def __call__(self, values: Tensor) -> Tensor:
+        if not self.is_flattened:
+            return values * self.scale
+        return _PLATEAU * torch.tanh(values * (self.scale / _PLATEAU))
+
+
+@dataclass
 class Level:
     """The sampled level set of one solid."""
 
     field: Sampled
-    #: Takes values of the geometry's own level set to those of the field.
-    mapping: Callable[[Tensor], Tensor]
+    #: What the field was made from: a map of the geometry's own level set, or the roots of that.
+    origin: Mapping | Outline
 
 
 def sampling_bytes(samples: int, itemsize: int) -> tuple[float, float]:
@@ -65,24 +113,40 @@ def sample_axes(grid: Grid, per_cell: int) -> list[Tensor]:
     return grid.world_axes(grid.centres(per_cell))
 
 
-def _flattened(values: Tensor, scale: float | Tensor) -> Tensor:
-    return _PLATEAU * torch.tanh(values * (scale / _PLATEAU))
+def needs_roots(solid: Solid) -> bool:
+    """Whether a level set is too uneven to interpolate, as a network's is. A formula is smooth, and
+    a scan is linear between its voxels."""
+    return solid.is_costly and not solid.is_distance and solid.voxel is None
+
+
+def wider_axes(grid: Grid, per_cell: int) -> list[Tensor]:
+    """`sample_axes` with one more sample at each end, for a boundary just within the box."""
+    counts = (n * per_cell for n in grid.cells)
+    return grid.world_axes([(numbers(n + 2, grid.box).double() - 0.5) / n for n in counts])
 
 
 def sample_levels(family: Family, grid: Grid, per_cell: int, dtype: torch.dtype) -> list[Level]:
-    """Sample the level sets of some solids in full. Either all are signed distances, or none is."""
-    values = family.sample(sample_axes(grid, per_cell), 2 * grid.unit).div_(grid.unit)
+    """Sample the level sets of some solids of one kind in full."""
+    solid, steps = family.members[0], grid.steps(per_cell).tolist()
+    origins: list[Mapping | Outline]
+    if needs_roots(solid):
+        values = family.sample(axes := wider_axes(grid, per_cell), 0.0)
+        outline = Outline(find_roots(family.levels, values, axes), values < 0, steps)
+        values, origins = outline.distances(), [*outline.each()]
+    else:
+        values = family.sample(sample_axes(grid, per_cell), 2 * grid.unit).div_(grid.unit)
+        origins = [Mapping(1 / grid.unit, False)] * len(values)
+        if not solid.is_distance:
+            slopes = _boundary_slopes(values, steps)
+            origins = [Mapping(1 / (x * grid.unit), True) for x in slopes.tolist()]
+            values = Mapping(along(1 / slopes, 0, values.ndim), True)(values)
     if not (values.flatten(1) < 0).any(1).all():
         raise UnresolvedError("No node of the grid lies in the solid")
-    mappings = [partial(torch.div, other=grid.unit)] * len(values)
-    if not family.members[0].is_distance:
-        slopes = _boundary_slopes(values, grid.steps(per_cell).tolist())
-        mappings = [partial(_flattened, scale=1 / (x * grid.unit)) for x in slopes.tolist()]
-        values = _flattened(values, along(1 / slopes, 0, values.ndim))
     # Each is copied out of the stack, so that one solution does not keep all of them alive.
+    copies = (x.to(dtype, copy=len(values) > 1).contiguous() for x in values)
     return [
-        Level(Sampled(Dense(x.to(dtype, copy=len(values) > 1)), tuple(x.shape)), mapping)
-        for x, mapping in zip(values.unbind(), mappings, strict=True)
+        Level(Sampled(Dense(x), tuple(x.shape)), origin)
+        for x, origin in zip(copies, origins, strict=True)
     ]
 
 
@@ -128,7 +192,7 @@ def cross_level(
 ) -> Level:
     """A level set by cross approximation. Even a signed distance is flattened, since its kinks far
     from the boundary would only cost rank."""
-    mapping = partial(_flattened, scale=1 / grid.unit)
+    mapping = Mapping(1 / grid.unit, True)
 
     def level(points: Tensor) -> Tensor:
         return mapping(torch.cat([solid.level(part) for part in points.split(CHUNK)]))

@@ -7,10 +7,12 @@ A member is one of the problems that are solved together.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
+from functools import cache, partial
 from typing import Any, Self
 
 import torch
+from torch import Tensor
 
 from geometry_models.support.groups import grouped
 
@@ -20,19 +22,18 @@ from ...adaptivity.options import Options
 from ...errors import ConvergenceError, HighRankError, UnresolvedError
 from ...fields.marks import outlined
 from ...fields.record import Record
-from ...fields.sums import PointOutflow
+from ...fields.sums import PointOutflow, Sums
 from ...forms.weak_form import WeakForm
 from ...progress import Progress
 from ...settings import PGD
 from ..extent import Extent
-from . import gradients
-from .build import build_form
 from .estimator import GridSolution
 from .field import FittedField
 from .forms.base import DirichletProblem
+from .gradients import tracked_solutions
 from .grids import RATIO, Grids
 from .plan import Plan, make_plan
-from .stacks import Task, batches, field_and_sums, solve_tasks
+from .stacks import Task, batches, solve_tasks
 
 #: The most times that the step is halved because the grid does not see the solid at all.
 _MOST_HALVINGS = 3
@@ -74,6 +75,8 @@ class BodyFitted(Method):
         #: Why cross approximation is ruled out, if it is.
         self.obstacle = "gradients need its fields in full" if self.is_tracked else None
         self._halvings = 0
+        #: Gives the field and the sums on the last grid with their gradients.
+        self._tracked: Callable[[], tuple[FittedField, Sums]] | None = None
 
     def suited(self) -> Method:
         """The method to begin with: this one on a first grid that fits in memory, or cut cells."""
@@ -118,6 +121,9 @@ class BodyFitted(Method):
             step = min(member.step for member in sharers)
             for member in sharers:
                 member.step = step
+        # Members that climb one ladder wait for those below them, so each grid is solved once.
+        lowest = max((x.step for x in members if x.grids.has_rungs), default=0)
+        members = [x for x in members if not x.grids.has_rungs or x.step > 0.99 * lowest]
         for positions in batches([x._task() for x in members], members[0].options.memory):
             yield [members[k] for k in positions]
 
@@ -133,14 +139,37 @@ class BodyFitted(Method):
                 raise HighRankError(f"{now.report.modes} modes leave an error of {now.error:.1g}")
             if not member.is_tracked:
                 now.solve_again = None  # frees the operator
+        tracked = [(x, now) for x, now in zip(batch, solutions, strict=True) if x.is_tracked]
+        for group in grouped(tracked, lambda pair: pair[0]._graph_key(pair[1])):
+            members, found = zip(*group, strict=True)
+            extents = [x.extent for x in members]
+            together = cache(partial(tracked_solutions, found, extents, batch[0].options))
+            for k, member in enumerate(members):
+                member._tracked = partial(lambda shared, row: shared()[row], together, k)
         return solutions
+
+    def _graph_key(self, now: GridSolution) -> Hashable:
+        """Equal for members that can share their graph: those of one stack that seem to end on this
+        grid, and whose data are the very same tensors if they have gradients."""
+        ends = self.options.cells is not None or self._error(now) <= self.options.tol
+        if not ends or self.solid.bounds.requires_grad:
+            return id(self)
+        data = [*self.problem.conductivity, self.problem.source, self.problem.value]
+        tensors = [id(x) if isinstance(x, Tensor) and x.requires_grad else None for x in data]
+        return id(now.estimator), now.position % len(now.estimator.form.problems), *tensors
+
+    def _error(self, now: GridSolution) -> float:
+        """The relative error of u, from its change since the grid before."""
+        if not self.coarser_steps:
+            return 1.0
+        ratio = self.coarser_steps[-1] / self.step
+        return max(first_order_error(now.comparison.change, ratio), now.missed_feature_error)
 
     def estimate(self, now: GridSolution, before: GridSolution | None) -> Estimate:
         """The relative errors of u and of the requested fluxes, by Richardson extrapolation."""
         if before is None:
             return Estimate(1.0)
         ratio, box = self.coarser_steps[-1] / self.step, now.field.box
-        u_error = max(first_order_error(now.comparison.change, ratio), now.missed_feature_error)
         flux_errors = []
         for on in self.options.fluxes:
             flux, earlier = (float(x.sums.flux(on, box)) for x in (now, before))
@@ -148,7 +177,7 @@ class BodyFitted(Method):
             noise = outflow.noise(on, box) if isinstance(outflow, PointOutflow) else 0.0
             error = max(first_order_error(abs(flux - earlier), ratio), noise)
             flux_errors.append(relative_flux(error, flux, now.sums.passing))
-        return Estimate(u_error, flux_errors)
+        return Estimate(self._error(now), flux_errors)
 
     def refine(self, now: GridSolution, estimate: Estimate) -> Method:
         """Go on to a finer grid, unless none that fits in memory can be hoped to meet `tol`."""
@@ -210,13 +239,8 @@ class BodyFitted(Method):
     def outcome(self, best: GridSolution) -> Any:
         """The user's solution. For gradients, its form is built once more under autograd."""
         field, sums = best.field, best.sums
-        if self.is_tracked:
-            assert best.solve_again is not None
-            with torch.enable_grad():
-                grid, level = gradients.tracked_level(best.level, best.plan, self.extent)
-                form = build_form([self.problem], best.plan, self.extent, grid, level, self.options)
-                v = gradients.tracked_solution(form, field.v, best.solve_again)
-                field, sums = field_and_sums(form, 0, 0, level, v)
+        if self._tracked is not None:
+            field, sums = self._tracked()
         elif self.options.quadrature is not None:
             sums.settle()  # Gauss's sums evaluate the geometry, which the user may change later
         dtype, result = self.options.dtype or torch.float64, self.form.result

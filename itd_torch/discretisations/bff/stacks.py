@@ -20,7 +20,6 @@ import torch
 
 from geometry_models.family import Family
 from geometry_models.support.groups import grouped, runs
-from geometry_models.support.tensors import at_once
 
 from ...adaptivity.options import Options
 from ...fields.grid import Grid, Sampled
@@ -44,7 +43,7 @@ from .solvers.separated import separable
 
 #: In full order, each further load takes this share of the memory of its operator.
 _LOAD_SHARE = 0.08
-#: The most integration sites in a stack. With eight times as many, a CPU takes twice as long.
+#: The most integration sites in a stack on a CPU. With eight times as many, it takes twice as long.
 _STACK_SITES = 6e5
 
 
@@ -134,7 +133,7 @@ def _most_in_a_stack(task: Task, options: Options) -> float:
     if plan.cross_rank or options.quadrature or isinstance(options.bff, CustomBFF):
         return 1
     sites = math.prod(plan.cells) * plan.per_cell ** len(plan.cells)
-    in_cache = at_once(_STACK_SITES, task.extent.box) / sites
+    in_cache = _STACK_SITES / sites if task.extent.box.device.type == "cpu" else math.inf
     return min(in_cache, options.memory / 3 / plan.scratch_bytes)
 
 

@@ -16,7 +16,6 @@ A member is one of the arrays that are stacked along a first axis, and handled t
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -178,8 +177,10 @@ class Modes:
         return torch.stack(factors).prod(0).sum(1).to(rows[0].weights.dtype)
 
     def full(self) -> Tensor:
-        *leading, last = self.factors
-        return reduce(lambda a, b: a[..., None, :] * b, leading) @ last.T
+        first, *middle, last = self.factors
+        for factor in middle:
+            first = (first[..., None, :] * factor[..., None, :, :]).flatten(-3, -2)
+        return (first @ last.mT).unflatten(-2, [x.shape[-2] for x in self.factors[:-1]])
 
 
 Array = Dense | Tucker | Modes
@@ -210,6 +211,11 @@ def stack_of(arrays: Sequence[Array]) -> Array:
         return Dense(torch.stack([x.full() for x in arrays]))
     factors = zip(*(x.factors for x in arrays if isinstance(x, Modes)), strict=True)
     return Modes(list(map(stack_padded, factors)))
+
+
+def full_stack(arrays: Sequence[Array]) -> Tensor:
+    """[B, n0, n1, ...]: arrays of one shape in full, which are all `Dense` or all `Modes`."""
+    return arrays[0].full()[None] if len(arrays) == 1 else stack_of(arrays).full()
 
 
 def unravel(flat: Tensor, shape: Sequence[int]) -> Tensor:

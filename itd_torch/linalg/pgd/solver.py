@@ -25,11 +25,11 @@ from geometry_models.support.groups import grouped
 from ...errors import ConvergenceError
 from ...progress import Progress
 from ...settings import PGD
-from ..lowrank.arrays import Modes, stack_padded
+from ..lowrank.arrays import Modes, full_stack, stack_padded
 from ..lowrank.compress import compress
 from .alternating import WINDOW, Alternating
 from .problem import LOAD_SHARE, Load, Operator, Probes, Separable
-from .result import Result
+from .result import Again, Result
 
 #: The number of modes grows by this factor between two updates.
 _GROWTH = 1.4
@@ -187,9 +187,11 @@ def _enrich(
         columns = [state.is_indefinite, is_done, errors, *energies]
         rows = torch.stack([column.double() for column in columns], 1).tolist()
         unfinished = []
+        # The copy frees the results from the batch's factors, which go on changing.
+        copies = [x.clone() for x in state.factors] if any(row[1] for row in rows) else []
         for k, (is_indefinite, has_ended, error, *history) in enumerate(rows):
             if has_ended and not is_indefinite:
-                factors = [factor[k] for factor in state.factors]
+                factors = [factor[k] for factor in copies]
                 yield members[k], _result(members[k], factors, error, history, settings, tol)
             elif not is_indefinite:
                 unfinished.append(k)
@@ -217,7 +219,7 @@ def _result(
     """The result of a member, from its `factors` [n, M] as they are padded in the batch."""
     operator, load = member.operator, member.load
     sizes = map(len, load.tucker.factors)
-    modes = Modes([factor[:size].clone() for factor, size in zip(factors, sizes, strict=True)])
+    modes = Modes([factor[:size] for factor, size in zip(factors, sizes, strict=True)])
     # An operator of one term reports that term as both its stiffness and its mass.
     stiffness = slice(max(1, len(operator.cores) - 1))
     report_entries = {
@@ -239,16 +241,19 @@ def _result(
     }
     # A gamma or tucker_tol that the user fixed can cost more than `tol`: see docs/accuracy.md.
     error = max(mode_error, member.gamma / 3, member.tucker_tol / 2)
-    return Result(
-        modes, error, error <= tol, partial(_solve_again, member, settings, tol), report_entries
-    )
+    again = Again(partial(_solve_again, settings, tol), member)
+    return Result(modes, error, error <= tol, again, report_entries)
 
 
-def _solve_again(member: _Member, settings: PGD, tol: float, load: Tensor) -> Tensor:
-    """Solve a member's operator for another load [n0, n1, ...], with the solution in full."""
-    (compressed,) = Load.each(compress(load[None], LOAD_SHARE * member.tucker_tol))
-    adjoint = replace(member, load=compressed, known=torch.zeros_like(member.known), start=None)
-    solved = _solve([adjoint], settings, tol, Progress(False))
-    if not solved:
+def _solve_again(settings: PGD, tol: float, members: list[_Member], loads: Tensor) -> Tensor:
+    """Solve each member's operator for another load [B, n0, n1, ...], with solutions in full."""
+    compressed = Load.each(compress(loads, LOAD_SHARE * min(x.tucker_tol for x in members)))
+    zeros = torch.zeros_like(members[0].known)
+    adjoints = [
+        replace(member, load=load, known=zeros, start=None)
+        for member, load in zip(members, compressed, strict=True)
+    ]
+    solved = _solve(adjoints, settings, tol, Progress(False))
+    if len(solved) < len(adjoints):
         raise ConvergenceError("The adjoint problem lost definiteness; lower tucker_tol.")
-    return solved[adjoint].v.full().to(load.dtype)
+    return full_stack([solved[x].v for x in adjoints]).to(loads.dtype)

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from ....fields.sums import Outflow, PointOutflow
 from ....linalg.lowrank.arrays import Array
@@ -35,6 +36,17 @@ class SampledForm(Form):
         form.ansatzes = [replace(ansatz, level=level) for ansatz in self.ansatzes]
         form._recorded = {corner: x.of(solid) for corner, x in self._recorded.items()}
         return form
+
+    @property
+    def total_sources(self) -> list[Tensor]:
+        """What the windows have recorded of each problem's total source."""
+        return [x for window in self._recorded.values() for x in window.total_sources.values()]
+
+    @total_sources.setter
+    def total_sources(self, totals: list[Tensor]) -> None:
+        remaining = iter(totals)
+        for window in self._recorded.values():
+            window.total_sources = {member: next(remaining) for member in window.total_sources}
 
     def _lattice(self, window: Window) -> Lattice:
         recorded = self._recorded[tuple(cells.start for cells in window)]

@@ -20,7 +20,7 @@ from ....kernels.sparse import multiply
 from ....linalg.by_solid import BySolid
 from ....linalg.krylov import RESIDUAL_SHARE, Iterated, conjugate_gradients, energy_from
 from ....linalg.lowrank.arrays import Dense
-from ....linalg.pgd.result import Result
+from ....linalg.pgd.result import Again, Result
 from ....progress import Progress
 from ....settings import BSpline, FullOrder
 from ..forms.base import Form
@@ -133,12 +133,12 @@ class Equations:
         )
         return result._replace(x=result.x * scale)
 
-    def solve_again(self, form: int, solid: int, load: Tensor) -> Tensor:
-        """The solution for one more `load` [n0, n1, ...] on one solid of one form."""
-        arrays = [torch.zeros_like(loads[:, :1]) for loads in self.loads]
-        arrays[form][solid, 0] = load
+    def solve_again(self, form: int, solids: list[int], loads: Tensor) -> Tensor:
+        """The solutions for one more load [B, n0, n1, ...] on each of some solids of one form."""
+        arrays = [torch.zeros_like(x[:, :1]) for x in self.loads]
+        arrays[form][solids, 0] = loads.to(arrays[form])
         x = self.solve(self.gather(arrays), None, Progress(False)).x
-        return self.scatter(x)[form][solid, 0].to(load.dtype)
+        return self.scatter(x)[form][solids, 0].to(loads.dtype)
 
 
 def solve_full_order(
@@ -158,11 +158,12 @@ def solve_full_order(
         loads = equations.gather(equations.loads)
         start = None if starts is None else equations.gather(starts)
         x, errors, iterations, _, _ = equations.solve(loads, start, progress)
+    goal = RESIDUAL_SHARE * tol
     results, rows = [], zip(errors.tolist(), equations.by_solid.sizes, strict=True)
     for position, (form, stack) in enumerate(zip(forms, equations.scatter(x), strict=True)):
         arrays = iter(form.complete(stack.contiguous()).flatten(0, 1).unbind())
         for solid, (row, count) in zip(range(form.solids), rows, strict=False):
-            again, goal = partial(equations.solve_again, position, solid), RESIDUAL_SHARE * tol
+            again = Again(partial(equations.solve_again, position), solid)
             report_entries = {"unknowns": count, "iterations": iterations}
             results.append(
                 [
