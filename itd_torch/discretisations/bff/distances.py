@@ -3,19 +3,15 @@
 A network's output may change its slope threefold at the boundary, and be flat a little way off.
 Interpolating its samples then misplaces the boundary, and puts kinks into Phi, so the error of u
 falls only at first order. Here the samples give just their signs. On each edge between two signs
-the root is found on the true function, and the roots give every node a distance d, by
+the root is found on the true function, and every node gets its distance from the nearest root.
 
-    1 / d^2 = sum over the 2 dim directions along the axes of 1 / (length to the next root)^2.
-
-That is exact for a plane, and smooth. Beside a corner the axes may all miss the boundary, so d is
-limited by the distance to the nearest root. That leaves some noise, which would cost accuracy and
-Tucker rank. So d is blurred, and then corrected until its cubic interpolant vanishes at the roots.
+That has some noise, which would cost accuracy and Tucker rank. So it is blurred, and then corrected
+until its cubic interpolant vanishes at the roots.
 
 A member is one solid of a batch.
 """
 
 from collections.abc import Sequence
-from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -36,6 +32,9 @@ _ROOT_TOLERANCE = 0.02
 _SLOPE_STEP = 2e-3
 #: Stands for the length to a root where a line has none, in steps of the grid.
 _FAR = 1e6
+#: The nearest root lies to one side of the boundary's nearest point. This is the mean square of
+#: that offset, in steps of the grid, and the most that it takes from a squared distance.
+_SIDEWAYS, _MOST_SIDEWAYS = 0.1, 0.3
 #: For each correction at the roots, whether it is blurred. Those that are move the boundary as a
 #: whole, and the others fit its details.
 _CORRECTIONS = True, True, False, False
@@ -69,7 +68,7 @@ def find_roots(levels: Levels, values: Tensor, axes: Sequence[Tensor]) -> Roots:
     found = is_crossed.nonzero()
     roots = Roots(found[:, :-1], found[:, -1], values.new_empty(len(found)))
     starts, edges = _edges(roots, axes)
-    strides = found.new_tensor(values.stride())
+    strides = values.numel() // found.new_tensor(values.shape).cumprod(0)
     lower = (roots.nodes * strides).sum(1)
     # The root lies between the newest point b and the point a, where the level is fb and fa.
     fa, fb = values.take(lower), values.take(lower + take(strides[1:], roots.axes))
@@ -120,24 +119,24 @@ def distances(roots: Roots, inside: Tensor, steps: Sequence[float], reach: float
 
 
 def _unsigned(roots: Roots, inside: Tensor, steps: Sequence[float], reach: float) -> Tensor:
-    """[B, n0, n1, ...] in float32: the distance d of the module's formula."""
-    dim = len(steps)
-    shares = roots.shares.new_full((dim, *inside.shape), torch.nan, dtype=torch.float32)
+    """[B, n0, n1, ...] in float32: the distance from the boundary, by a separable transform."""
+    shares = roots.shares.new_full((len(steps), *inside.shape), torch.nan, dtype=torch.float32)
     shares = shares.index_put((roots.axes, *roots.nodes.T), roots.shares.float())
-    inverse, nearest = shares.new_zeros(()), []
-    for axis, step in enumerate(steps):
-        below, above = (step * x for x in _lengths(shares[axis], 1 + axis))
-        inverse = inverse + below**-2 + above**-2
-        squares = below.minimum(above).square()
-        for other in range(dim):
-            if other != axis:
-                squares = _spread(squares, 1 + other, steps[other], reach)
-        nearest.append(squares)
-    return reduce(torch.minimum, nearest, 1 / inverse).clamp_max(reach**2).sqrt()
+    lines = [
+        (h * _lengths(x, 1 + a)).square()
+        for a, (x, h) in enumerate(zip(shares, steps, strict=True))
+    ]
+    nearest = lines[0]
+    for axis, squares in enumerate(lines[1:], 1):
+        for other in range(axis):
+            squares = _spread(squares, 1 + other, steps[other], reach)
+        nearest = _spread(nearest, 1 + axis, steps[axis], reach).minimum(squares)
+    sideways = (_MOST_SIDEWAYS * nearest).clamp_max(_SIDEWAYS * max(steps) ** 2)
+    return (nearest - sideways).clamp_max(reach**2).sqrt()
 
 
-def _lengths(shares: Tensor, axis: int) -> tuple[Tensor, Tensor]:
-    """The number of steps from each node to the next root below it along an axis, and above it.
+def _lengths(shares: Tensor, axis: int) -> Tensor:
+    """The number of steps from each node to the nearest root on its line along an axis.
 
     `shares` has the place of the root on the edge above each node, and NaN where there is none.
     """
@@ -145,7 +144,7 @@ def _lengths(shares: Tensor, axis: int) -> tuple[Tensor, Tensor]:
     places = nodes + shares
     below = places.nan_to_num(-_FAR).roll(1, axis).cummax(axis).values
     above = places.nan_to_num(_FAR).flip(axis).cummin(axis).values.flip(axis)
-    return (nodes - below).clamp_min(1e-4), (above - nodes).clamp_min(1e-4)
+    return (nodes - below).minimum(above - nodes).clamp_min(1e-4)
 
 
 def _spread(squares: Tensor, axis: int, step: float, reach: float) -> Tensor:
@@ -154,7 +153,7 @@ def _spread(squares: Tensor, axis: int, step: float, reach: float) -> Tensor:
     count, best = squares.shape[axis], squares
     width = min(int(reach / step), count - 1)
     padding = [0, 0] * (squares.ndim - 1 - axis) + [width, width]
-    padded = functional.pad(squares, padding, value=reach**2)
+    padded = functional.pad(squares, padding, value=4 * reach**2)
     for shift in range(1, width + 1):
         pair = padded.narrow(axis, width - shift, count).minimum(
             padded.narrow(axis, width + shift, count)
@@ -174,7 +173,8 @@ def _blurred(values: Tensor) -> Tensor:
 def _fitted(values: Tensor, roots: Roots) -> Tensor:
     """Correct a stack so that it vanishes at the roots: each node loses the mean of what is left at
     the roots around it."""
-    strides, counts = (roots.axes.new_tensor(x) for x in (values.stride(), values.shape))
+    counts = roots.axes.new_tensor(values.shape)
+    strides = values.numel() // counts.cumprod(0)
     stride, count = take(strides[1:], roots.axes), take(counts[1:], roots.axes)
     lower = (roots.nodes * strides).sum(1)
     index = roots.nodes.gather(1, 1 + roots.axes[:, None])[:, 0]
