@@ -13,6 +13,10 @@ from ..support.tensors import as_points
 from .content import interpolate, voxel_indices
 from .placement import checked_array, checked_frame, world_box
 
+#: A point within this many voxels of the face between two belongs to the upper one. Solvers sample
+#: such points, and rounding must not decide their side.
+_ON_FACE = 1e-7
+
 
 class Field:
     """Values on a 3D array of voxels, or a 2D array of pixels, as a function of points.
@@ -96,7 +100,7 @@ class Field:
             values = interpolate(self._values.contiguous(), index)
         else:
             last = index.new_tensor(self._values.shape) - 1
-            nearest = (index.detach() + 0.5).floor().clamp_min(0).minimum(last).long()
+            nearest = (index.detach() + 0.5 + _ON_FACE).floor().clamp_min(0).minimum(last).long()
             values = self._values[nearest.to(self._values.device).unbind(1)]
         return values.to(points).masked_fill(is_lost, torch.nan)
 
