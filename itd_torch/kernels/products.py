@@ -5,6 +5,7 @@ polynomials, in which a derivative is nearly free. A term's law mixes the values
 into a few fluxes. Each flux is weighted at the cell's Gauss points, and all goes back the same way.
 The weighting is folded into the cell's mass matrix, which takes half the arithmetic of a round trip
 to the points. On a whole cell of one material that matrix is a multiple of the identity.
+For a field of one component, the twin sums the terms of each cut cell into one matrix.
 
 Vectors stay in float64 whatever the precision of the arithmetic. A cell's first coefficient is
 taken from its others before they are rounded: in a slender part the field is far larger than its

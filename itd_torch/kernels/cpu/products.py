@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Sequence
 from functools import lru_cache, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,6 +13,7 @@ from ..products import CellTerm, LineTables, PointLaw, Rows, distinct_pairs_of, 
 from .compiling import Loop, as_array, inlined
 from .lanes import EACH_LANE, RUN, from_lanes, load_run, store_run, to_lanes
 from .masses import times_mass
+from .summed import add_image, add_term, entry_count, from_masses
 from .threads import over_range, side_by_side, threads_for
 from .vectors import (
     along_axes,
@@ -29,6 +30,8 @@ from .vectors import (
     zero_vectors,
 )
 
+#: An entry of a matrix counts as zero below this share of the largest.
+_ROUNDING = 1e-14
 #: Columns of the table of slots. A slot holds one term on one block of cells.
 _TERM, _OFFSET = range(2)
 #: Columns of the table of terms: its fluxes, whether it is on whole cells, and the ends of its
@@ -36,25 +39,37 @@ _TERM, _OFFSET = range(2)
 _FLUXES, _IS_WHOLE, _FIRST, _MIDDLE, _LAST = range(5)
 
 
+@lru_cache(16)
+def _jets(slopes: Rows, dim: int) -> np.ndarray:
+    """[1 + d, G, G]: from a cell's polynomials to those of their values and derivatives."""
+    line = np.array(slopes)
+    line[np.abs(line) < _ROUNDING * np.abs(line).max()] = 0
+    factors = [[line if a == k else np.eye(len(line)) for a in range(dim)] for k in range(-1, dim)]
+    return np.stack([reduce(np.kron, x) for x in factors])
+
+
+def _to_fluxes(rows: Rows, slopes: Rows, dim: int) -> np.ndarray:
+    """[fluxes, G, m G]: one side of a law, on a cell's polynomials."""
+    jets = _jets(slopes, dim)
+    found = np.einsum("fca,agh->fgch", np.reshape(rows, (len(rows), -1, dim + 1)), jets)
+    return found.reshape(len(rows), jets.shape[1], -1)
+
+
+@lru_cache(256)
+def _summands(law: PointLaw, slopes: Rows, dim: int) -> tuple[np.ndarray, np.ndarray]:
+    trials, tests = (_to_fluxes(x, slopes, dim) for x in law)
+    return from_masses(trials, tests, entry_numbers(len(slopes), dim), len(slopes))
+
+
 @lru_cache(1024)
 def _entries(law: PointLaw, is_whole: bool, slopes: Rows, dim: int) -> list[tuple[Any, Any]]:
     """The sparse matrices from a cell's polynomials to its fluxes, and back: [k, 2] places and the
     values. On whole cells no weights stand between the two, so the second is their product."""
-    line, size = np.array(slopes), len(slopes) ** dim
-    jets = [
-        reduce(np.kron, [line if a == axis else np.eye(len(line)) for a in range(dim)])
-        for axis in range(-1, dim)
-    ]
-    trials, tests = (
-        np.einsum("fca,agh->fgch", np.reshape(x, (len(x), -1, dim + 1)), jets).reshape(
-            len(x) * size, -1
-        )
-        for x in law
-    )
+    trials, tests = (np.concatenate(_to_fluxes(x, slopes, dim)) for x in law)
     matrices = (trials[:0], tests.T @ trials) if is_whole else (trials, tests.T)
     # Column by column, so that no sum waits for the one before it.
     places = [
-        np.argwhere(np.abs(x.T) > 1e-14 * np.abs(x).max(initial=0))[:, ::-1] for x in matrices
+        np.argwhere(np.abs(x.T) > _ROUNDING * np.abs(x).max(initial=0))[:, ::-1] for x in matrices
     ]
     return [
         (at.astype(np.uint32, order="C"), x[*at.T]) for at, x in zip(places, matrices, strict=True)
@@ -186,6 +201,9 @@ def _multiply(
                     weight = load(storage, offset)
                     for i in range(count * size):
                         store(weighted, i, weight * load(modes, i))
+                elif count == 1:
+                    add_image(storage, offset, forth, size, modes, tested)
+                    continue
                 else:
                     for i in range(terms[term, _FLUXES] * size):
                         store(fluxes, i, zero)
@@ -209,6 +227,61 @@ def _multiply(
             _scatter(images, blocks, row, width, field, short, local, unit)
 
 
+class _Stored(NamedTuple):
+    """The weights or the matrices of T terms on all blocks of cells."""
+
+    #: The T terms. The last may stand for the sum of all those on cut cells.
+    terms: list[CellTerm]
+    #: [blocks, T]: whether a block has a term, and where its vectors then begin in the storage.
+    has_term: np.ndarray
+    offsets: np.ndarray
+    storage: np.ndarray
+
+
+def _stored(
+    terms: Sequence[CellTerm],
+    places: np.ndarray,
+    blocks: int,
+    line: LineTables,
+    dim: int,
+    precision: Any,
+) -> _Stored:
+    """`places` [n] is the position of each cell among the lanes of all blocks."""
+    lanes, table, axes = (
+        lanes_of(precision),
+        as_table(distinct_pairs_of(line.at_points)),
+        (0,) * dim,
+    )
+    is_scalar, slopes = len(terms[0].law.trials[0]) == dim + 1, as_table(line.slopes)
+    summed = [x for x in terms if is_scalar and x.weights.shape[1] > 1]
+    apart = [x for x in terms if not is_scalar or x.weights.shape[1] == 1]
+    groups = [[x] for x in apart] + [summed] * bool(summed)
+    has_term = np.zeros((blocks, len(groups)), bool)
+    for k, group in enumerate(groups):
+        for term in group:
+            has_term[places[as_array(term.cells)] // lanes, k] = True
+    on_cut = entry_count(len(slopes), dim) if is_scalar else len(table) ** dim
+    sizes = has_term * np.array([1 if x[0].weights.shape[1] == 1 else on_cut for x in groups])
+    offsets = sizes.cumsum().reshape(sizes.shape) - sizes
+    storage = zero_vectors(int(sizes.sum()), precision)
+    for k, term in enumerate(apart):
+        own, weights = places[as_array(term.cells)], as_array(term.weights)
+        _deposit(own, weights, term.factor, offsets[:, k].copy(), storage)
+    if not is_scalar:
+        cut = offsets[sizes > 1]
+        over_range(_to_masses, len(cut), 2 * len(cut), cut, table, axes, storage)
+    for term in summed:
+        own, weights = places[as_array(term.cells)], as_array(term.weights)
+        is_there = np.bincount(own // lanes, minlength=blocks) > 0
+        count, points = int(is_there.sum()), weights.shape[1]
+        by_lane = zero_vectors(count * points, precision)
+        _deposit(own, weights, term.factor, (is_there.cumsum() - 1) * points, by_lane)
+        entries, factors = _summands(term.law, slopes, dim)
+        given = offsets[is_there, -1], by_lane, table, axes, entries, factors.astype(precision)
+        over_range(add_term, count, 3 * count, storage, *given)
+    return _Stored([x[0] for x in groups], has_term, offsets, storage)
+
+
 class _Product:
     def __init__(
         self,
@@ -220,34 +293,22 @@ class _Product:
         dtype: torch.dtype,
     ) -> None:
         self.precision = np.float32 if dtype == torch.float32 else np.float64
-        lanes, cells = lanes_of(self.precision), [as_array(term.cells) for term in terms]
+        lanes, axes = lanes_of(self.precision), (0,) * dim
         # Cells that have the same terms share blocks, so that few lanes are idle.
         kinds = np.zeros(len(splines), np.uint16)
-        for k, own in enumerate(cells):
-            kinds[own] |= 1 << min(k, 15)
+        for k, term in enumerate(terms):
+            kinds[as_array(term.cells)] |= 1 << min(k, 15)
         order = kinds.argsort(kind="stable")[len(kinds) - np.count_nonzero(kinds) :]
         places = np.empty(len(splines), np.int64)
         places[order] = np.arange(len(order))
         blocks = np.empty((-(-len(order) // lanes), lanes, splines.shape[1]), np.uint32)
         _by_lane(as_array(splines), order, blocks)
 
-        has_term = np.zeros((len(blocks), len(terms)), bool)
-        for k, own in enumerate(cells):
-            has_term[places[own] // lanes, k] = True
-        at_points, are_whole = line.at_points, [x.weights.shape[1] == 1 for x in terms]
-        table, pairs = (
-            as_table(distinct_pairs_of(at_points)),
-            entry_numbers(at_points.shape[1], dim),
+        terms, has_term, offsets, storage = _stored(
+            terms, places, len(blocks), line, dim, self.precision
         )
-        sizes = has_term * np.where(are_whole, 1, len(table) ** dim)
-        offsets = sizes.cumsum().reshape(sizes.shape) - sizes
-        storage, axes = zero_vectors(int(sizes.sum()), self.precision), (0,) * dim
-        for k, (own, term) in enumerate(zip(cells, terms, strict=True)):
-            weights = as_array(term.weights)
-            _deposit(places[own], weights, term.factor, offsets[:, k].copy(), storage)
-        cut = offsets[sizes > 1]
-        over_range(_to_masses, len(cut), 2 * len(cut), cut, table, axes, storage)
-
+        are_whole = [x.weights.shape[1] == 1 for x in terms]
+        pairs = entry_numbers(line.at_points.shape[1], dim)
         laws, entries, factors = _laws(
             [x.law for x in terms], are_whole, as_table(line.slopes), dim
         )
@@ -269,7 +330,8 @@ class _Product:
         )
         self.arguments += storage, laws, entries, factors.astype(self.precision)
         # About the microseconds that one column takes up to the end of each block.
-        passes = has_term @ (laws[:, _FLUXES] * np.where(are_whole, 2, len(pairs)))
+        fluxes = laws[:, _FLUXES] if components > 1 else 1
+        passes = has_term @ (fluxes * np.where(are_whole, 2, len(pairs)))
         self.times = np.r_[0, (25 * components + passes).cumsum()] * len(pairs) * 5e-4
         longest = max(len(forth), len(back)) ** dim
         self.room = longest * max(2, components, int(laws[:, _FLUXES].max()))
