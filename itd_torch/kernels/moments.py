@@ -20,7 +20,7 @@ from torch import Tensor
 from geometry_models.support.indexing import numbers, take, where
 from geometry_models.support.tensors import at_once
 
-from .polynomials import along_axes, outer, powers
+from .polynomials import along_axes, jets_at, outer, powers
 from .twins import with_twin
 
 #: Points of one cell are summed in packs, each by a matrix product.
@@ -100,41 +100,41 @@ def _pack_sums(places: Tensor, weights: Tensor, sizes: Sequence[int]) -> Tensor:
 
 
 class _PowerSums(torch.autograd.Function):
-    """The sums of `power_sums`. To save memory, the backward pass computes the powers again."""
+    """The gradient of an owner's sums is a polynomial. Its value at a point is the derivative by
+    that point's weight, and its slope times the weight is that by the point's place."""
 
     @staticmethod
     def forward(
         ctx: Any, places: Tensor, weights: Tensor, owners: Tensor, count: int, sizes: Sequence[int]
     ) -> Tensor:
         ctx.save_for_backward(places, weights, owners)
-        ctx.sizes, ctx.step = (
-            sizes,
-            max(1, at_once(_ENTRIES, places) // (_PACK * int(np.prod(sizes[1:])))),
-        )
-        sums = weights.new_zeros(count, len(weights) * int(np.prod(sizes)))
-        for start in range(0, len(owners), ctx.step):
-            part = slice(start, start + ctx.step)
-            sums.index_add_(0, owners[part], _pack_sums(places[:, part], weights[:, part], sizes))
-        return sums
+        ctx.size = sizes[0]
+        return plain_power_sums(places, weights, owners, count, sizes)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        *inputs, owners = ctx.saved_tensors
-        gradients = [torch.zeros_like(x) for x in inputs]
-        for start in range(0, len(owners), ctx.step):
-            part = slice(start, start + ctx.step)
-            places, weights = (x[:, part].detach().requires_grad_() for x in inputs)
-            with torch.enable_grad():
-                sums = _pack_sums(places, weights, ctx.sizes)
-            gradients[0][:, part], gradients[1][:, part] = torch.autograd.grad(
-                sums, (places, weights), take(gradient, owners[part])
-            )
-        return *gradients, None, None, None
+        (places, weights, owners), has_slopes = ctx.saved_tensors, ctx.needs_input_grad[0]
+        by_places, by_weights = torch.zeros_like(places), torch.empty_like(weights)
+        gradient, line = gradient.contiguous(), places.new_ones(ctx.size).diag()
+        step = max(1, at_once(_ENTRIES, places) // (len(weights) * (1 + len(places))))
+        for part in (slice(start, start + step) for start in range(0, len(owners), step)):
+            jets = jets_at(gradient, owners[part], places[:, part].T, line, has_slopes)
+            by_weights[:, part] = jets[..., 0].T
+            if has_slopes:
+                by_places[:, part] = (weights[:, part].T[:, None] @ jets[..., 1:])[:, 0].T
+        return by_places, by_weights, None, None, None
+
+
+def power_sums(
+    places: Tensor, weights: Tensor, owners: Tensor, count: int, sizes: Sequence[int]
+) -> Tensor:
+    """`plain_power_sums` with a quick derivative, for equal `sizes` along two or three axes."""
+    return _PowerSums.apply(places, weights, owners, count, sizes)
 
 
 @with_twin
-def power_sums(
+def plain_power_sums(
     places: Tensor, weights: Tensor, owners: Tensor, count: int, sizes: Sequence[int]
 ) -> Tensor:
     """[count, channels, powers]: per owner, the sums of weights [channels, P] times powers."""
@@ -150,7 +150,11 @@ def power_sums(
         room = rows.new_zeros(len(rows), _PACK * len(runs))
         return room.scatter_(1, slots.expand_as(rows), rows).unflatten(1, (len(runs), _PACK))
 
-    sums = _PowerSums.apply(packed(places), packed(weights), runs, count, sizes)
+    places, weights = packed(places), packed(weights)
+    step = max(1, at_once(_ENTRIES, places) // (_PACK * int(np.prod(sizes[1:]))))
+    sums = weights.new_zeros(count, len(weights) * int(np.prod(sizes)))
+    for part in (slice(start, start + step) for start in range(0, len(runs), step)):
+        sums.index_add_(0, runs[part], _pack_sums(places[:, part], weights[:, part], sizes))
     return sums.unflatten(1, (len(weights), -1))
 
 
@@ -173,7 +177,8 @@ def shadow_sums(
     )
     amounts = take(shadows, at.simplices) * at.shares
     sizes = [*[2 * degree + 1] * (len(corners) - 1), 2 * degree + 2]
-    return power_sums(at.places, amounts[None], take(owners, at.simplices), count, sizes)[:, 0]
+    owners = take(owners, at.simplices)
+    return plain_power_sums(at.places, amounts[None], owners, count, sizes)[:, 0]
 
 
 @with_twin

@@ -64,8 +64,11 @@ def threads(request, monkeypatch):
 
 def random_product(draws, own, components, cells):
     def term(points):
-        rows = (draws.numbers(2, draws.count(4), components * (own.dim + 1)) - 0.3).clamp_min(0)
-        law = products.PointLaw(*(tuple(map(tuple, x)) for x in rows.tolist()))
+        size = components * (own.dim + 1)
+        rows = (draws.numbers(draws.count(4), size) - 0.3).clamp_min(0)
+        # Each flux is tested with the row at the other end, which makes the law symmetric.
+        sides = torch.stack([rows, rows.flip(0)])
+        law = products.PointLaw(*(tuple(map(tuple, x)) for x in sides.tolist()))
         chosen = draws.indices(cells, draws.count(2 * cells))
         return products.CellTerm(law, chosen, draws.numbers(len(chosen), points), 0.7)
 
@@ -139,9 +142,18 @@ def test_points_and_their_sums(threads, order, dim, seed):
         assert_near(*pair)
     weights = draws.numbers(draws.count(3), len(at.shares))
     assert_twins(
-        moments.power_sums, at.places, weights, owners[at.simplices], 5, [2 * order + 1] * dim
+        moments.plain_power_sums, at.places, weights, owners[at.simplices], 5, [2 * order + 1] * dim
     )
     assert_twins(moments.shadow_sums, corners, normals, owners, 5, order, 1e-5)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_derivatives_of_power_sums_match_finite_differences(dim):
+    draws = Draws(dim)
+    places, weights = (draws.numbers(k, 7).requires_grad_() for k in (dim, 2))
+    rest = draws.indices(3, 7), 3, [3] * dim
+    assert torch.autograd.gradcheck(moments.power_sums, (places, weights, *rest))
+    assert torch.autograd.gradcheck(moments.power_sums, (places.detach(), weights, *rest))
 
 
 @ELEMENTS

@@ -230,7 +230,7 @@ def _room(count: int, sizes: Sequence[int]) -> tuple[np.ndarray, tuple]:
     return np.zeros((count, *lengths, padded)), shape
 
 
-def power_sums(
+def plain_power_sums(
     places: Tensor, weights: Tensor, owners: Tensor, count: int, sizes: Sequence[int]
 ) -> Tensor:
     sums, shape = _room(count * len(weights), sizes)

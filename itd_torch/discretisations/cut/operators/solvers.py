@@ -8,11 +8,13 @@ Vectors are [N m, R]: N splines, m components and R loads.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from geometry_models.support.indexing import numbers
 
 from ....errors import IndefiniteError
 from ....linalg.by_solid import BySolid
@@ -27,6 +29,8 @@ from .multigrid import Multigrid
 
 #: Without a direct coarse solve, the residual can understate a smooth error by this factor.
 _UNSEEN_BY_SMOOTHER = 50
+#: The multigrid is kept for an adjoint if a vector has at most this many rows.
+_KEPT_ROWS = 100_000
 
 
 @dataclass
@@ -58,6 +62,15 @@ def _also_along(start: Tensor, loads: Tensor, cycle: Linear, by_solid: BySolid) 
     return precondition
 
 
+def _best_multiple(x: Tensor, loads: Tensor, load: Tensor, by_solid: BySolid) -> Tensor:
+    """[N m, 1]: on each solid, the multiple of one of the solutions `x` for `loads` that is nearest
+    in energy to the solution for another `load`. For a compliance's adjoint it is nearly that."""
+    works = by_solid.each(x * load)
+    factors = ratio(works, by_solid.each(x * loads))
+    is_best = numbers(x.shape[1], x) == (factors * works).argmax(1, keepdim=True)
+    return (x * by_solid.at_rows((factors * is_best).flatten())).sum(1, keepdim=True)
+
+
 def by_multigrid(
     operator: HierarchicalOperator,
     loads: Tensor,
@@ -85,13 +98,15 @@ def by_multigrid(
         raise IndefiniteError
     x = result.x + cycle.on_coarsest(result.residual)
 
-    # Few solves need an adjoint, so the levels are let go of, and built again for one.
-    rebuilt = cache(partial(Multigrid, operator, tol))
+    # Few solves need an adjoint, so large levels are let go of, and built again for one.
+    kept = cycle if len(loads) <= _KEPT_ROWS else None
+    rebuilt = cache(lambda: kept or Multigrid(operator, tol))
 
     def again(load: Tensor) -> Tensor:
-        return conjugate_gradients(
-            operator, rebuilt(), load, None, energy_from(0, load), *limits, Progress(False)
-        ).x
+        guess = torch.cat([_best_multiple(x, loads, f, by_solid) for f in load.split(1, 1)], 1)
+        steps = operator, _also_along(guess, load, rebuilt(), by_solid), load, guess
+        energy = energy_from(0, load, by_solid.each)
+        return conjugate_gradients(*steps, energy, *limits, Progress(False), by_solid.each, 1).x
 
     errors = result.errors.flatten().tolist()
     report_entries = [
