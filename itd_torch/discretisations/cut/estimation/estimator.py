@@ -58,11 +58,13 @@ _FEWEST_LEAVES = {2: 0.06, 3: 0.005}
 #: An instant's error is measured against at least this share of the largest size that u reaches.
 LEAST_SIZE = 0.1
 #: Refinement aims at an error of this share of `tol`.
-_AIM = 0.7
+_AIM = 0.85
 #: Splitting a leaf removes about this share of its error.
 _GAIN = 0.65
 #: The least and the largest share of the error that the marked leaves hold.
-_MARKED_RANGE = 0.4, 0.8
+_MARKED_RANGE = 0.3, 0.8
+#: The share for a step that has no tolerance to reach, as on a large scan.
+_UNAIMED_SHARE = 0.46
 
 
 @dataclass
@@ -332,6 +334,8 @@ def stress_error(assessment: Assessment, energy: float) -> float:
 
 def share_to_mark(estimate: float, tol: float) -> float:
     """The share of the error whose leaves should be split, for the next grid to meet `tol`."""
+    if estimate <= tol:
+        return _UNAIMED_SHARE
     return min(max((1 - _AIM * tol / estimate) / _GAIN, _MARKED_RANGE[0]), _MARKED_RANGE[1])
 
 
