@@ -90,7 +90,9 @@ class TrackedSolids:
         assert isinstance(field, PiecewiseField) and isinstance(outflow, FacetOutflow)
         tensors: list[Any] = [field.coefficients, field.stress_powers, outflow.amounts, *totals]
         tracked = [x for x in tensors if x is not None and x.requires_grad]
-        tied: dict[int, Any] = dict(zip(map(id, tracked), self._graph.outputs(member, tracked), strict=True))
+        tied: dict[int, Any] = dict(
+            zip(map(id, tracked), self._graph.outputs(member, tracked), strict=True)
+        )
         coefficients, stresses, amounts, *sums = (tied.get(id(x), x) for x in tensors)
         return replace(
             record,

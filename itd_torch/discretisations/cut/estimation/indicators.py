@@ -108,15 +108,16 @@ def _inside_uniform(field: _LayerField) -> Iterator[_Inside]:
 
 
 def _inside_varying(field: _LayerField) -> Iterator[_Inside]:
-    """Where some data vary, the residual is taken at the Gauss points."""
-    element, steps = field.element, field.layer.steps
-    gradient, divergence, to_faces = element.derivative_matrices(steps, element.nodes)
-    tables = element.tables(None, steps)
-    for leaves in field.chunks(_ENTRIES, len(element.places)):
+    """Where some data vary, the residual is taken at the Gauss points. If they are constant within
+    each leaf, the far fewer collocation points hold it."""
+    element, x = field.element, field.interior
+    data = x.sources, x.moduli, x.eigenstrains, x.reactions, x.inertia
+    places = element.collocation[0] if all(y.shape[-1] == 1 for y in data) else element.nodes
+    gradient, divergence, to_faces = element.derivative_matrices(field.layer.steps, places)
+    tables, points = [element.functions(places).T] * element.dim, len(places) ** element.dim
+    for leaves in field.chunks(_ENTRIES, points):
         coefficients = take(field.coefficients, leaves.fragments)
-        slopes = times_table(coefficients, gradient).view(
-            *coefficients.shape[:2], -1, len(element.places)
-        )
+        slopes = times_table(coefficients, gradient).view(*coefficients.shape[:2], -1, points)
         strains = leaves.elastic_strains(slopes, lambda values: values)
         flux = leaves.flux(strains, lambda values: values)
         by_component = flux.view(*coefficients.shape[:3], -1)
@@ -167,13 +168,15 @@ def indicators(solution: DiscreteSolution, depth: int, size: int = 1) -> Indicat
             squares * residuals.weights[:, None], take(leaf_numbers, residuals.fragments), count
         )
     for axis, (lower, upper) in enumerate([] if element.is_smooth else layer.links):
+        # Rows are taken far quicker from a contiguous array.
+        bottoms, tops = (faces[:, :, :, 2 * axis + k].contiguous() for k in (0, 1))
         both = where(take(layer.is_leaf, lower) & take(layer.is_leaf, upper))
         volumes = take(layer.fragments.openings[:, 2 * axis + 1], take(lower, both)) * steps.prod()
         below, above = take(leaf_numbers, take(lower, both)), take(leaf_numbers, take(upper, both))
-        jumps = take(faces[:, :, :, 2 * axis + 1], below) - take(faces[:, :, :, 2 * axis], above)
+        jumps = take(tops, below).sub_(take(bottoms, above))
         # The textbook's h |jump|^2 / stiffness over a face, with 1/24 for each of its two leaves.
         scale = volumes.clamp_min(0) / (12 * (take(stiffness, below) + take(stiffness, above)))
-        half = size * jumps.square().mean(3).sum(2) * scale[:, None]
+        half = size * jumps.square_().sum((2, 3)) * (scale / jumps.shape[3])[:, None]
         energy += totals(half, below, count) + totals(half, above, count)
     # The ratio of the two norms for the leading error of a spline.
     ratio = side**2 / (10.5 * element.basis.order**2 * stiffness)

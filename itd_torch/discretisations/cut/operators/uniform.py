@@ -33,7 +33,8 @@ def is_uniform(interior: Interior, *others: Tensor) -> bool:
     """Whether the material, its eigenstrains and these other data are numbers with no gradient."""
     data = interior.moduli, interior.eigenstrains, *others
     is_tracked = any(x.requires_grad for x in (*data, interior.tensors))
-    return not is_tracked and all(x.shape[-1] == 1 for x in data)
+    are_constant = all(x.shape[-1] == 1 for x in data)
+    return are_constant and not is_tracked and not interior.is_per_voxel[:1].any()
 
 
 class UniformMaterial:
