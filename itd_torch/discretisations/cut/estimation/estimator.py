@@ -37,6 +37,7 @@ from ..integration.form import CutForm
 from ..integration.nonlinear import temperature_lines
 from ..results.stresses import own_energies
 from ..results.totals import DiscreteSolution
+from ..space.voxel_tree import VoxelTree
 from .indicators import Indicators, indicators
 
 #: An estimate is at least this share of what the one before it predicts.
@@ -53,6 +54,8 @@ _FLUX_SAFETY = 1.5
 _STRESS_SAFETY = 1.7
 #: A displacement's relative error is at least this multiple of the missing share of the energy.
 _ENERGY_SHARE = 2.5
+#: On a scan's voxels, the energy's error is up to this multiple of what the residual finds missing.
+_VOXEL_ENERGY_SHARE = 3
 #: The least share of the leaves that is marked, by dimension.
 _FEWEST_LEAVES = {2: 0.06, 3: 0.005}
 #: An instant's error is measured against at least this share of the largest size that u reaches.
@@ -253,6 +256,28 @@ def _least_pollution(solution: DiscreteSolution, now: Snapshot, norm: Tensor) ->
     return _ENERGY_SHARE * now.energy / (stored + rounding).clamp_min(1e-300)
 
 
+def _conductance_errors(form: CutForm, now: Snapshot) -> Tensor:
+    """[members, fluxes]: a second estimate of each flux's error, or infinity where there is none.
+
+    All that flows between two held values, times their difference, is the energy. So its error is
+    that of the energy. On a scan's voxels this is far sharper than the change from the grid before,
+    whose cells were wider than the pores.
+    """
+    fluxes, passing = form.bounds.new_tensor(now.fluxes), form.bounds.new_tensor(now.passing)
+    first, conditions = form.forms[0], [x for x, *_ in form.conditions]
+    is_plain = not (first.reactions or first.mass or first.potential) and first.components == 1
+    is_held = len(conditions) == 2 and all(x.is_dirichlet for x in conditions)
+    if not (isinstance(form.tree, VoxelTree) and is_plain and is_held):
+        return torch.full_like(fluxes, torch.inf)
+    rises = []
+    for each in form.forms:
+        data = [x.quantity for x in (*each.source, *(y for c in each.conditions for y in c.value))]
+        known = [float(x) for x in data if isinstance(x, Tensor)]
+        rises.append(abs(known[1] - known[2]) if len(known) == 3 and not known[0] else 0.0)
+    errors = (_VOXEL_ENERGY_SHARE * now.energy).clamp_min(1e-300) / passing.new_tensor(rises)
+    return errors[:, None].where(fluxes.abs() > 0.99 * passing[:, None], torch.inf)
+
+
 @dataclass
 class Assessment:
     """How large one member's error is, and where it lies."""
@@ -298,7 +323,8 @@ def assess(solution: DiscreteSolution, now: Snapshot, before: Snapshot | None) -
         pollution, local = (x.where(~_are_regular(form), cap * x) for x in (pollution, local))
     if form.forms[0].stress is not None:
         pollution = pollution.maximum(_least_pollution(solution, now, norm))
-    flux_errors = (_FLUX_SAFETY * factor[:, None] * flux_changes).tolist()
+    by_change = _FLUX_SAFETY * factor[:, None] * flux_changes
+    flux_errors = by_change.minimum(_conductance_errors(form, now)).tolist()
     # Under no load, u is exactly zero. A function that seems to be zero may only have been missed.
     are_numbers = not any(callable(datum.quantity) for x in form.forms for datum in x.loads)
     are_exact = ((norm == 0) & (now.energy == 0) & are_numbers).tolist()

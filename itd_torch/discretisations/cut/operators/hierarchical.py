@@ -108,10 +108,12 @@ class HierarchicalOperator:
         below.spare_solvers = self.spare_solvers
         return below
 
-    def __call__(self, vector: Tensor) -> Tensor:
-        fields = self.splines.accumulated(vector)
-        pairs = enumerate(zip(self._leaves, fields, strict=True))
-        return self.splines.collected({k: leaves(x) for k, (leaves, x) in pairs if leaves.terms})
+    def __call__(self, vector: Tensor, start: int = 0) -> Tensor:
+        """The vector and its image may lack the levels before `start`, which have no leaves."""
+        fields = self.splines.accumulated(vector, start)
+        pairs = enumerate(zip(self._leaves[start:], fields, strict=True), start)
+        images = {k: leaves(x) for k, (leaves, x) in pairs if leaves.terms}
+        return self.splines.collected(images, start)
 
 
 def weighted_sum(

@@ -31,6 +31,8 @@ from .matrices import fragment_matrices
 
 #: The degree of the Chebyshev smoother.
 _DEGREE = 2
+#: The most levels with a K-cycle. Each doubles the visits to all coarser ones.
+_K_LEVELS = 3
 #: The number of Lanczos steps that estimate a level's largest eigenvalue.
 _LANCZOS_STEPS = 6
 #: Safety factor on that estimate, which is too low. The smoother stays stable up to a further 1.25.
@@ -90,6 +92,11 @@ class Multigrid:
         """False if even the coarsest level is only smoothed, as with a basis that has no levels."""
         return self._direct is not None
 
+    @property
+    def is_direct(self) -> bool:
+        """Whether the direct solve is all of the cycle."""
+        return self.has_direct_solve and len(self._operators) == 1
+
     def on_coarsest(self, residual: Tensor) -> Tensor:
         """The exact correction within the coarsest level, or zero if that has no direct solve."""
         correction = torch.zeros_like(residual)
@@ -99,20 +106,36 @@ class Multigrid:
         return correction
 
     def _cycle(self, residual: Tensor) -> Tensor:
-        splines = self._splines
+        splines, covering = self._splines, self._splines.covering
+        # Linear splines lock in bending, and more so on each coarser level. A K-cycle makes up for
+        # that level by level. It is not linear, which flexible CG does not mind.
+        locks = splines.element.degree == 1 and splines.components > 1
         pairs = enumerate(zip(self._operators, self.scales, strict=True), self._first)
         levels = [
-            Level(x, scale, _DEGREE, partial(splines.restricted, k), partial(splines.prolonged, k))
+            Level(
+                x,
+                scale,
+                _DEGREE,
+                partial(splines.restricted, k),
+                partial(splines.prolonged, k),
+                is_k_cycle=locks and covering - _K_LEVELS <= k < covering,
+            )
             for k, (x, scale) in pairs
             if k > self._first
-        ]
+        ][::-1]
         coarsest = self._direct or partial(smoothed, self._operators[0], self.scales[0], _DEGREE)
-        parts = list(residual[self.skipped :].split(splines.sizes[self._first :]))
-        cycle(levels[::-1], coarsest, parts[-1], parts)
-        return torch.cat([torch.zeros_like(residual[: self.skipped]), *parts])
+        local = len(splines.levels) - 1 - covering
+        parts = list(residual.split(splines.sizes[covering:]))
+        cycle(levels[:local], partial(cycle, levels[local:], coarsest), parts[-1], parts)
+        return torch.cat(parts) if local else parts[0]
+
+    def from_covering(self, residual: Tensor) -> Tensor:
+        """The cycle on vectors that have only the rows from the level `Splines.covering` on."""
+        return rescaled(self._cycle, residual, residual.dtype, self._size)
 
     def __call__(self, residual: Tensor) -> Tensor:
-        return rescaled(self._cycle, residual, residual.dtype, self._size)
+        below = sum(self._splines.sizes[: self._splines.covering])
+        return functional.pad(self.from_covering(residual[below:]), (0, 0, below, 0))
 
 
 def _diagonal(operator: LevelOperator, dtype: torch.dtype) -> Tensor:

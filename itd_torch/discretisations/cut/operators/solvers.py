@@ -8,11 +8,12 @@ Vectors are [N m, R]: N splines, m components and R loads.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from geometry_models.support.indexing import numbers
 
@@ -88,25 +89,37 @@ def by_multigrid(
     cycle = Multigrid(operator, tol)
     target = RESIDUAL_SHARE * tol / (1 if cycle.has_direct_solve else _UNSEEN_BY_SMOOTHER)
     limits = target, settings.max_iterations
-    by_solid = operator.splines.by_solid
-    energy = energy_from(rest.view(by_solid.count, -1), loads, by_solid.each)
-    precondition = cycle if start is None else _also_along(start, loads, cycle, by_solid)
+    # The levels below the one that covers the solid add nothing to its span, so CG omits them.
+    splines, covering = operator.splines, operator.splines.covering
+    below, product = sum(splines.sizes[:covering]), partial(operator, start=covering)
+    by_solid, given = splines.by_solid, loads[below:]
+    by_solid = BySolid(by_solid.solids[below:], by_solid.count)
+    energy = energy_from(rest.view(by_solid.count, -1), given, by_solid.each)
+    precondition: Linear = cycle.from_covering
+    if start is not None:
+        start = splines.from_covering(start)
+        precondition = _also_along(start, given, precondition, by_solid)
+    # A cycle that is only the direct solve needs one iteration, so it is checked after each.
+    block = 1 if cycle.is_direct else None
     result = conjugate_gradients(
-        operator, precondition, loads, start, energy, *limits, progress, by_solid.each, block=None
+        product, precondition, given, start, energy, *limits, progress, by_solid.each, block
     )
     if not result.is_definite:
         raise IndefiniteError
-    x = result.x + cycle.on_coarsest(result.residual)
+    x = cycle.on_coarsest(splines.with_coarser(result.residual))
+    x[below:] += result.x
 
     # Few solves need an adjoint, so large levels are let go of, and built again for one.
     kept = cycle if len(loads) <= _KEPT_ROWS else None
     rebuilt = cache(lambda: kept or Multigrid(operator, tol))
 
     def again(load: Tensor) -> Tensor:
-        guess = torch.cat([_best_multiple(x, loads, f, by_solid) for f in load.split(1, 1)], 1)
-        steps = operator, _also_along(guess, load, rebuilt(), by_solid), load, guess
-        energy = energy_from(0, load, by_solid.each)
-        return conjugate_gradients(*steps, energy, *limits, Progress(False), by_solid.each, 1).x
+        load, known = load[below:], splines.from_covering(x)
+        guess = torch.cat([_best_multiple(known, given, f, by_solid) for f in load.split(1, 1)], 1)
+        along = _also_along(guess, load, rebuilt().from_covering, by_solid)
+        steps = product, along, load, guess, energy_from(0, load, by_solid.each), *limits
+        found = conjugate_gradients(*steps, Progress(False), by_solid.each, block=1)
+        return functional.pad(found.x, (0, 0, below, 0))
 
     errors = result.errors.flatten().tolist()
     report_entries = [

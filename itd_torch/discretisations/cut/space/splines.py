@@ -151,6 +151,7 @@ class Splines:
         self.subdivisions = [self._subdivision(*pair) for pair in itertools.pairwise(self.levels)]
         self._transfers = list(map(transfers, self.subdivisions))
         self.sizes = [level.count * components for level in self.levels]
+        self._unused: dict[tuple[int, ...], Tensor] = {}
 
     def _needs_coarser_level(self, tree: CellTree, halvings: int | None) -> bool:
         """Whether to add another level below the coarsest. None is added once each solid is in a
@@ -164,6 +165,12 @@ class Splines:
             (is_large or not added)
             and (first.cells[:, 1:].any() or (first.cells[:, 0] % (tree.pitch >> added)).any())
         )
+
+    @property
+    def covering(self) -> int:
+        """The position of the finest level that covers the solid. The coarser ones add nothing to
+        its span, so a solver may leave their rows out."""
+        return min(max(self.base, 0), len(self.levels) - 1)
 
     def scalar(self) -> "Splines":
         """The same splines, for a field of one component."""
@@ -247,25 +254,47 @@ class Splines:
         ones = first.is_used.repeat_interleave(self.components).to(first.steps)
         return torch.cat([ones, ones.new_zeros(sum(self.sizes[1:]))])[:, None]
 
-    def accumulated(self, vector: Tensor) -> list[Tensor]:
-        """For each level, the sum of its own and all coarser parts of the vector, in its
-        splines."""
-        first, *rest = vector.split(self.sizes)
+    def accumulated(self, vector: Tensor, start: int = 0) -> list[Tensor]:
+        """For each level from the position `start` on, the sum of its own and all coarser parts of
+        the vector, in its splines. The vector has the rows of those levels."""
+        first, *rest = vector.split(self.sizes[start:])
         sums = [first]
-        for position, part in enumerate(rest, 1):
+        for position, part in enumerate(rest, start + 1):
             sums.append(self.prolonged(position, sums[-1]).add_(part))
         return sums
 
-    def collected(self, images: dict[int, Tensor]) -> Tensor:
+    def collected(self, images: dict[int, Tensor], start: int = 0) -> Tensor:
         """The transpose of `accumulated`, with zeros for the splines that are not in use. The keys
         of `images` are the positions of levels, and a missing level counts as zero."""
-        parts, columns = [], next(iter(images.values())).shape[1]
-        total = self.levels[0].steps.new_zeros(self.sizes[-1], columns)
-        for position, level in reversed(list(enumerate(self.levels))):
-            total = total + images[position] if position in images else total
-            parts.append((total.view(level.count, -1) * level.is_used[:, None]).view_as(total))
-            total = self.restricted(position, total) if position else total
+        last, any_image = len(self.levels) - 1, next(iter(images.values()))
+        total = images.get(last)
+        total = any_image.new_zeros(self.sizes[-1], any_image.shape[1]) if total is None else total
+        parts = [total]
+        for position in reversed(range(start, last)):
+            total = self.restricted(position + 1, total)
+            parts.append(total := total.add_(images[position]) if position in images else total)
+        return torch.cat(parts[::-1]).index_fill_(0, self._unused_rows(start), 0)
+
+    def from_covering(self, vector: Tensor) -> Tensor:
+        """The same field as a vector that has only the rows from the level `covering` on."""
+        parts = list(vector.split(self.sizes))
+        for position in range(1, self.covering + 1):
+            parts[position] = self.prolonged(position, parts[position - 1]).add_(parts[position])
+        return torch.cat(parts[self.covering :])
+
+    def with_coarser(self, loads: Tensor) -> Tensor:
+        """The transpose of `from_covering`."""
+        parts = [loads]
+        for position in range(self.covering, 0, -1):
+            parts.append(self.restricted(position, parts[-1][: self.sizes[position]]))
         return torch.cat(parts[::-1])
+
+    def _unused_rows(self, start: int) -> Tensor:
+        """The rows of the splines that are not in use, in a vector from the level `start` on."""
+        if (key := (start, len(self.levels), self.components)) not in self._unused:
+            is_used = torch.cat([level.is_used for level in self.levels[start:]])
+            self._unused[key] = where(~is_used.repeat_interleave(self.components))
+        return self._unused[key]
 
     def on_fragments(self, vector: Tensor) -> dict[int, Tensor]:
         """For the depth of each layer that has leaves, the coefficients [n, R, m, W] on its
