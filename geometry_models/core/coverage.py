@@ -13,8 +13,9 @@ from ..support.indexing import cell_keys, matches, take, totals, where
 from ..surfaces.surface import Surface, area_normals
 from .probes import Probes
 
-#: A facet covers a probe that is within this many grid steps of it.
-_REACH = 0.3
+#: A facet covers a probe that is within this many grid steps of it. Newton's method gathers probes
+#: on creases, which a bevel may miss by 0.7 steps though no wall or gap is lost.
+_REACH = 0.7
 
 
 def missed(

@@ -128,8 +128,7 @@ def traced(
                 (_NODES_PER_FACET * most / nodes) ** (1 / dim),
             )
             following = None
-            # A finer lattice helps little where creases stay bevelled, and probes on them missed.
-            if error_ratio > 1 and lost > (0 if surface.missed else allowed / 2):
+            if error_ratio > 1 and lost > allowed / 2:  # A finer lattice helps creases little.
                 following = next(x for x in ladders[False] if max(x.counts) >= max(lattice.counts))
             elif error_ratio > 1:
                 # Free lattices lie closer together, so one may still fit in memory.
