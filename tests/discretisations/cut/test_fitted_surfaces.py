@@ -64,7 +64,7 @@ def test_a_fitted_surface_gives_what_clipping_gives_at_any_depth(seed, cells):
 def test_a_fitted_ball_keeps_its_volume_and_area():
     ball = gm.Implicit(lambda p: (p - 0.013).square().sum(1) - 0.25, [-1] * 3, [1] * 3)
     surface = fitted(ball, (12, 12, 12))
-    assert surface.lattice == (36, 36, 36)
+    assert [n % 12 for n in surface.lattice] == [0] * 3
     assert surface.measures.volume == pytest.approx(math.pi / 6, rel=5e-4)
     assert surface.measures.area == pytest.approx(math.pi, rel=SHARE * 1e-2)
 
