@@ -3,6 +3,7 @@
 `python -m scripts.benchmarks.tasks NAME` times one task, and prints its figures as JSON.
 """
 
+import inspect
 import json
 import resource
 import subprocess
@@ -13,10 +14,12 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import torch
 
 import geometry_models as gm
 import itd_torch as itd
-from scripts.problems import cases, elastic_cases, shaft_reference
+from scripts.examples.optimise_network import Siren
+from scripts.problems import batch_cases, cases, elastic_cases, shaft_reference
 from scripts.support.timing import peak_gb
 
 DATA = cases.SHARED / "data"
@@ -102,6 +105,29 @@ def twelve_loads():
     return _figures(lambda: max(itd.solve(problems), key=lambda u: u.report.error_estimate))
 
 
+def batch(make_problems, **options):
+    """The figures of the member with the largest estimate."""
+    solve = partial(itd.solve, make_problems(), **options)
+    return _figures(lambda: max(solve(), key=lambda u: u.report.error_estimate))
+
+
+def network_step(**options):
+    """The mean of the second and third step of an optimisation, with their backward passes."""
+    network, u, times = Siren(3), None, []
+    boundary = [itd.Fixed("xmin"), itd.Force([0, 0, -1e-3], "xmax")]
+    optimiser = torch.optim.Adam(network.parameters(), lr=2e-3)
+    can_start = "start" in inspect.signature(itd.solve).parameters
+    for _ in range(3):
+        start, solid = time.perf_counter(), gm.Implicit(network, [0, 0, 0], [2, 1, 1])
+        problem = itd.Elasticity(solid, elastic_cases.UNIT, boundary=boundary)
+        u = itd.solve(problem, **options, **{"start": u} if can_start else {})
+        optimiser.zero_grad()
+        u.compliance().backward()
+        optimiser.step()
+        times.append(time.perf_counter() - start)
+    return _figures(lambda: u) | {"seconds": sum(times[1:]) / 2}
+
+
 TASKS = {
     "idler_riser": partial(stress, "idler_riser"),
     "featuretype": partial(stress, "featuretype"),
@@ -118,6 +144,11 @@ TASKS = {
     "heated_3e-3": partial(heat, cases.heated_featuretype, 3e-3),
     "heat_sink": partial(heat, cases.heat_sink, 1e-2),
     "twelve_loads": twelve_loads,
+    "codes_heated": partial(batch, batch_cases.learned_shapes),
+    "codes_stressed": partial(batch, batch_cases.stressed_shapes),
+    "codes_by_pgd": partial(batch, batch_cases.fixed_shapes, solver=itd.PGD()),
+    "network_step": network_step,
+    "network_step_24": partial(network_step, cells=24),
 }
 
 

@@ -144,7 +144,9 @@ def find_islands(form: CutForm, are_allowed: bool, drops_unloaded: bool = False)
         inner = (layer.fragments.volumes * (bodies == body)).argmax()
         return tree.world(0, inner[None], 0.5)[0]
 
-    restraints = by_zone.sum(0) + totals(_reaction_restraints(form), bodies, count)
+    restraints = by_zone.sum(0)
+    if form.forms[0].reactions:
+        restraints += totals(_reaction_restraints(form), bodies, count)
     are_spare = None
     if drops_unloaded:
         is_largest = shares == pieces.at_rows(pieces.largest(shares[:, None]))[:, 0]
