@@ -16,7 +16,7 @@ from ..surfaces.triangles import edge_groups, triangle_areas, unit
 _MOST_CORNERS = 160
 
 
-def _rim_edges(faces: NDArray) -> tuple[NDArray, NDArray]:
+def rim_edges(faces: NDArray) -> tuple[NDArray, NDArray]:
     """The starts and ends of the directed edges that no opposite edge cancels."""
     start, end, edges = faces.ravel(), np.roll(faces, -1, 1).ravel(), edge_groups(faces)[0]
     surplus = np.bincount(edges, np.sign(end - start)).astype(np.int64)
@@ -77,7 +77,7 @@ def _spanned(vertices: NDArray, rim: NDArray) -> list[NDArray]:
 
 def caps(vertices: NDArray, faces: NDArray) -> NDArray:
     """[n, 3]: the triangles that close the mesh."""
-    rims = _rims(vertices, *_rim_edges(faces))
+    rims = _rims(vertices, *rim_edges(faces))
     return np.concatenate(
         [faces[:0], *(x for rim in rims for x in _spanned(vertices, np.array(rim)))]
     )

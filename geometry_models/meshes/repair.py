@@ -21,7 +21,9 @@ from ..surfaces.triangles import (
     is_collapsed,
     signed_volume,
     triangle_areas,
+    vertex_components,
 )
+from .holes import rim_edges
 
 #: Vertices closer than this are one.
 _WELD = 1e-7
@@ -45,14 +47,22 @@ def repair(vertices: NDArray, faces: NDArray) -> Repaired:
     """Weld and orient `faces` [F, 3]. Vertices keep their numbers, so gradients reach them."""
     repairs: list[str] = []
     groups = edge_groups(faces)
-    # A surface that is already closed needs no welding, which could only join touching bodies.
-    if (groups[2] != 2).any() or is_collapsed(faces).any():
-        faces = _drop_repeats(_weld(vertices, faces, repairs), repairs)
+    if (has_collapsed := is_collapsed(faces).any()) or (groups[2] != 2).any():
+        # A surface that is already closed needs no welding, which could only join touching bodies.
+        if has_collapsed or len(rim_edges(faces)[0]):
+            faces = _weld(vertices, faces, repairs)
+        faces = _drop_repeats(faces, repairs)
         groups = edge_groups(faces)
     valence = groups[2]
     flipped, bodies = _orient(vertices, faces, groups)
     oriented = np.where(flipped[:, None], faces[:, ::-1], faces)
     inverted = _inverted_bodies(vertices, oriented, bodies, is_open=bool((valence == 1).any()))
+    is_closed = (valence > 2).any() and not len(rim_edges(oriented)[0])
+    if is_closed and inverted.any() and len(rim_edges(oriented[inverted[bodies]])[0]):
+        # Sheets that close one another along non-manifold edges must be turned together.
+        linked = vertex_components(faces, len(vertices))[faces[:, 0]]
+        bodies = np.unique(linked, return_inverse=True)[1]
+        inverted = _inverted_bodies(vertices, oriented, bodies, is_open=False)
     flipped ^= inverted[bodies]
     surface = Repaired(
         vertices,
@@ -75,7 +85,7 @@ def repair(vertices: NDArray, faces: NDArray) -> Repaired:
 
 def leaders(vertices: NDArray) -> NDArray:
     """[V]: for each vertex, the number of the one that stands for all that coincide with it."""
-    _, first, inverse = np.unique(_row_keys(vertices + 0.0), return_index=True, return_inverse=True)
+    _, first, inverse = np.unique(row_keys(vertices + 0.0), return_index=True, return_inverse=True)
     pairs = KDTree(vertices[first]).query_pairs(_WELD, output_type="ndarray")
     cluster = components(pairs[:, 0], pairs[:, 1], len(first))
     leader = np.empty(cluster.max() + 1, np.int64)
@@ -93,7 +103,7 @@ def _weld(vertices: NDArray, faces: NDArray, repairs: list[str]) -> NDArray:
     return faces[~collapsed]
 
 
-def _row_keys(rows: NDArray) -> NDArray:
+def row_keys(rows: NDArray) -> NDArray:
     """The bytes of each row as one item, so that `np.unique` compares whole rows."""
     rows = np.ascontiguousarray(rows)
     return rows.view(f"V{rows.itemsize * rows.shape[1]}").ravel()
@@ -102,9 +112,7 @@ def _row_keys(rows: NDArray) -> NDArray:
 def _drop_repeats(faces: NDArray, repairs: list[str]) -> NDArray:
     """Keep one of each repeated face. An opposed pair is a two-sided sheet (keep one) or the
     wall between touching bodies (keep none), whichever leaves the surface closed."""
-    _, first, group = np.unique(
-        _row_keys(np.sort(faces, 1)), return_index=True, return_inverse=True
-    )
+    _, first, group = np.unique(row_keys(np.sort(faces, 1)), return_index=True, return_inverse=True)
     if len(first) == len(faces):
         return faces
     is_even = (faces < np.roll(faces, -1, 1)).sum(1) == 2

@@ -6,20 +6,21 @@ hole. A face is "buried" if there is solid just outside it. Lengths are relative
 the model's box.
 """
 
+from functools import cached_property
+
 import igl
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
 from ..surfaces.triangles import (
     Triangles,
     area_samples,
     area_vectors,
-    components,
-    dot,
     triangle_areas,
     unit,
 )
+from .crossings import Crossings
+from .holes import rim_edges
 
 #: Partly buried faces are bisected until their edges are this short.
 _FINEST_PIECE = 1 / 300
@@ -27,8 +28,6 @@ _FINEST_PIECE = 1 / 300
 _MOST_CUTS = 20_000
 #: Bodies this close touch. Two curved faces that coincide in CAD are facetted about so far apart.
 CONTACT = 5e-4
-#: One point in this many gets its winding number evaluated, to vote on its region's side.
-_VOTE_STRIDE = 24
 #: The barycentric coordinates of a triangle's centroid.
 _CENTRE = np.full((1, 3), 1 / 3)
 #: The barycentric coordinates of a triangle's test points: its centroid, and one near each corner.
@@ -36,12 +35,21 @@ _SPREAD = np.r_[_CENTRE, 0.02 + 0.94 * np.eye(3)]
 
 
 class Winding:
-    """The winding number of a mesh, by libigl's fast approximation. It is above 1/2 inside."""
+    """The winding number of a mesh, which is above 1/2 inside.
+
+    That of a closed mesh is a whole number, and is counted. Any other is libigl's approximation.
+    """
 
     def __init__(self, vertices: NDArray, faces: NDArray) -> None:
         self._mesh = vertices, faces
-        self._tree = igl.FastWindingNumberBVH()
-        self._tree.init(vertices, faces)
+        is_closed = len(faces) and not len(rim_edges(faces)[0])
+        self._crossings = Crossings(vertices, faces) if is_closed else None
+
+    @cached_property
+    def _tree(self) -> igl.FastWindingNumberBVH:
+        tree = igl.FastWindingNumberBVH()
+        tree.init(*self._mesh)
+        return tree
 
     def __reduce__(self) -> tuple[type, tuple[NDArray, NDArray]]:
         return Winding, self._mesh
@@ -49,8 +57,10 @@ class Winding:
     def __call__(self, points: NDArray) -> NDArray:
         """[N]: the winding number at points [N, 3].
 
-        It is rough, at a quarter of the cost, wherever it is far enough from 1/2 to tell the side.
+        An approximation is rough, at a quarter of the cost, where that is enough to tell the side.
         """
+        if self._crossings is not None:
+            return self._crossings(points)
         # 1.2 is the accuracy scale of libigl's fast winding number; less is quicker and rougher.
         number = self._tree.winding_number(np.ascontiguousarray(points), 1.2)
         # A rough value between 0.17 and 0.83 is computed again, precisely.
@@ -65,13 +75,7 @@ class Winding:
     def signed(self, points: NDArray, boundary: Triangles, has_holes: bool) -> NDArray:
         """[N]: the distance of points [N, 3] from `boundary` or from a hole's span, negative
         inside."""
-        distance, face, foot = boundary.closest(points)
-        # For many points it pays to decide the side for whole regions at once.
-        if not has_holes and len(points) > 2000:
-            is_behind = dot(points - foot, boundary.normals[face]) < 0
-            return np.where(
-                self._inside_by_regions(points, distance, is_behind), -distance, distance
-            )
+        distance = boundary.closest(points)[0]
         number = self(points)
         # Points whose number is near 1/2, though they are off all triangles, lie near a hole's
         # span.
@@ -87,30 +91,6 @@ class Winding:
             distance = distance.copy()
             distance[spanning] = np.minimum(distance[spanning], to_level)
         return np.where(number > 0.5, -distance, distance)
-
-    def _inside_by_regions(self, points: NDArray, distance: NDArray, is_behind: NDArray) -> NDArray:
-        """[N]: whether points are inside a mesh without holes, from few winding numbers.
-
-        Neighbours with no room for a surface between them are on one side. They form regions, in
-        which a few points vote. `is_behind` [N] is the side that the nearest face suggests.
-        """
-        # Each point, and its four nearest neighbours.
-        apart, nearest = KDTree(points, balanced_tree=False).query(points, 5, workers=-1)
-        is_clear = distance[:, None] + distance[nearest] > apart + 2 * CONTACT
-        # Cutting buried faces away leaves small holes, which the second test keeps a region out of.
-        first, slot = np.nonzero(is_clear & (is_behind[:, None] == is_behind[nearest]))
-        region = components(first, nearest[first, slot], len(points))
-        asked = np.union1d(
-            np.unique(region, return_index=True)[1], np.arange(0, len(points), _VOTE_STRIDE)
-        )
-        share = (
-            np.bincount(region[asked], self(points[asked]) > 0.5) / np.bincount(region[asked])
-        )[region]
-        # Unless 98% of a region's votes agree, each of its points is tested.
-        inside, is_split = share > 0.5, np.abs(share - 0.5) < 0.48
-        if is_split.any():
-            inside[is_split] = self(points[is_split]) > 0.5
-        return inside
 
     def buries(self, triangles: NDArray, weights: NDArray, reach: float = CONTACT) -> NDArray:
         """[F, K]: whether there is solid at `reach` outside each triangle, at barycentric `weights`
