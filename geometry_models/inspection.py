@@ -14,6 +14,7 @@ from .core.probes import level_along_normals
 from .meshes.mesh import Mesh
 from .neural.layout import is_experiment
 from .neural.model import DeepSDF
+from .readers.cad.part import CadPart
 from .readers.load import is_mesh_file, load, naming, read_scan, to_voxels
 from .readers.scans.scan import Request
 from .scans import segmentation
@@ -95,6 +96,13 @@ def face_facts(face: Face) -> dict[str, Any]:
     return {**facts, "hole": [x.index for x in face.hole]} if face.radius else facts
 
 
+def _body_facts(body: Geometry) -> dict[str, Any]:
+    assert isinstance(body, Mesh)
+    volume = signed_volume(body._repaired.vertices[body._repaired.faces]) * body._size**3
+    lower, upper = body.bounds.tolist()
+    return {"name": body.name, "volume": volume, "lower": lower, "upper": upper}
+
+
 def _mesh_facts(mesh: Mesh) -> dict[str, Any]:
     surface = mesh._repaired
     return {
@@ -111,7 +119,9 @@ def _mesh_facts(mesh: Mesh) -> dict[str, Any]:
         **_thinnest(mesh, 2e-4 * mesh._size),
         "defects": surface.repairs,
         "warnings": [note for note in mesh._notes if not note.startswith("Mesh repaired")],
-        "faces": [face_facts(face) for face in mesh.faces],
+        **({"bodies": list(map(_body_facts, mesh.bodies))} if isinstance(mesh, CadPart) else {}),
+        # The faces of what a STEP part leaves out have numbers, but no area.
+        "faces": [face_facts(face) for face in mesh.faces if face.area],
     }
 
 

@@ -8,7 +8,7 @@ is split off as a face of its own.
 import numpy as np
 from numpy.typing import NDArray
 
-from ..surfaces.faces import Faces, Round
+from ..surfaces.faces import Description, Faces, Round
 from ..surfaces.triangles import area_vectors, dot, facet_pairs, group_members, joined_facets, unit
 
 #: Facets whose normals differ by more than this angle meet at an edge between two faces.
@@ -91,4 +91,9 @@ def patches(vertices: NDArray, triangles: NDArray) -> Faces:
     projected_areas = np.linalg.norm([np.bincount(labels, x) for x in vectors.T], axis=0)
     # A face is plane if its area vectors add up to its area, within 1e-4.
     is_plane = (strips == 1) & (projected_areas > (1 - 1e-4) * np.bincount(labels, areas))
-    return Faces(vertices, triangles, labels, is_plane, rounds)
+    kinds = [
+        "cylinder" if k in rounds else "plane" if x else "other" for k, x in enumerate(is_plane)
+    ]
+    return Faces(
+        vertices, triangles, labels, [Description(x, rounds.get(k)) for k, x in enumerate(kinds)]
+    )

@@ -17,10 +17,22 @@ from ..support.errors import GeometryError, GeometryWarning, explained
 from ..support.files import PathLike
 from ..support.tensors import check_count
 from ..support.units import checked_unit, conversion
-from .cad.step import CadPart
+from .cad.part import read_cad
 from .meshes import glb, obj, off, ply, stl
 from .meshes.three_mf import read_3mf
-from .scans import aim, arrays, dicom, isq, metaimage, nifti, nrrd, pictures, slices, tiff
+from .scans import (
+    aim,
+    arrays,
+    containers,
+    dicom,
+    isq,
+    metaimage,
+    nifti,
+    nrrd,
+    pictures,
+    slices,
+    tiff,
+)
 from .scans.dicom_frames import is_dicom
 from .scans.scan import MAX_VOXELS, Request, Scan, settle
 
@@ -32,11 +44,11 @@ _MESHES = {
     ".off": off.read_off,
     ".glb": glb.read_glb,
 }
-#: The extensions of STEP files.
-STEP = ".step", ".stp"
+#: The extensions of STEP files, plain and compressed, and of IGES files.
+STEP = ".step", ".stp", ".p21", ".stpz", ".step.gz", ".stp.gz", ".iges", ".igs"
 #: The readers of formats whose round parts are tessellated as finely as a solve asks. Each maps the
 #: file's bytes, `notes` and the wanted unit to a `Mesh`.
-_MODELS: dict[str, Any] = {".3mf": read_3mf, **dict.fromkeys(STEP, CadPart)}
+_MODELS: dict[str, Any] = {".3mf": read_3mf, **dict.fromkeys(STEP, read_cad)}
 #: The reader of each format of voxels or pixels. It maps the path and a `Request` to a `Scan`.
 _SCANS = {
     **dict.fromkeys((".nii", ".nii.gz"), nifti.read_nifti),
@@ -44,6 +56,7 @@ _SCANS = {
     **dict.fromkeys((".mha", ".mhd"), metaimage.read_metaimage),
     ".aim": aim.read_aim,
     ".isq": isq.read_isq,
+    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nxs"), containers.read_hdf5),
     ".npy": arrays.read_npy,
     ".npz": arrays.read_npz,
     ".raw": arrays.read_raw,
@@ -72,9 +85,9 @@ def load(
 ) -> Geometry:
     """Read a CAD part, a mesh, a scan or a 2D image as a geometry, in the file's own frame.
 
-    path: a STEP, 3MF, STL, OBJ, PLY, OFF or GLB file; a NIfTI, NRRD, MetaImage, AIM, ISQ, DICOM,
-        TIFF, npy, npz or raw volume; a folder of DICOM files or of slices; or a PNG, JPEG, BMP or
-        PGM image.
+    path: a STEP, IGES, 3MF, STL, OBJ, PLY, OFF or GLB file; a NIfTI, NRRD, MetaImage, AIM, ISQ,
+        DICOM, TIFF, HDF5, OME-Zarr, npy, npz or raw volume; a folder of DICOM files or of slices;
+        or a PNG, JPEG, BMP or PGM image.
     units: a unit of length, such as "mm". Lengths are converted to it from the file's own unit. If
         the file declares none, they are taken to be in it.
 
@@ -91,7 +104,7 @@ def load(
     min_island: pieces of the solid with fewer voxels than this are removed.
     series: which of several stacks to read, from 0. The error without it lists them.
     channel: which of several channels or time steps to read, from 0.
-    key: the name of the array in an npz file.
+    key: the name of the array in an npz, HDF5 or Zarr file.
     shape: the voxels (nx, ny, nz) of a raw file, in which x runs fastest.
     voxel_type: the NumPy type of a raw file's voxels, such as "uint8" or ">i2".
     max_voxels: a header that claims more voxels is refused before they are read.
@@ -136,7 +149,7 @@ def detached_files(path: Path) -> list[Path]:
 
 def is_mesh_file(path: Path) -> bool:
     """Whether `load` reads the file as a `Mesh`, as it does STEP and 3MF files too."""
-    return path.is_file() and path.suffix.lower() in (*_MESHES, *_MODELS)
+    return path.is_file() and path.name.lower().endswith((*_MESHES, *_MODELS))
 
 
 @contextmanager
@@ -161,7 +174,8 @@ def _add_notes(geometry: Geometry, notes: list[str]) -> None:
 
 def _read_mesh(path: Path, units: str | None) -> Mesh:
     notes: list[str] = []
-    suffix, raw = path.suffix.lower(), path.read_bytes()
+    suffix = next(x for x in (*_MESHES, *_MODELS) if path.name.lower().endswith(x))
+    raw = path.read_bytes()
     if suffix in _MODELS:
         mesh: Mesh = _MODELS[suffix](raw, notes, units)
     else:
@@ -189,7 +203,7 @@ def read_scan(path: Path, request: Request) -> Scan:
         raise GeometryError("It is truncated, or no DICOM file.")
     else:
         known = ", ".join([*_MESHES, *_MODELS, *_SCANS])
-        raise GeometryError(f"The format is unknown. Use DICOM, or one of {known}.")
+        raise GeometryError(f"The format is unknown. Use DICOM, Zarr, or one of {known}.")
     settle(scan, request)
     scan.array = checked_array(scan.array)
     if scan.doubt and request.spacing is None:
@@ -198,13 +212,16 @@ def read_scan(path: Path, request: Request) -> Scan:
 
 
 def _read_folder(folder: Path, request: Request) -> Scan:
-    """Read a folder's DICOM files, or else its image slices, or else DICOM files further down."""
+    """Read a Zarr folder; or a folder's DICOM files, or else its image slices, or else DICOM files
+    further down."""
+    if containers.is_zarr(folder):
+        return containers.read_zarr(folder, request)
     for candidates in (folder.iterdir(), folder.rglob("*")):
         if files := [p for p in candidates if p.is_file() and p.name[0] != "." and is_dicom(p)]:
             return dicom.read_dicom(files, request)
         if images := slices.slice_files(folder):
             return slices.read_slices(images, request)
-    raise GeometryError("The folder holds neither DICOM files nor image slices.")
+    raise GeometryError("The folder holds neither DICOM files nor image slices, and is no Zarr.")
 
 
 def placement(scan: Scan, spacing: Any, units: str | None) -> tuple[dict[str, Any], list[str]]:

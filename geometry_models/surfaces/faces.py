@@ -42,6 +42,15 @@ class Round(NamedTuple):
     radius: float
 
 
+class Description(NamedTuple):
+    """What is known of a face beside its triangles. See `Face` for the fields."""
+
+    kind: str
+    cylinder: Round | None = None
+    name: str | None = None
+    dimensions: dict[str, Any] | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Face:
     """One face of a STEP part or a mesh. Pass it, or a list, as `on` of a boundary condition.
@@ -49,12 +58,15 @@ class Face:
     Get it from `geometry.faces` or `geometry.face_at(point)`. Lengths are in the geometry's units.
 
     index: its place in `geometry.faces`, from 0.
-    kind: "plane", "cylinder" or "other".
+    kind: "plane", "cylinder" or "other"; in a STEP part also "cone", "sphere" or "torus".
     area: its area. A cylinder's is that of the round surface, not of the facets.
     center: (x, y, z) of its centroid. A cylinder's is projected onto the axis.
     normal: a plane's outward unit normal; None for the other kinds.
     axis: a cylinder's direction, as a unit vector; None for the other kinds.
     radius: a cylinder's radius; None for the other kinds.
+    name: its name in a STEP file, or None.
+    dimensions: a dict of a cone's "apex", "axis" and "half_angle" in radians; a sphere's "center"
+        and "radius"; or a torus's "center", "axis", "major_radius" and "minor_radius". Else None.
 
     >>> corners = [[0, 0, 0], [2, 0, 0], [0, 2, 0], [0, 0, 2]]
     >>> part = gm.Mesh(corners, [[0, 2, 1], [0, 1, 3], [0, 3, 2], [1, 2, 3]])
@@ -70,6 +82,8 @@ class Face:
     normal: tuple[float, ...] | None
     axis: tuple[float, ...] | None
     radius: float | None
+    name: str | None
+    dimensions: dict[str, Any] | None
     _owner: "Faces" = field(repr=False)
 
     @property
@@ -89,8 +103,7 @@ class Faces(Sequence[Face]):
 
     vertices, triangles: [V, 3] and [T, 3].
     labels: [T], the face that each triangle belongs to.
-    is_plane: for each face, whether it is flat.
-    rounds: the cylinder of each face that is one.
+    descriptions: one for each face. A face of a body that was left out has no triangle.
     deviation: how far the triangles may lie from the true surface.
     """
 
@@ -99,17 +112,17 @@ class Faces(Sequence[Face]):
         vertices: NDArray,
         triangles: NDArray,
         labels: NDArray,
-        is_plane: NDArray,
-        rounds: dict[int, Round],
+        descriptions: Sequence[Description],
         deviation: float = 0.0,
     ) -> None:
         self.vertices, self.triangles, self.labels = vertices, triangles, labels
-        self._is_plane, self._rounds = is_plane, rounds
+        self._descriptions = descriptions
+        self._rounds = {k: x.cylinder for k, x in enumerate(descriptions) if x.cylinder}
         #: How far another tessellation of the part may lie from this one.
         self.slack = max(deviation, _LEAST_SLACK * np.ptp(vertices, axis=0).max())
 
     def __len__(self) -> int:
-        return len(self._is_plane)
+        return len(self._descriptions)
 
     @overload
     def __getitem__(self, index: int) -> Face: ...
@@ -160,14 +173,19 @@ class Faces(Sequence[Face]):
         totals = self._totals(np.c_[areas, areas[:, None] * corners.mean(1)])
         centres, faces = totals[:, 1:] / totals[:, :1].clip(1e-300), []
         for index, (area, centre) in enumerate(zip(totals[:, 0].tolist(), centres, strict=True)):
-            kind, normal, axis, radius = "other", None, None, None
-            if (fit := self._rounds.get(index)) is not None:
+            kind, fit, name, dimensions = self._descriptions[index]
+            normal, axis, radius = None, None, None
+            if fit is not None:
                 centre = fit.point + (centre - fit.point) @ fit.axis * fit.axis
                 axis = _plain(fit.axis * np.sign(fit.axis[np.abs(fit.axis).round(3).argmax()]))
-                kind, radius = "cylinder", float(fit.radius)
-            elif self._is_plane[index]:
-                kind, normal = "plane", _plain(unit(self._area_vectors[index]))
-            faces.append(Face(index, kind, area, _plain(centre), normal, axis, radius, self))
+                radius = float(fit.radius)
+            elif kind == "plane":
+                normal = _plain(unit(self._area_vectors[index]))
+            faces.append(
+                Face(
+                    index, kind, area, _plain(centre), normal, axis, radius, name, dimensions, self
+                )
+            )
         return faces
 
     @cached_property
@@ -201,7 +219,8 @@ class Faces(Sequence[Face]):
         def is_flat_beside(other: int) -> bool:
             # Its normal is at right angles to the axis, within a thousandth of a radian.
             is_along = abs(unit(self._area_vectors[other]) @ cylinder.axis) < 1e-3
-            is_flat = self._is_plane[other] and is_along and (reaches(other) < _HOLE_REACH).all()
+            is_plane = self._descriptions[other].kind == "plane"
+            is_flat = is_plane and is_along and (reaches(other) < _HOLE_REACH).all()
             return bool(is_flat) or is_on_it(other)
 
         def opening(faces: list[int]) -> float:

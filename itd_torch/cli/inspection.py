@@ -23,7 +23,7 @@ _MOST_FACES = 500
 
 def _text(value: Any) -> str:
     """A fact on one line, with six digits of each number."""
-    if isinstance(value, list):
+    if isinstance(value, list | tuple):
         return f"({', '.join(map(_text, value))})"
     if isinstance(value, dict):
         return ", ".join(f"{key}: {_text(entry)}" for key, entry in value.items())
@@ -38,6 +38,8 @@ def _face_rows(faces: list[dict[str, Any]]) -> Rows:
     rows, size = [("faces", f"{len(faces)}{more}")], max(face["area"] for face in faces) ** 0.5
     for face in listed:
         facts = {key: x for key, x in face.items() if key not in ("index", "kind")}
+        if "dimensions" in facts:
+            facts[face["kind"]] = [facts.pop("dimensions")]
         for key in {"center", "normal", "axis"} & set(facts):
             rounding = 1e-6 * (size if key == "center" else 1)  # Less is shown as 0, not as -0.
             facts[key] = [x * (abs(x) > rounding) + 0.0 for x in facts[key]]
@@ -58,6 +60,10 @@ def _rows(facts: dict[str, Any]) -> Rows:
                 rows.append(("" if number else "histogram (log)", f"{edge:>10.5g}  {bar}"))
         elif name == "faces":
             rows += _face_rows(value)
+        elif name == "bodies":
+            for number, body in enumerate(value):
+                known = {key: x for key, x in body.items() if x is not None}
+                rows.append((f"body {number}", _text(known)))
         elif name in ("defects", "warnings"):
             rows += [(name[:-1], line) for line in value]
         else:

@@ -32,7 +32,8 @@ def test_a_changed_description_is_noticed(tmp_path):
 
 
 def test_the_step_reader_has_the_parents_path_and_says_if_it_cannot_start(tmp_path, monkeypatch):
-    (tmp_path / "cascadio.py").write_text("raise ImportError('a library is missing')")
+    (tmp_path / "OCP.py").write_text("raise ImportError('a library is missing')")
     monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr("geometry_models.readers.cad.kernel._KERNELS", {})
     with pytest.raises(gm.GeometryError, match=r"could not be started.*a library is missing"):
         gm.load(FIXTURES / "tube.step")

@@ -1,35 +1,44 @@
-"""From the triangles of a shape's faces to closed shells that keep its volume.
+"""From the triangles of a solid's faces to closed shells that keep its volume.
 
 OpenCASCADE puts vertices on the true surface, so facets cut off what is convex. The faces are
 welded, the vertices moved to make up for that, and slits between faces capped.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...meshes.holes import caps
-from ...meshes.repair import leaders
-from ...surfaces.triangles import dot, is_collapsed, triangle_areas, vertex_components
-from .kernel import Shape
+from ...meshes.repair import leaders, row_keys
+from ...surfaces.triangles import (
+    compacted,
+    dot,
+    is_collapsed,
+    signed_volume,
+    triangle_areas,
+    vertex_components,
+)
+from .kernel import Tessellation
 
 #: A shell whose caps exceed this share of its area is an open surface, not a solid with slits.
 _SLIT = 2e-4
 
 
 class Shells(NamedTuple):
-    """The closed shells of one shape."""
+    """The shells of one solid."""
 
     vertices: NDArray  # [V, 3]
     triangles: NDArray  # [T, 3]
     labels: NDArray  # [T], the face of each triangle; -1 on the caps of slits
     deviation: float  # the largest mean distance of a triangle from the true surface
-    #: The number of shells that were left out for being open.
-    open: int
+    #: False if any shell has a hole that is more than a slit.
+    is_closed: bool
+    volume: float
+    faces: NDArray  # the labels that had triangles before welding, in order
 
 
-def _gaps(shape: Shape) -> NDArray:
+def _gaps(shape: Tessellation) -> NDArray:
     """[T]: how far the true surface lies outside each triangle in the mean, from its normals."""
     points, normals = shape.vertices[shape.triangles], shape.normals[shape.triangles]
     sides, turns = (x - np.roll(x, 1, 1) for x in (points, normals))
@@ -38,7 +47,9 @@ def _gaps(shape: Shape) -> NDArray:
     return dot(sides, turns).mean(1) / 8 * is_regular
 
 
-def _centred(shape: Shape, welded: NDArray, gaps: NDArray) -> NDArray:
+def _centred(
+    shape: Tessellation, surfaces: list[dict[str, Any]], welded: NDArray, gaps: NDArray
+) -> NDArray:
     """[V, 3]: the vertices, moved so that curved facets lie as much outside the surface as inside.
 
     Planes and the corners of faces stay, and with them the resultant of a pressure on a face. So
@@ -51,10 +62,7 @@ def _centred(shape: Shape, welded: NDArray, gaps: NDArray) -> NDArray:
     labels, normals = np.zeros(count, int), shape.normals.copy()
     labels[corners] = np.repeat(shape.labels, 3)
     planes = np.array(
-        [
-            [*x["origin"], *x["normal"]] if x and x["type"] == "plane" else [0] * 6
-            for x in shape.surfaces
-        ],
+        [[*x["point"], *x["axis"]] if x["kind"] == "plane" else [0] * 6 for x in surfaces],
         float,
     )[labels]
     is_plane = np.abs(planes[:, 3:]).sum(1) > 0
@@ -62,8 +70,11 @@ def _centred(shape: Shape, welded: NDArray, gaps: NDArray) -> NDArray:
         np.unique(np.c_[welded, labels][weights > 0], axis=0)[:, 0], None, count
     )
     normal_shifts[faces_met[welded] > 2] = 0
-    # The vertices come in single precision, and the planes in double.
-    offsets, rounding = dot(planes[:, :3] - vertices, planes[:, 3:]), 1e-6 * np.abs(vertices).max()
+    # An edge may miss its planes by the rounding of the file's numbers.
+    offsets, rounding = (
+        dot(planes[:, :3] - vertices, planes[:, 3:]),
+        1e-6 * np.ptp(vertices, axis=0).max(),
+    )
     normals[is_plane] = planes[is_plane, 3:]
     normal_shifts[is_plane] = (offsets * (np.abs(offsets) < rounding))[is_plane]
 
@@ -88,50 +99,36 @@ def _centred(shape: Shape, welded: NDArray, gaps: NDArray) -> NDArray:
     return vertices + onto_planes + fitted(~is_plane & (weights > 0), free, normal_shifts, 0.1)[0]
 
 
-def _solids(shape: Shape, welded: NDArray) -> NDArray:
-    """[V]: a number for the solid of each vertex.
+def _is_fin(triangles: NDArray) -> NDArray:
+    """[T]: whether a triangle is cancelled by one that has the same corners in the other order."""
+    _, same = np.unique(row_keys(np.sort(triangles, 1)), return_inverse=True)
+    senses = np.sign(np.roll(triangles, 1, 1) - triangles).sum(1)
+    return np.bincount(same, senses)[same] == 0
 
-    Faces come solid after solid, so a run of faces whose directed edges cancel is one. Each edge
-    gets a random antisymmetric hash, and a run ends where the running sum of those repeats.
-    """
-    triangles = welded[shape.triangles]
+
+def shells_of(shape: Tessellation, surfaces: list[dict[str, Any]]) -> Shells:
+    """Weld, centre and cap the triangles of one solid, whose faces lie on these `surfaces`."""
+    faces = np.unique(shape.labels)
+    failure = Shells(shape.vertices, shape.triangles, shape.labels, 0.0, False, 0.0, faces)
+    if not len(faces) or not np.isfinite(shape.vertices).all():
+        return failure
+    middle, size = shape.vertices.mean(0), np.linalg.norm(np.ptp(shape.vertices, axis=0))
+    welded, gaps = leaders((shape.vertices - middle) / (size or 1)), _gaps(shape)
+    vertices, triangles = _centred(shape, surfaces, welded, gaps), welded[shape.triangles]
     is_proper = ~is_collapsed(triangles)
-    first, second = np.random.default_rng(0).integers(2**63, size=(2, len(welded)), dtype=np.uint64)
-    starts, ends = triangles[is_proper], np.roll(triangles[is_proper], 1, 1)
-    faces, numbers = np.unique(shape.labels[is_proper], return_inverse=True)
-    rims = np.zeros(len(faces) + 1, np.uint64)
-    np.add.at(
-        rims, numbers + 1, (first[starts] * second[ends] - first[ends] * second[starts]).sum(1)
-    )
-    of_face, of_vertex = np.zeros(len(shape.surfaces), int), np.zeros(len(welded), int)
-    seen: dict[int, int] = {}
-    for end, rim in enumerate(rims.cumsum().tolist()):
-        if rim in seen:
-            of_face[faces[seen[rim]] : faces[end - 1] + 1] = end
-        seen[rim] = end
-    of_vertex[shape.triangles] = of_face[shape.labels, None]
-    return of_vertex
-
-
-def _welded(shape: Shape) -> NDArray:
-    """[V]: one vertex for all in a solid that coincide. Solids that touch stay apart."""
-    size = np.linalg.norm(np.ptp(shape.vertices, axis=0))
-    welded = leaders(shape.vertices / max(size, np.abs(shape.vertices).max()))
-    keys = _solids(shape, welded) * len(welded) + welded
-    _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
-    return first[inverse]
-
-
-def shells_of(shape: Shape) -> Shells:
-    """Weld, centre and cap a shape's triangles, and leave out the shells that stay open."""
-    welded, gaps = _welded(shape), _gaps(shape)
-    vertices, triangles = _centred(shape, welded, gaps), welded[shape.triangles]
-    is_proper = ~is_collapsed(triangles)
+    if not is_proper.any():
+        return failure
     added = caps(vertices, triangles[is_proper])
     triangles = np.r_[triangles[is_proper], added]
     labels = np.r_[shape.labels[is_proper], np.full(len(added), -1)]
+    if not (is_kept := ~_is_fin(triangles)).any():
+        return failure
+    triangles, labels = triangles[is_kept], labels[is_kept]
     shells = vertex_components(triangles, len(vertices))[triangles[:, 0]]
     areas = triangle_areas(vertices[triangles])
     is_open = np.bincount(shells, areas * (labels < 0)) > _SLIT * np.bincount(shells, areas)
-    kept = ~is_open[shells]
-    return Shells(vertices, triangles[kept], labels[kept], np.abs(gaps).max(), int(is_open.sum()))
+    volume = signed_volume((vertices - middle)[triangles])
+    vertices, triangles = compacted(vertices, triangles if volume > 0 else triangles[:, ::-1])
+    return Shells(
+        vertices, triangles, labels, np.abs(gaps).max(), not is_open.any(), abs(volume), faces
+    )

@@ -1,7 +1,6 @@
 """STEP files and faces, against OpenCASCADE's exact measures and closed forms."""
 
 import math
-import subprocess
 from functools import cache
 
 import numpy as np
@@ -136,11 +135,8 @@ def test_bad_files_and_faces_end_with_their_cause(command, tmp_path):
 
 
 def test_a_reader_that_crashes_fails_its_own_case(command, tmp_path, monkeypatch):
-    run = subprocess.run
-    crash = ["-c", "import os; os.abort()"]
-    monkeypatch.setattr(
-        kernel.subprocess, "run", lambda x, **k: run([x[0], *crash], cwd=tmp_path, **k)
-    )
+    monkeypatch.setattr(kernel, "_KERNELS", {})
+    monkeypatch.setattr(kernel, "_PROGRAM", ("-c", "import os; os._exit(139)"))
     block([0, 0, 0], [1, 1, 1]).export(tmp_path / "cube.stl")
     (study := tmp_path / "study.toml").write_text(
         f"[[geometry]]\npath = ['{FIXTURES}/tube.step', 'cube.stl']\n[problem]\nsource = 1\n"
