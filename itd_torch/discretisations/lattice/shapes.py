@@ -107,10 +107,9 @@ class CellShapes:
     ) -> BlockForm:
         cells = list(self.cells.values())
         period = Period(cells, grid, forms, self.options.tol, penalty_scale, progress)
+        drops = self.options.drops_islands or self.options.islands == "drop"
         with progress.timing("assembly"):
-            return BlockForm(
-                self.data, period, self.options.drops_islands or any(x.solid.voxel for x in cells)
-            )
+            return BlockForm(self.data, period, drops or any(x.solid.voxel for x in cells))
 
     def bytes_needed(self, grid: Grid, segments: Segments) -> float:
         """About how much memory a solve takes on this grid and at these ranks."""

@@ -83,9 +83,10 @@ class Interior(Records):
 
     @cached_property
     def stiffness(self) -> Tensor:
-        """[n]: the largest modulus in any direction."""
+        """[n]: the largest modulus in any direction. It keeps its derivative, since on a coarse
+        grid the solution feels the penalty that is made of it."""
         diagonals = self.tensors.diagonal(dim1=2, dim2=3)
-        return (self.moduli.amax(2, keepdim=True) * diagonals).sum(1).amax(1).detach()
+        return (self.moduli.amax(2, keepdim=True) * diagonals).sum(1).amax(1)
 
     @property
     def has_one_material(self) -> bool:

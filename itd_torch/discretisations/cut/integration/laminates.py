@@ -62,8 +62,9 @@ def laminates(data: Sequence[Datum], tensors: Tensor, cells: Cells, samples: Sam
     )
     # The modulus that jumps most shows where the layers lie.
     leading = (harmonic / means).argmin(1)[:, None, None]
-    logs = values.detach().take_along_dim(leading, 1)[:, 0].log()
+    logs = values.take_along_dim(leading, 1)[:, 0].log()
     normals = _normals(data, leading, cells, points, logs, shares)
+    logs = logs.detach()
     # From layer to layer, u rises in proportion to thickness over modulus.
     order = (points[:, :-1] @ normals[..., None])[..., 0].argsort(1)
     thicknesses, resistances = shares.gather(1, order), (-logs).exp().gather(1, order)
@@ -101,7 +102,6 @@ def _inverse(matrices: Tensor) -> Tensor:
     return 1 / matrices if matrices.shape[-1] == 1 else torch.linalg.inv(matrices)
 
 
-@torch.no_grad()
 def _normals(
     data: Sequence[Datum],
     leading: Tensor,
@@ -127,8 +127,9 @@ def _normals(
         raw_values(x, ball_points.flatten(0, 1), name).view(ball_points.shape[:2])
         for x, name in data
     ]
-    ball_logs = torch.stack(moduli, 1).take_along_dim(leading, 1)[:, 0].log()
+    sampled = torch.stack(moduli, 1).take_along_dim(leading, 1)[:, 0]
+    is_valid = sampled.isfinite() & (sampled > 0)
     low, high = logs.where(shares > 0, mean).aminmax(dim=1, keepdim=True)
-    ball_logs = ball_logs.where(ball_logs.isfinite(), (low + high) / 2).clamp(low, high)
+    ball_logs = sampled.where(is_valid, 1).log().where(is_valid, (low + high) / 2).clamp(low, high)
     normals = functional.normalize((ball_logs - mean) @ ball, dim=1, eps=1e-9)
     return functional.normalize(normals * (normals.abs() > _OBLIQUE), dim=1)
