@@ -5,23 +5,33 @@ leaves the least energy. With the form's moduli A and the period's volume V, the
 
     C[r, s] = 1 / V * integral over the solid of grad(u_r) : A : grad(u_s).
 
-The sample is solved on cut cells, or with one trilinear brick for each of a scan's voxels.
+The sample is solved on cut cells, or with one linear element for each of a scan's voxels.
 """
 
-from dataclasses import replace
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import torch
+from torch import Tensor
 
-from geometry_models import Geometry, Voxels
 from geometry_models.analytic.blocks import Placed
-from geometry_models.solid import Labels, Solid
-from geometry_models.support.indexing import take
+from geometry_models.scans.occupancy import Occupancy
+from geometry_models.solid import Solid
 from geometry_models.support.precision import with_precise_backward
 
 from ..adaptivity.loop import converge, solving
+from ..adaptivity.method import Approximation, Estimate, Method
 from ..adaptivity.options import Options
-from ..discretisations.bricks import VoxelSample, corners, neighbours, wants_bricks
-from ..discretisations.cut import element_of
+from ..discretisations.cut import (
+    Responses,
+    VoxelPeriod,
+    element_of,
+    island_warnings,
+    period_bytes,
+    voxel_cells,
+)
 from ..discretisations.extent import Extent, Survey
 from ..discretisations.lattice import (
     LEAD_NOWHERE,
@@ -30,25 +40,22 @@ from ..discretisations.lattice import (
     Homogenisation,
     unit_gradients,
 )
-from ..discretisations.percolation import carried, endless
-from ..fields.grid import Grid
-from ..forms.weak_form import WeakForm
-from ..linalg.krylov import energy_from
+from ..discretisations.percolation import carried
+from ..forms.weak_form import Problem, WeakForm
 from ..progress import Progress
-from ..settings import PGD, BSpline
+from ..report import Report
+from ..settings import PGD, BSpline, FullOrder
 from .choice import has_jumping_moduli
 
-
-def one_period(geometry: Geometry) -> Geometry:
-    """The geometry as a period along the axes: an oblique scan is turned upright."""
-    return Labels(geometry).upright() if isinstance(geometry, Voxels) else geometry
+#: The target of CG on voxels as a share of `tol`. It can be large, since no other error is counted.
+_RESIDUAL_SHARE = 0.4
 
 
-def homogenised(form: WeakForm, geometry: Geometry, options: Options, is_shown: bool) -> Effective:
-    """The effective tensor [R, R] of the form's moduli, under the R `unit_gradients`.
-
-    `is_shown` says whether to show the progress.
-    """
+def homogenised(
+    problems: Sequence[Problem | Exception], options: Options, is_shown: bool
+) -> list[Effective | Exception]:
+    """For each problem, the effective tensor [R, R] of its moduli under the R `unit_gradients`; or
+    the exception that it has failed with. `is_shown` says whether to show the progress."""
     if (
         isinstance(options.solver, PGD)
         or options.fluxes
@@ -62,52 +69,99 @@ def homogenised(form: WeakForm, geometry: Geometry, options: Options, is_shown: 
     if not isinstance(options.basis, BSpline | None):
         raise ValueError("A periodic sample needs basis=BSpline(...).")
     tracks_gradients = torch.is_grad_enabled()
+
+    def solved(problem: Problem, progress: Progress) -> Effective | Exception:
+        try:
+            with torch.set_grad_enabled(tracks_gradients):
+                given = problem._weak_form(), Solid(problem.geometry), options, tracks_gradients
+            scan = voxel_cells(given[1], options) if options.cells is None else None
+            method = _on_cut_cells(*given) if scan is None else _OnVoxels(*given, scan)
+        except Exception as error:  # One bad member must not cost the others.
+            return error
+        return converge([method], progress)[0]
+
+    # A period shares no work with another, so only one is in memory at a time.
     with solving(is_shown) as progress:
-        if isinstance(geometry, Voxels) and wants_bricks(geometry, options):
-            effective = _on_voxels(VoxelSample(form, geometry, options), tracks_gradients, progress)
-        else:
-            (effective,) = converge(
-                [_on_cut_cells(form, Solid(geometry), options, tracks_gradients)], progress
-            )
-    if isinstance(effective, Exception):
-        raise effective
+        outcomes = [x if isinstance(x, Exception) else solved(x, progress) for x in problems]
+    return [x if isinstance(x, Exception) else _symmetric(x, options) for x in outcomes]
+
+
+def _symmetric(effective: Effective, options: Options) -> Effective:
     tensor = with_precise_backward(effective.tensor + effective.tensor.T) / 2
     return effective._replace(tensor=tensor.to(options.dtype or torch.float64))
 
 
-def _on_voxels(sample: VoxelSample, tracks_gradients: bool, progress: Progress) -> Effective:
-    """Solve on the scan's own voxels, so that there is no grid to refine."""
-    cells, counts, contacts = sample.cells, sample.counts, []
-    for axis, count in enumerate(counts):
-        others, is_there = neighbours(cells, counts, axis, 1 - count)
-        contacts.append((sample.bodies[is_there], take(sample.bodies, others[is_there])))
-    is_kept, islands, spans = endless(sample.count, contacts)
-    sides, fraction = sample.box.diff(dim=0)[0], len(cells) / Grid(sample.box, counts).count()
-    sample.keep(is_kept, islands, LEAD_NOWHERE)
-    gradients = unit_gradients(sample.form.components, sample.box)
-    projector = carried(spans, sides, gradients)
-    if not spans:
-        return Effective(
-            projector, fraction, replace(sample.report, converged=True, error_estimate=0.0)
-        )
-    progress.begin("voxels")
-    with progress.timing("assembly"):
-        operator = sample.operator(is_periodic=True, loads=len(gradients))
-        # G x at the corners of a brick. It is the same in all, but for a constant.
-        arms = corners(len(counts), sides) * sample.steps
-        linear = torch.einsum("ia,sca,sr->icr", arms, gradients, projector).flatten(0, 1)[:, None]
-        zeros = sides.new_zeros(1, len(gradients)).expand(operator.size, -1)
-        loads, unrelaxed = -operator(zeros, linear), operator.energies(zeros, linear).diagonal()
-    energy = energy_from(unrelaxed, loads)
-    is_free = torch.ones_like(loads[:, :1], dtype=torch.bool)
-    # A mechanism has no energy to measure the residual against, so that gets a floor.
-    periodic = sample.solved(
-        operator, operator, is_free, loads, lambda *x: energy(*x) + 1e-5 * unrelaxed.max(), progress
-    )
-    # The energy is stationary in the fields, so its derivatives need no adjoint solve.
-    with torch.set_grad_enabled(tracks_gradients):
-        tracked = replace(operator, matrices=sample.matrices(), weights=sample.moduli())
-        return Effective(tracked.energies(periodic, linear) / sides.prod(), fraction, sample.report)
+@dataclass
+class _Solved(Approximation):
+    period: VoxelPeriod
+    #: [R, R]: the projector onto the mean fluxes that the solid can carry.
+    projector: Tensor
+    #: None if it can carry none.
+    responses: Responses | None
+
+
+class _OnVoxels(Method):
+    """Homogenises a scan on its own voxels. They are fixed cells, so one solve is all."""
+
+    def __init__(
+        self,
+        form: WeakForm,
+        solid: Solid,
+        options: Options,
+        tracks_gradients: bool,
+        scan: Occupancy,
+    ) -> None:
+        fixed = replace(options, cells=2)
+        super().__init__(replace(form, conditions=[]), solid, fixed, tracks_gradients)
+        self.scan, self.gradients = scan, unit_gradients(form.components, scan.box)
+        need = period_bytes(scan, form.components, len(self.gradients))
+        if need > options.memory:
+            raise ValueError(
+                f"{scan.count:,} voxels need about {need / 1e9:.3g} GB, and the limit is "
+                f"{options.memory_gb:g} GB. Crop the scan, or raise memory_gb."
+            )
+
+    @classmethod
+    def solve(cls, batch: list[Self], progress: Progress) -> list[_Solved]:
+        progress.begin("voxels")
+        return [method._solved(progress) for method in batch]
+
+    def _solved(self, progress: Progress) -> _Solved:
+        options = self.options
+        with progress.timing("geometry"):
+            period = VoxelPeriod(self.form, self.solid, self.scan)
+        counts = tuple((period.sides / self.scan.steps).round().long().tolist())
+        reason = "one linear element for each voxel"
+        report = Report("FullOrder", reason, counts, options.tol, islands=period.islands)
+        projector = carried(period.spans, period.sides, self.gradients)
+        if not period.spans:
+            return _Solved(report, 0.0, True, period, projector, None)
+        solver = options.solver if isinstance(options.solver, FullOrder) else FullOrder()
+        limits = _RESIDUAL_SHARE * options.tol, solver.max_iterations
+        found = period.responses(torch.tensordot(projector, self.gradients, 1), *limits, progress)
+        report.reason += f", preconditioned by {'FFT' if period.uses_fourier else 'multigrid'}"
+        report.unknowns, report.iterations = period.splines.unknowns[0], found.iterations
+        return _Solved(report, found.error, found.error <= limits[0], period, projector, found)
+
+    def estimate(self, now: Any, before: Any) -> Estimate:
+        return Estimate(0.0)
+
+    def refine(self, now: Any, estimate: Estimate) -> Method:
+        return self
+
+    def warnings(self, best: _Solved) -> list[str]:
+        share = 1 - len(best.period.voxels) / self.scan.count
+        return island_warnings(best.report.islands, share, LEAD_NOWHERE)
+
+    def outcome(self, best: _Solved) -> Effective:
+        period, responses = best.period, best.responses
+        fraction = self.scan.count / math.prod(best.report.cells)
+        if responses is None:
+            return Effective(best.projector, fraction, best.report)
+        with torch.set_grad_enabled(self.tracks_gradients):
+            if self.needs_gradient(self.scan.box):
+                responses = period.tracked(responses)
+            return Effective(responses.energies / period.sides.prod(), fraction, best.report)
 
 
 def _on_cut_cells(

@@ -1,5 +1,11 @@
 """Effective tensors and compression tests."""
 
+import csv
+import io
+import json
+import math
+import pickle
+
 import numpy as np
 import pytest
 import torch
@@ -103,8 +109,162 @@ def test_steps_on_cut_cells_agree_with_bricks():
     mask = np.ones((8, 8, 8), bool)
     mask[2:6, :, 2:6] = False
     scan = gm.Voxels(mask, smooth=0)
-    bricks, cut = (itd.compression_test(scan, UNIT, **BRICKS, **x) for x in ({}, {"cells": 8}))
-    assert cut.reaction == pytest.approx(bricks.reaction, rel=1e-2)
+    solid = gm.Box([0] * 3, [8] * 3) - gm.Box([2, -1, 2], [6, 9, 6])
+    bricks, cut = (
+        itd.compression_test(x, UNIT, **BRICKS, **y) for x, y in ((scan, {}), (solid, {"cells": 8}))
+    )
+    assert cut.reaction == pytest.approx(bricks.reaction, rel=1e-3)
+
+
+@pytest.mark.parametrize(("contrast", "name"), [(5, "FFT"), (500, "multigrid")])
+@pytest.mark.parametrize("shape", [(24, 16), (37, 27)])
+def test_the_contrast_chooses_the_preconditioner(contrast, name, shape):
+    """Layers across x have the harmonic mean, whichever solves them."""
+    k = np.random.default_rng(0).choice([1.0, contrast], shape[0])[:, None].repeat(shape[1], 1)
+    scan = gm.Voxels(np.ones(shape, bool), smooth=0)
+    test = itd.effective_conductivity(scan, conductivity=gm.Field(k), periodic=True, **BRICKS)
+    assert test.report.reason.endswith(name)
+    assert test.tensor.diagonal().tolist() == pytest.approx(
+        [1 / np.mean(1 / k), k.mean()], rel=1e-3
+    )
+
+
+def test_a_period_of_struts_may_be_odd():
+    """The same struts, shifted across the end of a period that no coarser grid divides."""
+    mask = np.zeros((45, 27), bool)
+    mask[:3] = mask[:, :3] = True
+    first, second = (
+        itd.effective_stiffness(gm.Voxels(x, smooth=0), UNIT, **BRICKS)
+        for x in (np.roll(mask, 9, (0, 1)), np.roll(mask, -1, (0, 1)))
+    )
+    assert first.tensor.diagonal().tolist() == pytest.approx(
+        second.tensor.diagonal().tolist(), rel=1e-3
+    )
+    # Each strut is a bar in tension, which its joint stiffens a little.
+    assert 1 < float(first.young[0]) * 27 / 3 < 1.03 and 1 < float(first.young[1]) * 45 / 3 < 1.03
+    assert second.report.iterations < 40
+
+
+SAMPLE = np.ones((6, 5), bool)
+SAMPLE[2:4, 1:3] = False
+
+
+def _of_field(values):
+    """Every kind of number, from the moduli of the voxels of `SAMPLE`."""
+    scan, field = gm.Voxels(SAMPLE, smooth=0), gm.Field(values)
+    material, options = itd.Material(young=field, poisson=0.3), BRICKS | {"tol": 1e-6}
+    test = itd.compression_test(scan, material, axis=1, **options)
+    ends, period = (
+        itd.effective_conductivity(scan, conductivity=field, periodic=x, **options)
+        for x in (False, True)
+    )
+    young = itd.effective_stiffness(scan, material, **options).young[0]
+    return (
+        test.reaction,
+        test.modulus,
+        test.failure_load,
+        ends.value,
+        ends.tortuosity,
+        period.value,
+        young,
+    )
+
+
+def test_results_have_gradients_by_a_field():
+    random = np.random.default_rng(1)
+    values, change = (torch.from_numpy(random.uniform(1, 2, SAMPLE.shape)) for _ in range(2))
+    change = change - 1.4
+    results = _of_field(values.requires_grad_())
+    slopes = [
+        float((torch.autograd.grad(x, values, retain_graph=True)[0] * change).sum())
+        for x in results
+    ]
+    above, below = (_of_field(values.detach() + step * change) for step in (1e-3, -1e-3))
+    central = [float(a - b) / 2e-3 for a, b in zip(above, below, strict=True)]
+    assert slopes == pytest.approx(central, rel=1e-2)
+    assert type(above[0]) is float
+
+
+def test_a_result_with_a_gradient_is_still_a_float():
+    k = torch.tensor(4.0, dtype=torch.float64, requires_grad=True)
+    scan = gm.Voxels(np.ones((3, 3), bool), smooth=0)
+    value = itd.effective_conductivity(scan, conductivity=k, periodic=True, **BRICKS).value
+    csv.writer(text := io.StringIO()).writerow([value])
+    as_floats = (
+        float(f"{value:.6f}"),
+        float(text.getvalue()),
+        json.loads(json.dumps(value)),
+        pickle.loads(pickle.dumps(value)),
+        math.sqrt(value) ** 2,
+        np.sqrt(value) ** 2,
+        np.array([value, value]).mean(),
+        (np.ones(2) * value)[0],
+        (value * np.ones(2))[0],
+        max(value, 1),
+        round(value),
+        value.item(),
+    )
+    assert as_floats == pytest.approx([4] * len(as_floats))
+    assert isinstance(value, float) and 3 < value < 5
+    losses = [
+        (value - 1) ** 2,
+        32 / -value,
+        np.float64(2) * value,
+        torch.ones(()) * value,
+        torch.log(value),
+    ]
+    slopes = [float(torch.autograd.grad(x, k, retain_graph=True)[0]) for x in losses]
+    assert slopes == pytest.approx([6, 2, 2, 1, 0.25])
+    torch.stack([value, value]).sum().backward()
+    assert float(k.grad) == pytest.approx(2)
+
+
+def test_lists_are_batches():
+    boxes = [gm.Box([0, 0], [1, 2]), gm.Box([0, 0], [3, 1])]
+    materials = [itd.Material(young=young, poisson=0) for young in (2, 5)]
+    tests = itd.compression_test(boxes, materials, axis=1, cells=4)
+    assert [x.stiffness for x in tests] == pytest.approx([1, 15], rel=1e-3)
+    assert [x.report for x in tests] == [x.solution.report for x in tests]
+    periods = itd.effective_stiffness(boxes[0], materials, cells=4)
+    assert [float(x.young[0]) for x in periods] == pytest.approx([2, 5], rel=1e-3)
+    for periodic in (False, True):
+        found = itd.effective_conductivity(boxes, conductivity=3, periodic=periodic, cells=4)
+        assert [x.value for x in found] == pytest.approx([3, 3], rel=1e-3)
+    with pytest.raises(itd.BatchError, match="problem 1: Poisson needs a geometry") as failure:
+        itd.effective_conductivity([boxes[0], "rock.npy"], cells=4)
+    assert failure.value.solutions[0].value == pytest.approx(1, rel=1e-3)
+    with pytest.raises(ValueError, match="one material for each geometry"):
+        itd.compression_test(boxes, materials * 2)
+
+
+@KINDS
+def test_platens_on_the_solid(smooth, options):
+    mask = np.zeros((8, 20), bool)
+    mask[2:6, 3:13] = mask[0, 17:] = True
+    scan, material = gm.Voxels(mask, smooth=smooth), itd.Material(young=100, poisson=0)
+    with pytest.warns(gm.GeometryWarning, match='platens="solid"'):
+        missed = itd.compression_test(scan, material, axis=1, **options)
+    assert (missed.reaction, missed.solution) == (0, None)
+    assert "No piece reaches both platens" in missed.report.warnings[0]
+    test = itd.compression_test(scan, material, axis=1, platens="solid", **options)
+    assert (test.stiffness, test.modulus) == pytest.approx((40, 50), rel=0.03)
+    assert test.report.islands == 1
+    with pytest.raises(ValueError, match="platens must be"):
+        itd.compression_test(scan, material, axis=1, platens="bone")
+
+
+def test_platens_find_the_ends_of_an_implicit_solid():
+    bar = gm.Implicit(gm.Box([0, 0], [1, 2]), [-1, -1], [2, 3])
+    test = itd.compression_test(bar, itd.Material(young=6, poisson=0), axis=1, platens="solid")
+    assert test.stiffness == pytest.approx(3, rel=0.03)
+
+
+def test_a_field_turns_with_an_oblique_scan():
+    place = {"origin": [40, -7], "direction": [[0.8, -0.6], [0.6, 0.8]]}
+    young = gm.Field(np.repeat([[1.0, 3.0]], 4, 1).repeat(4, 0), **place)
+    scan = gm.Voxels(np.ones((4, 8), bool), smooth=0, **place)
+    test = itd.compression_test(scan, itd.Material(young=young, poisson=0), axis=1, **BRICKS)
+    assert test.modulus == pytest.approx(1.5, rel=1e-3)
 
 
 def test_gradients_of_an_effective_tensor():

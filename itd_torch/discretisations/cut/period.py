@@ -14,7 +14,6 @@ Letters: n voxels with W = 2^d corners each, J moduli, N nodes, m components and
 """
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -26,6 +25,7 @@ from geometry_models.solid import Solid
 from geometry_models.support.indexing import numbers, take, totals, where
 from geometry_models.support.tensors import at_once
 
+from ...adaptivity.heap import trim_heap
 from ...fields.grid import Grid
 from ...forms.quantities import number
 from ...forms.weak_form import Datum, Term, WeakForm
@@ -61,16 +61,6 @@ _VOXELS = 1 << 13
 _VOXEL_BYTES, _FIELD_BYTES = 750, 25
 
 
-class _Solver(NamedTuple):
-    """An operator with its preconditioner, on vectors of their own."""
-
-    operator: Linear
-    precondition: Linear
-    #: From loads [N m, R] on the nodes to those vectors, and from a solution back to the nodes.
-    lifted: Linear
-    lowered: Linear
-
-
 class Responses(NamedTuple):
     """The periodic fields under R gradients."""
 
@@ -97,7 +87,7 @@ class VoxelPeriod:
     def __init__(self, form: WeakForm, solid: Solid, scan: Occupancy) -> None:
         self.form, self.scan, self.sides = form, scan, solid.domain.to(scan.box).diff(dim=0)[0]
         self.element = element_of(BSpline(1), scan.dim, scan.device)
-        self._tree = tree = VoxelTree(VoxelFaces(scan, ()), Grid(scan.box, scan.counts))
+        tree = VoxelTree(VoxelFaces(scan, ()), Grid(scan.box, scan.counts))
         # Where the solid's box is shorter than the scan, nothing reaches the next period.
         are_periodic = (scan.box.diff(dim=0)[0] > self.sides - scan.steps / 2).tolist()
         bodies, count = tree.bodies()
@@ -105,14 +95,22 @@ class VoxelPeriod:
         across = (ties.select(where((ties.steps == x).all(1))) for x in _axes(scan.dim, bodies))
         contacts = [(take(bodies, x.first), take(bodies, x.second)) for x in across]
         is_kept, self.islands, self.spans = endless(count, contacts)
-        self._is_kept = take(is_kept, bodies)
-        self.voxels = where(self._is_kept)
-        tree.ties = tree.ties_within(self._is_kept.long(), are_periodic) if self.islands else ties
-        self._is_full = all(are_periodic) and len(self.voxels) == tree.grid.count()
+        is_kept = take(is_kept, bodies)
+        #: [n]: the voxels of those pieces, and [n, J] their moduli.
+        self.voxels = where(is_kept)
+        if not self.spans:
+            return
+        self.moduli = self._moduli()
+        least, largest = self.moduli.aminmax(dim=0)
+        is_full = all(are_periodic) and len(self.voxels) == tree.grid.count()
+        self.uses_fourier = is_full and bool((largest <= _MOST_CONTRAST * least).all())
+        tree.ties = tree.ties_within(is_kept.long(), are_periodic) if self.islands else ties
+        halvings = 0 if self.uses_fourier else None
+        self.splines = Splines(tree, self.element, form.components, is_kept, halvings)
 
     def _moduli(self) -> Tensor:
         """[n, J]: the moduli at the centres of the voxels that are kept."""
-        centres = self._tree.world(0, self.voxels, 0.5)
+        centres = self.scan.box[0] + (self.scan.indices[:, self.voxels].T + 0.5) * self.scan.steps
         return at_points([term.datum for term in self.form.moduli], centres, are_positive=True)
 
     def _terms(self, moduli: Tensor, voxels: Tensor, terms: list[Term]) -> Terms:
@@ -131,40 +129,24 @@ class VoxelPeriod:
             [next(fragment_matrices(x, *space, self.form.components))[1] for x in terms]
         )
 
-    @cached_property
-    def moduli(self) -> Tensor:
-        return self._moduli()
-
-    @cached_property
-    def uses_fourier(self) -> bool:
-        least, largest = self.moduli.aminmax(dim=0)
-        return self._is_full and bool((largest <= _MOST_CONTRAST * least).all())
-
-    @cached_property
-    def splines(self) -> Splines:
-        halvings = 0 if self.uses_fourier else None
-        return Splines(self._tree, self.element, self.form.components, self._is_kept, halvings)
-
-    def _solver(self, target: float) -> _Solver:
+    def _solver(self, target: float) -> tuple[Linear, Linear]:
+        """The operator on the nodes, and its preconditioner."""
         form, splines, moduli = self.form, self.splines, self.moduli
-        terms, last = self._terms(moduli, self.voxels, form.moduli), len(splines.levels) - 1
+        terms, level = self._terms(moduli, self.voxels, form.moduli), splines.levels[-1]
         if self.uses_fourier:
             dtype = torch.float32 if target >= _SINGLE_PRECISION else torch.float64
-            level, softest = splines.levels[0], torch.tensordot(moduli.amin(0), self._matrices(), 1)
-            return _Solver(
+            softest = torch.tensordot(moduli.amin(0), self._matrices(), 1)
+            return (
                 LevelOperator(level, terms, self.element, form.components, dtype),
                 FourierInverse(softest, level.index, self.scan.counts, dtype),
-                *[torch.Tensor.contiguous] * 2,
             )
         largest = torch.stack([term.tensor.to(moduli).max() for term in form.moduli])
         springs = _SPRING / self.sides.max() ** 2 * (moduli @ largest)[:, None]
         ground = Term.of_values(Datum(number(1), "spring"), form.components)
         grounded = terms | self._terms(springs, self.voxels, [ground])
-        return _Solver(
-            HierarchicalOperator({0: terms}, splines),
-            Multigrid(HierarchicalOperator({0: grounded}, splines), target),
-            lambda loads: splines.collected({last: loads}),
-            lambda vectors: splines.accumulated(vectors)[-1],
+        return (
+            LevelOperator(level, terms, self.element, form.components, torch.float64),
+            Multigrid(HierarchicalOperator({0: grounded}, splines), target).from_covering,
         )
 
     def _affine(self, gradients: Tensor) -> Tensor:
@@ -188,24 +170,25 @@ class VoxelPeriod:
         """Solve for `gradients` [R, m, d], to the relative error `target` in the energy norm or for
         at `most` so many iterations."""
         with progress.timing("assembly"):
+            trim_heap()
             solver, affine = self._solver(target), self._affine(gradients)
             forces = torch.einsum("jcevw,rew->jrcv", self._matrices(), affine)
             energies = torch.einsum("j,rcv,jscv->rs", self.moduli.sum(0), affine, forces)
             loads, unrelaxed = self._loads(forces), energies.diagonal().clone()
+            trim_heap()
         fields, iterations, errors = torch.zeros_like(loads), 0, list[Tensor]()
         count, floor = max(1, at_once(_ENTRIES, loads) // loads.shape[1]), unrelaxed.max()
         for start in range(0, len(loads), count):
             part = slice(start, start + count)
-            given = solver.lifted(loads[part].T)
+            given = loads[part].T.contiguous()
             energy = _above(energy_from(unrelaxed[part], given), _LEAST_ENERGY * floor)
             with progress.timing("solver"):
                 found = conjugate_gradients(
-                    *solver[:2], given, None, energy, target, most, progress, block=1
+                    *solver, given, None, energy, target, most, progress, block=1
                 )
-            fields[part] = solver.lowered(found.x).T
-            # The finest level's rows are the last of a vector. This completes the upper triangle.
-            residuals = found.residual[-loads.shape[1] :]
-            energies[:, part] -= loads @ fields[part].T + fields @ residuals
+            fields[part] = found.x.T
+            # The fields of later gradients are still zero, so this completes the upper triangle.
+            energies[:, part] -= loads @ fields[part].T + fields @ found.residual
             iterations, errors = max(iterations, found.iterations), [*errors, found.errors.max()]
         energies = energies.triu() + energies.triu(1).T
         return Responses(gradients, fields, energies, iterations, float(torch.stack(errors).max()))

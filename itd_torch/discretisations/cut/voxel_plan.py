@@ -37,8 +37,21 @@ _MOST_STRETCH = 1.5
 _SHARE_OF_THICKNESS = 0.5
 #: The first grid has at least about this many active cells, for linear splines.
 _FEWEST_CELLS = 20_000
+#: On over this many fixed voxels, CG may stop this much earlier: at 0.4 `tol` in the energy norm.
+_MANY_VOXELS, _LOOSER = 50_000, 8
+#: On over this many voxels, the finest cells are twice as large. A further step would take three
+#: times as long as all before it, for less than the scan's own uncertainty.
+_VERY_MANY_VOXELS = 1_000_000
 #: The measured memory for each voxel of the solid, while the fragments are found.
 _VOXEL_BYTES = 60
+
+
+class _LooserOptions(Options):
+    """For many fixed voxels, on which CG takes most of the time."""
+
+    @property
+    def solver_tol(self) -> float:
+        return _LOOSER * self.tol
 
 
 def voxel_cells(solid: Solid, options: Options) -> Occupancy | None:
@@ -56,7 +69,8 @@ def fixed_to_voxels(solid: Solid, form: WeakForm, options: Options) -> Options:
     scan = voxel_cells(solid, options)
     if scan is None or _need_on_voxels(scan, form, 1) > options.memory:
         return options
-    return replace(options, cells=scan.counts)
+    kind = _LooserOptions if scan.count > _MANY_VOXELS else Options
+    return kind(**vars(replace(options, cells=scan.counts)))
 
 
 def prepared_on_voxels(
@@ -109,7 +123,7 @@ def _adaptive_plan(
     surface: VoxelFaces, forms: Sequence[WeakForm], element: Element, options: Options
 ) -> Plan:
     """The first cells follow the solid's thickness, as far as the memory allows. The finest have a
-    voxel for each order, since finer ones would resolve only the noise of the scan."""
+    voxel or two for each order, since finer ones would resolve only the noise of the scan."""
     scan, measures, dim = surface.scan, surface.measures, element.dim
 
     def active(size: int) -> float:
@@ -122,6 +136,7 @@ def _adaptive_plan(
         return bytes_needed(active(size), 0, len(surface.faces), *sizes) + _VOXEL_BYTES * scan.count
 
     voxel, finest = float(scan.steps.prod()) ** (1 / dim), 1 << round(math.log2(element.degree))
+    finest *= 2 if scan.count > _VERY_MANY_VOXELS else 1
     wanted = _SHARE_OF_THICKNESS * element.degree * measures.thickness / voxel
     size = max(1 << max(0, round(math.log2(wanted))), finest)
     while size > finest and active(size) < _FEWEST_CELLS * (2 / element.width) ** dim:

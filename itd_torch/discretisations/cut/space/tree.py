@@ -160,11 +160,14 @@ class Leaves:
     facets: Tensor
     #: The position of the first of these leaves in that count.
     first: int = 0
+    #: How many leaves take as much memory to integrate as one simplex does.
+    per_simplex: int = 1
 
     def parts(self, most: int) -> Iterator["Leaves"]:
         """Divide them into runs of about `most` leaves and simplices together."""
         keys = [take(self.owners, simplices.polygons).sort(stable=True) for simplices in self.chain]
-        for part in batches(1 + keys[0][0].bincount(minlength=len(self.index)), most):
+        sizes = 1 + self.per_simplex * keys[0][0].bincount(minlength=len(self.index))
+        for part in batches(sizes, self.per_simplex * most):
             ends = self.index.new_tensor([part.start, part.stop])
             rows = [
                 order[slice(*torch.searchsorted(owners, ends).tolist())] for owners, order in keys

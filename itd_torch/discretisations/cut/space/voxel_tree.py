@@ -35,6 +35,8 @@ from .pieces import Simplices
 from .ties import Ties
 from .tree import CellTree, Layer, Leaves, Shown, Tree
 
+#: The weights of this many leaves take as much memory to find as the terms of one facet.
+_LEAVES_A_SIMPLEX = 4
 #: The most facets of the smooth surface on which a solution is shown.
 _MOST_SHOWN = 3_000_000
 
@@ -251,7 +253,9 @@ class VoxelTree(CellTree):
         corners = layer.simplices(take(surface.voxels, faces), take(surface.sides, faces))
         facets = (each * faces[:, None] + numbers(each, faces)).flatten()
         simplices = Simplices(corners.permute(2, 1, 0).contiguous(), numbers(len(facets), faces))
-        return Leaves(depth, index, [simplices], take(owners, facets // each), facets)
+        return Leaves(
+            depth, index, [simplices], take(owners, facets // each), facets, 0, _LEAVES_A_SIMPLEX
+        )
 
     def leaves(self) -> list[Leaves]:
         by_depth = enumerate(where(layer.is_leaf) for layer in self.layers)
