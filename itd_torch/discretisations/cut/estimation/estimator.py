@@ -60,14 +60,12 @@ _VOXEL_ENERGY_SHARE = 3
 _FEWEST_LEAVES = {2: 0.06, 3: 0.005}
 #: An instant's error is measured against at least this share of the largest size that u reaches.
 LEAST_SIZE = 0.1
-#: Refinement aims at an error of this share of `tol`.
-_AIM = 0.85
+#: Refinement aims at an error of this share of `tol`, by whether the estimate is sure.
+_AIM = {False: 0.7, True: 0.85}
 #: Splitting a leaf removes about this share of its error.
 _GAIN = 0.65
-#: The least and the largest share of the error that the marked leaves hold.
-_MARKED_RANGE = 0.3, 0.8
-#: The share for a step that has no tolerance to reach, as on a large scan.
-_UNAIMED_SHARE = 0.46
+#: With the same key, the least share of the error that the marked leaves hold; and the largest.
+_LEAST_MARKED, _MOST_MARKED = {False: 0.4, True: 0.3}, 0.8
 
 
 @dataclass
@@ -358,11 +356,15 @@ def stress_error(assessment: Assessment, energy: float) -> float:
     return (missing / max(energy + missing, 1e-300)) ** 0.5
 
 
-def share_to_mark(estimate: float, tol: float) -> float:
-    """The share of the error whose leaves should be split, for the next grid to meet `tol`."""
-    if estimate <= tol:
-        return _UNAIMED_SHARE
-    return min(max((1 - _AIM * tol / estimate) / _GAIN, _MARKED_RANGE[0]), _MARKED_RANGE[1])
+def share_to_mark(estimate: float, tol: float, is_sure: bool = False) -> float:
+    """The share of the error whose leaves should be split, for the next grid to meet `tol`.
+
+    A small step cannot correct an estimate that was too low, as those of the first two grids may
+    be. So the step aims close to `tol` only if the estimate `is_sure`.
+    """
+    return min(
+        max((1 - _AIM[is_sure] * tol / estimate) / _GAIN, _LEAST_MARKED[is_sure]), _MOST_MARKED
+    )
 
 
 def marked(shares: Tensor, wanted: Tensor, leaves: BySolid, dim: int) -> Tensor:
