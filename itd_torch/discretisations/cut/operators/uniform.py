@@ -14,6 +14,7 @@ Letters: n fragments with W splines and G polynomials each, k of which are chose
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -35,6 +36,22 @@ def is_uniform(interior: Interior, *others: Tensor) -> bool:
     is_tracked = any(x.requires_grad for x in (*data, interior.tensors))
     are_constant = all(x.shape[-1] == 1 for x in data)
     return are_constant and not is_tracked and not interior.is_per_voxel[:1].any()
+
+
+class StressMap(NamedTuple):
+    """The S components of the stress, as an affine function of a leaf's coefficients."""
+
+    #: The `line` and the `matrix` of `mapped_polynomials`.
+    line: Tensor
+    matrix: Tensor
+    #: [R, S]: the stress where u is zero.
+    at_rest: Tensor
+
+    def __call__(self, coefficients: Tensor, fragments: Tensor) -> Tensor:
+        """[k, R, S, G]: the stress in powers on these fragments, from coefficients [n, R, m, W]."""
+        stresses = mapped_polynomials(coefficients, fragments, self.line, self.matrix)
+        stresses[..., 0] += self.at_rest
+        return stresses
 
 
 class UniformMaterial:
@@ -78,21 +95,17 @@ class UniformMaterial:
         line = self.element.legendre.at_points
         return leaf_integrals(pairs, leaves.weights, is_cut, line, torch.ones_like(line[0]))
 
-    def stresses(
-        self, coefficients: Tensor, fragments: Tensor, interior: Interior, law: Stress
-    ) -> Tensor:
-        """[k, R, S, G]: the S components of the stress, in powers."""
+    def stress_map(self, interior: Interior, law: Stress) -> StressMap:
+        """The stress of the layer with this `interior`."""
         element, data = self.element, interior.stress_data[0, ..., 0]
         # The stress is linear in the flux once the loads among the law's data are left out.
         material = data[:1].clone()
         material[:, law.constants :] = 0
         by_gradient = law.components(self.tensor, material).T
         matrix = self._of_gradients(by_gradient, element.power_slopes / self.steps[:, None, None])
-        stresses = mapped_polynomials(coefficients, fragments, element.polynomials.T, matrix)
-        if interior.eigenstrains.shape[2] or data.shape[1] > law.constants:
-            eigenstrains = (interior.eigenstrains[0] * interior.eigentensors[0]).sum(1)
-            stresses[..., 0] += law.components(-eigenstrains @ self.tensor, data)
-        return stresses
+        eigenstrains = (interior.eigenstrains[0] * interior.eigentensors[0]).sum(1)
+        at_rest = law.components(-eigenstrains @ self.tensor, data)
+        return StressMap(element.polynomials.T, matrix, at_rest)
 
     def _mapped(self, coefficients: Tensor, fragments: Tensor, matrix: Tensor) -> Tensor:
         return mapped_polynomials(

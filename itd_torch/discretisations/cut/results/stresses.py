@@ -10,20 +10,21 @@ further. A layer holds the fragments of one depth of refinement.
 Shapes: n leaves with G collocation points each, m components, d dimensions and R load cases.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from geometry_models.support.indexing import joined_rows, take
+from geometry_models.support.indexing import joined_rows, numbers, take
 from geometry_models.support.tensors import at_once
 
 from ....kernels.dense import times_table
 from ....kernels.polynomials import along_axes, kronecker
 from ..integration.interior import Interior
-from ..operators.uniform import UniformMaterial, is_uniform
+from ..operators.uniform import StressMap, UniformMaterial, is_uniform
 from .totals import DiscreteSolution
 
 #: The number of leaves that are evaluated at once, for one load case.
@@ -55,13 +56,43 @@ def stress_powers(solution: DiscreteSolution, leaves: dict[int, Tensor]) -> Tens
         for depth, chosen in leaves.items():
             interior, field = solution.form.layers[depth].interior, solution.coefficients[depth]
             if material := _uniform_material(solution, depth):
+                stress = material.stress_map(interior, law)
                 for fragments in chosen.split(_chunk_size(solution, _UNIFORM_LEAVES)):
-                    yield material.stresses(field, fragments, interior, law)
+                    yield stress(field, fragments)
                 continue
             for x in _at_nodes(solution, depth, chosen):
                 yield times_table(law.components(x.flux.mT, x.data.mT).mT.contiguous(), to_powers)
 
     return joined_rows(parts(), sum(map(len, leaves.values())))
+
+
+def deferred_stress_powers(
+    solution: DiscreteSolution, leaves: dict[int, Tensor], coefficients: Tensor
+) -> list[Callable[[], Tensor]] | None:
+    """For each load case, a function that gives its `stress_powers` [n, S, G] later, and holds on
+    to little but the `coefficients` [n, R, m, W] on the same `leaves`.
+
+    The stresses take twice the memory of the fields, and those of modes are seldom asked for. The
+    result is None unless there is one solid of a uniform material, with no gradient.
+    """
+    form, law, maps = solution.form, solution.form.forms[0].stress, []
+    if law is None or form.tree.solids > 1 or coefficients.requires_grad:
+        return None
+    for depth in leaves:
+        if (material := _uniform_material(solution, depth)) is None:
+            return None
+        maps.append(material.stress_map(form.layers[depth].interior, law))
+    layers = [*zip(maps, coefficients.split([*map(len, leaves.values())]), strict=True)]
+    return [partial(_of_load_case, layers, k) for k in range(coefficients.shape[1])]
+
+
+@torch.inference_mode(False)
+def _of_load_case(layers: list[tuple[StressMap, Tensor]], column: int) -> Tensor:
+    parts = [
+        stress._replace(at_rest=stress.at_rest[column])(x[:, column, None], numbers(len(x), x))
+        for stress, x in layers
+    ]
+    return torch.cat(parts)[:, 0]
 
 
 def energies(solution: DiscreteSolution) -> Tensor:
