@@ -4,6 +4,7 @@ An eigenvalue is too high by the energy that its mode lacks, and that energy fal
 as the residual's does. So the last change of the eigenvalue tells how much of its error is left.
 """
 
+import math
 from abc import abstractmethod
 from typing import Any
 
@@ -42,6 +43,8 @@ _LEAST_SHARE = 0.5
 _SMALL = 20_000
 #: On other grids, LOBPCG may leave this share of `tol` in an eigenvalue, or of the grid's error.
 _SOLVER_SHARE = 0.1
+#: The multigrid is weak if eigenvalues fall by more than this times a step's fall after it.
+_SLOWEST = 2.0
 #: A relative fall of an eigenvalue below this is rounding.
 _ROUNDING = 1e-12
 
@@ -147,23 +150,24 @@ class Vibration(Eigen):
     LOBPCG's target must allow for a weak multigrid, and so is far too strict for most solids. It
     is kept on small grids, which show how much the eigenvalues still fall after any iteration, as
     a multiple of their fall in it. Large grids then stop once that multiple of the fall is small.
+    If the multiple is large, it may grow further on finer grids, and the target is kept on all.
     """
 
     def __init__(self, options: Options, count: int) -> None:
         super().__init__(options, count)
         #: That multiple, once a grid that began from the modes of another has shown it.
-        self._slowness: float | None = None
+        self._slowness = math.inf
         self._is_strict = True
 
     def is_settled(self, falls: list[float]) -> bool:
-        if self._is_strict or self._slowness is None or len(falls) < 2 or falls[-1] >= falls[-2]:
+        if self._is_strict or len(falls) < 2 or falls[-1] >= falls[-2]:
             return False
         left = falls[-1] * max(self._slowness, remainder(falls[-1] / falls[-2]))
         # What the eigenvalues have fallen since the grid before is about twice this grid's error.
         return left <= _SOLVER_SHARE * max(self.options.tol, sum(falls) / 2)
 
     def lowest(self, problem: DiscreteProblem, rigid: int) -> Modes:
-        self._is_strict = self._slowness is None or len(problem.operator.is_used) < _SMALL
+        self._is_strict = self._slowness > _SLOWEST or len(problem.operator.is_used) < _SMALL
         found = super().lowest(problem, rigid)
         if self._is_strict and problem.start is not None:
             falls = [max(x, _ROUNDING) for x in found.falls]
