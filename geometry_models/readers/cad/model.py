@@ -109,7 +109,7 @@ class Model:
             #: What a message calls each piece that is used.
             self._names = dict(sorted(names.items()))
             #: The first tessellation of those, and the last finer one, by the sides of a circle.
-            self._shells = {SIDES: self._tessellated(kernel, SIDES)}
+            self._shells = {SIDES: self._tessellated(kernel, self._names, SIDES)}
             notes += self._against_declared_volumes()
         #: What was assumed or left out.
         self.notes = tuple(notes)
@@ -194,9 +194,9 @@ class Model:
             if (declared := volumes[k]) and abs(x.volume / declared - 1) > _DECLARED_TOLERANCE
         ][:_MOST_NAMES]
 
-    def _tessellated(self, kernel: Kernel, sides: int) -> dict[int, Shells]:
+    def _tessellated(self, kernel: Kernel, pieces: Iterable[int], sides: int) -> dict[int, Shells]:
         turn = math.tau / sides
-        first = with_all_faces(kernel, self._names, turn, self._spare_faces)
+        first = with_all_faces(kernel, pieces, turn, self._spare_faces)
         return {k: checked(kernel, k, x, turn, self._names[k]) for k, x in first.items()}
 
     def is_round(self, body: Body) -> bool:
@@ -207,8 +207,10 @@ class Model:
     def facets(self, body: Body, sides: int = SIDES) -> Facets:
         """A body's closed facets in the world, with so many `sides` to a circle."""
         if sides not in self._shells:
+            self._shells = {SIDES: self._shells[SIDES], sides: {}}
+        if body.piece not in self._shells[sides]:
             with opened(self._file.text, self._file.is_iges) as kernel:
-                self._shells = {SIDES: self._shells[SIDES], sides: self._tessellated(kernel, sides)}
+                self._shells[sides] |= self._tessellated(kernel, [body.piece], sides)
         shells = self._shells[sides][body.piece]
         return placed(shells.vertices, shells.triangles, body.matrix)
 

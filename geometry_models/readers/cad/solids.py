@@ -17,7 +17,7 @@ from .shells import Shells, shells_of
 #: deviate no more than they would at that radius.
 _WIDEST = 0.25
 #: The facets' volume may differ from the solid's by this share.
-VOLUME_TOLERANCE = 4e-3
+_VOLUME_TOLERANCE = 4e-3
 #: What is tried in turn on a solid that fails: its form, and what divides the angle between facets.
 _RETRIES = ("divided", 1), (None, 2), ("splines", 1), ("healed", 1), ("splines", 2), (None, 4)
 
@@ -64,7 +64,7 @@ def checked(kernel: Kernel, piece: int, first: Tessellation, turn: float, name: 
 
     def agrees(shells: Shells, tolerance: float | None) -> bool:
         exact = volume(tolerance)
-        return exact is None or abs(shells.volume - exact) <= VOLUME_TOLERANCE * exact
+        return exact is None or abs(shells.volume - exact) <= _VOLUME_TOLERANCE * exact
 
     def passes(shells: Shells) -> bool:
         is_solid = shells.is_closed and shells.volume > 0

@@ -9,6 +9,7 @@ import zipfile
 
 import numpy as np
 import pytest
+import SimpleITK
 import step_files as files
 from helpers import FIXTURES
 from hypothesis import Phase, given, settings
@@ -17,6 +18,7 @@ from step_files import box, compound, cut, cylinder, faces_of, plate, shell, sph
 from writers import cuboid, loaded, measures
 
 import geometry_models as gm
+import itd_torch as itd
 from geometry_models.inspection import _volume
 from geometry_models.readers.cad import kernel
 
@@ -250,6 +252,16 @@ def test_the_reader_that_cannot_start_crashes_or_hangs(monkeypatch):
             patch.setattr(kernel, "_SECONDS", seconds)
             with pytest.raises(gm.GeometryError, match=words):
                 gm.load(FIXTURES / "tube.step")
+
+
+def test_exports_keep_the_unit_of_a_part(tmp_path):
+    bar = gm.load(files.iges(tmp_path / "a.igs", [box((0, 0, 0), (100, 20, 20))], "IN"))
+    u = itd.solve(itd.Poisson(bar, source=1), tol=0.1)
+    for window, length in ((None, 100), (gm.Box([0, 0, 0], [2, 1, 1]), 50.8)):
+        u.export(tmp_path / "u.nii", window=window)
+        image = SimpleITK.ReadImage(tmp_path / "u.nii")
+        filled, step = SimpleITK.GetArrayFromImage(image).any((0, 1)).sum(), image.GetSpacing()[0]
+        assert filled * step == pytest.approx(length, abs=1.5 * step)
 
 
 @pytest.fixture(scope="module")
