@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -110,7 +111,7 @@ class Model:
             self._names = dict(sorted(names.items()))
             #: The first tessellation of those, and the last finer one, by the sides of a circle.
             self._shells = {SIDES: self._tessellated(kernel, self._names, SIDES)}
-            notes += self._against_declared_volumes()
+            notes += self._against_declared_volumes(kept)
         #: What was assumed or left out.
         self.notes = tuple(notes)
         #: The faces of each piece that have triangles. Only they get a number.
@@ -184,15 +185,24 @@ class Model:
                 "them to a solid, and export that."
             )
 
-    def _against_declared_volumes(self) -> list[str]:
+    def _against_declared_volumes(self, kept: list[Occurrence]) -> list[str]:
         """A note for each solid that came out otherwise than the CAD program had it."""
-        volumes = {k: self._outline.pieces[k].declared_volume for k in self._names}
-        return [
-            f"{self._names[k]} holds {x.volume:.6g} mm^3, but the file declares {declared:.6g}. "
-            "Check its shape with `itd view`."
-            for k, x in self._shells[SIDES].items()
-            if (declared := volumes[k]) and abs(x.volume / declared - 1) > _DECLARED_TOLERANCE
-        ][:_MOST_NAMES]
+        volumes = {k: x.volume for k, x in self._shells[SIDES].items()}
+        # Of a product with several solids, OpenCASCADE may give the whole volume to one of them.
+        totals: dict[Any, float] = defaultdict(float)
+        for x in kept:
+            totals[x.path] += volumes[x.piece]
+            totals[x.path[:-1]] += volumes[x.piece]
+        notes = {}
+        for x in kept:
+            declared, own = self._outline.pieces[x.piece].declared_volume, volumes[x.piece]
+            meant = own, totals[x.path], totals[x.path[:-1]]
+            if declared and all(abs(y / declared - 1) > _DECLARED_TOLERANCE for y in meant):
+                notes[x.piece] = (
+                    f"{self._names[x.piece]} holds {own:.6g} mm^3, but the file declares "
+                    f"{declared:.6g}. Check its shape with `itd view`."
+                )
+        return list(notes.values())[:_MOST_NAMES]
 
     def _tessellated(self, kernel: Kernel, pieces: Iterable[int], sides: int) -> dict[int, Shells]:
         turn = math.tau / sides

@@ -14,6 +14,7 @@ from OCP.GeomAbs import GeomAbs_SurfaceType
 from OCP.GeomAdaptor import GeomAdaptor_Surface
 from OCP.GeomConvert import GeomConvert_SurfToAnaSurf
 from OCP.GProp import GProp_GProps
+from OCP.Standard import Standard_OutOfRange
 from OCP.TopAbs import TopAbs_FACE
 from OCP.TopExp import TopExp_Explorer
 from OCP.TopLoc import TopLoc_Location
@@ -67,7 +68,10 @@ def diagonal(shape: Shape) -> float:
     """The length of the diagonal of the box around a shape's faces."""
     box = Bnd_Box()
     for face in faces_of(shape):
-        BRepBndLib.AddOptimal_s(face, box, not has_surface(face), False)
+        try:
+            BRepBndLib.AddOptimal_s(face, box, not has_surface(face), False)
+        except Standard_OutOfRange:  # The search fails on some splines. Their poles bound them too.
+            BRepBndLib.Add_s(face, box)
     return math.sqrt(box.SquareExtent())
 
 
