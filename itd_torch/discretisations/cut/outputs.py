@@ -27,7 +27,7 @@ from ...fields.sums import FacetOutflow, Sums, Totals, balances
 from ...linalg.by_solid import BySolid
 from .results.field import PiecewiseField, walls_between
 from .results.marks import marks_of
-from .results.stresses import own_energies, stress_powers
+from .results.stresses import deferred_stress_powers, own_energies, stress_powers
 from .results.totals import DiscreteSolution
 from .space.tree import Shown
 from .system import System
@@ -145,7 +145,7 @@ class Results:
         rows = BySolid(solids, tree.solids)
         wall_rows = rows.select(owners)
         member_coefficients = iter(self._by_member(rows, coefficients))
-        stresses = iter(self._by_member(rows, self.stresses) if self.form.forms[0].stress else ())
+        stresses = iter(self._member_stresses(rows, coefficients))
         shared = zip(
             self._surfaces(),
             *map(rows.split, (depths, cells)),
@@ -172,6 +172,16 @@ class Results:
             for (resolution, vertices, faces), depths, cells, corners, owners in shared
             for form in self.form.forms
         ]
+
+    def _member_stresses(self, rows: BySolid, coefficients: Tensor) -> list[Any]:
+        """Each member's stress; or if none was needed so far, maybe a function that gives it."""
+        if self.form.forms[0].stress is None:
+            return []
+        if "stresses" not in vars(self) and (
+            deferred := deferred_stress_powers(self.solution, self.leaves, coefficients)
+        ):
+            return deferred
+        return self._by_member(rows, self.stresses)
 
     def _surfaces(self) -> Iterator[tuple[tuple[int, ...], Any, Any]]:
         """For each solid: the numbers of cells on which exports show it, its vertices, and its

@@ -73,17 +73,22 @@ def walls_between(layer: Layer, leaves: Tensor) -> tuple[Tensor, Tensor]:
 class _WhenAsked:
     """A field of a dataclass that may be given as a function, which is called at its first use."""
 
+    def __init__(self, is_optional: bool = False) -> None:
+        self._is_optional = is_optional
+
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
 
-    def __get__(self, instance: Any, owner: type) -> Tensor:
-        if instance is None:  # This tells `dataclass` that there is no default.
+    def __get__(self, instance: Any, owner: type) -> Any:
+        if instance is None:  # `dataclass` asks for the default.
+            if self._is_optional:
+                return None
             raise AttributeError(self._name)
         if callable(value := vars(instance)[self._name]):
             value = vars(instance)[self._name] = value()
         return value
 
-    def __set__(self, instance: Any, value: Tensor | Callable[[], Tensor]) -> None:
+    def __set__(self, instance: Any, value: Tensor | Callable[[], Tensor] | None) -> None:
         vars(instance)[self._name] = value
 
 
@@ -113,7 +118,7 @@ class PiecewiseField:
     wall_leaves: Tensor  # type: ignore[misc]
     #: [n, S, (degree + 1)^d]: the S components of the stress as polynomials in powers, if it is
     #: kept.
-    stress_powers: Tensor | None = None
+    stress_powers: _WhenAsked = _WhenAsked(is_optional=True)
     #: If given, the polynomials are those of this potential of u.
     potential: Potential | None = None
 
