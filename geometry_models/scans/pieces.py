@@ -38,11 +38,15 @@ def spanning(scan: Voxels, axis: int, is_trimmed: bool) -> Spanning:
     start = np.linalg.solve(scan._frame[:, :-1], content.frame[:, -1] - scan._frame[:, -1])
     start = start.round().astype(int)
     labels, count = ndimage.label(content.mask)
-    ranges = np.array([(x[axis].start, x[axis].stop) for x in ndimage.find_objects(labels)])
     low, high = first[axis] - start[axis], last[axis] - start[axis]
     if is_trimmed:
-        low, high = ranges[np.diff(ranges).argmax()]
-    is_kept = np.r_[False, (ranges == (low, high)).all(1)]
+        ranges = [(x[axis].start, x[axis].stop) for x in ndimage.find_objects(labels)]
+        low, high = max(ranges, key=lambda ends: ends[1] - ends[0])
+    is_kept = np.zeros(count + 1, bool)
+    if low >= 0 and high <= labels.shape[axis]:
+        slices = np.moveaxis(labels, axis, 0)
+        is_kept[np.intersect1d(slices[low], slices[high - 1])] = True
+        is_kept[0] = False
     mask, islands = is_kept[labels], count - int(is_kept.sum())
     share = 1 - np.count_nonzero(mask) / np.count_nonzero(content.mask)
     if not is_kept.any():

@@ -206,9 +206,12 @@ def _high_strain(problem: Elasticity, solution: CompressedSolution, axis: int) -
     """The effective strain sqrt(2 U / E) that `_FAILED_SHARE` of the solid exceeds. U is the strain
     energy per volume, and E Young's modulus along the axis."""
 
+    # The points are known to be in the solid, which `strain_energy` would take long to check.
+    energy = solution._readers()["strain_energy"]
+
     def strains(points: Tensor) -> Tensor:
         young = raw_values(problem._materials.young(axis).quantity, points, "young")
-        return (2 * solution.strain_energy(points).clamp_min(0) / young).sqrt()
+        return (2 * energy(points).clamp_min(0) / young).sqrt()
 
     geometry, (lower, upper) = problem.geometry, solution.bounds
     if isinstance(geometry, Voxels):

@@ -46,7 +46,7 @@ from .space.voxel_tree import VoxelFaces, VoxelTree, unit_corners
 
 #: The FFT is used up to this ratio between the largest and the least value of any modulus.
 _MOST_CONTRAST = 30
-#: The least target for arithmetic in float32.
+#: The least target at which the FFT's solver does its arithmetic, and keeps its fields, in float32.
 _SINGLE_PRECISION = 1e-4
 #: A mechanism has no energy to measure its error against, so that gets this share of E0 as a floor.
 _LEAST_ENERGY = 1e-5
@@ -129,12 +129,11 @@ class VoxelPeriod:
             [next(fragment_matrices(x, *space, self.form.components))[1] for x in terms]
         )
 
-    def _solver(self, target: float) -> tuple[Linear, Linear]:
+    def _solver(self, target: float, dtype: torch.dtype) -> tuple[Linear, Linear]:
         """The operator on the nodes, and its preconditioner."""
         form, splines, moduli = self.form, self.splines, self.moduli
         terms, level = self._terms(moduli, self.voxels, form.moduli), splines.levels[-1]
         if self.uses_fourier:
-            dtype = torch.float32 if target >= _SINGLE_PRECISION else torch.float64
             softest = torch.tensordot(moduli.amin(0), self._matrices(), 1)
             return (
                 LevelOperator(level, terms, self.element, form.components, dtype),
@@ -145,7 +144,7 @@ class VoxelPeriod:
         ground = Term.of_values(Datum(number(1), "spring"), form.components)
         grounded = terms | self._terms(springs, self.voxels, [ground])
         return (
-            LevelOperator(level, terms, self.element, form.components, torch.float64),
+            LevelOperator(level, terms, self.element, form.components, dtype),
             Multigrid(HierarchicalOperator({0: grounded}, splines), target).from_covering,
         )
 
@@ -159,7 +158,9 @@ class VoxelPeriod:
         loads = forces.new_zeros(forces.shape[1], level.count, forces.shape[2])
         for corner, nodes in enumerate(level.functions.T):
             nodes = take(nodes, self.voxels)
-            moduli = torch.stack([totals(x, nodes, level.count) for x in self.moduli.T], 1)
+            moduli = torch.stack([totals(x, nodes, level.count) for x in self.moduli.T], 1).to(
+                forces
+            )
             for load, force in zip(loads, forces[..., corner].unbind(1), strict=True):
                 load.addmm_(moduli, force, alpha=-1)
         return loads.flatten(1)
@@ -169,27 +170,33 @@ class VoxelPeriod:
     ) -> Responses:
         """Solve for `gradients` [R, m, d], to the relative error `target` in the energy norm or for
         at `most` so many iterations."""
+        # In the user's units, a load might leave the range of float32.
+        size = float(self.moduli.max() * self.scan.steps.min() ** (self.scan.dim - 1))
+        is_single = self.uses_fourier and target >= _SINGLE_PRECISION and 1e-20 < size < 1e20
+        dtype = torch.float32 if is_single else torch.float64
         with progress.timing("assembly"):
             trim_heap()
-            solver, affine = self._solver(target), self._affine(gradients)
+            solver, affine = self._solver(target, dtype), self._affine(gradients)
             forces = torch.einsum("jcevw,rew->jrcv", self._matrices(), affine)
             energies = torch.einsum("j,rcv,jscv->rs", self.moduli.sum(0), affine, forces)
-            loads, unrelaxed = self._loads(forces), energies.diagonal().clone()
+            loads, unrelaxed = self._loads(forces.to(dtype)), energies.diagonal().clone()
             trim_heap()
         fields, iterations, errors = torch.zeros_like(loads), 0, list[Tensor]()
         count, floor = max(1, at_once(_ENTRIES, loads) // loads.shape[1]), unrelaxed.max()
         for start in range(0, len(loads), count):
             part = slice(start, start + count)
-            given = loads[part].T.contiguous()
+            given = loads[part].T.double().contiguous()
             energy = _above(energy_from(unrelaxed[part], given), _LEAST_ENERGY * floor)
             with progress.timing("solver"):
                 found = conjugate_gradients(
                     *solver, given, None, energy, target, most, progress, block=1
                 )
             fields[part] = found.x.T
-            # The fields of later gradients are still zero, so this completes the upper triangle.
-            energies[:, part] -= loads @ fields[part].T + fields @ found.residual
+            # This completes these columns of the upper triangle.
+            for row, load, field in zip(energies[: part.stop], loads, fields, strict=False):
+                row[part] -= load.double() @ found.x + field.double() @ found.residual
             iterations, errors = max(iterations, found.iterations), [*errors, found.errors.max()]
+            del found, given, energy
         energies = energies.triu() + energies.triu(1).T
         return Responses(gradients, fields, energies, iterations, float(torch.stack(errors).max()))
 
@@ -202,7 +209,7 @@ class VoxelPeriod:
         fields = responses.fields.unflatten(1, (level.count, -1))
 
         def energies_on(voxels: Tensor, moduli: Tensor, matrices: Tensor) -> Tensor:
-            values = fields[:, take(level.functions, voxels)].add_(affine[:, None]).flatten(2)
+            values = (fields[:, take(level.functions, voxels)] + affine[:, None]).flatten(2)
             pairs = zip(matrices, moduli.T, strict=True)
             first, *rest = ((values @ matrix) * x[:, None] for matrix, x in pairs)
             return values.flatten(1) @ sum(rest, first).flatten(1).T

@@ -290,6 +290,14 @@ class PiecewiseField:
         """[N]: about how far each point of the box is from the surface, negative inside."""
         return self._surface.signed(points)
 
+    def is_beside_solid(self, points: Tensor) -> Tensor:
+        """[N]: True for points in a leaf whose cell is at most two cells of `resolution` wide. That
+        is known without the surface, which on a large scan is slow to trace and to search."""
+        leaves = self._first_leaves(points)
+        shown = (self.box[1] - self.box[0]) / self.box.new_tensor(self.resolution)
+        sizes = (self._steps / shown).max() / 2 ** take(self.depths, leaves.clamp_min(0))
+        return (leaves >= 0) & (sizes < 2.5)
+
     def on(self, axes: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         """u and the signed distance to the surface, on an even grid with these `axes` in the box's
         coordinates. Well outside the solid, u is zero."""
