@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from geometry_models.core.levels import Levels
+from geometry_models.core.levels import Level, Levels
 from geometry_models.support.indexing import numbers, take, totals, where
 from geometry_models.support.tensors import along
 
@@ -90,19 +90,21 @@ def find_roots(levels: Levels, values: Tensor, axes: Sequence[Tensor]) -> Roots:
     return roots
 
 
-def tracked_roots(levels: Levels, roots: Roots, axes: Sequence[Tensor]) -> Roots:
+def tracked_roots(levels: Levels, roots: Roots, axes: Sequence[Tensor], tracked: Level) -> Roots:
     """The same roots, as functions of whatever the levels and the axes depend on.
 
-    By the implicit function theorem, a root moves by -d(level) / slope along its edge.
+    By the implicit function theorem, a root moves by -d(level) / slope along its edge. `tracked`
+    gives the `levels` under autograd, at a point [N, d] for each root.
     """
     starts, edges = _edges(roots, axes)
     # The slope may jump at the boundary. So it is taken just beside it, and facing away from it.
     points = starts + (roots.shares[:, None] + _SLOPE_STEP / 2) * edges
-    members = roots.nodes[:, 0]
-    level = levels(points, members)
     with torch.no_grad():
         both = torch.cat([points + _SLOPE_STEP * edges, points - _SLOPE_STEP * edges])
-        ahead, behind = (levels(both, members.repeat(2)).view(2, -1) - level) / _SLOPE_STEP
+        beside = levels(both, roots.nodes[:, 0].repeat(2)).view(2, -1)
+    level = tracked(points)
+    with torch.no_grad():
+        ahead, behind = (beside - level) / _SLOPE_STEP
         slopes = torch.where(ahead * level > 0, ahead, -behind)
         gains = (-1 / slopes).nan_to_num(0, 0, 0)
     return roots._replace(shares=roots.shares + (level - level.detach()) * gains)

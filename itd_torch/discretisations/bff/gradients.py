@@ -5,11 +5,11 @@ are not, and dv = A^-1 dr. So r is formed once more under autograd, and the back
 system with A. For that, the level set is evaluated again: at its roots, if it was made from them,
 and else in a band about the boundary.
 
-The solids of a stack do all this together, and so share a graph. Each may still pass it backward
-on its own.
+The solids of a stack share the residual and the adjoint solve, in a `SharedGraph`. Only the tracked
+level of each is evaluated apart, so that no member's `backward` frees the graph behind another's.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -17,8 +17,8 @@ import torch
 from torch import Tensor
 
 from geometry_models.family import Family
-from geometry_models.support.graphs import reusable
-from geometry_models.support.indexing import numbers, take, totals
+from geometry_models.solid import Solid
+from geometry_models.support.tensors import CHUNK
 
 from ...adaptivity.options import Options
 from ...fields.grid import Grid, Sampled
@@ -26,6 +26,7 @@ from ...fields.sums import Sums
 from ...linalg.adjoint import correction
 from ...linalg.lowrank.arrays import Dense, full_stack
 from ...linalg.pgd.result import Again
+from ...linalg.shared_graph import SharedGraph
 from ..extent import Extent
 from .build import build_form
 from .distances import tracked_roots
@@ -40,8 +41,6 @@ from .tables import project
 _BAND_INSIDE = 2.5
 #: The band reaches this many cells into the void, for the samples that interpolation reads there.
 _BAND_OUTSIDE = 1.5
-#: The scales of two copies of a level set are compared at about this many points.
-_SCALING_POINTS = 64
 
 
 @torch.enable_grad()
@@ -50,24 +49,34 @@ def tracked_solutions(
 ) -> list[tuple[FittedField, Sums]]:
     """The same fields and sums, as functions of whatever the problems depend on.
 
-    The `solutions` are of one stack and one problem, each on the solid of its extent.
+    The `solutions` are of one stack and one problem, each on the solid of its extent. If there are
+    several, only their geometries may need gradients.
     """
-    plan, count = solutions[0].plan, len(solutions)
-    # A solid alone has no sibling that needs its graph, which may thus be freed as usual.
-    shared = reusable if count > 1 else lambda compute: compute()
+    plan, graphs = solutions[0].plan, []
+
+    def join(inputs: list[Tensor]) -> Tensor:
+        if len(inputs) == 1:
+            return inputs[0]
+        graphs.append(SharedGraph(inputs))
+        return graphs[0].joined
+
     grid = Grid(_tracked_box(extents[0]), plan.cells)
-    levels = [x.level for x in solutions]
-    (values,) = shared(lambda: [_tracked_levels(levels, extents, grid, plan.samples)])
-    level = Sampled(Dense(values.squeeze(0)), levels[0].field.shape)
+    values = _tracked_levels([x.level for x in solutions], extents, grid, plan.samples, join)
+    level = Sampled(Dense(values.squeeze(0)), tuple(values.shape[1:]))
     form = build_form([solutions[0].problem], plan, extents[0], grid, level, options)
     assert isinstance(form, SampledForm)
     v = full_stack([x.field.v for x in solutions])
-    residual, *form.total_sources = shared(lambda: [_residual(form, v), *form.total_sources])
-    v = v + correction(residual, partial(_adjoints, [x.solve_again for x in solutions]))
-    return [
-        field_and_sums(form, k, 0, Sampled(Dense(own_level), level.shape), Dense(own_v))
-        for k, (own_level, own_v) in enumerate(zip(values.unbind(), v.unbind(), strict=True))
-    ]
+    v = v + correction(_residual(form, v), partial(_adjoints, [x.solve_again for x in solutions]))
+    results = []
+    for k, (own_values, own_v) in enumerate(zip(values.unbind(), v.unbind(), strict=True)):
+        alone = form.alone(k)
+        for graph in graphs:
+            private = [own_values, own_v, *alone.total_sources]
+            own_values, own_v, *alone.total_sources = graph.outputs(k, private)
+        own_level = Sampled(Dense(own_values), level.shape)
+        alone.ansatzes = [replace(alone.ansatzes[0], level=own_level)]
+        results.append(field_and_sums(alone, 0, 0, own_level, Dense(own_v)))
+    return results
 
 
 def _tracked_box(extent: Extent) -> Tensor:
@@ -81,50 +90,57 @@ def _tracked_box(extent: Extent) -> Tensor:
 
 
 def _tracked_levels(
-    levels: Sequence[Level], extents: Sequence[Extent], grid: Grid, per_cell: int
+    levels: Sequence[Level],
+    extents: Sequence[Extent],
+    grid: Grid,
+    per_cell: int,
+    join: Callable[[list[Tensor]], Tensor],
 ) -> Tensor:
     """[B, n0, n1, ...]: the sampled level sets with the same values as before, but as functions of
-    the geometries' parameters."""
+    the geometries' parameters. `join` lays the tracked values of all members end to end."""
     values = torch.stack([x.field.array.full() for x in levels])
     family = Family([x.solid for x in extents]).within(extents[0].box)
-    pairs = zip(family.members, extents, strict=True)
-    if not (grid.box.requires_grad or any(x.requires_grad(y.inside[:2]) for x, y in pairs)):
+    if not (grid.box.requires_grad or family.members[0].requires_grad(extents[0].inside[:2])):
         return values
-    if outlines := [x.origin for x in levels if isinstance(x.origin, Outline)]:
-        outline = Outline.stack(outlines)
-        roots = tracked_roots(family.levels, outline.roots, wider_axes(grid, per_cell))
-        tracked = replace(outline, roots=roots).distances()
-        return values + (tracked - tracked.detach())
-    mappings = [x.origin for x in levels if isinstance(x.origin, Mapping)]
-    sampled = Family([x.opened for x in extents])
-    return _tracked_in_band(values, mappings, family, sampled, sample_axes(grid, per_cell))
+    if not (outlines := [x.origin for x in levels if isinstance(x.origin, Outline)]):
+        members = zip(levels, family.members, extents, strict=True)
+        axes = sample_axes(grid, per_cell)
+        return join([_tracked_in_band(*x, axes).flatten() for x in members]).view(values.shape)
+
+    def at_roots(points: Tensor) -> Tensor:
+        parts = points.split([len(x.roots.axes) for x in outlines])
+        return join([x.level(part) for x, part in zip(family.members, parts, strict=True)])
+
+    outline = Outline.stack(outlines)
+    roots = tracked_roots(family.levels, outline.roots, wider_axes(grid, per_cell), at_roots)
+    tracked = replace(outline, roots=roots).distances()
+    return values + (tracked - tracked.detach())
 
 
-def _tracked_in_band(
-    values: Tensor, mappings: list[Mapping], family: Family, sampled: Family, axes: list[Tensor]
-) -> Tensor:
-    """`values` [B, n0, n1, ...] with the derivatives of a family's levels and of the `axes`.
-
-    `sampled` has the copies of the solids that gave the values, through their `mappings`.
-    """
-    members, *index = band = ((values > -_BAND_INSIDE) & (values < _BAND_OUTSIDE)).nonzero().T
-    points = torch.stack([take(axis, i) for axis, i in zip(axes, index, strict=True)], 1)
+def _tracked_in_band(level: Level, solid: Solid, extent: Extent, axes: list[Tensor]) -> Tensor:
+    """[n0, n1, ...]: a sampled level set, with the derivatives of the `solid`'s and of the axes."""
+    assert isinstance(level.origin, Mapping)
+    values = level.field.array.full()
+    band = ((values > -_BAND_INSIDE) & (values < _BAND_OUTSIDE)).nonzero(as_tuple=True)
+    points = torch.stack([axis[i] for axis, i in zip(axes, band, strict=True)], 1)
     if not len(points):
         return values
-    exact = family.levels(points.detach(), members)
+    if solid.is_costly:
+        # Some of its samples were interpolated from others, so their derivatives must be as well.
+        exact = solid.sample([axis.detach() for axis in axes], 0.0)[band]
+    else:
+        exact = torch.cat([solid.level(part) for part in points.detach().split(CHUNK)])
     with torch.no_grad():
-        # Each copy of an implicit function is scaled by its own measured slope.
-        some = numbers(len(points), points)[:: 1 + len(points) // (_SCALING_POINTS * len(values))]
-        both = torch.stack([sampled.levels(points[some], members[some]), exact[some]], 1)
-        before, now = totals(both.square(), members[some], len(values)).T
-        scales = (before / now).sqrt().nan_to_num(1) * now.new_tensor([x.scale for x in mappings])
+        # Each copy of an implicit function is scaled by its own measured slope, and the mapping
+        # suits the copy that was sampled.
+        some = points[:: 1 + len(points) // 64]
+        scale = extent.opened.level(some).norm() / solid.level(some).norm()
     # Only the derivatives of this are used.
-    tracked = Mapping(1.0, mappings[0].is_flattened)(take(scales, members) * exact)
+    tracked = level.origin(scale * exact)
     if points.requires_grad:  # the samples move with the box, through the level set
-        steps = [float(axis.detach().diff()[0]) for axis in axes]
-        slopes = torch.gradient(values, spacing=steps, dim=list(range(1, values.ndim)))
-        tracked = tracked + (torch.stack([x[tuple(band)] for x in slopes], 1) * points).sum(1)
-    return values.index_put(tuple(band), (tracked - tracked.detach()).to(values), accumulate=True)
+        slopes = torch.gradient(values, spacing=[float(axis.detach().diff()[0]) for axis in axes])
+        tracked = tracked + (torch.stack([slope[band] for slope in slopes], 1) * points).sum(1)
+    return values.index_put(band, (tracked - tracked.detach()).to(values), accumulate=True)
 
 
 def _residual(form: SampledForm, v: Tensor) -> Tensor:

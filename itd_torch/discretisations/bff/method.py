@@ -12,7 +12,6 @@ from functools import cache, partial
 from typing import Any, Self
 
 import torch
-from torch import Tensor
 
 from geometry_models.support.groups import grouped
 
@@ -150,13 +149,14 @@ class BodyFitted(Method):
 
     def _graph_key(self, now: GridSolution) -> Hashable:
         """Equal for members that can share their graph: those of one stack that seem to end on this
-        grid, and whose data are the very same tensors if they have gradients."""
+        grid, and that need gradients by their level alone."""
         ends = self.options.cells is not None or self._error(now) <= self.options.tol
-        if not ends or self.solid.bounds.requires_grad:
+        is_apart = self.solid.bounds.requires_grad or self.data_need_gradient(
+            self.extent.inside[:2]
+        )
+        if is_apart or not ends:
             return id(self)
-        data = [*self.problem.conductivity, self.problem.source, self.problem.value]
-        tensors = [id(x) if isinstance(x, Tensor) and x.requires_grad else None for x in data]
-        return id(now.estimator), now.position % len(now.estimator.form.problems), *tensors
+        return id(now.estimator), now.position % len(now.estimator.form.problems)
 
     def _error(self, now: GridSolution) -> float:
         """The relative error of u, from its change since the grid before."""

@@ -12,7 +12,7 @@ import geometry_models as gm
 import itd_torch as itd
 from geometry_models.core.levels import Levels
 from geometry_models.core.sampling import sample_everywhere
-from geometry_models.support.graphs import reusable
+from geometry_models.neural.samples import Frame
 from geometry_models.support.tensors import grid_points, uniform
 from itd_torch.discretisations.bff.distances import distances, find_roots
 from scripts.support.stand_in import StandIn
@@ -28,7 +28,7 @@ class Uneven(torch.nn.Module):
 
 @pytest.fixture(scope="module")
 def balls():
-    frame = gm.neural.samples.Frame.unit()
+    frame = Frame.unit()
     return gm.DeepSDF(Uneven(), torch.tensor([[0.5], [0.9]]), ["a", "b"], [frame] * 2)
 
 
@@ -65,19 +65,22 @@ def test_each_member_of_a_batch_passes_its_gradients_back(balls, solver):
         # The integral is 4 pi source R^5 / 45, and the flux 4 pi source R^3 / 3.
         (of_flux,) = torch.autograd.grad(u.flux(), radii, retain_graph=True)
         u.integral().backward()
-        assert radii.grad[k].item() == pytest.approx(8 * math.pi * radius**4 / 9, rel=2e-2)
-        assert of_flux[k].item() == pytest.approx(8 * math.pi * radius**2, rel=5e-2)
+        assert radii.grad[k].item() == pytest.approx(8 * math.pi * radius**4 / 9, rel=1e-2)
+        assert of_flux[k].item() == pytest.approx(8 * math.pi * radius**2, rel=2e-2)
         assert not radii.grad[k + 1 :].any()
 
 
-def test_a_shared_graph_counts_each_path_once():
-    leaf = torch.tensor(2.0, requires_grad=True)
-    square = leaf**2
-    product, constant = reusable(lambda: [(leaf * square).exp().log(), torch.ones(1)])
-    for _ in range(2):
-        assert torch.autograd.grad(product, square)[0].item() == pytest.approx(2)
-    assert torch.autograd.grad(product, leaf)[0].item() == pytest.approx(12)
-    assert not constant.requires_grad
+@pytest.mark.parametrize("is_summed", [True, False])
+def test_the_graph_behind_each_members_shape_is_its_own(is_summed):
+    radii = [0.8, 0.85, 0.9]
+    logs = [torch.tensor(math.log(r), dtype=torch.float64, requires_grad=True) for r in radii]
+    levels = [lambda p, r=r: p.norm(dim=1) - r for r in map(torch.exp, logs)]
+    problems = [itd.Poisson(gm.Implicit(x, [-1, -1], [1, 1]), source=4) for x in levels]
+    losses = [k * u.integral() for k, u in enumerate(itd.solve(problems, cells=24), 1)]
+    for loss in [sum(losses)] if is_summed else losses:
+        loss.backward()
+    exact = [2 * k * math.pi * r**4 for k, r in enumerate(radii, 1)]  # each integral is pi r^4 / 2
+    assert [float(x.grad) for x in logs] == pytest.approx(exact, rel=5e-3)
 
 
 @pytest.mark.parametrize("has_gradients", [False, True])

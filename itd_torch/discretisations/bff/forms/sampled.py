@@ -29,7 +29,7 @@ class SampledForm(Form):
         #: The problems' data in each window, by its first cell.
         self._recorded: dict[tuple[int, ...], Recorded] = defaultdict(Recorded)
 
-    def alone(self, solid: int) -> Form:
+    def alone(self, solid: int) -> "SampledForm":
         if self.solids == 1:
             return self
         form, level = copy.copy(self), self.ansatzes[0].level.member(solid)
