@@ -4,6 +4,7 @@ import json
 import pickle
 import re
 import warnings
+from collections.abc import Container
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from torch import Tensor, nn
 
 from ..support.errors import GeometryError, GeometryWarning
 from ..support.files import atomic_path, decode_text, write_text
-from .networks import build_decoder
+from .networks import Decoder, build_decoder, check_own_decoder, dtype_of
 
 #: The version of `SHAPES` that is written, and the newest that is read.
 VERSION = 1
@@ -91,43 +92,47 @@ def read_checkpoint(path: Path, key: str) -> dict[str, Any]:
     return content
 
 
-def _decoder(specs: dict[str, Any], weights: Any, path: Path) -> nn.Module:
-    """The network of `specs` with these weights, in either of torch's forms of weight
-    normalisation."""
-    if not isinstance(weights, dict) or not all(isinstance(x, Tensor) for x in weights.values()):
-        raise GeometryError(f"{path}: model_state_dict must hold tensors only.")
+def _stock_names(weights: dict[str, Tensor], expected: Container[str]) -> dict[str, Tensor]:
+    """The weights as `NormalisedLinear` names them, from either of torch's forms or from none."""
     renamed = {}
     for name, tensor in weights.items():
-        name = (
-            str(name)
-            .removeprefix("module.")
-            .replace("parametrizations.weight.original0", "weight_g")
-        )
-        renamed[name.replace("parametrizations.weight.original1", "weight_v")] = tensor.float()
+        name = name.replace("parametrizations.weight.original0", "weight_g")
+        name = name.replace("parametrizations.weight.original1", "weight_v")
+        if f"{name}_v" not in expected:
+            renamed[name] = tensor.float()
+        else:
+            renamed.setdefault(f"{name}_v", tensor.float())
+            renamed.setdefault(f"{name}_g", tensor.float().norm(dim=1, keepdim=True))
+    return renamed
+
+
+def load_weights(decoder: nn.Module, weights: Any, path: Path) -> None:
+    """Put a checkpoint's `model_state_dict` into a decoder, which may be on the device "meta"."""
+    if not isinstance(weights, dict) or not all(isinstance(x, Tensor) for x in weights.values()):
+        raise GeometryError(f"{path}: model_state_dict must hold tensors only.")
+    weights = {str(name).removeprefix("module."): x for name, x in weights.items()}
+    for name, tensor in weights.items():
         if not tensor.isfinite().all():
             raise GeometryError(f"{path}: {name} holds NaN or infinity; the training diverged.")
-    decoder = build_decoder(specs, "meta")  # takes no memory, whatever the specs claim
     expected = {name: list(tensor.shape) for name, tensor in decoder.state_dict().items()}
-    for name in expected:
-        if (
-            name.endswith("weight_v")
-            and (plain := renamed.pop(name.removesuffix("_v"), None)) is not None
-        ):
-            renamed.setdefault(name, plain)
-            renamed.setdefault(name[:-1] + "g", plain.norm(dim=1, keepdim=True))
-    for name in sorted({*expected, *renamed}):
-        stored = list(renamed[name].shape) if name in renamed else None
+    is_built = isinstance(decoder, Decoder)
+    weights = _stock_names(weights, expected) if is_built else weights
+    for name in sorted({*expected, *weights}):
+        stored = list(weights[name].shape) if name in weights else None
         if stored != expected.get(name):
             raise GeometryError(
-                f"{path} does not fit {SPECS}: {name} is {stored or 'absent'} in the checkpoint, "
-                f"and {expected.get(name) or 'absent'} by the specs."
+                f"{path} does not fit {SPECS if is_built else 'the decoder'}: {name} is "
+                f"{stored or 'absent'} in the checkpoint, and {expected.get(name) or 'absent'} "
+                f"{'by the specs' if is_built else 'in the decoder'}."
             )
-    decoder.load_state_dict(renamed, assign=True)
-    return decoder
+    decoder.load_state_dict(weights, assign=next(decoder.parameters()).is_meta)
 
 
-def read_model(folder: Path) -> tuple[dict[str, Any], nn.Module, Tensor]:
-    """The specs, the decoder and the codes [shapes, L] of a folder, checked against each other."""
+def read_model(folder: Path, decoder: nn.Module | None) -> tuple[dict[str, Any], nn.Module, Tensor]:
+    """The specs, the decoder and the codes [shapes, L] of a folder, checked against each other.
+
+    The weights go into `decoder`, or else into the network that the specs describe.
+    """
     if not is_experiment(folder):
         raise GeometryError(
             f"{folder}: no {SPECS} is there, so it is no DeepSDF folder. Check the path."
@@ -135,7 +140,7 @@ def read_model(folder: Path) -> tuple[dict[str, Any], nn.Module, Tensor]:
     specs = read_json(folder / SPECS)
     model = read_checkpoint(folder / WEIGHTS, "model_state_dict")
     latent = read_checkpoint(folder / CODES, "latent_codes")
-    if model.get("epoch") != latent.get("epoch"):
+    if any(model.get(key) != latent.get(key) for key in ("epoch", "rounds")):
         if (folder / SHAPES).is_file():  # killed between two files; the state holds both
             model = latent = read_checkpoint(folder / STATE, "latent_codes")
         else:
@@ -144,7 +149,10 @@ def read_model(folder: Path) -> tuple[dict[str, Any], nn.Module, Tensor]:
                 GeometryWarning,
                 stacklevel=3,
             )
-    decoder = _decoder(specs, model["model_state_dict"], folder / WEIGHTS)
+    is_given = decoder is not None
+    if decoder is None:
+        decoder = build_decoder(specs, "meta")  # takes no memory, whatever the specs claim
+        load_weights(decoder, model["model_state_dict"], folder / WEIGHTS)
     codes = latent["latent_codes"]
     codes = codes.get("weight") if isinstance(codes, dict) else codes
     if (
@@ -156,18 +164,25 @@ def read_model(folder: Path) -> tuple[dict[str, Any], nn.Module, Tensor]:
         raise GeometryError(
             f"{folder / CODES}: latent_codes must be a finite tensor with a row a shape."
         )
-    if codes[0].numel() != specs["CodeLength"]:
+    if codes[0].numel() != specs.get("CodeLength"):
         raise GeometryError(
             f"{folder / CODES} does not fit {SPECS}: its codes have {codes[0].numel()} entries, "
-            f"and CodeLength is {specs['CodeLength']}."
+            f"and CodeLength is {specs.get('CodeLength')}."
         )
-    return specs, decoder, codes.detach().flatten(1).float()
+    if is_given:
+        check_own_decoder(decoder, specs["CodeLength"])
+        load_weights(decoder, model["model_state_dict"], folder / WEIGHTS)
+    return specs, decoder, codes.detach().flatten(1).to(dtype_of(decoder))
 
 
 def write_checkpoint(
-    folder: Path, epoch: int, decoder: nn.Module, codes: Tensor, progress: dict[str, Any]
+    folder: Path, stamp: dict[str, int], decoder: nn.Module, codes: Tensor, progress: dict[str, Any]
 ) -> None:
-    """Write `STATE`, `CODES` and `WEIGHTS`. `progress` is what else a resumed training needs."""
+    """Write `STATE`, `CODES` and `WEIGHTS`.
+
+    stamp: the "epoch", and the "rounds" of mending since. Files of one checkpoint agree in it.
+    progress: what else a resumed training needs.
+    """
     # DeepSDF loads its weights into a DataParallel, which wants the prefix.
     model = {
         "model_state_dict": {f"module.{name}": x.cpu() for name, x in decoder.state_dict().items()}
@@ -181,4 +196,4 @@ def write_checkpoint(
     ):
         (folder / name).parent.mkdir(exist_ok=True)
         with atomic_path(folder / name) as scratch:
-            torch.save({"epoch": epoch, **content}, scratch)
+            torch.save({**stamp, **content}, scratch)

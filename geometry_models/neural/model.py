@@ -27,8 +27,9 @@ from . import layout
 from .codes import draw_codes, fit_code
 from .metrics import changes, compare
 from .networks import Decoding, decoding
-from .samples import Frame, Target, draw_samples, split_entries
-from .training import train
+from .samples import Frame, draw_samples, split_entries
+from .targets import Target
+from .training import Request, train
 
 
 class DeepSDF(nn.Module):
@@ -64,10 +65,18 @@ class DeepSDF(nn.Module):
         self.eval().requires_grad_(False)
 
     @classmethod
-    def load(cls, folder: PathLike, *, device: str | torch.device | None = None) -> DeepSDF:
+    def load(
+        cls,
+        folder: PathLike,
+        *,
+        decoder: nn.Module | None = None,
+        device: str | torch.device | None = None,
+    ) -> DeepSDF:
         """Read a model. No pickled code is run, and a damaged folder raises `GeometryError`.
 
         folder: one written by `train_on`, by DeepSDF, or by its DeepSDFStruct fork.
+        decoder: for a model that was trained with a module of your own, one of the same kind. It
+            gets the stored weights, since the folder holds no code.
         device: where the weights go, "cpu" (the default) or "cuda".
 
         Shapes of a folder that `train_on` did not write lie in [-1, 1]^3, unless its split and its
@@ -77,7 +86,7 @@ class DeepSDF(nn.Module):
             shapes = [model.shape(name) for name in model.names]
         """
         folder = Path(folder)
-        specs, decoder, codes = layout.read_model(folder)
+        specs, decoder, codes = layout.read_model(folder, decoder)
         record = layout.read_shapes(folder)
         try:
             if record is not None:
@@ -103,9 +112,10 @@ class DeepSDF(nn.Module):
     @classmethod
     def train_on(
         cls,
-        shapes: Mapping[str, Geometry] | Sequence[Geometry | PathLike],
+        shapes: Mapping[str, Any] | Sequence[Any] | Tensor,
         folder: PathLike,
         *,
+        decoder: nn.Module | None = None,
         specs: PathLike | Mapping[str, Any] | None = None,
         epochs: int | None = None,
         code_length: int | None = None,
@@ -116,9 +126,14 @@ class DeepSDF(nn.Module):
     ) -> DeepSDF:
         """Train a model and save it in `folder`, or resume the same training there.
 
-        shapes: 3D geometries by name; or a list of geometries and files, which are named by their
-            places and stems. If it is empty, the samples come from the DataSource of `specs`.
+        shapes: 3D geometries, files or tensors, by name; or a list of them, named by their places
+            and stems; or a stack of tensors. If it is empty, the samples come from the DataSource
+            of `specs`. A tensor is a volume [nx, ny, nz] in voxel indices: a mask, occupancies
+            from 0 to 1, or a level set that is negative inside. Or it is rows [N, 4] of x, y, z
+            and signed distance.
         folder: gets a checkpoint every ten seconds. One with another model is refused.
+        decoder: your own module, from codes [N, L] and points [N, 3] in [-1, 1]^3 to signed
+            distances [N] or [N, 1]. It is trained in place, and becomes the model's `decoder`.
         specs: DeepSDF's specs.json, as a path or a dict. The default is a small smooth network.
         epochs: the passes over all shapes, in place of NumEpochs. The default specs make 4,000
             steps, which take a few minutes on a CPU.
@@ -129,21 +144,20 @@ class DeepSDF(nn.Module):
         device: where to train, "cpu" (the default) or "cuda".
         progress: True shows a progress bar.
 
-        Returns the model with its `metrics`. A shape that has lost or gained a piece, a tunnel or a
-        cavity gives a `GeometryWarning`.
+        Returns the model with its `metrics`. Where a shape has lost or gained a piece, a tunnel or
+        a cavity, training goes on there for up to three rounds of a quarter of the epochs. A
+        difference that remains gives a `GeometryWarning`.
 
             model = gm.DeepSDF.train_on(["bracket.stl", "lever.stl"], "parts")
             print(model.metrics["bracket"]["iou"])
         """
-        folder = Path(folder)
-        trained = train(shapes, folder, specs, epochs, code_length, frame, seed, device, progress)
-        model = DeepSDF(trained.decoder, trained.codes, trained.names, trained.frames)
-        if trained.targets is not None:
-            for name, code, target in zip(model.names, model.codes, trained.targets, strict=True):
-                model.metrics[name] = compare(name, model.shape(code), target)
-            layout.write_json(folder / layout.SHAPES, {**trained.record, "metrics": model.metrics})
-            for note in (note for name in model.names for note in model._notes_on(name)):
-                warnings.warn(note, GeometryWarning, stacklevel=2)
+        settings = decoder, specs, epochs, code_length, frame, seed, device, progress
+        request = Request(shapes, Path(folder), *settings)
+        trained, metrics = train(request, lambda x: DeepSDF(*x)._shapes(x.codes))
+        model = DeepSDF(*trained)
+        model.metrics = metrics
+        for note in (note for name in model.names for note in model._notes_on(name)):
+            warnings.warn(note, GeometryWarning, stacklevel=2)
         return model
 
     def forward(self, code: Any, points: Any) -> Tensor:

@@ -23,6 +23,8 @@ from ..support.indexing import take
 STOCK = "deep_sdf_decoder"
 #: The NetworkArch of this package's default network, `SmoothDecoder`.
 SMOOTH = "itd_smooth_decoder"
+#: The NetworkArch of a user's own module, whose code the folder does not hold.
+OWN = "itd_own_decoder"
 #: The number of activations of one layer that a CPU computes at once. They fit in its second cache.
 _CPU_ACTIVATIONS = 1 << 17
 #: The same on a GPU, which pays for each launch of a kernel.
@@ -105,7 +107,8 @@ class NormalisedLinear(nn.Module):
         super().__init__()
         plain = nn.Linear(inputs, outputs)
         self.bias = plain.bias
-        self.weight_g = nn.Parameter(plain.weight.detach().norm(dim=1, keepdim=True))
+        v = plain.weight.detach()
+        self.weight_g = nn.Parameter(v[:, :1] if v.is_meta else v.norm(dim=1, keepdim=True))
         self.weight_v = plain.weight
 
     @property
@@ -187,6 +190,8 @@ class SmoothDecoder(Decoder):
         widths = [3 + 6 * self.octaves + specs["CodeLength"], *net["dims"]]
         self.hidden = nn.ModuleList(nn.Linear(a, b) for a, b in itertools.pairwise(widths))
         self.last = nn.Linear(widths[-1], 1)
+        if self.last.weight.is_meta:  # drawing numbers there would take seconds of imports
+            return
         for layer, width in zip(self.hidden, widths[1:], strict=True):
             assert isinstance(layer, nn.Linear)
             nn.init.normal_(layer.weight, 0, math.sqrt(2 / width))
@@ -264,11 +269,44 @@ def _check_network(net: Any) -> None:
         )
 
 
+def dtype_of(decoder: nn.Module) -> torch.dtype:
+    """The precision in which a decoder computes, and takes its codes and points."""
+    return next((x.dtype for x in decoder.parameters() if x.is_floating_point()), torch.float32)
+
+
+def check_own_decoder(decoder: Any, length: int) -> None:
+    """Raise `GeometryError` unless a user's module maps codes [N, length] and points to values."""
+    if not isinstance(decoder, nn.Module):
+        raise GeometryError(f"decoder must be a torch.nn.Module, not {decoder!r:.60}.")
+    if (weight := next(decoder.parameters(), None)) is None:
+        raise GeometryError("The decoder has no parameters to train or to load.")
+    # Five points can be mistaken neither for the three axes nor for the usual lengths of a code.
+    inputs = (torch.zeros(5, n, dtype=dtype_of(decoder), device=weight.device) for n in (length, 3))
+    try:
+        with torch.no_grad():
+            values = decoder.eval()(*inputs)
+    except (RuntimeError, TypeError, IndexError) as error:
+        raise GeometryError(
+            f"decoder(codes, points) fails on codes [N, {length}] and points [N, 3] ({error}). If "
+            "its codes have another length, train it with that as code_length."
+        ) from error
+    if not isinstance(values, Tensor) or values.shape not in ((5,), (5, 1)):
+        found = list(values.shape) if isinstance(values, Tensor) else type(values).__name__
+        raise GeometryError(
+            f"decoder(codes, points) must give [N] or [N, 1] values; for N = 5 it gave {found}."
+        )
+
+
 def build_decoder(specs: dict[str, Any], device: str, seed: int = 0) -> nn.Module:
     """A new network for the specs, which are checked. On the device "meta" it takes no memory."""
     kinds = {STOCK: StockDecoder, SMOOTH: SmoothDecoder}
     try:
         arch, net = specs.get("NetworkArch", STOCK), specs["NetworkSpecs"]
+        if arch == OWN:
+            raise GeometryError(
+                f"This model's decoder is a module of its author's, {net.get('class')!r:.60}. In "
+                "Python, pass one of that kind: DeepSDF.load(folder, decoder=module)."
+            )
         if arch not in kinds:
             raise GeometryError(
                 f"specs.json names the network {arch!r}; known are {' and '.join(kinds)}."

@@ -11,11 +11,12 @@ class Pool:
     """Samples [N, 4] of one shape, each with the error that it had when it was last drawn.
 
     `focus` is the share that is drawn in proportion to that error. A thin tunnel has few samples,
-    and evenly drawn ones let the network close it at almost no loss.
+    and evenly drawn ones let the network close it at almost no loss. `limit` is the distance at
+    which the samples' loss is clamped.
     """
 
-    def __init__(self, rows: Tensor, focus: float) -> None:
-        self.rows, self.focus = rows, focus
+    def __init__(self, rows: Tensor, focus: float, limit: float = 0.1) -> None:
+        self.rows, self.focus, self.limit = rows, focus, limit
         self.errors = rows.new_full((len(rows) if focus else 0,), _UNSEEN)
 
     def draw(self, count: int) -> Tensor:

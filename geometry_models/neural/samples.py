@@ -12,18 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.geometry import Geometry, surface_of
-from ..meshes.mesh import Mesh
-from ..support.errors import GeometryError, TangledError
-from ..surfaces.surface import Facetting
-from ..surfaces.topology import Topology, topology
-from ..surfaces.triangles import Triangles, area_samples
+from ..support.errors import GeometryError
 from .layout import read_json
+from .targets import AnyTarget, SampledTarget
 
 #: The unit ball is this many times as large as the shape that is scaled into it.
 _MARGIN = 1.03
-#: The most facets of the surface on which a target's topology is counted.
-_MOST_FACETS = 400_000
 #: The standard deviations by which samples scatter about the surface, in the network's lengths.
 _SPREADS = (0.006, 0.025, 0.08)
 
@@ -60,8 +54,13 @@ class Frame:
     def to_world(self, points: Tensor) -> Tensor:
         return points / self.scale - points.new_tensor(self.offset)
 
+    def rows(self, points: Tensor, target: AnyTarget) -> Tensor:
+        """[N, 4]: the samples of a target at the network's points [N, 3]."""
+        distances = target.distance(self.to_world(points)) * self.scale
+        return torch.cat([points, distances[:, None]], 1).float()
 
-def clamped_errors(predicted: Tensor, true: Tensor, limit: float) -> Tensor:
+
+def clamped_errors(predicted: Tensor, true: Tensor, limit: float | Tensor) -> Tensor:
     """[N]: DeepSDF's loss, |predicted - true| with both clamped to `limit`, but for one change.
 
     Where the true distance is within the limit, the prediction is not clamped. Its gradient then
@@ -70,50 +69,18 @@ def clamped_errors(predicted: Tensor, true: Tensor, limit: float) -> Tensor:
     predicted = torch.where(
         true.abs() < limit, predicted, (predicted * true.sign()).clamp_max(limit) * true.sign()
     )
-    return (predicted - true.clamp(-limit, limit)).abs()
-
-
-class Target:
-    """A 3D geometry to learn, with true distances even where its level is none."""
-
-    def __init__(self, geometry: Geometry) -> None:
-        if not isinstance(geometry, Geometry) or geometry.dim != 3:
-            raise GeometryError(f"A shape model is made of 3D geometries, not {geometry!r:.60}.")
-        self.geometry = geometry
-        # Any other geometry is contoured at a resolution of 96 cells.
-        self._triangles = (
-            geometry._boundary
-            if isinstance(geometry, Mesh)
-            else Triangles(*surface_of(geometry, 96))
-        )
-
-    def surface(self, count: int) -> Tensor:
-        """[count, 3]: random points on the boundary, in world coordinates."""
-        if isinstance(self.geometry, Mesh):
-            return self.geometry._probes(self.geometry.bounds, count).points
-        return torch.from_numpy(area_samples(self._triangles.corners, count)[0])
-
-    @property
-    def topology(self) -> Topology:
-        # Facets for a tolerance of 1% are fine enough to count bodies and holes.
-        facetting = Facetting(1e-2, _MOST_FACETS, torch.device("cpu"))
-        try:
-            surface = self.geometry._surface(facetting)
-        except TangledError:
-            surface = self.geometry._traced(facetting)
-        return topology(surface.vertices.numpy(), surface.faces.numpy())
-
-    def distance(self, points: Tensor) -> Tensor:
-        """[N]: the signed distance of world points [N, 3] on the CPU."""
-        level = self.geometry(points)
-        if isinstance(self.geometry, Mesh):
-            return level
-        return torch.from_numpy(self._triangles.closest(points.numpy())[0]).copysign(level)
+    return (predicted - true.clamp_min(-limit).clamp_max(limit)).abs()
 
 
 @torch.no_grad()
-def draw_samples(target: Target, frame: Frame, count: int, seed: int) -> Tensor:
-    """[count, 4] samples: four fifths near the surface, the rest in its box and in [-1, 1]^3."""
+def draw_samples(target: AnyTarget, frame: Frame, count: int, seed: int) -> Tensor:
+    """[count, 4] samples: four fifths near the surface, the rest in its box and in [-1, 1]^3.
+
+    A target that is known only by samples gives its own, however many they are.
+    """
+    if isinstance(target, SampledTarget):
+        distances = target.distances[:, None] * frame.scale
+        return torch.cat([frame.to_network(target.points), distances], 1).float()
     random = np.random.default_rng(seed)
     near = frame.to_network(target.surface(count * 4 // 5)).numpy()
     # Each point is scattered by one of the spreads, chosen with these probabilities.
@@ -123,13 +90,10 @@ def draw_samples(target: Target, frame: Frame, count: int, seed: int) -> Tensor:
     rest = count - len(near)
     boxed = random.uniform(frame.box[0], frame.box[1], (rest - rest // 4, 3))
     far = random.uniform(-1, 1, (rest // 4, 3))
-    points = torch.from_numpy(np.concatenate([near, boxed, far]))
-    return torch.cat(
-        [points, target.distance(frame.to_world(points))[:, None] * frame.scale], 1
-    ).float()
+    return frame.rows(torch.from_numpy(np.concatenate([near, boxed, far])), target)
 
 
-def choose_frames(targets: list[Target], mode: str) -> list[Frame]:
+def choose_frames(targets: list[AnyTarget], mode: str) -> list[Frame]:
     """A frame for each target: one "shared" by all, or its "own".
 
     "auto" shares unless that would shrink a shape to under about half its own frame's size.

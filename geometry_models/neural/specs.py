@@ -1,11 +1,12 @@
 """Training settings, in the keys of DeepSDF's specs.json."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 from ..support.errors import GeometryError
 from ..support.tensors import check_count, check_positive
-from .networks import SMOOTH, is_share
+from .networks import OWN, SMOOTH, is_share
 
 #: The number of optimiser steps in a training with the default specs.
 _STEPS = 4000
@@ -42,6 +43,11 @@ def default_specs(count: int) -> dict[str, Any]:
         "FocusOnErrors": 0.5,
         "LearningRateSchedule": [{"Type": "Cosine", "Initial": 2e-3}] * 2,
     }
+
+
+def for_own_decoder(specs: Mapping[str, Any], decoder: object) -> dict[str, Any]:
+    """The specs with a user's module as their network. Only its class's name is stored."""
+    return {**specs, "NetworkArch": OWN, "NetworkSpecs": {"class": type(decoder).__qualname__}}
 
 
 def completed(specs: dict[str, Any], epochs: int | None, code_length: int | None) -> dict[str, Any]:
