@@ -74,6 +74,10 @@ def demo(arguments: Namespace) -> Printout:
     """Write the inputs, solve the named example, and export a volume, a picture and a page."""
     options, folder = solve_options(arguments), arguments.output
     folder.mkdir(parents=True, exist_ok=True)
+    if arguments.name == "shapes":
+        from .shapes_demo import learned_shapes  # only this one needs to train and to draw a batch
+
+        return learned_shapes(folder, options)
     _copy_inputs(folder)
     solution = solve(_DEMOS[arguments.name](folder), **options)
     paths = [folder / f"{arguments.name.replace('-', '_')}.{x}" for x in ("vti", "png", "html")]
