@@ -30,7 +30,7 @@ _LOADS = {
 }
 #: The help's explanation of the words for a place.
 _PLACES = (
-    "ON is xmin..zmax; face(N,...), hole(N,...), face_at(X,Y,Z) or body(N), as `itd view` shows "
+    "ON is xmin..zmax; face(N,...), hole(N,...), face_at(X,Y,Z) or body(N or NAME), as `itd view` shows "
     "them; box(X0,Y0,Z0,X1,Y1,Z1), sphere(X,Y,Z,R), cylinder(X0,Y0,Z0,X1,Y1,Z1,R), or a mesh file"
 )
 #: The words that begin with two dashes and take no value.
@@ -137,6 +137,7 @@ def _add_solver(parser: argparse.ArgumentParser) -> None:
     add("--device", metavar="cpu|cuda")
     add("--dtype", metavar="float32|float64")
     add("--memory-gb", type=float, metavar="GB", help="the most that a grid may take (default 4)")
+    add("--islands", metavar="raise|drop", help="drop: leave out loose pieces, even loaded ones")
 
 
 def _add_output(parser: argparse.ArgumentParser, required: bool = False) -> None:

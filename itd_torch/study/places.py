@@ -43,6 +43,8 @@ def region(on: Any, scope: Scope) -> Region:
         return gm.load(path, scope.geometry.units if scope.geometry and is_step else None)
     if (call := _call(on)) is None:
         return one_of(on, [*FACES, *(f"{x}(...)" for x in _SHAPES + _OF_A_PART)], "The place")
+    if call[1] == "body" and (name := _body_name(call[2])) is not None:
+        return _stand_in("body", name) if scope.geometry is None else scope.geometry.body(name)
     kind, numbers = call[1], tuple(constant(part) for part in split_commas(call[2]))
     if kind in _SHAPES:
         return _shape(kind, numbers)
@@ -53,6 +55,13 @@ def region(on: Any, scope: Scope) -> Region:
     if scope.geometry is None:
         return _stand_in(kind, numbers)
     return _of_part(kind, numbers, scope.geometry)
+
+
+def _body_name(text: str) -> str | None:
+    """The pattern in body(Fan*) or body("Fan*"); None if the text is a number."""
+    if quoted := re.fullmatch(r"""\s*(["'])(.*)\1\s*""", text):
+        return quoted[2]
+    return None if re.fullmatch(r"[-+\d.,\s]*", text) else text.strip()
 
 
 def window(text: Any) -> gm.Geometry | None:

@@ -18,12 +18,15 @@ LOAD_KEYS = (
 #: The keys that `solve_arguments` reads.
 SOLVE_KEYS = (
     "tol", "cells", "solver", "modes", "basis", "order", "beta", "device", "dtype", "memory_gb",
+    "islands",
 )  # fmt: skip
 
 
 def solve_arguments(table: Mapping[str, Any]) -> dict[str, Any]:
     """The keywords of `solve`, checked. Whether the device exists is left to the solve."""
-    arguments = {key: table[key] for key in ("tol", "cells", "memory_gb") if key in table}
+    arguments = {
+        key: table[key] for key in ("tol", "cells", "memory_gb", "islands") if key in table
+    }
     solver = one_of(
         str(table.get("solver", "auto")).lower(), ("auto", "pgd", "fullorder"), "The solver"
     )

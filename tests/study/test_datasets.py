@@ -123,3 +123,12 @@ def test_a_folder_without_arrays_is_named(tmp_path):
         (tmp_path / "results.json").write_text(json.dumps(listing))
         with pytest.raises(ValueError, match=words):
             itd.StudyDataset(tmp_path)
+
+
+def test_a_loaded_loose_piece_is_dropped_on_request(command):
+    plate = gm.Box([0, 0, 0], [2, 1, 1]) | gm.Box([3, 0, 0], [3.2, 0.2, 0.2])
+    plate.export("plate.stl")
+    words = ["solve", "plate.stl", "--source", 1, "--dirichlet", "0@xmin", "--cells", 8, "--json"]
+    assert command(*words)[0] == 2
+    status, printed, _ = command(*words, "--islands", "drop")
+    assert (status, json.loads(printed)["max"]) == (0, pytest.approx(2, rel=2e-2))
