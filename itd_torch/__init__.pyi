@@ -1,5 +1,7 @@
 # The public names. `__init__.py` reads this list, and so do type checkers and editors.
 
+from .api.compression import CompressionTest as CompressionTest
+from .api.compression import compression_test as compression_test
 from .api.conductivity import EffectiveConductivity as EffectiveConductivity
 from .api.conductivity import effective_conductivity as effective_conductivity
 from .api.loading import load as load
@@ -7,9 +9,7 @@ from .api.modes import buckling_modes as buckling_modes
 from .api.modes import vibration_modes as vibration_modes
 from .api.sampling import sample as sample
 from .api.solve import solve as solve
-from .api.stiffness import CompressionTest as CompressionTest
 from .api.stiffness import EffectiveStiffness as EffectiveStiffness
-from .api.stiffness import compression_test as compression_test
 from .api.stiffness import effective_stiffness as effective_stiffness
 from .api.viewing import view as view
 from .equations.elasticity.conditions import Displacement as Displacement

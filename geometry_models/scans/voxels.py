@@ -88,6 +88,8 @@ class Voxels(Geometry):
         self._frame = checked_frame(dim, spacing, origin, direction)
         #: The anatomical frame, such as "RAS", which `load` takes from the file.
         self._space: str | None = None
+        #: The frame that an oblique scan had, if this is that scan turned upright.
+        self._turned_from: list[list[float]] | None = None
         window = tuple(slice(0, n) for n in self._array.shape)
         notes = []
         if crop is not None:
@@ -249,6 +251,7 @@ class Voxels(Geometry):
             self._frame[:, :-1], content.frame[:, -1] - self._frame[:, -1]
         ).round()
         vars(upright).pop("_values", None)
+        upright._turned_from = self._frame.tolist()
         upright._frame = np.c_[np.diag(self._steps), np.zeros(self.dim)]
         frame = np.c_[np.diag(self._steps), start * self._steps]
         upright._content = Content(

@@ -30,8 +30,9 @@ _LOADS = {
 }
 #: The help's explanation of the words for a place.
 _PLACES = (
-    "ON is xmin..zmax; face(N,...), hole(N,...), face_at(X,Y,Z) or body(N or NAME), as `itd view` shows "
-    "them; box(X0,Y0,Z0,X1,Y1,Z1), sphere(X,Y,Z,R), cylinder(X0,Y0,Z0,X1,Y1,Z1,R), or a mesh file"
+    "ON is xmin..zmax; face(N,...), hole(N,...), face_at(X,Y,Z) or body(N or NAME), as `itd view` "
+    "shows them; box(X0,Y0,Z0,X1,Y1,Z1), sphere(X,Y,Z,R), cylinder(X0,Y0,Z0,X1,Y1,Z1,R), or a mesh "
+    "file"
 )
 #: The words that begin with two dashes and take no value.
 _SWITCHES = ("--", "--json", "--help", "--periodic")
@@ -368,6 +369,8 @@ def build_parser() -> Parser:
     )
     add("--axis", type=int, metavar="A", help="default: the last")
     add("--strain", type=float, default=0.01, help="default 0.01")
+    text = "where the platens are: at the ends of the scan (default), or of its longest piece"
+    add("--platens", choices=("scan", "solid"), help=text)
 
     add = command(
         "inspect",

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from geometry_models import Geometry
 from geometry_models.support.indexing import take, where
-from geometry_models.support.tensors import CHUNK, at_once, check_count, finite
+from geometry_models.support.tensors import CHUNK, along, at_once, check_count, finite
 
 from .record import Field
 
@@ -34,6 +34,11 @@ class Cells(NamedTuple):
         """The cells that divide the box [2, d]."""
         steps = (box[1] - box[0]) / box.new_tensor(shape)
         return Cells(torch.cat([steps.diag(), (box[0] + steps / 2)[:, None]], 1), shape)
+
+    @property
+    def is_upright(self) -> bool:
+        """Whether its axes are those of the world, in their order."""
+        return self.frame[:, :-1].equal(self.frame.diagonal().diag())
 
     def centres(self, start: int, stop: int) -> Tensor:
         """[stop - start, d]: the centres of these cells, with the last axis running fastest."""
@@ -73,16 +78,46 @@ def on_cells(
 
     A cell whose centre is outside the solid gets `fill`. The values keep their gradients.
     """
+    if getattr(field, "is_separable", False) and cells.is_upright:
+        u, mask = _on_axes(field, cells)
+        others = {name: read for name, read in readers.items() if read != field.values}
+        arrays = _at_centres(field, others, cells, fill, dtype, mask.flatten()) if others else {}
+        u = u.where(mask, fill).to(dtype)[None]
+        return {name: arrays.get(name, u) for name in readers} | {MASK: mask[None]}
+    return _at_centres(field, readers, cells, fill, dtype, None)
+
+
+def _on_axes(field: Field, cells: Cells) -> tuple[Tensor, Tensor]:
+    """u and the mask, each [*shape], axis by axis. That is far quicker than by points."""
+    (lower, upper), steps, first = field.box, cells.frame.diagonal(), cells.frame[:, -1]
+    axes = [
+        (first[a] + steps[a] * torch.arange(n, device=steps.device) - lower[a]) / (upper - lower)[a]
+        for a, n in enumerate(cells.shape)
+    ]
+    u, level = field.on(axes)
+    is_inside = level < 0
+    for a, places in enumerate(axes):
+        is_inside &= along((places >= 0) & (places <= 1), a, len(axes))
+    return u, is_inside
+
+
+def _at_centres(
+    field: Field,
+    readers: Mapping[str, Reader],
+    cells: Cells,
+    fill: float,
+    dtype: torch.dtype,
+    mask: Tensor | None,
+) -> dict[str, Tensor]:
+    """`on_cells`, point by point. `mask` is the flat mask, if it is known already."""
     box, count = field.box.detach(), math.prod(cells.shape)
-    cells, size = cells._replace(frame=cells.frame.to(box)), at_once(CHUNK, box)
+    size = at_once(CHUNK, box)
     masks: list[Tensor] = []
     parts: dict[str, list[Tensor]] = {name: [] for name in readers}
     for start in range(0, count, size):
         points = cells.centres(start, min(start + size, count))
-        with torch.no_grad():
-            boxed = where(((points >= box[0]) & (points <= box[1])).all(1))
-            inside = boxed[field.contains(take(points, boxed))] if len(boxed) else boxed
-        masks.append(torch.zeros_like(points[:, 0], dtype=torch.bool).index_fill_(0, inside, True))
+        masks.append(_contains(field, points) if mask is None else mask[start : start + size])
+        inside = where(masks[-1])
         # A chunk with no solid reads one point all the same, which tells the number of channels.
         places = take(points, inside) if len(inside) else box.mean(0, keepdim=True)
         for name, read in readers.items():
@@ -92,3 +127,12 @@ def on_cells(
     arrays = {name: torch.cat(parts.pop(name), 1) for name in readers}
     arrays[MASK] = torch.cat(masks)[None]
     return {name: x.view(-1, *cells.shape) for name, x in arrays.items()}
+
+
+@torch.no_grad()
+def _contains(field: Field, points: Tensor) -> Tensor:
+    """[N]: `field.contains`, which is asked only within the field's box."""
+    is_inside = ((points >= field.box[0]) & (points <= field.box[1])).all(1)
+    if len(boxed := where(is_inside)):
+        is_inside[boxed] = field.contains(take(points, boxed))
+    return is_inside

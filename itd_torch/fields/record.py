@@ -20,7 +20,9 @@ from .sums import Sums
 class Field(Protocol):
     """A solved field.
 
-    Points are [N, d] in the geometry's frame, in float64 and on the device of `box`.
+    Points are [N, d] in the geometry's frame, in float64 and on the device of `box`. A field
+    whose `on` is a tensor product, and gives just what `values` and `contains` do, may say so with
+    an attribute `is_separable`.
     """
 
     @property

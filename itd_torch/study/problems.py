@@ -105,7 +105,7 @@ TYPES = {
         elastic_arguments,
         ("material", "plane"),
         analyse=samples.compression,
-        settings=("axis", "strain"),
+        settings=("axis", "strain", "platens"),
         fields=_ELASTIC_FIELDS,
     ),
     "elasticity": ProblemType(
@@ -152,6 +152,7 @@ def check_problem(table: Mapping[str, Any], output: Mapping[str, Any], scope: Sc
     check_count(table.get("count", 1), "problem.count")
     check_count(table.get("axis", 0), "problem.axis", 0, 2)
     check_positive(table.get("strain", 0.01), "problem.strain", below=1)
+    one_of(table.get("platens", "scan"), ("scan", "solid"), "The choice of platens")
     if not isinstance(table.get("periodic", False), bool):
         raise ValueError("problem.periodic must be true or false.")
     if "duration" in kind.keys and "duration" not in table:

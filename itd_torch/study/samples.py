@@ -12,8 +12,9 @@ from torch import Tensor
 
 from geometry_models import Geometry
 
+from ..api.compression import compression_test
 from ..api.conductivity import effective_conductivity
-from ..api.stiffness import compression_test, effective_stiffness
+from ..api.stiffness import effective_stiffness
 from ..report import Report
 from ..solutions.base import Solution
 from ..solutions.result import Request, Result, Summary, number_rows, summarise
@@ -79,7 +80,7 @@ def compression(geometry: Geometry, **arguments: Any) -> SampleResult:
     if test.solution is not None:
         summary = summarise(numbers, test.solution.report)
         return SampleResult(summary._replace(columns=numbers), test.solution)
-    warning = "No piece reaches both platens. If the scan has empty slices at its ends, crop them."
+    warning = test.report.warnings[0]
     return SampleResult(
         Summary(
             data=numbers | {"warnings": [warning]},
