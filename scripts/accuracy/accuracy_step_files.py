@@ -3,8 +3,8 @@
     python -m scripts.accuracy.accuracy_step_files FOLDER [--python PYTHON_WITH_GMSH]
 
 The sum of the bodies' volumes is compared with that of Gmsh's solids. Where the part's own volume
-is less, since bodies overlap, Gmsh also unites its solids. Its quadrature may be off by a percent on
-splines, so where the sums differ, its mesh of the surface decides. It needs the extra `peers`.
+is less, since bodies overlap, Gmsh also unites its solids. Its quadrature may be off by a percent
+on splines, so where the sums differ, its mesh of the surface decides. It needs the extra `peers`.
 """
 
 import argparse
