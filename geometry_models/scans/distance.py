@@ -23,12 +23,12 @@ _LEAST_COSINE = 0.5
 
 
 class _SparseProduct(torch.autograd.Function):
-    """A constant SciPy matrix times a tensor on the CPU. It is several times quicker than torch."""
+    """A constant SciPy matrix times a tensor. On the CPU that is several times quicker than torch."""
 
     @staticmethod
     def forward(context: Any, matrix: Any, values: Tensor) -> Tensor:
         context.matrix = matrix
-        return torch.from_numpy(matrix @ values.detach().numpy())
+        return torch.from_numpy(matrix @ values.detach().cpu().numpy()).to(values.device)
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[None, Tensor]:
