@@ -169,22 +169,4 @@ def meshes(device):
     )
 
 
-def _berea(method, device):
-    archive = np.load(cases.SHARED / "data/volumes/berea_100_to_300.npz")
-    mask = archive[archive.files[0]]
-    if method == "itd-torch":
-        return timed(lambda: itd.effective_conductivity(gm.Voxels(mask), device=device).value, 1)
-    from scripts.peers import heat_peers
-
-    return timed(partial(heat_peers.one_volume_a_voxel, mask > 0, tol=1e-4), 1)
-
-
-def berea(device):
-    rows = []
-    for method in ("itd-torch", "one finite volume a voxel + PyAMG"):
-        (value, seconds), peak = apart(_berea, method, device)
-        rows.append([method, f"{value:.5f}", f"{seconds:.1f} s", f"{peak:.1f} GB"])
-    return table(["method", "value, axis 0", "time", "peak memory"], rows), None
-
-
-SECTIONS = conditions, growth, thin, meshes, berea
+SECTIONS = conditions, growth, thin, meshes

@@ -24,6 +24,7 @@ from scripts.benchmarks import (
     benchmark_kernels,
     benchmark_lattices,
     benchmark_pages,
+    benchmark_scans,
     benchmark_transient,
 )
 from scripts.problems import cases
@@ -348,6 +349,7 @@ SECTIONS = {
         *benchmark_elasticity.SECTIONS,
         *benchmark_kernels.SECTIONS,
         *benchmark_lattices.SECTIONS,
+        *benchmark_scans.SECTIONS,
         *benchmark_transient.SECTIONS,
         *benchmark_pages.SECTIONS,
     )

@@ -12,6 +12,7 @@ import geometry_models as gm
 import itd_torch as itd
 from itd_torch.discretisations.cut import CutCells, plan, system
 from itd_torch.discretisations.cut.space.tree import Tree
+from itd_torch.discretisations.cut.step import Step
 from scripts.problems import cases
 
 DISC = gm.Sphere([0, 0], 1)
@@ -256,3 +257,15 @@ def test_a_uniform_load_goes_on_after_a_function_has_left_the_batch():
     assert float(heated.max()) == pytest.approx(
         float(itd.solve(problems[1], tol=3e-4).max()), rel=1e-2
     )
+
+
+def test_a_batch_that_outgrows_its_memory_goes_on_in_smaller_groups(monkeypatch):
+    walls = [itd.Dirichlet(1, gm.Box([-2, -2], [-0.45, 2])), itd.Robin(1, 0)]
+    problems = [itd.Poisson(x, boundary=walls) for x in discs(np.linspace(0.76, 0.8, 6).tolist())]
+    expected, trees = [float(u.integral()) for u in itd.solve(problems, tol=1e-3)], []
+    monkeypatch.setattr(system, "tree_of", lambda x, *rest: trees.append(len(x)) or Tree(x, *rest))
+    monkeypatch.setattr(Step, "_fits", lambda self, _: self.system.tree.solids < 3)
+    assert [float(u.integral()) for u in itd.solve(problems, tol=1e-3)] == pytest.approx(
+        expected, rel=1e-3
+    )
+    assert trees == [6, 2, 2, 2]

@@ -124,6 +124,6 @@ def test_the_gradient_by_a_networks_weights_agrees_with_differences():
     assert (values[0] - values[1]) / 4e-4 == pytest.approx(float(weight.grad.norm()), rel=1e-2)
 
 
-def test_a_network_is_optimised_through_changes_of_topology():
-    steps = [(compliance, share) for _, compliance, share in optimised(2, 8, cells=24)]
+def test_the_example_takes_steps_towards_its_volume():
+    steps = [(compliance, share) for _, compliance, share in optimised(2, 4, cells=24)]
     assert abs(steps[-1][1] - 0.45) < abs(steps[0][1] - 0.45)

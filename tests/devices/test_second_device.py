@@ -162,12 +162,13 @@ RUNS = {
             BAR - gm.Sphere([1, 0.5], 0.3), material(s), cells=6, device=device
         ).tensor
     ),
-    "bricks": lambda s, device: (
-        (
-            itd.compression_test(
-                gm.Voxels(np.ones((12,) * 3), smooth=0), material(s), device=device
-            )
-        ).solution
+    "voxels": lambda s, device: itd.compression_test(
+        gm.Voxels(np.ones((12,) * 3), smooth=0), material(s), basis=itd.BSpline(1), device=device
+    ).solution.compliance()[None],
+    "periodic voxels": lambda s, device: (
+        itd.effective_stiffness(
+            gm.Voxels(np.ones((6, 5)), smooth=0), material(s), basis=itd.BSpline(1), device=device
+        ).tensor
     ),
 }
 

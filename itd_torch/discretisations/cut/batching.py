@@ -18,11 +18,11 @@ from .space.tree import TangledSolidsError
 from .system import System
 
 #: The most facets of all solids in one tree, on a CPU.
-_MOST_FACETS = 2.5e5
+_MOST_FACETS = 8e4
 #: The same with gradients. A backward pass costs as much for one solid as for its whole tree.
 _MOST_TRACKED_FACETS = 5e4
 #: First grids take at most this share of the memory, so that they can be refined side by side.
-_FIRST_SHARE = 0.4
+_FIRST_SHARE = 0.2
 
 
 def side_by_side(

@@ -110,8 +110,8 @@ class CutCells(Method):
         #: How many problems, this one included, are load cases of the same operator.
         self._sharers = 1
         self._operator = form.operator
-        #: Whether this solid must have a system to itself.
-        self.is_alone = False
+        #: The most problems that may share its tree.
+        self._most_members = _MOST_MEMBERS
         #: Which version of the surface is tried first. Later ones are less exact, and more robust.
         self._attempt = 0
         self._peak = PeakSearch(options.tol) if form.stress and analysis.seeks_peak else None
@@ -145,17 +145,12 @@ class CutCells(Method):
     def _siblings(self) -> Hashable:
         """Equal for problems that differ in their solid alone, and can stand side by side."""
         solid, is_pgd = self.solid, isinstance(self.options.solver, PGD)
-        if (
-            self.is_alone
-            or is_pgd
-            or solid.voxel
-            or not self.element.subdivides
-            or not solid.family
-        ):
+        if is_pgd or solid.voxel or not self.element.subdivides or not solid.family:
             return id(self)
         loads = [identity_of(datum.quantity) for datum in self.form.loads]
         return (
             solid.family,
+            self._most_members,
             self.element,
             self._operator,
             *(x.kind for x in self.form.conditions),
@@ -171,7 +166,7 @@ class CutCells(Method):
         sharers = grouped(new, lambda x: (id(x.solid.geometry), x._operator))
         siblings = grouped([x[0] for x in sharers if len(x) == 1], cls._siblings)
         for group in (*(x for x in sharers if len(x) > 1), *siblings):
-            yield from runs(group, _MOST_MEMBERS)
+            yield from runs(group, group[0]._most_members)
 
     @classmethod
     def solve(cls, batch: list[Self], progress: Progress) -> list[OnTree | Exception]:
@@ -307,7 +302,8 @@ class CutCells(Method):
         """The fraction of this problem's error to refine. A large scan takes the smallest steps."""
         assert now.assessment is not None
         is_large_scan = self._surface.uncertainty > 0 and self.step.fragments > _LARGE
-        share = share_to_mark(estimate.worst, estimate.worst if is_large_scan else self.options.tol)
+        goal = estimate.worst if is_large_scan else self.options.tol
+        share = share_to_mark(estimate.worst, goal, is_sure=self._steps > 1 and not is_large_scan)
         seeks_peak = None if self._peak is None else not self._peak.is_over
         return MarkingRequest(
             self.member, now.assessment.shares, share * (self._met is None), seeks_peak
@@ -335,20 +331,21 @@ class CutCells(Method):
             if self.member in step.refinement.exhausted or self._steps > _MOST_STEPS:
                 raise self._limit("The cells cannot be halved further.")
         if step.refinement.is_cramped and self.system.tree.solids > 1:
-            return self._alone(attempt=0)  # With all the memory, it may get further.
+            # With more of the memory it may get further.
+            return self._again(max(1, self.system.tree.solids // 3), attempt=0)
         if step.refinement.wanted is None:
             raise self._limit(f"A finer grid does not fit in {options.memory_gb:g} GB.")
         self.system.tree.wanted = step.refinement.wanted
         return self
 
-    def _alone(self, attempt: int) -> Method:
-        """The same problem begun again on a tree of its own, from the surface of that number."""
-        alone = CutCells(
+    def _again(self, most_members: int, attempt: int) -> Method:
+        """The same problem begun again with fewer siblings, from the surface of that number."""
+        again = CutCells(
             self.form, self.solid, self.options, self.tracks_gradients, False, self.analysis
         )
-        alone.element, alone._prepared = self.element, self._prepared
-        alone.is_alone, alone._attempt = True, attempt
-        return alone
+        again.element, again._prepared = self.element, self._prepared
+        again._most_members, again._attempt = most_members, attempt
+        return again
 
     def _limit(self, cause: str) -> Exception:
         """The exception for a grid that cannot be refined. For a scan it becomes a warning."""
@@ -357,8 +354,8 @@ class CutCells(Method):
         return NotReachedError(f"{cause} Raise tol or memory_gb, or fix cells.")
 
     def recover(self, error: Exception) -> Method:
-        if isinstance(error, TangledError) and self._prepared and not self.is_alone:
-            return self._alone(attempt=1)
+        if isinstance(error, TangledError) and self._prepared and self._most_members > 1:
+            return self._again(1, attempt=1)
         raise error
 
     def still_has(self, best: OnTree) -> bool:
