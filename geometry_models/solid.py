@@ -35,6 +35,8 @@ class ScanFrame:
     shape: list[int]  # voxels along each axis
     space: str | None  # the anatomical frame, such as "RAS"
     unit: str | None = None  # of length
+    #: The `affine` that an oblique scan has in its file, if it was turned upright for a test.
+    turned_from: list[list[float]] | None = None
 
 
 class Solid:
@@ -96,7 +98,8 @@ class Solid:
         """The voxel grid of the first part that is a scan. Any other solid has at most a unit."""
         scans = (part for part in self._parts() if isinstance(part, Voxels))
         frames = (
-            ScanFrame(s._frame.tolist(), list(s._array.shape), s._space, s._units) for s in scans
+            ScanFrame(s._frame.tolist(), list(s._array.shape), s._space, s._units, s._turned_from)
+            for s in scans
         )
         unit = self.geometry.units
         return next(frames, ScanFrame([], [], None, unit) if unit else None)
