@@ -73,11 +73,26 @@ def write(path: Path, view: View, name: str, frame: ScanFrame | None, is_nrrd: b
     if frame.shape:
         affine = np.array(frame.affine)
         values = _on_voxels(view, name, affine, frame.shape)
+        if frame.turned_from is not None:
+            upright, affine = affine, np.array(frame.turned_from)
+            values = _turned(values, affine[:, :-1] @ np.linalg.inv(upright[:, :-1]))
     else:
         volume = closed_grid(view)
         values = _inside(volume.fields[name], volume.level)
         affine = np.c_[np.diag(volume.spacing), volume.origin]
     (_write_nrrd if is_nrrd else _write_nifti)(path, values, affine, frame.space, frame.unit)
+
+
+def _turned(values: NDArray, turn: NDArray) -> NDArray:
+    """Scalars, vectors or symmetric tensors [..., components], after a rotation [d, d]."""
+    if values.shape[-1] == len(_PAIRS):
+        rows, columns = np.array(_PAIRS).T
+        full = np.eye(3)
+        full[: len(turn), : len(turn)] = turn
+        # An entry off the diagonal stands for two.
+        mixed = full[rows][:, columns] * full[columns][:, rows] * (rows != columns)
+        turn = full[rows][:, rows] * full[columns][:, columns] + mixed
+    return values if values.shape[-1] == 1 else values @ turn.T.astype(values.dtype)
 
 
 def _warn_of_shear(path: Path, affine: NDArray) -> None:
