@@ -128,7 +128,8 @@ def traced(
                 (_NODES_PER_FACET * most / nodes) ** (1 / dim),
             )
             following = None
-            if error_ratio > 1 and lost > allowed / 2:  # A finer lattice helps creases little.
+            # A finer lattice helps little where bevelled creases make most of the error.
+            if error_ratio > 1 and lost > error_ratio * allowed / 2:
                 following = next(x for x in ladders[False] if max(x.counts) >= max(lattice.counts))
             elif error_ratio > 1:
                 # Free lattices lie closer together, so one may still fit in memory.
