@@ -40,6 +40,12 @@ class Family:
             return Levels.each([member.level for member in self.members])
         return self._geometries[0]._levels(self._geometries)
 
+    def levels_apart(self, parts: Sequence[Tensor]) -> list[Tensor]:
+        """Each member's level at its own points [N, d], with a graph that no other shares."""
+        if self._shared_key is None:
+            return [x.level(points) for x, points in zip(self.members, parts, strict=True)]
+        return self._geometries[0]._levels_apart(self._geometries, parts)
+
     def within(self, box: Tensor) -> "Family":
         """`Solid.within` for each member."""
         if self._shared_key is None:

@@ -225,6 +225,10 @@ class Geometry(ABC):
         """The levels of several geometries of this family, as one function."""
         return Levels.each([member._level for member in members])
 
+    def _levels_apart(self, members: Sequence[Any], parts: Sequence[Tensor]) -> list[Tensor]:
+        """Each member's level at its own points [N, d], with a graph that no other shares."""
+        return [member._level(points) for member, points in zip(members, parts, strict=True)]
+
     def _all_within(self, members: Sequence[Any], box: Tensor) -> list[Geometry]:
         """`_within` for several geometries of this family."""
         return [member._within(box) for member in members]

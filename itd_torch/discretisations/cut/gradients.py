@@ -65,8 +65,8 @@ def differentiable(
 class TrackedSolids:
     """The results of solids that stand side by side, with derivatives by their shapes.
 
-    They are integrated together, and share one adjoint solve. Only the level of each is evaluated
-    apart, so that no member's `backward` frees the graph behind another's shape.
+    They are integrated together, and share one adjoint solve. Only the level of each has a graph
+    of its own, so that no member's `backward` frees the graph behind another's shape.
     """
 
     def __init__(self, problem: DiscreteProblem, answer: Answer, corrections: int) -> None:
@@ -76,10 +76,10 @@ class TrackedSolids:
         with torch.no_grad():
             gradients = level_gradients(family.levels.of(surface.solids), points, surface)
         parts = points.split([len(x.surface.faces) for x in system.prepared])
-        values = [
-            solid.level(part) if k in system.open else torch.zeros_like(part[:, 0])
-            for k, (solid, part) in enumerate(zip(family.members, parts, strict=True))
-        ]
+        values, solids = [torch.zeros_like(x[:, 0]) for x in parts], sorted(system.open)
+        tracked = family.among(solids).levels_apart([parts[k] for k in solids])
+        for k, own in zip(solids, tracked, strict=True):
+            values[k] = own
         self._graph = SharedGraph(values)
         motion = motion_from(self._graph.joined, gradients, surface)
         self.results = Results(system, differentiable(problem, answer, 0, corrections, motion))
