@@ -14,6 +14,7 @@ from typing import Any, overload
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 from geometry_models import Geometry, Voxels
 from geometry_models.solid import Labels, Solid
@@ -164,7 +165,14 @@ def _averages(problem: Poisson, axis: int, device: torch.device) -> tuple[float,
         inside = labels.centres(device)
     else:
         fraction, inside = _sampled(Solid(geometry).near_field(), device)
-    sums = [values_at(k, points, "conductivity").sum() for points in inside.split(CHUNK)]
+
+    def total(points: Tensor) -> Tensor:
+        return values_at(k, points, "conductivity").sum()
+
+    # A network's graph on all the points would not fit in memory, so it is made again when needed.
+    is_tracked = total(inside[:1]).requires_grad
+    summed = partial(checkpoint, total, use_reentrant=False) if is_tracked else total
+    sums = [summed(points) for points in inside.split(CHUNK)]
     return fraction, as_number(torch.stack(sums).sum() / max(len(inside), 1))
 
 

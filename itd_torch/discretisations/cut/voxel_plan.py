@@ -39,11 +39,13 @@ _SHARE_OF_THICKNESS = 0.5
 _FEWEST_CELLS = 20_000
 #: On over this many fixed voxels, CG may stop this much earlier: at 0.4 `tol` in the energy norm.
 _MANY_VOXELS, _LOOSER = 50_000, 8
-#: On over this many voxels, the finest cells are twice as large. A further step would take three
-#: times as long as all before it, for less than the scan's own uncertainty.
+#: On over this many voxels of one material, the finest cells are twice as large. A further step
+#: would take twice as long as all before it, for less than the scan's own uncertainty.
 _VERY_MANY_VOXELS = 1_000_000
 #: The measured memory for each voxel of the solid, while the fragments are found.
 _VOXEL_BYTES = 60
+#: The measured memory for each Gauss point of a cut cell, beyond that of a whole one.
+_WEIGHT_BYTES = 25
 
 
 class _LooserOptions(Options):
@@ -126,21 +128,26 @@ def _adaptive_plan(
     voxel or two for each order, since finer ones would resolve only the noise of the scan."""
     scan, measures, dim = surface.scan, surface.measures, element.dim
 
-    def active(size: int) -> float:
+    def counts(size: int) -> tuple[float, float]:
+        """About how many cells of this size hold solid, and how many of those are cut."""
         every = math.prod(-(-n // size) for n in scan.counts)
-        return measures.cells((size * scan.steps).tolist(), every)[0]
+        return measures.cells((size * scan.steps).tolist(), every)
 
     def need(size: int) -> float:
-        # A cut cell has no facets here, and its weights are within what any fragment is given.
-        sizes = element, forms[0].components, len(forms)
-        return bytes_needed(active(size), 0, len(surface.faces), *sizes) + _VOXEL_BYTES * scan.count
+        (active, cut), sizes = counts(size), (element, forms[0].components, len(forms))
+        # A cut cell has no facets here, but only its weights and its mass matrices.
+        of_cut = _WEIGHT_BYTES * cut * element.points**dim
+        return (
+            bytes_needed(active, 0, len(surface.faces), *sizes) + of_cut + _VOXEL_BYTES * scan.count
+        )
 
     voxel, finest = float(scan.steps.prod()) ** (1 / dim), 1 << round(math.log2(element.degree))
-    finest *= 2 if scan.count > _VERY_MANY_VOXELS else 1
+    is_uniform = not any(callable(term.datum.quantity) for term in forms[0].moduli)
+    finest *= 2 if is_uniform and scan.count > _VERY_MANY_VOXELS else 1
     wanted = _SHARE_OF_THICKNESS * element.degree * measures.thickness / voxel
     size = max(1 << max(0, round(math.log2(wanted))), finest)
-    while size > finest and active(size) < _FEWEST_CELLS * (2 / element.width) ** dim:
+    while size > finest and counts(size)[0] < _FEWEST_CELLS * (2 / element.width) ** dim:
         size //= 2
-    while need(size) > options.memory and active(size) > _FEWEST_CELLS:
+    while need(size) > options.memory and counts(size)[0] > _FEWEST_CELLS:
         size *= 2
     return _plan(scan, element, size, (size // finest).bit_length() - 1, need(size))
