@@ -26,6 +26,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from geometry_models.core.sampling import sample_band
+from geometry_models.meshes.sides import ClosedSurface
 from geometry_models.support.indexing import (
     any_of,
     cell_keys,
@@ -147,8 +148,8 @@ class PiecewiseField:
         return [(depth, sum(sizes[:k]), keys[k]) for k, depth in enumerate(depths)]
 
     @cached_property
-    def _surface(self) -> Nearest:
-        return Nearest(self.vertices, self.faces)
+    def _surface(self) -> ClosedSurface:
+        return ClosedSurface(self.vertices, self.faces)
 
     @cached_property
     def _is_shared(self) -> Tensor:
@@ -284,7 +285,7 @@ class PiecewiseField:
         """[N]: whether each point is in the solid."""
         is_inside = self._first_leaves(points) >= 0
         near = where(is_inside)
-        return is_inside.index_copy_(0, near, self._surface.signed(take(points, near)) < 0)
+        return is_inside.index_copy_(0, near, self._surface.contains(take(points, near)))
 
     def distances(self, points: Tensor) -> Tensor:
         """[N]: about how far each point of the box is from the surface, negative inside."""
