@@ -13,8 +13,6 @@ from ..analyses.periodic import Effective, homogenised
 from ..discretisations.lattice import inverse
 from ..equations.elasticity.problem import Elasticity
 from ..report import Report
-from .compression import CompressionTest as CompressionTest
-from .compression import compression_test as compression_test
 from .samples import delivered, each, is_list, listed, upright
 
 

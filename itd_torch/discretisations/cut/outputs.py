@@ -136,10 +136,12 @@ class Results:
             columns.append((*places, layer.own_cells(leaves), corners, count + owners))
             count += len(leaves)
         solids, depths, cells, corners, owners = map(torch.cat, zip(*columns, strict=True))
+        # The derivative of each chunk is as large as the whole field, so then there is only one.
+        is_tracked = any(x.requires_grad for x in solution.coefficients.values())
         parts = (
             take(solution.coefficients[depth], chunk) + self.form.offsets[..., None]
             for depth, leaves in self.leaves.items()
-            for chunk in leaves.split(at_once(_LEAVES, leaves))
+            for chunk in leaves.split(max(1, count) if is_tracked else at_once(_LEAVES, leaves))
         )
         coefficients = joined_rows(parts, count)
         rows = BySolid(solids, tree.solids)
