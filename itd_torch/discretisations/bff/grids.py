@@ -75,7 +75,8 @@ class Grids:
             # The error falls as the step squared. Aim at 0.65 `tol`, by a ratio of 1.3 to 2.
             ratio = min(max((estimate / (0.65 * self.options.tol)) ** (1 / 2), 1.3), 2.0)
         if self.has_rungs:
-            power = round(self._power(step / ratio))
+            # A single rung often falls short, since the solver's own error is part of the change.
+            power = round(self._power(step / ratio) + 0.25)
             power += power <= _LAST_SKIPPED and power % 2
             return self._longest / _FIRST_STEP_RATIO**power
         # A step within 20% of the finest goes all the way to it.
