@@ -26,7 +26,7 @@ from ..support.tensors import as_points, check_count, checked_device, finite, st
 from . import layout
 from .codes import draw_codes, fit_code
 from .metrics import changes, compare
-from .networks import Decoding, decoding
+from .networks import Decoding, code_derivatives, decoding
 from .samples import Frame, draw_samples, split_entries
 from .targets import Target
 from .training import Request, train
@@ -377,6 +377,24 @@ class LearnedShape(Implicit):
 
         levels = Levels(len(members), signed)
         return levels
+
+    def _levels_apart(self, members: Sequence[Any], parts: Sequence[Tensor]) -> list[Tensor]:
+        """Where only the codes need gradients, one network call gives each point's derivatives by
+        its code. A member's graph is then one product with those."""
+        model, sizes = self.model, [len(x) for x in parts]
+        has_more = any(x.requires_grad for x in (model.codes, *model.parameters(), *parts))
+        if has_more or self._clip is not None or len(self._placings) > 1 or not sum(sizes):
+            return super()._levels_apart(members, parts)
+        points = self._clamped(torch.cat(list(parts)))
+        owners = torch.repeat_interleave(points.new_tensor(sizes).long(), output_size=len(points))
+        codes = stacked([x.code.detach() for x in members], model.codes).to(points.device)
+        placing = self._placings[0].to(points.device)
+        moved = ((points + placing[:3]) / placing[3]).to(codes.dtype)
+        values, by_code = code_derivatives(model.decoder, take(codes, owners), moved)
+        scales = placing[3] / take(self._typical_slopes(members, points), owners)
+        values, by_code = (values * scales).to(points), by_code * scales[:, None].to(by_code)
+        rows = zip(members, values.split(sizes), by_code.split(sizes), strict=True)
+        return [level + slopes @ (x.code - x.code.detach()).to(slopes) for x, level, slopes in rows]
 
     def _requires_grad(self, points: Tensor) -> bool:
         inputs = self.code, self.model.codes, *self.model.parameters()

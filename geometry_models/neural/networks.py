@@ -17,7 +17,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ..support.errors import GeometryError
-from ..support.indexing import take
+from ..support.indexing import numbers, take
+from ..support.tensors import at_once
 
 #: The NetworkArch of DeepSDF's own network, `StockDecoder`.
 STOCK = "deep_sdf_decoder"
@@ -29,6 +30,8 @@ OWN = "itd_own_decoder"
 _CPU_ACTIVATIONS = 1 << 17
 #: The same on a GPU, which pays for each launch of a kernel.
 _GPU_ACTIVATIONS = 1 << 25
+#: The number of points whose activations autograd keeps at once on a CPU.
+_TRACKED_POINTS = 1 << 12
 #: The width that is assumed for a user's own decoder. It allows for more overhead in each call.
 _ASSUMED_WIDTH = 32
 
@@ -98,6 +101,19 @@ def decoding(decoder: nn.Module, codes: Tensor) -> Decoding:
         return values.reshape(len(points))
 
     return partial(_in_chunks, decode, _ASSUMED_WIDTH)
+
+
+def code_derivatives(decoder: nn.Module, codes: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+    """The values [N] for a code [N, L] at each point [N, 3], and their derivatives [N, L] by it."""
+    size, found = at_once(_TRACKED_POINTS, points), []
+    for own, part in zip(codes.split(size), points.split(size), strict=True):
+        with torch.enable_grad():
+            own = own.detach().requires_grad_()
+            values = decoding(decoder, own)(part, numbers(len(part), part))
+            (slopes,) = torch.autograd.grad(values.sum(), own, materialize_grads=True)
+        found.append((values.detach(), slopes))
+    values, slopes = map(torch.cat, zip(*found, strict=True))
+    return values, slopes
 
 
 class NormalisedLinear(nn.Module):

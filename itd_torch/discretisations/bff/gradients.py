@@ -5,8 +5,8 @@ are not, and dv = A^-1 dr. So r is formed once more under autograd, and the back
 system with A. For that, the level set is evaluated again: at its roots, if it was made from them,
 and else in a band about the boundary.
 
-The solids of a stack share the residual and the adjoint solve, in a `SharedGraph`. Only the tracked
-level of each is evaluated apart, so that no member's `backward` frees the graph behind another's.
+The solids of a stack share the residual and the adjoint solve, in a `SharedGraph`. The tracked
+level of each has a graph apart, so that no member's `backward` frees the graph behind another's.
 """
 
 from collections.abc import Callable, Sequence
@@ -108,8 +108,7 @@ def _tracked_levels(
         return join([_tracked_in_band(*x, axes).flatten() for x in members]).view(values.shape)
 
     def at_roots(points: Tensor) -> Tensor:
-        parts = points.split([len(x.roots.axes) for x in outlines])
-        return join([x.level(part) for x, part in zip(family.members, parts, strict=True)])
+        return join(family.levels_apart(points.split([len(x.roots.axes) for x in outlines])))
 
     outline = Outline.stack(outlines)
     roots = tracked_roots(family.levels, outline.roots, wider_axes(grid, per_cell), at_roots)
