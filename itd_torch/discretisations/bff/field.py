@@ -5,6 +5,7 @@ A member is one of the problems that are solved together.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -30,6 +31,8 @@ class FittedField:
     v: Array
     #: Whether u depends on tensors that require gradients.
     tracks_gradients: bool = False
+    #: `on` gives just what `values` and `contains` do, at a small share of their cost.
+    is_separable: ClassVar[bool] = True
 
     @property
     def box(self) -> Tensor:
