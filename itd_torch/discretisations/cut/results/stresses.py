@@ -151,6 +151,9 @@ def _uniform_material(solution: DiscreteSolution, depth: int) -> UniformMaterial
 def _chunk_size(solution: DiscreteSolution, leaves: int) -> int:
     """The more load cases, the fewer leaves in a chunk, down to an eighth."""
     offsets = solution.form.offsets
+    # The derivative of each chunk is as large as the whole field, so there are at most eight.
+    tracked = [len(x) // 8 for x in solution.coefficients.values() if x.requires_grad]
+    leaves = max([leaves, *tracked])
     return max(leaves // 8, at_once(leaves, offsets) // len(offsets))
 
 
