@@ -6,7 +6,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 
-@pytest.mark.parametrize("tilt", [0])
+@pytest.mark.parametrize("tilt", [0, 0.2])
 def test_bone_from_grey_values(tilt, tmp_path, command, monkeypatch):
     """Without lateral strain, a column of two layers is two springs in series."""
     monkeypatch.chdir(tmp_path)
