@@ -29,7 +29,7 @@ class RefusedRounding(TorchDispatchMode):
     def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
         if function.overloadpacket.__name__ in ("mm", "bmm", "addmm", "baddbmm", "mv", "addmv"):
             is_full = torch.get_float32_matmul_precision() == "highest"
-            assert arguments[0].dtype == torch.float64 or (
+            assert arguments[0].dtype in (torch.float64, torch.complex128) or (
                 is_full and arguments[0].dtype == torch.float32
             )
         return function(*arguments, **(keywords or {}))
