@@ -25,7 +25,7 @@ VOLUMES = cases.SHARED / "data/volumes"
 #: The conductivity of `ball_pack`'s true pores, by finite volumes on a grid four times finer.
 BALL_PACK = 0.0557
 #: With this tolerance on its residual, FANS's matrix is about as accurate as ours.
-_FANS_TOL = 1e-3
+_FANS_TOL = 5e-3
 
 
 def ball_pack():

@@ -142,7 +142,16 @@ def test_a_period_of_struts_may_be_odd():
     )
     # Each strut is a bar in tension, which its joint stiffens a little.
     assert 1 < float(first.young[0]) * 27 / 3 < 1.03 and 1 < float(first.young[1]) * 45 / 3 < 1.03
-    assert second.report.iterations < 40
+    assert second.report.iterations < 20
+
+
+@pytest.mark.parametrize("thickness", [1, 3])
+def test_a_period_may_be_thin(thickness):
+    """Holes along z leave the stiffness along z in proportion to the solid."""
+    mask = np.ones((23, 18, thickness), bool)
+    mask[4:19, 3:12] = False
+    found = itd.effective_stiffness(gm.Voxels(mask, smooth=0), UNIT, **BRICKS)
+    assert float(found.young[2]) == pytest.approx(mask.mean(), rel=1e-3)
 
 
 SAMPLE = np.ones((6, 5), bool)

@@ -176,7 +176,9 @@ def _direct_solver(operator: LevelOperator, diagonal: Tensor) -> Linear:
         rows = columns + (size + 1) * take(level.by_solid.solids, splines)[:, None]
         places = rows[:, :, None, :, None] * (size + 1) + columns[:, None, :, None]
         dense.view(-1).scatter_add_(0, places.flatten(), matrices.flatten())
-    dense[by_solid.solids, by_solid.ranks, by_solid.ranks] = take(diagonal[:, 0], used)
+    # A spline that ties put twice on one cell has terms with itself, which `diagonal` lacks.
+    own = by_solid.solids, by_solid.ranks, by_solid.ranks
+    dense[own] = take(diagonal[:, 0], used).maximum(dense[own])
     solver = DenseSolver(dense[:, :size, :size], [_SHIFT])
     # [solids, size]. The padding points at unknown 0, and the solver returns zero for it.
     unknowns = take(functional.pad(used, (0, 1)), by_solid.rows)
