@@ -137,7 +137,9 @@ def _solve(
     members: Sequence[_Member], settings: PGD, tol: float, progress: Progress
 ) -> dict[_Member, Result]:
     """The result of each member, but for those whose operator turns out to be indefinite."""
-    groups = grouped(members, lambda member: _starting_modes(member, settings))
+    # A GPU pays for each launch, so there all go together, from the fewest modes that any has.
+    is_on_cpu = members[0].known.device.type == "cpu"
+    groups = grouped(members, lambda member: is_on_cpu and _starting_modes(member, settings))
     return dict(pair for group in groups for pair in _enrich(group, settings, tol, progress))
 
 
@@ -152,14 +154,14 @@ def _starting_modes(member: _Member, settings: PGD) -> int:
 def _enrich(
     members: list[_Member], settings: PGD, tol: float, progress: Progress
 ) -> Iterator[tuple[_Member, Result]]:
-    """Add modes to all members at once. Each takes the steps that it would take alone, and leaves
-    the batch when it is done or its operator proves indefinite."""
+    """Add modes to all members at once. Each leaves the batch when it is done, or when its operator
+    proves indefinite."""
     state = Alternating([x.operator for x in members], [x.load.tucker for x in members])
     by_axis = zip(*(x.probes.interpolation for x in members), strict=True)
     interpolation = list(map(stack_padded, by_axis))
     weights = stack_padded([x.probes.weights for x in members])
     known = stack_padded([x.known for x in members])
-    if count := _starting_modes(members[0], settings):
+    if count := min(_starting_modes(member, settings) for member in members):
         starts = zip(*(x.start.factors for x in members if x.start is not None), strict=True)
         state.append([stack_padded(factors)[..., :count] for factors in starts], sweeps=2)
     energies = [state.energy] * count
