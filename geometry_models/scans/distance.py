@@ -23,7 +23,7 @@ _LEAST_COSINE = 0.5
 
 
 class _SparseProduct(torch.autograd.Function):
-    """A constant SciPy matrix times a tensor. On the CPU that is several times quicker than torch."""
+    """A constant SciPy matrix times a tensor. That is several times quicker than torch."""
 
     @staticmethod
     def forward(context: Any, matrix: Any, values: Tensor) -> Tensor:

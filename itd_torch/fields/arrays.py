@@ -10,7 +10,7 @@ from torch import Tensor
 
 from geometry_models import Geometry
 from geometry_models.support.indexing import take, where
-from geometry_models.support.tensors import CHUNK, along, at_once, check_count, finite
+from geometry_models.support.tensors import CHUNK, at_once, check_count, finite
 
 from .record import Field
 
@@ -18,6 +18,8 @@ from .record import Field
 Reader = Callable[[Tensor], Tensor]
 #: The name of the array that is True in the solid.
 MASK = "mask"
+#: A separable field is sampled in slabs of about this many cells, to bound the memory.
+_SLAB = 1 << 21
 #: An array may have at most this many cells, which is 8 GB for one channel in float32.
 _MOST_CELLS = 1 << 31
 
@@ -79,26 +81,30 @@ def on_cells(
     A cell whose centre is outside the solid gets `fill`. The values keep their gradients.
     """
     if getattr(field, "is_separable", False) and cells.is_upright:
-        u, mask = _on_axes(field, cells)
+        u, mask = _on_axes(field, cells, fill, dtype)
         others = {name: read for name, read in readers.items() if read != field.values}
         arrays = _at_centres(field, others, cells, fill, dtype, mask.flatten()) if others else {}
-        u = u.where(mask, fill).to(dtype)[None]
-        return {name: arrays.get(name, u) for name in readers} | {MASK: mask[None]}
+        return {name: arrays.get(name, u[None]) for name in readers} | {MASK: mask[None]}
     return _at_centres(field, readers, cells, fill, dtype, None)
 
 
-def _on_axes(field: Field, cells: Cells) -> tuple[Tensor, Tensor]:
+def _on_axes(field: Field, cells: Cells, fill: float, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """u and the mask, each [*shape], axis by axis. That is far quicker than by points."""
     (lower, upper), steps, first = field.box, cells.frame.diagonal(), cells.frame[:, -1]
-    axes = [
-        (first[a] + steps[a] * torch.arange(n, device=steps.device) - lower[a]) / (upper - lower)[a]
-        for a, n in enumerate(cells.shape)
-    ]
-    u, level = field.on(axes)
-    is_inside = level < 0
-    for a, places in enumerate(axes):
-        is_inside &= along((places >= 0) & (places <= 1), a, len(axes))
-    return u, is_inside
+    u = first.new_full(cells.shape, fill, dtype=dtype)
+    mask, axes, ranges = torch.zeros_like(u, dtype=torch.bool), [], []
+    for a, count in enumerate(cells.shape):
+        centres = first[a] + steps[a] * torch.arange(count, device=steps.device)
+        places = (centres - lower[a]) / (upper[a] - lower[a])
+        if not (within := where((places >= 0) & (places <= 1)).tolist()):
+            return u, mask
+        ranges.append(slice(within[0], within[-1] + 1))
+        axes.append(places[ranges[-1]])
+    slabs = axes[0].split(max(1, at_once(_SLAB, first) // math.prod(map(len, axes[1:]))))
+    sampled = (field.on([slab, *axes[1:]]) for slab in slabs)
+    parts = [(values.where(level < 0, fill).to(dtype), level < 0) for values, level in sampled]
+    u[*ranges], mask[*ranges] = map(torch.cat, zip(*parts, strict=True))
+    return u, mask
 
 
 def _at_centres(

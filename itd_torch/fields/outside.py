@@ -55,9 +55,10 @@ def far_point(record: Record, points: Tensor) -> Tensor | None:
         blocks = ((within - box[0]) / box.diff(dim=0) * count).long().clamp_max(count - 1)
         chosen = torch.cat([chosen, any_of(cell_keys(blocks, [count] * dim), count**dim).unique()])
         points, within = take(points, chosen), take(within, chosen)
-    # A field may clear points without its surface, which for a large scan is slow to trace.
-    if (is_beside := getattr(field, "is_beside_solid", None)) is not None:
-        if not len(doubtful := where(~is_beside(within) | (_beyond(box, points) > 0))):
+    # The cheaper tests come first. A field may offer one that needs no surface, which for a large
+    # scan is slow to trace.
+    for is_near in filter(None, [getattr(field, "is_beside_solid", None), field.contains]):
+        if not len(doubtful := where(~is_near(within) | (_beyond(box, points) > 0))):
             return None
         points, within = take(points, doubtful), take(within, doubtful)
     distance, row = field.distances(within).maximum(_beyond(box, points)).max(0)
