@@ -5,6 +5,8 @@ are united by manifold3d. A face is "buried" if there is solid just outside it. 
 to the diagonal of the model's box.
 """
 
+from functools import cache
+
 import manifold3d
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +14,7 @@ from numpy.typing import NDArray
 from ..support.errors import TangledError
 from ..surfaces.booleans import Facets, from_manifold, to_manifold
 from ..surfaces.triangles import (
+    area_samples,
     area_vectors,
     compacted,
     facet_pairs,
@@ -21,6 +24,7 @@ from ..surfaces.triangles import (
     unit,
     vertex_components,
 )
+from .crossings import Crossings
 from .holes import caps
 from .repair import Repaired
 from .winding import CONTACT, Winding, has_buried_faces
@@ -30,6 +34,10 @@ _MOST_BURIED = 0.002
 #: The largest share of the area that may still count as buried after bodies are united, as the
 #: two sides of a narrow clearance between them do.
 _MOST_PLAY = 0.05
+#: A volume that is this near zero is rounding.
+_NO_VOLUME = 1e-14
+#: The wall of a cavity is tested at so many spots, this far to either side.
+_WALL_SPOTS, _WALL_DEPTH = 256, 1e-6
 
 
 def _sheets(vertices: NDArray, faces: NDArray) -> Facets:
@@ -55,19 +63,41 @@ def _capped(vertices: NDArray, faces: NDArray, winding: Winding) -> NDArray:
     return np.r_[faces, added]
 
 
+def _owners(vertices: NDArray, shells: list[NDArray], volumes: NDArray) -> NDArray:
+    """[S]: for a cavity, the smallest body that it can be cut out of; for others, itself."""
+    lower, upper = (np.array([f(vertices[x], (0, 1)) for x in shells]) for f in (np.min, np.max))
+    winding = cache(lambda shell: Crossings(*compacted(vertices, shells[shell])))
+    owners = np.arange(len(shells))
+    # The largest cavities come first, since a body within one owns the cavities that it holds.
+    for cavity in np.argsort(volumes)[: (volumes < -_NO_VOLUME).sum()]:
+        is_boxed = (lower <= lower[cavity]).all(1) & (upper >= upper[cavity]).all(1)
+        bodies = np.flatnonzero(is_boxed & (volumes > 0))
+        if len(bodies) > 1:
+            # A box holds more than its body does: that of a sleeve holds all that runs through it.
+            spots, normals = area_samples(vertices[shells[cavity]], _WALL_SPOTS)
+            spots = np.r_[spots - _WALL_DEPTH * normals, spots + _WALL_DEPTH * normals]
+            is_near = (lower <= upper[cavity]).all(1) & (upper >= lower[cavity]).all(1)
+            shares = [
+                np.mean(sum(winding(k)(spots) for k in np.flatnonzero(is_near & (owners == x))) > 0)
+                for x in bodies
+            ]
+            bodies = bodies[np.equal(shares, max(shares))]
+        owners[cavity] = bodies[volumes[bodies].argmin()] if len(bodies) else volumes.argmax()
+    return owners
+
+
 def separate_bodies(vertices: NDArray, faces: NDArray) -> list[Facets]:
-    """The connected closed bodies. A cavity goes with the smallest body whose box holds it."""
+    """The connected closed bodies, each with its cavities, which are shells of negative volume."""
     bodies = vertex_components(faces, len(vertices))[faces[:, 0]]
     order = np.argsort(bodies, kind="stable")
     groups = np.split(faces[order], np.flatnonzero(np.diff(bodies[order])) + 1)
     volumes = np.array([signed_volume(vertices[group]) for group in groups])
-    lower, upper = (np.array([f(vertices[x], (0, 1)) for x in groups]) for f in (np.min, np.max))
-    # A shell of negative volume is a cavity. Volumes within 1e-14 of zero are rounding.
-    for cavity in np.flatnonzero(volumes < -1e-14):
-        holds = (lower <= lower[cavity]).all(1) & (upper >= upper[cavity]).all(1) & (volumes > 0)
-        owner = np.where(holds, volumes, np.inf).argmin()
-        groups[owner] = np.r_[groups[owner], groups[cavity]]
-    return [compacted(vertices, groups[body]) for body in np.flatnonzero(volumes > 1e-14)]
+    members = [[group] for group in groups]
+    for shell, owner in enumerate(_owners(vertices, groups, volumes)):
+        if owner != shell:
+            members[owner].append(groups[shell])
+    solid = np.flatnonzero(volumes > _NO_VOLUME)
+    return [compacted(vertices, np.concatenate(members[body])) for body in solid]
 
 
 def _united(vertices: NDArray, faces: NDArray) -> Facets:

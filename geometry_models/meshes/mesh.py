@@ -68,6 +68,8 @@ class Mesh(Geometry):
     """
 
     _is_costly = True
+    #: See `repair`.
+    _keeps_bodies = False
 
     def __init__(self, vertices: Any, faces: Any) -> None:
         points, indices = _checked(vertices, faces)
@@ -79,7 +81,8 @@ class Mesh(Geometry):
         # A box with a side under 1e-9 of its diagonal is flat.
         if not np.ptp(self._box, axis=0).min() > 1e-9 * self._size:
             raise GeometryError(_SHEET)
-        self._repaired = surface = repair((points - self._centre) / self._size, indices)
+        local = (points - self._centre) / self._size
+        self._repaired = surface = repair(local, indices, self._keeps_bodies)
         #: The triangles that distances are measured to: none that is buried or on the window.
         self._boundary = Triangles(surface.vertices, surface.faces)
         #: The local box of `_within`, if triangles on its faces were left out.

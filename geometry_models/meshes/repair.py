@@ -43,13 +43,16 @@ class Repaired:
     repairs: list[str] = field(default_factory=list)
 
 
-def repair(vertices: NDArray, faces: NDArray) -> Repaired:
-    """Weld and orient `faces` [F, 3]. Vertices keep their numbers, so gradients reach them."""
+def repair(vertices: NDArray, faces: NDArray, keeps_bodies: bool) -> Repaired:
+    """Weld and orient `faces` [F, 3]. Vertices keep their numbers, so gradients reach them.
+
+    keeps_bodies: True if closed bodies that touch stay apart even where an edge is non-manifold.
+    """
     repairs: list[str] = []
     groups = edge_groups(faces)
+    # A closed manifold needs no welding, which could only join touching bodies.
     if (has_collapsed := is_collapsed(faces).any()) or (groups[2] != 2).any():
-        # A surface that is already closed needs no welding, which could only join touching bodies.
-        if has_collapsed or len(rim_edges(faces)[0]):
+        if has_collapsed or not keeps_bodies or len(rim_edges(faces)[0]):
             faces = _weld(vertices, faces, repairs)
         faces = _drop_repeats(faces, repairs)
         groups = edge_groups(faces)

@@ -26,6 +26,8 @@ class Tessellated(Mesh):
 
     #: (c, p): circles with n sides cause a relative error of about c / n^p in a solution.
     _error = 6.0, 3
+    #: What a finer tessellation is made into.
+    _finer_type: type[Mesh] = Mesh
 
     def __init__(self, tessellate: Callable[[int | None], tuple[Facets, int | None]]) -> None:
         facets, self._sides = tessellate(None)
@@ -47,7 +49,7 @@ class Tessellated(Mesh):
             if sides not in self._finer:
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore", GeometryWarning)  # they were given on loading
-                    self._finer = {sides: Mesh(*self._tessellate(sides)[0])}
+                    self._finer = {sides: self._finer_type(*self._tessellate(sides)[0])}
             surface = self._finer[sides]._surface(facetting)
         shares = _round_areas(surface.vertices.cpu().numpy(), surface.faces.cpu().numpy(), sides)
         surface.error = factor / sides**power

@@ -92,10 +92,10 @@ class Winding:
             distance[spanning] = np.minimum(distance[spanning], to_level)
         return np.where(number > 0.5, -distance, distance)
 
-    def buries(self, triangles: NDArray, weights: NDArray, reach: float = CONTACT) -> NDArray:
-        """[F, K]: whether there is solid at `reach` outside each triangle, at barycentric `weights`
+    def buries(self, triangles: NDArray, weights: NDArray) -> NDArray:
+        """[F, K]: whether there is solid just outside each triangle, at barycentric `weights`
         [K, 3]."""
-        lift = reach * unit(area_vectors(triangles))
+        lift = CONTACT * unit(area_vectors(triangles))
         spots = weights @ triangles + lift[:, None]
         return self(spots.reshape(-1, 3)).reshape(len(triangles), -1) > 0.5
 
@@ -108,9 +108,18 @@ class Winding:
         whether the gap is even, as between parallel planes, [F]."""
         # The reach of a contact, and eight halvings of it.
         reaches = CONTACT / 2.0 ** np.arange(9)
-        buried = np.stack([self.buries(triangles, _SPREAD, reach) for reach in reaches])
-        halvings = buried.cumprod(0).sum(0)
-        fewest = np.where(buried[0], halvings, len(reaches)).min(1)
+        spots = (_SPREAD @ triangles).reshape(-1, 3)
+        normals = np.repeat(unit(area_vectors(triangles)), len(_SPREAD), 0)
+        # How many of the reaches end in solid is bisected, between these bounds. Most spots have
+        # no gap or no contact, so the first and the last reach are tried first.
+        least, most = np.zeros(len(spots), int), np.full(len(spots), len(reaches))
+        ends = iter((0, len(reaches) - 1))
+        while len(rows := np.flatnonzero(least < most)):
+            tried = np.broadcast_to(next(ends, (least + most)[rows] // 2), len(rows))
+            is_buried = self(spots[rows] + reaches[tried, None] * normals[rows]) > 0.5
+            least[rows[is_buried]], most[rows[~is_buried]] = tried[is_buried] + 1, tried[~is_buried]
+        halvings = least.reshape(-1, len(_SPREAD))
+        fewest = np.where(halvings > 0, halvings, len(reaches)).min(1)
         return reaches[fewest - 1], fewest == halvings.max(1)
 
 

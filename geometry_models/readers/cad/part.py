@@ -25,11 +25,18 @@ def read_cad(raw: bytes, notes: list[str], units: str | None) -> "CadPart":
     return CadPart(model, range(len(model.bodies)))
 
 
-class CadPart(Tessellated):
+class Solids(Mesh):
+    """Solids that are each closed already. Welding those that touch would only tangle them."""
+
+    _keeps_bodies = True
+
+
+class CadPart(Tessellated, Solids):
     """Some bodies of a `Model`, by their `numbers`. It is refined on demand."""
 
     # The corners of faces stay on the true surface, so some error of the second order is left.
     _error = math.tau**2 / 24, 2
+    _finer_type = Solids
 
     def __init__(self, model: Model, numbers: Sequence[int]) -> None:
         self._model, self._units = model, model.units
@@ -59,7 +66,7 @@ class CadPart(Tessellated):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", GeometryWarning)  # they were given on loading
             for name, lump in lumps:
-                bodies.append(mesh := Mesh(*lump))
+                bodies.append(mesh := Solids(*lump))
                 mesh.name, mesh._units = name, self._units
         return bodies
 
