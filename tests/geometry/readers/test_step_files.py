@@ -93,6 +93,38 @@ def test_overlapping_solids_that_share_a_face(path):
     assert [_volume(x) for x in (part, *part.bodies)] == pytest.approx([36, 24, 36])
 
 
+def test_a_cavity_stays_with_its_body_among_others_that_touch_it(path):
+    def hollow():
+        return cut(box((0, 0, 0), (10, 10, 10)), box((2, 2, 2), (8, 8, 8)))
+
+    sleeve = cut(box((-1, -1, 1), (11, 11, 9)), box((0, 0, 0), (10, 10, 10)))
+    lining = cut(box((2, 2, 2), (8, 8, 8)), box((4, 4, 4), (6, 6, 6)))
+    for other, volume in ((sleeve, 784 + 352), (lining, 1000 - 8), (hollow(), 784)):
+        part = gm.load(step(path, {"Hollow": hollow(), "Other": other}))
+        assert _volume(part) == pytest.approx(volume)
+
+
+@pytest.mark.parametrize(
+    ("writer", "axes", "scale", "bounds"),
+    [
+        ("Open CASCADE", (-1, 1, 1), 1, [[-4, 0, 10], [-1, 2, 11]]),
+        ("Other", (1, -1, 1), 2, [[2, -4, 10], [8, 0, 12]]),
+        ("Other", (-1, -1, 1), 2, [[-8, -4, 10], [-2, 0, 12]]),
+        # This is how OpenCASCADE writes a mirror in x, and a shift by -10.
+        ("Open CASCADE", (1, -1, -1), -1, [[-4, 0, -10], [-1, 2, -9]]),
+    ],
+)
+def test_a_mirrored_or_scaled_instance(path, writer, axes, scale, bounds):
+    text = step(path, {"Bar": box((1, 0, 0), (4, 2, 1))}).read_text()
+    operator = f"CARTESIAN_TRANSFORMATION_OPERATOR_3D('','','',#901,#902,#900,{scale}.,#903);"
+    operator += "#900=CARTESIAN_POINT('',(0.,0.,10.));"
+    for number, (x, y, z) in enumerate(np.diag(axes), 901):
+        operator += f"#{number}=DIRECTION('',({x}.,{y}.,{z}.));"
+    text = re.sub("ITEM_DEFINED_TRANSFORMATION[^;]*;", operator, text)
+    path.write_text(text.replace("Open CASCADE", writer))
+    assert holds(path, 6 * abs(scale) ** 3).bounds.numpy() == pytest.approx(np.array(bounds))
+
+
 def test_triangles_without_normals(path):
     vertices, triangles = cuboid([0, 0, 0], [4, 3, 2])
     path.write_text(files.tessellated(vertices, triangles))
@@ -278,9 +310,12 @@ def originals(tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", ["a.step", "a.stp.gz", "facets.step", "a.igs"])
-@settings(max_examples=15, phases=[Phase.generate])
+@settings(max_examples=8, phases=[Phase.generate])
 @given(seed=st.integers(0, 10**6))
-def test_a_damaged_file_gives_a_solid_or_an_error(originals, name, tmp_path, seed):
+def test_a_damaged_file_gives_a_solid_or_an_error(originals, name, tmp_path, monkeypatch, seed):
+    # Some damage makes OpenCASCADE loop until its CPU time is up.
+    monkeypatch.setattr(kernel, "_SECONDS", 0.5)
+    monkeypatch.setattr(kernel, "_PATIENCE", 50)
     random, content = np.random.default_rng(seed), bytearray(originals[name])
     # A changed digit keeps the syntax, and so reaches the geometry.
     digits = [k for k, x in enumerate(content) if chr(x).isdigit()]

@@ -23,6 +23,7 @@ from OCP.XCAFDoc import XCAFDoc_ColorTool, XCAFDoc_DocumentTool, XCAFDoc_ShapeTo
 from . import topology
 from .entities import Entities
 from .meshing import triangles_of
+from .operators import restate_operators
 from .sewing import enclosed
 from .topology import Key, Shape, compound, faces_of
 
@@ -110,6 +111,7 @@ class Document:
         Interface_Static.SetCVal_s("read.step.tessellated", "OnNoBRep")
         if reader.ReadFile(path) != IFSelect_RetDone:
             raise ValueError("its syntax is wrong")
+        restate_operators(reader.Reader().StepModel())
         reader.Transfer(self._document)
         return None, Entities(reader.Reader().WS().TransferReader().TransientProcess())
 
