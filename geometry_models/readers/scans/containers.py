@@ -7,6 +7,7 @@ axes are reversed, unless the file names them. OME-Zarr names them, and gives th
 import importlib
 import json
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -16,7 +17,7 @@ import numpy as np
 
 from ...support.errors import GeometryError
 from ...support.units import conversion, unit_named
-from .scan import Request, Scan, diagonal
+from .scan import MOST_COLOURS, Request, Scan, diagonal
 
 #: The files of which a Zarr folder has one, in versions 3 and 2 of the format.
 _ZARR_MARKS = "zarr.json", ".zgroup", ".zarray"
@@ -69,6 +70,9 @@ def _scan(
     if len(set(names)) != len(shape) or not {"x", "y"} <= set(names):
         # As in NumPy's files, axes of length 1 do not count while there are over three.
         is_counted = [n > 1 or len(shape) <= 3 for n in shape]
+        # No volume is as narrow as its colours or channels are few.
+        if sum(is_counted) > 3 and shape[-1] <= MOST_COLOURS:
+            is_counted[-1] = False
         letters = iter("xyz")
         names = [next(letters, "") if x else "" for x in is_counted[::-1]][::-1]
     space = [x for x in "xyz" if x in names]
@@ -78,6 +82,17 @@ def _scan(
     spacing = [(steps or {}).get(x, math.nan) for x in space]
     corner = np.array([(origin or {}).get(x, 0.0) for x in space])
     return Scan(array, diagonal(spacing), corner, unit=unit, notes=notes)
+
+
+def _axis_names(stored: Any) -> list[str]:
+    """What an HDF5 array's axes are called, in the way of ilastik, of NeXus, or of HDF5 itself."""
+    if tags := stored.attrs.get("axistags"):
+        return [x["key"] for x in json.loads(tags)["axes"]]
+    for holder in (stored, stored.parent):
+        if "axes" in holder.attrs:
+            return re.findall(r"[\w.]+", " ".join(np.ravel(holder.attrs["axes"]).astype(str)))
+    # netCDF and xarray attach an array of coordinates, which has the axis's name.
+    return [x.label or (x[0].name.rpartition("/")[2] if len(x) else "") for x in stored.dims]
 
 
 def read_hdf5(path: Path, request: Request) -> Scan:
@@ -91,12 +106,11 @@ def read_hdf5(path: Path, request: Request) -> Scan:
         # Where such a file is missing, HDF5 would fill in zeros with no word.
         if stored.is_virtual or stored.external:
             raise GeometryError("Its voxels are in other files. Save them in one HDF5 file.")
-        axes = [x.label for x in stored.dims]
-        if tags := stored.attrs.get("axistags"):
-            axes = [x["key"] for x in json.loads(tags)["axes"]]
         sizes = np.ravel(stored.attrs.get("element_size_um", ())).astype(float)
         steps = dict(zip("xyz", sizes[::-1].tolist(), strict=False))
-        return _scan(stored, request, notes, axes, steps, unit="um" if steps else None)
+        return _scan(
+            stored, request, notes, _axis_names(stored), steps, unit="um" if steps else None
+        )
 
 
 def is_zarr(folder: Path) -> bool:
@@ -156,7 +170,9 @@ def read_zarr(folder: Path, request: Request) -> Scan:
     key = images[0] if request.key is None and len(images) == 1 else request.key
     name = _chosen(shapes, replace(request, key=key and finest.get(key.strip("/"), key)), notes)
     stored = nodes[name]
-    place: dict[str, Any] = {"names": getattr(stored.metadata, "dimension_names", None) or ()}
+    # Version 2 has no names of axes, so xarray keeps them in an attribute.
+    names = getattr(stored.metadata, "dimension_names", None)
+    place: dict[str, Any] = {"names": names or stored.attrs.get("_ARRAY_DIMENSIONS", ())}
     if name in levels:
         place = _placed(*levels[name], stored.ndim)
     doubt = place.pop("doubt", None)

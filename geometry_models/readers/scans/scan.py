@@ -16,7 +16,7 @@ MAX_VOXELS = 1 << 36
 #: Deflate cannot shrink data by more than this factor, which bounds what a file can hold.
 BEST_DEFLATE_RATIO = 1100
 #: An image with more values a pixel than this is taken for a stack of slices.
-_MOST_COLOURS = 4
+MOST_COLOURS = 4
 
 Stack = TypeVar("Stack")
 
@@ -151,7 +151,7 @@ def _one_value(scan: Scan, request: Request) -> None:
         scan.array = array[..., request.channel or 0]
         return
     may_stack = is_flat and len(others) == 1 and request.channel is None
-    if not may_stack or not (count > _MOST_COLOURS or request.is_3d):
+    if not may_stack or not (count > MOST_COLOURS or request.is_3d):
         other = ", or give three spacings if they are slices" * may_stack
         raise GeometryError(
             f"It has {count} channels or time steps of {' x '.join(map(str, spatial))} voxels; "

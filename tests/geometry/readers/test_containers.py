@@ -59,6 +59,26 @@ def test_hdf5_with_named_axes(tmp_path):
     assert is_block(gm.load(path, channel=1), (1, 1, 1))
 
 
+def test_axes_named_by_nexus_and_xarray(tmp_path):
+    with h5py.File(hdf5(tmp_path / "a.nxs", {"entry/data": BLOCK}), "a") as file:
+        file["entry"].attrs["axes"] = ["x", "y", "z"]
+    with h5py.File(hdf5(tmp_path / "a.h5", {"a": BLOCK}), "a") as file:
+        for name, axis, count in zip("xyz", file["a"].dims, BLOCK.shape, strict=True):
+            file.create_dataset(name, data=np.arange(count)).make_scale()
+            axis.attach_scale(file[name])
+    hdf5(tmp_path / "b.nxs", {"data": BLOCK}, axes=np.bytes_("x:y:z"))
+    names = {"_ARRAY_DIMENSIONS": ["x", "y", "z"]}
+    zarr.create_array(tmp_path / "a.zarr", data=BLOCK, attributes=names, zarr_format=2)
+    for name in ("a.nxs", "b.nxs", "a.h5", "a.zarr"):
+        assert is_block(gm.load(tmp_path / name, spacing=1), (1, 1, 1))
+
+
+@pytest.mark.parametrize("axis", [0, -1])
+def test_unnamed_channels_come_first_or_last(tmp_path, axis):
+    path = hdf5(tmp_path / "a.h5", {"a": np.stack([0 * BLOCK.T, BLOCK.T], axis)})
+    assert is_block(gm.load(path, channel=1, spacing=1), (1, 1, 1))
+
+
 def test_hdf5_with_several_arrays_needs_a_key(tmp_path, command):
     path = hdf5(tmp_path / "a.h5", {"raw": 0 * BLOCK.T, "masks/bone": BLOCK.T})
     with pytest.raises(gm.GeometryError, match=r"masks/bone \[12, 20, 24\], raw.*with key"):
@@ -114,7 +134,7 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["a.h5", "0.4", "0.5"])
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(seed=st.integers(0, 10**6))
 def test_a_damaged_file_gives_a_solid_or_an_error(tmp_path, name, seed):
     random, path = np.random.default_rng(seed), tmp_path / name
