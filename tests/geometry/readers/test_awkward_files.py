@@ -1,8 +1,7 @@
 """The files of data/awkward, against the results that its README gives."""
 
+import io
 import json
-import os
-import subprocess
 import sys
 
 import numpy as np
@@ -10,6 +9,7 @@ import pytest
 from writers import cuboid, loaded, stl
 
 import geometry_models as gm
+from itd_torch.cli.main import main
 
 BOX = [[0, 0, 0], [4, 3, 2]], 24
 UNIT = [[3.5, 4.5, 2.5], [15.5, 12.5, 8.5]], 576
@@ -63,12 +63,9 @@ def test_the_refusal(name, words, shared, command):
     assert (code, words in message) == (2, True)
 
 
-def test_a_console_that_lacks_a_letter(tmp_path):
+def test_a_console_that_lacks_a_letter(tmp_path, monkeypatch):
     (tmp_path / "a.stl").write_bytes(stl(*cuboid([0, 0, 0], [4, 3, 2])))
-    done = subprocess.run(
-        [sys.executable, "-m", "itd_torch", "inspect", "a.stl", "-o", "p\u0142yta.png"],
-        cwd=tmp_path,
-        env={**os.environ, "PYTHONIOENCODING": "cp1252"},
-        capture_output=True,
-    )
-    assert (done.returncode, b"p\\u0142yta.png" in done.stdout) == (0, True)
+    console = io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True)
+    monkeypatch.setattr(sys, "stdout", console)
+    assert main(["inspect", str(tmp_path / "a.stl"), "-o", str(tmp_path / "p\u0142yta.png")]) == 0
+    assert b"p\\u0142yta.png" in console.buffer.getvalue()

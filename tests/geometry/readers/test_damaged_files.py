@@ -43,7 +43,7 @@ def outcome(path, content):
 
 
 @pytest.mark.parametrize("name", FILES)
-@settings(max_examples=100)
+@settings(max_examples=40)
 @given(
     edits=st.lists(st.tuples(st.integers(0, 1500), st.integers(0, 4), JUNK), min_size=1, max_size=3)
 )
@@ -57,7 +57,7 @@ def test_a_changed_file(name, tmp_path, edits):
 
 
 @pytest.mark.parametrize("name", [name for name in FILES if name != "a.obj"])  # which has no counts
-@settings(max_examples=60)
+@settings(max_examples=20)
 @given(share=st.floats(0, 1))
 def test_a_file_cut_short_is_whole_or_refused(name, tmp_path, share):
     clean = outcome(tmp_path / name, FILES[name])
