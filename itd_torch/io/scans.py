@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 from geometry_models.solid import ScanFrame
 from geometry_models.support.units import METRES
 
-from .sampling import View, closed_grid, on_axes
+from ..fields.arrays import Cells, on_cells
+from .sampling import View, closed_grid
 
 #: The units of length that NIfTI knows, with nibabel's names for them.
 _NIFTI_UNITS = {"m": "meter", "mm": "mm", "um": "micron"}
@@ -23,8 +24,6 @@ _NIFTI_UNITS = {"m": "meter", "mm": "mm", "um": "micron"}
 _WORDS = {"R": "right", "L": "left", "A": "anterior", "P": "posterior", "S": "superior"}
 #: The row and column of each component of a symmetric tensor, in the order of `sampling.Reader`.
 _PAIRS = [(0, 0), (1, 1), (2, 2), (0, 1), (1, 2), (0, 2)]
-#: The voxels of an oblique scan are sampled this many at a time.
-_CHUNK = 1 << 20
 #: A shear of fewer degrees than this comes from rounding in the scan's header.
 _LEAST_TILT = 0.1
 
@@ -33,33 +32,9 @@ _LEAST_TILT = 0.1
 def _on_voxels(view: View, name: str, affine: NDArray, shape: list[int]) -> NDArray:
     """[..., components] at the voxels' centres, and zero outside the solid."""
     field = view.field
-    box, steps = field.box.detach(), affine[:, :-1]
-    lower, upper = box.cpu().numpy()
-    values = np.zeros((*shape, view.at(name, box).numel() // 2), np.float32)
-    # If the scan's axes lie along the world's, its voxels form a grid, which is quick to sample.
-    if np.count_nonzero(np.abs(steps) > 1e-6 * np.abs(steps).max(0)) == len(shape):
-        order = np.abs(steps).argmax(1)
-        places = [
-            (affine[a, -1] + steps[a, source] * np.arange(shape[source]) - lower[a])
-            / (upper[a] - lower[a])
-            for a, source in enumerate(order)
-        ]
-        kept = [np.flatnonzero((x >= 0) & (x <= 1)) for x in places]
-        if all(map(len, kept)):
-            axes = [box.new_tensor(x[k]) for x, k in zip(places, kept, strict=True)]
-            fields, level = on_axes(view, axes)
-            values.transpose(*order, -1)[np.ix_(*kept)] = _inside(fields[name], level)
-        return values
-    flat = values.reshape(-1, values.shape[-1])
-    for start in range(0, len(flat), _CHUNK):
-        numbers = np.arange(start, min(start + _CHUNK, len(flat)))
-        points = np.stack(np.unravel_index(numbers, shape), 1) @ steps.T + affine[:, -1]
-        boxed = np.flatnonzero(((points >= lower) & (points <= upper)).all(1))
-        candidates = torch.from_numpy(points[boxed]).to(box)
-        is_inside = field.contains(candidates)
-        sampled = view.at(name, candidates[is_inside]).cpu().numpy()
-        flat[numbers[boxed[is_inside.cpu().numpy()]]] = sampled.reshape(-1, flat.shape[1])
-    return values
+    cells = Cells(field.box.new_tensor(affine), tuple(shape))
+    readers = {name: view.everywhere.get(name, field.values)}
+    return on_cells(field, readers, cells, 0, torch.float32)[name].movedim(0, -1).cpu().numpy()
 
 
 def _inside(values: NDArray, level: NDArray) -> NDArray:

@@ -181,6 +181,15 @@ def test_an_export_keeps_its_unit(name, tmp_path):
     assert SimpleITK.ReadImage(tmp_path / "u.nii").GetSpacing() == pytest.approx(millimetres)
 
 
+def test_an_export_fills_the_solid_voxels_of_thick_slices(tmp_path):
+    x, y, z = np.indices((20, 20, 5))
+    cone = np.hypot(x - 9.5, y - 9.5) < 4 + z
+    nibabel.save(nibabel.Nifti1Image(cone.astype("u1"), np.diag([1, 1, 8, 1])), tmp_path / "a.nii")
+    problem = itd.Poisson(gm.load(tmp_path / "a.nii"), boundary=[itd.Dirichlet(3)], source=0)
+    itd.solve(problem, tol=0.1).export(tmp_path / "u.nii")
+    assert nibabel.load(tmp_path / "u.nii").get_fdata() == pytest.approx(3.0 * cone, abs=1e-2)
+
+
 def test_a_unit_for_each_axis_of_a_tiff(tmp_path):
     assert is_block(gm.load(save_imagej(tmp_path / "a.tif", zunit="nm", spacing=2000)))
     assert is_block(gm.load(save_imagej(tmp_path / "a.tif", spacing="2,0")))
