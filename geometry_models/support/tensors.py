@@ -31,6 +31,8 @@ IS_CALLED_BY_SOLVER = ContextVar("is_called_by_solver", default=False)
 
 def as_tensor(value: Any) -> Tensor:
     """A floating tensor. Tensors keep their device and graph; all else becomes CPU float64."""
+    if isinstance(value, float):  # A result may be a float that keeps its tensor.
+        value = getattr(value, "tensor", value)
     if isinstance(value, Tensor):
         return value if value.is_floating_point() else value.double()
     if isinstance(value, list | tuple) and _holds_tensor(value):
@@ -43,7 +45,7 @@ def as_tensor(value: Any) -> Tensor:
 def _holds_tensor(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return any(_holds_tensor(part) for part in value)
-    return isinstance(value, Tensor)
+    return isinstance(value, Tensor) or (isinstance(value, float) and hasattr(value, "tensor"))
 
 
 def finite(value: Any, name: str) -> Tensor:

@@ -127,3 +127,12 @@ def test_the_gradient_by_a_networks_weights_agrees_with_differences():
 def test_the_example_takes_steps_towards_its_volume():
     steps = [(compliance, share) for _, compliance, share in optimised(2, 4, cells=24)]
     assert abs(steps[-1][1] - 0.45) < abs(steps[0][1] - 0.45)
+
+
+def test_an_effective_value_keeps_its_gradient_as_a_datum():
+    k, square = torch.tensor(2.0, dtype=torch.float64, requires_grad=True), gm.Box([0, 0], [1, 1])
+    effective = itd.effective_conductivity(square, conductivity=k, cells=4).value
+    ends = [itd.Dirichlet(1, "xmin"), itd.Dirichlet(0, "xmax")]
+    u = itd.solve(itd.Poisson(square, conductivity=effective, boundary=ends), cells=4)
+    u.flux("xmax").backward()
+    assert float(k.grad) == pytest.approx(1, rel=1e-3)
