@@ -235,7 +235,8 @@ class BoundaryTerms(BoundaryZone):
         # The operator. The splines add up to 1, so the terms in the test function's value are also
         # what leaves the leaf.
         used, columns = integrated(matrix)
-        by_pattern = {patterns[entry]: x for entry, x in zip(used, columns.unbind(1), strict=True)}
+        pairs = zip(used, columns.unbind(1), strict=True)
+        by_pattern = {patterns[entry]: x for entry, x in pairs if patterns[entry].terms}
         for pattern, values in _significant(by_pattern).items():
             add_to(terms, {pattern: Weights(index, values)})
             by_axis = cache(partial(tested, values))

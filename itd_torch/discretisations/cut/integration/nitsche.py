@@ -34,6 +34,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from geometry_models.support.indexing import take, totals
+from geometry_models.support.tensors import FLUSH
 
 from ....forms.quantities import number, raise_at_first, stacked_numbers, values_at
 from ....forms.weak_form import AreaMoments, BoundaryCondition, Datum, Derivative, DerivativePair
@@ -248,9 +249,12 @@ class ConditionAtPoints:
     def _smooth_normals(self) -> Tensor:
         """[N, d]: the normals of the smooth surface, with the derivatives of the facets' own. Fixed
         along each facet's own normal, a curved surface could not slide."""
-        simplices = take(self.zone.simplices, self.facets)
-        normals = self.zone.cells.smooth_normals(self.points.detach(), simplices)
-        return normals + (self.normals - self.normals.detach())
+        simplices, points = take(self.zone.simplices, self.facets), self.points.detach()
+        normals, bounds = self.zone.cells.smooth_normals(points, simplices), self.zone.cells.bounds
+        # Tracing bevels the edges of the bounds. Held along its normal, a bevel would be a pin.
+        gaps = (points[:, None] - bounds).abs().amin(1)
+        is_on_edge = (gaps < FLUSH * bounds.diff(dim=0).max()).sum(1, keepdim=True) > 1
+        return (normals + (self.normals - self.normals.detach())) * ~is_on_edge
 
     @cached_property
     def normals(self) -> Tensor:

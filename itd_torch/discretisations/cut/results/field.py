@@ -206,7 +206,11 @@ class PiecewiseField:
             inward = functional.normalize(corners.mean(1) - feet, dim=1, eps=1e-300)
             # Towards the middle of the facet, and a tenth as far into the solid.
             moved = feet + inset * (inward - 0.1 * normals)
-            is_deep = (take(leaves, doubtful) >= 0) & (((queries - feet) * normals).sum(1) < -inset)
+            is_off = (take(leaves, doubtful) >= 0) & ((queries - feet).norm(dim=1) > inset)
+            is_deep = is_off & (((queries - feet) * normals).sum(1) < -inset)
+            # Beyond the tip of a notch, or behind a folded facet, the normal tells the wrong side.
+            if len(unsure := where(is_off & ~is_deep)):
+                is_deep[unsure] = self._surface.contains(take(queries, unsure))
             points = points.index_copy(0, doubtful, queries.where(is_deep[:, None], moved))
             leaves[doubtful] = self._first_leaves(take(points, doubtful))
             if len(lost := where(leaves < 0)):  # where a smooth wall bulges past a scan's voxels
