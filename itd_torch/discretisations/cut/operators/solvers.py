@@ -19,7 +19,14 @@ from geometry_models.support.indexing import numbers
 
 from ....errors import IndefiniteError
 from ....linalg.by_solid import BySolid
-from ....linalg.krylov import RESIDUAL_SHARE, Linear, conjugate_gradients, energy_from, ratio
+from ....linalg.krylov import (
+    RESIDUAL_SHARE,
+    Energy,
+    Linear,
+    conjugate_gradients,
+    energy_from,
+    ratio,
+)
 from ....linalg.lowrank.arrays import Modes
 from ....linalg.pgd.solver import solve_pgd
 from ....progress import Progress
@@ -32,6 +39,8 @@ from .multigrid import Multigrid
 _UNSEEN_BY_SMOOTHER = 50
 #: The multigrid is kept for an adjoint if a vector has at most this many rows.
 _KEPT_ROWS = 100_000
+#: An adjoint's error is measured against at least this share of its energy.
+_LEAST_ALONG = 1e-4
 
 
 @dataclass
@@ -70,6 +79,21 @@ def _best_multiple(x: Tensor, loads: Tensor, load: Tensor, by_solid: BySolid) ->
     factors = ratio(works, by_solid.each(x * loads))
     is_best = numbers(x.shape[1], x) == (factors * works).argmax(1, keepdim=True)
     return (x * by_solid.at_rows((factors * is_best).flatten())).sum(1, keepdim=True)
+
+
+def _adjoint_energy(guess: Tensor, load: Tensor, by_solid: BySolid) -> Energy:
+    """What an adjoint's error is measured against: the energy of its part along u, the `guess`.
+
+    That part alone gives the value that is differentiated. The whole energy may be far larger, as
+    for a reaction or a stress at a point, where nearly all of it lies in a few cells.
+    """
+    whole, along_u = energy_from(0, load, by_solid.each), by_solid.each(guess * load).abs()
+
+    def energy(x: Tensor, residual: Tensor) -> Tensor:
+        total = whole(x, residual)
+        return along_u.clamp(_LEAST_ALONG * total, total)
+
+    return energy
 
 
 def by_multigrid(
@@ -117,7 +141,7 @@ def by_multigrid(
         load, known = load[below:], splines.from_covering(x)
         guess = torch.cat([_best_multiple(known, given, f, by_solid) for f in load.split(1, 1)], 1)
         along = _also_along(guess, load, rebuilt().from_covering, by_solid)
-        steps = product, along, load, guess, energy_from(0, load, by_solid.each), *limits
+        steps = product, along, load, guess, _adjoint_energy(guess, load, by_solid), *limits
         found = conjugate_gradients(*steps, Progress(False), by_solid.each, block=1)
         return functional.pad(found.x, (0, 0, below, 0))
 
