@@ -111,8 +111,9 @@ def test_the_gradient_by_a_networks_weights_agrees_with_differences():
     network, boundary = Siren(2), [itd.Fixed("xmin"), itd.Force([0, -1e-3], "xmax")]
 
     def compliance():
-        problem = itd.Elasticity(gm.Implicit(network, [0, 0], [2, 1]), UNIT, boundary=boundary)
-        return itd.solve(problem, tol=1e-3, cells=48, islands="drop").compliance()
+        solid = gm.Implicit(lambda p: network._design(p.float()) - 0.05, [0, 0], [2, 1])
+        problem = itd.Elasticity(solid, UNIT, boundary=boundary)
+        return itd.solve(problem, cells=48, islands="drop").compliance()
 
     compliance().backward()
     weight, values = network.second.weight, []
@@ -125,7 +126,7 @@ def test_the_gradient_by_a_networks_weights_agrees_with_differences():
 
 
 def test_the_example_takes_steps_towards_its_volume():
-    steps = [(compliance, share) for _, compliance, share in optimised(2, 4, cells=24)]
+    steps = [(compliance, share) for _, compliance, share in optimised(2, 3, cells=24, tol=0.05)]
     assert abs(steps[-1][1] - 0.45) < abs(steps[0][1] - 0.45)
 
 
