@@ -137,3 +137,12 @@ def test_an_effective_value_keeps_its_gradient_as_a_datum():
     u = itd.solve(itd.Poisson(square, conductivity=effective, boundary=ends), cells=4)
     u.flux("xmax").backward()
     assert float(k.grad) == pytest.approx(1, rel=1e-3)
+
+
+def test_a_loose_piece_adds_no_modes_when_it_is_dropped():
+    solid = gm.Box([0, 0], [4, 1]) | gm.Box([1, 1.5], [2, 2])
+    material = itd.Material(young=1, poisson=0, density=1)
+    problem = itd.Elasticity(solid, material, boundary=[itd.Fixed("xmin"), itd.Sliding("ymin")])
+    modes = itd.vibration_modes(problem, 1, islands="drop")
+    assert modes.report.islands == 1
+    assert float(modes.frequencies[0]) == pytest.approx(1 / 16, rel=1e-2)

@@ -74,8 +74,9 @@ def kept_pieces(
     # A motion is free if its eigenvalue is rounding, beside the largest.
     is_free, is_touched = values <= 1e-13 * values[:, -1:], restraints.flatten(1).any(1)
     is_kept = ~is_free.any(1)
+    may_drop = are_allowed or are_spare is not None
     if form.mass:  # A solid may vibrate freely, or warm up with no way out for the heat.
-        is_kept |= shares == shares.max() if are_allowed else shares > _SPLINTER
+        is_kept |= shares == shares.max() if may_drop else shares > _SPLINTER
     is_refused = ~is_kept & (shares > _SPLINTER) & (is_touched | (not are_allowed))
     if are_spare is not None:
         is_refused &= ~are_spare

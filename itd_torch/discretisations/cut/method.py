@@ -67,7 +67,7 @@ _WASTEFUL = 0.3
 #: A scan counts as large from this many fragments on.
 _LARGE = 1e5
 #: Refinement of a scan ends once the estimate is below the uncertainty of the scan's own surface,
-#: times 1 + fragments / `_LARGE`. This is the limit on that factor.
+#: times 1 + n / `_LARGE`, for the fewer of its fragments and facets. This limits that factor.
 _MOST_UNCERTAINTIES = 3
 
 
@@ -325,7 +325,7 @@ class CutCells(Method):
             if surface.error > 0.8 * options.tol and estimate.worst < 2 * surface.error:
                 raise self._limit("The surface needs more facets than fit in memory_gb.")
             # Near the data's own uncertainty little is gained, at great cost on a large scan.
-            most = min(1 + step.fragments / _LARGE, _MOST_UNCERTAINTIES)
+            most = min(1 + min(step.fragments, len(surface.faces)) / _LARGE, _MOST_UNCERTAINTIES)
             if estimate.worst < surface.uncertainty * most:
                 raise DataLimitError
             if self.member in step.refinement.exhausted or self._steps > _MOST_STEPS:

@@ -39,9 +39,6 @@ _SHARE_OF_THICKNESS = 0.5
 _FEWEST_CELLS = 20_000
 #: On over this many fixed voxels, CG may stop this much earlier: at 0.4 `tol` in the energy norm.
 _MANY_VOXELS, _LOOSER = 50_000, 8
-#: On over this many voxels of one material, the finest cells are twice as large. A further step
-#: would take twice as long as all before it, for less than the scan's own uncertainty.
-_VERY_MANY_VOXELS = 1_000_000
 #: The measured memory for each voxel of the solid, while the fragments are found.
 _VOXEL_BYTES = 60
 #: The measured memory for each Gauss point of a cut cell, beyond that of a whole one.
@@ -125,7 +122,7 @@ def _adaptive_plan(
     surface: VoxelFaces, forms: Sequence[WeakForm], element: Element, options: Options
 ) -> Plan:
     """The first cells follow the solid's thickness, as far as the memory allows. The finest have a
-    voxel or two for each order, since finer ones would resolve only the noise of the scan."""
+    voxel for each order, since finer ones would resolve only the noise of the scan."""
     scan, measures, dim = surface.scan, surface.measures, element.dim
 
     def counts(size: int) -> tuple[float, float]:
@@ -142,8 +139,6 @@ def _adaptive_plan(
         )
 
     voxel, finest = float(scan.steps.prod()) ** (1 / dim), 1 << round(math.log2(element.degree))
-    is_uniform = not any(callable(term.datum.quantity) for term in forms[0].moduli)
-    finest *= 2 if is_uniform and scan.count > _VERY_MANY_VOXELS else 1
     wanted = _SHARE_OF_THICKNESS * element.degree * measures.thickness / voxel
     size = max(1 << max(0, round(math.log2(wanted))), finest)
     while size > finest and counts(size)[0] < _FEWEST_CELLS * (2 / element.width) ** dim:
