@@ -53,9 +53,10 @@ _ROOT_STEPS = 5
 #: A centred facet's root mean square distance from the true surface, over the gap at its centroid
 #: before centring. The surface is taken for a parabola.
 _RMS_PER_GAP = 0.25
-#: Creases are sought at facets that miss the boundary by this many times `tol`, in steps; and
-#: always at those that miss it by the second share of a step.
-_SUSPECT, _ALWAYS_SUSPECT = 2, 0.04
+#: A crease is sought where a facet misses the boundary by this multiple of `tol` times the step.
+_CREASE_GAP_PER_TOL = 2
+#: However loose `tol` is, a crease is sought where a facet misses by this share of the step.
+_LARGEST_UNSEARCHED_GAP = 0.04
 #: The outer nodes lie this share of the box's size within its faces, which close the surface.
 INSET = 0.2 * FLUSH
 
@@ -208,7 +209,7 @@ def _on_lattice(
     # A vertex on the box stays there.
     is_movable = (surface.vertices > box[0] + 2 * inset) & (surface.vertices < box[1] - 2 * inset)
     normals = surface.at_vertices(area_normals(surface.corners) * is_curved[:, None])
-    least_gap = min(_SUSPECT * facetting.tol, _ALWAYS_SUSPECT) * step
+    least_gap = min(_CREASE_GAP_PER_TOL * facetting.tol, _LARGEST_UNSEARCHED_GAP) * step
     is_suspect = surface.at_vertices((gaps.abs() > least_gap).long()) > 0
     suspects = where(is_suspect & on_zero_set & facetting.sharpens)
     # The finite differences span a thousandth of the lattice's step.

@@ -14,7 +14,7 @@ _AXES = [1, 2, 0]
 
 
 class ClosedSurface(Nearest):
-    """`Nearest`, which tells the side by the winding number.
+    """`Nearest` for a closed surface, which also tells the side by the winding number.
 
     A surface that was fitted to a level set may have a folded facet. The normal of that one would
     put all points that are nearest to it on the wrong side, however deep they lie.

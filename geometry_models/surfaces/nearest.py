@@ -1,4 +1,4 @@
-"""The nearest point of a closed surface, and the side that a point is on."""
+"""The nearest point of a surface."""
 
 import numpy as np
 import torch
@@ -8,7 +8,7 @@ from .triangles import Triangles
 
 
 class Nearest:
-    """Distance queries on the closed surface with `vertices` [V, d] and `faces` [F, d].
+    """Nearest points on the surface with `vertices` [V, d] and `faces` [F, d].
 
     They run in libigl on the CPU, on a copy scaled to unit size. An outline in 2D is extruded along
     z, so that each segment becomes two triangles.
@@ -33,12 +33,6 @@ class Nearest:
         # Points are brought within a million sizes, so that their squared distances stay finite.
         local = ((points.detach().cpu().numpy() - self._lower) / self._size).clip(-1e6, 1e6)
         return np.ascontiguousarray(np.pad(local, ((0, 0), (0, 3 - self._dim))))
-
-    def signed(self, points: Tensor) -> Tensor:
-        """[N]: the distance of points [N, d] from the surface, negative inside."""
-        if not len(points):
-            return points.new_zeros(0)
-        return torch.from_numpy(self._size * self._triangles.signed(self._local(points))).to(points)
 
     def feet(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """For points [N, d], the nearest facets [N] and the nearest points on them [N, d]."""

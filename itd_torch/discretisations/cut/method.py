@@ -387,23 +387,17 @@ class CutCells(Method):
         return [self._record(results, column, report) for column in range(results.columns)]
 
     def record(self, report: Report) -> Record:
-        step, results, member = self.step, self.step.results, self.member
-        is_tracked, corrections = self.needs_gradient(self.system.probes), self.analysis.corrections
+        step, is_tracked = self.step, self.needs_gradient(self.system.probes)
         with torch.set_grad_enabled(is_tracked):
-            if is_tracked and self.system.tree.solids > 1:
-                sequence = self._sequence
-                assert sequence is not None
-                shared = sequence.tracked or TrackedSolids(step.problem, step.answer, corrections)
-                sequence.tracked, results = shared, shared.results
-                record = shared.released(member, self._record(results, member, report))
+            if is_tracked:
+                results, member, record = self._tracked(report)
             else:
-                if is_tracked:
-                    solution = differentiable(step.problem, step.answer, member, corrections)
-                    results, member = Results(self.system, solution), 0
+                results, member = step.results, self.member
                 record = self._record(results, member, report)
         if self._extrapolation:
             self._extrapolate(record)
-        # Cells that were split for earlier problems pile up, until a solve begins afresh.
+        # Split cells pile up from one `start` to the next, so a grid that has grown far too fine is
+        # not handed on.
         if not (self.is_started and report.error_estimate < _WASTEFUL * self.options.tol):
             record.splits = [
                 x[self._solid] for x in split_before(self.system.tree, self._grid_before)
@@ -417,6 +411,19 @@ class CutCells(Method):
             report.peak_stress = asdict(self._peak.result(self.step.readings, self.member))
             record.motion = results.motions[member]
         return record
+
+    def _tracked(self, report: Report) -> tuple[Results, int, Record]:
+        """The results with derivatives, this problem's number among them, and its record."""
+        step, member, corrections = self.step, self.member, self.analysis.corrections
+        if self.system.tree.solids == 1:
+            solution = differentiable(step.problem, step.answer, member, corrections)
+            results = Results(self.system, solution)
+            return results, 0, self._record(results, 0, report)
+        sequence = self._sequence
+        assert sequence is not None
+        shared = sequence.tracked or TrackedSolids(step.problem, step.answer, corrections)
+        sequence.tracked, results = shared, shared.results
+        return results, member, shared.released(member, self._record(results, member, report))
 
     def _extrapolate(self, record: Record) -> None:
         """Extrapolate the record's field and sums towards their limit, in place.
