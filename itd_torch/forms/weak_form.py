@@ -163,6 +163,21 @@ class BoundaryCondition:
         return identity_of(self.on), stiffness, *laws
 
 
+class Joint(NamedTuple):
+    """Where two regions meet, flux n = stiffness times the jump of u. Without one, u is continuous.
+
+    The first joint that matches a pair applies.
+    """
+
+    first: Geometry
+    #: None stands for all that touches the first.
+    second: Geometry | None
+    #: Per unit of area, and alike for each component. Zero parts the two.
+    stiffness: Datum
+    #: What error messages and pictures call it.
+    name: str
+
+
 def unmatched(
     position: int, condition: BoundaryCondition, is_on_islands: bool = False
 ) -> UnmatchedError:
@@ -253,6 +268,7 @@ class WeakForm:
     units: dict[str, str] | None = None
     #: Data that its solution can show beside u, by name, such as "modulus".
     shown: dict[str, Quantity] = field(default_factory=dict)
+    joints: list[Joint] = field(default_factory=list)
 
     @property
     def components(self) -> int:
@@ -271,7 +287,7 @@ class WeakForm:
     @property
     def coefficients(self) -> list[Datum]:
         """The data of the operators."""
-        stiffnesses = (condition.stiffness for condition in self.conditions)
+        stiffnesses = [x.stiffness for x in self.conditions] + [x.stiffness for x in self.joints]
         return [*(term.datum for term in (*self.terms, *self.mass)), *filter(None, stiffnesses)]
 
     @property
@@ -305,6 +321,9 @@ class WeakForm:
             terms=[Term(changed(coefficient, x)[0], tensor) for x, tensor in self.terms],
             source=changed(load, *self.source),
             conditions=conditions,
+            joints=[
+                x._replace(stiffness=changed(coefficient, x.stiffness)[0]) for x in self.joints
+            ],
             eigenstrains=[Eigenstrain(changed(load, x)[0], t) for x, t in self.eigenstrains],
             stress=self.stress and self.stress._replace(data=changed(load, *self.stress.data)),
         )
@@ -349,7 +368,8 @@ class WeakForm:
     def operator(self) -> Hashable:
         """A key that is equal for forms that differ in their loads alone."""
         terms = [(identity_of(d.quantity), t.ndim, *t.flatten().tolist()) for d, t in self.terms]
-        return *terms, *(x.kind for x in self.conditions if not x.is_load)
+        joints = [(id(a), id(b), identity_of(k.quantity)) for a, b, k, _ in self.joints]
+        return *terms, *joints, *(x.kind for x in self.conditions if not x.is_load)
 
 
 def aligned_conditions(forms: list[WeakForm]) -> list[list[BoundaryCondition]]:
