@@ -9,6 +9,8 @@ from typing import NamedTuple
 from geometry_models import Geometry
 from geometry_models.support.units import METRES
 
+from .material import Material
+
 
 class Properties(NamedTuple):
     """Those of one isotropic material."""
@@ -66,7 +68,7 @@ class Catalogue:
     def __init__(self, geometry: Geometry) -> None:
         self._length, self._is_used = geometry.units, False
 
-    def __getitem__(self, name: str) -> Properties:
+    def __getitem__(self, name: str) -> Material:
         in_si = CATALOGUE[checked_name(name)]
         self._is_used = True
         if self._length is None:
@@ -75,7 +77,8 @@ class Catalogue:
                 "none. Give it with --units mm, as units in a study, or by geometry.in_units('mm')."
             )
         metres = METRES[self._length]
-        return Properties(*(x / metres**k for x, k in zip(in_si, _POWERS, strict=True)))
+        scaled = Properties(*(x / metres**k for x, k in zip(in_si, _POWERS, strict=True)))
+        return Material(**scaled._asdict())
 
     def units(self, *quantities: str) -> dict[str, str] | None:
         """The units of length and of these quantities; or None if no material was looked up."""

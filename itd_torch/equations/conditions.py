@@ -3,9 +3,22 @@
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Self
 
+from torch import Tensor
+
 from ..forms.quantities import Quantity
 from ..forms.regions import Place, checked_region, region_text
-from ..forms.weak_form import BoundaryCondition, Datum
+from ..forms.weak_form import AreaMoments, BoundaryCondition, Datum
+from .interface import Interface
+
+
+def as_tuple(boundary: Any) -> tuple[Any, ...]:
+    """The entries of a user's `boundary`, which may be a single one."""
+    return tuple(boundary) if isinstance(boundary, list | tuple) else (boundary,)
+
+
+def evenly(totals: Tensor, points: Tensor, moments: AreaMoments) -> Tensor:
+    """The supplies [N, R, m] of R totals [N, R, m] that are spread evenly over an area."""
+    return totals / moments.area[..., None, None]
 
 
 class Condition(ABC):
@@ -27,8 +40,9 @@ class Condition(ABC):
 
     @classmethod
     def _listed(cls, boundary: Any, dim: int) -> tuple[Self, ...]:
-        """A user's condition or list of them, checked to be of this class and to suit the solid."""
-        conditions = tuple(boundary) if isinstance(boundary, list | tuple) else (boundary,)
+        """All but the interfaces of a user's `boundary`, checked to be of this class and to suit
+        the solid."""
+        conditions = tuple(x for x in as_tuple(boundary) if not isinstance(x, Interface))
         for condition in conditions:
             if not isinstance(condition, cls):
                 raise ValueError(f"boundary lists {cls._choices}, not {condition!r:.60}.")

@@ -6,7 +6,7 @@ integrated. `dependence.py` checks where each may stand.
 
 import math
 import numbers
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -104,6 +104,27 @@ def in_time(*products: Product) -> InTime:
     return total
 
 
+def linear_in(
+    loads: Sequence[Quantity], operation: Callable[[list[Quantity]], Quantity]
+) -> Quantity:
+    """`operation(loads)`, for an operation that is linear and loads that may follow time.
+
+    An `InTime` must be a whole load, so the operation is applied to each of its profiles.
+    """
+    zero = number(0)
+    steady = [zero if isinstance(x, InTime) else x for x in loads]
+    products = [
+        Product(signal, operation([profile if j == k else zero for j in range(len(loads))]))
+        for k, load in enumerate(loads)
+        if isinstance(load, InTime)
+        for signal, profile in load._products
+    ]
+    if not products:
+        return operation(steady)
+    is_zero = all(isinstance(x, Tensor) and not x.requires_grad and x == 0 for x in steady)
+    return in_time(*products) if is_zero else in_time(*products) + operation(steady)
+
+
 class OfTemperature(Placeholder):
     """A conductivity k that follows the temperature u, for the whole solid of `Poisson` or `Heat`.
 
@@ -115,8 +136,8 @@ class OfTemperature(Placeholder):
     """
 
     misuse = (
-        "OfTemperature is the one conductivity of a whole solid. It serves for no label, axis or "
-        "other quantity."
+        "OfTemperature is the one conductivity of a whole solid. It serves for no label, body, "
+        "axis or other quantity."
     )
 
     def __init__(self, function: Any) -> None:

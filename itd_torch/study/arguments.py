@@ -14,9 +14,9 @@ from geometry_models.surfaces.faces import FaceSet
 from ..api.loading import load
 from ..equations.catalogue import checked_name, is_named
 from ..equations.elasticity import conditions as elastic
-from ..equations.elasticity.materials import Material
 from ..equations.elasticity.solution import ElasticSolution
 from ..equations.heat.conditions import Dirichlet, Neumann, Radiation, Robin
+from ..equations.material import Material
 from ..io.formats import SOLUTION
 from ..solutions.base import Solution
 from .places import region

@@ -19,13 +19,13 @@ from ...forms.quantities import (
 )
 from ...forms.regions import Place
 from ...forms.weak_form import AreaMoments, BoundaryCondition, infinite_stiffness
-from ..conditions import Condition
+from ..conditions import Condition, evenly
 
 
 class SupportOrLoad(Condition):
     """The base of the conditions that `Elasticity` takes."""
 
-    _choices = "Fixed, Displacement, Sliding, Force, Moment, Traction or Pressure"
+    _choices = "Fixed, Displacement, Sliding, Force, Moment, Traction, Pressure or Interface"
 
     def _support(self, **law: Any) -> BoundaryCondition:
         """A Dirichlet condition here. `law` has further fields of `BoundaryCondition`."""
@@ -142,7 +142,7 @@ class Force(SupportOrLoad):
 
     def _weak_condition(self, dim: int) -> BoundaryCondition:
         total = components_of(self.total, dim, f"The total of {self!r}")
-        return self._load(total, from_totals=_evenly)
+        return self._load(total, from_totals=evenly)
 
 
 class Moment(SupportOrLoad):
@@ -178,11 +178,6 @@ def _checked_total(total: Any, kind: str) -> list[Quantity]:
 def _pushing(pressures: Tensor, normals: Tensor) -> Tensor:
     """The tractions [N, R, d] of R pressures [N, R, 1], at points with these normals [N, d]."""
     return -pressures * normals[:, None]
-
-
-def _evenly(forces: Tensor, points: Tensor, moments: AreaMoments) -> Tensor:
-    """The tractions [N, R, d] of R total forces [N, R, d]."""
-    return forces / moments.area[..., None, None]
 
 
 def _turning(totals: Tensor, points: Tensor, moments: AreaMoments) -> Tensor:

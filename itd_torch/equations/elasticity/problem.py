@@ -25,6 +25,8 @@ from ...forms.quantities import (
 )
 from ...forms.voigt import von_mises
 from ...forms.weak_form import Datum, Eigenstrain, Problem, Stress, Term, WeakForm
+from ..conditions import as_tuple
+from ..interface import joints
 from .conditions import SupportOrLoad
 from .materials import Materials, across_plane
 from .rigid_motions import rigid_motions
@@ -40,6 +42,7 @@ class Elasticity(Problem):
         newtons. Or a mapping to these from a scan's labels, or from regions with None for the rest.
     boundary: a list of supports (`Fixed`, `Displacement`, `Sliding`) and loads (`Force`, `Moment`,
         `Traction`, `Pressure`). Where they overlap all apply. All other boundary is free.
+        An `Interface` makes the joint of two bodies soft, or parts them.
     body_force: force per volume, as d components or a function from points [N, d] to [N, d].
     gravity: an acceleration, in the same forms. The material then needs a density.
     temperature: a number, a function from points [N, d] to [N], or a heat `Solution`. The material
@@ -68,7 +71,8 @@ class Elasticity(Problem):
             raise ValueError(f"plane must be 'stress' or 'strain', not {plane!r:.60}.")
         dim, self.material, self.plane = geometry.dim, material, plane
         self._materials = Materials(material, geometry, plane if dim == 2 else None)
-        self.boundary = SupportOrLoad._listed(boundary, dim)
+        self.boundary = as_tuple(boundary)
+        self._conditions = SupportOrLoad._listed(boundary, dim)
         self.body_force, self.gravity = (
             None if vector is None else components_of(checked_vector(vector, name), dim, name)
             for vector, name in ((body_force, "body_force"), (gravity, "gravity"))
@@ -100,12 +104,13 @@ class Elasticity(Problem):
             ElasticSolution,
             materials.moduli(),
             tuple(Datum(force, "body_force or gravity") for force in forces),
-            [condition._weak_condition(dim) for condition in self.boundary],
+            [condition._weak_condition(dim) for condition in self._conditions],
             rigid_motions(dim),
             eigenstrains,
             Stress(out_of_plane, _stress, von_mises, len(out_of_plane[:3])),
             units=materials.catalogue.units("force", "stress", "energy", "frequency"),
             shown=self._shown(),
+            joints=joints(self.boundary, "stiffness", dim),
         )
 
     def _shown(self) -> dict[str, Quantity]:

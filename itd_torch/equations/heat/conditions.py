@@ -7,16 +7,19 @@ A value, a flux or an ambient temperature is a number, a function from points [N
 from dataclasses import replace
 from typing import Any
 
-from ...forms.quantities import checked_quantity, value_at_low_parameters
+from geometry_models import Geometry
+
+from ...forms.quantities import checked_quantity, identity_of, value_at_low_parameters
 from ...forms.regions import Place
+from ...forms.varying import InTime
 from ...forms.weak_form import BoundaryCondition, infinite_stiffness
-from ..conditions import Condition
+from ..conditions import Condition, evenly
 
 
 class ThermalCondition(Condition):
     """The base of the conditions that `Poisson` and `Heat` take."""
 
-    _choices = "Dirichlet, Neumann, Robin or Radiation"
+    _choices = "Dirichlet, Neumann, Robin, Radiation, Power or Interface"
 
 
 class Dirichlet(ThermalCondition):
@@ -54,6 +57,37 @@ class Neumann(ThermalCondition):
 
     def _weak_condition(self, dim: int) -> BoundaryCondition:
         return BoundaryCondition(self.on, repr(self), supply=self._data("flux", self.flux))
+
+
+class Power(ThermalCondition):
+    """Heat per time, spread evenly over a face or within a body.
+
+    total: the power, such as watts; in 2D, per unit of thickness. It is a number, a `Parameter`, or
+        in `Heat` an `InTime`. A negative one cools.
+    on: a side such as "xmin" or some of `part.faces`, for their area. Or a body or any other
+        geometry, for the volume of the solid within it; or None for the whole volume.
+    surface: if True, a geometry or None names the boundary there, as in `Neumann`.
+    Within a volume it adds to the source. On an area it is a `Neumann`: it takes that area from a
+    condition whose `on` is None, in either order. A `Robin`, a `Radiation` or another `Power` with
+    the very same `on` acts there too.
+
+        boundary = [itd.Power(30, on=part.body("Heater")), itd.Robin(1e-5, 25)]
+    """
+
+    def __init__(self, total: Any, on: Place, *, surface: bool = False) -> None:
+        super().__init__(on)
+        self.total = checked_quantity(total, "Power's total")
+        parts = [x.profile for x in total._products] if isinstance(total, InTime) else [self.total]
+        if any(value_at_low_parameters(x) is None for x in parts):
+            raise ValueError(
+                "Power's total must be a number; for heat that varies in space, use Neumann or the "
+                "source."
+            )
+        self.surface = bool(surface) or not isinstance(self.on, Geometry | None)
+
+    def _weak_condition(self, dim: int) -> BoundaryCondition:
+        supply = self._data("total", self.total)
+        return BoundaryCondition(self.on, repr(self), supply=supply, from_totals=evenly)
 
 
 class Exchange(ThermalCondition):
@@ -114,4 +148,7 @@ class Radiation(Exchange):
 def adds_to(one: Condition, other: Condition) -> bool:
     """Whether both apply where they overlap. Otherwise the first match wins."""
     kinds = {type(one), type(other)}
-    return kinds == {Radiation, Robin} or (kinds == {Radiation, Neumann} and one.on == other.on)
+    if identity_of(one.on) != identity_of(other.on):
+        return kinds == {Radiation, Robin}
+    is_powered = Power in kinds and kinds <= {Power, Robin, Radiation}
+    return is_powered or kinds in ({Radiation, Robin}, {Radiation, Neumann})

@@ -5,21 +5,36 @@ axis. In time, the capacity is the form's mass.
 """
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial, reduce
+from typing import Any, cast
+
+import torch
+from torch import Tensor
 
 from geometry_models import Geometry
 from geometry_models.support.tensors import check_positive
 
 from ...forms.dependence import check_placeholders
-from ...forms.parts import ByPart, LabelledParts
-from ...forms.quantities import Quantity, checked_quantity, number, placeholders, positive_quantity
+from ...forms.quantities import (
+    Quantity,
+    checked_quantity,
+    combined,
+    number,
+    placeholders,
+    positive_quantity,
+)
+from ...forms.varying import OfTemperature, linear_in
 from ...forms.weak_form import Datum, Evolution, NullSpace, Problem, Term, WeakForm
 from ...solutions.base import Solution
+from ..assignment import Assignment, within
 from ..catalogue import Catalogue
-from ..conditions import Condition
-from .conditions import Dirichlet, Neumann, ThermalCondition, adds_to
+from ..conditions import Condition, as_tuple
+from ..interface import Interface, joints
+from ..material import Material, is_per_axis
+from .conditions import Dirichlet, Neumann, Power, ThermalCondition, adds_to
+from .volumes import Volume
 
 
 class Conduction(Problem):
@@ -27,17 +42,60 @@ class Conduction(Problem):
 
     def __init__(self, geometry: Geometry, source: Any, conductivity: Any, boundary: Any) -> None:
         super().__init__(geometry)
-        self.source = checked_quantity(source, "source")
         self._catalogue = Catalogue(geometry)
+        sources = Assignment(source, geometry, "source", default=0)
+        values = map(checked_quantity, sources.values, sources.names)
+        self.source = sources.load(list(values), "source")
         #: One for all axes, or one for each.
-        self.conductivity = _conductivities(self._looked_up(conductivity, "conductivity"), geometry)
-        self.boundary = _conditions(boundary, geometry.dim)
+        self.conductivity = self._conductivities(Assignment(conductivity, geometry, "conductivity"))
+        is_value = not isinstance(boundary, Condition | Interface | list | tuple)
+        self.boundary = (Dirichlet(boundary),) if is_value else as_tuple(boundary)
+        listed = ThermalCondition._listed(self.boundary, geometry.dim)
+        #: Each `Power` within a volume, and that volume.
+        self._heaters = [
+            (x, Volume(geometry, cast(Geometry | None, x.on), repr(x)))
+            for x in listed
+            if isinstance(x, Power) and not x.surface
+        ]
+        self._conditions = _ordered([x for x in listed if x not in dict(self._heaters)])
+        if isinstance(self.conductivity[0], OfTemperature) and joints(
+            self.boundary, "conductance", geometry.dim
+        ):
+            raise ValueError(
+                "An Interface's conductance cannot be combined with OfTemperature. Give the "
+                "conductivity at a typical temperature."
+            )
 
-    def _looked_up(self, value: Any, name: str) -> Any:
-        """The user's value, with each material's name replaced by its property of that `name`."""
-        if isinstance(value, Mapping):
-            return {label: self._looked_up(x, name) for label, x in value.items()}
-        return getattr(self._catalogue[value], name) if isinstance(value, str) else value
+    def _property(self, value: Any, name: str) -> Any:
+        """The property of that `name` if the user's value is a material, and else the value."""
+        material = self._catalogue[value] if isinstance(value, str) else value
+        if not isinstance(material, Material):
+            return value
+        if getattr(material, name) is None:
+            raise ValueError(f"{material!r} has no {name}; give it one.")
+        return getattr(material, name)
+
+    def _conductivities(self, given: Assignment) -> tuple[Quantity, ...]:
+        """One quantity for all axes; or one for each, if the conductivity of any part is so."""
+        values, dim = [self._property(x, "conductivity") for x in given.values], self.geometry.dim
+        count = dim if any(map(is_per_axis, values)) else 1
+        rows = []
+        for value, name in zip(values, given.names, strict=True):
+            if not is_per_axis(value):
+                rows.append([positive_quantity(value, name)] * count)
+            elif len(value) == dim:
+                rows.append([positive_quantity(x, name) for x in value])
+            else:
+                raise ValueError(f"conductivity per axis needs {dim} values: {value!r:.60}.")
+        return tuple(given.quantity(column, "conductivity") for column in zip(*rows, strict=True))
+
+    def _whole_source(self) -> Quantity:
+        """The source, with each `Power` that acts within a volume."""
+        parts = [self.source]
+        for power, volume in self._heaters:
+            density = linear_in([power.total], partial(_divided, volume()))
+            parts.append(within(cast(Geometry | None, power.on), density, self.geometry, "source"))
+        return linear_in(parts, partial(reduce, partial(combined, torch.add)))
 
     def _weak_form(self) -> WeakForm:
         dim = self.geometry.dim
@@ -50,19 +108,20 @@ class Conduction(Problem):
         conditions = [
             replace(
                 x._weak_condition(dim),
-                adds_to=tuple(k for k in range(position) if adds_to(self.boundary[k], x)),
+                adds_to=tuple(k for k in range(position) if adds_to(self._conditions[k], x)),
             )
-            for position, x in enumerate(self.boundary)
+            for position, x in enumerate(self._conditions)
         ]
         first, *others = self.conductivity
         return WeakForm(
             Solution,
             terms,
-            (Datum(self.source, "source"),),
+            (Datum(self._whole_source(), "source"),),
             conditions,
             NullSpace.constants(dim),
             units=self._catalogue.units("power", "temperature", "time"),
             shown={"conductivity": first} if not (others or placeholders(first)) else {},
+            joints=joints(self.boundary, "conductance", dim),
         )
 
 
@@ -87,7 +146,7 @@ class Poisson(Conduction):
         self, geometry: Geometry, *, source: Any = 0, conductivity: Any = 1, boundary: Any = 0
     ) -> None:
         super().__init__(geometry, source, conductivity, boundary)
-        if all(isinstance(condition, Neumann) for condition in self.boundary):
+        if all(isinstance(condition, Neumann | Power) for condition in self._conditions):
             raise ValueError("Nothing fixes the level of u: add a Dirichlet or a Robin condition.")
         check_placeholders(self._weak_form())
 
@@ -122,7 +181,10 @@ class Heat(Conduction):
         check_positive(duration, "duration")
         capacity = _default_capacity(conductivity) if capacity is None else capacity
         self.duration = float(duration)
-        self.capacity = _coefficient(self._looked_up(capacity, "capacity"), geometry, "capacity")
+        given = Assignment(capacity, geometry, "capacity")
+        values = [self._property(x, "capacity") for x in given.values]
+        checked = list(map(positive_quantity, values, given.names))
+        self.capacity = given.quantity(checked, "capacity")
         self.initial = checked_quantity(initial, "initial")
         check_placeholders(self._weak_form())
 
@@ -135,37 +197,22 @@ class Heat(Conduction):
 def _default_capacity(conductivity: Any) -> Any:
     """The same materials if the conductivity names any, or else 1."""
     values = conductivity.values() if isinstance(conductivity, Mapping) else [conductivity]
-    are_named = {isinstance(x, str) for x in values}
+    are_named = {isinstance(x, str | Material) for x in values}
     if len(are_named) > 1:
         raise ValueError("Only some of the materials have names; give the capacity of each.")
     return conductivity if True in are_named else 1
 
 
-def _coefficient(value: Any, geometry: Geometry, name: str) -> Quantity:
-    """A positive quantity, from one for the whole solid or from a mapping by label."""
-    if not isinstance(value, Mapping):
-        return positive_quantity(value, name)
-    values = [positive_quantity(x, f"The {name} of label {label}") for label, x in value.items()]
-    return ByPart(LabelledParts(geometry, value, name), values, name)
+def _divided(volume: Tensor, totals: list[Quantity]) -> Quantity:
+    return combined(torch.div, totals[0], volume)
 
 
-def _conductivities(conductivity: Any, geometry: Geometry) -> tuple[Quantity, ...]:
-    """The user's conductivity, as one quantity for all axes or as one for each."""
-    is_array = getattr(conductivity, "ndim", 0) == 1 and len(conductivity) > 1
-    if not (is_array or isinstance(conductivity, list | tuple)):
-        return (_coefficient(conductivity, geometry, "conductivity"),)
-    if len(conductivity) != geometry.dim:
-        raise ValueError(
-            f"conductivity per axis needs {geometry.dim} values: {conductivity!r:.60}."
-        )
-    return tuple(positive_quantity(value, "conductivity") for value in conductivity)
-
-
-def _conditions(boundary: Any, dim: int) -> tuple[Condition, ...]:
-    """The user's `boundary`. A condition that an earlier one hides completely is refused."""
-    if not isinstance(boundary, Condition | list | tuple):
-        return (Dirichlet(boundary),)
-    conditions = ThermalCondition._listed(boundary, dim)
+def _ordered(given: Sequence[Condition]) -> list[Condition]:
+    """The conditions, with each `Power` before those that take all the rest. One that an earlier
+    one hides completely is refused."""
+    first = next((k for k, x in enumerate(given) if x.on is None), len(given))
+    late = sorted(given[first:], key=lambda x: not isinstance(x, Power) or x.on is None)
+    conditions = [*given[:first], *late]
     for earlier, later in itertools.combinations(conditions, 2):
         if earlier.on in (None, later.on) and not adds_to(earlier, later):
             raise ValueError(
