@@ -16,6 +16,7 @@ from torch import Tensor
 from .analytic.blocks import Block
 from .analytic.implicit import Implicit
 from .core.geometry import Geometry
+from .core.joint_motion import assembly_motion
 from .core.probes import Probes
 from .meshes.mesh import Mesh
 from .scans.voxels import Voxels
@@ -168,6 +169,8 @@ class Solid:
 
     def motion(self, surface: Surface) -> Tensor:
         """[V, d] zeros, whose gradients are those of the vertices of `surface`."""
+        if surface.assembly is not None:
+            return assembly_motion(self.geometry, surface, surface.assembly)
         return self.geometry._motion(surface)
 
 

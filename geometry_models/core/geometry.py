@@ -9,7 +9,8 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Sequence, Set
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -25,7 +26,7 @@ from ..support.units import checked_unit
 from ..surfaces.booleans import combined
 from ..surfaces.contour import covering_axes, world_contour
 from ..surfaces.faces import Face, Faces
-from ..surfaces.surface import Facetting, Surface
+from ..surfaces.surface import Facetting, Lump, Surface
 from .levels import Levels
 from .motion import vertex_motion
 from .probes import Probes, flat_faces, project_onto_surface
@@ -261,6 +262,13 @@ class Geometry(ABC):
         """The boundary as closed facets. A kind that knows its own facets overrides this."""
         return self._traced(facetting)
 
+    def _lumps(self, named: Set[Hashable] | None) -> list[Lump]:
+        """The solids whose union this is, each with a closed surface of its own.
+
+        named: the keys of the lumps that must stay apart from the others, or None for all.
+        """
+        return [Lump(id(self), self.name, self._surface, self)]
+
     def _traced(self, facetting: Facetting) -> Surface:
         """The boundary as closed facets, by marching cubes on the level."""
         box = self.bounds.detach().to(facetting.device, torch.float64)
@@ -365,6 +373,24 @@ class Combination(Geometry):
     def _surface(self, facetting: Facetting) -> Surface:
         parts = [part._surface(facetting) for part in self.parts]
         return combined(self.operator, parts, self.bounds.detach().numpy())
+
+    def _lumps(self, named: Set[Hashable] | None) -> list[Lump]:
+        if named is not None and id(self) in named:
+            return super()._lumps(named)
+        lumps = [part._lumps(named) for part in self.parts]
+        if self.operator == "|":
+            return [lump for own in lumps for lump in own]
+        # What is cut from an assembly is cut from each of its bodies.
+        first = max(range(len(lumps)), key=lambda k: len(lumps[k])) if self.operator == "&" else 0
+        if not named or len(lumps[first]) == 1:
+            return super()._lumps(named)
+        others = [cache(x._surface) for k, x in enumerate(self.parts) if k != first]
+
+        def trimmed(lump: Lump, facetting: Facetting) -> Surface:
+            parts = [surface(facetting) for surface in (lump.surface, *others)]
+            return combined(self.operator, parts, self.bounds.detach().numpy())
+
+        return [lump._replace(surface=partial(trimmed, lump)) for lump in lumps[first]]
 
     def _landmarks(self) -> list[Tensor]:
         return [box for part in self.parts for box in part._landmarks()]

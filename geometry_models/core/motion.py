@@ -24,11 +24,15 @@ _LEAST_COSINE = 0.7
 
 def vertex_motion(level: Level, surface: Surface) -> Tensor:
     """[V, d] zeros, whose gradients by the parameters of `level` are those of the vertices."""
-    points = sensing_points(surface)
+    return motion_from(*sensed(level, sensing_points(surface), surface), surface)
+
+
+def sensed(level: Level, points: Tensor, surface: Surface) -> tuple[Tensor, Tensor]:
+    """The level [N] at points [N, d] of `surface`, with its graph, and its gradients [N, d]."""
     parts = points.split(at_once(CHUNK // 4, points))
     with torch.no_grad():
         gradients = torch.cat([level_gradients(level, x, surface) for x in parts])
-    return motion_from(torch.cat([level(part) for part in parts]), gradients, surface)
+    return torch.cat([level(part) for part in parts]), gradients
 
 
 def sensing_points(surface: Surface) -> Tensor:

@@ -7,7 +7,7 @@ that runs in libigl on the CPU, in "local" coordinates: centred, and with a diag
 
 import copy
 import warnings
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence, Set
 from functools import cached_property
 from typing import Any
 
@@ -22,7 +22,7 @@ from ..support.errors import GeometryError, GeometryWarning
 from ..support.tensors import FLUSH, as_tensor, finite
 from ..surfaces.booleans import Facets
 from ..surfaces.faces import Faces
-from ..surfaces.surface import Facetting, Surface
+from ..surfaces.surface import Facetting, Lump, Surface
 from ..surfaces.triangles import Triangles, area_samples, signed_volume
 from .closing import closed, separate_bodies
 from .patches import patches
@@ -227,6 +227,14 @@ class Mesh(Geometry):
     def _surface(self, facetting: Facetting) -> Surface:
         vertices, faces = (torch.from_numpy(x).to(facetting.device) for x in self._closed_in_world)
         return Surface(vertices, faces)
+
+    def _lumps(self, named: Set[Hashable] | None) -> list[Lump]:
+        # A region can only be one of the bodies if they have been asked for.
+        if "bodies" not in vars(self) or len(self.bodies) < 2:
+            return super()._lumps(named)
+        lumps = [Lump(id(body), body.name, body._surface) for body in self.bodies]
+        is_named = named is None or any(lump.key in named for lump in lumps)
+        return lumps if is_named else super()._lumps(named)
 
     def _motion(self, surface: Surface) -> Tensor:
         if (

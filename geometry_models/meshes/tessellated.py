@@ -35,25 +35,33 @@ class Tessellated(Mesh):
         self._finer: dict[int, Mesh] = {}
         super().__init__(*facets)
 
-    def _surface(self, facetting: Facetting) -> Surface:
-        if self._tessellate is None or (sides := self._sides) is None:
-            return super()._surface(facetting)
+    def _sides_for(self, facetting: Facetting) -> int | None:
+        """The number of sides that a circle needs, or None if nothing is round."""
+        if (sides := self._sides) is None:
+            return None
         affordable = sides * math.sqrt(facetting.most / len(self._repaired.faces))
         factor, power = self._error
         wanted = min((factor / (SHARE * facetting.tol)) ** (1 / power), affordable)
         # Under 15% more sides are not worth a new tessellation.
-        if wanted < 1.15 * sides:
-            surface = super()._surface(facetting)
-        else:
-            sides = 4 * math.ceil(wanted / 4)
-            if sides not in self._finer:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore", GeometryWarning)  # they were given on loading
-                    self._finer = {sides: self._finer_type(*self._tessellate(sides)[0])}
-            surface = self._finer[sides]._surface(facetting)
+        return sides if wanted < 1.15 * sides else 4 * math.ceil(wanted / 4)
+
+    def _surface(self, facetting: Facetting) -> Surface:
+        if self._tessellate is None or (sides := self._sides_for(facetting)) is None:
+            return super()._surface(facetting)
+        if sides == self._sides:
+            return self._rounded(super()._surface(facetting), sides)
+        if sides not in self._finer:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", GeometryWarning)  # they were given on loading
+                self._finer = {sides: self._finer_type(*self._tessellate(sides)[0])}
+        return self._rounded(self._finer[sides]._surface(facetting), sides)
+
+    def _rounded(self, surface: Surface, sides: int) -> Surface:
+        """The surface, with the error and the true areas of circles that have so many sides."""
         shares = _round_areas(surface.vertices.cpu().numpy(), surface.faces.cpu().numpy(), sides)
+        factor, power = self._error
         surface.error = factor / sides**power
-        surface.true_areas = torch.from_numpy(shares).to(facetting.device)
+        surface.true_areas = torch.from_numpy(shares).to(surface.vertices.device)
         return surface
 
 

@@ -2,10 +2,10 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -64,6 +64,36 @@ class Measures(NamedTuple):
         return active, min(active, 0.7 * crossings)
 
 
+class Lump(NamedTuple):
+    """One of the solids whose union is a geometry."""
+
+    #: Equal for the same solid, whichever geometry it is a part of.
+    key: Hashable
+    name: str | None
+    surface: Callable[[Facetting], "Surface"]
+    #: The geometry that it is, if its level may carry gradients.
+    geometry: Any = None
+
+
+@dataclass
+class Assembly:
+    """How a surface falls into P pieces, each closed, that share no vertices."""
+
+    #: [F]: the piece that each facet bounds.
+    pieces: Tensor
+    #: [F]: the piece on the other side of each facet, or -1 where it is exposed.
+    partners: Tensor
+    #: [F]: True on the side of each joint that is integrated on, that of the thinner piece.
+    leads: Tensor
+    #: For each piece, whether it lies in each region.
+    members: list[tuple[bool, ...]]
+    #: For each piece, the name of its body or region, if that has one.
+    names: list[str | None]
+    volumes: list[float]
+    #: The bodies and regions that joints move with: each geometry, and the pieces that it holds.
+    movers: Sequence[tuple[Any, list[int]]] = ()
+
+
 @dataclass
 class Surface:
     """Closed, outward facets: triangles, or in 2D segments with the solid on their left."""
@@ -92,6 +122,8 @@ class Surface:
     true_areas: Tensor | None = None
     #: [F]: the solid that each facet bounds, if there are several.
     solids: Tensor | None = None
+    #: The pieces and their joints, if the solid is divided.
+    assembly: Assembly | None = None
 
     @property
     def corners(self) -> Tensor:
@@ -168,6 +200,8 @@ def _measures(surface: Surface, owners: Tensor, count: int) -> list[Measures]:
     corners, dim = surface.corners, surface.faces.shape[1]
     vectors = area_normals(corners)
     volumes = (vectors * (corners[:, 0] - surface.vertices[:1])).sum(1) / dim
+    if surface.assembly is not None:
+        vectors = vectors * (surface.assembly.partners < 0)[:, None]
     columns = torch.cat([torch.stack([volumes, vectors.norm(dim=1)], 1), vectors.abs()], 1)
     sums = totals(columns, take(owners, surface.faces[:, 0]), count)
     ends = [

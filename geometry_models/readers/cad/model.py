@@ -214,13 +214,22 @@ class Model:
         surfaces = self._outline.pieces[body.piece].surfaces
         return any(x["kind"] not in ("plane", "facets") for x in surfaces)
 
-    def facets(self, body: Body, sides: int = SIDES) -> Facets:
-        """A body's closed facets in the world, with so many `sides` to a circle."""
+    def refine(self, bodies: Iterable[Body], sides: int) -> None:
+        """Tessellate these bodies with so many `sides` to a circle, reading the file only once."""
         if sides not in self._shells:
             self._shells = {SIDES: self._shells[SIDES], sides: {}}
-        if body.piece not in self._shells[sides]:
+        if lacking := sorted({x.piece for x in bodies} - set(self._shells[sides])):
             with opened(self._file.text, self._file.is_iges) as kernel:
-                self._shells[sides] |= self._tessellated(kernel, [body.piece], sides)
+                self._shells[sides] |= self._tessellated(kernel, lacking, sides)
+
+    def deviation(self, body: Body, sides: int = SIDES) -> float:
+        """The largest mean distance of one of a body's `facets` from its true surface."""
+        self.refine([body], sides)
+        return self._shells[sides][body.piece].deviation * float(np.linalg.norm(body.matrix[:3, 0]))
+
+    def facets(self, body: Body, sides: int = SIDES) -> Facets:
+        """A body's closed facets in the world, with so many `sides` to a circle."""
+        self.refine([body], sides)
         shells = self._shells[sides][body.piece]
         return placed(shells.vertices, shells.triangles, body.matrix)
 
@@ -239,5 +248,5 @@ class Model:
             surfaces = self._outline.pieces[body.piece].surfaces
             for face, rows in zip(numbered, group_members(own, len(numbered)), strict=True):
                 descriptions.append(_described(surfaces[face], body.matrix, vectors[rows]))
-            deviation = max(deviation, shells.deviation * float(np.linalg.norm(body.matrix[:3, 0])))
+            deviation = max(deviation, self.deviation(body))
         return Faces(*joined(parts), np.concatenate(labels), descriptions, deviation)

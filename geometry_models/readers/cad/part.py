@@ -2,11 +2,12 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence, Set
 from fnmatch import fnmatchcase
-from functools import cached_property
+from functools import cached_property, partial
 
-from numpy.typing import NDArray
+import numpy as np
+import torch
 
 from ...core.geometry import Geometry
 from ...meshes.closing import separate_bodies
@@ -15,7 +16,8 @@ from ...meshes.tessellated import Tessellated
 from ...support.errors import GeometryError, GeometryWarning
 from ...surfaces.booleans import Facets
 from ...surfaces.faces import Faces
-from ...surfaces.triangles import joined
+from ...surfaces.surface import Facetting, Lump, Surface
+from ...surfaces.triangles import joined, vertex_components
 from .model import SIDES, Model, listing
 
 
@@ -29,6 +31,17 @@ class Solids(Mesh):
     """Solids that are each closed already. Welding those that touch would only tangle them."""
 
     _keeps_bodies = True
+
+
+class CadBody(Solids):
+    """One of the `bodies` of a part. As a region, it is known for that lump of the part."""
+
+    def __init__(self, facets: Facets, lump: Lump) -> None:
+        super().__init__(*facets)
+        self._lump, self.name = lump, lump.name
+
+    def _lumps(self, named: Set[Hashable] | None) -> list[Lump]:
+        return [self._lump]
 
 
 class CadPart(Tessellated, Solids):
@@ -55,24 +68,55 @@ class CadPart(Tessellated, Solids):
     @cached_property
     def bodies(self) -> list[Geometry]:
         """The file's solids, each with its `name`. Separate lumps of one count as several."""
-        lumps = [
-            (body.name, lump)
-            for body in self._members.values()
-            for lump in self._lumps(*self._model.facets(body))
-        ]
-        if len(lumps) < 2:
+        if len(lumps := self._lumps(None)) < 2:
             return [self]
-        bodies: list[Geometry] = []
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", GeometryWarning)  # they were given on loading
-            for name, lump in lumps:
-                bodies.append(mesh := Solids(*lump))
-                mesh.name, mesh._units = name, self._units
+            bodies: list[Geometry] = [
+                CadBody(facets, lump)
+                for facets, lump in zip(self._coarse.values(), lumps, strict=True)
+            ]
+        for body in bodies:
+            body._units = self._units
         return bodies
 
-    def _lumps(self, vertices: NDArray, triangles: NDArray) -> list[Facets]:
+    def _separated(self, number: int, sides: int) -> list[Facets]:
+        """The connected lumps of a body."""
+        vertices, triangles = self._model.facets(self._members[number], sides)
+        if not vertex_components(triangles, len(vertices)).any():
+            return [(vertices, triangles)]
         lumps = separate_bodies((vertices - self._centre) / self._size, triangles)
         return [(x * self._size + self._centre, faces) for x, faces in lumps]
+
+    @cached_property
+    def _coarse(self) -> dict[tuple[int, int], Facets]:
+        """The first facets of each lump, by the number of its body and its own within that."""
+        return {(k, n): x for k in self._members for n, x in enumerate(self._separated(k, SIDES))}
+
+    def _lumps(self, named: Set[Hashable] | None) -> list[Lump]:
+        return [
+            Lump((id(self._model), k, n), self._members[k].name, partial(self._lump_surface, k, n))
+            for k, n in self._coarse
+        ]
+
+    def _lump_surface(self, number: int, lump: int, facetting: Facetting) -> Surface:
+        body, facets = self._members[number], self._coarse[number, lump]
+        sides = self._sides_for(facetting) if self._model.is_round(body) else None
+        if sides not in (None, SIDES):
+            self._model.refine(filter(self._model.is_round, self._members.values()), sides)
+            middle = facets[0].min(0) + facets[0].max(0)
+            extent = np.ptp(facets[0], axis=0)
+            # The lumps of another tessellation may come in another order.
+            facets = min(
+                self._separated(number, sides),
+                key=lambda x: np.abs(
+                    np.r_[x[0].min(0) + x[0].max(0) - middle, np.ptp(x[0], axis=0) - extent]
+                ).max(),
+            )
+        vertices, faces = (torch.from_numpy(x.copy()).to(facetting.device) for x in facets)
+        if sides is None:
+            return Surface(vertices, faces)
+        return self._rounded(Surface(vertices, faces, self._model.deviation(body, sides)), sides)
 
     def body(self, pattern: str) -> Geometry:
         return self._selection(self._matching(pattern))
@@ -112,5 +156,6 @@ class CadPart(Tessellated, Solids):
     def _facets(self, sides: int | None) -> tuple[Facets, int | None]:
         """The `tessellate` function that `Tessellated` takes."""
         bodies, sides = self._members.values(), sides or SIDES
+        self._model.refine(bodies, sides)
         facets = joined([self._model.facets(body, sides) for body in bodies])
         return facets, sides if any(map(self._model.is_round, bodies)) else None
