@@ -11,6 +11,8 @@ from ..errors import ConvergenceError, IndefiniteError
 T = TypeVar("T")
 #: Surfaces are numbered from the most exact to the one that is least likely to cross itself.
 _LAST_SURFACE = 3
+#: From this number on, a surface is traced from the level function.
+FIRST_TRACED = 2
 #: Nitsche's penalty grows by this factor at a time, until it has passed this multiple of the first.
 _PENALTY_GROWTH, _LARGEST_PENALTY = 4, 100
 

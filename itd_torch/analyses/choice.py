@@ -18,14 +18,14 @@ from geometry_models.solid import Solid
 from ..adaptivity.method import Method
 from ..adaptivity.options import Options
 from ..discretisations.bff import BodyFitted, DirichletProblem
-from ..discretisations.cut import Analysis, CutCells, bytes_needed, element_of
+from ..discretisations.cut import Analysis, CutCells, bytes_needed, dividing_regions, element_of
 from ..discretisations.extent import Extent, Extents
 from ..discretisations.lattice import TwoScale
 from ..errors import HighRankError
 from ..forms.dependence import Sweep, parameters_of
 from ..forms.nonlinear import is_nonlinear, linearised
-from ..forms.parts import ByPart
-from ..forms.quantities import has_jumps
+from ..forms.parts import ByPart, RegionalParts
+from ..forms.quantities import Quantity, has_jumps
 from ..forms.regions import checked_region
 from ..forms.varying import Parameter
 from ..forms.weak_form import WeakForm
@@ -100,12 +100,12 @@ class Chooser:
             sweep.check_linear(extent.inside)
             highs = [x.high for x in sweep.parameters]
             return Parametric(
-                form, *given, has_jumping_moduli(sweep.form_at(highs, highs), lambda: extent)
+                form, *given, has_jumping_moduli(sweep.form_at(highs, highs), lambda: extent, solid)
             )
         if is_nonlinear(form):
             with torch.set_grad_enabled(self.tracks_gradients):
                 form = linearised(form, extent.inside)
-        jumps = has_jumping_moduli(form, lambda: extent)
+        jumps = has_jumping_moduli(form, lambda: extent, solid)
         if form.evolution:
             with torch.set_grad_enabled(self.tracks_gradients):
                 schedule = Schedule(form, extent.inside, options.tol)
@@ -124,7 +124,7 @@ class Chooser:
         if self.options.bff or self.options.quadrature:
             raise ValueError(_FIXED_BOUNDARY_ONLY)
         solid = self._solid(geometry)
-        jumps = has_jumping_moduli(form, partial(self._extent, solid))
+        jumps = has_jumping_moduli(form, partial(self._extent, solid), solid)
         return CutCells(form, solid, self.options, self.tracks_gradients, jumps, analysis)
 
     def __call__(self, form: WeakForm, geometry: Geometry) -> Method:
@@ -137,13 +137,14 @@ class Chooser:
             return self._beyond_static(form, solid)
         fixed = DirichletProblem.of(form)
         # A lattice that is held everywhere has no smooth field, and the BFF compresses it well.
-        if fixed is None and (lattice := self._two_scale(form, solid)):
+        if fixed is None and not form.joints and (lattice := self._two_scale(form, solid)):
             return lattice
-        jumps = has_jumping_moduli(form, partial(self._extent, solid))
+        jumps = has_jumping_moduli(form, partial(self._extent, solid), solid)
         given = form, solid, options, self.tracks_gradients, jumps, Static(options)
         if options.quadrature is not None:
             _check_gauss(fixed, solid, self._extent(solid))
         has_parts = any(isinstance(modulus.datum.quantity, ByPart) for modulus in form.moduli)
+        has_parts |= bool(dividing_regions([form], solid))
         if fixed is not None and not has_parts and not (jumps and options.bff is None):
             extent, cut_cells = self._extent(solid), partial(CutCells, *given)
             return BodyFitted(form, extent, options, self.tracks_gradients, cut_cells).suited()
@@ -152,10 +153,20 @@ class Chooser:
         return CutCells(*given)
 
 
-def has_jumping_moduli(form: WeakForm, extent: Callable[[], Extent]) -> bool:
-    """Whether a coefficient of the flux is discontinuous. Only functions need the `extent`."""
-    moduli = [(k, name) for (k, name), _ in form.moduli if not isinstance(k, Tensor)]
-    return any(isinstance(k, ByPart) or has_jumps(k, name, extent().inside) for k, name in moduli)
+def has_jumping_moduli(
+    form: WeakForm, extent: Callable[[], Extent], solid: Solid | None = None
+) -> bool:
+    """Whether a coefficient of the flux is discontinuous; if the `solid` is given, within one of
+    the pieces that cut cells divide it into. Only functions need the `extent`."""
+    is_divided = solid is not None and bool(dividing_regions([form], solid))
+
+    def jumps(quantity: Quantity, name: str) -> bool:
+        if isinstance(quantity, ByPart):
+            is_mixed = not (is_divided and isinstance(quantity.parts, RegionalParts))
+            return is_mixed or any(jumps(x, name) for x in quantity.operands)
+        return callable(quantity) and has_jumps(quantity, name, extent().inside)
+
+    return any(jumps(*datum) for datum, _ in form.moduli)
 
 
 def _check_gauss(fixed: DirichletProblem | None, solid: Solid, extent: Extent) -> None:

@@ -66,6 +66,8 @@ class Sweep:
         self.form = replace(form, conditions=conditions)
         self._lows = [x.low for x in self.parameters]
         self._highs = [x.high for x in self.parameters]
+        middles = self.values(number(0.5).expand(1, len(self._lows)))[0].tolist()
+        self.form.typical_moduli = self.form_at(middles, middles).moduli
 
     def values(self, shares: Tensor) -> Tensor:
         """[N, P]: the values at shares [N, P] of the ranges. Positive ones go by logarithms."""

@@ -4,7 +4,8 @@ The parts are the labels of a scan, or regions. Both kinds have `at`, which give
 each point's part, and an `identity` that is equal for equal divisions.
 """
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -16,6 +17,7 @@ from geometry_models.support.tensors import uniform
 
 from .quantities import Composite, Quantity, identity_of, point_text, raw_values
 from .regions import SLACK, checked_region
+from .weak_form import Datum, Term, WeakForm
 
 
 class LabelledParts:
@@ -49,6 +51,7 @@ class RegionalParts:
     def __init__(self, geometry: Geometry, regions: Sequence[Geometry | None], name: str) -> None:
         self.regions = [None if on is None else Solid(on) for on in regions]
         self.identity: Hashable = tuple(map(id, regions))
+        self.geometries = [on for on in regions if on is not None]
         for on in regions:
             checked_region(on, geometry.dim)
         if None not in self.regions:
@@ -64,6 +67,15 @@ class RegionalParts:
         """[N]: the position of the region of each of the points [N, d]."""
         levels = self._levels(points)
         return levels.masked_fill(levels < 0, -1).argmin(0)
+
+    def of_piece(self, inside: Mapping[int, bool]) -> int | None:
+        """The position of the region of a piece, which lies `inside` the regions with these ids or
+        not. None if that does not tell, as for a piece that the regions cover only nearly."""
+        if any(id(x) not in inside for x in self.geometries):
+            return None
+        holds = [x is not None and inside[id(x.geometry)] for x in self.regions]
+        is_rest = [x is None for x in self.regions]
+        return next((flags.index(True) for flags in (holds, is_rest) if any(flags)), None)
 
     @torch.no_grad()
     def _check_cover(self, solid: Solid, name: str) -> None:
@@ -100,3 +112,38 @@ class ByPart(Composite):
             rows = (parts == position).nonzero()[:, 0]
             result = result.index_copy(0, rows, raw_values(value, points[rows], self.name))
         return result
+
+
+def _regions_in(quantity: Quantity) -> list[Geometry]:
+    """The regions of all `ByPart` that a quantity is, or is made of."""
+    if not isinstance(quantity, Composite):
+        return []
+    is_regional = isinstance(quantity, ByPart) and isinstance(quantity.parts, RegionalParts)
+    own = quantity.parts.geometries if is_regional else []  # type: ignore[attr-defined]
+    return own + [x for operand in quantity.operands for x in _regions_in(operand)]
+
+
+def regions_of(forms: Sequence[WeakForm]) -> list[Geometry]:
+    """The distinct regions by which these forms give their data or their joints."""
+    regions = []
+    for form in forms:
+        data = [*form.data, *(form.stress.data if form.stress else ())]
+        regions += [x for datum in data for x in _regions_in(datum.quantity)]
+        regions += [x for joint in form.joints for x in joint[:2] if isinstance(x, Geometry)]
+    return [*{id(x): x for x in regions}.values()]
+
+
+def form_within(form: WeakForm, inside: Mapping[int, bool]) -> WeakForm:
+    """The form on one piece of the solid; see `RegionalParts.of_piece`."""
+
+    def within(quantity: Quantity) -> Quantity:
+        if not _regions_in(quantity):
+            return quantity
+        assert isinstance(quantity, Composite)
+        if isinstance(quantity, ByPart) and isinstance(quantity.parts, RegionalParts):
+            position = quantity.parts.of_piece(inside)
+            return quantity if position is None else within(quantity.operands[position])
+        return quantity.of([within(x) for x in quantity.operands])
+
+    mass = [Term(Datum(within(x), name), tensor) for (x, name), tensor in form.mass]
+    return replace(form.mapped(within, within), mass=mass)

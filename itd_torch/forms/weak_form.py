@@ -269,6 +269,9 @@ class WeakForm:
     #: Data that its solution can show beside u, by name, such as "modulus".
     shown: dict[str, Quantity] = field(default_factory=dict)
     joints: list[Joint] = field(default_factory=list)
+    #: For one of several forms whose operators are to be mixed linearly, the moduli of a typical
+    #: one. A discretisation bases its choices on these, so that it makes the same for all.
+    typical_moduli: list[Term] = field(default_factory=list)
 
     @property
     def components(self) -> int:

@@ -4,7 +4,8 @@ A solution is taken apart into a tree of tensors and a description in plain data
 under its path in the tree, such as "outflow.amounts". The branches are mostly dataclasses, so the
 names of their fields are part of the format, and must not change.
 
-Each version only adds to the last: 2 cut cells; 3 elasticity, lattices and families; 4 modes.
+Each version only adds to the last: 2 cut cells; 3 elasticity, lattices and families; 4 modes and
+assemblies.
 """
 
 import json
@@ -293,7 +294,11 @@ def _piecewise_parts(field: PiecewiseField) -> tuple[Tree, Description]:
     if (potential := field.potential) is not None:
         tensors["potential"] = torch.stack([potential.temperatures, potential.potentials])
     tree = {name: x if x.is_floating_point() else x.int() for name, x in tensors.items()}
-    return tree, {"basis": field.basis, "resolution": field.resolution}
+    return tree, {
+        "basis": field.basis,
+        "resolution": field.resolution,
+        "piece_names": field.piece_names,
+    }
 
 
 def _piecewise(tree: Tree, description: Description, basis: Basis) -> PiecewiseField:
@@ -306,6 +311,7 @@ def _piecewise(tree: Tree, description: Description, basis: Basis) -> PiecewiseF
         basis=basis,
         counts=tuple(description["cells"]),
         resolution=tuple(description["resolution"]),
+        piece_names=tuple(description.get("piece_names", ())),
         potential=Potential(*tree["potential"]) if "potential" in tree else None,
     )
     # The search tree of the surface would read past its vertices unchecked.

@@ -10,6 +10,7 @@ before it is solved for.
 """
 
 from .analysis import Analysis, GridSequence, Member
+from .divided import dividing_regions
 from .estimation.estimator import LEAST_SIZE, Assessment, snapshot, worst_of
 from .estimation.history import ErrorHistory
 from .integration.form import CutForm
@@ -77,6 +78,7 @@ __all__ = [
     "by_multigrid",
     "by_pgd",
     "bytes_needed",
+    "dividing_regions",
     "element_of",
     "island_warnings",
     "minus_nonlinear",

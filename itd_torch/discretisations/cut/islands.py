@@ -19,7 +19,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from geometry_models.support.indexing import any_of, take, totals
+from geometry_models.support.indexing import any_of, take, totals, where
 
 from ...forms.weak_form import WeakForm
 from ...linalg.by_solid import BySolid
@@ -130,7 +130,9 @@ def find_islands(form: CutForm, are_allowed: bool, drops_unloaded: bool = False)
         piece is still refused if its supports are too few.
     """
     tree, boundary_fluxes = form.tree, form.layers[0].boundary_fluxes.values()
-    layer, (bodies, count) = tree.layers[0], tree.bodies()
+    joints = [x for pattern, x in form.layers[0].terms.items() if pattern.is_joint]
+    holding = [x.select(where(x.values.any(1))).sides for x in joints]
+    layer, (bodies, count) = tree.layers[0], tree.bodies([(a, b) for a, b in holding])
     size = len(form.forms[0].null_space.fields)
     zero = form.bounds.new_zeros(count, size, size)
     by_zone = torch.stack(

@@ -13,6 +13,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
 import torch
+from torch import Tensor
 
 from geometry_models.family import Family
 from geometry_models.solid import Solid
@@ -42,6 +43,7 @@ from ...report import Report
 from ...settings import PGD, BSpline
 from .analysis import Analysis, GridSequence
 from .batching import side_by_side
+from .divided import dividing_regions
 from .estimation.estimator import Assessment, share_to_mark, stress_error
 from .gradients import TrackedSolids, differentiable
 from .islands import island_warnings
@@ -142,10 +144,18 @@ class CutCells(Method):
     def _surface(self) -> Surface:
         return self.system.prepared[self._solid].surface
 
+    def needs_gradient(self, points: Tensor, forms: Sequence[WeakForm] = ()) -> bool:
+        """The joints of an assembly move with its regions, so those count as its shape."""
+        regions = dividing_regions([self.form], self.solid) if self.tracks_gradients else []
+        with torch.enable_grad():
+            moves = any(Solid(x).requires_grad(points) for x in regions)
+        return moves or super().needs_gradient(points, forms)
+
     def _siblings(self) -> Hashable:
         """Equal for problems that differ in their solid alone, and can stand side by side."""
         solid, is_pgd = self.solid, isinstance(self.options.solver, PGD)
-        if is_pgd or solid.voxel or not self.element.subdivides or not solid.family:
+        is_alone = is_pgd or solid.voxel or dividing_regions([self.form], solid)
+        if is_alone or not self.element.subdivides or not solid.family:
             return id(self)
         loads = [identity_of(datum.quantity) for datum in self.form.loads]
         return (

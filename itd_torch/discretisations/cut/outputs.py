@@ -147,7 +147,7 @@ class Results:
         rows = BySolid(solids, tree.solids)
         wall_rows = rows.select(owners)
         member_coefficients = iter(self._by_member(rows, coefficients))
-        stresses = iter(self._member_stresses(rows, coefficients))
+        stresses, pieces = iter(self._member_stresses(rows, coefficients)), self._pieces()
         shared = zip(
             self._surfaces(),
             *map(rows.split, (depths, cells)),
@@ -170,10 +170,18 @@ class Results:
                 owners,
                 next(stresses, None),
                 form.potential,
+                *pieces,
             )
             for (resolution, vertices, faces), depths, cells, corners, owners in shared
             for form in self.form.forms
         ]
+
+    def _pieces(self) -> tuple[Any, ...]:
+        """What a field keeps of an assembly, for its facets that are on no island."""
+        if (assembly := self.system.tree.surface.assembly) is None:
+            return ()
+        is_kept = self.system.islands.is_facet_kept
+        return assembly.pieces[is_kept], assembly.partners[is_kept], tuple(assembly.names)
 
     def _member_stresses(self, rows: BySolid, coefficients: Tensor) -> list[Any]:
         """Each member's stress; or if none was needed so far, maybe a function that gives it."""

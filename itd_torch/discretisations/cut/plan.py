@@ -25,6 +25,7 @@ from geometry_models.family import Family
 from geometry_models.solid import Solid
 from geometry_models.surfaces.surface import Facetting, Surface
 
+from ...adaptivity.ladders import FIRST_TRACED
 from ...adaptivity.method import EMPTY
 from ...adaptivity.options import Options
 from ...fields.grid import Grid
@@ -32,6 +33,7 @@ from ...forms.regions import FACES
 from ...forms.weak_form import WeakForm, unmatched
 from ...kernels.products import mass_entries
 from ...settings import BSpline
+from .divided import Divided
 from .space.element import Element, element_of
 
 #: By dimension, the active cells that the first grid aims at, for quadratics and tol = 1e-2.
@@ -65,6 +67,8 @@ _FINER_FOR_STRESS = {2: 50, 3: 4}
 _KEY_BITS = 54
 #: The most times that a cell is halved.
 _DEEPEST = 22
+#: By how many cells the grid of an assembly begins lower and ends higher. They are irrational.
+_MARGINS = -math.sqrt(2) / 20, math.sqrt(3) / 15
 #: The measured memory of a facet's polygons, simplices and points while its cells are integrated.
 _FACET_BYTES = 900
 
@@ -91,7 +95,7 @@ def surfaces_of(
     A later `attempt` is less exact, and less likely to pass through itself: from 2 on the surface
     is traced from the level function, and odd attempts do not restore creases.
     """
-    solid, traced, sharpens = family.members[0], attempt > 1, attempt % 2 == 0
+    solid, traced, sharpens = family.members[0], attempt >= FIRST_TRACED, attempt % 2 == 0
     # The facets may take 60% of the memory.
     accuracy, most = accuracy_of(options, element), int(0.6 * options.memory / _FACET_BYTES)
     if traced or not solid.has_facets:  # tracing is dear
@@ -220,6 +224,8 @@ class Planner:
         plan = self._planned()
         steps = [side / n for side, n in zip(self.sides, plan.grid.cells, strict=True)]
         plan.is_fitted |= self.surface.lattice is not None
+        if self.surface.assembly is not None:
+            plan = _off_joints(plan, len(self.surface.assembly.volumes))
         return replace(plan, need=self._need(steps, plan.element))
 
     def _planned(self) -> Plan:
@@ -334,6 +340,18 @@ class Planner:
         return Plan(self.element, self._grid(lower, steps), self.box, deepest, is_fitted=True)
 
 
+def _off_joints(plan: Plan, pieces: int) -> Plan:
+    """The plan for an assembly. Its grid reaches a little past the solid, so that no joint lies in
+    one of the planes: its two sides would be in different cells."""
+    grid = plan.grid
+    margins = grid.box.new_tensor(_MARGINS)[:, None] * grid.sides / grid.box.new_tensor(grid.cells)
+    # The keys of cells must count the pieces too.
+    deepest = (_KEY_BITS + 8 - pieces.bit_length()) // grid.dim - max(grid.cells).bit_length()
+    return replace(
+        plan, grid=Grid(grid.box + margins, grid.cells), deepest=min(plan.deepest, deepest)
+    )
+
+
 class PreparedSolid(NamedTuple):
     """A solid with its surface and its plan, ready to be cut and integrated."""
 
@@ -359,7 +377,7 @@ def prepare_solids(
         for (position, condition), is_flat in zip(named, are_flat, strict=True):
             if not is_flat:
                 raise unmatched(position, condition)
-    cells = _cells_to_fit(family, options)
+    cells = None if isinstance(family, Divided) else _cells_to_fit(family, options)
     surfaces = surfaces_of(family, element, options, attempt, bool(forms[0].stress), cells)
     return [
         PreparedSolid(solid, surface, Planner(surface, solid, element, options, forms).plan())

@@ -12,19 +12,21 @@ from torch.nn import functional
 
 from geometry_models.family import Family
 from geometry_models.solid import Solid
-from geometry_models.support.errors import TangledError
+from geometry_models.support.errors import GeometryError, TangledError
 from geometry_models.support.indexing import lookup, take, totals
 
-from ...adaptivity.ladders import on_first_sound_surface
+from ...adaptivity.ladders import FIRST_TRACED, on_first_sound_surface
 from ...adaptivity.options import Options
 from ...fields.grid import Grid
 from ...forms.weak_form import WeakForm
 from ...progress import Progress
+from ...settings import BSpline
+from .divided import REMEDY, UNDIVIDED, Divided, dividing_regions
 from .integration.form import CutForm
 from .islands import find_islands
 from .operators.hierarchical import HierarchicalOperator
 from .plan import PreparedSolid, accuracy_of, bytes_needed, prepare_solids
-from .space.element import Element
+from .space.element import Element, element_of
 from .space.splines import Splines
 from .space.voxel_tree import tree_of
 from .voxel_plan import prepared_on_voxels
@@ -55,6 +57,8 @@ class System:
         `attempt` is the number of the first surface to try. `offsets` are those of `CutForm`."""
         self.forms, self.solid, self.element, self.options = forms, solid, element, options
         self._offsets, self.prepared = offsets, prepared
+        #: The regions that divide the solid into pieces, if it is an assembly.
+        self._regions = dividing_regions(forms, solid)
         if prepared[1:]:  # A tangled solid leaves its batch, and tries other surfaces alone.
             self._integrate(progress, attempt)
         else:
@@ -70,9 +74,8 @@ class System:
         self._coarse_levels: int | None = None
         with progress.timing("geometry"):
             if attempt or not self.prepared:
-                given = Family([self.solid]), self.forms, element, options
                 on_voxels = prepared_on_voxels(self.solid, self.forms, element, options)
-                self.prepared = on_voxels or prepare_solids(*given, attempt)
+                self.prepared = on_voxels or self._with_facets(attempt)
             solids, surfaces, (plan, *_) = zip(*self.prepared, strict=True)
             grid = Grid(plan.grid.box.to(options.device), plan.grid.cells)
             self.plan = replace(plan, grid=grid, box=plan.box.to(options.device))
@@ -81,15 +84,30 @@ class System:
             # Quadrature need be no better than the data.
             uncertainty = min(self.tree.surface.uncertainty, _COARSEST_QUADRATURE)
             accuracy = max(min(options.tol, accuracy_of(options, self.element)), uncertainty)
-            self.form = CutForm(
-                self.forms, Family(solids), self.tree, self.element, accuracy, offsets=self._offsets
-            )
+            given = self.forms, Family(solids), self.tree, self.element, accuracy
+            self.form = CutForm(*given, offsets=self._offsets, regions=self._regions)
         are_allowed = options.drops_islands or self.solid.voxel is not None
         self.islands = find_islands(self.form, are_allowed, options.islands == "drop")
         if any(self.islands.counts) and any(wall.is_load for wall, *_ in self.form.conditions):
             form, self.form.is_loaded = self.form, self.islands.is_facet_kept
             with progress.timing("assembly"):
                 self.form = form.reintegrated(form.forms, form.offsets, form.penalty_scale)
+
+    def _with_facets(self, attempt: int) -> list[PreparedSolid]:
+        """The solid with the surface of this number. The last ones are traced from the level, and
+        so are not divided into pieces."""
+        forms, element, options = self.forms, self.element, self.options
+        if not self._regions:
+            return prepare_solids(Family([self.solid]), forms, element, options, attempt)
+        if attempt < FIRST_TRACED:
+            divided = Divided(self.solid, self._regions)
+            return prepare_solids(divided, forms, element, options, attempt)
+        if forms[0].joints:
+            raise GeometryError(f"{UNDIVIDED}, as {forms[0].joints[0].name} needs. {REMEDY}")
+        linear = element_of(options.basis or BSpline(1), self.solid.dim, options.device)
+        (prepared,) = prepare_solids(Family([self.solid]), forms, linear, options, attempt)
+        prepared.plan.notes.append(f"{UNDIVIDED}, so materials were mixed within cells. {REMEDY}")
+        return [prepared]
 
     @property
     def probes(self) -> Tensor:
@@ -121,7 +139,8 @@ class System:
         """The integrals again, as functions of whatever the data and the solid depend on. `motion`
         is that of `CutForm`, and by default the solid's own."""
         form, solid = self.form, self.solid
-        if motion is None and solid.requires_grad(self.probes):
+        shapes = solid, *map(Solid, self._regions)
+        if motion is None and any(x.requires_grad(self.probes) for x in shapes):
             motion = solid.motion(self.tree.surface)
         return form.reintegrated(
             form.forms[columns], form.offsets[columns], form.penalty_scale, motion

@@ -214,7 +214,7 @@ def _are_regular(form: CutForm) -> Tensor:
     """
     is_uniform = all(isinstance(datum.quantity, Tensor) for f in form.forms for datum in f.data)
     is_whole = all(x.on is None for x, *_ in form.conditions) and not form.forms[0].evolution
-    if not (is_uniform and is_whole):
+    if not (is_uniform and is_whole) or form.pieces:
         return form.bounds.new_zeros(1, dtype=torch.bool)
     surface = form.tree.surface
     facets = (

@@ -26,7 +26,6 @@ from geometry_models.support.tensors import at_once
 
 from ....kernels.dense import times_table
 from ....kernels.polynomials import along_axes
-from ..integration.boundary import evaluated
 from ..integration.interior import Interior
 from ..operators.uniform import UniformMaterial, is_uniform
 from ..results.totals import DiscreteSolution
@@ -163,7 +162,7 @@ def indicators(solution: DiscreteSolution, depth: int, size: int = 1) -> Indicat
     # The textbook's h^2 |residual|^2 / (p^2 stiffness), with 1/15 for its free constant.
     energy = layered + residual * (side**2 / (15 * element.basis.order**2 * stiffness))[:, None]
     for residuals in terms.residuals.values():
-        squares = evaluated(residuals, element, coefficients, steps).square().sum(2)
+        squares = residuals.values(element, coefficients, steps).square().sum(2)
         energy += size * totals(
             squares * residuals.weights[:, None], take(leaf_numbers, residuals.fragments), count
         )

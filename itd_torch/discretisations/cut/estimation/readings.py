@@ -22,6 +22,7 @@ from geometry_models.support.indexing import numbers, take, totals, where
 from geometry_models.support.tensors import at_once
 
 from ....adaptivity.peaks import PeakReading
+from ..integration.facets import JOINTS
 from ..results.totals import DiscreteSolution
 from ..space.element import polynomials_at
 from ..space.neighbourhoods import is_sturdy, largest_about
@@ -140,12 +141,14 @@ class StressReadings:
 
     def _cause(self, zones: set[tuple[int, ...]], has_materials: bool) -> str:
         """Name what meets near a peak. A zone lists the conditions on one part of the surface."""
-        conditions = self.form.conditions
+        conditions, has_joint, zones = self.form.conditions, JOINTS in zones, zones - {JOINTS}
         supports = {tuple(k for k in zone if conditions[k][0].is_dirichlet) for zone in zones}
         if len(supports) > 1:
             return "the rim of a support"
         if has_materials:
             return "where two materials meet"
+        if has_joint:
+            return "where two bodies meet"
         return "the rim of a load" if len(zones) > 1 else ""
 
 

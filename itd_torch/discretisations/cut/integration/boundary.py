@@ -41,7 +41,7 @@ from .weights import surface_weights
 #: The residual is sampled at this many points of each leaf, times the degree of the basis.
 _SAMPLES_A_LEAF = 4
 #: A residual r of the flux stands for an error in energy of this times r^2 step / modulus an area.
-_NEUMANN_FACTOR = 0.05
+NEUMANN_FACTOR = 0.05
 #: In a fixed direction, it stands for this times r^2 / penalty.
 _DIRICHLET_FACTOR = 0.08
 #: A zone is narrow in a leaf if it has less than this share of the leaf's surface.
@@ -61,6 +61,11 @@ class Functionals(Records):
     places: Tensor  # [S, d]
     rows: Tensor  # [S, m, K]
     given: Tensor  # [S, R, m]
+
+    def values(self, element: Element, coefficients: Tensor, steps: Tensor) -> Tensor:
+        """[S, R, m], for the coefficients [n, R, m, W] on all fragments of their layer."""
+        jets = element.at(coefficients, self.places.T, steps, self.fragments)
+        return small_products(jets.movedim(-1, 0).flatten(2), self.rows.mT) - self.given
 
 
 @dataclass
@@ -116,7 +121,7 @@ class BoundaryTerms(BoundaryZone):
         return take(self.cells.tree.creases.tilts, self.cells.facets(self.simplices))
 
     @property
-    def _varies(self) -> bool:
+    def varies(self) -> bool:
         """Whether the factors or the data may change within a facet."""
         conditions = [condition for x in self.conditions for condition in x]
         interior = self.interior
@@ -128,7 +133,7 @@ class BoundaryTerms(BoundaryZone):
         )
 
     @cached_property
-    def _at_middles(self) -> ConditionAtPoints:
+    def at_middles(self) -> ConditionAtPoints:
         """The conditions at the centroid of each facet."""
         return ConditionAtPoints(self, self.corners.mean(1), numbers(len(self.owners), self.owners))
 
@@ -146,7 +151,7 @@ class BoundaryTerms(BoundaryZone):
 
     def _refuse_contradictions(self) -> None:
         """Raise if Dirichlet conditions fix one direction at different values."""
-        law, size = self._at_middles, self.cells.tree.grid.sides.max()
+        law, size = self.at_middles, self.cells.tree.grid.sides.max()
         for condition, is_contradicted in law.contradictions:
             areas = self.areas * is_contradicted
             if areas.sum() > (_SEAM * size) ** 2 * size ** (self.cells.dim - 3):
@@ -182,46 +187,32 @@ class BoundaryTerms(BoundaryZone):
             return values.square() * projector
         return values @ projector @ values.mT
 
-    def integrate(self, form: WeakForm) -> tuple[Terms, BoundaryFlux]:
-        """The zone's terms of the operator, and its other integrals."""
-        cells, element = self.cells, self.cells.element
+    @cached_property
+    def _quadrature(self) -> "_Quadrature":
+        return _Quadrature(self)
+
+    @cached_property
+    def _wall_weights(self) -> dict[Pattern, Tensor]:
+        """The weights [n, Q] of the conditions' terms, on the leaves that the zone touches."""
+        patterns, matrix = self._quadrature.law.matrix()
+        used, columns = self._quadrature.integrated(matrix)
+        pairs = zip(used, columns.unbind(1), strict=True)
+        return _significant({patterns[entry]: x for entry, x in pairs if patterns[entry].terms})
+
+    def operator(self, form: WeakForm) -> Terms:
+        """The zone's terms of the operator."""
+        rule = self._quadrature
+        terms = self._void_terms(form) if rule.law.is_stiff else {}
+        add_to(terms, {key: Weights(rule.index, x) for key, x in self._wall_weights.items()})
+        return terms
+
+    def flux(self, form: WeakForm) -> BoundaryFlux:
+        """The zone's other integrals. Raises if its conditions contradict each other."""
+        cells, element, rule = self.cells, self.cells.element, self._quadrature
         self._refuse_contradictions()
-        # The weights on the facets are positive, so this rule cannot make the operator indefinite
-        # and may be coarser than that of the volume.
-        sizes, error = self.areas * cells.steps.min() / cells.steps.prod(), 30 * cells.accuracy.rule
-        counts = points_along(self.corners, sizes, element.degree, error)
-        if len(form.null_space.fields) > 1:  # one point could neither apply nor resist a moment
-            counts = counts.maximum(1 + (self.areas > 0.01 * take(self.leaf_areas, self.owners)))
-        at = points_on(self.corners, self.owners, counts)
-        weights, rows = take(self.areas, at.simplices) * at.shares, at.simplices
-        # `rows` are those of the law at each point: it has one for each point, or for each facet.
-        if self._varies:
-            law = ConditionAtPoints(self, at.places, at.simplices)
-            rows = numbers(len(weights), weights)
-        else:
-            law = self._at_middles
-        is_touched = self.leaf_areas > 0
-        index = cells.index[is_touched]
-        owners = take(is_touched.cumsum(0) - 1, take(self.owners, at.simplices))
-        (patterns, matrix), load = law.matrix(), law.load()
+        law, index, integrated = rule.law, rule.index, rule.integrated
+        at, weights, rows, load = rule.at, rule.weights, rule.rows, law.load()
         (cases, components), jet_size = self.offsets.shape, load.shape[2]
-
-        def integrated(entries: Tensor) -> tuple[list[int], Tensor]:
-            """Of entries [rows of the law, k], the U columns that are not zero or may have a
-            derivative; and the weights [n, U, Q] that integrate with each as a factor."""
-            used = where((entries != 0).any(0) | entries.requires_grad)
-            if not len(used):
-                return [], weights.new_zeros(len(index), 0, len(element.places))
-            # Entries that are the same multiple of the area at every point share their weights.
-            if len(entries) == 1:
-                return used.tolist(), area_weights() * entries[0, used, None]
-            channels = take(entries.T, used).index_select(1, rows) * weights
-            return used.tolist(), surface_weights(element, at.places, channels, owners, len(index))
-
-        area_weights = cache(
-            lambda: surface_weights(element, at.places, weights[None], owners, len(index))
-        )
-        terms = self._void_terms(form) if law.is_stiff else {}
         axes = [None, *range(cells.dim)]
         outflow_rows = weights.new_zeros(
             len(index), components, components, element.width**cells.dim
@@ -232,13 +223,9 @@ class BoundaryTerms(BoundaryZone):
         def tested(values: Tensor, axis: int | None) -> Tensor:
             return along_axes(values, [table.T for table in element.tables(axis, cells.steps)])
 
-        # The operator. The splines add up to 1, so the terms in the test function's value are also
+        # The splines add up to 1, so the operator's terms in the test function's value are also
         # what leaves the leaf.
-        used, columns = integrated(matrix)
-        pairs = zip(used, columns.unbind(1), strict=True)
-        by_pattern = {patterns[entry]: x for entry, x in pairs if patterns[entry].terms}
-        for pattern, values in _significant(by_pattern).items():
-            add_to(terms, {pattern: Weights(index, values)})
+        for pattern, values in self._wall_weights.items():
             by_axis = cache(partial(tested, values))
             for test, trial, factor in (x for x in pattern.terms if x.test.axis is None):
                 outflow_rows[:, test.component, trial.component] += factor * by_axis(trial.axis)
@@ -255,7 +242,7 @@ class BoundaryTerms(BoundaryZone):
         areas = totals(weights, rows, len(law.owners))[:, None]
         squared_values = (law.value[:, :, None] * law.projector[:, None]).sum(3).square().sum(2)
         applied, rest_energies = (
-            totals(x, take(is_touched.cumsum(0) - 1, law.owners), len(index))
+            totals(x, take(rule.ranks, law.owners), len(index))
             for x in (
                 areas[..., None] * law.supply * self.combines,
                 (areas * law.spring[:, None] * squared_values).detach(),
@@ -264,21 +251,18 @@ class BoundaryTerms(BoundaryZone):
         restraints = weights.new_zeros(len(index), *[len(form.null_space.fields)] * 2)
         if not cells.leaves.depth and law.spring.any():
             at_points = self._restraints(form, law, at, rows) * weights.detach()[:, None, None]
-            restraints = totals(at_points, owners, len(index))
+            restraints = totals(at_points, rule.owners, len(index))
         nonlinear = law.nonlinear_coefficients
         nonlinear_weights = weights.new_zeros(len(index), nonlinear.shape[1], len(element.places))
         used, columns = integrated(nonlinear)
         nonlinear_weights[:, used] = columns
         sums = given - applied, applied, restraints, rest_energies, nonlinear_weights
-        return terms, BoundaryFlux(index, outflow_rows.flatten(2), *sums, loads)
+        return BoundaryFlux(index, outflow_rows.flatten(2), *sums, loads)
 
     def patches(self) -> Patches:
         """The rough outflow through each facet."""
-        law = self._at_middles
-        # Where u is fixed, the plain flux is far smoother than the one with the penalty in it.
-        (rows, given), consistency = law.outflow, law.consistency[:, None, None]
-        rows = (1 - consistency) * rows - consistency * law.projected_flux
-        given = (1 - consistency) * given + consistency * (law.supply - law.projected_supply)
+        law = self.at_middles
+        rows, given = law.smooth_outflow
         given = given - law.supply * self.combines
         is_fixed = any(x[0].is_dirichlet and x[0].directions is None for x in self.conditions)
         fixed_values = law.value + self.offsets if is_fixed else law.value * torch.nan
@@ -293,9 +277,10 @@ class BoundaryTerms(BoundaryZone):
             fixed_values.expand(len(areas), -1, -1),
         )
 
+    @cached_property
     @torch.no_grad()
-    def residuals(self) -> Residuals:
-        """Sample the residual, at points that are spread over each leaf's facets by their area."""
+    def at_samples(self) -> ConditionAtPoints:
+        """The conditions at a few points of each leaf, spread over its facets by their area."""
         cells, order = self.cells, self.owners.sort(stable=True)[1]
         touched, count = where(self.leaf_areas > 0), _SAMPLES_A_LEAF * cells.element.degree
         ends = (take(self.areas / take(self.leaf_areas, self.owners), order)).cumsum(0)
@@ -309,11 +294,16 @@ class BoundaryTerms(BoundaryZone):
             [1 - along, along] if cells.dim == 2 else [1 - root, root * across, root * (1 - across)]
         )
         places = (self.corners[..., simplices] * torch.stack(barycentric)).sum(1)
-        law = ConditionAtPoints(self, places, simplices)
+        return ConditionAtPoints(self, places, simplices)
+
+    @torch.no_grad()
+    def residuals(self) -> Residuals:
+        """The residual at the samples."""
+        cells, law = self.cells, self.at_samples
         rows, given = law.outflow
         rows, given = rows + law.flux, given + law.eigenflux
         areas = take(self.leaf_areas, law.owners)
-        weights = _NEUMANN_FACTOR * cells.steps.min() / take(self.interior.stiffness, law.owners)
+        weights = NEUMANN_FACTOR * cells.steps.min() / take(self.interior.stiffness, law.owners)
         if law.is_stiff:
             fixed_weights = weights.where(
                 law.consistency == 0, _DIRICHLET_FACTOR / take(self.penalties, law.owners)
@@ -328,20 +318,60 @@ class BoundaryTerms(BoundaryZone):
             # There is one weight for all directions, so the fixed ones are scaled in the rows.
             shrinking = (1 - (fixed_weights / weights).sqrt())[:, None, None] * law.projector
             rows, given = rows - shrinking @ rows, given - given @ shrinking
-        depths = (
-            (take(cells.fragments.volumes, law.owners) * cells.steps.prod() / areas)
-            .clamp_min(0)
-            .minimum(cells.steps.min() / 2)
-        )
         return Residuals(
             take(cells.index, law.owners),
-            places.T,
+            law.places.T,
             rows.float(),  # the bulk of what a cut leaf keeps, and only for an estimate
             given.expand(len(areas), -1, -1),
-            weights * areas / count,
-            places.T - depths[:, None] * law.normals / cells.steps,
+            weights * areas / (_SAMPLES_A_LEAF * cells.element.degree),
+            self.behind(law),
             law.nonlinear_coefficients.expand(len(areas), -1),
         )
+
+
+class _Quadrature:
+    """Gauss points on the facets of a zone, and the conditions there."""
+
+    def __init__(self, zone: BoundaryTerms) -> None:
+        cells, self.element = zone.cells, zone.cells.element
+        # The weights on the facets are positive, so this rule cannot make the operator indefinite
+        # and may be coarser than that of the volume.
+        sizes, error = zone.areas * cells.steps.min() / cells.steps.prod(), 30 * zone.rule
+        counts = points_along(zone.corners, sizes, self.element.degree, error)
+        if zone.offsets.shape[1] > 1:  # one point could neither apply nor resist a moment
+            counts = counts.maximum(1 + (zone.areas > 0.01 * take(zone.leaf_areas, zone.owners)))
+        self.at = at = points_on(zone.corners, zone.owners, counts)
+        self.weights = take(zone.areas, at.simplices) * at.shares
+        #: The law has a row for each point, or for each facet. `rows` are those of the points.
+        self.law, self.rows = (
+            (ConditionAtPoints(zone, at.places, at.simplices), numbers(len(at.shares), at.shares))
+            if zone.varies
+            else (zone.at_middles, at.simplices)
+        )
+        is_touched = zone.leaf_areas > 0
+        #: The n fragments that the zone touches; and the position among them of each of the run's
+        #: leaves, and of each point.
+        self.index, self.ranks = cells.index[is_touched], is_touched.cumsum(0) - 1
+        self.owners = take(self.ranks, take(zone.owners, at.simplices))
+
+    def _on_leaves(self, channels: Tensor) -> Tensor:
+        return surface_weights(self.element, self.at.places, channels, self.owners, len(self.index))
+
+    @cached_property
+    def _area_weights(self) -> Tensor:
+        return self._on_leaves(self.weights[None])
+
+    def integrated(self, entries: Tensor) -> tuple[list[int], Tensor]:
+        """Of entries [rows of the law, k], the U columns that are not zero or may have a
+        derivative; and the weights [n, U, Q] that integrate with each as a factor."""
+        used = where((entries != 0).any(0) | entries.requires_grad)
+        if not len(used):
+            return [], self.weights.new_zeros(len(self.index), 0, len(self.element.places))
+        # Entries that are the same multiple of the area at every point share their weights.
+        if len(entries) == 1:
+            return used.tolist(), self._area_weights * entries[0, used, None]
+        channels = take(entries.T, used).index_select(1, self.rows) * self.weights
+        return used.tolist(), self._on_leaves(channels)
 
 
 def null_space_at(form: WeakForm, points: Tensor, bounds: Tensor) -> Tensor:
@@ -360,13 +390,3 @@ def _significant(terms: dict[Pattern, Tensor]) -> dict[Pattern, Tensor]:
     largest = (sizes * (orders[:, None] == orders)[..., None]).amax(1)
     is_kept = ((sizes / largest.clamp_min(1e-300)).sum(1) > 1e-7 * sizes.shape[1]).tolist()
     return {pair: x for (pair, x), kept in zip(terms.items(), is_kept, strict=True) if kept}
-
-
-def evaluated(
-    functionals: Functionals, element: Element, coefficients: Tensor, steps: Tensor
-) -> Tensor:
-    """[S, R, m]: the functionals' values, for the coefficients [n, R, m, W] on all fragments of
-    their layer."""
-    jets = element.at(coefficients, functionals.places.T, steps, functionals.fragments)
-    jets = jets.movedim(-1, 0).flatten(2)
-    return small_products(jets, functionals.rows.mT) - functionals.given

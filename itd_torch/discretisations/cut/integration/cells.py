@@ -71,6 +71,17 @@ class Cells:
         self.count, self.surface = len(self.index), leaves.chain[0]
         #: The leaf of each simplex of the surface.
         self.owners = leaves.leaves_of(self.surface)
+        #: In an assembly, the piece that they all lie in.
+        self.piece = int(self.layer.pieces(self.index[:1])) if tree.surface.assembly else 0
+        #: For each solid, a function that is negative within it, or within that piece.
+        self.levels = family.levels
+
+    @cached_property
+    def across(self) -> Tensor:
+        """For each simplex of the surface of an assembly, the piece on its other side, or -1."""
+        assert self.tree.surface.assembly is not None
+        simplices = numbers(len(self.owners), self.owners)
+        return take(self.tree.surface.assembly.partners, self.facets(simplices))
 
     def weights(self) -> Tensor:
         """[n, Q]: the quadrature weights of the solid. If no leaf is cut, they are one row that

@@ -22,6 +22,8 @@ from .cells import Cells
 
 #: The positions, in the form's list, of the conditions that apply on a part of the surface.
 Zone = tuple[int, ...]
+#: The zone of the joints within an assembly, on which no condition applies.
+JOINTS: Zone = (-1,)
 
 
 class Facets(NamedTuple):

@@ -16,7 +16,7 @@ Shapes: the n fragments of a layer, with W splines on each; m components, and R 
 
 import copy
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -24,6 +24,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from geometry_models import Geometry
 from geometry_models.family import Family
 from geometry_models.support.indexing import take, totals
 from geometry_models.support.tensors import at_once
@@ -39,9 +40,11 @@ from ..space.splines import Splines
 from ..space.tree import CellTree, Leaves
 from ..space.voxel_tree import VoxelTree
 from .boundary import BoundaryFlux, BoundaryTerms, Patches, Residuals
+from .by_piece import ByPiece
 from .cells import Accuracy, Cells
-from .facets import Facets, Zone, area_moments, divide
+from .facets import JOINTS, Facets, Zone, area_moments, divide
 from .interior import Interior, integrate_interior
+from .joints import Side, integrate_joints
 from .nitsche import data_at
 from .records import Pattern, Trials, Weights, add_to, mixture, plus_image
 from .voxels import VoxelCells
@@ -117,6 +120,7 @@ class CutForm:
         scale of u begins. By default they are taken from the boundary values.
     motion: [vertices, d], carries the derivatives of the surface.
     is_loaded: [facets]. A total load is spread over those that it marks; by default, over all.
+    regions: those that divide the solid into the pieces of an assembly, if it is one.
     """
 
     def __init__(
@@ -130,6 +134,7 @@ class CutForm:
         offsets: Tensor | None = None,
         motion: Tensor | None = None,
         is_loaded: Tensor | None = None,
+        regions: Sequence[Geometry] = (),
     ) -> None:
         self.forms, self.family, self.tree, self.element = forms, family, tree, element
         self.tol, self.penalty_scale, self.motion = tol, penalty_scale, motion
@@ -140,6 +145,10 @@ class CutForm:
             Selection(condition.on, self.bounds, is_fine=condition.from_totals is not None)
             for condition, *_ in self.conditions
         ]
+        self.regions, self.pieces = regions, None
+        if tree.surface.assembly is not None:
+            self.pieces = ByPiece(forms, tree.surface, regions)
+            self.pieces.refuse_unmatched()
         #: The integrals at each depth that has leaves.
         self.layers: dict[int, LayerTerms] = {}
         groups = [self._divided(leaves) for leaves in self._consumed(tree.fresh or tree.leaves())]
@@ -159,7 +168,7 @@ class CutForm:
     ) -> "CutForm":
         """Integrate these forms from scratch, on all the present leaves of the same tree."""
         space = self.family, self.tree, self.element, self.tol
-        return CutForm(forms, *space, penalty_scale, offsets, motion, self.is_loaded)
+        return CutForm(forms, *space, penalty_scale, offsets, motion, self.is_loaded, self.regions)
 
     def mixed(self, shares: Tensor) -> "CutForm":
         """A copy whose R' load cases are linear combinations of these, with the factors `shares`
@@ -186,33 +195,46 @@ class CutForm:
 
     def _divided(self, leaves: Leaves) -> Divided:
         """Divide the leaves into runs, and the surface of each run into zones."""
-        nearby = self.tree.layers[leaves.depth].nearby_volumes()
+        layer, pieces = self.tree.layers[leaves.depth], self.pieces
+        nearby = layer.nearby_volumes()
         kind = VoxelCells if isinstance(self.tree, VoxelTree) else Cells
+        size = at_once(AT_ONCE, nearby) // self.components
         runs = [
             kind(self.tree, x, self.family, self.element, self.accuracy, self.motion, nearby)
-            for x in leaves.parts(at_once(AT_ONCE, nearby) // self.components)
+            for x in leaves.parts(size, layer.pieces(leaves.index) if pieces else None)
         ]
         conditions = list(enumerate(versions[0] for versions in self.conditions))
         admitted = [
             [k for k, other in conditions if condition.combines or j in other.adds_to]
             for j, condition in conditions
         ]
-        return [(cells, divide(cells, self.selections, admitted)) for cells in runs]
+        exposed = [pieces.confine(cells) if pieces else None for cells in runs]
+        pairs = zip(runs, exposed, strict=True)
+        return [(cells, divide(cells, self.selections, admitted, x)) for cells, x in pairs]
 
     def _integrate(self, divided: Divided) -> None:
         """Add these leaves to their layer's integrals. The list is emptied to save memory."""
-        depth, runs = divided[0][0].leaves.depth, []
+        depth, runs, sides = divided[0][0].leaves.depth, [], []
         while divided:
-            runs.append(self._integrals_on(*divided.pop(0)))
-            # One refinement may split a new leaf again.
-            runs[-1].keep(self.tree.layers[depth].is_leaf)
+            cells, zones = divided.pop(0)
+            runs.append(self._integrals_on(cells, zones))
+            sides += [Side(cells, runs[-1].interior)] if self.pieces else []
+        if self.pieces:
+            for joined in integrate_joints(sides, self.pieces, self.offsets, self.penalty_scale):
+                add_to(runs[0].terms, joined.terms)
+                add_to(runs[0].residuals, {JOINTS: joined.residuals})
+        for run in runs:  # One refinement may split a new leaf again.
+            run.keep(self.tree.layers[depth].is_leaf)
         if depth not in self.layers:
             self.layers[depth] = runs.pop(0)
         self.layers[depth].add(runs)
 
     def _integrals_on(self, cells: Cells, zones: dict[Zone, Facets]) -> LayerTerms:
         """The integrals over one run of leaves."""
-        integrals = LayerTerms(*integrate_interior(self.forms, cells, self.offsets))
+        forms = self.pieces.forms[cells.piece] if self.pieces else self.forms
+        integrals = LayerTerms(*integrate_interior(forms, cells, self.offsets))
+        if self.pieces:
+            integrals.interior.is_per_voxel = cells.fragments.is_cut.new_ones(1).expand(cells.count)
         for zone, facets in zones.items():
             conditions = [self.conditions[k] for k in zone]
             moments = [self.moments[k] for k in zone]
@@ -227,8 +249,8 @@ class CutForm:
             )
             integrals.residuals[zone] = boundary.residuals()
             if zone:
-                terms, integrals.boundary_fluxes[zone] = boundary.integrate(self.forms[0])
-                add_to(integrals.terms, terms)
+                integrals.boundary_fluxes[zone] = boundary.flux(self.forms[0])
+                add_to(integrals.terms, boundary.operator(self.forms[0]))
             if not all(versions[0].is_load for versions in conditions):
                 integrals.patches[zone] = boundary.patches()
         return integrals

@@ -77,6 +77,8 @@ class BoundaryZone:
         self.conditions, self.moments = conditions, moments
         self.cells, self.interior, self.offsets = cells, interior, offsets
         self.corners, self.owners, self.simplices = facets
+        #: The error that the Gauss rule on one simplex may add, as in `Accuracy`.
+        self.rule = cells.accuracy.rule
         #: Whether the supplies are applied loads, which count as sources and not as outflow.
         self.combines = any(x[0].combines for x in conditions)
         area_vectors = cells.area_vectors(self.corners)
@@ -115,6 +117,14 @@ class BoundaryZone:
         is_inexact = (self.leaf_areas > 0) & cells.is_slanted
         #: [n]: the stiffness to add throughout each cell, relative to the solid's.
         self.void_stiffness = sliver_void + penalty_scale * cells.accuracy.rule * is_inexact
+
+    def behind(self, law: "ConditionAtPoints") -> Tensor:
+        """[N, d]: a place behind each of the law's points, well within the solid."""
+        cells = self.cells
+        volumes = take(cells.fragments.volumes, law.owners) * cells.steps.prod()
+        depths = (volumes / take(self.leaf_areas, law.owners)).clamp_min(0)
+        depths = depths.minimum(cells.steps.min() / 2)
+        return law.places.T - depths[:, None] * law.normals / cells.steps
 
 
 def data_at(data: Sequence[Sequence[Datum]], components: int, points: Tensor) -> Tensor:
@@ -304,6 +314,17 @@ class ConditionAtPoints:
             - consistency * self.projected_supply
         )
         return rows, constant + self.supply
+
+    @property
+    def smooth_outflow(self) -> tuple[Tensor, Tensor]:
+        """`outflow`, but the plain flux where u is fixed. That is far smoother than the one with
+        the penalty in it."""
+        (rows, constant), consistency = self.outflow, self.consistency[:, None, None]
+        plain = self.supply - self.projected_supply
+        return (
+            (1 - consistency) * rows - consistency * self.projected_flux,
+            (1 - consistency) * constant + consistency * plain,
+        )
 
     def matrix(self) -> tuple[list[Pattern], Tensor]:
         """The terms that the conditions add to the operator, and their coefficients [N, terms]."""

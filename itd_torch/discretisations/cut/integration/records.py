@@ -14,7 +14,8 @@ Shapes: n leaves with Q Gauss points and W splines each, m components and R load
     for each component of a field, its value and then its d derivatives.
 """
 
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -57,6 +58,23 @@ class Pattern(NamedTuple):
     #: True on uncut cells with a uniform coefficient. Their weights are a multiple of the plain
     #: Gauss rule, so only their sum is kept.
     is_whole: bool = False
+    #: True if it couples the two sides of a joint. Its weights are then `JointWeights`.
+    is_joint: bool = False
+
+    def across_joint(self, components: int) -> "Pattern":
+        """The same with each value replaced by its jump across a joint. The other side's m
+        components are numbered after this side's."""
+
+        def sides(x: Derivative) -> list[tuple[Derivative, int]]:
+            other = Derivative(x.component + components, None)
+            return [(x, 1), (other, -1)] if x.axis is None else [(x, 1)]
+
+        pairs = (
+            DerivativePair(first, second, a * b * factor)
+            for test, trial, factor in self.terms
+            for (first, a), (second, b) in itertools.product(sides(test), sides(trial))
+        )
+        return Pattern(tuple(pairs), is_joint=True)
 
     def on_each(self, components: int, factor: float) -> "Pattern":
         """From a pattern on one component, the same on each of several, times `factor`."""
@@ -77,18 +95,48 @@ class Weights(Records):
 
     values: Tensor  # [n, Q], or [n, 1] for a pattern on whole cells
 
-    def merged(self) -> "Weights":
-        """The same weights, with one row for each fragment."""
-        fragments, rows = self.fragments.unique(return_inverse=True)
-        if len(fragments) == len(rows):
+    @property
+    def sides(self) -> tuple[Tensor, ...]:
+        """The fragments [n] of each side. A pattern numbers the components side after side."""
+        return (self.fragments,)
+
+    def merged(self) -> Self:
+        """The same weights, with one row for each fragment, or for each pair of them."""
+        sides, rows = distinct_rows(self.sides)
+        if len(sides[0]) == len(rows):
             return self
-        return Weights(fragments, totals(self.values, rows, len(fragments)))
+        return self.like(sides, totals(self.values, rows, len(sides[0])))
+
+    def like(self, sides: Sequence[Tensor], values: Tensor) -> Self:
+        """Weights of the same kind, with these `sides` and `values`."""
+        return type(self)(sides[0], values, *sides[1:])
 
     def at_points(self, element: Element) -> "Weights":
         """The same weights, with the sums on whole cells spread over the Gauss points."""
         if self.values.shape[1] > 1:
             return self
         return Weights(self.fragments, self.values * element.whole)
+
+
+@dataclass
+class JointWeights(Weights):
+    """Weights on the joint of two fragments of one cell."""
+
+    partners: Tensor  # [n]
+
+    @property
+    def sides(self) -> tuple[Tensor, ...]:
+        return self.fragments, self.partners
+
+
+def distinct_rows(columns: Sequence[Tensor]) -> tuple[list[Tensor], Tensor]:
+    """Of one or two columns [n] of numbers below 2^31: the columns of their distinct rows, sorted;
+    and the position [n] of each row among those."""
+    if len(columns) == 1:
+        distinct, rows = columns[0].unique(return_inverse=True)
+        return [distinct], rows
+    distinct, rows = (columns[0] << 32 | columns[1]).unique(return_inverse=True)
+    return [distinct >> 32, distinct & (1 << 32) - 1], rows
 
 
 #: An operator on the leaves of one layer.
@@ -134,17 +182,22 @@ def plus_image(
     components = [*loads.unbind(2)]
     for pattern, weights in terms.items():
         weights = weights.at_points(element)
-        for test, flux in _fluxes(pattern, trials_on(weights.fragments)):
+        for test, flux in _fluxes(pattern, [*map(trials_on, weights.sides)], len(components)):
             tables = [table.T for table in element.tables(test.axis, steps)]
             image = along_axes(flux * weights.values[:, None], tables)
-            c = test.component
-            components[c] = components[c].index_add(0, weights.fragments, image)
+            side, c = divmod(test.component, len(components))
+            components[c] = components[c].index_add(0, weights.sides[side], image)
     return torch.stack(components, 2)
 
 
-def _fluxes(pattern: Pattern, trials: Trials) -> Iterator[tuple[Derivative, Tensor]]:
+def _fluxes(
+    pattern: Pattern, sides: list[Trials], components: int
+) -> Iterator[tuple[Derivative, Tensor]]:
     """Each derivative of the test function, and what multiplies it at the points [n, R, Q]."""
-    values = {trial: trials(trial) for trial in dict.fromkeys(x.trial for x in pattern.terms)}
+    values = {
+        x: sides[x.component // components](Derivative(x.component % components, x.axis))
+        for x in dict.fromkeys(pair.trial for pair in pattern.terms)
+    }
     for test in dict.fromkeys(x.test for x in pattern.terms):
         yield test, sum(x.factor * values[x.trial] for x in pattern.terms if x.test == test)  # type: ignore[misc]
 

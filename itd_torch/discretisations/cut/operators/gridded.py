@@ -60,6 +60,8 @@ def separable(operator: LevelOperator, loads: Tensor) -> Separable:
     level, width = operator.level, operator.element.width
     if operator.components > 1:
         raise HighRankError("its field has several components")
+    if operator.across is not None:
+        raise HighRankError("its pieces have unknowns of their own")
     diagonal = operator.diagonal()[:, 0] * level.is_used
     typical = diagonal.mean()
     matter = level.index[diagonal > _NEGLIGIBLE * typical]

@@ -19,7 +19,7 @@ from geometry_models.support.indexing import cell_keys, numbers, take, totals, w
 
 from ....kernels.polynomials import across_halving
 from ....linalg.krylov import Linear
-from ..integration.records import Terms, Weights, add_to
+from ..integration.records import Terms, Weights, add_to, distinct_rows
 from ..space.element import Element
 from ..space.splines import Level, Splines
 from .level import LevelOperator
@@ -32,12 +32,12 @@ def on_parents(terms: Terms, level: Level, element: Element) -> Terms:
     """
     coarse: Terms = {}
     for pattern, weights in terms.items():
-        parents, rows = take(level.parents, weights.fragments).unique(return_inverse=True)
-        cells = take(level.cells, weights.fragments)
+        sides, rows = distinct_rows([take(level.parents, x) for x in weights.sides])
+        parents, cells = sides[0], take(level.cells, weights.fragments)
         if not pattern.is_whole:
             fine = weights.values[:, None], numbers(len(rows), rows), cells
             values = across_halving(*fine, element.from_halves[0], rows, len(parents))[:, 0]
-            add_to(coarse, {pattern: Weights(parents, values)})
+            add_to(coarse, {pattern: weights.like(sides, values)})
             continue
         # A parent is whole only if all its children are there, with equal weights.
         count = 2**element.dim

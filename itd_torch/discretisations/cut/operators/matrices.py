@@ -19,6 +19,7 @@ from ....kernels.polynomials import along_axes
 from ..integration.records import Terms
 from ..space.element import Element
 from ..space.splines import Level
+from .level import LevelOperator
 
 #: The number of entries in one chunk of the fragments' matrices.
 _ENTRIES = 1 << 20
@@ -67,6 +68,22 @@ def fragment_matrices(
             total.flatten(1, 2).index_add_(0, take(places, chosen) - start, blocks)
         total = total.unflatten(3, [width] * (2 * dim)).permute(order)
         yield chunk, total.reshape(*total.shape[:3], width**dim, -1)
+
+
+def unknowns_and_matrices(operator: LevelOperator) -> Iterator[tuple[Tensor, Tensor]]:
+    """Chunks of all element matrices [n, k, k, W, W] of a level, with the rows [n, k, W] of a
+    vector that they act on. k is m, or 2 m on joints."""
+    level, components = operator.level, operator.components
+    unknowns = numbers(level.count * components, level.functions).view(-1, components)
+    parts = (
+        (operator.within, unknowns),
+        (operator.across, take(unknowns, operator.pairs).flatten(1)),
+    )
+    for part, rows in parts:
+        if part is not None and part.terms:
+            chunks = fragment_matrices(part.terms, operator.element, level.steps, part.components)
+            for cells, matrices in chunks:
+                yield take(rows, take(part.functions, cells)).mT, matrices
 
 
 def block_entries(

@@ -27,7 +27,7 @@ from ....linalg.multigrid import Level, cycle, rescaled, smoothed
 from ..space.splines import COARSEST
 from .hierarchical import HierarchicalOperator
 from .level import LevelOperator
-from .matrices import fragment_matrices
+from .matrices import unknowns_and_matrices
 
 #: The degree of the Chebyshev smoother.
 _DEGREE = 2
@@ -169,11 +169,9 @@ def _direct_solver(operator: LevelOperator, diagonal: Tensor) -> Linear:
     # Unknowns that are not in use share one more row and column, which are dropped.
     ranks = used.new_full((len(diagonal),), size).index_copy_(0, used, by_solid.ranks)
     dense = diagonal.new_zeros(by_solid.count, size + 1, size + 1)
-    chunks = fragment_matrices(operator.terms, operator.element, level.steps, components)
-    for fragments, matrices in chunks:
-        splines = take(level.functions, fragments)
-        columns = take(ranks.view(level.count, -1), splines).mT
-        rows = columns + (size + 1) * take(level.by_solid.solids, splines)[:, None]
+    for unknowns, matrices in unknowns_and_matrices(operator):
+        columns = take(ranks, unknowns)
+        rows = columns + (size + 1) * take(level.by_solid.solids, unknowns // components)
         places = rows[:, :, None, :, None] * (size + 1) + columns[:, None, :, None]
         dense.view(-1).scatter_add_(0, places.flatten(), matrices.flatten())
     # A spline that ties put twice on one cell has terms with itself, which `diagonal` lacks.

@@ -38,7 +38,7 @@ from geometry_models.support.indexing import (
     where,
 )
 from geometry_models.surfaces.nearest import Nearest
-from geometry_models.surfaces.surface import Surface, area_normals
+from geometry_models.surfaces.surface import Assembly, Surface, area_normals
 
 from ....fields.grid import Grid
 from ....forms.kirchhoff import Potential
@@ -122,6 +122,11 @@ class PiecewiseField:
     stress_powers: _WhenAsked = _WhenAsked(is_optional=True)
     #: If given, the polynomials are those of this potential of u.
     potential: Potential | None = None
+    #: Of an assembly, [F] each: the piece that each facet bounds, and the piece across it or -1.
+    pieces: Tensor | None = None
+    partners: Tensor | None = None
+    #: The name of each piece, if it has one.
+    piece_names: tuple[str | None, ...] = ()
 
     def __getstate__(self) -> dict[str, Any]:
         # The tensors may be views of a whole batch, all of which would be pickled.
@@ -150,6 +155,12 @@ class PiecewiseField:
     @cached_property
     def _surface(self) -> ClosedSurface:
         return ClosedSurface(self.vertices, self.faces)
+
+    @cached_property
+    def _exposed(self) -> Nearest:
+        """The surface of an assembly, without its joints."""
+        assert self.partners is not None
+        return Nearest(self.vertices, self.faces[self.partners < 0])
 
     @cached_property
     def _is_shared(self) -> Tensor:
@@ -293,7 +304,10 @@ class PiecewiseField:
 
     def distances(self, points: Tensor) -> Tensor:
         """[N]: about how far each point of the box is from the surface, negative inside."""
-        return self._surface.signed(points)
+        if self.partners is None or not len(points):
+            return self._surface.signed(points)
+        distances = (self._exposed.feet(points)[1] - points).norm(dim=1)
+        return distances.where(~self._surface.contains(points), -distances)
 
     def is_beside_solid(self, points: Tensor) -> Tensor:
         """[N]: True for points in a leaf whose cell is at most two cells of `resolution` wide. That
@@ -314,7 +328,7 @@ class PiecewiseField:
         def signed(points: Tensor) -> Tensor:
             placed = corner.repeat(len(points), 1)
             placed[:, spanned] = points
-            return self._surface.signed(placed)
+            return self.distances(placed)
 
         level = sample_band(signed, [world[axis] for axis in spanned], is_distance=True)
         level = level.view([len(x) for x in world])
@@ -326,20 +340,33 @@ class PiecewiseField:
         return level.new_zeros(*level.shape, *values.shape[1:]).index_put_(near, values), level
 
     def facets(self) -> Surface:
-        """The surface, divided at the planes of `resolution` to be fine enough to show u."""
-        grid = Grid(self.box, self.resolution)
-        polygons = Polygons.of(Surface(self.vertices, self.faces), grid)
+        """The surface, divided at the planes of `resolution` to be fine enough to show u.
+
+        The pieces of an assembly share no vertices, and each vertex lies just inside its own piece.
+        So the field there is that of its own side of a joint.
+        """
+        grid, surface = Grid(self.box, self.resolution), Surface(self.vertices, self.faces)
+        polygons = Polygons.of(surface, grid)
         simplices = Pieces(polygons, grid.dim).surface
+        origins = take(polygons.facets, simplices.polygons)
+        pieces = torch.zeros_like(origins) if self.pieces is None else take(self.pieces, origins)
         corners = (
             simplices.corners.permute(2, 1, 0)
             + take(polygons.cells, simplices.polygons)[:, None, : grid.dim]
-        )
+        ).flatten(0, 1)
         # Corners are merged if they round to the same 2^-14 of a cell. Slivers then collapse.
-        lattice = (corners.flatten(0, 1) * 2**14).round().long()
-        keys, faces = reduce(lambda key, x: scrambled(key) + x, lattice.T).unique(
-            return_inverse=True
-        )
-        vertices = take(corners.flatten(0, 1), any_of(faces, len(keys)))
+        columns = *(corners * 2**14).round().long().T, pieces.repeat_interleave(grid.dim)
+        keys, faces = reduce(lambda key, x: scrambled(key) + x, columns).unique(return_inverse=True)
+        vertices = take(corners, any_of(faces, len(keys))) / corners.new_tensor(grid.cells)
         faces = faces.view(-1, grid.dim)
-        faces = faces[(faces != faces.roll(1, 1)).all(1)]
-        return Surface(grid.world(vertices / vertices.new_tensor(grid.cells)), faces)
+        kept = where((faces != faces.roll(1, 1)).all(1))
+        surface = Surface(grid.world(vertices), take(faces, kept))
+        if self.partners is not None:
+            outward = functional.normalize(
+                surface.at_vertices(area_normals(surface.corners)), dim=1, eps=1e-300
+            )
+            surface.vertices = surface.vertices - 10 * _INSET * self._steps.min() * outward
+            pieces, partners = take(pieces, kept), take(self.partners, take(origins, kept))
+            names = [*self.piece_names]
+            surface.assembly = Assembly(pieces, partners, partners > pieces, [], names, [])
+        return surface

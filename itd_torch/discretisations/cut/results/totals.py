@@ -27,7 +27,6 @@ from ....fields.sums import Totals
 from ....kernels.dense import times_table
 from ....kernels.polynomials import along_axes, small_products
 from ....linalg.by_solid import BySolid
-from ..integration.boundary import evaluated
 from ..integration.form import CutForm
 from ..integration.nonlinear import temperature_nonlinearities
 from ..space.pieces import lengths
@@ -76,7 +75,7 @@ class DiscreteSolution:
             for zone, patches in layer.patches.items():
                 patches, by_leaf = patches.on(self.is_solved[depth]), layer.boundary_fluxes[zone]
                 owners, count = patches.fragments, len(field)
-                rough = evaluated(patches, self.form.element, field, steps)
+                rough = patches.values(self.form.element, field, steps)
                 exact = take(field, by_leaf.fragments).flatten(2) @ by_leaf.rows.mT - by_leaf.given
                 missing = totals(exact, by_leaf.fragments, count) - totals(rough, owners, count)
                 shares = patches.areas / take(totals(patches.areas, owners, count), owners)

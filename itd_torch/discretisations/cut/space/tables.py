@@ -49,4 +49,7 @@ def _joined(parts: list[Tensor]) -> Tensor:
     first, *rest = [part for part in parts if len(part)] or parts
     if is_expanded(first) and all(is_expanded(x) and torch.equal(x[0], first[0]) for x in rest):
         return first[0].expand(sum(map(len, parts)), *first.shape[1:])
-    return torch.cat(parts)
+    # Data that are constant in a cell have an axis of length 1, and absent ones of length 0.
+    shape = [max(sizes) for sizes in zip(*(x.shape[1:] for x in (first, *rest)), strict=True)]
+    filled = (x if x.numel() else x.new_zeros(()) for x in parts)
+    return torch.cat([x.expand(len(part), *shape) for x, part in zip(filled, parts, strict=True)])

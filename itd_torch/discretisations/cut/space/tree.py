@@ -12,11 +12,14 @@ A surface that passes through itself has no proper inside. That shows in the vol
 children do not add up to their parent's.
 
 Several solids of a family can share a tree. Each has its own copy of the grid, and the copies stand
-side by side along the first axis, with a gap between them.
+side by side along the first axis, with a gap between them. So do the pieces of an assembly, which
+are one solid: a cell is split in all of them at once, so that the two sides of a joint are always
+leaves of one cell.
 
 A fragment is a connected part of the solid within one cell.
 """
 
+import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence, Set
@@ -43,6 +46,7 @@ from ....kernels.graphs import components, distinct_pairs, equal_pairs
 from ....linalg.by_solid import BySolid
 from .creases import Creases
 from .fragments import Fragments, Passages, cut_fragments, filled, passages, uncut
+from .joints import Copies, on_both_sides
 from .pieces import Pieces, Simplices
 from .polygons import Polygons, joined
 from .ties import Ties
@@ -96,7 +100,23 @@ class Layer(ABC):
     @property
     def keys(self) -> Tensor:
         """[n]: the flat number of each fragment's cell."""
-        return cell_keys(self.fragments.cells, self.counts)
+        return cell_keys(self.cells, self.counts)
+
+    @property
+    def cells(self) -> Tensor:
+        """[n, d]: the cell of each fragment. The pieces of an assembly share theirs."""
+        cells = self.fragments.cells
+        is_assembly = self.solids == 1 and self.counts[0] > self.pitch
+        return self.own_cells(numbers(len(cells), cells)) if is_assembly else cells
+
+    @property
+    def copies(self) -> Copies:
+        keys = cell_keys(self.fragments.cells, self.counts)
+        return Copies(keys, self.pitch * math.prod(self.counts[1:]))
+
+    def pieces(self, fragments: Tensor) -> Tensor:
+        """The piece of an assembly that each of these fragments belongs to."""
+        return take(self.fragments.cells[:, 0], fragments) // self.pitch
 
     @abstractmethod
     def corners_in(self, is_chosen: Tensor) -> tuple[Tensor, Tensor]:
@@ -128,6 +148,8 @@ class FacetLayer(Layer):
 
     #: The surface within the leaves.
     polygons: Polygons
+    #: [F]: in an assembly, the piece across each facet of the surface, or -1.
+    partners: Tensor | None = None
 
     def corners_in(self, is_chosen: Tensor) -> tuple[Tensor, Tensor]:
         polygons = self.polygons
@@ -141,8 +163,11 @@ class FacetLayer(Layer):
         ranks[fragments] = numbers(len(fragments), ranks)
         polygons = self.polygons.select(take(ranks, self.polygons.owners) >= 0)
         simplices = Pieces(polygons, len(self.counts)).surface
-        owners = take(ranks, take(polygons.owners, simplices.polygons))
-        return simplices.corners.permute(2, 1, 0), owners
+        corners, owners = simplices.corners, take(polygons.owners, simplices.polygons)
+        if self.partners is not None:
+            across = take(self.partners, take(polygons.facets, simplices.polygons))
+            corners, owners = on_both_sides(self.copies, fragments, corners, owners, across)
+        return corners.permute(2, 1, 0), take(ranks, owners)
 
 
 @dataclass
@@ -163,11 +188,15 @@ class Leaves:
     #: How many leaves take as much memory to integrate as one simplex does.
     per_simplex: int = 1
 
-    def parts(self, most: int) -> Iterator["Leaves"]:
-        """Divide them into runs of about `most` leaves and simplices together."""
+    def parts(self, most: int, pieces: Tensor | None = None) -> Iterator["Leaves"]:
+        """Divide them into runs of about `most` leaves and simplices together. A run also ends
+        where the leaves' `pieces` [n] change."""
         keys = [take(self.owners, simplices.polygons).sort(stable=True) for simplices in self.chain]
         sizes = 1 + self.per_simplex * keys[0][0].bincount(minlength=len(self.index))
-        for part in batches(sizes, self.per_simplex * most):
+        starts = {part.start for part in batches(sizes, self.per_simplex * most)}
+        if pieces is not None:
+            starts |= {*(1 + where(pieces.diff() != 0)).tolist()}
+        for part in itertools.starmap(slice, itertools.pairwise([*sorted(starts), len(sizes)])):
             ends = self.index.new_tensor([part.start, part.stop])
             rows = [
                 order[slice(*torch.searchsorted(owners, ends).tolist())] for owners, order in keys
@@ -226,11 +255,11 @@ class CellTree(ABC):
         layer = self.layers[depth]
         return self.grid.box[0] + (layer.own_cells(fragments) + places) * layer.steps
 
-    def bodies(self) -> tuple[Tensor, int]:
-        """The connected piece of the solid [n] that each fragment of the first layer is in, and the
-        number of pieces."""
+    def bodies(self, joints: Sequence[tuple[Tensor, Tensor]] = ()) -> tuple[Tensor, int]:
+        """The connected part of the solid [n] that each fragment of the first layer is in, and the
+        number of those. `joints` are further pairs of fragments that hold together."""
         base = self.layers[0]
-        return _connected(base.links, len(base.fragments))
+        return _connected([*base.links, *joints], len(base.fragments))
 
     def closure(self, marked: list[Tensor]) -> list[Tensor]:
         """For each layer, the sorted keys of the cells to split so that finer splines can cover the
@@ -241,7 +270,7 @@ class CellTree(ABC):
         cells = marked[0].new_zeros(0, dim)
         for layer, index in zip(reversed(self.layers), reversed(marked), strict=True):
             last = cells.new_tensor(layer.counts) - 1
-            around = (take(layer.fragments.cells, index)[:, None] + shifts).flatten(0, 1)
+            around = (take(layer.cells, index)[:, None] + shifts).flatten(0, 1)
             cells = torch.cat([cells, around.clamp_min(0).minimum(last)])
             keys, order = cell_keys(cells, layer.counts).sort()
             keys, sizes = keys.unique_consecutive(return_counts=True)
@@ -286,10 +315,14 @@ class Tree(CellTree):
         """Make the first layer. `is_fitted` is that of `Polygons`."""
         super().__init__(surfaces, grid)
         surface, self._surfaces = self.surface, surfaces
-        volumes = grid.box.new_tensor([x.measures.volume for x in surfaces])
-        polygons = Polygons.of(surface, grid, is_fitted)
-        if surface.solids is not None:
-            polygons = polygons.shifted(self.pitch * take(surface.solids, polygons.facets))
+        copies, sizes = surface.solids, [x.measures.volume for x in surfaces]
+        if surface.assembly is not None:
+            copies, sizes = surface.assembly.pieces, surface.assembly.volumes
+        #: The number of copies of the grid: one for each solid, or for each piece of an assembly.
+        self._copies = len(sizes)
+        volumes, polygons = grid.box.new_tensor(sizes), Polygons.of(surface, grid, is_fitted)
+        if copies is not None:
+            polygons = polygons.shifted(self.pitch * take(copies, polygons.facets))
         volumes_in_cells = volumes * math.prod(grid.cells) / grid.sides.prod()
         none = polygons.owners[:0]
         self.fresh = [
@@ -308,7 +341,7 @@ class Tree(CellTree):
         of the new depth. For the first layer they are the volumes of the solids.
         """
         dim, counts_of_one = self.grid.dim, [n << depth for n in self.grid.cells]
-        counts = (counts_of_one[0] + ((self.solids - 1) * self.pitch << depth), *counts_of_one[1:])
+        counts = (counts_of_one[0] + ((self._copies - 1) * self.pitch << depth), *counts_of_one[1:])
         pieces, fragments = Pieces(polygons, dim), uncut_children
         if len(polygons.cells):
             fragments, owners = cut_fragments(pieces, counts)
@@ -330,9 +363,9 @@ class Tree(CellTree):
             no_polygons = Polygons(
                 polygons.points[:, :0], none, none, none, none, polygons.cells[:0], none, none
             )
-            self.layers.append(
-                FacetLayer(counts, steps, *empty, self.pitch << depth, self.solids, no_polygons)
-            )
+            partners = self.surface.assembly.partners if self.surface.assembly else None
+            sizes = self.pitch << depth, self.solids
+            self.layers.append(FacetLayer(counts, steps, *empty, *sizes, no_polygons, partners))
         layer = self.layers[depth]
         start, frontier = len(layer.fragments), layer.frontier
         layer.fragments = layer.fragments + fragments
@@ -350,8 +383,9 @@ class Tree(CellTree):
 
     def _refuse_tangles(self, depth: int, children: Fragments, volumes: Tensor) -> None:
         """Raise if the children do not add up to `volumes`, or one's volume is outside 0 to 1."""
-        solids = children.cells[:, 0] // (self.pitch << depth)
-        parents, owners = solids, numbers(self.solids, solids)
+        parents = children.cells[:, 0] // (self.pitch << depth)
+        # All pieces of an assembly are the one solid 0.
+        solids, owners = parents % self.solids, numbers(self._copies, parents) % self.solids
         if depth:
             parents, owners = children.parents, self.layers[depth - 1].by_solid().solids
         lost = totals(children.volumes, parents, len(volumes)) - volumes

@@ -165,9 +165,8 @@ class CellForm:
                 offsets,
                 self.penalty_scale,
             )
-            more, flux = boundary.integrate(self.forms[0])
-            add_to(terms, more)
-            fluxes.append(flux)
+            fluxes.append(boundary.flux(self.forms[0]))
+            add_to(terms, boundary.operator(self.forms[0]))
             corners = cells.world(facets.corners, facets.owners)
             geometry.append((corners, boundary.areas, take(cells.index, facets.owners)))
         joined = fluxes[0].followed_by(fluxes[1:])

@@ -1,0 +1,116 @@
+"""What differs from one piece of an assembly to the next, while its leaves are integrated.
+
+Within a piece, a datum that is given by region is just that region's value. So it is as a rule a
+number, and no cell holds two materials.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from geometry_models import Geometry
+from geometry_models.core.levels import Levels
+from geometry_models.meshes.sides import ClosedSurface
+from geometry_models.support.indexing import take, totals, where
+from geometry_models.surfaces.surface import Surface, area_normals
+
+from ....forms.parts import form_within
+from ....forms.quantities import raw_values
+from ....forms.weak_form import BoundaryCondition, WeakForm, infinite_stiffness
+from .cells import Cells
+
+#: A piece's modulus is sampled at about this many of its facets.
+_SAMPLES = 16
+
+
+class ByPiece:
+    """Some forms on the pieces of a `surface`, into which the `regions` have divided a solid."""
+
+    def __init__(
+        self, forms: list[WeakForm], surface: Surface, regions: Sequence[Geometry]
+    ) -> None:
+        assert surface.assembly is not None
+        self._surface, self._assembly = surface, surface.assembly
+        self._joints, pieces = forms[0].joints, surface.assembly.pieces
+        #: For each piece, whether it lies in each region, by the region's `id`.
+        self._inside = [
+            dict(zip(map(id, regions), x, strict=True)) for x in surface.assembly.members
+        ]
+        #: The forms within each piece.
+        self.forms = [[form_within(x, inside) for x in forms] for inside in self._inside]
+        corners = surface.corners
+        areas = totals(area_normals(corners).norm(dim=1), pieces, len(self.forms)).tolist()
+        #: Twice the volume of each piece over its area.
+        self.thicknesses = [2 * v / a for v, a in zip(surface.assembly.volumes, areas, strict=True)]
+        self._levels = [*map(self._sides, range(len(areas)))]
+        typical = replace(forms[0], terms=forms[0].typical_moduli or forms[0].moduli)
+        #: [pieces]: the size of each one's moduli.
+        self.stiffnesses = torch.stack(
+            [
+                _stiffness(form_within(typical, inside), take(corners, where(pieces == k)))
+                for k, inside in enumerate(self._inside)
+            ]
+        )
+
+    def confine(self, cells: Cells) -> Tensor:
+        """Give a run of leaves the accuracy and the level of its piece. Returns the simplices of
+        its surface that are exposed."""
+        # The error of a rule is relative to a whole cell, of which a thin piece fills little.
+        share = min(1, self.thicknesses[cells.piece] / float(cells.steps.min()))
+        cells.accuracy = replace(cells.accuracy, rule=cells.accuracy.rule * share)
+        cells.levels = self._levels[cells.piece]
+        return where(cells.across < 0)
+
+    def _sides(self, piece: int) -> Levels:
+        """A function that is -1 within a piece, and 1 outside."""
+        faces = take(self._surface.faces, where(self._assembly.pieces == piece))
+        used, faces = faces.unique(return_inverse=True)
+        closed = cache(lambda: ClosedSurface(take(self._surface.vertices, used), faces))
+        return Levels.each([lambda points: 1 - 2 * closed().contains(points).to(points)])
+
+    def joint_number(self, one: int, other: int) -> int | None:
+        """The position of the first `Joint` that applies between two pieces, if any does."""
+        for position, (first, second, *_) in enumerate(self._joints):
+            for a, b in ((one, other), (other, one)):
+                own, across = self._inside[a], self._inside[b]
+                # Where regions overlap, only the surface of one of them can be their joint.
+                ends = not across[id(first)] or (second is not None and not own[id(second)])
+                if own[id(first)] and (second is None or across[id(second)]) and ends:
+                    return position
+        return None
+
+    def condition(self, one: int, other: int) -> BoundaryCondition:
+        """The joint of two pieces, as a condition on the first whose value is u of the other."""
+        if (position := self.joint_number(one, other)) is None:
+            return BoundaryCondition(None, "a joint", infinite_stiffness("a joint"))
+        joint = self.forms[one][0].joints[position]
+        is_plain = bool(self.forms[one][0].typical_moduli)
+        return BoundaryCondition(None, joint.name, joint.stiffness, is_plain_robin=is_plain)
+
+    def refuse_unmatched(self) -> None:
+        """Raises for a `Joint` that applies nowhere."""
+        assembly = self._assembly
+        pairs = torch.stack([assembly.pieces, assembly.partners], 1)[assembly.leads].unique(dim=0)
+        used = {self.joint_number(*pair) for pair in pairs.tolist()}
+        for position, joint in enumerate(self._joints):
+            if position not in used:
+                raise ValueError(
+                    f"{joint.name} matches no joint: its bodies do not touch, or an earlier one "
+                    "has taken theirs. `itd inspect` lists the connections."
+                )
+
+
+@torch.no_grad()
+def _stiffness(form: WeakForm, corners: Tensor) -> Tensor:
+    """The largest modulus in any direction, as the median over a few of the facets [F, d, d]."""
+    points = corners[:: max(1, len(corners) // _SAMPLES)].mean(1)
+    sizes = [
+        raw_values(quantity, points, name)
+        * tensor.to(points).reshape(math.isqrt(tensor.numel()), -1).diagonal().max()
+        for (quantity, name), tensor in form.moduli
+    ]
+    return torch.stack(sizes).sum(0).nanmedian().nan_to_num(1)
