@@ -174,7 +174,8 @@ def _solution(run: Run) -> Any:
     assert run.best is not None
     report = run.best.report
     report.converged, report.levels, report.timings = True, run.levels, dict(run.timings)
-    report.warnings = [*run.method.solid.notes, *run.method.warnings(run.best)]
+    notes = *run.method.solid.notes, *run.method.form.notes
+    report.warnings = [*notes, *run.method.warnings(run.best)]
     if run.batch_failure:
         report.reason += f"; its batch was halved after {run.batch_failure:.100}"
     if run.method.start is not None:

@@ -139,7 +139,8 @@ def out_of_range(solution: DiscreteSolution, estimate: float) -> str:
                 "Check its formula or table, and the loads."
             )
         low, high = potential.temperature(ends).tolist()
-    if radiates and low < -_LEAST_OVERSHOOT * abs(high) - slack:
+    zero = form.absolute_zero
+    if radiates and low - zero < -_LEAST_OVERSHOOT * abs(high - zero) - slack:
         return (
             "Newton's method finds no solution in absolute temperatures: more heat is drawn than "
             f"can enter, and u would fall to {low:.4g}. Check the signs and units of the loads."

@@ -11,7 +11,7 @@ import trimesh
 import geometry_models as gm
 from geometry_models.support.files import atomic_path
 
-from .. import Dirichlet, Elasticity, Fixed, Force, Neumann, Poisson, Robin, solve
+from .. import Dirichlet, Elasticity, Fixed, Force, Interface, Neumann, Poisson, Power, Robin, solve
 from ..study.outputs import read_request
 from .common import Printout, solve_options
 
@@ -29,8 +29,9 @@ def heat_sink() -> trimesh.Trimesh:
 
 def _copy_inputs(folder: Path) -> None:
     """Write the geometries' files, which the demos and the manual's examples read."""
-    with atomic_path(folder / "bracket.step") as scratch:
-        scratch.write_bytes((files(__package__) / "bracket.step").read_bytes())
+    for name in ("bracket.step", "hot_end.step"):
+        with atomic_path(folder / name) as scratch:
+            scratch.write_bytes((files(__package__) / name).read_bytes())
     with atomic_path(folder / "heat_sink.stl") as scratch:
         heat_sink().export(scratch)
 
@@ -62,10 +63,33 @@ def _lattice(folder: Path) -> Poisson:
     return Poisson(block, conductivity="titanium", boundary=plates)
 
 
+def _hot_end(folder: Path) -> Poisson:
+    """A printer's hot end of six bodies and five materials, with 6 W in its cartridge."""
+    head = gm.load(folder / "hot_end.step").without("Fan*")
+    cartridge, block, throat, sink = map(
+        head.body, ("Cartridge", "Heater block", "Heat break", "Heat sink")
+    )
+    materials = {
+        cartridge: "stainless steel",
+        throat: "titanium",
+        head.body("Nozzle"): "brass",
+        head.body("Mount"): "petg",
+        None: "aluminium",
+    }
+    boundary = [
+        Power("6 W", on=cartridge),
+        Interface(cartridge, block, conductance="3000 W/(m^2 K)"),
+        Interface(throat, sink, conductance="5000 W/(m^2 K)"),
+        Robin("15 W/(m^2 K)", "25 degC"),
+    ]
+    return Poisson(head, conductivity=materials, boundary=boundary)
+
+
 #: What poses each demo's problem, given the folder with its inputs.
 _DEMOS: dict[str, Callable[[Path], Poisson | Elasticity]] = {
     "bracket": _bracket,
     "heat-sink": _cooled_chip,
+    "hot-end": _hot_end,
     "lattice": _lattice,
 }
 

@@ -18,6 +18,8 @@ _CONDITIONS = {
     "neumann": "FLUX[@ON]",
     "robin": "COEFFICIENT,AMBIENT[@ON]",
     "radiation": "COEFFICIENT,AMBIENT[@ON]",
+    "power": "TOTAL[@ON]",
+    "surface-power": "TOTAL[@ON]",
 }
 #: The flags for the supports of an elastic solid, each with the form of its value.
 _SUPPORTS = {"fixed": "ON", "sliding": "ON", "displacement": "X,Y,Z[@ON]"}
@@ -116,6 +118,11 @@ def _add_input(parser: argparse.ArgumentParser) -> None:
     add("--max-voxels", type=int, metavar="N", help="refuse a header that claims more")
 
 
+def _add_without(parser: argparse.ArgumentParser) -> None:
+    text = "leave out the bodies of a STEP file that have this name; * stands for any text"
+    parser.add_argument("--without", action="append", metavar="NAME", help=text)
+
+
 def _add_lattice(parser: argparse.ArgumentParser) -> None:
     text = "With --thickness, FILE is one of gyroid, schwarz_p, cubic, bcc or octet."
     add = parser.add_argument_group("lattices", text).add_argument
@@ -209,6 +216,18 @@ def _add_conditions(add: Callable[..., Any], forms: dict[str, str]) -> None:
         )
 
 
+def _add_interface(add: Callable[..., Any], law: str) -> None:
+    """`law` is the argument of `Interface` that the command's equation reads."""
+    add(
+        "--interface",
+        dest="conditions",
+        action="append",
+        type=lambda text: (law, text),
+        metavar=f"{law.upper()}@BODY[@BODY]",
+        help="per area, between two bodies or all round one; 0 parts them, and 'bonded' joins them",
+    )
+
+
 def _add_material(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("material").add_argument
     add(
@@ -218,9 +237,8 @@ def _add_material(parser: argparse.ArgumentParser) -> None:
     add("--stiffness", type=_numbers, metavar="C11,C12,...", help="a Voigt matrix, row by row")
     add("--density", metavar="RHO")
     add("--expansion", metavar="ALPHA", help="the strain of one degree")
-    text = (
-        "a name such as steel, or young=E,poisson=NU; for a label or a region, it may be repeated"
-    )
+    add("--strength", metavar="S", help="the yield stress")
+    text = "a name such as steel, or young=E,poisson=NU; for a place, it may be repeated"
     add("--material", action="append", default=[], metavar="MATERIAL[@PLACE]", help=text)
     add("--plane", choices=("stress", "strain"), help="in 2D (default stress)")
 
@@ -229,15 +247,21 @@ def _add_structure(parser: argparse.ArgumentParser) -> None:
     """The material and the supports of an elastic solid."""
     _add_material(parser)
     text = f"{_PLACES}. A component of a displacement may be 'free'. Overlapping supports combine."
-    _add_conditions(parser.add_argument_group("supports", text).add_argument, _SUPPORTS)
+    add = parser.add_argument_group("supports", text).add_argument
+    _add_conditions(add, _SUPPORTS)
+    _add_interface(add, "stiffness")
 
 
 def _add_loads(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group(
-        "loads", "They add. Values may be formulas in x, y, z."
+        "loads", "They add. Values may be formulas in x, y, z, and end in a unit: '0,0,-2 kN'."
     ).add_argument
     _add_conditions(add, _LOADS)
-    add("--gravity", metavar="GX,GY,GZ", help="an acceleration; it needs --density")
+    add(
+        "--gravity",
+        metavar="GX,GY,GZ",
+        help="an acceleration, or a direction such as -z",
+    )
     add("--body-force", metavar="FX,FY,FZ", help="per volume")
     add("--temperature", metavar="T", help="a formula, or a heat solution's .itd file")
     add("--reference-temperature", metavar="T", help="at which nothing is strained (default 0)")
@@ -252,22 +276,39 @@ def _add_loads(parser: argparse.ArgumentParser) -> None:
 
 def _add_heat(parser: argparse.ArgumentParser) -> None:
     """The data and the boundary conditions of heat, steady or in time."""
-    text = f"Values may be formulas in x, y, z. {_PLACES}; the first match wins."
+    text = (
+        "Values may be formulas in x, y, z, and may end in a unit: '10 W/m2K,25 C'. "
+        f"{_PLACES}; the first match wins. --power heats the volume of a body or a region, and "
+        "--surface-power the boundary there."
+    )
     add = parser.add_argument_group("problem", text).add_argument
-    add("--source", metavar="F", help="default 1, or 0 if boundary values or conditions are given")
+    add(
+        "--source",
+        action="append",
+        metavar="F[@PLACE]",
+        help="default 1, or 0 if boundary values or conditions are given",
+    )
     add(
         "--conductivity",
-        metavar="K",
+        action="append",
+        metavar="K[@PLACE]",
         help="K, or KX,KY,KZ, or LABEL:K,LABEL:K; or a formula in u, or a CSV table over u",
     )
-    add("--material", metavar="NAME", help="such as aluminium, for conductivity and capacity")
+    text = "a name such as aluminium, or conductivity=K,capacity=C; for a place, it may be repeated"
+    add("--material", action="append", metavar="MATERIAL[@PLACE]", help=text)
     add("--boundary", metavar="VALUE", help="u on the whole boundary (default 0)")
     _add_conditions(add, _CONDITIONS)
+    _add_interface(add, "conductance")
     add("--flux", dest="fluxes", action="append", metavar="ON", help="report what leaves there")
     text = "The source and boundary values may then use t, or be a CSV table of times and values."
     add = parser.add_argument_group("in time", text).add_argument
     add("--duration", metavar="T", help="solve from the time 0 until T")
-    add("--capacity", metavar="C", help="per volume: C, or LABEL:C,LABEL:C (default 1)")
+    add(
+        "--capacity",
+        action="append",
+        metavar="C[@PLACE]",
+        help="per volume: C, or LABEL:C,LABEL:C (default 1)",
+    )
     add("--initial", metavar="U", help="default 0")
 
 
@@ -298,7 +339,15 @@ def build_parser() -> Parser:
     ) -> Callable[..., Any]:
         """Add a command that solves a problem of the type `kind`, a key of `TYPES` in
         study/problems.py, on the geometry in FILE."""
-        groups = (_add_file, *groups, _add_input, _add_scans, _add_lattice, _add_solver)
+        groups = (
+            _add_file,
+            *groups,
+            _add_input,
+            _add_without,
+            _add_scans,
+            _add_lattice,
+            _add_solver,
+        )
         empty: dict[str, Any] = {"output": [], "conditions": [], "fluxes": []}
         return command(name, f"solving:{function}", text, *groups, type=kind, **empty)
 
@@ -350,7 +399,12 @@ def build_parser() -> Parser:
         function="conductivity",
     )
     add("--axis", type=_counts, metavar="A[,A]", help="default: every axis")
-    add("--conductivity", metavar="K", help="K, or KX,KY,KZ, or LABEL:K,LABEL:K")
+    add(
+        "--conductivity",
+        action="append",
+        metavar="K[@PLACE]",
+        help="K, or KX,KY,KZ, or LABEL:K,LABEL:K",
+    )
     add("--periodic", action="store_true", help="the sample is one period: find the whole tensor")
 
     solving(
@@ -387,6 +441,7 @@ def build_parser() -> Parser:
         "write a page that shows a part and its faces, or a saved solution",
         _add_file,
         _add_input,
+        _add_without,
         _add_lattice,
     )
     add(
@@ -398,7 +453,12 @@ def build_parser() -> Parser:
     )
 
     add = command("demo", "demo:demo", "solve an example, from its file to a page", _add_solver)
-    add("name", nargs="?", default="bracket", choices=("bracket", "heat-sink", "lattice", "shapes"))
+    add(
+        "name",
+        nargs="?",
+        default="bracket",
+        choices=("bracket", "heat-sink", "hot-end", "lattice", "shapes"),
+    )
     add("-o", "--output", type=Path, default=Path("demo"), metavar="FOLDER")
 
     add = command(

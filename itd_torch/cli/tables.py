@@ -31,6 +31,8 @@ def problem_table(arguments: Namespace) -> dict[str, Any]:
     if arguments.command == "solve":
         table["type"] = "heat" if "duration" in table else "poisson"
         table.setdefault("source", 0 if "boundary" in table else 1)
+        if "material" in table:
+            table["material"] = _materials(table["material"], {})
     elif "material" in table:
         table["material"] = _materials(table["material"], flags(arguments, MATERIAL_KEYS))
     return table
@@ -67,27 +69,43 @@ def _scans(texts: list[str]) -> dict[str, str]:
     return files
 
 
-def _thermal_property(text: str) -> Any:
-    """From K, or KX,KY,KZ, or LABEL:K,LABEL:K."""
-    parts = split_commas(text or "1")
+def _by_part(texts: list[str]) -> Any:
+    """From VALUE or LABEL:VALUE,LABEL:VALUE; or from each VALUE@PLACE, and one for the rest."""
+    if any("@" in text for text in texts):
+        entries = (text.partition("@") for text in texts)
+        return [{"value": value, **_place(place)} for value, _, place in entries]
+    parts = split_commas(text := texts[-1] or "1")
     if all(re.match(r"[^:a-zA-Z]+:", part) for part in parts):
         return dict(part.split(":", 1) for part in parts)
-    return parts if len(parts) > 1 else parts[0]
+    return text
+
+
+def _place(text: str) -> dict[str, str]:
+    """The entry of a table for what follows an @: a label, a region, or nothing."""
+    return {"label" if text.isdecimal() else "on": text} if text else {}
 
 
 #: The flags whose text is not yet the value of the study's key, and what makes it so.
 _READERS: dict[str, Callable[[Any], Any]] = {
     "parameters": _parameters,
     "scans": _scans,
-    "conductivity": _thermal_property,
-    "capacity": _thermal_property,
-    "body_force": split_commas,
-    "gravity": split_commas,
+    "source": _by_part,
+    "conductivity": _by_part,
+    "capacity": _by_part,
 }
 
 
 def _condition(kind: str, text: str) -> dict[str, Any]:
-    """A boundary condition's table, from VALUES[@ON], or from ON alone if it takes no values."""
+    """A boundary condition's table, from VALUES[@ON], or from ON alone if it takes no values.
+    For --interface, `kind` is the name of its value."""
+    if kind == "surface-power":
+        return _condition("power", text) | {"surface": True}
+    if kind in ("conductance", "stiffness"):
+        value, *sides = split_commas(text, "@")
+        if len(sides) not in (1, 2):
+            raise ValueError(f"--interface takes {kind.upper()}@BODY[@BODY], not {text!r}.")
+        law = {} if value == "bonded" else {kind: value}
+        return {"type": "interface", **law, **dict(zip("ab", sides, strict=False))}
     _, names = (HEAT_CONDITIONS | SUPPORTS_AND_LOADS)[kind]
     values, _at, on = text.partition("@") if names else ("", "", text)
     parts = split_commas(values)
@@ -102,7 +120,7 @@ def _condition(kind: str, text: str) -> dict[str, Any]:
         pairs = zip(names, parts, strict=False)
         return table | {axis: part for axis, part in pairs if part not in ("", "free")}
     # A load has one argument, which is a number or a vector.
-    return {**table, **dict.fromkeys(names, parts if len(parts) > 1 else parts[0])}
+    return {**table, **dict.fromkeys(names, values)}
 
 
 def _materials(texts: list[str], rest: dict[str, Any]) -> Any:
@@ -128,4 +146,4 @@ def _material(text: str) -> dict[str, Any]:
             f"--material takes a name or young=E,poisson=NU[,...], then @LABEL or @ON: {text!r}."
         )
     table = {name.strip(): value for name, _, value in pairs}
-    return {**table, "label" if place.isdecimal() else "on": place} if place else table
+    return table | _place(place)

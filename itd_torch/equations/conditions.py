@@ -5,10 +5,12 @@ from typing import Any, ClassVar, Self
 
 from torch import Tensor
 
-from ..forms.quantities import Quantity
 from ..forms.regions import Place, checked_region, region_text
 from ..forms.weak_form import AreaMoments, BoundaryCondition, Datum
 from .interface import Interface
+from .units.kinds import Kind
+from .units.stated import Given
+from .units.system import Units
 
 
 def as_tuple(boundary: Any) -> tuple[Any, ...]:
@@ -31,12 +33,17 @@ class Condition(ABC):
         self.on = checked_region(on)
 
     @abstractmethod
-    def _weak_condition(self, dim: int) -> BoundaryCondition:
-        """The same in the terms of the weak form, for a solid of `dim` dimensions."""
+    def _weak_condition(self, units: Units) -> BoundaryCondition:
+        """The same in the terms of the weak form, in the problem's units."""
 
-    def _data(self, what: str, *quantities: Quantity) -> tuple[Datum, ...]:
-        """The quantities, which errors will call "The `what` of" this condition."""
-        return tuple(Datum(x, f"The {what} of {self!r}") for x in quantities)
+    def _name(self, what: str) -> str:
+        """What messages call one of its data."""
+        return f"The {what} of {self!r}"
+
+    def _data(self, what: str, units: Units, kind: Kind, *given: Given) -> tuple[Datum, ...]:
+        """Its data of one kind, in the problem's units."""
+        name = self._name(what)
+        return tuple(Datum(units.convert(x, kind, name), name) for x in given)
 
     @classmethod
     def _listed(cls, boundary: Any, dim: int) -> tuple[Self, ...]:

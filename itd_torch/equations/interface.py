@@ -5,8 +5,13 @@ from typing import Any
 
 from geometry_models import Geometry
 
-from ..forms.quantities import Quantity, checked_quantity, value_at_low_parameters
 from ..forms.weak_form import Datum, Joint, infinite_stiffness
+from .units import kinds
+from .units.stated import Given, checked, not_negative
+from .units.system import Units
+
+#: The kind of each law that a joint may have.
+_KINDS = {"conductance": kinds.CONDUCTANCE, "stiffness": kinds.JOINT_STIFFNESS}
 
 
 class Interface:
@@ -20,7 +25,7 @@ class Interface:
     Each is a number, a tensor that requires a gradient, a function of points or a `Parameter`. 0
     parts the two sides, and None bonds them. The first `Interface` that matches a pair applies.
 
-        pad = itd.Interface(chip, sink, conductance=3e-3)  # W/(mm^2 K)
+        pad = itd.Interface(chip, sink, conductance="3000 W/(m^2 K)")
     """
 
     def __init__(
@@ -39,8 +44,8 @@ class Interface:
         if a is b:
             raise ValueError("An Interface joins two bodies, and a and b are the same one.")
         self.a, self.b = a, b
-        self.conductance = _checked(conductance, "Interface's conductance")
-        self.stiffness = _checked(stiffness, "Interface's stiffness")
+        self.conductance = _checked(conductance, "conductance")
+        self.stiffness = _checked(stiffness, "stiffness")
 
     def __repr__(self) -> str:
         sides = (x for x in (self.a, self.b) if x is not None)
@@ -48,28 +53,25 @@ class Interface:
         return f"Interface({', '.join(names)})"
 
 
-def _checked(value: Any, name: str) -> Quantity | None:
-    if value is None:
-        return None
-    quantity = checked_quantity(value, name)
-    if (least := value_at_low_parameters(quantity)) is not None and least < 0:
-        raise ValueError(f"{name} must not be negative: {value!r}. 0 parts the two sides.")
-    return quantity
+def _checked(value: Any, law: str) -> Given | None:
+    name = f"Interface's {law}"
+    return None if value is None else checked(value, _KINDS[law], name, not_negative)
 
 
-def joints(boundary: Sequence[Any], law: str, dim: int) -> list[Joint]:
+def joints(boundary: Sequence[Any], law: str, units: Units) -> list[Joint]:
     """The interfaces in `boundary`, with their attribute `law` as the stiffness."""
     interfaces = [x for x in boundary if isinstance(x, Interface)]
     for x in interfaces:
-        if any(side is not None and side.dim != dim for side in (x.a, x.b)):
-            raise ValueError(f"{x!r} needs {dim}D geometries, as the solid is.")
+        if any(side is not None and side.dim != units.dim for side in (x.a, x.b)):
+            raise ValueError(f"{x!r} needs {units.dim}D geometries, as the solid is.")
     # A bonded joint matters only as an exception to a later one.
     while interfaces and getattr(interfaces[-1], law) is None:
         interfaces.pop()
 
     def joint(x: Interface) -> Joint:
         value, name = getattr(x, law), f"The {law} of {x!r}"
-        stiffness = infinite_stiffness(name) if value is None else Datum(value, name)
-        return Joint(x.a, x.b, stiffness, repr(x))
+        if value is None:
+            return Joint(x.a, x.b, infinite_stiffness(name), repr(x))
+        return Joint(x.a, x.b, Datum(units.convert(value, _KINDS[law], name), name), repr(x))
 
     return list(map(joint, interfaces))

@@ -1,13 +1,29 @@
 """A material, as heat and elasticity both take it."""
 
+import copy
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from geometry_models.support.materials import CATALOGUE, checked_name
 from geometry_models.support.tensors import finite
 
-from ..forms.quantities import checked_quantity, placeholders, positive_quantity
+from ..forms.quantities import Quantity, checked_quantity, placeholders, positive_quantity
+from .units import kinds
+from .units.stated import Given, Stated, checked, components, split, unit_of
+from .units.system import Units
+
+#: The kind of each property that has a unit.
+KINDS = {
+    "young": kinds.MODULUS,
+    "stiffness": kinds.STRESS,
+    "density": kinds.DENSITY,
+    "expansion": kinds.EXPANSION,
+    "conductivity": kinds.CONDUCTIVITY,
+    "capacity": kinds.CAPACITY,
+    "strength": kinds.MODULUS,
+}
 
 
 class Material:
@@ -25,6 +41,7 @@ class Material:
     capacity: the heat per volume and degree, which is the density times the specific heat.
     strength: the yield stress.
     Each number may be a tensor that requires a gradient, or a function from points [N, d] to [N].
+    It may carry its unit, as in "70 GPa" or (tensor, "GPa").
 
         steel = itd.Material(young=210e3, poisson=0.3, density=7.85e-9)
     """
@@ -48,7 +65,7 @@ class Material:
                 "A Material takes young and poisson, or else a stiffness matrix. For heat alone, a "
                 "conductivity is enough."
             )
-        self.young: Any = None if young is None else positive_quantity(young, "young")
+        self.young: Any = _positive(young, "young")
         self.poisson: Any = None if poisson is None else checked_quantity(poisson, "poisson")
         if self.poisson is not None and (misused := placeholders(self.poisson)):
             raise ValueError(f"poisson must be a number or a function. {misused[0].misuse}")
@@ -57,19 +74,43 @@ class Material:
                 f"With poisson={self.poisson.item():g} the material is not positive definite. It "
                 "must be above -1 and below 0.5; for rubber, take 0.49."
             )
-        self.stiffness = None if stiffness is None else _checked_stiffness(stiffness)
-        self.density = None if density is None else positive_quantity(density, "density")
-        self.expansion = checked_quantity(expansion, "expansion")
-        self.conductivity: Any = None
-        if is_per_axis(conductivity):
-            self.conductivity = [positive_quantity(x, "conductivity") for x in conductivity]
-        elif conductivity is not None:
-            self.conductivity = positive_quantity(conductivity, "conductivity")
-        self.capacity = None if capacity is None else positive_quantity(capacity, "capacity")
-        self.strength = None if strength is None else positive_quantity(strength, "strength")
+        self.stiffness: Any = None
+        if stiffness is not None:
+            matrix, unit = split(stiffness)
+            self.stiffness = _checked_stiffness(matrix)
+            if unit is not None:
+                unit_of(unit, kinds.STRESS, "stiffness")
+                self.stiffness = Stated(self.stiffness, unit)
+        self.density: Any = _positive(density, "density")
+        self.expansion: Any = checked(expansion, kinds.EXPANSION, "expansion")
+        self.conductivity: Any = (
+            None if conductivity is None else checked_conductivity(conductivity, "conductivity")
+        )
+        self.capacity: Any = _positive(capacity, "capacity")
+        self.strength: Any = _positive(strength, "strength")
+
+    def _elastic_in(self, units: Units) -> "Material":
+        """A copy whose mechanical properties are bare, and in these units."""
+        material = copy.copy(self)
+        for name in ("young", "density", "expansion", "strength"):
+            if (value := getattr(self, name)) is not None:
+                setattr(material, name, units.convert(value, KINDS[name], name))
+        matrix, unit = split(self.stiffness)
+        if unit is not None:
+            size = unit_of(unit, kinds.STRESS, "stiffness")[0].size
+            material.stiffness = matrix * units.from_si(size, kinds.STRESS, "stiffness")
+        return material
+
+    def _density_in(self, length: str | None) -> Quantity | None:
+        """The density for a part in this unit of length."""
+        if self.density is None:
+            return None
+        return Units(length, 3).convert(self.density, kinds.DENSITY, "density")
 
     def __repr__(self) -> str:
         def shown(value: Any) -> str:
+            if isinstance(value, Stated):
+                return f"{shown(value.magnitude)} {value.unit}"
             if isinstance(value, list):
                 return f"[{', '.join(map(shown, value))}]"
             if not isinstance(value, Tensor):
@@ -78,6 +119,20 @@ class Material:
 
         entries = (f"{name}={shown(x)}" for name, x in vars(self).items() if x is not None)
         return f"Material({', '.join(entries)})"
+
+
+def named(name: str, units: Units) -> Material:
+    """The material of this name, with bare numbers in these units."""
+    key = checked_name(name)
+    values = CATALOGUE[key]._asdict()
+    for entry, value in values.items():
+        if entry in KINDS and value is not None:
+            values[entry] = units.from_si(value, KINDS[entry], f"The material {key}")
+    return Material(**values)
+
+
+def _positive(value: Any, name: str) -> Given | None:
+    return None if value is None else checked(value, KINDS[name], name, positive_quantity)
 
 
 def _checked_stiffness(stiffness: Any) -> Tensor:
@@ -99,7 +154,10 @@ def _checked_stiffness(stiffness: Any) -> Tensor:
     return matrix
 
 
-def is_per_axis(conductivity: Any) -> bool:
-    """Whether a user's conductivity is a list or an array, with a value for each axis."""
-    is_array = getattr(conductivity, "ndim", 0) == 1 and len(conductivity) > 1
-    return is_array or isinstance(conductivity, list | tuple)
+def checked_conductivity(value: Any, name: str) -> Given | list[Given]:
+    """A user's conductivity: one for all axes, or a list with one for each."""
+    value = components(value)
+    is_array = getattr(value, "ndim", 0) == 1 and len(value) > 1
+    if split(value)[1] is None and (is_array or isinstance(value, list | tuple)):
+        return [checked(x, kinds.CONDUCTIVITY, name, positive_quantity) for x in value]
+    return checked(value, kinds.CONDUCTIVITY, name, positive_quantity)

@@ -9,7 +9,7 @@ is linear. Without one, w is u itself. With a the ambient temperature, the condi
 
 The first term on the right is a linear Robin condition, and the second its `NonlinearFlux`. The
 slope s is that of u^4 at the highest temperature that is given. It only serves to make the linear
-part a good operator, and cancels in the sum.
+part a good operator, and cancels in the sum. The fourth powers count from absolute zero.
 """
 
 import itertools
@@ -41,9 +41,9 @@ def is_nonlinear(form: WeakForm) -> bool:
 
 def linearised(form: WeakForm, points: Tensor) -> WeakForm:
     """The form split as above. Its given temperatures are sampled at points [n, d] of the solid."""
-    temperatures = _given_temperatures(form, points)
+    temperatures, zero = _given_temperatures(form, points), form.absolute_zero
     if any(condition.radiates for condition in form.conditions):
-        _check_absolute(temperatures)
+        _check_absolute([(name, values - zero) for name, values in temperatures])
     moduli, potential = form.moduli, None
     if isinstance(conductivity := moduli[0].datum.quantity, OfTemperature):
         first = next((values for _, values in temperatures if len(values)), points.new_zeros(1))
@@ -52,9 +52,9 @@ def linearised(form: WeakForm, points: Tensor) -> WeakForm:
         # The solid takes on the initial and the Dirichlet values, but need not reach an ambient.
         attained = sum(x.is_dirichlet for x in form.conditions) + bool(form.evolution)
         _check_within(potential, temperatures[:attained])
-    every = torch.cat([values for _, values in temperatures])
+    every = torch.cat([values for _, values in temperatures]) - zero
     hottest = float(every.max()) if len(every) and every.max() > 0 else 1.0
-    conditions = [_split(x, potential, 4 * hottest**3) for x in form.conditions]
+    conditions = [_split(x, potential, 4 * hottest**3, zero) for x in form.conditions]
     return replace(form, terms=moduli + form.reactions, conditions=conditions, potential=potential)
 
 
@@ -106,9 +106,10 @@ def _check_within(potential: Potential, temperatures: _Temperatures) -> None:
 
 
 def _split(
-    condition: BoundaryCondition, potential: Potential | None, slope: float
+    condition: BoundaryCondition, potential: Potential | None, slope: float, zero: float
 ) -> BoundaryCondition:
-    """The condition on w, as a linear one with a `NonlinearFlux`. `slope` is s."""
+    """The condition on w, as a linear one with a `NonlinearFlux`. `slope` is s, and `zero` is
+    u at absolute zero."""
     if condition.stiffness is None or not (potential or condition.radiates):
         return condition
     if potential and condition.is_dirichlet:
@@ -117,7 +118,7 @@ def _split(
     def law(w: Tensor) -> Tensor:
         u = potential.temperature(w) if potential else w
         # The fourth power must rise below zero too, or Newton's method could not find its way back.
-        return u * u.abs() ** 3 - slope * w if condition.radiates else u - w
+        return (u - zero) * (u - zero).abs() ** 3 - slope * w if condition.radiates else u - w
 
     split = replace(
         condition, is_plain_robin=True, nonlinear_flux=NonlinearFlux(condition.stiffness, law)
@@ -125,7 +126,8 @@ def _split(
     if condition.radiates:
         coefficient, name = condition.stiffness
         split.stiffness = Datum(combined(operator.mul, coefficient, number(slope)), name)
-        split.supply = (_composed(lambda a: a**4 - slope * a, condition.value[0], coefficient),)
+        ambient = condition.value[0]
+        split.supply = (_composed(lambda a: (a - zero) ** 4 - slope * a, ambient, coefficient),)
     return split
 
 

@@ -4,6 +4,7 @@ Each is a `Placeholder`, which an analysis replaces by plain quantities before a
 integrated. `dependence.py` checks where each may stand.
 """
 
+import copy
 import math
 import numbers
 from collections.abc import Callable, Hashable, Sequence
@@ -142,6 +143,12 @@ class OfTemperature(Placeholder):
 
     def __init__(self, function: Any) -> None:
         self._curve = Curve.of(function, "OfTemperature")
+
+    def _scaled(self, factor: float) -> "OfTemperature":
+        """This conductivity times a number."""
+        scaled, curve = copy.copy(self), self._curve
+        scaled._curve = Curve(lambda at: factor * curve(at), curve.name, curve.knots)
+        return scaled
 
 
 class Parameter(Placeholder):

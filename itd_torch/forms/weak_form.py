@@ -272,6 +272,10 @@ class WeakForm:
     #: For one of several forms whose operators are to be mixed linearly, the moduli of a typical
     #: one. A discretisation bases its choices on these, so that it makes the same for all.
     typical_moduli: list[Term] = field(default_factory=list)
+    #: The value of u at absolute zero, from which radiation counts: -273.15 in degrees Celsius.
+    absolute_zero: float = 0.0
+    #: Warnings about the data as they were given, which the report repeats.
+    notes: list[str] = field(default_factory=list)
 
     @property
     def components(self) -> int:

@@ -26,6 +26,7 @@ from geometry_models.support.units import checked_unit
 
 from ..io.formats import EXPORTS, SERIES, SOLUTION
 from . import lattices, outputs
+from .arguments import LISTED_KEYS
 from .places import region
 from .problems import PROBLEM_KEYS, check_problem
 from .settings import LOAD_KEYS, SOLVE_KEYS, solve_arguments
@@ -207,14 +208,14 @@ def _settings(sections: dict[str, Any], swept: dict[str, Any], base: Path) -> di
     settings = copy.deepcopy(sections)
     sweepable = {"geometry": _GEOMETRY_KEYS, "problem": _SECTIONS["problem"], "solve": SOLVE_KEYS}
     for key, value in swept.items():
-        if match := re.fullmatch(r"problem\.(boundary|material)\.(\d+)\.(\w+)", key):
+        if match := re.fullmatch(rf"problem\.({'|'.join(LISTED_KEYS)})\.(\d+)\.(\w+)", key):
             tables = settings["problem"].get(match[1])
             if (
                 not isinstance(tables, list)
                 or not all(isinstance(table, dict) for table in tables)
                 or int(match[2]) >= len(tables)
             ):
-                kind = "condition" if match[1] == "boundary" else "material"
+                kind = "condition" if match[1] == "boundary" else match[1]
                 raise ValueError(
                     f"The sweep over {key} names a {kind} that problem.{match[1]} lacks."
                 )
@@ -252,6 +253,9 @@ def _check(settings: dict[str, Any], base: Path) -> None:
             _checked_text(value, key)
         elif key == "smooth":
             check_positive(1 if value == 0 else value, key)
+        elif key == "without":
+            for pattern in as_list(value):
+                _checked_text(pattern, key)
         elif key == "lattice":
             lattices.built(None, settings["geometry"], base)
         elif key not in lattices.KEYS:

@@ -11,8 +11,8 @@ from .places import region
 from .values import Scope, field
 from .words import as_list, one_of
 
-#: The keys that describe a lattice. The first three go only with a lattice by name.
-KEYS = ("lattice", "period", "thickness", "tile", "add", "remove")
+#: The keys that shape the solid. The first three go only with a lattice by name.
+KEYS = ("lattice", "period", "thickness", "tile", "add", "remove", "without")
 #: The lattices whose walls are curved sheets; the others are made of struts.
 _SHEETS = {"gyroid": gm.Gyroid, "schwarz_p": gm.SchwarzP}
 #: The lattices that can be had by name.
@@ -20,13 +20,16 @@ NAMES = (*_SHEETS, "cubic", "bcc", "octet")
 
 
 def parts(table: Mapping[str, Any], key: str) -> list[Any]:
-    """The places that the key "add" or "remove" lists."""
+    """The places that the key "add" or "remove" lists, or the names in "without"."""
     return as_list(table.get(key, []))
 
 
 def built(cell: gm.Geometry | None, table: Mapping[str, Any], folder: Path) -> gm.Geometry:
     """The solid that the table describes: `cell`, tiled if it says so, or for None the lattice
-    that it names. Parts are then added and removed; their files are sought in `folder`."""
+    that it names. Bodies are left out first. Parts are added and removed last; their files are
+    sought in `folder`."""
+    if patterns := parts(table, "without"):
+        cell = (_named(table) if cell is None else cell).without(*patterns)
     if cell is None:
         solid = _named(table)
         solid = solid.in_units(table["units"]) if "units" in table else solid

@@ -6,11 +6,13 @@ from typing import Any
 
 from geometry_models.support.tensors import check_count, finite
 
+from ..equations.heat.problems import seconds
 from ..fields.arrays import checked_shape
 from ..fields.outside import checked_fill
 from ..io.formats import SERIES, holds_arrays, holds_solution, suffix_of
 from ..solutions.base import field_names
 from ..solutions.result import Request
+from .arguments import duration
 from .places import region, window
 from .values import Scope, constant
 
@@ -67,7 +69,7 @@ def check_output(
     parameters = Scope().with_parameters(problem.get("parameters", {})).parameters
     ranges = {name: (low, high) for name, low, high in parameters}
     if is_in_time := "duration" in problem:
-        ranges = {"time": (0, constant(problem["duration"]))}
+        ranges = {"time": (0, seconds(duration(problem["duration"])))}
     if at and set(at) != set(ranges):
         raise ValueError(
             f"at needs a value for each of {', '.join(ranges)}, and no other."

@@ -5,7 +5,6 @@ which reports and writes itself. So a new analysis is one more entry here, and a
 one more entry in `cli/parser.py`.
 """
 
-import itertools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -14,7 +13,9 @@ from geometry_models.support.tensors import check_count, check_positive
 
 from ..api.modes import buckling_modes, vibration_modes
 from ..equations.elasticity.problem import Elasticity
+from ..equations.heat.conditions import Power
 from ..equations.heat.problems import Heat, Poisson
+from ..equations.material import Material
 from ..forms.dependence import parameters_of
 from . import samples
 from .arguments import elastic_arguments, heat_arguments
@@ -165,7 +166,7 @@ def check_problem(table: Mapping[str, Any], output: Mapping[str, Any], scope: Sc
     elif "reactions" in output:
         raise ValueError("output.reactions goes with elasticity.")
     if kind.read is heat_arguments:
-        _pose_on_a_ball(kind.pose or Poisson, keywords)
+        _pose_on_a_box(kind.pose or Poisson, keywords)
 
 
 def check_fields(table: Mapping[str, Any], output: Mapping[str, Any]) -> None:
@@ -174,22 +175,35 @@ def check_fields(table: Mapping[str, Any], output: Mapping[str, Any]) -> None:
         one_of(name, problem_type(table).fields, "The field")
 
 
-def _pose_on_a_ball(pose: Callable[..., Any], keywords: dict[str, Any]) -> None:
-    """Let the class of a heat problem check its data, with a ball in place of the geometry.
+def _pose_on_a_box(pose: Callable[..., Any], keywords: dict[str, Any]) -> None:
+    """Let the class of a heat problem check its data, with a box in place of the geometry.
 
-    A ball has no labels, so the values by label or by axis are tried one at a time. It has no unit
-    of length either, so a material's name is replaced by 1.
+    The box has no labels or bodies. So the values by part or by axis are tried one at a time, a
+    material is replaced by 1, and a `Power` within a body is spread over all of it.
     """
-    regions = [getattr(condition, "on", None) for condition in as_list(keywords["boundary"])]
-    dim = next((on.dim for on in regions if isinstance(on, gm.Geometry)), 3)
+    boundary = keywords["boundary"]
+    regions = [getattr(x, side, None) for x in as_list(boundary) for side in ("on", "a")]
+    # Only in 2D may a total be given per thickness, so that is tried unless something is 3D.
+    is_3d = any(on in ("zmin", "zmax") or getattr(on, "dim", 2) == 3 for on in regions)
+    dim = 3 if is_3d else 2
+    if isinstance(boundary, list):
+        boundary = [
+            Power(x.total, None) if isinstance(x, Power) and not x.surface else x for x in boundary
+        ]
     choices = {
-        key: list(value.values()) if isinstance(value, dict) else as_list(value)
+        key: [
+            1 if isinstance(x, str | Material) else x
+            for entry in (value.values() if isinstance(value, dict) else [value])
+            for x in as_list(entry)
+        ]
+        or [1]
         for key, value in keywords.items()
-        if key in ("conductivity", "capacity")
+        if key in ("source", "conductivity", "capacity")
     }
-    for values in itertools.product(*choices.values()):
-        trial = {k: 1 if isinstance(x, str) else x for k, x in zip(choices, values, strict=True)}
-        pose(gm.Sphere([0] * dim, 1), **keywords | trial)
+    box = gm.Box([0] * dim, [1] * dim).in_units("mm")
+    for k in range(max(map(len, choices.values()))):
+        trial = {key: values[k % len(values)] for key, values in choices.items()}
+        pose(box, **keywords | trial | {"boundary": boundary})
 
 
 def _check_parameters_used(problem: Any, table: Mapping[str, Any]) -> None:

@@ -17,7 +17,7 @@ from geometry_models.readers.load import detached_files
 from geometry_models.support.files import atomic_path, printable, write_text
 
 from . import scans
-from .arguments import temperature_file
+from .arguments import LISTED_KEYS, temperature_file
 from .cases import Case, Study, as_text
 from .lattices import parts
 from .outputs import array_suffix, reported_places
@@ -72,8 +72,9 @@ def add_fingerprints(study: Study) -> None:
 
     for case in study.cases:
         problem = case.settings["problem"]
-        lists = [x for key in ("boundary", "material") if isinstance(x := problem.get(key), list)]
-        places = [x.get("on") for tables in lists for x in tables if isinstance(x, dict)]
+        lists = [x for key in LISTED_KEYS if isinstance(x := problem.get(key), list)]
+        tables = [x for entries in lists for x in entries if isinstance(x, dict)]
+        places = [x.get(key) for x in tables for key in ("on", "a", "b")]
         places += reported_places(case.settings["output"])
         places += [x for key in ("add", "remove") for x in parts(case.settings["geometry"], key)]
         files = [region_file(on, case.base) for on in places]

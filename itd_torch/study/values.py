@@ -2,7 +2,7 @@
 
 The variables of a formula decide what it becomes: a function of points with x, y and z, `InTime`
 with t, `OfTemperature` with u, and a datum over parameters with their names. The name of a scan
-is a function of points too.
+is a function of points too. Any of them may end in a unit, as in "20 + 5*sin(t) degC".
 """
 
 import re
@@ -18,14 +18,17 @@ from torch import Tensor
 
 from geometry_models import Field, Geometry
 
+from ..equations.units.spelling import MAX_LENGTH, readings
+from ..equations.units.stated import NUMBER, Stated, components
 from ..forms.quantities import Quantity, combined, number
 from ..forms.varying import Curve, OfTemperature, Parameter, Product, in_time
 from . import scans
 from .formula import RESERVED, Call, Expression, evaluate, parse, separated, variables
 from .tables import Rows, read_table
+from .words import split_commas
 
 #: The name of a table's file, and perhaps the rest of a formula, as in "power.csv / 256".
-_TABLE = re.compile(r"\s*(.+?\.(?:csv|tsv|txt))\s*([-+*/].*)?", re.IGNORECASE | re.DOTALL)
+_TABLE = re.compile(r"\s*(.+?\.(?:csv|tsv|txt))([-+*/\s].*)?", re.IGNORECASE | re.DOTALL)
 #: The variables of formulas: the coordinates, the time and the temperature.
 _VARIABLES = ("x", "y", "z", "t", "u")
 #: The name, the low end and the high end of each parameter.
@@ -112,11 +115,58 @@ def field(value: Any, scope: Scope, table_over: str = "t") -> Any:
     return _quantity(value, scope, (), "")
 
 
-def fields(value: Any, scope: Scope, table_over: str = "t") -> Any:
-    """As `field`, but a list, such as a vector's components, gives a list."""
-    if isinstance(value, list) and not is_table(value):
-        return [field(part, scope, table_over) for part in value]
-    return field(value, scope, table_over)
+def datum(value: Any, scope: Scope, table_over: str = "t") -> Any:
+    """As `field`, for a value that may end in a unit. A list has one as [list, unit]."""
+    if isinstance(value, list) and list(map(type, value)) == [list, str]:
+        return components(Stated(data(value[0], scope, table_over), value[1]))
+    try:
+        return field(value, scope, table_over)
+    except ValueError as refusal:
+        if not isinstance(value, str):
+            raise
+        hint = ""
+        for formula, unit in _endings(value):
+            try:
+                magnitude = field(formula, scope, table_over)
+            except ValueError:
+                continue
+            try:
+                readings(unit)
+            except ValueError as error:
+                hint = f" If {unit!r} is a unit: {error}."
+                continue
+            return Stated(magnitude, unit)
+        raise ValueError(f"{refusal}{hint}") from None
+
+
+def _endings(text: str) -> list[tuple[str, str]]:
+    """The ways to part a text into a formula and a unit: after a first number, or at a blank."""
+    number = NUMBER.match(text)
+    places = [number.end()] if number else []
+    places += [x.start() for x in re.finditer(r"\s(?=[^-+*\s])", text)]
+    return [(text[:k], text[k:].strip()) for k in places if 0 < len(text) - k <= MAX_LENGTH]
+
+
+def data(value: Any, scope: Scope, table_over: str = "t") -> Any:
+    """As `datum`, but a vector gives a list. It is a list; or a text with commas, in which a unit
+    after the last component serves for all that have none."""
+    if (
+        isinstance(value, str)
+        and len(parts := split_commas(value)) > 1
+        and not _is_file(value, scope)
+    ):
+        *first, last = (datum(part, scope, table_over) for part in parts)
+        if isinstance(last, Stated):
+            first = [x if isinstance(x, Stated) else Stated(x, last.unit) for x in first]
+        return [*first, last]
+    if isinstance(value, list) and not any(isinstance(x, list) for x in value[:1]):
+        return [datum(part, scope, table_over) for part in value]
+    return datum(value, scope, table_over)
+
+
+def _is_file(text: str, scope: Scope) -> bool:
+    """Whether it names a table's file, whose name may hold commas."""
+    return (path := table_file(text, scope.folder)) is not None and path.is_file()
 
 
 def is_table(value: Any) -> bool:

@@ -28,12 +28,13 @@ def as_list(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
 
-def split_commas(text: str) -> list[str]:
-    """Split at the commas outside parentheses, so that a formula such as max(x, y) stays whole."""
+def split_commas(text: str, mark: str = ",") -> list[str]:
+    """Split at the commas outside parentheses, so that a formula such as max(x, y) stays whole.
+    Another `mark` may take the place of the comma."""
     parts, depth = [""], 0
     for character in text:
         depth += (character == "(") - (character == ")")
-        if character == "," and not depth:
+        if character == mark and not depth:
             parts.append("")
         else:
             parts[-1] += character

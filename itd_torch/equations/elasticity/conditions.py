@@ -1,7 +1,8 @@
 """Supports and loads on the boundary of an elastic solid.
 
 Unlike the conditions of heat, all that match a point apply there: supports hold together, and loads
-add. Each is a `BoundaryCondition` whose supply is a traction.
+add. Each is a `BoundaryCondition` whose supply is a traction. Any datum may carry its
+unit, and a vector one for all of its components, as in "0, 0, -2 kN".
 """
 
 from typing import Any
@@ -11,15 +12,15 @@ from torch import Tensor
 
 from ...forms.quantities import (
     Quantity,
-    checked_quantity,
-    checked_vector,
-    components_of,
     number,
     value_at_low_parameters,
 )
 from ...forms.regions import Place
-from ...forms.weak_form import AreaMoments, BoundaryCondition, infinite_stiffness
+from ...forms.weak_form import AreaMoments, BoundaryCondition, Datum, infinite_stiffness
 from ..conditions import Condition, evenly
+from ..units import kinds
+from ..units.stated import Given, checked, checked_components, components, magnitude
+from ..units.system import Units
 
 
 class SupportOrLoad(Condition):
@@ -35,7 +36,7 @@ class SupportOrLoad(Condition):
 
     def _load(self, quantities: list[Quantity], **law: Any) -> BoundaryCondition:
         """A Neumann condition here, whose traction `law` may make from the quantities."""
-        supply = self._data("value", *quantities)
+        supply = tuple(Datum(x, self._name("value")) for x in quantities)
         return BoundaryCondition(self.on, repr(self), supply=supply, combines=True, **law)
 
 
@@ -48,7 +49,7 @@ class Fixed(SupportOrLoad):
         base = itd.Fixed("zmin")
     """
 
-    def _weak_condition(self, dim: int) -> BoundaryCondition:
+    def _weak_condition(self, units: Units) -> BoundaryCondition:
         return self._support()
 
 
@@ -65,18 +66,20 @@ class Displacement(SupportOrLoad):
     def __init__(self, x: Any = None, y: Any = None, z: Any = None, on: Place = None) -> None:
         super().__init__(on)
         self.x, self.y, self.z = (
-            None if value is None else checked_quantity(value, f"Displacement's {name}")
+            None if value is None else checked(value, kinds.LENGTH, f"Displacement's {name}")
             for name, value in zip("xyz", (x, y, z), strict=True)
         )
         if x is None and y is None and z is None:
             raise ValueError("Displacement holds nothing: give x, y or z.")
 
-    def _weak_condition(self, dim: int) -> BoundaryCondition:
+    def _weak_condition(self, units: Units) -> BoundaryCondition:
+        dim = units.dim
         if dim == 2 and self.z is not None:
             raise ValueError(f"{self!r} holds z, and the solid is 2D; give x or y.")
-        components = [self.x, self.y, self.z][:dim]
-        axes = tuple(axis for axis, x in enumerate(components) if x is not None)
-        values = self._data("value", *(number(0) if x is None else x for x in components))
+        given = [self.x, self.y, self.z][:dim]
+        axes = tuple(axis for axis, x in enumerate(given) if x is not None)
+        held = (number(0) if x is None else x for x in given)
+        values = self._data("value", units, kinds.LENGTH, *held)
         return self._support(value=values, directions=axes if len(axes) < dim else None)
 
 
@@ -88,7 +91,7 @@ class Sliding(SupportOrLoad):
     on: as for `Fixed`.
     """
 
-    def _weak_condition(self, dim: int) -> BoundaryCondition:
+    def _weak_condition(self, units: Units) -> BoundaryCondition:
         return self._support(directions="normal")
 
 
@@ -104,10 +107,10 @@ class Traction(SupportOrLoad):
 
     def __init__(self, vector: Any, on: Place) -> None:
         super().__init__(on)
-        self.vector = checked_vector(vector, "Traction's vector")
+        self.vector = checked_components(vector, kinds.STRESS, "Traction's vector")
 
-    def _weak_condition(self, dim: int) -> BoundaryCondition:
-        return self._load(components_of(self.vector, dim, f"The vector of {self!r}"))
+    def _weak_condition(self, units: Units) -> BoundaryCondition:
+        return self._load(units.vector(self.vector, units.dim, kinds.STRESS, self._name("vector")))
 
 
 class Pressure(SupportOrLoad):
@@ -121,10 +124,11 @@ class Pressure(SupportOrLoad):
 
     def __init__(self, value: Any, on: Place) -> None:
         super().__init__(on)
-        self.value = checked_quantity(value, "Pressure's value")
+        self.value = checked(value, kinds.STRESS, "Pressure's value")
 
-    def _weak_condition(self, dim: int) -> BoundaryCondition:
-        return self._load([self.value], from_normals=_pushing)
+    def _weak_condition(self, units: Units) -> BoundaryCondition:
+        pressure = units.convert(self.value, kinds.STRESS, self._name("value"))
+        return self._load([pressure], from_normals=_pushing)
 
 
 class Force(SupportOrLoad):
@@ -138,10 +142,10 @@ class Force(SupportOrLoad):
 
     def __init__(self, total: Any, on: Place) -> None:
         super().__init__(on)
-        self.total = _checked_total(total, "Force")
+        self.total = _checked_total(total, kinds.FORCE, "Force")
 
-    def _weak_condition(self, dim: int) -> BoundaryCondition:
-        total = components_of(self.total, dim, f"The total of {self!r}")
+    def _weak_condition(self, units: Units) -> BoundaryCondition:
+        total = units.vector(self.total, units.dim, kinds.FORCE, self._name("total"))
         return self._load(total, from_totals=evenly)
 
 
@@ -159,19 +163,22 @@ class Moment(SupportOrLoad):
 
     def __init__(self, total: Any, on: Place) -> None:
         super().__init__(on)
-        is_number = not isinstance(total, list | tuple) and getattr(total, "ndim", 0) == 0
-        self.total = _checked_total([total] if is_number else total, "Moment")
+        bare = magnitude(components(total))
+        is_number = not isinstance(bare, list | tuple) and getattr(bare, "ndim", 0) == 0
+        self.total = _checked_total([total] if is_number else total, kinds.MOMENT, "Moment")
 
-    def _weak_condition(self, dim: int) -> BoundaryCondition:
-        total = components_of(self.total, 2 * dim - 3, f"The total of {self!r}")
+    def _weak_condition(self, units: Units) -> BoundaryCondition:
+        total = units.vector(self.total, 2 * units.dim - 3, kinds.MOMENT, self._name("total"))
         return self._load(total, from_totals=_turning)
 
 
-def _checked_total(total: Any, kind: str) -> list[Quantity]:
+def _checked_total(total: Any, kind: kinds.Kind, title: str) -> list[Given]:
     """The components of a total, which must not be functions of points."""
-    parts = checked_vector(total, f"{kind}'s total")
-    if callable(parts) or any(value_at_low_parameters(x) is None for x in parts):
-        raise ValueError(f"{kind}'s total must be numbers; for a load that varies, use Traction.")
+    parts = checked_components(total, kind, f"{title}'s total")
+    if not isinstance(parts, list) or any(
+        value_at_low_parameters(magnitude(x)) is None for x in parts
+    ):
+        raise ValueError(f"{title}'s total must be numbers; for a load that varies, use Traction.")
     return parts
 
 

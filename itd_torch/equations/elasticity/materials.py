@@ -17,14 +17,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from geometry_models import Geometry
-
 from ...forms.quantities import Quantity, combined, number
 from ...forms.voigt import VOIGT
 from ...forms.weak_form import Datum, Term
 from ..assignment import Assignment, are_equal
-from ..catalogue import Catalogue
-from ..material import Material
+from ..material import Material, named
+from ..units.system import Units
 
 #: The positions of xx, yy and xy in Voigt's order.
 _IN_PLANE = [0, 1, 5]
@@ -53,20 +51,10 @@ _BULK: dict[str | None, Callable[[Tensor, Tensor], Tensor]] = {
 class Materials:
     """The materials of one solid, and the parts of it that have each."""
 
-    def __init__(self, material: Any, geometry: Geometry, plane: str | None) -> None:
-        """`material` is as `Elasticity` takes it. `plane` is too, but None in 3D."""
-        self.dim, self.plane = geometry.dim, plane
-        self.catalogue = Catalogue(geometry)
-        self._assignment = Assignment(material, geometry, "material")
-        self.all = [self.catalogue[x] if isinstance(x, str) else x for x in self._assignment.values]
-        if not all(isinstance(x, Material) for x in self.all):
-            raise ValueError(
-                "material must be a Material or a name, or map labels or regions to them, not "
-                f"{material!r:.60}."
-            )
-        for x in self.all:
-            if x.young is None and x.stiffness is None:
-                raise ValueError(f"{x!r} serves for heat alone. Give it young and poisson too.")
+    def __init__(self, given: Assignment, units: Units, plane: str | None) -> None:
+        """`given` has a `Material` or a name for each part. `plane` is None in 3D."""
+        self.dim, self.plane, self._assignment = units.dim, plane, given
+        self.all = [_elastic(x, units) for x in given.values]
         sizes = [len(x.stiffness) for x in self.all if x.stiffness is not None]
         if plane != "stress" and 3 in sizes:
             raise ValueError("A stiffness of 3 by 3 serves for plane stress only; give all 6 by 6.")
@@ -154,6 +142,22 @@ class Materials:
         """[d, d, d, d], from its matrix."""
         places = torch.tensor(VOIGT[self.dim], device=matrix.device)
         return matrix[places][..., places]
+
+
+def _elastic(given: Any, units: Units) -> Material:
+    """A user's material or name, in these units."""
+    if not isinstance(given, Material | str):
+        raise ValueError(
+            "material must be a Material or a name, or map labels or regions to them, not "
+            f"{given!r:.60}."
+        )
+    material = named(given, units) if isinstance(given, str) else given._elastic_in(units)
+    if material.young is None and material.stiffness is None:
+        raise ValueError(
+            f"{given!r} serves for heat alone. For stress give a Material with young and poisson, "
+            "or leave its body out."
+        )
+    return material
 
 
 def across_plane(material: Material) -> list[Quantity]:

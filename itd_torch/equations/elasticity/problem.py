@@ -6,6 +6,7 @@
 In the weak form the flux is the stress, and the thermal strain is an eigenstrain.
 """
 
+import re
 from typing import Any
 
 import torch
@@ -16,21 +17,26 @@ from geometry_models import Geometry
 from ...forms.dependence import check_placeholders
 from ...forms.quantities import (
     Quantity,
-    checked_quantity,
-    checked_vector,
     combined,
-    components_of,
     number,
     placeholders,
 )
 from ...forms.voigt import von_mises
 from ...forms.weak_form import Datum, Eigenstrain, Problem, Stress, Term, WeakForm
+from ...solutions.base import Solution
+from ..assignment import Assignment
 from ..conditions import as_tuple
 from ..interface import joints
+from ..units import kinds
+from ..units.stated import Given, checked, checked_components
+from ..units.system import CELSIUS, Units
 from .conditions import SupportOrLoad
 from .materials import Materials, across_plane
 from .rigid_motions import rigid_motions
 from .solution import ElasticSolution
+
+#: The direction of gravity, as a sign and an axis.
+DIRECTION = re.compile(r"\s*([-+]?)([xyzXYZ])\s*")
 
 
 class Elasticity(Problem):
@@ -44,11 +50,13 @@ class Elasticity(Problem):
         `Traction`, `Pressure`). Where they overlap all apply. All other boundary is free.
         An `Interface` makes the joint of two bodies soft, or parts them.
     body_force: force per volume, as d components or a function from points [N, d] to [N, d].
-    gravity: an acceleration, in the same forms. The material then needs a density.
+    gravity: an acceleration, in the same forms; or a direction such as "-z", for standard
+        gravity. The material then needs a density.
     temperature: a number, a function from points [N, d] to [N], or a heat `Solution`. The material
         then needs an expansion.
-    reference_temperature: that at which there is no thermal strain.
+    reference_temperature: that at which there is no thermal strain; by default 0.
     plane: "stress" or "strain". It applies in 2D, where the solid is one unit thick.
+    If the geometry has a unit, any datum may carry one too, as in "2 kN" or (function, "MPa").
 
         loads = [itd.Fixed("xmin"), itd.Force([0, 0, -50], on="xmax")]
         u = itd.solve(itd.Elasticity(part, "steel", boundary=loads))
@@ -63,25 +71,22 @@ class Elasticity(Problem):
         body_force: Any = None,
         gravity: Any = None,
         temperature: Any = None,
-        reference_temperature: Any = 0,
+        reference_temperature: Any = None,
         plane: str = "stress",
     ) -> None:
         super().__init__(geometry)
         if plane not in ("stress", "strain"):
             raise ValueError(f"plane must be 'stress' or 'strain', not {plane!r:.60}.")
-        dim, self.material, self.plane = geometry.dim, material, plane
-        self._materials = Materials(material, geometry, plane if dim == 2 else None)
+        self.material, self.plane = material, plane
+        self._assignment = Assignment(material, geometry, "material")
         self.boundary = as_tuple(boundary)
-        self._conditions = SupportOrLoad._listed(boundary, dim)
-        self.body_force, self.gravity = (
-            None if vector is None else components_of(checked_vector(vector, name), dim, name)
-            for vector, name in ((body_force, "body_force"), (gravity, "gravity"))
-        )
-        self.temperature = (
-            None if temperature is None else checked_quantity(temperature, "temperature")
-        )
-        self.reference_temperature = checked_quantity(
-            reference_temperature, "reference_temperature"
+        self._conditions = SupportOrLoad._listed(boundary, geometry.dim)
+        self.body_force = _vector(body_force, kinds.FORCE_PER_VOLUME, "body_force")
+        self.gravity = _vector(_acceleration(gravity, geometry.dim), kinds.ACCELERATION, "gravity")
+        self.temperature = None if temperature is None else _temperature(temperature, "temperature")
+        self._has_reference = reference_temperature is not None
+        self.reference_temperature = _temperature(
+            reference_temperature if self._has_reference else 0, "reference_temperature"
         )
         expansions = [material.expansion for material in self._materials.all]
         if temperature is not None and not any(
@@ -90,45 +95,76 @@ class Elasticity(Problem):
             raise ValueError("temperature strains nothing: give the Material an expansion.")
         check_placeholders(self._weak_form())
 
+    def _units(self) -> Units:
+        """A converter for one form. It warns of a temperature that has no reference."""
+        given = [] if self.temperature is None else [("temperature", self.temperature)]
+        if given and self._has_reference:
+            given.append(("reference_temperature", self.reference_temperature))
+        units = Units(self.geometry.units, self.geometry.dim, given)
+        if given and not self._has_reference:
+            units.note(
+                "temperature has no reference_temperature, so the solid is taken to be free of "
+                f"strain at 0 {units.scale or 'degrees'}. Give that at which it is, such as '20 "
+                "degC'; or 0, if temperature is a rise."
+            )
+        return units
+
+    def _materials_in(self, units: Units) -> Materials:
+        return Materials(self._assignment, units, self.plane if units.dim == 2 else None)
+
+    @property
+    def _materials(self) -> Materials:
+        return self._materials_in(self._units())
+
     def _weak_form(self) -> WeakForm:
-        dim, materials = self.geometry.dim, self._materials
-        forces = self.body_force or [number(0)] * dim
+        dim, units = self.geometry.dim, self._units()
+        materials = self._materials_in(units)
+        forces: list[Quantity] = [number(0)] * dim
+        if self.body_force is not None:
+            forces = units.vector(self.body_force, dim, kinds.FORCE_PER_VOLUME, "body_force")
         if self.gravity is not None:
             density = materials.density("gravity").quantity
+            gravity = units.vector(self.gravity, dim, kinds.ACCELERATION, "gravity")
             forces = [
                 combined(torch.addcmul, force, density, acceleration)
-                for force, acceleration in zip(forces, self.gravity, strict=True)
+                for force, acceleration in zip(forces, gravity, strict=True)
             ]
-        eigenstrains, out_of_plane = self._thermal_strain()
+        shown: dict[str, Quantity] = {}
+        rise = None
+        if self.temperature is not None:
+            shown["temperature"], reference = (
+                units.convert(getattr(self, name), kinds.TEMPERATURE, name)
+                for name in ("temperature", "reference_temperature")
+            )
+            rise = combined(torch.sub, shown["temperature"], reference)
+        if all(material.stiffness is None for material in materials.all):
+            shown["modulus"] = materials.young(0).quantity
+        eigenstrains, out_of_plane = self._thermal_strain(materials, rise)
         return WeakForm(
             ElasticSolution,
             materials.moduli(),
             tuple(Datum(force, "body_force or gravity") for force in forces),
-            [condition._weak_condition(dim) for condition in self._conditions],
+            [condition._weak_condition(units) for condition in self._conditions],
             rigid_motions(dim),
             eigenstrains,
             Stress(out_of_plane, _stress, von_mises, len(out_of_plane[:3])),
-            units=materials.catalogue.units("force", "stress", "energy", "frequency"),
-            shown=self._shown(),
-            joints=joints(self.boundary, "stiffness", dim),
+            joints=joints(self.boundary, "stiffness", units),
+            shown={name: x for name, x in shown.items() if not placeholders(x)},
+            units=units.names("force", "stress", "energy", "frequency"),
+            notes=units.warnings(),
         )
-
-    def _shown(self) -> dict[str, Quantity]:
-        """The temperature, and Young's modulus if all is isotropic; unless they hold parameters."""
-        data = {} if self.temperature is None else {"temperature": self.temperature}
-        if all(material.stiffness is None for material in self._materials.all):
-            data["modulus"] = self._materials.young(0).quantity
-        return {name: x for name, x in data.items() if not placeholders(x)}
 
     def _vibration_form(self) -> WeakForm:
         """K u = eigenvalue M u, where the eigenvalue is the square of the angular frequency."""
         form, density = self._weak_form(), self._materials.density("vibration_modes")
         return form.eigenproblem([Term.of_values(density)])
 
-    def _thermal_strain(self) -> tuple[list[Eigenstrain], tuple[Datum, ...]]:
+    def _thermal_strain(
+        self, materials: Materials, rise: Quantity | None
+    ) -> tuple[list[Eigenstrain], tuple[Datum, ...]]:
         """The eigenstrains; and in plane strain, the data from which `_stress` finds zz.
 
-        The free thermal strain is e = expansion (temperature - reference) along every axis. In
+        The free thermal strain is e = expansion rise along every axis, if there is a rise. In
         plane strain the solid cannot expand along z, so an isotropic one has the eigenstrain
         (1 + poisson) e in the plane, and
 
@@ -137,10 +173,9 @@ class Elasticity(Problem):
         For any material, three ratios take the place of (poisson, poisson, 0) for xx, yy and xy.
         The data are those ratios, and then the thermal stress zz, young e.
         """
-        materials, name = self._materials, "The thermal strain, from temperature and expansion,"
+        name = "The thermal strain, from temperature and expansion,"
         strain: Quantity = number(0)
-        if self.temperature is not None:
-            rise = combined(torch.sub, self.temperature, self.reference_temperature)
+        if rise is not None:
             expansion = materials.datum([x.expansion for x in materials.all], "expansion").quantity
             strain = combined(torch.mul, expansion, rise)
         axes = number(1).expand(self.geometry.dim).diag()
@@ -155,6 +190,28 @@ class Elasticity(Problem):
         strains = zip([strain, *extra], [axes, *axes.diag_embed(), axes.flip(0) / 2], strict=True)
         restraint = Datum(combined(torch.mul, modulus.quantity, strain), name)
         return [Eigenstrain(Datum(x, name), tensor) for x, tensor in strains], (*ratios, restraint)
+
+
+def _vector(value: Any, kind: kinds.Kind, name: str) -> Any:
+    return None if value is None else checked_components(value, kind, name)
+
+
+def _acceleration(gravity: Any, dim: int) -> Any:
+    """The user's `gravity`, with a direction such as "-z" as standard gravity along it."""
+    if not isinstance(gravity, str) or not (match := DIRECTION.fullmatch(gravity)):
+        return gravity
+    if (axis := "xyz".index(match[2].lower())) >= dim:
+        raise ValueError(f"gravity is along {match[2]}, and the solid is 2D; give x or y.")
+    size = -kinds.STANDARD_GRAVITY if match[1] == "-" else kinds.STANDARD_GRAVITY
+    return [size * (k == axis) for k in range(dim)], kinds.ACCELERATION.unit
+
+
+def _temperature(value: Any, name: str) -> Given:
+    """A user's temperature. A heat solution carries its scale, if its report names one."""
+    if isinstance(value, Solution):
+        scale = (value.report.units or {}).get("temperature")
+        value = (value, scale) if scale in ("K", CELSIUS) else value
+    return checked(value, kinds.TEMPERATURE, name)
 
 
 def _stress(flux: Tensor, out_of_plane: Tensor) -> Tensor:

@@ -2,24 +2,32 @@
 
 A value, a flux or an ambient temperature is a number, a function from points [N, d] to [N], a
 `Parameter`, or in `Heat` an `InTime`. At each point the first condition that matches applies.
+Any datum may carry its unit, as in "25 degC".
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 from geometry_models import Geometry
 
-from ...forms.quantities import checked_quantity, identity_of, value_at_low_parameters
+from ...forms.quantities import identity_of, value_at_low_parameters
 from ...forms.regions import Place
 from ...forms.varying import InTime
 from ...forms.weak_form import BoundaryCondition, infinite_stiffness
 from ..conditions import Condition, evenly
+from ..units import kinds
+from ..units.stated import Given, Stated, checked, magnitude, not_negative
+from ..units.system import Units
 
 
 class ThermalCondition(Condition):
     """The base of the conditions that `Poisson` and `Heat` take."""
 
     _choices = "Dirichlet, Neumann, Robin, Radiation, Power or Interface"
+
+    def _temperatures(self) -> list[tuple[str, Given]]:
+        """Those among its data, each with its name."""
+        return []
 
 
 class Dirichlet(ThermalCondition):
@@ -34,10 +42,13 @@ class Dirichlet(ThermalCondition):
 
     def __init__(self, value: Any, on: Place = None) -> None:
         super().__init__(on)
-        self.value = checked_quantity(value, "The boundary value")
+        self.value = checked(value, kinds.TEMPERATURE, "The boundary value")
 
-    def _weak_condition(self, dim: int) -> BoundaryCondition:
-        value = self._data("value", self.value)
+    def _temperatures(self) -> list[tuple[str, Given]]:
+        return [(self._name("value"), self.value)]
+
+    def _weak_condition(self, units: Units) -> BoundaryCondition:
+        value = self._data("value", units, kinds.TEMPERATURE, self.value)
         return BoundaryCondition(self.on, repr(self), infinite_stiffness(repr(self)), value)
 
 
@@ -53,10 +64,11 @@ class Neumann(ThermalCondition):
 
     def __init__(self, flux: Any, on: Place = None) -> None:
         super().__init__(on)
-        self.flux = checked_quantity(flux, "Neumann's flux")
+        self.flux = checked(flux, kinds.HEAT_FLUX, "Neumann's flux")
 
-    def _weak_condition(self, dim: int) -> BoundaryCondition:
-        return BoundaryCondition(self.on, repr(self), supply=self._data("flux", self.flux))
+    def _weak_condition(self, units: Units) -> BoundaryCondition:
+        supply = self._data("flux", units, kinds.HEAT_FLUX, self.flux)
+        return BoundaryCondition(self.on, repr(self), supply=supply)
 
 
 class Power(ThermalCondition):
@@ -71,13 +83,14 @@ class Power(ThermalCondition):
     condition whose `on` is None, in either order. A `Robin`, a `Radiation` or another `Power` with
     the very same `on` acts there too.
 
-        boundary = [itd.Power(30, on=part.body("Heater")), itd.Robin(1e-5, 25)]
+        boundary = [itd.Power("30 W", on=part.body("Heater")), itd.Robin("10 W/m2K", "25 C")]
     """
 
     def __init__(self, total: Any, on: Place, *, surface: bool = False) -> None:
         super().__init__(on)
-        self.total = checked_quantity(total, "Power's total")
-        parts = [x.profile for x in total._products] if isinstance(total, InTime) else [self.total]
+        self.total = checked(total, kinds.POWER, "Power's total")
+        bare = magnitude(self.total)
+        parts = [x.profile for x in bare._products] if isinstance(bare, InTime) else [bare]
         if any(value_at_low_parameters(x) is None for x in parts):
             raise ValueError(
                 "Power's total must be a number; for heat that varies in space, use Neumann or the "
@@ -85,27 +98,30 @@ class Power(ThermalCondition):
             )
         self.surface = bool(surface) or not isinstance(self.on, Geometry | None)
 
-    def _weak_condition(self, dim: int) -> BoundaryCondition:
-        supply = self._data("total", self.total)
+    def _weak_condition(self, units: Units) -> BoundaryCondition:
+        supply = self._data("total", units, kinds.POWER, self.total)
         return BoundaryCondition(self.on, repr(self), supply=supply, from_totals=evenly)
 
 
 class Exchange(ThermalCondition):
     """The base of the conditions that exchange heat with surroundings at `ambient`."""
 
+    #: That of the coefficient.
+    _kind: ClassVar[kinds.Kind]
+
     def __init__(self, coefficient: Any, ambient: Any, on: Place = None) -> None:
         super().__init__(on)
-        kind = type(self).__name__
-        self.coefficient = checked_quantity(coefficient, f"{kind}'s coefficient")
-        self.ambient = checked_quantity(ambient, f"{kind}'s ambient")
-        if (least := value_at_low_parameters(self.coefficient)) is not None and least < 0:
-            raise ValueError(f"{kind}'s coefficient must not be negative: {coefficient!r}.")
+        title = type(self).__name__
+        self.coefficient = checked(coefficient, self._kind, f"{title}'s coefficient", not_negative)
+        self.ambient = checked(ambient, kinds.TEMPERATURE, f"{title}'s ambient")
 
-    def _weak_condition(self, dim: int) -> BoundaryCondition:
-        (stiffness,) = self._data("coefficient", self.coefficient)
-        return BoundaryCondition(
-            self.on, repr(self), stiffness, self._data("ambient", self.ambient)
-        )
+    def _temperatures(self) -> list[tuple[str, Given]]:
+        return [(self._name("ambient"), self.ambient)]
+
+    def _weak_condition(self, units: Units) -> BoundaryCondition:
+        (stiffness,) = self._data("coefficient", units, self._kind, self.coefficient)
+        ambient = self._data("ambient", units, kinds.TEMPERATURE, self.ambient)
+        return BoundaryCondition(self.on, repr(self), stiffness, ambient)
 
 
 class Robin(Exchange):
@@ -116,39 +132,45 @@ class Robin(Exchange):
     ambient: the temperature of the surroundings, in the same forms as the value of `Dirichlet`.
     on: as for `Dirichlet`.
 
-        air = itd.Robin(1e-5, 25)  # 10 W/(m^2 K), on a part in millimetres
+        air = itd.Robin("10 W/(m^2 K)", "25 degC")  # Robin(1e-5, 25) on a part in millimetres
     """
+
+    _kind = kinds.FILM_COEFFICIENT
 
 
 class Radiation(Exchange):
     """Thermal radiation: coefficient * (u^4 - ambient^4) leaves through each unit of area.
 
     coefficient: the emissivity times Stefan's constant, which is 5.67e-8 W/(m^2 K^4) or 5.67e-14
-        W/(mm^2 K^4). It is a number, or a function from points [N, d] to [N].
+        W/(mm^2 K^4). It is a number, a function from points [N, d] to [N], or as "0.8 sigma".
     ambient: the temperature of the surroundings. It, and all other temperatures of the problem,
-        must be absolute. In `Heat` it may be an `InTime` that is the same at all points.
+        must be absolute or carry its unit. In `Heat` it may be an `InTime` that is the same at all
+        points.
     on: as for `Dirichlet`. But radiation adds to a `Robin` on the same boundary, and to a `Neumann`
         with the very same `on`.
 
         boundary = [itd.Robin(10, 300), itd.Radiation(0.8 * 5.67e-8, 300)]
     """
 
+    _kind = kinds.RADIATION_COEFFICIENT
+
     def __init__(self, coefficient: Any, ambient: Any, on: Place = None) -> None:
         super().__init__(coefficient, ambient, on)
-        if (least := value_at_low_parameters(self.ambient)) is not None and least < 0:
+        least = None if isinstance(self.ambient, Stated) else value_at_low_parameters(self.ambient)
+        if least is not None and least < 0:
             raise ValueError(
                 f"Radiation's ambient is {least.item():g}, and it needs absolute temperatures. "
-                "Give all of them in kelvin."
+                "Give all of them in kelvin, or with their units, as in '-10 degC'."
             )
 
-    def _weak_condition(self, dim: int) -> BoundaryCondition:
-        return replace(super()._weak_condition(dim), radiates=True)
+    def _weak_condition(self, units: Units) -> BoundaryCondition:
+        return replace(super()._weak_condition(units), radiates=True)
 
 
 def adds_to(one: Condition, other: Condition) -> bool:
     """Whether both apply where they overlap. Otherwise the first match wins."""
-    kinds = {type(one), type(other)}
+    types = {type(one), type(other)}
     if identity_of(one.on) != identity_of(other.on):
-        return kinds == {Radiation, Robin}
-    is_powered = Power in kinds and kinds <= {Power, Robin, Radiation}
-    return is_powered or kinds in ({Radiation, Robin}, {Radiation, Neumann})
+        return types == {Radiation, Robin}
+    is_powered = Power in types and types <= {Power, Robin, Radiation}
+    return is_powered or types in ({Radiation, Robin}, {Radiation, Neumann})
