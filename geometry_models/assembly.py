@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 
+from .core.connections import nearest_piece
 from .core.division import divide
 from .core.geometry import Geometry
 from .solid import Solid
+from .support.files import printable
 from .surfaces.surface import Facetting, Surface
 
 
@@ -16,3 +18,20 @@ def divided(solid: Solid, regions: Sequence[Geometry], facetting: Facetting) -> 
     may be separate pieces though they lie in the same regions. It may raise `TangledError`.
     """
     return divide(solid.geometry, regions, facetting)
+
+
+def describe_loose(surface: Surface, pieces: Sequence[int], unit: str | None = None) -> str:
+    """A sentence on some `pieces` of a divided surface that touch no other, such as 'The body "Fan"
+    touches nothing: the nearest is the body "Sink", 2 mm away.'"""
+    assert (assembly := surface.assembly) is not None
+
+    def called(piece: int) -> str:
+        name = assembly.names[piece]
+        return f'the body "{printable(name)[:60]}"' if name else f"piece {piece}"
+
+    others = f", with {len(pieces) - 1} more joined to it," * (len(pieces) > 1)
+    text = f"{called(pieces[0])}{others} touches nothing{' else' * (len(pieces) > 1)}"
+    if (nearest := nearest_piece(surface, pieces)) is not None:
+        distance = f"{nearest[1]:.3g} {unit or ''}".strip()
+        text += f": the nearest is {called(nearest[0])}, {distance} away"
+    return f"{text[0].upper()}{text[1:]}."

@@ -9,6 +9,7 @@ import torch
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from .core.connections import by_bodies, nearest_piece, shared_areas
 from .core.geometry import Geometry, surface_of
 from .core.probes import level_along_normals
 from .meshes.mesh import Mesh
@@ -27,6 +28,8 @@ from .surfaces.triangles import signed_volume
 _READ_KEYS = ("series", "channel", "key", "shape", "voxel_type", "max_voxels")
 #: A scan is taken for a label map if a sample of it has at most this many distinct values.
 _MOST_LABELS = 128
+#: The bodies of a mesh that is no CAD part are listed only if there are at most this many.
+_MOST_BODIES = 64
 
 
 @dataclass
@@ -103,8 +106,35 @@ def _body_facts(body: Geometry) -> dict[str, Any]:
     return {"name": body.name, "volume": volume, "lower": lower, "upper": upper}
 
 
+def _connection_facts(mesh: Mesh) -> dict[str, Any]:
+    """The pairs of bodies that touch, and the bodies that touch nothing, by their numbers."""
+    surface = by_bodies(mesh, bodies := mesh.bodies)
+    assert surface.assembly is not None
+    areas, members = shared_areas(surface), surface.assembly.members
+    loose = []
+    for body in sorted(set(range(len(bodies))).difference(*areas)):
+        found = nearest_piece(surface, [k for k, x in enumerate(members) if x[body]])
+        if found is not None:
+            loose.append(
+                {"body": body, "nearest": members[found[0]].index(True), "distance": found[1]}
+            )
+    return {
+        "connections": [{"bodies": list(pair), "area": area} for pair, area in areas.items()],
+        "loose": loose,
+    }
+
+
 def _mesh_facts(mesh: Mesh) -> dict[str, Any]:
-    surface = mesh._repaired
+    surface, assembly = mesh._repaired, {}
+    notes = [note for note in mesh._notes if not note.startswith("Mesh repaired")]
+    try:
+        if isinstance(mesh, CadPart) or (
+            surface.bodies.any() and surface.bodies.max() < _MOST_BODIES
+        ):
+            assembly["bodies"] = list(map(_body_facts, mesh.bodies))
+            assembly |= _connection_facts(mesh) if len(mesh.bodies) > 1 else {}
+    except TangledError as error:
+        notes.append(f"The connections of its bodies are unknown. {error}.")
     return {
         "kind": "mesh",
         "triangles": len(surface.faces),
@@ -118,8 +148,8 @@ def _mesh_facts(mesh: Mesh) -> dict[str, Any]:
         # Walls and gaps are sought down to 2e-4 of the box's diagonal.
         **_thinnest(mesh, 2e-4 * mesh._size),
         "defects": surface.repairs,
-        "warnings": [note for note in mesh._notes if not note.startswith("Mesh repaired")],
-        **({"bodies": list(map(_body_facts, mesh.bodies))} if isinstance(mesh, CadPart) else {}),
+        "warnings": notes,
+        **assembly,
         # The faces of what a STEP part leaves out have numbers, but no area.
         "faces": [face_facts(face) for face in mesh.faces if face.area],
     }

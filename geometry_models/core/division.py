@@ -5,24 +5,21 @@ result is read off the prism's base.
 """
 
 import math
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Hashable, Sequence, Set
+from typing import Protocol
 
 import manifold3d
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from ..support.errors import TangledError
+from ..support.errors import CoarseError, TangledError
 from ..support.groups import cycles
 from ..surfaces.contacts import Skin
 from ..surfaces.joints import with_joints
 from ..surfaces.pieces import Piece, cut, disjoint
 from ..surfaces.surface import Assembly, Facetting, Lump, Surface
 from ..surfaces.triangles import compacted
-
-if TYPE_CHECKING:
-    from .geometry import Geometry
 
 #: Faces that are this share of the largest coordinate apart coincide. Float32 is a little finer.
 _ROUNDING = 1e-6
@@ -31,6 +28,23 @@ _COARSEST = 2e-5
 #: A mesh does not tell how far its facets lie from a curved face. This share of its size is the
 #: most that is assumed.
 _MESH_DEVIATION = 3e-3
+#: The share of `tol` that the growth of a piece at its curved joints may use up.
+_GROWTH_SHARE = 0.2
+#: Facets that are too coarse are made again so many times, each for a `tol` that is so much less.
+_RETRIES, _FINER = 2, 10
+
+
+class Divisible(Protocol):
+    """What a division needs of a `Geometry`."""
+
+    name: str | None
+
+    @property
+    def bounds(self) -> torch.Tensor: ...
+
+    def _surface(self, facetting: Facetting) -> Surface: ...
+
+    def _lumps(self, named: Set[Hashable] | None) -> list[Lump]: ...
 
 
 def _prism(
@@ -51,7 +65,9 @@ def _skin(surface: Surface, scale: float, is_cutter: bool) -> Skin:
     deviation = 2 * surface.deviation / scale or _MESH_DEVIATION * np.ptp(vertices, axis=0).max()
     if faces.shape[1] == 2:
         vertices, faces = _prism(vertices, faces, -1.0 * is_cutter, 1.0 + is_cutter)
-    skin = Skin.of(vertices, faces, deviation)
+    skin = Skin.of(vertices, faces, deviation, True)
+    # Only a mesh has curved facets and no deviation.
+    skin.is_centred = surface.deviation > 0 or not skin.sags.any()
     if not skin.is_closed:
         raise TangledError("A surface is no closed manifold")
     return skin
@@ -87,62 +103,88 @@ def _pieces(
     return pieces
 
 
+def _lumps(
+    geometry: Divisible, regions: Sequence[Divisible]
+) -> tuple[list[Lump], list[Lump], list[set[Hashable]]]:
+    """The bodies of the solid; the cutters, which are the regions or parts of regions that are no
+    bodies; and for each region the keys of those that it consists of."""
+    named = [[] if x is geometry else x._lumps(None) for x in regions]
+    bodies = {x.key: x for x in geometry._lumps({x.key for own in named for x in own})}
+    for region, own in zip(regions, named, strict=True):
+        if len(own) > 1 and not any(x.key in bodies for x in own):
+            own[:] = [Lump(id(region), region.name, region._surface, region)]
+    cutters = {x.key: x for own in named for x in own if x.key not in bodies}
+    keys = [{x.key for x in own} or set(bodies) for own in named]
+    return list(bodies.values()), list(cutters.values()), keys
+
+
 @torch.no_grad()
-def divide(geometry: "Geometry", regions: Sequence["Geometry"], facetting: Facetting) -> Surface:
-    """The closed surfaces of all pieces as one, with its `assembly`, or `TangledError`."""
+def divide(geometry: Divisible, regions: Sequence[Divisible], facetting: Facetting) -> Surface:
+    """The closed surfaces of all pieces as one, with its `assembly`, or `TangledError`.
+
+    Facets are made finer than `facetting` asks where a thin layer or a curved joint needs that.
+    """
+    finer = facetting
+    for _ in range(_RETRIES):
+        try:
+            surface, growth = _divided(geometry, regions, finer)
+        except CoarseError:
+            finer = finer._replace(tol=finer.tol / _FINER)
+            continue
+        if growth <= _GROWTH_SHARE * facetting.tol:
+            return surface
+        # The growth falls as `tol` does.
+        share = max(_GROWTH_SHARE * facetting.tol / growth / 2, 1 / _FINER)
+        finer = finer._replace(tol=share * finer.tol)
+        break
+    return _divided(geometry, regions, finer)[0]
+
+
+def _divided(
+    geometry: Divisible, regions: Sequence[Divisible], facetting: Facetting
+) -> tuple[Surface, float]:
+    """The divided surface, and the largest share by which a piece grew to close its joints."""
     box = geometry.bounds.detach().numpy()
-    size = float(np.ptp(box, axis=0).max())
+    size, dim = float(np.ptp(box, axis=0).max()), box.shape[1]
     # A power of two changes no digit of the coordinates.
     scale = 2.0 ** math.ceil(math.log2(size))
     rounding = min(_ROUNDING * max(size, np.abs(box).max()), _COARSEST * size) / scale
 
-    named = [[] if x is geometry else x._lumps(None) for x in regions]
-    lumps = {x.key: x for x in geometry._lumps({x.key for own in named for x in own})}
-    count = len(lumps)
-    for region, own in zip(regions, named, strict=True):
-        if not any(x.key in lumps for x in own) and own:
-            own[:] = region._lumps(set())
-        lumps |= {x.key: x for x in own if x.key not in lumps}
-    surfaces = {key: lump.surface(facetting) for key, lump in lumps.items()}
-    count -= sum(not len(x.faces) for x in list(surfaces.values())[:count])
-    surfaces = {key: x for key, x in surfaces.items() if len(x.faces)}
-    if not count:
+    bodies, cutters, keys = _lumps(geometry, regions)
+    surfaces = {x.key: x.surface(facetting) for x in (*bodies, *cutters)}
+    parts = [x for x in (*bodies, *cutters) if len(surfaces[x.key].faces)]
+    if not (count := sum(len(surfaces[x.key].faces) > 0 for x in bodies)):
         raise TangledError("The solid has no surface")
-    numbers = {key: k for k, key in enumerate(surfaces)}
-    holders = [
-        {numbers[x.key] for x in own if x.key in numbers} if own else set(range(count))
-        for own in named
-    ]
-    skins = [_skin(x, scale, k >= count) for k, x in enumerate(surfaces.values())]
+    sources, numbers = [surfaces[x.key] for x in parts], {x.key: k for k, x in enumerate(parts)}
+    holders = [{numbers[key] for key in own if key in numbers} for own in keys]
+    skins = [_skin(x, scale, k >= count) for k, x in enumerate(sources)]
     pieces = _pieces(skins[:count], skins[count:], holders, rounding)
     joined = with_joints(Skin.joined([x.skin for x in pieces]), rounding)
 
     skin = joined.skin
-    rows, faces = _base(skin) if geometry.dim == 2 else (np.arange(len(skin.faces)), skin.faces)
-    vertices, faces = compacted(scale * skin.vertices[:, : geometry.dim], faces)
+    rows, faces = _base(skin) if dim == 2 else (np.arange(len(skin.faces)), skin.faces)
+    vertices, faces = compacted(scale * skin.vertices[:, :dim], faces)
 
     def tensor(array: NDArray) -> torch.Tensor:
         return torch.from_numpy(np.ascontiguousarray(array)).to(facetting.device)
 
     members = [tuple(bool(x & piece.holders) for x in holders) for piece in pieces]
-    parts: list[Lump] = [lumps[key] for key in surfaces]
     assembly = Assembly(
         tensor(skin.owners[rows]),
         tensor(joined.partners[rows]),
         tensor(joined.leads[rows]),
         members,
         [next((parts[k].name for k in sorted(x.holders) if parts[k].name), None) for x in pieces],
-        (skin.volumes * scale**geometry.dim).tolist(),
+        [float(x.skin.volumes[0]) * scale**dim for x in pieces],
         [
             (part.geometry, [n for n, x in enumerate(pieces) if k in x.holders])
             for k, part in enumerate(parts)
             if part.geometry is not None
         ],
     )
-    sources = list(surfaces.values())
     shares, error = _true_areas(pieces, skins, sources)
     used = [sources[k] for k in sorted(set(range(count)).union(*(x.holders for x in pieces)))]
-    return Surface(
+    surface = Surface(
         tensor(vertices),
         tensor(faces),
         max(x.deviation for x in used),
@@ -153,6 +195,7 @@ def divide(geometry: "Geometry", regions: Sequence["Geometry"], facetting: Facet
         true_areas=None if (shares == 1).all() else tensor(shares[joined.parents[rows]]),
         assembly=assembly,
     )
+    return surface, joined.growth
 
 
 def _true_areas(

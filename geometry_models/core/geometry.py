@@ -27,6 +27,7 @@ from ..surfaces.booleans import combined
 from ..surfaces.contour import covering_axes, world_contour
 from ..surfaces.faces import Face, Faces
 from ..surfaces.surface import Facetting, Lump, Surface
+from .connections import Connection, by_bodies, mass_of, shared_areas
 from .levels import Levels
 from .motion import vertex_motion
 from .probes import Probes, flat_faces, project_onto_surface
@@ -139,6 +140,27 @@ class Geometry(ABC):
         The faces that remain keep their numbers.
         """
         raise GeometryError(_NO_NAMES)
+
+    def connections(self) -> list[Connection]:
+        """The pairs of `bodies` that touch or overlap, each as (first, second, area).
+
+        The area is in the geometry's units. Bodies that meet only at a line or a point do not touch.
+        """
+        if len(bodies := self.bodies) < 2:
+            return []
+        areas = shared_areas(by_bodies(self, bodies))
+        return [Connection(bodies[i], bodies[j], area) for (i, j), area in areas.items()]
+
+    def mass(self, material: Any) -> float:
+        """The mass, as density times volume: in kilograms with metres, in tonnes with millimetres.
+
+        material: a `Material` with a density, or a name such as "steel"; or a mapping to those from
+            bodies and regions, where the first key that holds a point applies and None is the rest.
+
+        >>> round(gm.Box([0, 0, 0], [2, 1, 0.1]).in_units("m").mass("aluminium"), 6)
+        540.0
+        """
+        return mass_of(self, material, self.units)
 
     def face_at(self, point: Any) -> Face:
         """The one of `faces` that is nearest to `point` [3], in the geometry's units.

@@ -20,6 +20,10 @@ class TangledError(GeometryError):
     """A surface passes through itself, or is not closed. Tracing the level set may still work."""
 
 
+class CoarseError(TangledError):
+    """The facets of two curved surfaces cross, though the surfaces do not. Finer ones may not."""
+
+
 class NoSuchFaceError(GeometryError, IndexError):
     """A face's number is out of range. As an `IndexError` it also ends a loop over the faces."""
 

@@ -5,7 +5,7 @@ up to their "sag", the height of the arc over a facet. But they cross or touch s
 two sides of a clearance or of a thin coating do not.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -37,11 +37,15 @@ class Skin:
     owners: NDArray
     #: [F]: a bound on each facet's distance from the true surface.
     deviations: NDArray
+    #: Whether curved facets are known to lie as much outside the true surface as inside.
+    is_centred: bool = False
 
     @staticmethod
-    def of(vertices: NDArray, faces: NDArray, deviation: float) -> "Skin":
+    def of(vertices: NDArray, faces: NDArray, deviation: float, is_centred: bool = False) -> "Skin":
         """The skin of one solid."""
-        return Skin(vertices, faces, np.zeros(len(faces), int), np.full(len(faces), deviation))
+        return Skin(
+            vertices, faces, np.zeros(len(faces), int), np.full(len(faces), deviation), is_centred
+        )
 
     @staticmethod
     def joined(parts: list["Skin"]) -> "Skin":
@@ -123,7 +127,11 @@ class Skin:
         np.maximum.at(beside, ours, areas[theirs])
         # A chord of length h whose normal turns by t lies h t / 8 from its arc.
         np.maximum.at(sags, ours, self.heights.ravel()[edges] * self.turns[edges] / 8)
-        sags = (sags * (areas < _BROAD * beside))[planes]
+        # Near the pole of a sphere, a ring of facets turns by little at each of its edges.
+        shadows = np.linalg.norm(
+            [np.bincount(planes, self.areas * x) for x in self.normals.T], axis=0
+        )
+        sags = (sags * ((areas < _BROAD * beside) | (shadows < (1 - _FLAT**2) * areas)))[planes]
         # A narrow facet among wide ones lies as far from the face as their corners do.
         at_vertices = np.zeros(len(self.vertices))
         np.maximum.at(at_vertices, self.faces.ravel(), sags.repeat(3))
@@ -141,6 +149,8 @@ class Contacts(NamedTuple):
     reaches: NDArray
     #: [N, 2, 3]: whether the shared area comes up to each edge of each facet.
     edges: NDArray
+    #: [N, 3]: a point of the shared area, on the first facet.
+    points: NDArray
 
     def take(self, rows: NDArray) -> "Contacts":
         return Contacts(*(column[rows] for column in self))
@@ -203,12 +213,15 @@ def _measured(skin: Skin, facets: NDArray, reaches: NDArray, rounding: float) ->
     edges = np.where(is_swapped[:, None, None], np.stack(clear[::-1], 1), np.stack(clear, 1))
     # Facets that only meet along an edge share a strip that is as narrow as the rounding.
     is_shared = areas > np.minimum(rounding * lengths, skin.areas[narrow] / 2)
-    found = Contacts(facets, areas, gaps, reaches, edges <= reaches[:, None, None])
+    points = skin.corners[wide, 0] + polygons.mean(1)
+    points -= normals[:, 0] * (heights.mean(1) * ~is_swapped)[:, None]
+    found = Contacts(facets, areas, gaps, reaches, edges <= reaches[:, None, None], points)
     return found.take(is_shared & (np.abs(gaps).max(1) <= reaches))
 
 
 def find_contacts(skin: Skin, rows: NDArray, rounding: float, sense: int = -1) -> Contacts:
-    """The contacts among the facets `rows`. The first of a pair is of the earlier solid.
+    """The pairs of the facets `rows` that are near enough to touch. The first of a pair is of the
+    earlier solid.
 
     sense: -1 for facets that face each other, and 1 for those that face the same way.
     """
@@ -230,29 +243,40 @@ def find_contacts(skin: Skin, rows: NDArray, rounding: float, sense: int = -1) -
         _measured(skin, facets[k : k + _CHUNK], reaches[k : k + _CHUNK], rounding)
         for k in range(0, max(1, len(facets)), _CHUNK)
     ]
-    found = Contacts(*map(np.concatenate, zip(*parts, strict=True)))
-    is_exact = np.abs(found.gaps).max(1) <= rounding
-    if is_exact.all():
-        return found
-    groups = face_pairs(skin, found)
-    is_low, is_high = (
-        np.bincount(groups, x)[groups] > 0
-        for x in (found.gaps[:, 0] <= rounding, found.gaps[:, 2] >= -rounding)
-    )
-    return found.take(is_low & is_high)
+    return Contacts(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def face_pairs(skin: Skin, contacts: Contacts) -> NDArray:
-    """[N]: a number for each contact, which those between the same two smooth faces share."""
+class FacePairs(NamedTuple):
+    """For each of N contacts, the two smooth faces that it is between."""
+
+    #: [N]: a number that all contacts between the same two faces share.
+    numbers: NDArray
+    #: [N]: whether the second face is on or under the first anywhere, and on or over it anywhere.
+    is_under: NDArray
+    is_over: NDArray
+    #: [N]: the mean gap between the faces, and the mean sum of their sags.
+    gaps: NDArray
+    sags: NDArray
+
+
+def face_pairs(skin: Skin, contacts: Contacts, rounding: float) -> FacePairs:
     keys = skin.patches(SMOOTH)[contacts.facets].astype(int) @ [len(skin.faces), 1]
-    return np.unique(keys, return_inverse=True)[1]
+    numbers = np.unique(keys, return_inverse=True)[1]
+    (least, mean, greatest), areas = contacts.gaps.T, contacts.areas
+    columns = least <= rounding, greatest >= -rounding, mean, skin.sags[contacts.facets].sum(1)
+    under, over, gaps, sags = (
+        (np.bincount(numbers, areas * x) / np.bincount(numbers, areas))[numbers] for x in columns
+    )
+    return FacePairs(numbers, under > 0, over > 0, gaps, sags)
 
 
-def pushed(skin: Skin, advances: NDArray) -> NDArray:
-    """[V, 3]: the vertices, moved so that each facet goes outward by at least `advances` [F].
+def pushed(skin: Skin, advances: NDArray) -> Skin:
+    """The skin with its vertices moved so that each facet goes outward by at least `advances` [F].
 
     A negative advance is one inward. A vertex at a sharp edge slides within the other face.
     """
+    if not advances.any():
+        return skin
     is_moved = np.zeros(len(skin.vertices), bool)
     is_moved[skin.faces[advances != 0]] = True
     # A facet with no area has no normal to keep.
@@ -287,4 +311,4 @@ def pushed(skin: Skin, advances: NDArray) -> NDArray:
         )
     vertices = skin.vertices.copy()
     vertices[moved] += moves
-    return vertices
+    return replace(skin, vertices=vertices)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ..support.errors import TangledError
 from .contacts import Skin
-from .triangles import dot, unit
+from .triangles import dot
 
 #: Far more rounds than any joint has needed.
 _MOST_ROUNDS = 400
@@ -38,24 +38,17 @@ def _crossings(corners: NDArray, lines: NDArray, slack: float) -> NDArray:
 
 
 def imprinted(
-    skin: Skin, facets: NDArray, segments: NDArray, slack: float
+    skin: Skin, facets: NDArray, segments: NDArray, across: NDArray, slack: float
 ) -> tuple[NDArray, NDArray, NDArray]:
-    """Split each of `facets` [N] along its segment [N, 2, 3], as seen along its normal.
+    """Split each of `facets` [N] along its segment [N, 2, 3], which lies on or near it.
 
+    across: [N, 3], the normal of the plane through each segment that does the cutting.
     slack: a vertex this near to a segment counts as on it.
     Returns vertices, faces, and for each face the facet that it is a part of.
     """
     vertices, faces, parents = skin.vertices, skin.faces.copy(), np.arange(len(skin.faces))
-    spans, normals = segments[:, 1] - segments[:, 0], skin.normals[facets]
-    spans = spans - normals * dot(spans, normals)[:, None]
-    lines = np.stack(
-        [
-            segments[:, 0],
-            spans / (dot(spans, spans)[:, None] + 1e-300),
-            unit(np.cross(normals, spans)),
-        ],
-        1,
-    )
+    spans = segments[:, 1] - segments[:, 0]
+    lines = np.stack([segments[:, 0], spans / (dot(spans, spans)[:, None] + 1e-300), across], 1)
     order = np.random.default_rng(0).permutation(len(facets))
     facets, lines, ranks = facets[order], lines[order], np.arange(len(facets))
     for _ in range(_MOST_ROUNDS):

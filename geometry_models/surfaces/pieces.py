@@ -10,10 +10,14 @@ import manifold3d
 import numpy as np
 from numpy.typing import NDArray
 
+from ..support.errors import CoarseError
 from .booleans import from_manifold, to_manifold
 from .boxes import overlapping
-from .contacts import Skin, find_contacts, pushed
+from .contacts import Skin, face_pairs, find_contacts, pushed
 from .triangles import compacted, components, dot, vertex_components
+
+#: Curved faces whose facets cross are flush if their mean gap is below this share of their sags.
+_LEAST_LAYER = 0.03
 
 
 class Piece(NamedTuple):
@@ -41,17 +45,19 @@ def _skin(solid: manifold3d.Manifold, sources: list[Skin], rounding: float) -> S
     """The result of a boolean of `sources`, less the shells that are thinner than the rounding."""
     if solid.is_empty():
         return None
-    deviation = max(x.deviations[0] for x in sources)
-    skin = Skin.of(*from_manifold(solid), deviation)
-    shells, volumes, areas = _lumps(skin)
-    is_kept = (2 * np.abs(volumes) > rounding * areas)[shells]
-    if is_kept.all():
-        return skin if volumes.sum() > rounding * areas.sum() / 2 else None
-    return (
-        Skin.of(*compacted(skin.vertices, skin.faces[is_kept]), deviation)
-        if is_kept.any()
-        else None
+    deviation, is_centred = (
+        max(x.deviations[0] for x in sources),
+        all(x.is_centred for x in sources),
     )
+    skin = Skin.of(*from_manifold(solid), deviation, is_centred)
+    shells, volumes, areas = _lumps(skin)
+    # Where the two sides of a thin shell are separate, its volume is their small difference.
+    if not 2 * volumes.sum() > rounding * areas.min():
+        return None
+    is_kept = (2 * np.abs(volumes) > rounding * areas)[shells]
+    if is_kept.all() or not is_kept.any():
+        return skin if is_kept.any() else None
+    return Skin.of(*compacted(skin.vertices, skin.faces[is_kept]), deviation, is_centred)
 
 
 def _are_near(first: Skin, second: Skin, depth: float) -> bool:
@@ -62,13 +68,25 @@ def _are_near(first: Skin, second: Skin, depth: float) -> bool:
 
 def _cleared(cutter: Skin, piece: Skin, rounding: float) -> Skin:
     """The cutter, with its faces that lie on those of the piece moved just outside the piece."""
+    box = np.stack(
+        [np.maximum(piece.box[0], cutter.box[0]), np.minimum(piece.box[1], cutter.box[1])]
+    ) + np.array([[-1], [1]]) * (2 * (piece.deviations[0] + cutter.deviations[0]) + rounding)
+    near = [
+        ((x.corners.max(1) >= box[0]) & (x.corners.min(1) <= box[1])).all(1)
+        for x in (piece, cutter)
+    ]
+    if not all(x.any() for x in near):
+        return cutter
     both, count = Skin.joined([piece, cutter]), len(piece.faces)
-    margins = (2 * both.deviations + rounding)[:, None]
-    lower, upper = np.maximum(piece.box[0], cutter.box[0]), np.minimum(piece.box[1], cutter.box[1])
-    is_near = (both.corners.max(1) + margins >= lower) & (both.corners.min(1) - margins <= upper)
     advances = np.zeros(len(cutter.faces))
     for sense in (-1, 1):
-        contacts = find_contacts(both, np.flatnonzero(is_near.all(1)), rounding, sense)
+        contacts = find_contacts(both, np.flatnonzero(np.concatenate(near)), rounding, sense)
+        faces = face_pairs(both, contacts, rounding)
+        is_flush = faces.is_under & faces.is_over
+        is_apart = np.abs(faces.gaps) > rounding + _LEAST_LAYER * faces.sags
+        if piece.is_centred and cutter.is_centred and (is_flush & is_apart).any():
+            raise CoarseError("A curved layer is thinner than its facets are true")
+        contacts = contacts.take(is_flush)
         facets, depths = contacts.facets[:, 1], -contacts.gaps[:, 0]
         # manifold3d decides rightly between faces along the axes that coincide exactly.
         is_exact = ~contacts.gaps.any(1) & ((both.normals[facets] != 0).sum(1) == 1)
@@ -76,9 +94,7 @@ def _cleared(cutter: Skin, piece: Skin, rounding: float) -> Skin:
         needed = np.zeros(len(both.faces))
         np.maximum.at(needed, facets, np.where(is_exact, 0, depths + margin))
         advances = np.where(needed[count:] > 0, sense * needed[count:], advances)
-    if not advances.any():
-        return cutter
-    return Skin(pushed(cutter, advances), cutter.faces, cutter.owners, cutter.deviations)
+    return pushed(cutter, advances)
 
 
 def halves(piece: Skin, cutter: Skin, rounding: float) -> tuple[Skin | None, Skin | None]:

@@ -47,6 +47,11 @@ def _face_rows(faces: list[dict[str, Any]]) -> Rows:
     return rows
 
 
+def _called(facts: dict[str, Any], body: int) -> str:
+    name = facts["bodies"][body]["name"]
+    return f"body {body} ({name})" if name else f"body {body}"
+
+
 def _rows(facts: dict[str, Any]) -> Rows:
     """The facts as a table, with the histogram as bars of text."""
     rows = []
@@ -64,6 +69,15 @@ def _rows(facts: dict[str, Any]) -> Rows:
             for number, body in enumerate(value):
                 known = {key: x for key, x in body.items() if x is not None}
                 rows.append((f"body {number}", _text(known)))
+        elif name == "connections":
+            for pair in value:
+                first, second = (_called(facts, k) for k in pair["bodies"])
+                rows.append(("connection", f"{first} and {second}, area: {_text(pair['area'])}"))
+        elif name == "loose":
+            for entry in value:
+                body, nearest = (_called(facts, entry[key]) for key in ("body", "nearest"))
+                distance = f"{entry['distance']:.3g}"
+                rows.append(("loose", f"{body} touches nothing; {nearest} is {distance} away"))
         elif name in ("defects", "warnings"):
             rows += [(name[:-1], line) for line in value]
         else:
