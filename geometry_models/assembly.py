@@ -23,7 +23,8 @@ def divided(solid: Solid, regions: Sequence[Geometry], facetting: Facetting) -> 
 def describe_loose(surface: Surface, pieces: Sequence[int], unit: str | None = None) -> str:
     """A sentence on some `pieces` of a divided surface that touch no other, such as 'The body "Fan"
     touches nothing: the nearest is the body "Sink", 2 mm away.'"""
-    assert (assembly := surface.assembly) is not None
+    assembly = surface.assembly
+    assert assembly is not None
 
     def called(piece: int) -> str:
         name = assembly.names[piece]

@@ -46,7 +46,8 @@ def shared_areas(surface: Surface) -> dict[tuple[int, int], float]:
 
     Of two that overlap it is the area of one that lies within the other, whichever is larger.
     """
-    assert (assembly := surface.assembly) is not None
+    assembly = surface.assembly
+    assert assembly is not None
     areas, held = area_normals(surface.corners).norm(dim=1), _held(assembly.members)
     areas = areas if surface.wetted is None else areas * surface.wetted
     pairs, at = torch.stack([assembly.pieces, assembly.partners], 1)[assembly.leads].unique(
@@ -65,7 +66,7 @@ def shared_areas(surface: Surface) -> dict[tuple[int, int], float]:
 def _distance(first: Triangles, second: Triangles) -> float:
     """The least distance between two surfaces, by projecting onto each in turn.
 
-    It starts from the nearest vertices and middles of edges, and so is exact if a vertex is nearest.
+    It starts from the nearest vertices and middles of edges, so it is exact if one is nearest.
     """
     least = np.inf
     for ours, theirs in ((first, second), (second, first)):
@@ -124,7 +125,8 @@ def mass_of(part: Divisible, material: Any, unit: str | None) -> float:
         raise GeometryError(
             "For the mass, the keys must be bodies or regions, or None for the rest."
         )
-    assert (assembly := divide(part, regions, _FACETTING).assembly) is not None
+    assembly = divide(part, regions, _FACETTING).assembly
+    assert assembly is not None
     keys = [regions[min(x)] if x else None for x in _held(assembly.members)]
     if None in keys and None not in densities:
         name = assembly.names[keys.index(None)]

@@ -144,7 +144,7 @@ class Geometry(ABC):
     def connections(self) -> list[Connection]:
         """The pairs of `bodies` that touch or overlap, each as (first, second, area).
 
-        The area is in the geometry's units. Bodies that meet only at a line or a point do not touch.
+        The area is in the geometry's units. Bodies that meet only at a line or point do not touch.
         """
         if len(bodies := self.bodies) < 2:
             return []
