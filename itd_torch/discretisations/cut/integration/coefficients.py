@@ -8,6 +8,9 @@ through its values at the Gauss points.
 - Elsewhere the leaf is rough, and gets the mean of the samples that lie within the solid. In an
   uncut leaf, data of any sign keep their values instead, shifted to have that mean.
 
+Those few samples would miss a thin layer or a small spot. So a function that the search has found
+`Rough` is also integrated along lines (see `lines`), whose means replace theirs.
+
 Where a cell is one voxel, the data are constant in it, with their values at its centre.
 
 The samples of rough leaves are handed on, for `laminates` to find the layers of a jump.
@@ -28,28 +31,33 @@ from torch.nn import functional
 from geometry_models.support.indexing import numbers, take, where
 from geometry_models.support.tensors import CHUNK, clamped
 
+from ....forms.jumps.rough import features_of
 from ....forms.quantities import raise_at_first, raw_values, stacked_numbers, values_at
 from ....forms.weak_form import Datum
-from ....kernels.polynomials import outer
+from ....kernels.polynomials import kronecker, outer
 from .cells import Cells
+from .lines import Traced, traced
+from .samples import Samples
 
 #: A leaf is rough if the polynomial misses a sample by more than this share of the largest value.
 _ROUGH = 0.02
 #: The same for data of any sign in an uncut leaf, which only a jump makes rough.
 _JUMP = 0.2
+#: The void's weight in the fit of a source, relative to the leaf's solid.
+_VOID = 1e-3
 #: By dimension, the number of samples along each axis of a cell.
 _SAMPLES_ALONG = {2: 6, 3: 4}
 
 
-class Samples(NamedTuple):
-    """S samples of J data in each of r rough leaves. The last is at the leaf's `Cells.anchors`."""
+class Coefficients(NamedTuple):
+    """J data on n leaves."""
 
-    #: [r]: the numbers of those leaves.
-    rows: Tensor
-    points: Tensor  # [r, S, d]
-    values: Tensor  # [r, J, S]
-    #: [r, S]: the share of the leaf's solid that each sample stands for, zero outside it.
-    shares: Tensor
+    #: [n, J, Q]; or [n, J, 1] if all are numbers, or the cells are voxels.
+    values: Tensor
+    #: The samples of the rough leaves, in chunks.
+    samples: Sequence[Samples] = ()
+    #: The leaves that were integrated along lines, if any were.
+    traced: Traced | None = None
 
 
 @cache
@@ -63,23 +71,27 @@ def _stratified(dim: int) -> list[list[float]]:
     return torch.as_tensor(places, device="cpu").tolist()
 
 
-def coefficients(
-    data: Sequence[Datum], cells: Cells, are_positive: bool = False
-) -> tuple[Tensor, list[Samples]]:
-    """The data's values [n, J, Q], or [n, J, 1] if all are numbers or the cells are voxels; and
-    the samples of the rough leaves, in chunks.
-    Raises if a datum is not finite within the solid, or not positive there
-    though `are_positive`."""
+def coefficients(data: Sequence[Datum], cells: Cells, are_positive: bool = False) -> Coefficients:
+    """Raises if a datum is not finite within the solid, or not positive there though
+    `are_positive`."""
     if not any(callable(datum.quantity) for datum in data):
         values = stacked_numbers([datum.quantity for datum in data], cells.lower)
-        return values.expand(cells.count, -1)[..., None], []
+        return Coefficients(values.expand(cells.count, -1)[..., None])
     if cells.are_voxels:
-        return at_points(data, cells.lower + cells.steps / 2, are_positive)[..., None], []
+        return Coefficients(at_points(data, cells.lower + cells.steps / 2, are_positive)[..., None])
     chunks = numbers(cells.count, cells.index).split(CHUNK // len(cells.element.places) // 2)
     parts = [_sampled(data, cells, rows, are_positive) for rows in chunks]
-    joined = torch.cat([values for values, _ in parts])
+    values, samples = torch.cat([x for x, _ in parts]), [x for _, x in parts]
+    features = features_of([datum.quantity for datum in data])
+    found = features and traced(data, cells, features, are_positive)
+    if found:
+        values = values.index_copy(0, found.rows, found.means.expand(-1, -1, values.shape[2]))
+        samples = [x.select(where(~torch.isin(x.rows, found.rows))) for x in samples]
+        samples.append(found.samples)
     # A sliver in which no sample was defined gets the mean of the other leaves.
-    return joined.where(joined.isfinite(), joined.nanmean((0, 2), True)), [x for _, x in parts]
+    return Coefficients(
+        values.where(values.isfinite(), values.nanmean((0, 2), True)), samples, found
+    )
 
 
 def at_points(data: Sequence[Datum], points: Tensor, are_positive: bool) -> Tensor:
@@ -95,13 +107,47 @@ def at_points(data: Sequence[Datum], points: Tensor, are_positive: bool) -> Tens
 
 def by_member(data: Sequence[Sequence[Datum]], cells: Cells) -> Tensor:
     """[n, R, k, Q or 1]: the values of k data for each load case."""
-    flat_data = [datum for member in data for datum in member]
-    # Each function is fitted on its own.
-    parts = (
-        [[x] for x in flat_data] if any(callable(x.quantity) for x in flat_data) else [flat_data]
-    )
-    joined = torch.cat(torch.broadcast_tensors(*(coefficients(x, cells)[0] for x in parts)), 1)
-    return joined.unflatten(1, (len(data), len(data[0])))
+    return _joined([x.values for x in _each(data, cells)], data)
+
+
+def sources_of(
+    data: Sequence[Sequence[Datum]], cells: Cells, weights: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The values [n, R, m, Q or 1] of each load case's source, for the quadrature `weights` [n, Q];
+    and the likely relative error [n] of any source's integral over each leaf."""
+    columns, errors = [], weights.new_zeros(1).expand(cells.count)
+    for values, _, found in _each(data, cells):
+        if found:
+            own, sizes = take(weights, found.rows), found.means.detach().abs().flatten()
+            values = values.index_add(0, found.rows, _projected(found.shifts(own), own, cells))
+            relative = found.errors / sizes.maximum(found.errors).clamp_min(1e-300)
+            errors = errors.scatter_reduce(0, found.rows, relative, "amax")
+        columns.append(values)
+    return _joined(columns, data), errors
+
+
+def _projected(shifts: Tensor, weights: Tensor, cells: Cells) -> Tensor:
+    """[r, J, Q]: polynomials of the splines' degree with the mean zero, which give each spline the
+    same load as the `shifts` [r, J, Q] do, in leaves with these `weights` [r, Q]. So a source that
+    is much smaller than its leaf still acts at the right place."""
+    element, volumes = cells.element, weights.sum(1, keepdim=True)
+    table = kronecker([element.legendre.at_points] * cells.dim)
+    # On a sliver, the solid alone does not fix a polynomial.
+    void = element.whole * (_VOID * volumes + cells.accuracy.rule * cells.steps.prod())
+    masses = table.T @ ((weights + void)[..., None] * table)
+    values = torch.linalg.solve(masses, (shifts @ table).mT).mT @ table.T
+    return values - values @ (weights / volumes.where(volumes != 0, 1))[..., None]
+
+
+def _each(data: Sequence[Sequence[Datum]], cells: Cells) -> list[Coefficients]:
+    """The data of all load cases. Each function is fitted on its own."""
+    flat = [datum for member in data for datum in member]
+    parts = [[x] for x in flat] if any(callable(x.quantity) for x in flat) else [flat]
+    return [coefficients(x, cells) for x in parts]
+
+
+def _joined(columns: list[Tensor], data: Sequence[Sequence[Datum]]) -> Tensor:
+    return torch.cat(torch.broadcast_tensors(*columns), 1).unflatten(1, (len(data), len(data[0])))
 
 
 def _values_and_validity(datum: Datum, points: Tensor, is_positive: bool) -> tuple[Tensor, Tensor]:
@@ -148,7 +194,7 @@ def _sampled(
     is_inside[is_cut, :gauss_count] = False
     with torch.no_grad():
         solids = take(cells.by_solid.solids, take(rows, rough))[is_cut]
-        level = cells.family.levels.of(solids)(rough_points[is_cut, gauss_count:].flatten(0, 1))
+        level = cells.levels.of(solids)(rough_points[is_cut, gauss_count:].flatten(0, 1))
     is_inside[is_cut, gauss_count:] = level.view(-1, len(sample_places) + 1) < 0
     for (_, name), column in zip(data, take(raw, rough).unbind(1), strict=True):
         cause = f"{name} is NaN or infinite"
@@ -168,5 +214,6 @@ def _sampled(
     if not are_positive:
         gauss = take(values, rough)
         filled = filled.where(is_cut[:, None, None], gauss + means - gauss @ element.whole[:, None])
-    columns = take(rows, rough), rough_points[:, gauss_count:], rough_samples, shares
-    return values.index_copy(0, rough, filled), Samples(*(x[is_known] for x in columns))
+    points = rough_points[:, gauss_count:]
+    found = Samples(take(rows, rough), points, rough_samples, shares, 0 * points[:, 0])
+    return values.index_copy(0, rough, filled), found.select(where(is_known))

@@ -33,7 +33,7 @@ from ....forms.weak_form import Derivative, Eigenstrain, WeakForm
 from ....kernels.moments import void_shares
 from ....kernels.polynomials import along_axes, mixed_fields, outer
 from .cells import Cells
-from .coefficients import by_member, coefficients
+from .coefficients import by_member, coefficients, sources_of
 from .laminates import Laminates, laminates
 from .records import (
     Pattern,
@@ -65,6 +65,11 @@ class Interior(Records):
     #: [n, d]: the normal of a laminate's layers, times how far the true u zigzags across them
     #: relative to its rise over the leaf; zero in other leaves. Splines miss that part of u.
     kinks: Tensor
+    #: [n, d]: the normal of a laminate's located layers, times the root of the compliance that they
+    #: have beyond their mean modulus; zero in other leaves.
+    barriers: Tensor
+    #: [n]: the likely relative error of the sources' integrals, where lines have not settled them.
+    source_errors: Tensor
     #: [n, R, m, W]: the right side, from sources and eigenstrains.
     loads: Tensor
     #: [n, R, E, Q] and [n, R, E, m d]: the coefficients and the tensors of the eigenstrains.
@@ -189,9 +194,10 @@ def integrate_interior(
     # The gradient terms. Until the end, the rows of all terms count these leaves from 0.
     data = [modulus.datum for modulus in form.moduli]
     matrices = torch.stack([x.tensor.to(weights).flatten(2).flatten(0, 1) for x in form.moduli])
-    moduli, samples = coefficients(data, cells, are_positive=True)
+    moduli, samples, _ = coefficients(data, cells, are_positive=True)
     tensors, softened = matrices.expand(cells.count, -1, -1, -1), [*moduli.unbind(1)]
     contrasts, kinks = torch.zeros_like(cells.lower[:, 0]), torch.zeros_like(cells.lower)
+    barriers = weights.new_zeros(dim).expand(cells.count, -1)
     terms: Terms = {}
     if chunks := [laminates(data, matrices, cells, x) for x in samples if len(x.rows)]:
         layers = Laminates(*map(torch.cat, zip(*chunks, strict=True)))
@@ -208,13 +214,17 @@ def integrate_interior(
         # 0 for layers normal to an axis, and 1 for those at 45 degrees or more to every axis.
         slants = 2 * (1 - layers.normals.square().amax(1)).clamp(0, 0.5)
         contrasts[rows] = slants * (1 - softening.detach().amin(1))
-        kinks[rows] = layers.kinks[:, None] * layers.normals
+        kinks[rows] = layers.kinks.detach()[:, None] * layers.normals
+        largest = (means.detach()[..., None] * matrices.detach().diagonal(0, 1, 2)).sum(1).amax(1)
+        compliances = layers.are_located * (1 / softening.detach().amin(1) - 1) / largest
+        barriers = barriers.index_copy(0, rows, compliances.sqrt()[:, None] * layers.normals)
     for modulus, values in zip(form.moduli, softened, strict=True):
         add_to(terms, weighted(pattern_of(modulus.tensor), values))
 
     # The loads. The reaction to the offsets is known, so it moves to the right side.
-    sources, strains = by_member([f.source for f in forms], cells), _strains(forms)
-    reactions = coefficients([term.datum for term in form.reactions], cells)[0]
+    sources, source_errors = sources_of([f.source for f in forms], cells, weights)
+    strains = _strains(forms)
+    reactions = coefficients([term.datum for term in form.reactions], cells).values
     reaction_tensors = weights.new_zeros(len(form.reactions), form.components, form.components)
     for k, term in enumerate(form.reactions):
         reaction_tensors[k] = term.tensor.to(weights)
@@ -226,6 +236,7 @@ def integrate_interior(
     eigentensors = eigentensors.view(len(forms), len(strains[0]), matrices.shape[1])
     mass_of_values = [x for x in form.mass if x.acts_on_values]
     mass_of_gradients = [x for x in form.mass if not x.acts_on_values]
+    inertia = coefficients([x.datum for x in mass_of_values], cells, are_positive=True)
     every = (datum for f in forms for datum in (*f.data, *(f.stress.data if f.stress else ())))
     is_per_voxel = cells.are_voxels and any(callable(datum.quantity) for datum in every)
     interior = Interior(
@@ -236,8 +247,10 @@ def integrate_interior(
         tensors=tensors,
         contrasts=contrasts,
         kinks=kinks,
+        barriers=barriers,
+        source_errors=source_errors,
         loads=_source_loads(sources, weights, cells),
-        inertia=coefficients([x.datum for x in mass_of_values], cells, are_positive=True)[0],
+        inertia=inertia.values,
         eigenstrains=by_member([[x.datum for x in f] for f in strains], cells),
         eigentensors=eigentensors.expand(cells.count, -1, -1, -1),
         reactions=reactions,
@@ -254,10 +267,14 @@ def integrate_interior(
     for term, values in zip(form.reactions, reactions.unbind(1), strict=True):
         add_to(terms, weighted(pattern_of(term.tensor), values, is_positive=False))
     masses: Terms = {}
-    signed = coefficients([term.datum for term in mass_of_gradients], cells)[0]
+    signed = coefficients([term.datum for term in mass_of_gradients], cells).values
     mass_coefficients = interior.inertia.unbind(1) + signed.unbind(1)
     for term, values in zip(mass_of_values + mass_of_gradients, mass_coefficients, strict=True):
         add_to(masses, weighted(pattern_of(term.tensor), values, term.acts_on_values))
+    if found := inertia.traced:  # A mass that is much smaller than its leaf keeps its place.
+        shifts = found.shifts(take(weights, found.rows)).unbind(1)
+        for term, shift in zip(mass_of_values, shifts, strict=True):
+            add_to(masses, {pattern_of(term.tensor): Weights(found.rows, shift)})
     terms, masses = (
         {key: Weights(take(index, x.fragments), x.values) for key, x in operator.items()}
         for operator in (terms, masses)
@@ -277,16 +294,17 @@ def _source_loads(sources: Tensor, weights: Tensor, cells: Cells) -> Tensor:
 
 
 def _along_layers(layers: Laminates, volumes: Tensor, cells: Cells) -> dict[Pattern, Weights]:
-    """The terms of `Laminates.added`, integrated by one point in the middle of each leaf. On the
-    whole gradient, that stiffness would lock a kink that is slanted to the grid."""
-    middles, dim = volumes[:, None] * (cells.element.places == 0.5).all(1), cells.dim
+    """The terms of `Laminates.added`, integrated by one point in each leaf. On the whole gradient,
+    that stiffness would lock a kink that is slanted to the grid."""
+    at_places = outer([cells.element.interpolants(row) for row in layers.places.T]).T
+    points, dim = volumes[:, None] * at_places, cells.dim
     sizes = layers.added.detach().abs()
     # Entries that are only rounding in every leaf get no term.
     is_used = (sizes > 1e-12 * sizes.amax((1, 2), keepdim=True)).any(0)
     # Entry i of a gradient is entry i + i // d + 1 of a jet.
     return {
         symmetric(i + i // dim + 1, j + j // dim + 1, dim): Weights(
-            layers.rows, middles * layers.added[:, i, j, None]
+            layers.rows, points * layers.added[:, i, j, None]
         )
         for i, j in is_used.triu().nonzero().tolist()
     }

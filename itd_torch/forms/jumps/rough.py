@@ -1,0 +1,105 @@
+"""A function that is known to have jumps or narrow peaks, with how finely it must be sampled."""
+
+from collections.abc import Hashable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from geometry_models.support.indexing import numbers
+
+from ..quantities import Composite, Quantity, identity_of, raw_values
+from ..weak_form import Datum
+from .scan import Scan, finite_values, is_a_jump
+from .segments import Segments
+
+#: Distances from a jump to the next are measured down to the spacing over 2 to this power.
+_RUNGS = 7
+#: This share of the jumps may lie nearer to the next than the samples resolve, as at an edge.
+_IGNORED = 0.02
+#: A narrow peak is sampled this many times within one spacing.
+_ON_A_PEAK = 12
+#: A function that is found rough at no more than so many places may have spots between samples.
+_FEW = 48
+#: The share of `tol` that the error of a rough function's integral may take.
+_SHARE_OF_TOL = 0.15
+#: In `has_jumps`, each segment is halved this often, to 1/512 of its length.
+_BISECTIONS = 9
+
+
+class Features(NamedTuple):
+    """How to find all that a scan has found of a function again."""
+
+    #: Samples this far apart along each axis hit every blob.
+    spacing: float
+    #: Samples this far apart on a line hit every layer that it crosses.
+    step: float
+    #: [K, d]: points on blobs that are so small that the scan hit them by luck.
+    spots: Tensor
+    #: The relative error that the function's integral may have.
+    error: float
+
+    @staticmethod
+    def of(datum: Datum, scan: Scan, tol: float) -> "Features":
+        step = scan.spacing / (_ON_A_PEAK if len(scan.flanks) else 1)
+        if len(scan.jumps.near):
+            # A layer may be just over half as thick as the distance that was measured.
+            step = min(step, _least_width(datum, scan) / 2.2)
+        places = torch.cat([scan.jumps.middles, scan.flanks])
+        spots = places if len(places) <= _FEW else places[:0]
+        return Features(scan.spacing, step, spots, _SHARE_OF_TOL * tol)
+
+
+def _least_width(datum: Datum, scan: Scan) -> float:
+    """About the least distance from a jump to the next, or twice the spacing if that is less."""
+    jumps, distances = scan.jumps, scan.spacing * 0.5 ** numbers(_RUNGS + 1, scan.points).double()
+    along = (jumps.far - jumps.near) / (jumps.far - jumps.near).norm(dim=1, keepdim=True)
+    lower, upper = scan.points.aminmax(dim=0)
+    is_back = []
+    for sign, value in ((-1, jumps.at_near), (1, jumps.at_far)):
+        points = jumps.middles[:, None] + sign * distances[:, None] * along[:, None]
+        values = finite_values(datum, points.clamp(lower, upper).flatten(0, 1))
+        is_back.append((values.view(len(along), -1) - value).abs() > jumps.changes[:, None] / 2)
+    widths = distances.where(is_back[0] | is_back[1], 2.2 * scan.spacing).amin(1)
+    return float(widths.quantile(_IGNORED, interpolation="higher"))
+
+
+class Rough(Composite):
+    """A user's function, unchanged, with its `features`."""
+
+    def __init__(self, datum: Datum, features: Features) -> None:
+        self.operands, self.name, self.features = (datum.quantity,), datum.name, features
+
+    def of(self, operands: Sequence[Quantity]) -> Quantity:
+        return Rough(Datum(operands[0], self.name), self.features)
+
+    @property
+    def identity(self) -> Hashable:
+        return identity_of(self.operands[0])
+
+    def __call__(self, points: Tensor) -> Tensor:
+        return raw_values(self.operands[0], points, self.name)
+
+
+def features_of(quantities: Sequence[Quantity]) -> Features | None:
+    """The finest features of all rough functions that the quantities are made of, if any are."""
+    found = [
+        x.features if isinstance(x, Rough) else features_of(x.operands)
+        for x in quantities
+        if isinstance(x, Composite)
+    ]
+    if not (known := [x for x in found if x is not None]):
+        return None
+    spacings, steps, spots, errors = zip(*known, strict=True)
+    return Features(min(spacings), min(steps), torch.cat(spots), min(errors))
+
+
+def has_jumps(quantity: Quantity, name: str, inside: Tensor) -> bool:
+    """Whether a coefficient is discontinuous: because it is known to be, or on a segment between
+    two of the points [N, d]. The latter finds the jumps that are everywhere, as in voxels."""
+    if features_of([quantity]):
+        return True
+    function = partial(finite_values, Datum(quantity, name))
+    short = Segments.of(function, inside, inside.roll(1, 0)).bisected(function, _BISECTIONS)
+    return bool((is_a_jump(short) & (short.at_near * short.at_far > 0)[:, 0]).any())
