@@ -234,7 +234,9 @@ class CutForm:
         forms = self.pieces.forms[cells.piece] if self.pieces else self.forms
         integrals = LayerTerms(*integrate_interior(forms, cells, self.offsets))
         if self.pieces:
-            integrals.interior.is_per_voxel = cells.fragments.is_cut.new_ones(1).expand(cells.count)
+            integrals.interior.differs_by_leaf = cells.fragments.is_cut.new_ones(1).expand(
+                cells.count
+            )
         for zone, facets in zones.items():
             conditions = [self.conditions[k] for k in zone]
             moments = [self.moments[k] for k in zone]

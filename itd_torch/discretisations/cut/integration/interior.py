@@ -82,9 +82,9 @@ class Interior(Records):
     inertia: Tensor
     #: [n, R, X, Q]: the X data that the form's `Stress` needs beside the flux.
     stress_data: Tensor
-    #: [n]: True where functions of points were taken at a voxel's centre. Such data have Q = 1 as
-    #: numbers do, but differ from leaf to leaf.
-    is_per_voxel: Tensor
+    #: [n]: True where data are constant in each leaf but differ from leaf to leaf, as those of
+    #: voxels and of an assembly's pieces do. Such data have Q = 1, as numbers have.
+    differs_by_leaf: Tensor
 
     @cached_property
     def stiffness(self) -> Tensor:
@@ -238,7 +238,7 @@ def integrate_interior(
     mass_of_gradients = [x for x in form.mass if not x.acts_on_values]
     inertia = coefficients([x.datum for x in mass_of_values], cells, are_positive=True)
     every = (datum for f in forms for datum in (*f.data, *(f.stress.data if f.stress else ())))
-    is_per_voxel = cells.are_voxels and any(callable(datum.quantity) for datum in every)
+    differs_by_leaf = cells.are_voxels and any(callable(datum.quantity) for datum in every)
     interior = Interior(
         fragments=index,
         weights=weights,
@@ -256,7 +256,7 @@ def integrate_interior(
         reactions=reactions,
         reaction_tensors=reaction_tensors.expand(cells.count, -1, -1, -1),
         stress_data=by_member([f.stress.data if f.stress else () for f in forms], cells),
-        is_per_voxel=index.new_full((1,), is_per_voxel, dtype=torch.bool).expand(cells.count),
+        differs_by_leaf=index.new_full((1,), differs_by_leaf, dtype=torch.bool).expand(cells.count),
     )
     if strains[0]:
         # With the operator's own weights, a solid that is free to follow them has no flux.

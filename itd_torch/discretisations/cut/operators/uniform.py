@@ -35,7 +35,7 @@ def is_uniform(interior: Interior, *others: Tensor) -> bool:
     data = interior.moduli, interior.eigenstrains, *others
     is_tracked = any(x.requires_grad for x in (*data, interior.tensors))
     are_constant = all(x.shape[-1] == 1 for x in data)
-    return are_constant and not is_tracked and not interior.is_per_voxel[:1].any()
+    return are_constant and not is_tracked and not interior.differs_by_leaf[:1].any()
 
 
 class StressMap(NamedTuple):
