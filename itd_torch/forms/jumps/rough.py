@@ -1,14 +1,16 @@
 """A function that is known to have jumps or narrow peaks, with how finely it must be sampled."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from geometry_models import Geometry
 from geometry_models.support.indexing import numbers
 
+from ..parts import ByPart, RegionalParts
 from ..quantities import Composite, Quantity, identity_of, raw_values
 from ..weak_form import Datum
 from .scan import Scan, finite_values, is_a_jump
@@ -46,7 +48,7 @@ class Features(NamedTuple):
         if len(scan.jumps.near):
             # A layer may be just over half as thick as the distance that was measured.
             step = min(step, _least_width(datum, scan) / 2.2)
-        places = torch.cat([scan.jumps.middles, scan.flanks])
+        places = scan.places
         spots = places if len(places) <= _FEW else places[:0]
         return Features(scan.spacing, step, spots, _SHARE_OF_TOL * tol)
 
@@ -82,14 +84,28 @@ class Rough(Composite):
         return raw_values(self.operands[0], points, self.name)
 
 
+class FoundParts(RegionalParts):
+    """The regions that some functions were found to consist of. Their `features` serve if the solid
+    cannot be divided after all."""
+
+    def __init__(
+        self, geometry: Geometry, regions: Sequence[Geometry | None], features: Features
+    ) -> None:
+        super().__init__(geometry, regions, "function")
+        self.features = features
+
+
+def _all_features(quantity: Quantity) -> Iterator[Features]:
+    owner = quantity.parts if isinstance(quantity, ByPart) else quantity
+    if isinstance(owner, Rough | FoundParts):
+        yield owner.features
+    for operand in quantity.operands if isinstance(quantity, Composite) else ():
+        yield from _all_features(operand)
+
+
 def features_of(quantities: Sequence[Quantity]) -> Features | None:
     """The finest features of all rough functions that the quantities are made of, if any are."""
-    found = [
-        x.features if isinstance(x, Rough) else features_of(x.operands)
-        for x in quantities
-        if isinstance(x, Composite)
-    ]
-    if not (known := [x for x in found if x is not None]):
+    if not (known := [x for quantity in quantities for x in _all_features(quantity)]):
         return None
     spacings, steps, spots, errors = zip(*known, strict=True)
     return Features(min(spacings), min(steps), torch.cat(spots), min(errors))

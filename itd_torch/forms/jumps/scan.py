@@ -52,6 +52,11 @@ class Scan(NamedTuple):
     #: [K, d]: some points on the flanks of narrow peaks, or of steep steps.
     flanks: Tensor
 
+    @property
+    def places(self) -> Tensor:
+        """[k, d]: the points on the jumps and the flanks."""
+        return torch.cat([self.jumps.middles, self.flanks])
+
 
 def finite_values(datum: Datum, points: Tensor) -> Tensor:
     """[N, 1]: the values at points [N, d], with zero where they are not finite."""
@@ -126,8 +131,8 @@ def _scanned(datum: Datum, bounds: Tensor, total: int) -> tuple[Scan | None, boo
         shares = (numbers(_MOST_SEGMENTS, rows).to(values) * 0.6180339887).frac()
         rows = take(rows, (shares * len(rows)).long())
     function = partial(finite_values, datum)
-    ends = (take(points, take(x, rows)) for x in (near, far))
-    wide = Segments(*ends, take(at_near, rows)[:, None], take(at_far, rows)[:, None])
+    near, far = take(points, take(near, rows)), take(points, take(far, rows))
+    wide = Segments(near, far, take(at_near, rows)[:, None], take(at_far, rows)[:, None])
     short = wide.bisected(function, _BISECTIONS[0])
     is_jump = is_a_jump(short) & (short.changes > 0.3 * wide.changes)
     flanks = short.middles[take(is_narrow, rows) & ~is_jump]
@@ -153,7 +158,4 @@ def scan(datum: Datum, bounds: Tensor) -> Scan | None:
     first, is_constant = _scanned(datum, bounds, coarse)
     if first is None and not is_constant:
         return None
-    second, is_constant = _scanned(datum, bounds, fine)
-    # What the finer lattice resolves is smooth. But it may miss a spot that the first one hit.
-    is_missed = first is not None and (is_constant or len(first.jumps.near) > 0)
-    return second or (first if is_missed else None)
+    return _scanned(datum, bounds, fine)[0] or first
