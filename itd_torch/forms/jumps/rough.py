@@ -99,8 +99,9 @@ def _all_features(quantity: Quantity) -> Iterator[Features]:
     owner = quantity.parts if isinstance(quantity, ByPart) else quantity
     if isinstance(owner, Rough | FoundParts):
         yield owner.features
-    for operand in quantity.operands if isinstance(quantity, Composite) else ():
-        yield from _all_features(operand)
+    if isinstance(quantity, Composite):
+        for operand in quantity.operands:
+            yield from _all_features(operand)
 
 
 def features_of(quantities: Sequence[Quantity]) -> Features | None:
