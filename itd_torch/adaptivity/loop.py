@@ -124,7 +124,7 @@ def _follow(run: Run, following: Method) -> None:
 def _judged(run: Run, now: Approximation) -> Estimate | None:
     """Records a new approximation. Returns the estimate, or None if the run is done."""
     method, options, report = run.method, run.method.options, now.report
-    estimate = Estimate(0) if options.cells is not None else method.estimate(now, run.best)
+    estimate = Estimate(0) if method.is_fixed else method.estimate(now, run.best)
     estimate.u = min(1.0, max(estimate.u, now.error))
     report.error_estimate, report.flux_estimates, run.best = estimate.u, estimate.fluxes, now
     run.levels.append(
@@ -133,7 +133,7 @@ def _judged(run: Run, now: Approximation) -> Estimate | None:
             "unknowns": report.unknowns,
             "iterations": report.iterations,
             "error_estimate": estimate.u,
-            "is_fixed": options.cells is not None,
+            "is_fixed": method.is_fixed,
         }
     )
     if estimate.extrapolation:
@@ -141,7 +141,7 @@ def _judged(run: Run, now: Approximation) -> Estimate | None:
     if not now.converged:
         remedy = "the modes, or use FullOrder" if report.modes else "max_iterations"
         raise NotReachedError(f"The solver stopped at {now.error:.1e}. Raise tol or {remedy}.")
-    is_met = options.cells is not None or (estimate.worst <= options.tol and not estimate.goes_on)
+    is_met = method.is_fixed or (estimate.worst <= options.tol and not estimate.goes_on)
     return None if is_met else estimate
 
 

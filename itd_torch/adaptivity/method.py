@@ -89,6 +89,11 @@ class Method(ABC):
             tracks_gradients,
         )
 
+    @property
+    def is_fixed(self) -> bool:
+        """Whether the grid is given, so that its error is neither estimated nor lowered."""
+        return self.options.cells is not None
+
     def needs_gradient(self, points: Tensor, forms: Sequence[WeakForm] = ()) -> bool:
         """Whether the geometry or any datum requires a gradient, as seen at a few `points` [N, d]
         of the solid. `forms` are asked in place of its own, if any are given."""

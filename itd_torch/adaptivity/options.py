@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import Any
 
 import torch
@@ -41,6 +42,26 @@ _KINDS: dict[str, tuple[type, ...]] = {
 }
 
 
+class IslandPolicy(IntEnum):
+    """Which pieces are left out, of those that are free to move. Each policy includes those before
+    it, and any other such piece is an error."""
+
+    #: Only tiny ones.
+    SPLINTERS = 0
+    #: Those that no support touches, whatever load they carry.
+    UNTOUCHED = 1
+    #: Also those with too few supports. Together they may carry only a little of any load.
+    UNLOADED = 2
+
+    def on_scan(self, is_scan: bool) -> "IslandPolicy":
+        """The policy for one solid. Any scan has specks, so they are no error there."""
+        return max(self, IslandPolicy.UNTOUCHED) if is_scan else self
+
+
+#: The policies that users can name.
+_ISLANDS = {"raise": IslandPolicy.SPLINTERS, "drop": IslandPolicy.UNLOADED}
+
+
 @dataclass
 class Options:
     """`solve` describes each of them."""
@@ -56,9 +77,8 @@ class Options:
     dtype: torch.dtype | None = None
     memory_gb: float = 4.0
     fluxes: Sequence[Any] = ()
-    islands: str = "raise"
-    #: If True, a piece that no boundary condition touches is left out, whatever load it carries.
-    drops_islands: bool = False
+    #: An `IslandPolicy`, which may be given by the name that users know.
+    islands: Any = IslandPolicy.SPLINTERS
 
     def __post_init__(self) -> None:
         check_positive(self.tol, "tol", below=1)
@@ -66,7 +86,9 @@ class Options:
         if not isinstance(self.fluxes, list | tuple):
             raise ValueError(f"fluxes must be a list of faces or regions, not {self.fluxes!r:.60}.")
         self.fluxes = [checked_region(on) for on in self.fluxes]
-        if self.islands not in ("raise", "drop"):
+        if isinstance(self.islands, str):
+            self.islands = _ISLANDS.get(self.islands, self.islands)
+        if not isinstance(self.islands, IslandPolicy):
             raise ValueError(f"islands must be 'raise' or 'drop', not {self.islands!r:.60}.")
         self.device = checked_device(self.device)
         if self.dtype not in (None, torch.float32, torch.float64):

@@ -103,6 +103,8 @@ class _Solved(Approximation):
 class _OnVoxels(Method):
     """Homogenises a scan on its own voxels. They are fixed cells, so one solve is all."""
 
+    is_fixed = True
+
     def __init__(
         self,
         form: WeakForm,
@@ -111,8 +113,7 @@ class _OnVoxels(Method):
         tracks_gradients: bool,
         scan: Occupancy,
     ) -> None:
-        fixed = replace(options, cells=2)
-        super().__init__(replace(form, conditions=[]), solid, fixed, tracks_gradients)
+        super().__init__(replace(form, conditions=[]), solid, options, tracks_gradients)
         self.scan, self.gradients = scan, unit_gradients(form.components, scan.box)
         need = period_bytes(scan, form.components, len(self.gradients))
         if need > options.memory:

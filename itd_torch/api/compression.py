@@ -20,7 +20,6 @@ from geometry_models.solid import Labels, Solid
 from geometry_models.support.tensors import check_count, check_positive, uniform
 from geometry_models.surfaces.surface import Facetting
 
-from ..adaptivity.options import Options
 from ..discretisations.cut import island_warnings
 from ..equations.elasticity.conditions import Displacement, Fixed
 from ..equations.elasticity.problem import Elasticity
@@ -30,7 +29,7 @@ from ..forms.regions import FACES
 from ..report import Report
 from ..solutions.base import Solution
 from ..solutions.number import as_number
-from .samples import delivered, each, is_list, listed, solved_between_ends, upright
+from .samples import delivered, each, is_list, listed, sample_options, solved_between_ends, upright
 
 #: By Pistoia's rule, a sample fails once this share of its solid is beyond the critical strain.
 _FAILED_SHARE = 0.02
@@ -126,7 +125,7 @@ def compression_test(
     check_positive(strain, "strain", below=1)
     if not isinstance(platens, str) or platens not in _NO_CONTACT:
         raise ValueError(f"platens must be 'scan' or 'solid', not {platens!r:.60}.")
-    settings = Options(**options, drops_islands=True)
+    settings = sample_options(options)
     mount = partial(_mounted, axis, strain, plane, platens == "solid", settings.device)
     specimens = each(lambda pair: mount(*pair), listed(geometry, material))
     problems = each(lambda x: x.problem, specimens)

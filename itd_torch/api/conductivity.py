@@ -20,7 +20,6 @@ from geometry_models import Geometry, Voxels
 from geometry_models.solid import Labels, Solid
 from geometry_models.support.tensors import CHUNK, check_count, uniform
 
-from ..adaptivity.options import Options
 from ..analyses.periodic import Effective, homogenised
 from ..equations.heat.conditions import Dirichlet
 from ..equations.heat.problems import Poisson
@@ -30,7 +29,7 @@ from ..forms.regions import FACES
 from ..report import Report
 from ..solutions.base import Solution
 from ..solutions.number import as_number
-from .samples import delivered, each, is_list, listed, solved_between_ends, upright
+from .samples import delivered, each, is_list, listed, sample_options, solved_between_ends, upright
 
 
 @dataclass
@@ -93,7 +92,7 @@ def effective_conductivity(
         print(itd.effective_conductivity(pores, axis=2).tortuosity)
     """
     check_count(axis, "axis", 0, 2)
-    settings = Options(**options, drops_islands=True)
+    settings = sample_options(options)
     problems = each(partial(_posed, axis, conductivity), [x for (x,) in listed(geometry)])
     if periodic:
         periods = homogenised(problems, settings, progress)

@@ -8,7 +8,7 @@ from geometry_models import Geometry, Voxels
 from geometry_models.solid import Labels, Solid
 from geometry_models.support.tensors import FLUSH, as_tensor
 
-from ..adaptivity.options import Options
+from ..adaptivity.options import IslandPolicy, Options
 from ..equations.elasticity.materials import Material
 from ..errors import BatchError, ConvergenceError, UnconvergedBatchError, UnmatchedError
 from ..forms.quantities import placeholders
@@ -33,6 +33,14 @@ def listed(*arguments: Any) -> list[tuple[Any, ...]]:
         )
     count = lengths.pop() if lengths else 1
     return list(zip(*(x if is_list(x) else [x] * count for x in arguments), strict=True))
+
+
+def sample_options(options: dict[str, Any]) -> Options:
+    """The user's settings, for a test between two ends. A piece that touches neither has no part in
+    the result, so it is left out."""
+    settings = Options(**options)
+    settings.islands = max(settings.islands, IslandPolicy.UNTOUCHED)
+    return settings
 
 
 def upright(geometry: Geometry, data: Any) -> tuple[Geometry, Any]:

@@ -161,5 +161,6 @@ class GridSequence:
                 start = operator.splines.taken_from(*self._carried)
             elif self.starts:
                 start = restart.first_guess(self.starts, system, operator.splines)
-        problem = DiscreteProblem(system, operator, start, self._history.solver_tol, progress)
+        tol = system.plan.solver_slack * self._history.solver_tol
+        problem = DiscreteProblem(system, operator, start, tol, progress)
         return problem, self.analysis.solve(problem)

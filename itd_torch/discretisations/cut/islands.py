@@ -21,6 +21,7 @@ from torch import Tensor
 
 from geometry_models.support.indexing import any_of, take, totals, where
 
+from ...adaptivity.options import IslandPolicy
 from ...forms.weak_form import WeakForm
 from ...linalg.by_solid import BySolid
 from .integration.boundary import null_space_at
@@ -123,12 +124,10 @@ def _load_shares(form: CutForm, bodies: Tensor, pieces: BySolid) -> Tensor:
     return torch.cat(shares, 1)
 
 
-def find_islands(form: CutForm, are_allowed: bool, drops_unloaded: bool = False) -> Islands:
-    """The islands of a form whose tree has not been split. See `kept_pieces` for `are_allowed`.
-
-    drops_unloaded: whether free pieces are left out if they carry little load. A solid's largest
-        piece is still refused if its supports are too few.
-    """
+def find_islands(form: CutForm, policy: IslandPolicy) -> Islands:
+    """The islands of a form whose tree has not been split. Under any policy, a solid's largest
+    piece is refused if its supports are too few."""
+    are_allowed, drops_unloaded = policy >= IslandPolicy.UNTOUCHED, policy is IslandPolicy.UNLOADED
     tree, boundary_fluxes = form.tree, form.layers[0].boundary_fluxes.values()
     joints = [x for pattern, x in form.layers[0].terms.items() if pattern.is_joint]
     holding = [x.select(where(x.values.any(1))).sides for x in joints]

@@ -185,6 +185,8 @@ class Plan:
     is_fitted: bool = False
     #: The bytes that a solve on the first grid takes.
     need: float = 0.0
+    #: Multiplies the error that an iterative solver may leave.
+    solver_slack: float = 1.0
 
     @property
     def kind(self) -> Hashable:

@@ -86,8 +86,8 @@ class System:
             accuracy = max(min(options.tol, accuracy_of(options, self.element)), uncertainty)
             given = self.forms, Family(solids), self.tree, self.element, accuracy
             self.form = CutForm(*given, offsets=self._offsets, regions=self._regions)
-        are_allowed = options.drops_islands or self.solid.voxel is not None
-        self.islands = find_islands(self.form, are_allowed, options.islands == "drop")
+        policy = options.islands.on_scan(self.solid.voxel is not None)
+        self.islands = find_islands(self.form, policy)
         if any(self.islands.counts) and any(wall.is_load for wall, *_ in self.form.conditions):
             form, self.form.is_loaded = self.form, self.islands.is_facet_kept
             with progress.timing("assembly"):

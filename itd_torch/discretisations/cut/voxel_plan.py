@@ -11,9 +11,9 @@ through a smooth wall, and the stress on one, need that wall's own area and norm
 A fragment is a connected part of the solid within one cell.
 """
 
+import copy
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import torch
 
@@ -45,14 +45,6 @@ _VOXEL_BYTES = 60
 _WEIGHT_BYTES = 25
 
 
-class _LooserOptions(Options):
-    """For many fixed voxels, on which CG takes most of the time."""
-
-    @property
-    def solver_tol(self) -> float:
-        return _LOOSER * self.tol
-
-
 def voxel_cells(solid: Solid, options: Options) -> Occupancy | None:
     """The scan, if the settings ask for one linear element on each of its voxels."""
     scan = Occupancy.of(solid.geometry, options.device)
@@ -68,8 +60,10 @@ def fixed_to_voxels(solid: Solid, form: WeakForm, options: Options) -> Options:
     scan = voxel_cells(solid, options)
     if scan is None or _need_on_voxels(scan, form, 1) > options.memory:
         return options
-    kind = _LooserOptions if scan.count > _MANY_VOXELS else Options
-    return kind(**vars(replace(options, cells=scan.counts)))
+    # A copy is not checked again: unlike a user's grid, a scan may be one voxel thick.
+    fixed = copy.copy(options)
+    fixed.cells = scan.counts
+    return fixed
 
 
 def prepared_on_voxels(
@@ -88,7 +82,9 @@ def prepared_on_voxels(
         if need > options.memory:
             raise options.too_large(scan.counts, need)
         surface = VoxelFaces(scan, sides if is_on_sides else None, shares_corners=True)
-        return [PreparedSolid(solid, surface, _plan(scan, element, 1, 0, need))]
+        plan = _plan(scan, element, 1, 0, need)
+        plan.solver_slack = _LOOSER if scan.count > _MANY_VOXELS else 1
+        return [PreparedSolid(solid, surface, plan)]
     steps = scan.steps.tolist()
     suits = options.cells is None and element.subdivides and max(steps) < _MOST_STRETCH * min(steps)
     # The search for a peak of the stress reads the free surface too.

@@ -11,7 +11,7 @@ from geometry_models.analytic.blocks import CELL, has_cell
 from geometry_models.solid import Solid
 
 from ...adaptivity.method import EMPTY
-from ...adaptivity.options import Options
+from ...adaptivity.options import IslandPolicy, Options
 from ...fields.grid import Grid
 from ...forms.weak_form import WeakForm
 from ...progress import Progress
@@ -107,9 +107,9 @@ class CellShapes:
     ) -> BlockForm:
         cells = list(self.cells.values())
         period = Period(cells, grid, forms, self.options.tol, penalty_scale, progress)
-        drops = self.options.drops_islands or self.options.islands == "drop"
+        policy = self.options.islands.on_scan(any(x.solid.voxel for x in cells))
         with progress.timing("assembly"):
-            return BlockForm(self.data, period, drops or any(x.solid.voxel for x in cells))
+            return BlockForm(self.data, period, policy >= IslandPolicy.UNTOUCHED)
 
     def bytes_needed(self, grid: Grid, segments: Segments) -> float:
         """About how much memory a solve takes on this grid and at these ranks."""
