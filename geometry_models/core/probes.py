@@ -14,7 +14,9 @@ from ..support.tensors import uniform
 from .levels import Level, Levels
 
 #: A random point that has not reached the boundary after this many steps is dropped.
-_NEWTON_STEPS = 7
+_MOST_STEPS = 9
+#: A point keeps its direction after a step that leaves less than this share of its level.
+_QUICK_FALL = 0.5
 #: The step of the finite differences, relative to the longest side of the box.
 _DIFFERENCE_STEP = 2e-5
 #: A point has converged once it is this near the boundary, relative to that side.
@@ -35,41 +37,60 @@ class Probes(NamedTuple):
         return Probes(*(take(column, rows) for column in self))
 
 
-def value_and_gradient(level: Level, points: Tensor, step: float) -> tuple[Tensor, Tensor]:
-    """The level [N] and its gradient [N, d], by forward differences, which need no autograd."""
+def value_and_gradient(
+    level: Level, points: Tensor, step: float, known: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """The level [N] and its gradient [N, d], by forward differences, which need no autograd. If the
+    level is `known` [N], it is not evaluated there again."""
     dim = points.shape[1]
-    shifts = step * torch.eye(dim + 1, dim, dtype=points.dtype, device=points.device)
-    values = level((points[:, None] + shifts).reshape(-1, dim)).reshape(-1, dim + 1)
-    return values[:, -1], (values[:, :-1] - values[:, -1:]) / step
+    shifts = step * torch.eye(dim + (known is None), dim, dtype=points.dtype, device=points.device)
+    values = level((points[:, None] + shifts).reshape(-1, dim)).reshape(-1, len(shifts))
+    known = values[:, -1] if known is None else known
+    return known, (values[:, :dim] - known[:, None]) / step
 
 
 @torch.no_grad()
 def project_onto_surface(levels: Levels, box: Tensor, count: int) -> Probes:
     """Probes from `count` random points in `box` [2, d] for each member.
 
-    Newton's method, x -= f grad f / |grad f|^2, finds thin walls and gaps like any other surface. A
-    point is kept if it converges inside the box, to a place where the level f changes its sign.
+    Newton's method, x -= f grad f / |grad f|^2, finds thin walls and gaps like any other surface.
+    While the level f falls quickly, a point keeps its direction and takes the slope of the secant,
+    which costs one value where a gradient costs d + 1. A point is kept if it converges inside the
+    box, to a place where f changes its sign.
     """
     lower, upper = box
     size, members = float((upper - lower).max()), levels.members(count, box)
     points = lower + (upper - lower) * uniform(count, len(lower), seed=1, like=box)
     points, rows = points.repeat(levels.count, 1), numbers(len(members), box)
-    gradients, is_converged = torch.zeros_like(points), torch.zeros_like(rows, dtype=torch.bool)
-    for _ in range(_NEWTON_STEPS + 1):
-        current = take(points, rows)
-        level = levels.of(take(members, rows))
-        value, gradient = value_and_gradient(level, current, _DIFFERENCE_STEP * size)
-        slopes = gradient.norm(dim=1)
-        gradients[rows], is_converged[rows] = gradient, value.abs() < _CONVERGED * size * slopes
-        move = ((value / slopes.square())[:, None] * gradient).nan_to_num(0, 0, 0)
+    values, gradients = levels(points, members), torch.zeros_like(points)
+
+    def gradients_at(rows: Tensor) -> Tensor:
+        given = take(points, rows), _DIFFERENCE_STEP * size, take(values, rows)
+        return value_and_gradient(levels.of(take(members, rows)), *given)[1]
+
+    def has_converged(values: Tensor, gradients: Tensor) -> Tensor:
+        return values.abs() < _CONVERGED * size * gradients.norm(dim=1)
+
+    stale = rows
+    for _ in range(_MOST_STEPS):
+        gradients[stale] = gradients_at(stale)
+        current, value, gradient = (take(x, rows) for x in (points, values, gradients))
+        move = ((value / gradient.square().sum(1))[:, None] * gradient).nan_to_num(0, 0, 0)
         moved = (current - move).clamp(lower, upper)
-        if not len(unconverged := where(~take(is_converged, rows) & (moved != current).any(1))):
+        if not len(moving := where(~has_converged(value, gradient) & (moved != current).any(1))):
             break
-        rows = take(rows, unconverged)
-        points[rows] = take(moved, unconverged)
-    slopes = gradients.norm(dim=1)
-    probes = Probes(points, gradients / slopes[:, None], slopes, members)
-    probes = probes.select(where(is_converged & ((points > lower) & (points < upper)).all(1)))
+        is_free = (moved == current - move).all(1)
+        rows, moved, is_free, value = (take(x, moving) for x in (rows, moved, is_free, value))
+        points[rows], values[rows] = moved, levels(moved, take(members, rows))
+        left = take(values, rows) / value
+        is_quick = is_free & (left.abs() < _QUICK_FALL)
+        gradients[rows] = take(gradients, rows) * (1 - left).where(is_quick, 1)[:, None]
+        stale = take(rows, where(~is_quick))
+    is_inside = ((points > lower) & (points < upper)).all(1)
+    rows = where(has_converged(values, gradients) & is_inside)
+    slopes = (gradients := gradients_at(rows)).norm(dim=1)
+    probes = Probes(take(points, rows), gradients / slopes[:, None], slopes, take(members, rows))
+    probes = probes.select(where(slopes > 0))
     distances = box.new_tensor([-_SIGN_TEST, _SIGN_TEST]) * size
     behind, ahead = level_along_normals(levels.of(probes.members), probes, distances).T
     return probes.select(where((behind < 0) & (ahead > 0)))

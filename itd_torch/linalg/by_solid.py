@@ -36,9 +36,10 @@ class BySolid:
         """[solids, ...]: the sum of `values` [n, ...] over each solid. Booleans are counted."""
         if self.count == 1:
             return values.sum(0, keepdim=True)
-        return totals(
-            values.long() if values.dtype == torch.bool else values, self.solids, self.count
-        )
+        values = values.long() if values.dtype == torch.bool else values
+        # Torch sums a flat list several times quicker than rows of one entry.
+        flat = values.flatten() if values.numel() == len(values) > 0 else values
+        return totals(flat, self.solids, self.count).view(self.count, *values.shape[1:])
 
     def sums(self, values: Tensor) -> Tensor:
         """[members, ...]: the sum of `values` [n, R, ...] for each member."""

@@ -11,7 +11,7 @@ which estimates the relative error in the energy norm. Such a check waits for th
 made only every few iterations.
 
 Vectors are [N, R]: N degrees of freedom and R loads. The operator may be block diagonal, with
-several independent systems. They share their step lengths, but each has its own error.
+several independent systems. Each has its own step lengths and its own error.
 """
 
 import math
@@ -22,6 +22,7 @@ import torch
 from torch import Tensor
 
 from ..progress import Progress
+from .by_solid import BySolid
 
 #: An operator or a preconditioner, from vectors [N, R] to new vectors.
 Linear = Callable[[Tensor], Tensor]
@@ -90,28 +91,36 @@ def conjugate_gradients(
     target: float,
     most: int,
     progress: Progress,
-    by_system: Linear = _one_system,
+    systems: BySolid | None = None,
     block: int | None = BLOCK,
+    error_energy: Linear | None = None,
 ) -> Iterated:
     """Solve `operator(x) = loads` from `start`, or from zero, in at `most` so many iterations.
 
     target: the relative error in the energy norm that every system and load must meet.
-    by_system: sums an array [N, R] over the rows of each system, to [systems, R].
+    systems: the system that each row belongs to; by default there is one.
     block: the iterations between two checks. If None, the next check is where the rate so far
         would meet the target.
+    error_energy: takes the products z r [N, R] to the error's energy, in place of their sums.
     """
+    rows = systems or BySolid.one(loads)
+
+    def dots(first: Tensor, second: Tensor) -> Tensor:
+        """[systems, R]"""
+        return dot(first, second)[None] if rows.count == 1 else rows.each(first * second)
+
     x, residual = torch.zeros_like(loads), loads.clone()
     if start is not None:
         x = start.clone()
         residual -= operator(x)
     direction, image = torch.zeros_like(x), torch.zeros_like(x)
-    curvature = least_curvature = x.new_ones(x.shape[1])
+    curvature = least_curvature = x.new_ones(rows.count, x.shape[1])
     next_check, last_check = 0, (0, 0.0)
     for iteration in range(most + 1):
         z = precondition(residual)
         if iteration in (next_check, most):
             energy = energy_of(x, residual)
-            remaining = by_system(z * residual).abs()
+            remaining = (error_energy(z * residual) if error_energy else dots(z, residual)).abs()
             errors = (remaining / energy.clamp_min(torch.finfo(x.dtype).tiny)).sqrt().clamp_max(1)
             progress.step(f"iteration {iteration}")
             # A start that is good on the whole may still be poor where the grid has been refined.
@@ -121,13 +130,13 @@ def conjugate_gradients(
                 break
             needed = _iterations_to(target, last_check, (iteration, worst))
             next_check, last_check = iteration + (block or needed or BLOCK), (iteration, worst)
-        direction = z.addcmul_(direction, ratio(dot(z, image), curvature), value=-1)
+        direction = z.addcmul_(direction, rows.at_rows(ratio(dots(z, image), curvature)), value=-1)
         image = operator(direction)
-        curvature, slope = dot(direction, image), dot(direction, residual)
+        curvature, slope = dots(direction, image), dots(direction, residual)
         # Once a column is solved, its curvature is only rounding, and may have either sign.
-        is_unsolved = slope.abs() > target**2 * energy.sum(0)
+        is_unsolved = slope.abs() > target**2 * energy
         least_curvature = least_curvature.minimum(curvature * is_unsolved)
-        step = ratio(slope, curvature)
+        step = rows.at_rows(ratio(slope, curvature))
         x.addcmul_(direction, step)
         residual.addcmul_(image, step, value=-1)
     return Iterated(x, errors, iteration, least_curvature.min() >= 0, residual)

@@ -317,8 +317,8 @@ class TwoScaleSolver:
             energy,
             *self.limits,
             progress,
-            partial(self._remaining, local_error),
             block=2,
+            error_energy=partial(self._remaining, local_error),
         )
         if not result.is_definite:
             raise IndefiniteError

@@ -129,7 +129,7 @@ class Equations:
             RESIDUAL_SHARE * self.tol,
             self.settings.max_iterations,
             progress,
-            self.by_solid.each,
+            self.by_solid,
         )
         return result._replace(x=result.x * scale)
 

@@ -126,7 +126,7 @@ def by_multigrid(
     # A cycle that is only the direct solve needs one iteration, so it is checked after each.
     block = 1 if cycle.is_direct else None
     result = conjugate_gradients(
-        product, precondition, given, start, energy, *limits, progress, by_solid.each, block
+        product, precondition, given, start, energy, *limits, progress, by_solid, block
     )
     if not result.is_definite:
         raise IndefiniteError
@@ -142,7 +142,7 @@ def by_multigrid(
         guess = torch.cat([_best_multiple(known, given, f, by_solid) for f in load.split(1, 1)], 1)
         along = _also_along(guess, load, rebuilt().from_covering, by_solid)
         steps = product, along, load, guess, _adjoint_energy(guess, load, by_solid), *limits
-        found = conjugate_gradients(*steps, Progress(False), by_solid.each, block=1)
+        found = conjugate_gradients(*steps, Progress(False), by_solid, block=1)
         return functional.pad(found.x, (0, 0, below, 0))
 
     errors = result.errors.flatten().tolist()
