@@ -82,7 +82,8 @@ def solve(  # type: ignore[misc]
     islands: with "drop", pieces that the conditions leave free to move are left out with a warning,
         unless they carry over a tenth of a load.
     start: an earlier solution of a like problem, or a list with one for each problem. A static
-        solve on cut cells begins from its grid, or on fixed `cells` from its values.
+        solve on cut cells begins from its grid, or on fixed `cells` from its values. It is then
+        not refined for the peak stress.
     errors: with "return", a list comes back with the exception in the place of each failed problem.
     progress: whether to draw a progress bar.
 

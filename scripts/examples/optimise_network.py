@@ -7,21 +7,24 @@ The first design is full of holes. On the way holes merge and specks come loose,
 """
 
 import argparse
+import itertools
 import time
 
 import torch
+from scipy import ndimage
 
 import geometry_models as gm
 import itd_torch as itd
 
-#: The share of the box that the first design fills, and that the last one should.
-FIRST_SHARE, SHARE = 0.75, 0.45
+#: The share of the box that the last design should fill.
+SHARE = 0.4
 
 
 class Siren(torch.nn.Module):
     """A level function on the box [0, 2] x [0, 1]^(d - 1), with solid pads at both ends."""
 
-    def __init__(self, dim, width=48, frequency=7.0, seed=0):
+    def __init__(self, dim, width=48, frequency=7.0, share=0.75, seed=0):
+        """The first design fills about this `share` of the box."""
         super().__init__()
         with torch.random.fork_rng([]):
             torch.manual_seed(seed)
@@ -30,7 +33,7 @@ class Siren(torch.nn.Module):
             self.frequency, points = frequency, torch.rand(4000, dim)
         points[:, 0] *= 2
         with torch.no_grad():
-            self.last.bias -= self._design(points).quantile(FIRST_SHARE)
+            self.last.bias -= self._design(points).quantile(share)
 
     def _design(self, points):
         hidden = self.second((self.frequency * self.first(points)).sin())
@@ -40,9 +43,25 @@ class Siren(torch.nn.Module):
         return self._design(points.float()).minimum(4 * (0.9 - (points[:, 0] - 1).abs()))
 
 
-def optimised(dim, steps, is_warm=True, **options):
-    """Yields each step's solution, compliance and share of the box."""
-    network, upper = Siren(dim), [2] + [1] * (dim - 1)
+@torch.no_grad()
+def holes(network, dim):
+    """The design's holes, or in 3D its tunnels less its cavities: its pieces less its Euler
+    characteristic, on a grid."""
+    axes = [torch.linspace(0, x, x * (192 if dim == 2 else 32)) for x in [2] + [1] * (dim - 1)]
+    inside = (network(torch.cartesian_prod(*axes)) < 0).view(*map(len, axes))
+    count = ndimage.label(inside.numpy())[1]
+    for spans in itertools.product((0, 1), repeat=dim):
+        elements = inside
+        for axis, span in enumerate(spans):
+            elements = elements.unfold(axis, 1 + span, 1).all(-1)
+        count -= (-1) ** sum(spans) * int(elements.sum())
+    return count
+
+
+def optimised(network, steps, is_warm=True, **options):
+    """Yields each step's solution, compliance and share of the box, before the design changes."""
+    dim = network.first.in_features
+    upper = [2] + [1] * (dim - 1)
     boundary = [itd.Fixed("xmin"), itd.Force([0] * (dim - 1) + [-1e-3], "xmax")]
     optimiser, u, first = torch.optim.Adam(network.parameters(), lr=2e-3), None, None
     for _ in range(steps):
@@ -53,8 +72,8 @@ def optimised(dim, steps, is_warm=True, **options):
         first = first or float(compliance.detach())
         optimiser.zero_grad()
         ((compliance / first).log() + 30 * (share - SHARE).square()).backward()
-        optimiser.step()
         yield u, float(compliance.detach()), float(share.detach())
+        optimiser.step()
 
 
 def main():
@@ -66,12 +85,14 @@ def main():
     parser.add_argument("--cold", action="store_true", help="solve each step afresh")
     parser.add_argument("--output", "-o", help="a page or a picture of the last design")
     given, clock = parser.parse_args(), time.process_time()
-    steps = optimised(given.dim, given.steps, not given.cold, cells=given.cells, tol=given.tol)
-    print("step  compliance  share  islands  unknowns  seconds")
+    network = Siren(given.dim, frequency=16.0, share=0.55)
+    steps = optimised(network, given.steps, not given.cold, cells=given.cells, tol=given.tol)
+    print("step  compliance  share  holes  islands  unknowns  seconds")
     for step, (u, compliance, share) in enumerate(steps):
-        seconds, clock, report = time.process_time() - clock, time.process_time(), u.report
-        figures = f"{report.islands:7}  {report.unknowns:8}  {seconds:7.2f}"
-        print(f"{step:4}  {compliance:10.3e}  {share:5.3f}  {figures}", flush=True)
+        seconds, report = time.process_time() - clock, u.report
+        figures = f"{holes(network, given.dim):5}  {report.islands:7}  {report.unknowns:8}"
+        print(f"{step:4}  {compliance:10.3e}  {share:5.3f}  {figures}  {seconds:7.2f}", flush=True)
+        clock = time.process_time()
     if given.output:
         u.export(given.output)
 

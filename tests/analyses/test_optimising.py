@@ -9,7 +9,7 @@ import torch
 import geometry_models as gm
 import itd_torch as itd
 from itd_torch.discretisations.cut import gradients
-from scripts.examples.optimise_network import Siren, optimised
+from scripts.examples.optimise_network import SHARE, Siren, optimised
 
 UNIT = itd.Material(young=1, poisson=0)
 
@@ -126,8 +126,19 @@ def test_the_gradient_by_a_networks_weights_agrees_with_differences():
 
 
 def test_the_example_takes_steps_towards_its_volume():
-    steps = [(compliance, share) for _, compliance, share in optimised(2, 3, cells=24, tol=0.05)]
-    assert abs(steps[-1][1] - 0.45) < abs(steps[0][1] - 0.45)
+    shares = [share for *_, share in optimised(Siren(2), 3, cells=24, tol=0.05)]
+    assert abs(shares[-1] - SHARE) < abs(shares[0] - SHARE)
+
+
+def test_a_start_is_not_refined_for_the_peak_stress():
+    ell = gm.Box([0, 0], [2, 1]) - gm.Box([1, 0.5], [3, 2])
+    problem = itd.Elasticity(ell, UNIT, boundary=[itd.Fixed("xmin"), itd.Force([0, -1e-3], "xmax")])
+    cold = itd.solve(problem, tol=3e-2)
+    warm = itd.solve(problem, tol=3e-2, start=cold)
+    assert cold.report.peak_stress["status"] == "singular"
+    assert warm.report.peak_stress["status"] == "unsettled"
+    assert "`start`" in warm.report.peak_stress["cause"]
+    assert float(warm.compliance()) == pytest.approx(float(cold.compliance()), rel=3e-2)
 
 
 def test_an_effective_value_keeps_its_gradient_as_a_datum():

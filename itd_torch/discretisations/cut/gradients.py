@@ -12,6 +12,7 @@ adjoint solve, since A is symmetric.
 A member is one problem of a batch: one solid under one load.
 """
 
+import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -26,7 +27,9 @@ from ...fields.sums import FacetOutflow, Sums, Totals
 from ...linalg.adjoint import correction
 from ...linalg.krylov import Linear
 from ...linalg.shared_graph import SharedGraph
+from .integration.form import CutForm
 from .integration.nonlinear import boundary_nonlinearities, minus_nonlinear, with_fixed_fluxes
+from .integration.records import Terms
 from .outputs import Results
 from .problem import Answer, DiscreteProblem
 from .results.field import PiecewiseField
@@ -39,6 +42,24 @@ def _adjoint(splines: Splines, solve: Linear, sizes: dict[int, int], load: Tenso
     loads = dict(zip(sizes, load.split(list(sizes.values())), strict=True))
     solution = splines.on_fragments(solve(splines.tested(loads)))
     return torch.cat([solution[depth] for depth in sizes])
+
+
+def _with_derivatives(form: CutForm, fields: dict[int, Tensor]) -> CutForm:
+    """The form without the terms whose image of these fields has no derivative, as those on uncut
+    cells have none by the shape. The residual's value is not used."""
+    if any(x.requires_grad for x in fields.values()):
+        return form
+
+    def tracked(terms: Terms) -> Terms:
+        return {
+            pattern: weights
+            for pattern, weights in terms.items()
+            if weights.values.requires_grad or any(torch.is_tensor(x.factor) for x in pattern.terms)
+        }
+
+    kept = copy.copy(form)
+    kept.layers = {d: replace(x, terms=tracked(x.terms)) for d, x in form.layers.items()}
+    return kept
 
 
 def differentiable(
@@ -56,7 +77,9 @@ def differentiable(
     sizes = {depth: len(x) for depth, x in fields.items()}
     solve = partial(_adjoint, problem.splines, answer.solved.again, sizes)
     for _ in range(corrections):
-        residuals = minus_nonlinear(form.residuals(fields), boundary_nonlinearities(form), fields)
+        residuals = minus_nonlinear(
+            _with_derivatives(form, fields).residuals(fields), boundary_nonlinearities(form), fields
+        )
         changes = correction(torch.cat(list(residuals.values())), solve).split(list(sizes.values()))
         fields = {depth: fields[depth] + x for depth, x in zip(sizes, changes, strict=True)}
     return DiscreteSolution(with_fixed_fluxes(form, fields), fields, answer.solution.is_solved)

@@ -65,7 +65,7 @@ _MOST_STEPS = 60
 #: refinement will do.
 _FAR_FROM_TOL = 2.5
 #: A grid that was begun from an earlier one is too fine if its error is below this share of `tol`.
-_WASTEFUL = 0.3
+_WASTEFUL = 0.5
 #: A scan counts as large from this many fragments on.
 _LARGE = 1e5
 #: Refinement of a scan ends once the estimate is below the uncertainty of the scan's own surface,
@@ -298,6 +298,8 @@ class CutCells(Method):
     def _obstacle(self) -> str:
         """What keeps the cells at the peak stress from being split, if anything does."""
         assert self._peak is not None
+        if self.is_started:
+            return "a solve from `start` does not refine for it"
         if self.step.is_uniform:
             return "this basis or solver cannot refine locally"
         if self._peak.depth >= self.system.plan.deepest:
@@ -312,7 +314,9 @@ class CutCells(Method):
         """The fraction of this problem's error to refine. A large scan takes the smallest steps."""
         assert now.assessment is not None
         is_large_scan = self._surface.uncertainty > 0 and self.step.fragments > _LARGE
-        goal = estimate.worst if is_large_scan else self.options.tol
+        # The grid from `start` has no estimate yet, but was one step from `tol` before.
+        is_near = self.is_started and not self._steps and now.assessment.estimate.u == 1
+        goal = estimate.worst if is_large_scan or is_near else self.options.tol
         share = share_to_mark(estimate.worst, goal, is_sure=self._steps > 1 and not is_large_scan)
         seeks_peak = None if self._peak is None else not self._peak.is_over
         return MarkingRequest(

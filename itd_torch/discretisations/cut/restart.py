@@ -2,7 +2,8 @@
 
 On fixed cells the earlier field is the first guess of CG. By `tol`, the cells that the earlier
 solve had split one refinement before it met `tol` are split at once. Two grids are then still
-solved and compared, so the estimate owes nothing to the earlier problem.
+solved and compared, so the estimate owes nothing to the earlier problem. The step between them is a
+short one, and none is made for the peak stress alone.
 
 Either needs the same basis on the same first grid. The solid and all data may differ.
 

@@ -23,6 +23,10 @@ from ..space.pieces import area_vectors
 from ..space.tree import CellTree, Leaves
 from .weights import surface_weights, volume_weights
 
+#: The rule for the volume that a moving surface sweeps over may err this many times as much as
+#: that for the volume itself, since it only gives a derivative and cannot make a cell indefinite.
+_SWEPT = 100
+
 
 @dataclass
 class Accuracy:
@@ -103,7 +107,8 @@ class Cells:
         corners = self.world(surface.corners, self.owners)
         moves = self.displacements(corners, numbers(len(owners), owners)) / self.steps
         swept = (moves.permute(2, 1, 0) * surface.normals[:, None]).sum(0)
-        counts = points_along(surface.corners, surface.normals.norm(dim=0), element.degree, error)
+        sizes = surface.normals.norm(dim=0)
+        counts = points_along(surface.corners, sizes, element.degree, _SWEPT * error)
         at = points_on(surface.corners, owners, counts)
         speeds = points_on(torch.cat([surface.corners, swept[None]]), owners, counts).places[-1:]
         owners = take(owners, at.simplices)
