@@ -15,7 +15,7 @@ Shapes: K surfaces, F functions, and C cells into which the surfaces divide the 
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from functools import partial, reduce
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -24,12 +24,12 @@ from torch import Tensor
 from torch.nn import functional
 
 from geometry_models import Box, Cylinder, Geometry, Mesh, Polygon, Sphere
-from geometry_models.support.indexing import take, where
+from geometry_models.support.indexing import any_of, numbers, take, totals, where
 
 from ..quantities import raw_values
 from ..weak_form import Datum
 from .scan import Scan, finite_values
-from .segments import normals
+from .segments import Segments, normals
 from .surfaces import TOLERANCE, Plane, Round, Surface, fitted
 
 #: The most distinct values that a function may have.
@@ -40,6 +40,10 @@ _MOST_REGIONS = 16
 _MARGIN = 0.1
 #: The halvings by which a normal is measured.
 _BISECTIONS = 16
+#: The most times that surfaces are fitted, and the most further jumps that a new try is given.
+_ROUNDS, _MOST_PAIRS = 3, 1024
+#: An irrational factor, whose powers keep the functions of a mixture apart.
+_GOLDEN = 0.6180339887
 #: Coordinates are rounded to this many digits of the solid's size, so that a jump at a round number
 #: lies exactly on a face or a plane of the grid that is there too.
 _DIGITS = 8
@@ -111,25 +115,32 @@ class _Frame:
         return reduce(Geometry.__sub__, without, reduce(Geometry.__and__, within))
 
 
-def _cells(surfaces: list[Surface], points: Tensor, values: Tensor) -> tuple[Tensor, Tensor] | None:
-    """The cells, from the largest to the smallest: whether each is inside each surface [C, K], and
-    its values [C, F]. None if the `points` [N, d] of one cell differ in their `values` [N, F]."""
-    keys, is_clear = torch.zeros_like(points[:, 0], dtype=torch.long), values.isfinite().all(1)
+def _keys(surfaces: list[Surface], points: Tensor) -> Tensor:
+    """[N]: bit k says whether each of the points [N, d] is inside surface k. It is -1 on any."""
+    keys, is_on = torch.zeros_like(points[:, 0], dtype=torch.long), points.new_zeros(1) > 0
     for k, surface in enumerate(surfaces):
         distances = type(surface)(*(x.to(points) for x in surface)).distances(points)
         keys.add_(distances < 0, alpha=1 << k)
-        is_clear &= distances.abs() > 2 * TOLERANCE
+        is_on = is_on | (distances.abs() < 2 * TOLERANCE)
+    return keys.masked_fill(is_on, -1)
+
+
+def _cells(keys: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+    """From N points with their `keys`, and `labels` that stand for their values: the number of one
+    point in each cell [C], from the largest cell on; and pairs [P, 2] of points that lie in one
+    cell and yet differ."""
     # Neighbours in a row are mostly alike, so only the first of each run is looked at.
-    keys, values = keys[is_clear], values[is_clear]
-    starts = where(functional.pad((keys.diff() != 0) | values.diff(dim=0).any(1), (1, 0), value=1))
+    starts = where(functional.pad((keys.diff() != 0) | (labels.diff() != 0), (1, 0), value=1))
     lengths = starts.diff(append=starts.new_tensor([len(keys)]))
-    values, (keys, cells) = take(values, starts), take(keys, starts).unique(return_inverse=True)
-    of_cells = values.new_zeros(len(keys), values.shape[1]).index_copy(0, cells, values)
-    if (take(of_cells, cells) != values).any():
-        return None
-    order = cells.bincount(lengths).argsort(descending=True, stable=True)
-    bits = keys[:, None] >> keys.new_tensor(range(len(surfaces))) & 1
-    return (bits > 0)[order].cpu(), of_cells[order].cpu()
+    is_clear = (take(keys, starts) >= 0) & take(labels, starts).isfinite()
+    starts, lengths = starts[is_clear], lengths[is_clear]
+    distinct, cells = take(keys, starts).unique(return_inverse=True)
+    first = take(starts, any_of(cells, len(distinct)))
+    starts = take(starts, cells.argsort(stable=True))
+    pairs = torch.stack([starts[:-1], starts[1:]], 1)
+    pairs = pairs[take(keys, pairs).diff()[:, 0] == 0]
+    order = totals(lengths, cells, len(distinct)).argsort(descending=True, stable=True)
+    return take(first, order), pairs[take(labels, pairs).diff()[:, 0] != 0]
 
 
 def _covers(are_inside: Tensor, values: Tensor) -> Iterator[tuple[int, Tensor]]:
@@ -155,30 +166,56 @@ def recognised(
 ) -> Recognised | None:
     """The functions `data` as values by region within the `bounds` [2, d], if they are that. No two
     of their jumps should lie within `reach` of each other, but at edges."""
-    frame, columns = _Frame(bounds), []
-    for datum, scan in zip(data, scans, strict=True):
-        jumps, known = scan.jumps, scan.values[scan.values.isfinite()]
-        if len(scan.flanks) or len(known.unique_consecutive().unique()) > _MOST_VALUES:
-            return None
-        ends = torch.cat([jumps.at_near, jumps.at_far], 1)
-        towards = normals(partial(finite_values, datum), jumps, reach, _BISECTIONS)
-        columns.append((frame.local(jumps.middles), towards * ends.diff().sign(), ends.sort()[0]))
-    places, directions, kinds = (torch.cat(x).cpu() for x in zip(*columns, strict=True))
-    if not (surfaces := fitted(places, directions, kinds)):
+    if any(len(x.flanks) or _count_values(x.values) > _MOST_VALUES for x in scans):
         return None
-    points = max((x.points for x in scans), key=len)
-    values = [
+    frame, points = _Frame(bounds), max((x.points for x in scans), key=len)
+    columns = [
         x.values if len(x.points) == len(points) else raw_values(function, points, name)
         for (function, name), x in zip(data, scans, strict=True)
     ]
-    if (cells := _cells(surfaces, frame.local(points), torch.stack(values, 1))) is None:
-        return None
-    are_inside, of_cells = cells
-    covers = [*itertools.islice(_covers(*cells), _MOST_REGIONS + 1)]
+    # One mixture of the functions jumps wherever any of them does.
+    factors = [_GOLDEN**k / x.nan_to_num(0).abs().max() for k, x in enumerate(columns)]
+
+    def mixture(points: Tensor) -> Tensor:
+        return torch.stack(
+            [f * finite_values(x, points) for f, x in zip(factors, data, strict=True)]
+        ).sum(0)
+
+    labels = torch.stack([f * x for f, x in zip(factors, columns, strict=True)]).sum(0)
+    ends = [(x.jumps.near, x.jumps.far) for x in scans]
+    for _ in range(_ROUNDS):
+        jumps = Segments.of(mixture, *map(torch.cat, zip(*ends, strict=True)))
+        sides = torch.cat([jumps.at_near, jumps.at_far], 1)
+        towards = normals(mixture, jumps, reach, _BISECTIONS) * sides.diff().sign()
+        surfaces = fitted(frame.local(jumps.middles).cpu(), towards.cpu(), sides.sort()[0].cpu())
+        if not surfaces:
+            return None
+        keys = _keys(surfaces, frame.local(points))
+        cells, pairs = _cells(keys, labels)
+        if not len(pairs):
+            are_inside = (take(keys, cells)[:, None] >> numbers(len(surfaces), keys) & 1) > 0
+            values = torch.stack([take(x, cells) for x in columns], 1)
+            return _as_regions(frame, surfaces, are_inside.cpu(), values.cpu())
+        # The scan keeps only some of its jumps, which may leave out a small face or a slight jump.
+        near, far = take(points, pairs[:: 1 + len(pairs) // _MOST_PAIRS]).unbind(1)
+        more = Segments.of(mixture, near, far).bisected(mixture, 2 * _BISECTIONS)
+        ends.append((more.near[more.changes > 0], more.far[more.changes > 0]))
+    return None
+
+
+def _count_values(values: Tensor) -> int:
+    return len(values[values.isfinite()].unique_consecutive().unique())
+
+
+def _as_regions(
+    frame: _Frame, surfaces: list[Surface], are_inside: Tensor, values: Tensor
+) -> Recognised | None:
+    """The regions of cells that `are_inside` [C, K] the surfaces, with these `values` [C, F]."""
+    covers = [*itertools.islice(_covers(are_inside, values), _MOST_REGIONS + 1)]
     if not 0 < len(covers) <= _MOST_REGIONS:
         return None
     regions = [
         frame.geometry([(surfaces[k], bool(are_inside[cell, k])) for k in where(is_used).tolist()])
         for cell, is_used in covers
     ]
-    return Recognised([*regions, None], of_cells[[*(cell for cell, _ in covers), 0]])
+    return Recognised([*regions, None], values[[*(cell for cell, _ in covers), 0]])
