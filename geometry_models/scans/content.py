@@ -59,6 +59,13 @@ class Content:
         self.mask, self.grey, self.threshold, self.frame = mask, grey, threshold, frame
         self.continues, self.is_blocky = continues, is_blocky
         self._fields: dict[torch.device, Tensor] = {}
+        self._masks: dict[torch.device, Tensor] = {}
+
+    def mask_on(self, device: torch.device) -> Tensor:
+        """The `mask` as a tensor. Each device keeps a copy."""
+        if device not in self._masks:
+            self._masks[device] = torch.from_numpy(np.ascontiguousarray(self.mask)).to(device)
+        return self._masks[device]
 
     def field(self, device: torch.device) -> Tensor:
         """The level set at the voxels' centres, shaped like `mask`. Each device keeps a copy."""
@@ -69,7 +76,7 @@ class Content:
 
     def _new_field(self, device: torch.device) -> Tensor:
         if self.is_blocky:
-            return 0.5 - torch.from_numpy(np.ascontiguousarray(self.mask)).to(device).float()
+            return 0.5 - self.mask_on(device).float()
         if self.threshold is None:
             steps = np.linalg.norm(self.frame[:, :-1], axis=0)
             return segmentation.mask_field(self.mask, steps, self.continues, device)

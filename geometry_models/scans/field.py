@@ -11,7 +11,7 @@ from torch import Tensor
 from ..support.errors import GeometryError
 from ..support.tensors import as_points
 from .content import interpolate, voxel_indices
-from .placement import checked_array, checked_frame, world_box
+from .placement import checked_array, checked_frame, is_aligned, world_box
 
 #: A point within this many voxels of the face between two belongs to the upper one. Solvers sample
 #: such points, and rounding must not decide their side.
@@ -88,6 +88,10 @@ class Field:
     def bounds(self) -> Tensor:
         """[2, d]: the lower and the upper corner of the box that holds all voxels."""
         return world_box(self._frame, np.zeros(self.dim), np.array(self._values.shape))
+
+    @property
+    def _is_aligned(self) -> bool:
+        return is_aligned(self._frame)
 
     def __call__(self, points: Any) -> Tensor:
         """[N]: the values at points [N, d], in their dtype and on their device."""

@@ -56,6 +56,17 @@ def spanning(scan: Voxels, axis: int, is_trimmed: bool) -> Spanning:
     return Spanning(_cropped(scan, mask, start, axis, slice(low, high)), islands, share)
 
 
+def loose_share(scan: Voxels, axis: int) -> float:
+    """The share of an upright scan's solid voxels that are in pieces which reach neither end of
+    its bounds along an axis."""
+    mask = scan._content.mask
+    labels, count = ndimage.label(mask)
+    slices = np.moveaxis(labels, int(np.abs(scan._frame[axis, :-1]).argmax()), 0)
+    is_loose = np.arange(count + 1) > 0
+    is_loose[slices[[0, -1]]] = False
+    return np.count_nonzero(is_loose[labels]) / np.count_nonzero(mask)
+
+
 def _cropped(scan: Voxels, mask: NDArray, start: NDArray, axis: int, part: slice) -> Voxels:
     """The scan with another `mask`, cut off at a `part` of one axis of its content. `start` [d] is
     the content's first index in the whole array."""

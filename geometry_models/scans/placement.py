@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..support.errors import GeometryError
-from ..support.tensors import finite, per_axis
+from ..support.tensors import FLUSH, finite, per_axis
 
 
 def checked_array(array: Any) -> NDArray:
@@ -36,6 +36,18 @@ def checked_frame(dim: int, spacing: Any, origin: Any, direction: Any) -> NDArra
     if axes.shape != (dim, dim) or abs(np.linalg.det(axes)) < 1e-3:
         raise GeometryError(f"direction must be {dim} independent unit vectors, as columns.")
     return np.c_[axes * steps, per_axis(origin, dim, "origin").detach().cpu().double().numpy()]
+
+
+def is_aligned(frame: NDArray) -> bool:
+    """Whether the array's axes run along the world's, in any order and sense."""
+    steps = np.linalg.norm(frame[:, :-1], axis=0)
+    return bool(np.count_nonzero(np.abs(frame[:, :-1]) > FLUSH * steps) == len(frame))
+
+
+def shear_of(frame: NDArray) -> float:
+    """The most degrees by which two of the array's axes are off a right angle."""
+    axes = frame[:, :-1] / np.linalg.norm(frame[:, :-1], axis=0)
+    return float(np.degrees(np.arcsin(np.abs(np.triu(axes.T @ axes, 1)).max())))
 
 
 def placement_of(frame: NDArray) -> dict[str, Any]:

@@ -26,10 +26,16 @@ from . import segmentation
 from .content import Content, interpolate, voxel_indices
 from .distance import signed_distance
 from .field import Field
-from .placement import checked_array, checked_frame, placement_of, world_box
+from .placement import checked_array, checked_frame, is_aligned, placement_of, shear_of, world_box
 
 #: Restoring its curves moves the surface of grey values by less than this many voxels.
 _RESTORED = 0.25
+#: A scan that is turned upright loses its shear. Above this many degrees, that gives a warning.
+_LEAST_SHEAR = 1
+_UPRIGHT = (
+    "The oblique scan was turned upright, with its first voxel at the origin. The solution takes "
+    "points in that frame; its exports to NIfTI, NRRD and arrays are turned back."
+)
 
 
 def _window(crop: Any, shape: tuple[int, ...]) -> tuple[slice, ...]:
@@ -126,7 +132,10 @@ class Voxels(Geometry):
         )
         #: Gives the content's grey values from the array as it was given, if gradients are wanted.
         self._tracked: Callable[[], Tensor] | None = None
+        #: The tensor that gradients go to, and the count of its changes in place when it was read.
+        self._source: tuple[Tensor, int] | None = None
         if isinstance(array, Tensor) and array.requires_grad:
+            self._source = array, array._version
             if surface_value is None:
                 notes.append("Gradients do not reach the voxels of a mask; give grey values.")
             else:
@@ -135,7 +144,7 @@ class Voxels(Geometry):
         self._box = world_box(self._frame, start, start + mask[tight].shape)
         self._steps = np.linalg.norm(frame[:, :-1], axis=0)
         #: True if the array's axes run along the world's, in any order and sense.
-        self._is_aligned = np.count_nonzero(np.abs(frame[:, :-1]) > FLUSH * self._steps) == dim
+        self._is_aligned = is_aligned(frame)
         self._voxel = tuple(np.linalg.norm(frame[:, :-1], axis=1).tolist())
         #: False where the solver cuts at the voxels' outer faces, so that the level need not.
         self._is_clipped = True
@@ -146,6 +155,11 @@ class Voxels(Geometry):
 
     @property
     def bounds(self) -> Tensor:
+        if self._source is not None and self._source[0]._version != self._source[1]:
+            raise GeometryError(
+                "The tensor of these Voxels was changed in place, as by an optimiser's step, after "
+                "their surface was found. Make the Voxels again from it."
+            )
         return self._box.clone()
 
     @property
@@ -251,7 +265,14 @@ class Voxels(Geometry):
             self._frame[:, :-1], content.frame[:, -1] - self._frame[:, -1]
         ).round()
         vars(upright).pop("_values", None)
-        upright._turned_from = self._frame.tolist()
+        upright._turned_from, upright._notes = self._frame.tolist(), (*self._notes, _UPRIGHT)
+        if (shear := shear_of(self._frame)) > _LEAST_SHEAR:
+            note = (
+                f"The scan's voxels are sheared by {shear:.1f} degrees, as by a tilted gantry, and "
+                "are tested as if they were not. Resample the scan on perpendicular axes."
+            )
+            upright._notes += (note,)
+            warnings.warn(note, GeometryWarning, stacklevel=2)
         upright._frame = np.c_[np.diag(self._steps), np.zeros(self.dim)]
         frame = np.c_[np.diag(self._steps), start * self._steps]
         upright._content = Content(
@@ -277,29 +298,26 @@ class Voxels(Geometry):
         by_slab = [np.unique(grey[part][mask[part]]) for part in segmentation.slabs(mask)]
         return np.unique(np.concatenate(by_slab)).astype(np.float64).tolist()
 
-    def _nearest_values(self, points: Tensor) -> Tensor:
-        """The array's value in the nearest voxel of the solid, or NaN if none is near."""
+    def _nearest_voxels(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """For points [N, d], the index [N, d] in the content of the nearest voxel of the solid, or
+        of any if none is near; and the numbers of the points that do not lie in a solid voxel."""
         content = self._content
         index = voxel_indices(content.frame, points.detach())
         last = index.new_tensor(content.mask.shape) - 1
         index = index.clamp_min(0).minimum(last)
-        values = content.solid_values.to(points.device)
-        nearest = values[index.round().long().unbind(1)].to(points)
+        mask, nearest = content.mask_on(points.device), index.round().long()
         # The smooth surface leaves the solid's voxels a little.
-        beside = nearest.isnan().nonzero()[:, 0]
+        beside = (~mask[nearest.unbind(1)]).nonzero()[:, 0]
         shifts = index.new_tensor(list(itertools.product((0, 1), repeat=self.dim)))
-        around = (index[beside, None].floor() + shifts).minimum(last)
-        candidates = values[around.long().unbind(2)].to(points)
-        apart = (around - index[beside, None]).square().sum(2) + self.dim * candidates.isnan()
-        closest = candidates.gather(1, apart.argmin(1, keepdim=True))[:, 0]
-        return nearest.index_copy_(0, beside, closest)
+        around = (index[beside, None].floor() + shifts).minimum(last).long()
+        apart = (around - index[beside, None]).square().sum(2) + self.dim * ~mask[around.unbind(2)]
+        closest = around.take_along_dim(apart.argmin(1)[:, None, None], 1)[:, 0]
+        return nearest.index_copy_(0, beside, closest), beside
 
-
-def scan_values(geometry: Geometry) -> Field | None:
-    """The values of the scan that a geometry is, or of the first that it is combined from."""
-    if isinstance(geometry, Voxels):
-        return geometry._values
-    return next(filter(None, map(scan_values, getattr(geometry, "parts", ()))), None)
+    def _nearest_values(self, points: Tensor) -> Tensor:
+        """The array's value in the nearest voxel of the solid, or NaN if none is near."""
+        values = self._content.solid_values.to(points.device)
+        return values[self._nearest_voxels(points)[0].unbind(1)].to(points)
 
 
 def _smoothed(

@@ -6,14 +6,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
 import geometry_models as gm
 from geometry_models.scans.placement import placement_of
-from geometry_models.scans.voxels import scan_values
+from geometry_models.scans.values import scan_values
 from geometry_models.solid import Solid
 
-from ..forms.quantities import point_text
+from ..forms.voxel_data import misplacement
 from .words import checked_table
 
 #: The name that formulas have for the values of the geometry's own scan.
@@ -21,7 +20,7 @@ GREY = "grey"
 #: The keys of a named scan, beside `path`. They are passed to `geometry_models.load_field`.
 _KEYS = ("spacing", "smooth", "series", "channel", "key", "shape", "voxel_type", "max_voxels")
 #: A scan must cover the solid's bounds, but for this share of their size.
-_UNCOVERED = 0.05
+_UNCOVERED = 0.1
 
 
 def entries(table: Any) -> dict[str, dict[str, Any]]:
@@ -86,11 +85,5 @@ def _check_place(field: gm.Field, path: Path, geometry: gm.Geometry) -> None:
     """Refuse a scan that misses the solid, since its outermost voxels would stand in unnoticed."""
     if field.dim != geometry.dim:
         raise ValueError(f"{path} is {field.dim}D, and the geometry is {geometry.dim}D.")
-    solid, scan = geometry.bounds.detach().cpu().double(), field.bounds
-    slack = torch.maximum(_UNCOVERED * (solid[1] - solid[0]), field.spacing.max())
-    if (solid[0] < scan[0] - slack).any() or (solid[1] > scan[1] + slack).any():
-        raise ValueError(
-            f"{path} does not cover the solid: it runs from {' to '.join(map(point_text, scan))}, "
-            f"and the solid from {' to '.join(map(point_text, solid))}. Check their frames, units "
-            "and spacing."
-        )
+    if complaint := misplacement(field, Solid(geometry), _UNCOVERED):
+        raise ValueError(f"{path} {complaint}")

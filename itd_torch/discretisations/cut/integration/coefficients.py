@@ -11,7 +11,8 @@ through its values at the Gauss points.
 Those few samples would miss a thin layer or a small spot. So a function that the search has found
 `Rough` is also integrated along lines (see `lines`), whose means replace theirs.
 
-Where a cell is one voxel, the data are constant in it, with their values at its centre.
+Data that are made of a `Field` are not sampled: `voxel_values` counts each of their voxels. Where a
+cell is one voxel, the data are constant in it, with their values at its centre.
 
 The samples of rough leaves are handed on, for `laminates` to find the layers of a jump.
 
@@ -21,7 +22,7 @@ Shapes: n leaves with Q Gauss points, J data, and R load cases.
 """
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import torch
@@ -38,6 +39,7 @@ from ....kernels.polynomials import kronecker, outer
 from .cells import Cells
 from .lines import Traced, traced
 from .samples import Samples
+from .voxel_values import are_on_voxels, voxel_values
 
 #: A leaf is rough if the polynomial misses a sample by more than this share of the largest value.
 _ROUGH = 0.02
@@ -58,6 +60,8 @@ class Coefficients(NamedTuple):
     samples: Sequence[Samples] = ()
     #: The leaves that were integrated along lines, if any were.
     traced: Traced | None = None
+    #: [n]: the spreads of `voxel_values`, if the data are made of a `Field`.
+    spreads: Tensor | None = None
 
 
 @cache
@@ -77,6 +81,10 @@ def coefficients(data: Sequence[Datum], cells: Cells, are_positive: bool = False
     if not any(callable(datum.quantity) for datum in data):
         values = stacked_numbers([datum.quantity for datum in data], cells.lower)
         return Coefficients(values.expand(cells.count, -1)[..., None])
+    if are_on_voxels(data, cells):
+        read = partial(at_points, data, are_positive=are_positive)
+        values, samples, spreads = voxel_values(data, cells, read, are_positive)
+        return Coefficients(values, samples, None, spreads)
     if cells.are_voxels:
         return Coefficients(at_points(data, cells.lower + cells.steps / 2, are_positive)[..., None])
     chunks = numbers(cells.count, cells.index).split(CHUNK // len(cells.element.places) // 2)
@@ -116,7 +124,7 @@ def sources_of(
     """The values [n, R, m, Q or 1] of each load case's source, for the quadrature `weights` [n, Q];
     and the likely relative error [n] of any source's integral over each leaf."""
     columns, errors = [], weights.new_zeros(1).expand(cells.count)
-    for values, _, found in _each(data, cells):
+    for values, _, found, _ in _each(data, cells):
         if found:
             own, sizes = take(weights, found.rows), found.means.detach().abs().flatten()
             values = values.index_add(0, found.rows, _projected(found.shifts(own), own, cells))

@@ -68,6 +68,8 @@ class Interior(Records):
     #: [n, d]: the normal of a laminate's located layers, times the root of the compliance that they
     #: have beyond their mean modulus; zero in other leaves.
     barriers: Tensor
+    #: [n]: the share by which a leaf's modulus may be off, because it averages unlike voxels.
+    spreads: Tensor
     #: [n]: the likely relative error of the sources' integrals, where lines have not settled them.
     source_errors: Tensor
     #: [n, R, m, W]: the right side, from sources and eigenstrains.
@@ -194,7 +196,7 @@ def integrate_interior(
     # The gradient terms. Until the end, the rows of all terms count these leaves from 0.
     data = [modulus.datum for modulus in form.moduli]
     matrices = torch.stack([x.tensor.to(weights).flatten(2).flatten(0, 1) for x in form.moduli])
-    moduli, samples, _ = coefficients(data, cells, are_positive=True)
+    moduli, samples, _, spreads = coefficients(data, cells, are_positive=True)
     tensors, softened = matrices.expand(cells.count, -1, -1, -1), [*moduli.unbind(1)]
     contrasts, kinks = torch.zeros_like(cells.lower[:, 0]), torch.zeros_like(cells.lower)
     barriers = weights.new_zeros(dim).expand(cells.count, -1)
@@ -248,6 +250,7 @@ def integrate_interior(
         contrasts=contrasts,
         kinks=kinks,
         barriers=barriers,
+        spreads=weights.new_zeros(1).expand(cells.count) if spreads is None else spreads,
         source_errors=source_errors,
         loads=_source_loads(sources, weights, cells),
         inertia=inertia.values,
