@@ -103,6 +103,8 @@ def compression_test(
     strain: float = 0.01,
     plane: str = "stress",
     platens: Literal["scan", "solid"] = "scan",
+    start: Any = None,
+    errors: Literal["raise", "return"] = "raise",
     progress: bool = False,
     **options: Any,
 ) -> Any:
@@ -114,7 +116,8 @@ def compression_test(
     strain: the upper platen's travel, over the distance between the platens.
     platens: "scan" puts them at the ends of the sample, and "solid" at those of the solid. On a
         scan those are the ends of its longest piece.
-    options: those of `solve`.
+    start: an earlier test or its solution, or a list of them, to begin from.
+    errors, options: those of `solve`.
 
     Returns a `CompressionTest`. A list of geometries, of materials or of both is one batch, and
     gives a list.
@@ -129,13 +132,13 @@ def compression_test(
     mount = partial(_mounted, axis, strain, plane, platens == "solid", settings.device)
     specimens = each(lambda pair: mount(*pair), listed(geometry, material))
     problems = each(lambda x: x.problem, specimens)
-    solutions = solved_between_ends(problems, axis, settings, progress)
+    solutions = solved_between_ends(problems, axis, settings, progress, start)
     tests = each(partial(_read, axis, strain, settings.tol, platens), specimens, solutions)
     for k, test in enumerate(tests):
         if isinstance(test, CompressionTest) and test.solution is None:
             which = f"Sample {k}: " * (len(tests) > 1)
             warnings.warn(which + _NO_CONTACT[platens], GeometryWarning, stacklevel=2)
-    return delivered(tests, is_list(geometry) or is_list(material))
+    return delivered(tests, is_list(geometry) or is_list(material), errors)
 
 
 def _mounted(
@@ -178,7 +181,13 @@ def _trimmed(geometry: Geometry, axis: int, device: torch.device) -> Geometry:
     # The cut lies within the solid by as much as the facets may be off, and by 0.1% at least.
     inset = max(surface.deviation, 1e-3 * float(ends.diff()))
     is_short = (ends - box[:, axis]).abs() > inset
-    box[:, axis] = (ends + ends.new_tensor([inset, -inset])).where(is_short, box[:, axis])
+    cuts = ends + ends.new_tensor([inset, -inset])
+    if is_short.any() and torch.is_grad_enabled() and solid.requires_grad(surface.vertices[:1]):
+        # Each platen follows the vertices that it cuts off.
+        are_cut = (surface.vertices[:, axis] - ends.to(device)[:, None]).abs() <= inset
+        motion = solid.motion(surface)[:, axis]
+        cuts = cuts + ((motion * are_cut).sum(1) / are_cut.sum(1)).to(cuts)
+    box[:, axis] = cuts.where(is_short, box[:, axis].clone())
     return geometry & Box(*box) if is_short.any() else geometry
 
 

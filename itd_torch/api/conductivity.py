@@ -10,13 +10,15 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, overload
+from typing import Any, Literal, overload
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from geometry_models import Geometry, Voxels
+from geometry_models.scans.pieces import loose_share
+from geometry_models.scans.values import is_grey
 from geometry_models.solid import Labels, Solid
 from geometry_models.support.tensors import CHUNK, check_count, uniform
 
@@ -40,7 +42,8 @@ class EffectiveConductivity:
         is 0 if no path joins the two ends. It is a float, and has gradients as a tensor does.
     tortuosity: the factor tau = mean conductivity / value. For one phase it is k * volume_fraction
         / value. It has gradients by the conductivity, unless the shape requires a gradient too.
-    volume_fraction: the share of the sample that conducts, with its dead ends and islands.
+    volume_fraction: the share of the sample that conducts, with its dead ends and islands. It is
+        counted on the voxels of a mask, and is that of the solved solid in a scan of grey values.
     axis: the direction of the flow.
     solution: the field u; or None if the sample is periodic, or the solid misses an end.
     tensor: [d, d], for a periodic sample. It has gradients.
@@ -74,6 +77,8 @@ def effective_conductivity(
     *,
     conductivity: Any = 1,
     periodic: bool = False,
+    start: Any = None,
+    errors: Literal["raise", "return"] = "raise",
     progress: bool = False,
     **options: Any,
 ) -> Any:
@@ -86,7 +91,8 @@ def effective_conductivity(
     axis: the direction of the flow, from 0. For an oblique scan it is an axis of the array.
     conductivity: that of the solid, as `Poisson` takes it; for several phases, a mapping by label.
     periodic: if True, the sample is one period of a material, and the whole tensor is found.
-    options: those of `solve`. `tol` bounds the relative error of the value too.
+    start: an earlier result or its solution, or a list of them, to begin from. Not if `periodic`.
+    errors, options: those of `solve`. `tol` bounds the relative error of the value too.
 
         pores = gm.load("rock.npy", label=0)
         print(itd.effective_conductivity(pores, axis=2).tortuosity)
@@ -94,13 +100,17 @@ def effective_conductivity(
     check_count(axis, "axis", 0, 2)
     settings = sample_options(options)
     problems = each(partial(_posed, axis, conductivity), [x for (x,) in listed(geometry)])
+    if periodic and start is not None:
+        raise ValueError("A periodic sample has no solution to begin from; leave start out.")
     if periodic:
         periods = homogenised(problems, settings, progress)
-        return delivered(each(partial(_of_period, axis), problems, periods), is_list(geometry))
+        return delivered(
+            each(partial(_of_period, axis), problems, periods), is_list(geometry), errors
+        )
     settings.fluxes = [FACES[2 * axis + 1], *settings.fluxes]
-    solutions = solved_between_ends(problems, axis, settings, progress)
+    solutions = solved_between_ends(problems, axis, settings, progress, start)
     results = each(partial(_of_solution, axis, settings.device), problems, solutions)
-    return delivered(results, is_list(geometry))
+    return delivered(results, is_list(geometry), errors)
 
 
 def _posed(axis: int, conductivity: Any, geometry: Geometry) -> Poisson:
@@ -133,6 +143,11 @@ def _of_solution(
         sides = Solid(problem.geometry).domain.diff(dim=0)[0].to(flux.device, torch.float64)
         value = as_number(flux * (sides[axis] ** 2 / sides.prod()))
     fraction, mean = _averages(problem, axis, device)
+    if solution is not None and isinstance(scan := problem.geometry, Voxels) and is_grey(scan):
+        # Grey values put the surface between the voxels, so counting those misses the volume.
+        loose = loose_share(scan, axis) if solution.report.islands else 0.0
+        whole = float(Solid(scan).domain.diff(dim=0).prod())
+        fraction = float(solution.volume().detach()) / (whole * (1 - loose))
     tortuosity = _tortuosity(problem, fraction * mean, value, device)
     return EffectiveConductivity(value, tortuosity, fraction, axis, solution, None, report)
 

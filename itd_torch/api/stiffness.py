@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, overload
+from typing import Any, Literal, overload
 
 from torch import Tensor
 
@@ -47,6 +47,7 @@ def effective_stiffness(
     material: Any,
     *,
     plane: str = "stress",
+    errors: Literal["raise", "return"] = "raise",
     progress: bool = False,
     **options: Any,
 ) -> Any:
@@ -54,7 +55,7 @@ def effective_stiffness(
 
     geometry: the solid of one period, which is the whole scan or the geometry's bounds.
     material, plane: as `Elasticity` takes them.
-    options: those of `solve`. `tol` bounds the error of each entry, relative to the diagonal.
+    errors, options: those of `solve`. `tol` bounds each entry's error, relative to the diagonal.
 
     Returns an `EffectiveStiffness`. A list of geometries, of materials or of both gives a list.
 
@@ -67,7 +68,9 @@ def effective_stiffness(
 
     problems = each(posed, listed(geometry, material))
     periods = homogenised(problems, Options(**options), progress)
-    return delivered(each(_of_period, problems, periods), is_list(geometry) or is_list(material))
+    return delivered(
+        each(_of_period, problems, periods), is_list(geometry) or is_list(material), errors
+    )
 
 
 def _of_period(problem: Elasticity, period: Effective) -> EffectiveStiffness:

@@ -13,19 +13,27 @@ import torch
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
+from geometry_models.solid import ScanFrame
 from geometry_models.support.files import PathLike, atomic_path
 
-from ..fields.arrays import Cells
+from ..fields.arrays import MASK, Cells
 from .storage import write_tensors
 
 #: The `format` in the metadata of a safetensors file.
 FORMAT = "itd-arrays"
 #: The version that is written, and the newest that can be read.
 VERSION = 1
+#: The fields of several channels that a rotation leaves as they are.
+_INVARIANTS = ("principal_strains",)
 
 
-def write(path: PathLike, arrays: dict[str, Tensor], cells: Cells) -> None:
-    """Write the arrays, with the place of their cells."""
+def write(
+    path: PathLike, arrays: dict[str, Tensor], cells: Cells, scan: ScanFrame | None = None
+) -> None:
+    """Write the arrays, with the place of their cells. Those of a `scan` that was turned upright
+    are turned back."""
+    if scan is not None and scan.turned_from is not None:
+        arrays, cells = _turned_back(arrays, cells, scan)
     steps, origin = cells.frame[:, :-1], cells.frame[:, -1]
     spacing = steps.norm(dim=0)
     tensors = arrays | {"spacing": spacing, "origin": origin, "direction": steps / spacing}
@@ -36,6 +44,25 @@ def write(path: PathLike, arrays: dict[str, Tensor], cells: Cells) -> None:
     named = {name: x.numpy() for name, x in tensors.items()}
     with atomic_path(path) as scratch, scratch.open("wb") as stream:
         np.savez_compressed(stream, version=VERSION, **named)  # type: ignore[arg-type]
+
+
+def _turned_back(
+    arrays: dict[str, Tensor], cells: Cells, scan: ScanFrame
+) -> tuple[dict[str, Tensor], Cells]:
+    """The arrays and their cells in the frame that the scan has in its file."""
+    was, now = (cells.frame.new_tensor(x) for x in (scan.turned_from, scan.affine))
+    turn, dim = was[:, :-1] @ now[:, :-1].inverse(), len(was)
+    frame = turn @ cells.frame
+    frame[:, -1] += was[:, -1] - turn @ now[:, -1]
+    # A field of d channels is a vector, and one of d d channels a matrix.
+    turns = {dim: turn, dim * dim: torch.kron(turn.contiguous(), turn.contiguous())}
+
+    def turned(name: str, values: Tensor) -> Tensor:
+        if len(values) not in turns or name in _INVARIANTS:
+            return values
+        return torch.tensordot(turns[len(values)].to(values), values, 1).where(arrays[MASK], values)
+
+    return {name: turned(name, x) for name, x in arrays.items()}, Cells(frame, cells.shape)
 
 
 def read(path: Path) -> dict[str, Tensor]:

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from geometry_models.scans.placement import shear_of
 from geometry_models.solid import ScanFrame
 from geometry_models.support.units import METRES
 
@@ -72,9 +73,7 @@ def _turned(values: NDArray, turn: NDArray) -> NDArray:
 
 def _warn_of_shear(path: Path, affine: NDArray) -> None:
     """NIfTI's sform holds a shear and its qform does not, and ITK then takes the qform."""
-    axes = affine[:, :-1] / np.linalg.norm(affine[:, :-1], axis=0)
-    tilt = np.degrees(np.arcsin(np.abs(np.triu(axes.T @ axes, 1)).max()))
-    if tilt > _LEAST_TILT:
+    if (tilt := shear_of(affine)) > _LEAST_TILT:
         warnings.warn(
             f"{path.name}: the scan's voxels are sheared by {tilt:.1f} degrees, as by a tilted "
             "gantry. SimpleITK and other programs built on ITK ignore a NIfTI file's shear, and "

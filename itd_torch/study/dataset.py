@@ -21,8 +21,9 @@ class StudyDataset(Dataset[dict[str, Tensor]]):
 
     An item is a dict of tensors on the CPU. It has [C, *grid] for each field and for the boolean
     "mask"; the `spacing`, `origin` and `direction` of the cells; a shape's "code"; and each swept
-    value and result that is a number in all cases, under the name of its column. `rows` has the
-    table's row for each item. Cases that failed are left out.
+    value and result that is a number in all cases, under the name of its column, or under
+    "result_" and that name if a field has it too. `rows` has the table's row for each item. Cases
+    that failed are left out.
 
         loader = torch.utils.data.DataLoader(itd.StudyDataset("results"), 16, num_workers=2)
     """
@@ -53,7 +54,9 @@ class StudyDataset(Dataset[dict[str, Tensor]]):
 
     def __getitem__(self, index: int) -> dict[str, Tensor]:
         stored = arrays.read(self._folder / self._files[index])
-        return {name: column[index].clone() for name, column in self._columns.items()} | stored
+        for name, column in self._columns.items():
+            stored[f"result_{name}" if name in stored else name] = column[index].clone()
+        return stored
 
 
 def _numbers(values: Sequence[Any]) -> Tensor | None:
