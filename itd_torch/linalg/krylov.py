@@ -142,15 +142,16 @@ def conjugate_gradients(
     return Iterated(x, errors, iteration, least_curvature.min() >= 0, residual)
 
 
-def largest_eigenvalue(operator: Linear, start: Tensor, steps: int) -> Tensor:
-    """A lower bound on a symmetric operator's largest eigenvalue, by Lanczos's method from `start`
-    [N, 1]. It takes `steps` products."""
-    vector, earlier = start / start.norm().clamp_min(1e-300), torch.zeros_like(start)
-    diagonal, subdiagonal = [], [start.new_zeros(())]
+def largest_eigenvalue(operator: Linear, precondition: Linear, start: Tensor, steps: int) -> Tensor:
+    """A lower bound on the largest eigenvalue of a symmetric operator times its preconditioner, by
+    Lanczos's method from the residual `start` [N, 1]. It takes `steps` products."""
+    residual, earlier, diagonal, subdiagonal = start, torch.zeros_like(start), [], []
     for _ in range(steps):
-        image = operator(vector).addcmul_(earlier, subdiagonal[-1], value=-1)
-        diagonal.append(dot(image, vector)[0])
-        subdiagonal.append(image.addcmul_(vector, diagonal[-1], value=-1).norm())
-        earlier, vector = vector, image / subdiagonal[-1].clamp_min(1e-300)
-    lower_triangle = torch.stack(diagonal).diag() + torch.stack(subdiagonal[1:-1]).diag(-1)
+        direction = precondition(residual)
+        subdiagonal.append(dot(direction, residual)[0].clamp_min(1e-300).sqrt())
+        direction, residual = direction / subdiagonal[-1], residual / subdiagonal[-1]
+        image = operator(direction).addcmul_(earlier, subdiagonal[-1], value=-1)
+        diagonal.append(dot(image, direction)[0])
+        earlier, residual = residual, image.addcmul_(residual, diagonal[-1], value=-1)
+    lower_triangle = torch.stack(diagonal).diag() + torch.stack(subdiagonal[1:]).diag(-1)
     return torch.linalg.eigvalsh(lower_triangle)[-1]

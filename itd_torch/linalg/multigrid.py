@@ -23,13 +23,16 @@ from torch import Tensor
 
 from .krylov import Linear, dot, ratio
 
+#: An approximate inverse of an operator: its inverse diagonal [N, 1], or any symmetric function.
+Scale = Tensor | Linear
+
 
 class Level(NamedTuple):
     """A level other than the coarsest, with its transfers to the next coarser one."""
 
     operator: Linear
-    #: [N, 1]: the damped inverse diagonal that `smoothed` takes, and the degree of its polynomial.
-    scale: Tensor
+    #: The damped approximate inverse that `smoothed` takes, and the degree of its polynomial.
+    scale: Scale
     degree: int
     restrict: Linear
     prolong: Linear
@@ -41,24 +44,30 @@ class Level(NamedTuple):
 
 
 def smoothed(
-    operator: Linear, scale: Tensor, degree: int, residual: Tensor, x: Tensor | None = None
+    operator: Linear, scale: Scale, degree: int, residual: Tensor, x: Tensor | None = None
 ) -> Tensor:
     """The correction S `residual`, by Chebyshev polynomials of the fourth kind (Lottes, 2022).
 
-    `scale` [N, 1] times the operator should have no eigenvalue above 1. It takes `degree` - 1
-    products. Degree 1 is Jacobi's method with `scale` as its weights, which allows eigenvalues
-    below 2. If `x` is given, the correction is added to it in place.
+    `scale` times the operator should have no eigenvalue above 1. It takes `degree` - 1 products.
+    Degree 1 is Jacobi's method with `scale` as its weights, which allows eigenvalues below 2. If
+    `x` is given, the correction is added to it in place.
     """
-    if degree == 1:
-        return scale * residual if x is None else x.addcmul_(scale, residual)
-    step = torch.addcmul(residual.new_zeros(()), scale, residual, value=4 / 3)
+    zero = residual.new_zeros(())
+    step = _plus_scaled(zero, scale, residual, 1 if degree == 1 else 4 / 3)
     x = step if x is None else x.add_(step)
     for k in range(1, degree):
         residual = residual - operator(step)
+        # The coefficients are those of Chebyshev's polynomials of the fourth kind.
         step = step * ((2 * k - 1) / (2 * k + 3))
-        # The coefficients are those of Chebyshev's polynomials of the fourth kind (Lottes, 2023).
-        x += step.addcmul_(scale, residual, value=(8 * k + 4) / (2 * k + 3))
+        x += (step := _plus_scaled(step, scale, residual, (8 * k + 4) / (2 * k + 3)))
     return x
+
+
+def _plus_scaled(vector: Tensor, scale: Scale, residual: Tensor, factor: float) -> Tensor:
+    """`vector` plus `factor` times the scaled residual."""
+    if isinstance(scale, Tensor):
+        return torch.addcmul(vector, scale, residual, value=factor)
+    return torch.add(vector, scale(residual), alpha=factor)
 
 
 def cycle(

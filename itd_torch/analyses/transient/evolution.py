@@ -324,7 +324,8 @@ class ModalEvolution(Analysis):
         finest = len(mass.is_used) - size
         operator = weighted_sum([stiffness, mass.below_grid() if finest else mass], [1, shift])
         cycle = Multigrid(operator, self.options.tol)
-        scale, most = torch.cat(cycle.scales).sqrt(), len(self.schedule.forms) + 1
+        diagonal = torch.cat(cycle.diagonals)
+        scale, most = diagonal.rsqrt().where(diagonal > 0, 0), len(self.schedule.forms) + 1
         # Only the leading directions of each residual are solved for, down to 5% of the largest.
         loads = torch.cat(
             [x[:size] @ leading(x[cycle.skipped : size] * scale, 0.05, most) for x in residuals], 1

@@ -15,12 +15,12 @@ from torch import Tensor
 from geometry_models import Geometry
 from geometry_models.core.levels import Levels
 from geometry_models.meshes.sides import ClosedSurface
-from geometry_models.support.indexing import take, totals, where
-from geometry_models.surfaces.surface import Surface, area_normals
+from geometry_models.support.indexing import take, where
 
 from ....forms.parts import form_within
 from ....forms.quantities import raw_values
 from ....forms.weak_form import BoundaryCondition, WeakForm, infinite_stiffness
+from ..space.tree import CellTree
 from .cells import Cells
 
 #: A piece's modulus is sampled at about this many of its facets.
@@ -28,12 +28,11 @@ _SAMPLES = 16
 
 
 class ByPiece:
-    """Some forms on the pieces of a `surface`, into which the `regions` have divided a solid."""
+    """Some forms on the pieces into which the `regions` have divided the solid of a `tree`."""
 
-    def __init__(
-        self, forms: list[WeakForm], surface: Surface, regions: Sequence[Geometry]
-    ) -> None:
-        assert surface.assembly is not None
+    def __init__(self, forms: list[WeakForm], tree: CellTree, regions: Sequence[Geometry]) -> None:
+        surface = tree.surface
+        assert surface.assembly is not None and tree.thicknesses is not None
         self._surface, self._assembly = surface, surface.assembly
         self._joints, pieces = forms[0].joints, surface.assembly.pieces
         #: For each piece, whether it lies in each region, by the region's `id`.
@@ -42,11 +41,8 @@ class ByPiece:
         ]
         #: The forms within each piece.
         self.forms = [[form_within(x, inside) for x in forms] for inside in self._inside]
-        corners = surface.corners
-        areas = totals(area_normals(corners).norm(dim=1), pieces, len(self.forms)).tolist()
-        #: Twice the volume of each piece over its area.
-        self.thicknesses = [2 * v / a for v, a in zip(surface.assembly.volumes, areas, strict=True)]
-        self._levels = [*map(self._sides, range(len(areas)))]
+        corners, self.thicknesses = surface.corners, tree.thicknesses.tolist()
+        self._levels = [*map(self._sides, range(len(self.forms)))]
         typical = replace(forms[0], terms=forms[0].typical_moduli or forms[0].moduli)
         #: [pieces]: the size of each one's moduli.
         self.stiffnesses = torch.stack(

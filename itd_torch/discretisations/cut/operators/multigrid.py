@@ -23,11 +23,12 @@ from geometry_models.support.tensors import uniform
 from ....errors import IndefiniteError
 from ....linalg.dense import DenseSolver
 from ....linalg.krylov import Linear, largest_eigenvalue
-from ....linalg.multigrid import Level, cycle, rescaled, smoothed
+from ....linalg.multigrid import Level, Scale, cycle, rescaled, smoothed
 from ..space.splines import COARSEST
 from .hierarchical import HierarchicalOperator
 from .level import LevelOperator
 from .matrices import unknowns_and_matrices
+from .patches import PatchSolver, thin_fragments
 
 #: The degree of the Chebyshev smoother.
 _DEGREE = 2
@@ -67,9 +68,11 @@ class Multigrid:
         self.skipped = sum(splines.sizes[:first])
         dtype = torch.float32 if tol >= _SINGLE_PRECISION_TOL else torch.float64
         terms = itertools.islice(operator.level_terms(), len(splines.levels) - first)
-        self._operators = [operator.on_level(*x, dtype) for x in terms][::-1]
+        # Float32 cannot tell the nearly dependent splines of a thin piece apart.
+        dtypes = [torch.float64 if len(thin_fragments(x)) else dtype for x in splines.levels]
+        self._operators = [operator.on_level(k, x, dtypes[k]) for k, x in terms][::-1]
         is_small = splines.levels[first].most_used * splines.components <= _LARGEST_DENSE
-        self._diagonal = _diagonal(self._operators[0], torch.float64 if is_small else dtype)
+        self._diagonal = _diagonal(self._operators[0], torch.float64 if is_small else dtypes[first])
         #: Residuals are scaled to this size, so that their corrections fit in float32.
         self._size = self._diagonal.max()
         self._direct = operator.spare_solvers.pop(first, None)
@@ -79,13 +82,15 @@ class Multigrid:
             operator.spare_solvers[first] = self._direct
 
     @cached_property
-    def scales(self) -> list[Tensor]:
-        """The inverse diagonal [n m, 1] of each level, the coarsest first. It is damped on the
-        levels that are smoothed, and zero on splines that are not in use."""
-        diagonals = [self._diagonal, *(_diagonal(x, x.dtype) for x in self._operators[1:])]
-        inverses = [x.reciprocal().where(x > 0, 0) for x in diagonals]
+    def diagonals(self) -> list[Tensor]:
+        """Those [n m, 1] of the levels, the coarsest first; zero on splines that are not in use."""
+        return [self._diagonal, *(_diagonal(x, x.dtype) for x in self._operators[1:])]
+
+    @cached_property
+    def _scales(self) -> list[Scale]:
+        """The damped approximate inverse of each level that is smoothed, the coarsest first."""
         start = 1 if self._direct else 0
-        return [*inverses[:start], *map(_damped, self._operators[start:], inverses[start:])]
+        return [*map(_damped, self._operators[start:], self.diagonals[start:])]
 
     @property
     def has_direct_solve(self) -> bool:
@@ -110,7 +115,9 @@ class Multigrid:
         # Linear splines lock in bending, and more so on each coarser level. A K-cycle makes up for
         # that level by level. It is not linear, which flexible CG does not mind.
         locks = splines.element.degree == 1 and splines.components > 1
-        pairs = enumerate(zip(self._operators, self.scales, strict=True), self._first)
+        finer = self._operators[1:]
+        scales = self._scales[len(self._scales) - len(finer) :]
+        pairs = enumerate(zip(finer, scales, strict=True), self._first + 1)
         levels = [
             Level(
                 x,
@@ -121,9 +128,8 @@ class Multigrid:
                 is_k_cycle=locks and covering - _K_LEVELS <= k < covering,
             )
             for k, (x, scale) in pairs
-            if k > self._first
         ][::-1]
-        coarsest = self._direct or partial(smoothed, self._operators[0], self.scales[0], _DEGREE)
+        coarsest = self._direct or partial(smoothed, self._operators[0], self._scales[0], _DEGREE)
         local = len(splines.levels) - 1 - covering
         parts = list(residual.split(splines.sizes[covering:]))
         cycle(levels[:local], partial(cycle, levels[local:], coarsest), parts[-1], parts)
@@ -147,16 +153,29 @@ def _diagonal(operator: LevelOperator, dtype: torch.dtype) -> Tensor:
     return diagonal.where(is_used, 0)
 
 
-def _damped(operator: LevelOperator, inverse_diagonal: Tensor) -> Tensor:
-    """The inverse diagonal, scaled down until its product with the operator has no eigenvalue
-    above 1."""
-    roots = inverse_diagonal.sqrt()
-    start = (uniform(len(roots), 1, seed=16, like=roots) - 0.5) * (roots > 0)
-    # The operator rounds its argument, which this split of the scaling keeps within float32.
-    size = roots.max().clamp_min(1e-300)
-    left, right = roots * size, roots / size
-    largest = largest_eigenvalue(lambda x: operator(right * x).mul_(left), start, _LANCZOS_STEPS)
-    return inverse_diagonal / (_MARGIN * largest.clamp_min(1))
+def _damped(operator: LevelOperator, diagonal: Tensor) -> Scale:
+    """The inverse diagonal, or on thin pieces the inverses on patches; scaled down until its
+    product with the operator has no eigenvalue above 1."""
+    inverse = diagonal.reciprocal().where(diagonal > 0, 0)
+    # The operator rounds its argument, which this factor keeps within float32.
+    size, patches = inverse.max().sqrt().clamp_min(1e-300), None
+    if len(thin := thin_fragments(operator.level)):
+        patches = PatchSolver(operator, thin)
+        inverse = inverse.where(~patches.covers, 0)
+
+    def scale(residual: Tensor) -> Tensor:
+        if patches is None:
+            return inverse * residual
+        return patches(residual).addcmul_(inverse, residual)
+
+    start = (uniform(len(inverse), 1, seed=16, like=inverse) - 0.5) * diagonal.sqrt()
+    if patches is not None:  # They would turn that into nothing but their weakest modes.
+        start = operator(start * diagonal.reciprocal().where(diagonal > 0, 0)) * (diagonal > 0)
+    largest = largest_eigenvalue(
+        lambda x: operator(x / size).mul_(size), scale, start, _LANCZOS_STEPS
+    )
+    damping = 1 / (_MARGIN * largest.clamp_min(1))
+    return damping * inverse if patches is None else lambda residual: scale(residual).mul_(damping)
 
 
 def _direct_solver(operator: LevelOperator, diagonal: Tensor) -> Linear:

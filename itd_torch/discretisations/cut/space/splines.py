@@ -70,6 +70,8 @@ class Level:
     leaves: Tensor
     #: The solid that each spline belongs to.
     by_solid: BySolid
+    #: [n]: in an assembly, the thickness of the piece that each fragment is in.
+    thicknesses: Tensor | None = None
 
     @property
     def most_used(self) -> int:
@@ -131,6 +133,9 @@ class Splines:
             )
             level.is_used[level.functions[~is_solved]] = False
             level.parents, level.leaves = fragments.parents, where(layer.is_leaf)
+            if tree.thicknesses is not None:
+                every = numbers(len(fragments), is_solved)
+                level.thicknesses = take(tree.thicknesses, layer.pieces(every))
             self.levels.append(level)
         if not element.subdivides:
             self.levels = self.levels[-1:]
@@ -141,6 +146,8 @@ class Splines:
             solids = solids.select(any_of(first.parents, len(cells)))
             ties = ties and ties.coarsened(first.cells, first.parents)
             level = self._level(cells, 2 * first.steps, links, None, solids, ties)
+            if first.thicknesses is not None:
+                level.thicknesses = take(first.thicknesses, any_of(first.parents, len(cells)))
             level.is_used.fill_(False)
             is_live = take(first.is_used, first.functions[:, 0])
             level.is_used[level.functions[first.parents[is_live]]] = True
@@ -163,7 +170,9 @@ class Splines:
         is_large = first.most_used * self.components > COARSEST
         return bool(
             (is_large or not added)
-            and (first.cells[:, 1:].any() or (first.cells[:, 0] % (tree.pitch >> added)).any())
+            and (
+                first.cells[:, 1:].any() or (first.cells[:, 0] % max(1, tree.pitch >> added)).any()
+            )
         )
 
     @property

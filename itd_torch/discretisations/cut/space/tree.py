@@ -39,7 +39,7 @@ from geometry_models.support.indexing import (
     totals,
     where,
 )
-from geometry_models.surfaces.surface import Surface
+from geometry_models.surfaces.surface import Surface, area_normals
 
 from ....fields.grid import Grid
 from ....kernels.graphs import components, distinct_pairs, equal_pairs
@@ -249,6 +249,15 @@ class CellTree(ABC):
     @cached_property
     def creases(self) -> Creases:
         return Creases(self.surface)
+
+    @cached_property
+    def thicknesses(self) -> Tensor | None:
+        """Of each piece of an assembly, twice its volume over its area."""
+        if (assembly := self.surface.assembly) is None:
+            return None
+        areas = area_normals(self.surface.corners).norm(dim=1)
+        volumes = areas.new_tensor(assembly.volumes)
+        return 2 * volumes / totals(areas, assembly.pieces, len(volumes))
 
     def world(self, depth: int, fragments: Tensor, places: Tensor | float) -> Tensor:
         """[N, d]: the coordinates of places, from 0 to 1, within the cells of these fragments."""
