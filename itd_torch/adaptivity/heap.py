@@ -38,7 +38,7 @@ def keeping_freed_memory() -> Iterator[None]:
 
 
 def trim_heap() -> None:
-    """Return the heap's free memory to the system, between the stages of a solve on a lattice.
+    """Return the heap's free memory to the system, between the stages of a large solve.
 
     The few large arrays of one stage do not fit in the gaps that the many small ones of the last
     have left. Keeping those gaps would add about half to the peak memory.

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 from torch import Tensor
 
+from ...adaptivity.heap import trim_heap
 from ...adaptivity.ladders import with_enough_penalty
 from ...adaptivity.options import Options
 from ...fields.record import Record
@@ -26,6 +27,8 @@ from .system import System
 
 #: On fewer fragments one more refinement is cheap, and more reliable than extrapolation.
 _LARGE = 5000
+#: On more fragments, the estimator's arrays are too large for the gaps that the solver has left.
+_HUGE = 200_000
 
 
 class Member(Protocol):
@@ -146,6 +149,8 @@ class GridSequence:
         if analysis.extrapolates and is_large and problem.start is not None:
             history.change = problem.splines, answer.solved.x - problem.start
         if system.options.cells is None:
+            if sum(self.counts[-1]) > _HUGE:
+                trim_heap()
             with progress.timing("solver"):
                 assessments = analysis.assess(answer, history)
         is_uniform = analysis.needs_uniform_grid or not system.element.subdivides
