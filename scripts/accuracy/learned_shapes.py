@@ -1,11 +1,12 @@
-"""The figures of docs/neural-shapes.md: a batch of codes by PGD, and a bone with thin tunnels.
+"""The figures of docs/neural-shapes.md: the errors of batches of codes, and a bone with thin tunnels.
 
-python -m scripts.accuracy.learned_shapes batch|bone
+python -m scripts.accuracy.learned_shapes heated|stressed|pgd|bone
 """
 
 import argparse
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -13,7 +14,7 @@ import torch
 import geometry_models as gm
 import itd_torch as itd
 from geometry_models.support.tensors import uniform
-from scripts.problems import cases
+from scripts.problems import batch_cases
 
 
 def _error(solution, reference, geometry):
@@ -23,18 +24,15 @@ def _error(solution, reference, geometry):
     return float((solution(points) - reference(points)).norm() / reference(points).norm())
 
 
-def batch():
-    """64 codes of round_cross. Every eighth is compared with full order on a finer grid."""
-    model = gm.DeepSDF.load(cases.SHARED / "data/deepsdf/round_cross")
-    problems = [itd.Poisson(x, source=1) for x in model.shape(torch.linspace(-1, 1, 64)[:, None])]
-    itd.solve(problems[0], cells=6, solver=itd.PGD())  # imports
-    start = time.process_time()
-    solutions = itd.solve(problems, solver=itd.PGD())
-    print(f"{time.process_time() - start:.1f} s, cells", [u.report.cells[0] for u in solutions])
-    for problem, u in list(zip(problems, solutions, strict=True))[3::8]:
-        reference = itd.solve(problem, cells=min(2 * u.report.cells[0] + 8, 110), tol=2e-3)
-        error = _error(u, reference, problem.geometry)
-        print(f"error {error:.1e}, estimate {u.report.error_estimate:.1e}", flush=True)
+def batch(make_problems, every, **options):
+    """64 codes of round_cross as one batch, against full-order solves to a quarter of `tol`."""
+    problems, errors = make_problems(), []
+    solutions = itd.solve(problems, **options)
+    for k in range(every // 2, len(problems), every):
+        u, finer = solutions[k], itd.solve(problems[k], tol=2.5e-3, memory_gb=6)
+        errors.append(_error(u, finer, problems[k].geometry))
+        print(f"{k}: error {errors[-1]:.1e}, estimate {u.report.error_estimate:.1e}", flush=True)
+    print(f"{len(errors)} errors, from {min(errors):.1e} to {max(errors):.1e}")
 
 
 def _bone_level(points):
@@ -63,7 +61,13 @@ def bone():
 
 
 if __name__ == "__main__":
-    figures = {"batch": batch, "bone": bone}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("figure", choices=figures)
-    figures[parser.parse_args().figure]()
+    parser.add_argument("figure", choices=("heated", "stressed", "pgd", "bone"))
+    parser.add_argument("--every", type=int, default=1, help="check only every so many codes")
+    given = parser.parse_args()
+    {
+        "heated": partial(batch, batch_cases.learned_shapes, given.every),
+        "stressed": partial(batch, batch_cases.stressed_shapes, given.every),
+        "pgd": partial(batch, batch_cases.fixed_shapes, given.every, solver=itd.PGD()),
+        "bone": bone,
+    }[given.figure]()

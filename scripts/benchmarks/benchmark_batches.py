@@ -55,7 +55,11 @@ def _counted(problems, **options):
 
 def launches(device):
     rows = []
-    for name, (problems, options) in _batches().items():
+    codes = {
+        "64 DeepSDF codes by PGD": (batch_cases.fixed_shapes(), {"solver": itd.PGD()}),
+        "by PGD with `cells=12`": (batch_cases.fixed_shapes(), {"solver": itd.PGD(), "cells": 12}),
+    }
+    for name, (problems, options) in (_batches() | codes).items():
         one, every = _counted(problems[21], **options), _counted(problems, **options)
         ratio = f"{every[0] / one[0]:.1f}"
         rows.append([name, f"{one[0]:,}", f"{every[0]:,}", ratio, f"{one[1]:,}", f"{every[1]:,}"])

@@ -311,7 +311,10 @@ class Planner:
     def _on_lattice(self, step: float, lattice: tuple[int, ...]) -> list[float]:
         """The sides of the cells, near `step`, of a grid that shares its planes with the `lattice`
         of a fitted surface."""
-        power = max(0, round(math.log2(max(self.sides) / step / _COARSEST_FITTED)))
+        # A network's coarsest grid takes longer to refine to 1% than the next takes to solve. And
+        # a batch of its shapes then falls into fewer trees.
+        least = int(self.solid.is_costly and self.options.tol <= 1e-2)
+        power = max(least, round(math.log2(max(self.sides) / step / _COARSEST_FITTED)))
         sizes = [x / n * max(lattice) for x, n in zip(self.sides, lattice, strict=True)]
         choices = [[x / (_COARSEST_FITTED << k) for x in sizes] for k in range(power, -1, -1)]
         fitting = (x for x in choices if self._need(x, self.element) < 0.8 * self.options.memory)
