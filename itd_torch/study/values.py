@@ -126,6 +126,9 @@ def datum(value: Any, scope: Scope, table_over: str = "t") -> Any:
             raise
         hint = ""
         for formula, unit in _endings(value):
+            if unit in (name for name, *_ in scope.parameters):
+                hint = f" {unit} is a parameter: put * before it, or spell the unit out."
+                continue
             try:
                 magnitude = field(formula, scope, table_over)
             except ValueError:
@@ -133,7 +136,8 @@ def datum(value: Any, scope: Scope, table_over: str = "t") -> Any:
             try:
                 readings(unit)
             except ValueError as error:
-                hint = f" If {unit!r} is a unit: {error}."
+                if unit[:1].isalpha() and unit not in _VARIABLES:
+                    hint = f" If {unit!r} is a unit: {error}."
                 continue
             return Stated(magnitude, unit)
         raise ValueError(f"{refusal}{hint}") from None

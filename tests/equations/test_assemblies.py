@@ -73,12 +73,12 @@ def test_a_power_follows_the_volume_of_a_shape_with_a_gradient():
     assert float(slope) == pytest.approx(0.5, rel=1e-2)
 
 
-def test_sources_and_powers_add_in_time():
+def test_sources_and_powers_add_in_time(solve):
     ramp = itd.InTime(lambda t: t)
     metal = itd.Material(conductivity=5, capacity=2)
     boundary = [itd.Power(ramp, LEFT), itd.Power(1, RIGHT), itd.Power(ramp + 1, "ymin")]
     problem = itd.Heat(BAR, duration=2, conductivity=metal, source={LEFT: ramp}, boundary=boundary)
-    u = itd.solve(problem, cells=4).at(time=2)
+    u = solve(problem, cells=4).at(time=2)
     assert 2 * float(u.integral()) == pytest.approx(2 + 2 + 4 + 0.7 * 2, rel=1e-3)
 
 

@@ -64,6 +64,7 @@ def test_any_text_is_a_unit_or_is_refused(pieces):
     [
         (lambda: itd.Robin("10 W/mK", 20), "heat transfer coefficient.*which is a conductivity"),
         (lambda: itd.Force("0, 0, 2 kg", "xmax"), "needs a force.*which is a mass"),
+        (lambda: itd.Force("2 kN", "xmax"), "a component for each axis"),
         (lambda: itd.Dirichlet("20 W"), "needs a temperature"),
         (lambda: itd.Dirichlet("20 mK"), "needs a temperature"),
         (lambda: itd.Dirichlet("-300 C"), "below absolute zero"),
@@ -197,6 +198,7 @@ def test_implausible_bare_numbers_get_a_warning():
     in_si = itd.Material(young=210e9, poisson=0.3, density=7850)
     assert "'2.1e+11 Pa'" in warnings_of(stress(in_si, gravity="-z"))
     assert "starts at 0 K" in warnings_of(itd.Heat(CUBE, duration=1, boundary="300 K"))
+    assert "1 J/(mm^3 K)" in warnings_of(itd.Heat(CUBE, duration="1 s", initial=5))
     flat = itd.Elasticity(BAR, "steel", boundary=itd.Force("1, 0 kN", "xmax"))
     assert "thickness of 1 mm" in warnings_of(flat)
     for plausible in (
@@ -229,6 +231,9 @@ def test_units_in_flags_and_studies(command, tmp_path):
     stress = json.loads(command("stress", *common, *words)[1])
     assert stress["reaction_x"] == pytest.approx(-1000, rel=1e-5)
     assert stress["reaction_z"] - 2000 == pytest.approx(7.9e-3 * 9.80665, rel=5e-2)
+
+    words = "--parameter", "W=1:2", "--power", "2 W@xmin", "--dirichlet", "W@xmax"
+    assert "W is a parameter" in command("solve", *common, *words)[2]
 
     (tmp_path / "power.csv").write_text("0,0\n120,2000\n")
     study = {

@@ -83,10 +83,12 @@ class Elasticity(Problem):
         self._conditions = SupportOrLoad._listed(boundary, geometry.dim)
         self.body_force = _vector(body_force, kinds.FORCE_PER_VOLUME, "body_force")
         self.gravity = _vector(_acceleration(gravity, geometry.dim), kinds.ACCELERATION, "gravity")
-        self.temperature = None if temperature is None else _temperature(temperature, "temperature")
+        self.temperature = (
+            None if temperature is None else _temperature(temperature, geometry, "temperature")
+        )
         self._has_reference = reference_temperature is not None
         self.reference_temperature = _temperature(
-            reference_temperature if self._has_reference else 0, "reference_temperature"
+            reference_temperature if self._has_reference else 0, geometry, "reference_temperature"
         )
         expansions = [material.expansion for material in self._materials.all]
         if temperature is not None and not any(
@@ -206,9 +208,9 @@ def _acceleration(gravity: Any, dim: int) -> Any:
     return [size * (k == axis) for k in range(dim)], kinds.ACCELERATION.unit
 
 
-def _temperature(value: Any, name: str) -> Given:
+def _temperature(value: Any, geometry: Geometry, name: str) -> Given:
     """A user's temperature. A heat solution carries its scale, if its report names one."""
-    if isinstance(value, Solution):
+    if isinstance(value, Solution) and geometry.units is not None:
         scale = (value.report.units or {}).get("temperature")
         value = (value, scale) if scale in ("K", CELSIUS) else value
     return checked(value, kinds.TEMPERATURE, name)

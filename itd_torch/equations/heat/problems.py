@@ -212,6 +212,7 @@ class Heat(Conduction):
             self._capacities = _default_capacity(self._conductivities, geometry)
         else:
             self._capacities = Assignment(capacity, geometry, "capacity")
+        self._has_capacity = capacity is not None or self._capacities is self._conductivities
         self._has_initial = initial is not None
         self.initial = checked(initial if self._has_initial else 0, kinds.TEMPERATURE, "initial")
         check_placeholders(self._weak_form())
@@ -237,6 +238,8 @@ class Heat(Conduction):
             second = units.convert(Stated(number(1), self._time_unit), kinds.TIME, "duration")
             if second != 1 and any(isinstance(x.quantity, InTime) for x in form.loads):
                 units.note(f"Times are in seconds, though the duration is in {self._time_unit}.")
+        if not self._has_capacity:
+            units.note(f"capacity is not given, and is taken as 1 J/({self.geometry.units}^3 K).")
         if units.scale is not None and not self._has_initial:
             units.note(f"initial is not given, so the solid starts at 0 {units.scale}.")
         initial = Datum(units.convert(self.initial, kinds.TEMPERATURE, "initial"), "initial")

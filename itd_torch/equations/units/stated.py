@@ -113,7 +113,7 @@ def checked_components(value: Any, kind: Kind, name: str) -> list[Given] | Point
         return checked(value, kind, name)  # type: ignore[return-value]
     if isinstance(value, list | tuple) and split(value)[1] is None:
         return [checked(x, kind, f"Each component of {name}") for x in value]
-    return checked_vector(value, name)  # type: ignore[return-value]
+    return checked_vector(magnitude(value), name)  # type: ignore[return-value]
 
 
 def not_negative(value: Any, name: str) -> Quantity:
