@@ -287,7 +287,8 @@ class BoundaryTerms(BoundaryZone):
         ordinals = numbers(count * len(touched), order).to(ends)
         chosen = torch.searchsorted(ends, (ordinals + 0.5) / count).clamp_max(len(ends) - 1)
         simplices = take(order, chosen)
-        # Two irrational strides scatter the points within their facets.
+        # Two irrational strides scatter the points within their facets, and none is at a corner.
+        ordinals = ordinals.clamp_min(0.5)
         along, across = (ordinals * 0.7548776662).frac(), (ordinals * 0.5698402910).frac()
         root = along.sqrt()
         barycentric = (

@@ -6,7 +6,7 @@ number, and no cell holds two materials.
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import astuple, replace
 from functools import cache
 
 import torch
@@ -15,16 +15,24 @@ from torch import Tensor
 from geometry_models import Geometry
 from geometry_models.core.levels import Levels
 from geometry_models.meshes.sides import ClosedSurface
-from geometry_models.support.indexing import take, where
+from geometry_models.support.indexing import take, totals, where
+from geometry_models.surfaces.surface import area_normals
 
 from ....forms.parts import form_within
 from ....forms.quantities import raw_values
 from ....forms.weak_form import BoundaryCondition, WeakForm, infinite_stiffness
-from ..space.tree import CellTree
-from .cells import Cells
+from ..space.tree import THIN, CellTree
+from .cells import Accuracy, Cells
+from .records import distinct_rows
 
 #: A piece's modulus is sampled at about this many of its facets.
 _SAMPLES = 16
+#: Quadrature is made finer for contrasts of moduli down to this ratio.
+_LEAST_RATIO = 1e-3
+#: The void of a thin layer may be this many times stiffer than that of other solids.
+_LAYER_VOID = 100
+#: A piece is a layer if this share of its area is bonded to others: nearly all of one face.
+_BONDED = 0.45
 
 
 class ByPiece:
@@ -51,13 +59,39 @@ class ByPiece:
                 for k, inside in enumerate(self._inside)
             ]
         )
+        # A stiff piece turns the error of a softer neighbour's strain into a large one of stress.
+        ratios = (self.stiffnesses / self.stiffnesses.max()).clamp_min(_LEAST_RATIO)
+        self._softness = ratios.sqrt().tolist() if forms[0].stress else [1.0] * len(ratios)
+        self._backings = self._backing_thicknesses(area_normals(corners).norm(dim=1))
+
+    def _backing_thicknesses(self, areas: Tensor) -> list[float]:
+        """For each piece that is a layer on others, the thickness at which it would be as stiff in
+        bending as they are; and else zero. `areas` [F] are those of the facets."""
+        assembly, count, moduli = self._assembly, len(self.forms), self.stiffnesses.tolist()
+        (own, across), rows = distinct_rows([assembly.pieces, assembly.partners + 1])
+        shares = totals(areas, rows, len(own)) / take(totals(areas, assembly.pieces, count), own)
+        bonded, backings = [0.0] * count, [0.0] * count
+        for a, b, share in zip(own.tolist(), (across - 1).tolist(), shares.tolist(), strict=True):
+            if b >= 0 and self.condition(a, b).is_dirichlet:
+                bonded[a] += share
+                backings[a] = max(
+                    backings[a], self.thicknesses[b] * (moduli[b] / moduli[a]) ** (1 / 3)
+                )
+        return [x * (share >= _BONDED) for x, share in zip(backings, bonded, strict=True)]
 
     def confine(self, cells: Cells) -> Tensor:
         """Give a run of leaves the accuracy and the level of its piece. Returns the simplices of
         its surface that are exposed."""
+        piece, step, (rule, void) = cells.piece, float(cells.steps.min()), astuple(cells.accuracy)
+        share, backing = (
+            min(1, x / step) for x in (self.thicknesses[piece], self._backings[piece])
+        )
+        if share < THIN:
+            # A layer's energy hardly tells how its strain varies across it. The void's does, and it
+            # may be stiffer here than in a free sheet, whose bending it would lock.
+            void = max(void, _LAYER_VOID * void * min(share, backing**3) / max(share, 1e-2))
         # The error of a rule is relative to a whole cell, of which a thin piece fills little.
-        share = min(1, self.thicknesses[cells.piece] / float(cells.steps.min()))
-        cells.accuracy = replace(cells.accuracy, rule=cells.accuracy.rule * share)
+        cells.accuracy = Accuracy(rule * share * self._softness[piece], void)
         cells.levels = self._levels[cells.piece]
         return where(cells.across < 0)
 

@@ -46,6 +46,8 @@ _SHIFT = 1e-11
 _SINGLE_PRECISION_TOL = 1e-5
 #: By precision: the share of a cell's largest diagonal entry below which another is only rounding.
 _ROUNDING = {torch.float32: 1e-5, torch.float64: 1e-8}
+#: The same on a level with thin pieces, whose fields have far larger coefficients than values.
+_THIN_ROUNDING = 1e-12
 
 
 class Multigrid:
@@ -146,7 +148,8 @@ class Multigrid:
 
 def _diagonal(operator: LevelOperator, dtype: torch.dtype) -> Tensor:
     """[n m, 1]: the diagonal, raised above the rounding of `dtype`; zero on splines not in use."""
-    diagonal = operator.diagonal(_ROUNDING[dtype])
+    is_thin = len(thin_fragments(operator.level)) > 0
+    diagonal = operator.diagonal(_THIN_ROUNDING if is_thin else _ROUNDING[dtype])
     is_used = operator.level.is_used.repeat_interleave(operator.components)[:, None]
     if not (diagonal > 0).where(is_used, True).all():
         raise IndefiniteError
@@ -160,7 +163,7 @@ def _damped(operator: LevelOperator, diagonal: Tensor) -> Scale:
     # The operator rounds its argument, which this factor keeps within float32.
     size, patches = inverse.max().sqrt().clamp_min(1e-300), None
     if len(thin := thin_fragments(operator.level)):
-        patches = PatchSolver(operator, thin)
+        patches = PatchSolver(operator, thin, diagonal)
         inverse = inverse.where(~patches.covers, 0)
 
     def scale(residual: Tensor) -> Tensor:

@@ -21,17 +21,14 @@ from ....forms.weak_form import Derivative, DerivativePair
 from ....linalg.dense import DenseSolver
 from ..integration.records import Pattern, Terms, Weights, add_to, distinct_rows
 from ..space.splines import Level
+from ..space.tree import THIN
 from .level import LevelOperator
 from .matrices import block_entries
 
-#: A piece is thin on a level if its thickness is below this share of a cell.
-_THIN = 0.2
 #: The cells along each side of a patch. Wider ones took no fewer iterations.
 _WIDTH = 2
 #: A spline is in several patches. This weight makes their sum nearly as strong as Jacobi's method.
 _WEIGHT = 0.5
-#: The share of a cell's largest diagonal entry below which another is only rounding.
-_ROUNDING = 1e-12
 #: The diagonals of the patches are raised by the first of these shares that makes them definite.
 _SHIFTS = [1e-12, 1e-9, 1e-6]
 
@@ -40,14 +37,15 @@ def thin_fragments(level: Level) -> Tensor:
     """The fragments that are in a thin piece, and have a spline in use."""
     if level.thicknesses is None:
         return level.leaves[:0]
-    is_thin = level.thicknesses < _THIN * level.steps.min()
+    is_thin = level.thicknesses < THIN * level.steps.min()
     return where(is_thin & take(level.is_used, level.functions).any(1))
 
 
 class PatchSolver:
     """The sum of the inverses on the patches of some `fragments`, on vectors [N m, R]."""
 
-    def __init__(self, operator: LevelOperator, fragments: Tensor) -> None:
+    def __init__(self, operator: LevelOperator, fragments: Tensor, diagonal: Tensor) -> None:
+        """`diagonal` [N m, 1] takes the place of the operator's own."""
         level, self._components = operator.level, operator.components
         blocks, splines = take(level.cells, fragments) // _WIDTH, take(level.functions, fragments)
         patches = cell_keys(blocks, (blocks.amax(0) + 1).tolist()).unique(return_inverse=True)[1]
@@ -63,7 +61,7 @@ class PatchSolver:
         self.covers = torch.zeros_like(level.is_used).index_fill_(0, splines, True)
         self.covers = self.covers.repeat_interleave(self._components)[:, None]
         is_chosen = self.covers.new_zeros(len(level.cells)).index_fill_(0, fragments, True)
-        diagonals = functional.pad(operator.diagonal(_ROUNDING).view(level.count, -1), (0, 0, 0, 1))
+        diagonals = functional.pad(diagonal.view(level.count, -1), (0, 0, 0, 1))
         inverses = [
             self._inverse(
                 operator, _on_component(operator.terms, is_chosen, c, self._components), x

@@ -55,6 +55,8 @@ from .ties import Ties
 Links = list[tuple[Tensor, Tensor]]
 #: The vertices and facets on which a solution is shown, or a function that makes them when asked.
 Shown = tuple[Tensor, Tensor] | Callable[[], tuple[Tensor, Tensor]]
+#: A piece of an assembly is thin on a grid if its thickness is below this share of a cell.
+THIN = 0.2
 #: The surface counts as tangled if a volume is wrong by more than this many cells.
 _MOST_LOST = 0.3
 
