@@ -35,7 +35,7 @@ def fields_in(quantities: Iterable[Quantity]) -> list[Field]:
 
 def _within(form: WeakForm) -> list[Datum]:
     """The data that are integrated over the volume."""
-    return [*(x.datum for x in (*form.terms, *form.mass, *form.eigenstrains)), *form.source]
+    return [*(datum for datum, _ in (*form.terms, *form.mass, *form.eigenstrains)), *form.source]
 
 
 def fields_within(form: WeakForm) -> list[Field]:

@@ -83,12 +83,13 @@ def voxel_values(
             is_rough = (excess > _ROUGH) | (at_gauss < _LEAST_VALUE * means).flatten(1).any(1)
             at_gauss, rough = means.where(is_rough[:, None, None], at_gauss), where(is_rough)
             if len(rough):
-                columns = [take(x, rough) for x in (boxes.rows, boxes.points, values, shares)]
-                moduli, weights = (x.detach().unflatten(-1, boxes.shape) for x in columns[2:])
-                normals, excess[rough] = _layers(moduli, weights, cells.steps)
+                moduli, weights = (take(x, rough) for x in (values, shares))
+                grids = moduli.detach().unflatten(2, boxes.shape), weights.unflatten(1, boxes.shape)
+                normals, excess[rough] = _layers(*grids, cells.steps)
                 if not boxes.is_stepwise:
-                    excess[rough] += _missed_within(moduli, weights)
-                samples.append(Samples(*columns, normals))
+                    excess[rough] += _missed_within(*grids)
+                leaves, points = take(boxes.rows, rough), take(boxes.points, rough)
+                samples.append(Samples(leaves, points, moduli, weights, normals))
             # Smaller spreads are rounding.
             spreads[boxes.rows] = excess.clamp_max(_MOST_SPREAD).where(excess > 1e-9, 0)
         rows.append(boxes.rows)
