@@ -132,3 +132,11 @@ def test_a_loaded_loose_piece_is_dropped_on_request(command):
     assert command(*words)[0] == 2
     status, printed, _ = command(*words, "--islands", "drop")
     assert (status, json.loads(printed)["max"]) == (0, pytest.approx(2, rel=2e-2))
+
+
+def test_a_field_does_not_replace_the_result_of_its_name():
+    grey, study = _layers()
+    itd.run_study(study | {"output": {"folder": "results", "grid": 2, "field": ["conductivity"]}})
+    item = itd.StudyDataset("results")[0]
+    assert item["conductivity"].shape == (1, 2, 2, 2)
+    assert float(item["result_conductivity"]) == pytest.approx(3 / np.mean(1 / grey), rel=1e-2)
