@@ -1,4 +1,4 @@
-"""The figures of docs/neural-shapes.md: the errors of batches of codes, and a bone with thin tunnels.
+"""The figures of docs/neural-shapes.md: the errors of batches, and a bone with thin tunnels.
 
 python -m scripts.accuracy.learned_shapes heated|stressed|pgd|bone
 """
