@@ -68,6 +68,18 @@ def test_on_fixed_cells_a_start_saves_iterations_and_changes_nothing():
         assert float(u.integral()) == pytest.approx(float(cold.integral()), rel=3e-4)
 
 
+def test_a_start_from_a_much_thinner_solid_does_no_harm():
+    def bar(width):
+        solid = gm.Implicit(lambda p: (p[:, 1] - 0.5).abs() - width - p[:, 0] / 20, [0, 0], [2, 1])
+        boundary = [itd.Fixed("xmin"), itd.Force([0, -1e-3], "xmax")]
+        return itd.Elasticity(solid, UNIT, boundary=boundary)
+
+    cold = itd.solve(bar(0.3), cells=64)
+    warm = itd.solve(bar(0.3), cells=64, start=itd.solve(bar(0.15), cells=64))
+    assert warm.report.iterations <= cold.report.iterations + 1
+    assert float(warm.compliance()) == pytest.approx(float(cold.compliance()), rel=1e-4)
+
+
 def test_by_tol_a_start_saves_grids_and_still_meets_tol():
     earlier = itd.solve(holed(0.2), tol=1e-3)
     u, exact = itd.solve(holed(0.22), tol=1e-3, start=earlier), itd.solve(holed(0.22), tol=1e-4)

@@ -164,8 +164,9 @@ class GridSequence:
             operator = system.assemble()
             if self._carried is not None and system.element.subdivides:
                 start = operator.splines.taken_from(*self._carried)
-            elif self.starts:
-                start = restart.first_guess(self.starts, system, operator.splines)
         tol = system.plan.solver_slack * self._history.solver_tol
         problem = DiscreteProblem(system, operator, start, tol, progress)
+        if start is None and self.starts:
+            guess = restart.first_guess(self.starts, system, operator.splines)
+            problem.start = restart.vetted(guess, operator, problem.loads)
         return problem, self.analysis.solve(problem)

@@ -1,9 +1,9 @@
 """Begins a solve where that of a like problem ended, as in the steps of an optimisation.
 
-On fixed cells the earlier field is the first guess of CG. By `tol`, the cells that the earlier
-solve had split one refinement before it met `tol` are split at once. Two grids are then still
-solved and compared, so the estimate owes nothing to the earlier problem. The step between them is a
-short one, and none is made for the peak stress alone.
+On fixed cells the earlier field is the first guess of CG, if it is near. By `tol`, the cells that
+the earlier solve had split one refinement before it met `tol` are split at once. Two grids are then
+still solved and compared, so the estimate owes nothing to the earlier problem. The step between
+them is a short one, and none is made for the peak stress alone.
 
 Either needs the same basis on the same first grid. The solid and all data may differ.
 
@@ -20,10 +20,14 @@ from geometry_models.support.indexing import cell_keys, lookup, take, totals, wh
 
 from ...fields.record import Record
 from ...progress import Progress
+from .operators.hierarchical import HierarchicalOperator
 from .results.field import PiecewiseField
 from .space.splines import Splines
 from .space.tree import CellTree
 from .system import System
+
+#: A first guess is used only if its energy is within this share of the work that the loads do.
+_MOST_IMBALANCE = 0.05
 
 
 def fits(start: Record | None, system: System) -> bool:
@@ -90,6 +94,18 @@ def first_guess(starts: Sequence[Record], system: System, splines: Splines) -> T
         columns.append((given.where(~given.isnan(), guessed) * level.is_used[:, None]).flatten())
     finest = torch.stack(columns, 1)
     return torch.cat([finest.new_zeros(sum(splines.sizes[:-1]), len(offsets)), finest])
+
+
+def vetted(guess: Tensor, operator: HierarchicalOperator, loads: Tensor) -> Tensor:
+    """The `guess` [N m, R], but zero for the members to which it would do harm.
+
+    A solution's energy equals the work of its loads. A spline that hardly touched the earlier solid
+    may have any coefficient, and where the solid has grown that gives the guess far more energy. CG
+    then takes longer than from zero, and its correction along the guess overshoots.
+    """
+    by_solid = operator.splines.by_solid
+    work, energy = (by_solid.each(guess * x) for x in (loads, operator(guess)))
+    return guess * by_solid.at_rows(((energy - work).abs() <= _MOST_IMBALANCE * work).flatten())
 
 
 def _means(values: Tensor, splines: Tensor, count: int) -> Tensor:
