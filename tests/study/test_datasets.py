@@ -136,7 +136,8 @@ def test_a_loaded_loose_piece_is_dropped_on_request(command):
 
 def test_a_field_does_not_replace_the_result_of_its_name():
     grey, study = _layers()
+    np.save("grey.npy", np.pad(grey, [(0, 0), (0, 3), (0, 0)]))
     itd.run_study(study | {"output": {"folder": "results", "grid": 2, "field": ["conductivity"]}})
     item = itd.StudyDataset("results")[0]
     assert item["conductivity"].shape == (1, 2, 2, 2)
-    assert float(item["result_conductivity"]) == pytest.approx(3 / np.mean(1 / grey), rel=1e-2)
+    assert float(item["result_conductivity"]) == pytest.approx(1.5 / np.mean(1 / grey), rel=1e-2)
