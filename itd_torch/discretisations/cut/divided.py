@@ -9,6 +9,7 @@ from geometry_models.solid import Solid
 from geometry_models.surfaces.surface import Facetting, Surface
 
 from ...forms.parts import regions_of
+from ...forms.quantities import point_text
 from ...forms.weak_form import WeakForm
 
 UNDIVIDED = "The solid could not be divided into its regions"
@@ -38,3 +39,14 @@ class Divided(Family):
 
     def surfaces(self, facettings: Sequence[Facetting], are_traced: bool) -> list[Surface]:
         return [divided(self.members[0], self._regions, x) for x in facettings]
+
+    def warnings(self, surface: Surface) -> list[str]:
+        """One for each region that holds nothing of the solid with this `surface`."""
+        assert surface.assembly is not None
+        pairs = zip(self._regions, zip(*surface.assembly.members, strict=True), strict=True)
+        return [
+            f"The region from {' to '.join(map(point_text, region.bounds.detach()))} holds nothing "
+            "of the solid, so its values were not used. Check its place and its units."
+            for region, holds in pairs
+            if not any(holds)
+        ]

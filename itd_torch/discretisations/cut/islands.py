@@ -19,6 +19,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from geometry_models.assembly import describe_loose
 from geometry_models.support.indexing import any_of, take, totals, where
 
 from ...adaptivity.options import IslandPolicy
@@ -60,6 +61,7 @@ def kept_pieces(
     bounds: Tensor,
     place: Callable[[Tensor], Tensor],
     are_spare: Tensor | None = None,
+    describe: Callable[[Tensor], str] = lambda piece: "",
 ) -> tuple[Tensor, Tensor]:
     """Decide which of B pieces are kept, or raise if one must be neither kept nor left out.
 
@@ -68,6 +70,7 @@ def kept_pieces(
     are_allowed: whether islands of any size may be left out.
     place: gives a point of a piece, for the error message.
     are_spare: [B], the pieces that may be left out in any case, even if a support touches them.
+    describe: what the error message says first of a piece.
     Returns whether each piece is kept [B], and whether each eigenvector of its matrix is free
     [B, Z].
     """
@@ -86,7 +89,8 @@ def kept_pieces(
         is_alone = not is_touched.any() or shares[body] > 1 - _SPLINTER
         free, size = vectors[body][:, is_free[body]], float(bounds.diff(dim=0).max())
         point = None if is_alone else place(body)
-        raise ValueError(form.null_space.complaint(free, bounds.mean(0), size, point))
+        complaint = form.null_space.complaint(free, bounds.mean(0), size, point)
+        raise ValueError(complaint if is_alone else describe(body) + complaint)
     return is_kept, is_free
 
 
@@ -146,6 +150,12 @@ def find_islands(form: CutForm, policy: IslandPolicy) -> Islands:
         inner = (layer.fragments.volumes * (bodies == body)).argmax()
         return tree.world(0, inner[None], 0.5)[0]
 
+    def describe(body: Tensor) -> str:
+        if tree.surface.assembly is None:
+            return ""
+        loose = layer.pieces(where(bodies == body)).unique().tolist()
+        return f"{describe_loose(tree.surface, loose, form.family.members[0].geometry.units)} "
+
     restraints = by_zone.sum(0)
     if form.forms[0].reactions:
         restraints += totals(_reaction_restraints(form), bodies, count)
@@ -154,7 +164,7 @@ def find_islands(form: CutForm, policy: IslandPolicy) -> Islands:
         is_largest = shares == pieces.at_rows(pieces.largest(shares[:, None]))[:, 0]
         are_spare = ~(is_largest & restraints.flatten(1).any(1))
     is_kept, is_free = kept_pieces(
-        form.forms[0], restraints, shares, are_allowed, form.bounds, place, are_spare
+        form.forms[0], restraints, shares, are_allowed, form.bounds, place, are_spare, describe
     )
     if drops_unloaded:
         lost = float(pieces.each(_load_shares(form, bodies, pieces) * ~is_kept[:, None]).max())

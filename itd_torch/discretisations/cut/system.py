@@ -101,7 +101,9 @@ class System:
             return prepare_solids(Family([self.solid]), forms, element, options, attempt)
         if attempt < FIRST_TRACED:
             divided = Divided(self.solid, self._regions)
-            return prepare_solids(divided, forms, element, options, attempt)
+            (prepared,) = prepare_solids(divided, forms, element, options, attempt)
+            prepared.plan.notes += divided.warnings(prepared.surface)
+            return [prepared]
         if forms[0].joints:
             raise GeometryError(f"{UNDIVIDED}, as {forms[0].joints[0].name} needs. {REMEDY}")
         linear = element_of(options.basis or BSpline(1), self.solid.dim, options.device)

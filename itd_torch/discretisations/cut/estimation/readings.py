@@ -22,11 +22,13 @@ from geometry_models.support.indexing import numbers, take, totals, where
 from geometry_models.support.tensors import at_once
 
 from ....adaptivity.peaks import PeakReading
+from ....linalg.by_solid import BySolid
 from ..integration.facets import JOINTS
+from ..integration.form import CutForm
 from ..results.totals import DiscreteSolution
 from ..space.element import polynomials_at
 from ..space.neighbourhoods import is_sturdy, largest_about
-from ..space.tree import Layer
+from ..space.tree import THIN, Layer
 
 #: This many of the highest leaves at each depth are searched closely.
 _SEARCHED = 300
@@ -72,6 +74,7 @@ class StressReadings:
                 volumes = take(layer.nearby_volumes(), leaves).clamp_min(1e-300)
                 scale = (terms.interior.stiffness / volumes)[:, None]
                 errors = _POINTWISE * (missing[depth] * scale).sqrt()
+                errors = _in_layers(self.form, depth, errors) if self.form.pieces else errors
             is_spot = _hot_spots(layer, leaves, values, errors * (depth < _SPOT_DEPTH), goal)
             points = self.form.tree.world(depth, leaves, 0)[:, None] + places * layer.steps
             columns.append(
@@ -150,6 +153,26 @@ class StressReadings:
         if has_joint:
             return "where two bodies meet"
         return "the rim of a load" if len(zones) > 1 else ""
+
+
+def _in_layers(form: CutForm, depth: int, errors: Tensor) -> Tensor:
+    """The `errors` [n, R] of the leaves' stress, with a second bound in thin layers.
+
+    The residual overstates a layer's error by the cell over its thickness. But the layer has the
+    traction of the thick pieces in its cell, and their strain along it.
+    """
+    layer, interior = form.tree.layers[depth], form.layers[depth].interior
+    assert form.tree.thicknesses is not None
+    thicknesses = take(form.tree.thicknesses, layer.pieces(interior.fragments))
+    is_thin = (thicknesses < THIN * layer.steps.min())[:, None]
+    keys, cells = take(layer.keys, interior.fragments).unique(return_inverse=True)
+    is_witness = ~is_thin & take(is_sturdy(layer), interior.fragments)[:, None]
+    moduli, by_cell = interior.stiffness[:, None], BySolid(cells, len(keys))
+    stress, strain = (
+        take(by_cell.largest(x.where(is_witness, -1)).view(len(keys), -1), cells)
+        for x in (errors, errors / moduli)
+    )
+    return errors.where(~is_thin | (stress < 0), errors.minimum(stress + moduli * strain))
 
 
 def _hot_spots(layer: Layer, leaves: Tensor, values: Tensor, errors: Tensor, goal: float) -> Tensor:

@@ -46,7 +46,7 @@ from .facets import JOINTS, Facets, Zone, area_moments, divide
 from .interior import Interior, integrate_interior
 from .joints import Side, integrate_joints
 from .nitsche import data_at
-from .records import Pattern, Trials, Weights, add_to, mixture, plus_image
+from .records import Pattern, Terms, Trials, Weights, add_to, mixture, plus_image
 from .voxels import VoxelCells
 
 #: The number of leaves and simplices that are integrated together, for a field of one component.
@@ -323,14 +323,18 @@ class CutForm:
         """The operator, or the mass, applied to a field fragment by fragment."""
         images = {}
         for depth, layer in self.layers.items():
-            field, steps = coefficients[depth], self.tree.layers[depth].steps
+            field = coefficients[depth]
             # The mass acts on each component as it does on each load case.
             field = field.flatten(1, 2)[:, :, None] if of_mass else field
-            terms = layer.masses if of_mass else layer.terms
-            trials_on = partial(_trials_on, field, self.element, steps)
-            image = plus_image(torch.zeros_like(field), terms, trials_on, self.element, steps)
+            image = self.image(layer.masses if of_mass else layer.terms, depth, field)
             images[depth] = image.view_as(coefficients[depth])
         return images
+
+    def image(self, terms: Terms, depth: int, field: Tensor) -> Tensor:
+        """Some terms of the layer at `depth`, applied to its coefficients [n, R, m, W]."""
+        steps = self.tree.layers[depth].steps
+        trials_on = partial(_trials_on, field, self.element, steps)
+        return plus_image(torch.zeros_like(field), terms, trials_on, self.element, steps)
 
     def rayleigh_quotients(self, coefficients: dict[int, Tensor]) -> Tensor:
         """[R]: u . K u over u . M u."""

@@ -107,7 +107,23 @@ def energies(solution: DiscreteSolution) -> Tensor:
             tested = (x.flux.flatten(1, 2) @ solution.form.element.masses(weights)).view_as(x.flux)
             both = (tested.flatten(2) @ y.flatten(2).mT for y in (x.gradients, x.strains))
             parts.append(torch.stack([products.sum(0) for products in both]))
-    return torch.stack(parts).sum(0)
+    return torch.stack(parts).sum(0) + _in_joints(solution)
+
+
+def _in_joints(solution: DiscreteSolution) -> Tensor:
+    """[R, R]: for each pair of load cases, the integral over the joints that give way of one's
+    traction times the other's jump."""
+    form, fields = solution.form, solution.coefficients
+    total = form.offsets.new_zeros(len(form.offsets), len(form.offsets))
+    for depth, layer in form.layers.items() if form.forms[0].joints else ():
+        springs = {
+            pattern: weights.on(solution.is_solved[depth])
+            for pattern, weights in layer.terms.items()
+            if pattern.is_joint and all(x.test.axis is x.trial.axis is None for x in pattern.terms)
+        }
+        images = form.image(springs, depth, fields[depth])
+        total = total + torch.tensordot(images, fields[depth], ([0, 2, 3], [0, 2, 3]))
+    return total
 
 
 def own_energies(solution: DiscreteSolution) -> Tensor:
@@ -119,6 +135,8 @@ def own_energies(solution: DiscreteSolution) -> Tensor:
         integrals = integrals * take(solution.is_solved[depth], fragments)[:, None]
         by_solid = solution.form.tree.layers[depth].by_solid(fragments)
         parts.append(by_solid.sums(integrals.permute(1, 2, 0)))
+    if solution.form.forms[0].joints:
+        parts.append(_in_joints(solution).diagonal()[:, None].expand(-1, 2))
     return torch.stack(parts).sum(0)
 
 
