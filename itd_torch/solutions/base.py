@@ -147,7 +147,7 @@ class Solution(Shown):
             readers, fill = self._named(names), checked_fill(outside)
             with torch.no_grad():
                 sampled = on_cells(self._record.field, readers, cells, fill, torch.float32)
-            arrays.write(path, sampled, cells)
+            arrays.write(path, sampled, cells, self._record.frame)
             return
         if grid is not None:
             raise ValueError(f"grid goes with .npz and .safetensors, not with {suffix}.")

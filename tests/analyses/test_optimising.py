@@ -169,3 +169,11 @@ def test_a_loose_piece_adds_no_modes_when_it_is_dropped():
     modes = itd.vibration_modes(problem, 1, islands="drop")
     assert modes.report.islands == 1
     assert float(modes.frequencies[0]) == pytest.approx(1 / 16, rel=1e-2)
+
+
+def test_a_piece_that_alone_is_driven_is_not_dropped():
+    apart = gm.Box([0, 0], [2, 1]) | gm.Box([2.5, 0], [2.6, 1])
+    boundary = [itd.Fixed("xmin"), itd.Displacement(x=0.01, on="xmax")]
+    problem = itd.Elasticity(apart, itd.Material(young=1, poisson=0.3), boundary=boundary)
+    with pytest.raises(ValueError, match="Loose pieces carry 100%"):
+        itd.solve(problem, islands="drop", cells=8)

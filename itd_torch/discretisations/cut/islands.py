@@ -110,21 +110,23 @@ def _reaction_restraints(form: CutForm) -> Tensor:
     return values @ tensors @ values.mT
 
 
-def _load_shares(form: CutForm, bodies: Tensor, pieces: BySolid) -> Tensor:
+def _load_shares(form: CutForm, bodies: Tensor, pieces: BySolid, is_kept: Tensor) -> Tensor:
     """[B, loads]: each piece's share of each load on its solid: the body load and that on each zone
     of the surface, in each load case. `bodies` [n] are the pieces of the fragments."""
     layer, shares = form.layers[0], []
     loaded = (
-        (x.fragments, x.loads)
+        (x.fragments, x.loads, all(form.conditions[k][0].is_load for k in zone))
         for zone, x in layer.boundary_fluxes.items()
-        if all(form.conditions[k][0].is_load for k in zone)
     )
-    tables = [(layer.interior.fragments, layer.interior.loads), *loaded]
-    for fragments, loads in tables:
+    tables = [(layer.interior.fragments, layer.interior.loads, True), *loaded]
+    for fragments, loads, is_applied in tables:
         sizes = totals(loads.sum(3).norm(dim=2), take(bodies, fragments), len(pieces.solids))
         # What an eigenstrain leaves of a resultant is rounding, and no load.
         floor = 1e-9 * loads.abs().sum((0, 2, 3)) + 1e-300
-        shares.append(sizes / (pieces.at_rows(pieces.each(sizes)) + floor))
+        share = sizes / (pieces.at_rows(pieces.each(sizes)) + floor)
+        # A prescribed value has no total to share out. It is lost only with most of its zone.
+        lost = pieces.at_rows(pieces.each(share * ~is_kept[:, None]))
+        shares.append(share if is_applied else share * (lost > 0.5))
     return torch.cat(shares, 1)
 
 
@@ -167,7 +169,8 @@ def find_islands(form: CutForm, policy: IslandPolicy) -> Islands:
         form.forms[0], restraints, shares, are_allowed, form.bounds, place, are_spare, describe
     )
     if drops_unloaded:
-        lost = float(pieces.each(_load_shares(form, bodies, pieces) * ~is_kept[:, None]).max())
+        of_loads = _load_shares(form, bodies, pieces, is_kept)
+        lost = float(pieces.each(of_loads * ~is_kept[:, None]).max())
         if lost > _LIGHT_LOAD:
             raise ValueError(
                 f"Loose pieces carry {min(lost, 1):.0%} of a load, which is too much to leave out. "

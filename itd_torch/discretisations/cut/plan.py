@@ -30,6 +30,7 @@ from ...adaptivity.method import EMPTY
 from ...adaptivity.options import Options
 from ...fields.grid import Grid
 from ...forms.regions import FACES
+from ...forms.voxel_data import modulus_voxel
 from ...forms.weak_form import WeakForm, unmatched
 from ...kernels.products import mass_entries
 from ...settings import BSpline
@@ -238,10 +239,13 @@ class Planner:
             return self._on_voxels(step, self.solid.voxel)
         # A side much shorter than a cell gets one that reaches past it.
         steps = [side / round(side / step) if side > 0.7 * step else step for side in self.sides]
+        lower = self.box[0]
         if self.surface.lattice is not None:
             steps = self._on_lattice(step, self.surface.lattice)
+        elif (voxel := modulus_voxel(self.form)) is not None:
+            lower, steps = self._on_faces(step, *voxel)
         deepest = _KEY_BITS // self.solid.dim - math.ceil(math.log2(max(self.sides) / step + 1))
-        return Plan(self.element, self._grid(self.box[0], steps), self.box, min(deepest, _DEEPEST))
+        return Plan(self.element, self._grid(lower, steps), self.box, min(deepest, _DEEPEST))
 
     def _counts(self, steps: list[float]) -> tuple[float, float]:
         """About how many cells with these sides are active, and how many are cut."""
@@ -319,6 +323,18 @@ class Planner:
         choices = [[x / (_COARSEST_FITTED << k) for x in sizes] for k in range(power, -1, -1)]
         fitting = (x for x in choices if self._need(x, self.element) < 0.8 * self.options.memory)
         return next(fitting, choices[-1])
+
+    def _on_faces(self, step: float, corner: Tensor, sides: Tensor) -> tuple[Tensor, list[float]]:
+        """The lower corner and the cells' sides, near `step`, of a grid that shares its planes with
+        a `Field`. Its refinement then ends in cells of one modulus each. One of the field's voxels
+        has this `corner` [d] and these `sides` [d]."""
+        steps = sides * (step / sides).log2().round().exp2()
+        if self._need(steps.tolist(), self.element) > self.options.memory:
+            steps = 2 * steps
+        units, lower = sides.minimum(steps), self.box[0]
+        # A corner that is on a plane but for rounding stays where it is.
+        below = corner + ((lower - corner) / units + 1e-4).floor() * units
+        return below.where(below < lower - 1e-4 * units, lower), steps.tolist()
 
     def _on_voxels(self, step: float, sizes: tuple[float, ...]) -> Plan:
         """The plan for a scan whose voxels have these `sizes`. A cell is a power of two in voxels,

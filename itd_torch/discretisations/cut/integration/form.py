@@ -271,7 +271,7 @@ class CutForm:
             if condition.from_totals is not None:
                 pieces.append((cells.world(facets.corners, facets.owners), areas, by_solid.solids))
         # An area below this is rounding, for a region of that size.
-        least = 1e-12 * self.selections[position].size ** (self.element.dim - 1)
+        least = (1e-6 * self.selections[position].size) ** (self.element.dim - 1)
         if condition.on is not None and area.min() <= least:
             raise unmatched(position, condition, self.is_loaded is not None)
         if not pieces:
