@@ -32,8 +32,6 @@ from .scan import Scan, finite_values
 from .segments import Segments, normals
 from .surfaces import TOLERANCE, Plane, Round, Surface, fitted
 
-#: The most distinct values that a function may have.
-_MOST_VALUES = 16
 #: The most regions, beside the rest.
 _MOST_REGIONS = 16
 #: Regions reach this share of the solid's size past its bounds.
@@ -166,8 +164,6 @@ def recognised(
 ) -> Recognised | None:
     """The functions `data` as values by region within the `bounds` [2, d], if they are that. No two
     of their jumps should lie within `reach` of each other, but at edges."""
-    if any(len(x.flanks) or _count_values(x.values) > _MOST_VALUES for x in scans):
-        return None
     frame, points = _Frame(bounds), max((x.points for x in scans), key=len)
     columns = [
         x.values if len(x.points) == len(points) else raw_values(function, points, name)
@@ -201,10 +197,6 @@ def recognised(
         more = Segments.of(mixture, near, far).bisected(mixture, 2 * _BISECTIONS)
         ends.append((more.near[more.changes > 0], more.far[more.changes > 0]))
     return None
-
-
-def _count_values(values: Tensor) -> int:
-    return len(values[values.isfinite()].unique_consecutive().unique())
 
 
 def _as_regions(

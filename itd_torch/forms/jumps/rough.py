@@ -24,6 +24,10 @@ _IGNORED = 0.02
 _ON_A_PEAK = 12
 #: A function that is found rough at no more than so many places may have spots between samples.
 _FEW = 48
+#: A peak that is not narrow is at least about this share of the solid's size wide.
+_BROAD = 0.03
+#: The most distinct values of a function that counts as piecewise constant.
+_FEW_VALUES = 16
 #: The share of `tol` that the error of a rough function's integral may take.
 _SHARE_OF_TOL = 0.15
 #: In `has_jumps`, each segment is halved this often, to 1/512 of its length.
@@ -41,6 +45,8 @@ class Features(NamedTuple):
     spots: Tensor
     #: The relative error that the function's integral may have.
     error: float
+    #: Whether it takes only a few values.
+    is_piecewise: bool
 
     @staticmethod
     def of(datum: Datum, scan: Scan, tol: float) -> "Features":
@@ -50,7 +56,15 @@ class Features(NamedTuple):
             step = min(step, _least_width(datum, scan) / 2.2)
         places = scan.places
         spots = places if len(places) <= _FEW else places[:0]
-        return Features(scan.spacing, step, spots, _SHARE_OF_TOL * tol)
+        values = scan.values.nan_to_num(0).unique_consecutive()
+        is_piecewise = len(values) < len(scan.values) / 2 and len(values.unique()) <= _FEW_VALUES
+        return Features(scan.spacing, step, spots, _SHARE_OF_TOL * tol, is_piecewise)
+
+    @staticmethod
+    def of_smooth(bounds: Tensor, tol: float) -> "Features":
+        """For a function in which a scan of these `bounds` [2, d] has found nothing narrow."""
+        spacing = _BROAD * float(bounds.diff(dim=0).max())
+        return Features(spacing, spacing / 4, bounds[:0], _SHARE_OF_TOL * tol, False)
 
 
 def _least_width(datum: Datum, scan: Scan) -> float:
@@ -108,8 +122,8 @@ def features_of(quantities: Sequence[Quantity]) -> Features | None:
     """The finest features of all rough functions that the quantities are made of, if any are."""
     if not (known := [x for quantity in quantities for x in _all_features(quantity)]):
         return None
-    spacings, steps, spots, errors = zip(*known, strict=True)
-    return Features(min(spacings), min(steps), torch.cat(spots), min(errors))
+    spacings, steps, spots, errors, flags = zip(*known, strict=True)
+    return Features(min(spacings), min(steps), torch.cat(spots), min(errors), all(flags))
 
 
 def has_jumps(quantity: Quantity, name: str, inside: Tensor) -> bool:

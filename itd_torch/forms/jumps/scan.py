@@ -10,6 +10,7 @@ any, or if the function seems constant, a finer lattice is tried as well.
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -152,10 +153,11 @@ def is_a_jump(segments: Segments) -> Tensor:
 
 
 @torch.no_grad()
-def scan(datum: Datum, bounds: Tensor) -> Scan | None:
-    """The jumps and narrow peaks of a function within the `bounds` [2, d]; None if it has none."""
+def scan(datum: Datum, bounds: Tensor, matters: Callable[[Scan], bool]) -> Scan | None:
+    """The jumps and narrow peaks of a function within the `bounds` [2, d]; None if it has none.
+    Those that the first lattice finds lead to the second only if that scan `matters`."""
     coarse, fine = _POINTS[bounds.shape[1]]
     first, is_constant = _scanned(datum, bounds, coarse)
-    if first is None and not is_constant:
-        return None
+    if not (matters(first) if first else is_constant):
+        return first
     return _scanned(datum, bounds, fine)[0] or first

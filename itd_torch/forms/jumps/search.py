@@ -3,11 +3,10 @@ them into regions.
 
 The search is of the user's own functions, and not of what an equation has made of them. One that
 proves smooth stays as it is, and costs nothing more. Data on voxels are not searched, since their
-resolution is known.
+resolution is known, and nor are earlier solutions, which are continuous.
 """
 
 from collections.abc import Hashable, Iterable, Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -19,7 +18,7 @@ from geometry_models.solid import Solid
 from ..parts import ByPart
 from ..quantities import Composite, Placeholder, Quantity
 from ..varying import InTime, Product, in_time
-from ..weak_form import Datum, Term, WeakForm
+from ..weak_form import Change, Datum, Term, WeakForm
 from .regions import recognised
 from .rough import Features, FoundParts, Rough, features_of
 from .scan import Scan, scan
@@ -44,12 +43,14 @@ def _functions(data: Iterable[Datum]) -> Iterator[Datum]:
             yield from _functions(Datum(x, name) for x in quantity.operands)
         elif isinstance(quantity, InTime):
             yield from _functions(Datum(x.profile, name) for x in quantity._products)
-        elif not isinstance(quantity, Tensor | Placeholder | Field):
+        elif not (
+            isinstance(quantity, Tensor | Placeholder | Field) or hasattr(quantity, "report")
+        ):
             yield Datum(quantity, name)
 
 
-def _replaced(form: WeakForm, by_id: dict[int, Quantity]) -> WeakForm:
-    """The form, with other quantities in the place of the functions that have these ids."""
+def _replacing(by_id: dict[int, Quantity]) -> Change:
+    """Puts other quantities in the place of the functions that have these ids."""
     products: dict[int, Product] = {}
 
     def changed(quantity: Quantity) -> Quantity:
@@ -64,11 +65,12 @@ def _replaced(form: WeakForm, by_id: dict[int, Quantity]) -> WeakForm:
             return in_time(*(products[id(x)] for x in quantity._products))
         return by_id[id(quantity)]
 
-    mass = [Term(Datum(changed(x), name), tensor) for (x, name), tensor in form.mass]
-    evolution = form.evolution and form.evolution._replace(
-        initial=Datum(changed(form.evolution.initial.quantity), form.evolution.initial.name)
-    )
-    return replace(form.mapped(changed, changed), mass=mass, evolution=evolution)
+    return changed
+
+
+def _reaches(solid: Solid, places: Tensor, margin: float) -> bool:
+    """Whether any of the `places` [k, d] is less than `margin` outside the solid."""
+    return any((solid.level(x) < margin).any() for x in places.split(_AT_ONCE))
 
 
 class Search:
@@ -76,8 +78,8 @@ class Search:
 
     def __init__(self, tol: float, device: torch.device, tracks_gradients: bool) -> None:
         self._tol, self._device, self._tracks_gradients = tol, device, tracks_gradients
-        #: What is known, by the ids of functions and a solid's bounds. Each entry holds on to its
-        #: functions, so that their ids stay theirs.
+        #: What is known, by the ids of functions and a solid's bounds. A finding holds on to its
+        #: function, so that no other gets its id.
         self._findings: dict[Hashable, tuple[Datum, _Finding | None]] = {}
         self._regions: dict[Hashable, dict[int, Quantity]] = {}
         #: The scans for the form at hand, by a function's id. They are too large to be kept.
@@ -88,60 +90,91 @@ class Search:
 
     def _scan(self, datum: Datum, solid: Solid) -> Scan | None:
         if id(datum.quantity) not in self._scans:
-            self._scans[id(datum.quantity)] = scan(datum, self._bounds(solid))
+            self._scans[id(datum.quantity)] = scan(
+                datum, self._bounds(solid), lambda x: _reaches(solid, x.places, 0)
+            )
         return self._scans[id(datum.quantity)]
 
-    def _rough(self, data: list[Datum], solid: Solid, on_boundary: bool) -> dict[int, Rough]:
+    def _rough(
+        self, data: list[Datum], solid: Solid, on_boundary: bool = False
+    ) -> dict[int, Rough]:
         """By their ids, those functions of the data that are rough within the solid or, if they act
         `on_boundary`, near it."""
-        rough, depth = {}, _SHALLOW * float(solid.bounds.detach().diff(dim=0).max())
+        rough = {}
         for datum in {id(x.quantity): x for x in _functions(data)}.values():
             if (key := (id(datum.quantity), solid.corners)) not in self._findings:
                 found = self._scan(datum, solid)
-                self._findings[key] = (
-                    datum,
-                    found and _Finding(found.places, Features.of(datum, found, self._tol)),
-                )
+                finding = found and _Finding(found.places, Features.of(datum, found, self._tol))
+                self._findings[key] = datum, finding
             if finding := self._findings[key][1]:
+                depth = _SHALLOW * float(self._bounds(solid).diff(dim=0).max())
                 margin = finding.features.spacing if on_boundary else -depth
-                if any((solid.level(x) < margin).any() for x in finding.places.split(_AT_ONCE)):
+                if _reaches(solid, finding.places, margin):
                     rough[id(datum.quantity)] = Rough(datum, finding.features)
         return rough
 
+    def _is_plain(self, rough: Rough, solid: Solid) -> bool:
+        """Whether a number could stand for the function in each region. With gradients none can,
+        since equal values need not have equal derivatives."""
+        with torch.set_grad_enabled(self._tracks_gradients):
+            is_tracked = rough(self._bounds(solid).mean(0, keepdim=True)).requires_grad
+        return rough.features.is_piecewise and not is_tracked
+
     def _by_region(self, rough: list[Rough], solid: Solid) -> dict[int, Quantity]:
         """By their ids, these functions as values by region; or nothing, unless all are that."""
-        data, bounds = [Datum(x.operands[0], x.name) for x in rough], self._bounds(solid)
-        with torch.set_grad_enabled(self._tracks_gradients):
-            # Equal values need not have equal gradients, so one cannot stand for its region.
-            if any(x(bounds.mean(0, keepdim=True)).requires_grad for x in rough):
-                return {}
+        data = [Datum(x.operands[0], x.name) for x in rough]
         if (key := (*(id(x) for x, _ in data), solid.corners)) not in self._regions:
             features, scans = features_of(rough), [self._scan(x, solid) for x in data]
             assert features is not None
+            found = recognised(data, [*filter(None, scans)], features.step / 2, self._bounds(solid))
             self._regions[key] = {}
-            if found := recognised(data, [*filter(None, scans)], features.step / 2, bounds):
+            if found:
                 parts = FoundParts(solid.geometry, found.regions, features)
-                self._regions[key] = {
-                    id(function): ByPart(parts, [*values], name)
-                    for (function, name), values in zip(data, found.values.T, strict=True)
-                }
+                for (function, name), values in zip(data, found.values.T, strict=True):
+                    self._regions[key][id(function)] = ByPart(parts, [*values], name)
         return self._regions[key]
+
+    @torch.no_grad()
+    def _changes(self, form: WeakForm, solid: Solid, may_divide: bool) -> dict[int, Quantity]:
+        """What is to stand for each rough function of the form, by its id."""
+        of_terms = [x.datum for x in (*form.terms, *form.mass)]
+        materials = self._rough(of_terms + [x.datum for x in form.eigenstrains], solid)
+        sources = self._rough([*form.source], solid)
+        initial = self._rough([form.evolution.initial] if form.evolution else [], solid)
+        of_walls = [datum for x in form.conditions if not x.is_dirichlet for datum in x.data]
+        changes: dict[int, Quantity] = {**self._rough(of_walls, solid, on_boundary=True)}
+        changes |= {**initial, **sources, **materials}
+        # Scans are not divided, and a lattice would lose its two scales.
+        if not (materials and may_divide and solid.voxel is None and solid.block() is None):
+            return changes
+        # Sources alone need no unknowns of their own, and load cases go on sharing their operator.
+        first, both = (
+            [x for x in group.values() if self._is_plain(x, solid)]
+            for group in (materials, materials | sources)
+        )
+        return changes | (
+            self._by_region(both, solid) or self._by_region(first, solid) if first else {}
+        )
 
     def __call__(self, form: WeakForm, solid: Solid, may_divide: bool) -> WeakForm:
         """The same form, in which each function with jumps or narrow peaks is `Rough`. If the solid
         `may_divide` into pieces, the materials are given by region where that can be done."""
-        loads = [*form.source, *([form.evolution.initial] if form.evolution else [])]
-        of_walls = [datum for x in form.conditions if not x.is_dirichlet for datum in x.data]
-        self._scans = {}
-        with torch.no_grad():
-            materials = self._rough([x.datum for x in (*form.terms, *form.mass)], solid, False)
-            changes: dict[int, Quantity] = {**materials}
-            # Scans are not divided, and a lattice would lose its two scales.
-            if materials and may_divide and solid.voxel is None and solid.block() is None:
-                changes |= self._by_region([*materials.values()], solid)
-            for data, on_boundary in ((loads, False), (of_walls, True)):
-                self._scans = {}
-                changes = self._rough(data, solid, on_boundary) | changes
-        self._scans = {}
+        try:
+            changes = self._changes(form, solid, may_divide)
+        finally:
+            self._scans = {}
+        # No residual shows an error in the total of a mass, so even a smooth one is probed.
+        of_mass: dict[int, Quantity] = {
+            id(x.quantity): Rough(x, Features.of_smooth(self._bounds(solid), self._tol))
+            for x in _functions(term.datum for term in form.mass if term.acts_on_values)
+        }
+        if not (changes or of_mass):
+            return form
+        changed, in_mass = _replacing(changes), _replacing(of_mass | changes)
         with torch.set_grad_enabled(self._tracks_gradients):
-            return _replaced(form, changes) if changes else form
+            form = form.mapped(changed, changed)
+            form.mass = [Term(Datum(in_mass(x), name), tensor) for (x, name), tensor in form.mass]
+            if form.evolution:
+                initial, name = form.evolution.initial
+                form.evolution = form.evolution._replace(initial=Datum(changed(initial), name))
+        return form

@@ -9,6 +9,10 @@ smaller in its leaves than beside them. The complementary energy of that mismatc
 
 is what the solution lacks. Its share of all the energy counts as an error of u and of each flux.
 
+A leaf that averages a `Field`'s voxels has a spread, by which its modulus may be off. To first
+order the energy changes by that share of the leaf's own. Half of that counts too, as if the truth
+lay midway between its bounds.
+
 So does the error that the lines of `integration.lines` have left in the total of a source.
 
 A leaf is a connected part of the solid within a cell that is not split further. A layer of the tree
@@ -67,11 +71,12 @@ def _parts(solution: DiscreteSolution) -> Tensor | None:
     none. The parts add up."""
     form, parts = solution.form, []
     leaves, interiors = form.by_solid(), [x.interior for x in form.layers.values()]
-    if any(x.barriers.any() for x in interiors):
+    if any(x.barriers.any() or x.spreads.any() for x in interiors):
         columns = zip(*(_energies(solution, depth) for depth in form.layers), strict=True)
         stored, missing = map(torch.cat, columns)
         total = leaves.sums(stored + missing).clamp_min(1e-300)
-        parts.append(_LOCKING_SAFETY * missing / leaves.at_rows(total))
+        averaged = torch.cat([x.spreads for x in interiors])[:, None] * stored / 2
+        parts.append((_LOCKING_SAFETY * missing + averaged) / leaves.at_rows(total))
     if any(x.source_errors.any() for x in interiors):
         sizes = torch.cat(
             [(x.sources * x.weights[:, None, None]).sum(3).norm(dim=2) for x in interiors]

@@ -5,8 +5,9 @@ So each function is also sampled at other points of the cell, and compared there
 through its values at the Gauss points.
 
 - Where the polynomial fits, the function is smooth across the whole cell, and its values are used.
-- Elsewhere the leaf is rough, and gets the mean of the samples that lie within the solid. In an
-  uncut leaf, data of any sign keep their values instead, shifted to have that mean.
+- Elsewhere the leaf is rough. Positive data get the mean of the samples that lie within the solid.
+  Data of any sign get the plane that fits those best, with further samples just behind the facets,
+  so that a thin piece has enough. In an uncut leaf they keep their values, shifted to that mean.
 
 Those few samples would miss a thin layer or a small spot. So a function that the search has found
 `Rough` is also integrated along lines (see `lines`), whose means replace theirs.
@@ -38,12 +39,19 @@ from ....forms.weak_form import Datum
 from ....kernels.polynomials import kronecker, outer
 from .cells import Cells
 from .lines import Traced, traced
-from .samples import Samples
 from .voxel_values import are_on_voxels, voxel_values
+from .samples import Samples, behind_facets
 
 #: A leaf is rough if the polynomial misses a sample by more than this share of the largest value.
 _ROUGH = 0.02
-#: The same for data of any sign in an uncut leaf, which only a jump makes rough.
+#: The same in a cut leaf of an assembly, as a share of the range of the values there. Data such as
+#: a temperature have a kink at the joint, which is slight beside their size.
+_KINKED = 0.005
+#: A sample behind a facet weighs this much in the fit of a plane, where the others weigh 1.
+_BEHIND_FACET = 0.1
+#: A plane gets no slope along a direction in which the samples spread less than this, in cells.
+_LEAST_SPREAD = 1e-3
+#: `_ROUGH` for data of any sign in an uncut leaf, which only a jump makes rough.
 _JUMP = 0.2
 #: The void's weight in the fit of a source, relative to the leaf's solid.
 _VOID = 1e-3
@@ -88,7 +96,9 @@ def coefficients(data: Sequence[Datum], cells: Cells, are_positive: bool = False
     if cells.are_voxels:
         return Coefficients(at_points(data, cells.lower + cells.steps / 2, are_positive)[..., None])
     chunks = numbers(cells.count, cells.index).split(CHUNK // len(cells.element.places) // 2)
-    parts = [_sampled(data, cells, rows, are_positive) for rows in chunks]
+    inner = cells.anchors[:, None]
+    inner = inner if are_positive else torch.cat([behind_facets(cells), inner], 1)
+    parts = [_sampled(data, cells, rows, take(inner, rows), are_positive) for rows in chunks]
     values, samples = torch.cat([x for x, _ in parts]), [x for _, x in parts]
     features = features_of([datum.quantity for datum in data])
     found = features and traced(data, cells, features, are_positive)
@@ -172,14 +182,15 @@ def _values_and_validity(datum: Datum, points: Tensor, is_positive: bool) -> tup
 
 
 def _sampled(
-    data: Sequence[Datum], cells: Cells, rows: Tensor, are_positive: bool
+    data: Sequence[Datum], cells: Cells, rows: Tensor, inner: Tensor, are_positive: bool
 ) -> tuple[Tensor, Samples]:
-    """`coefficients` on the leaves `rows`. A leaf without a valid sample gets NaN."""
+    """`coefficients` on the leaves `rows`, which have the points `inner` [r, k, d] in their solid.
+    A leaf without a valid sample gets NaN."""
     element, lower = cells.element, take(cells.lower, rows)
     sample_places, gauss_count = lower.new_tensor(_stratified(cells.dim)), len(element.places)
-    # The points of each leaf are its Gauss points, then its samples, then its anchor.
+    # The points of each leaf are its Gauss points, then its samples, then the inner ones.
     points = lower[:, None] + torch.cat([element.places, sample_places]) * cells.steps
-    points = torch.cat([points, take(cells.anchors, rows)[:, None]], 1)
+    points, count = torch.cat([points, inner], 1), len(sample_places)
     in_bounds = clamped(points, *cells.bounds).flatten(0, 1)
     raw, is_valid = (
         torch.stack([x.view(points.shape[:2]) for x in column], 1)
@@ -189,21 +200,32 @@ def _sampled(
     )
     clean, is_valid = raw.where(is_valid, 0), is_valid.all(1)
     values, samples = clean[..., :gauss_count], clean[..., gauss_count:]
-    fitted = values.detach() @ outer([element.interpolants(row) for row in sample_places.T])
-    # Signed data are the entries of one tensor, of which some may be nothing but noise.
-    sizes = clean.abs().amax(2 if are_positive else (1, 2), keepdim=True)[..., 0]
-    misfit = (fitted - samples[..., :-1]).abs().amax(2) / sizes.clamp_min(1e-300)
-    misfit = misfit.detach().amax(1).where(is_valid[:, :-1].all(1), 1)
-    is_cut = take(cells.fragments.is_cut, rows)
-    rough = where(misfit > torch.where(is_cut | are_positive, _ROUGH, _JUMP))
+    is_cut, places = take(cells.fragments.is_cut, rows), (inner - lower[:, None]) / cells.steps
+    with torch.no_grad():
+        fitted = values @ outer([element.interpolants(row) for row in sample_places.T])
+        misses = (fitted - samples[..., :count]).abs().amax(2)
+        # Signed data are the entries of one tensor, of which some may be nothing but noise.
+        sizes = clean.abs().amax(2 if are_positive else (1, 2), keepdim=True)[..., 0]
+        allowed = sizes * torch.where(is_cut | are_positive, _ROUGH, _JUMP)[:, None]
+        if cells.tree.surface.assembly is not None:
+            # A thin piece may lie between all of the samples.
+            tables = outer([element.interpolants(x) for x in places.movedim(2, 0)]).movedim(1, 0)
+            misses = misses.maximum((values @ tables - samples[..., count:]).abs().amax(2))
+            ranges = clean.amax(2) - clean.amin(2)
+            allowed = allowed.where(
+                ~is_cut[:, None], allowed.minimum(_KINKED * ranges + 1e-9 * sizes)
+            )
+        rough = where((misses > allowed).any(1) | ~is_valid[:, : gauss_count + count].all(1))
 
     rough_points, is_cut = take(points, rough), take(is_cut, rough)
     is_inside = torch.ones_like(rough_points[..., 0], dtype=torch.bool)
-    is_inside[is_cut, :gauss_count] = False
+    is_inside[is_cut] = False
+    tested = slice(gauss_count, gauss_count + count)
     with torch.no_grad():
         solids = take(cells.by_solid.solids, take(rows, rough))[is_cut]
-        level = cells.levels.of(solids)(rough_points[is_cut, gauss_count:].flatten(0, 1))
-    is_inside[is_cut, gauss_count:] = level.view(-1, len(sample_places) + 1) < 0
+        asked = torch.cat([rough_points[is_cut, tested], rough_points[is_cut, -1:]], 1)
+        level = cells.levels.of(solids)(asked.flatten(0, 1)).view(-1, count + 1)
+    is_inside[is_cut, tested], is_inside[is_cut, -1] = level[:, :-1] < 0, level[:, -1] < 0
     for (_, name), column in zip(data, take(raw, rough).unbind(1), strict=True):
         cause = f"{name} is NaN or infinite"
         raise_at_first(
@@ -214,14 +236,26 @@ def _sampled(
             raise_at_first(is_inside & (column <= 0), rough_points, cause, remedy)
     shares = is_inside[:, gauss_count:].to(raw)
     # The anchor counts only where no other sample is in the solid.
-    shares[:, -1] = 1e-6 * take(is_valid[:, -1], rough)
-    is_known = shares.any(1)
+    shares[:, count:] = take(is_valid[:, gauss_count + count :], rough)
+    shares[:, count:-1] *= _BEHIND_FACET * is_cut[:, None]
+    shares[:, -1] *= 1e-6
+    is_known, points = shares.any(1), rough_points[:, gauss_count:]
     shares, rough_samples = functional.normalize(shares, p=1, dim=1), take(samples, rough)
     means = rough_samples @ shares[..., None]
     filled = means.where(is_known[:, None, None], torch.nan).expand(-1, -1, gauss_count)
     if not are_positive:
-        gauss = take(values, rough)
-        filled = filled.where(is_cut[:, None, None], gauss + means - gauss @ element.whole[:, None])
-    points = rough_points[:, gauss_count:]
+        gauss, places = take(values, rough), (points - take(lower, rough)[:, None]) / cells.steps
+        planes = filled + _slopes(rough_samples - means, places, shares, element.places)
+        filled = planes.where(is_cut[:, None, None], gauss + means - gauss @ element.whole[:, None])
     found = Samples(take(rows, rough), points, rough_samples, shares, 0 * points[:, 0])
     return values.index_copy(0, rough, filled), found.select(where(is_known))
+
+
+def _slopes(values: Tensor, places: Tensor, shares: Tensor, wanted: Tensor) -> Tensor:
+    """[r, J, Q]: at the places `wanted` [Q, d], the least-squares planes through `values` [r, J, S]
+    with the mean zero, at `places` [r, S, d] with `shares` [r, S]."""
+    centroids = shares[:, None] @ places
+    arms = places - centroids
+    weighted = arms * shares[..., None]
+    spreads = arms.mT @ weighted + _LEAST_SPREAD**2 * torch.ones_like(wanted[0]).diag()
+    return torch.linalg.solve(spreads, (values @ weighted).mT).mT @ (wanted - centroids).mT
