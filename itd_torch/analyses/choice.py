@@ -23,9 +23,11 @@ from ..discretisations.extent import Extent, Extents
 from ..discretisations.lattice import TwoScale
 from ..errors import HighRankError
 from ..forms.dependence import Sweep, parameters_of
+from ..forms.jumps.rough import Rough, features_of, has_jumps
+from ..forms.jumps.search import Search
 from ..forms.nonlinear import is_nonlinear, linearised
 from ..forms.parts import ByPart, RegionalParts
-from ..forms.quantities import Quantity, has_jumps
+from ..forms.quantities import Composite, Quantity
 from ..forms.regions import checked_region
 from ..forms.varying import Parameter
 from ..forms.weak_form import WeakForm
@@ -56,6 +58,7 @@ class Chooser:
         self.options, self.tracks_gradients = options, tracks_gradients
         self._solids = {id(x): Solid(x) for x in geometries}
         self._extent = Extents(list(self._solids.values()), options).__getitem__
+        self._searched = Search(options.tol, options.device, tracks_gradients)
 
     def _two_scale(self, form: WeakForm, solid: Solid) -> Method | None:
         """None unless the solid is a lattice that two scales suit. Raises for one that is too large
@@ -124,6 +127,7 @@ class Chooser:
         if self.options.bff or self.options.quadrature:
             raise ValueError(_FIXED_BOUNDARY_ONLY)
         solid = self._solid(geometry)
+        form = self._searched(form, solid, may_divide=self.options.cells is None)
         jumps = has_jumping_moduli(form, partial(self._extent, solid), solid)
         return CutCells(form, solid, self.options, self.tracks_gradients, jumps, analysis)
 
@@ -133,6 +137,9 @@ class Chooser:
         form.check(solid.dim)
         for on in options.fluxes:
             checked_region(on, solid.dim)
+        # A user who names the grid or the method has the data taken as they are given.
+        is_free = not (options.cells or options.bff or options.quadrature)
+        form = self._searched(form, solid, may_divide=is_free)
         if form.evolution or is_nonlinear(form) or parameters_of(form.data):
             return self._beyond_static(form, solid)
         fixed = DirichletProblem.of(form)
@@ -145,6 +152,8 @@ class Chooser:
             _check_gauss(fixed, solid, self._extent(solid))
         has_parts = any(isinstance(modulus.datum.quantity, ByPart) for modulus in form.moduli)
         has_parts |= bool(dividing_regions([form], solid))
+        # The body-fitted method samples a source at its nodes, which would miss a small spot.
+        has_parts |= is_free and features_of([x.quantity for x in form.source]) is not None
         if fixed is not None and not has_parts and not (jumps and options.bff is None):
             extent, cut_cells = self._extent(solid), partial(CutCells, *given)
             return BodyFitted(form, extent, options, self.tracks_gradients, cut_cells).suited()
@@ -164,6 +173,8 @@ def has_jumping_moduli(
         if isinstance(quantity, ByPart):
             is_mixed = not (is_divided and isinstance(quantity.parts, RegionalParts))
             return is_mixed or any(jumps(x, name) for x in quantity.operands)
+        if isinstance(quantity, Composite) and not isinstance(quantity, Rough):
+            return any(jumps(x, name) for x in quantity.operands)
         return callable(quantity) and has_jumps(quantity, name, extent().inside)
 
     return any(jumps(*datum) for datum, _ in form.moduli)

@@ -41,6 +41,7 @@ from ..discretisations.lattice import (
     unit_gradients,
 )
 from ..discretisations.percolation import carried
+from ..forms.jumps.search import Search
 from ..forms.weak_form import Problem, WeakForm
 from ..progress import Progress
 from ..report import Report
@@ -169,6 +170,7 @@ def _on_cut_cells(
     form: WeakForm, solid: Solid, options: Options, tracks_gradients: bool
 ) -> Homogenisation:
     """The method for the adaptive loop. Of a uniform lattice it solves a single cell."""
+    form = Search(options.tol, options.device, tracks_gradients)(form, solid, may_divide=False)
     jumps = has_jumping_moduli(form, lambda: Extent(Survey([solid], options)))
     cell, block = Placed(solid.geometry, solid.domain.detach()), solid.block()
     if (

@@ -23,10 +23,6 @@ from geometry_models.support.tensors import (
 
 #: A number, possibly a tensor that requires a gradient, or a function from points to [N].
 Quantity = Tensor | PointFunction
-#: In the search for a jump, each segment is halved this often, to 1/512 of its length.
-_BISECTIONS = 9
-#: A change of a coefficient's logarithm (about 10% of its value) above which it is a jump.
-_LEAST_JUMP = 0.1
 
 
 class Placeholder:
@@ -174,27 +170,6 @@ def values_at(quantity: Quantity, points: Tensor, name: str) -> Tensor:
             ~values.isfinite(), points, f"{name} is NaN or infinite", "it must be finite there"
         )
     return values
-
-
-def has_jumps(quantity: PointFunction, name: str, inside: Tensor) -> bool:
-    """Whether a positive coefficient is discontinuous.
-
-    Each segment between two of the points [N, d] is bisected towards its larger change. A smooth
-    change shrinks with the segment, and a jump does not.
-    """
-
-    def logarithm(points: Tensor) -> Tensor:
-        return call_on_points(quantity, points, name).log().nan_to_num(0, 0, 0)
-
-    near, far = inside, inside.roll(1, 0)
-    low, high = logarithm(near), logarithm(far)
-    for _ in range(_BISECTIONS):
-        middle = (near + far) / 2
-        value = logarithm(middle)
-        is_first = (value - low).abs() > (value - high).abs()
-        near, far = near.where(is_first[:, None], middle), middle.where(is_first[:, None], far)
-        low, high = low.where(is_first, value), value.where(is_first, high)
-    return bool(((high - low).abs() > _LEAST_JUMP).any())
 
 
 def nearest_to_zero(values: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ _RUNGS = 7
 #: This share of the jumps may lie nearer to the next than the samples resolve, as at an edge.
 _IGNORED = 0.02
 #: A narrow peak is sampled this many times within one spacing.
-_ON_A_PEAK = 12
+_ON_A_PEAK = 6
 #: A function that is found rough at no more than so many places may have spots between samples.
 _FEW = 48
 #: A peak that is not narrow is at least about this share of the solid's size wide.

@@ -39,6 +39,7 @@ from ..results.stresses import own_energies
 from ..results.totals import DiscreteSolution
 from ..space.voxel_tree import VoxelTree
 from .indicators import Indicators, indicators
+from .unresolved import with_unresolved
 
 #: An estimate is at least this share of what the one before it predicts.
 _MEMORY = 0.5
@@ -337,6 +338,7 @@ def assess(solution: DiscreteSolution, now: Snapshot, before: Snapshot | None) -
     weight, leaves = size.new_tensor(weights), now.by_solid
     shares = now.on_leaves.energy * leaves.at_rows((1 - weight) / energy)
     shares = shares + now.on_leaves.field * leaves.at_rows(weight / now.local)
+    estimates, shares = with_unresolved(solution, estimates, shares)
     return list(map(Assessment, estimates, shares.unbind(1) * leaves.count, energy.tolist()))
 
 

@@ -39,8 +39,8 @@ from ....forms.weak_form import Datum
 from ....kernels.polynomials import kronecker, outer
 from .cells import Cells
 from .lines import Traced, traced
-from .voxel_values import are_on_voxels, voxel_values
 from .samples import Samples, behind_facets
+from .voxel_values import are_on_voxels, voxel_values
 
 #: A leaf is rough if the polynomial misses a sample by more than this share of the largest value.
 _ROUGH = 0.02

@@ -47,6 +47,7 @@ from .interior import Interior, integrate_interior
 from .joints import Side, integrate_joints
 from .nitsche import data_at
 from .records import Pattern, Terms, Trials, Weights, add_to, mixture, plus_image
+from .supplies import resolving
 from .voxels import VoxelCells
 
 #: The number of leaves and simplices that are integrated together, for a field of one component.
@@ -243,7 +244,7 @@ class CutForm:
             boundary = BoundaryTerms(
                 conditions,
                 moments,
-                facets,
+                resolving(conditions, facets, cells),
                 cells,
                 integrals.interior,
                 self.offsets,

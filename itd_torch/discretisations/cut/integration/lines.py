@@ -43,8 +43,8 @@ _ROUGH = 0.02
 _INSET = 1e-7
 #: A line is broken wherever the logarithm of a datum passes a multiple of this.
 _CHANGE = 0.08
-#: For data of any sign, changes below this share of the largest value break no line.
-_FAINT = 1e-4
+#: In data of any sign, changes below this share of their mean size in all leaves are ignored.
+_FAINT = 0.01
 #: A line has at least this many stretches, which locate the solid's surface and the data's moments.
 _STRETCHES = 4
 #: The halvings that tell a jump from a slope, and the further ones that locate it.
@@ -77,6 +77,8 @@ class Traced(Table):
     excess: Tensor
     #: [r]: the likely error of the mean; for positive data, relative to it.
     errors: Tensor
+    #: [r]: whether the data are nowhere steep on the lines, which may then have missed a blob.
+    are_blank: Tensor
     #: The columns of `Samples`.
     points: Tensor
     values: Tensor
@@ -117,8 +119,8 @@ class _Tracer:
         self.are_positive, self.side = are_positive, float(cells.steps.max())
         #: The places of the samples along a line.
         self.along = self._evenly(max(2 * _STRETCHES, math.ceil(self.side / features.step)))
-        #: The largest size of any datum at the probes.
-        self.largest = cells.steps.new_tensor(1e-300)
+        #: The size below which data of any sign are faint, once they have been probed.
+        self.faint = cells.steps.new_tensor(1e-300)
 
     def _evenly(self, intervals: int) -> Tensor:
         return (
@@ -138,7 +140,7 @@ class _Tracer:
 
     def _logarithms(self, values: Tensor) -> Tensor:
         """Logarithms, or for data of any sign their like. They are zero for NaN."""
-        scaled = values.log() if self.are_positive else (values / (_FAINT * self.largest)).asinh()
+        scaled = values.log() if self.are_positive else (values / self.faint).asinh()
         return scaled.nan_to_num(0, 0, 0)
 
     def _logs_at(self, points: Tensor) -> Tensor:
@@ -153,16 +155,19 @@ class _Tracer:
         along = self._evenly(math.ceil(self.side / self.features.step))[:, None, None]
         probes = torch.cat([grid, (corners - along).abs().flatten(0, 1)])
         table = outer([element.interpolants(row) for row in probes.T])
-        places, flags = torch.cat([element.places, probes])[None], []
+        places, parts = torch.cat([element.places, probes])[None], []
         for rows in self._chunks(numbers(cells.count, cells.index), places.shape[1]):
             values = self._raw(self._world(rows, places)).mT
-            sizes = values.nan_to_num(0).abs().amax(2)
             misses = values[..., : len(table)] @ table - values[..., len(table) :]
-            flags.append(~(misses.abs().amax(2) <= _ROUGH * sizes).all(1))
-            self.largest = self.largest.maximum(sizes.max())
+            sizes = values.nan_to_num(0).abs()
+            parts.append((misses.abs().amax(2), sizes.amax(2), sizes.mean((1, 2))))
+        misses, sizes, means = map(torch.cat, zip(*parts, strict=True))
+        if not self.are_positive:
+            self.faint = self.faint.maximum(_FAINT * means.mean())
+        is_smooth = (misses <= (_ROUGH * sizes).maximum(self.faint)).all(1)
         offsets = (cells.lower + cells.steps / 2)[:, None] - self.features.spots.to(cells.lower)
         is_near = (offsets.abs() < cells.steps / 2 + spacing).all(2).any(1)
-        rows = where(torch.cat(flags) | is_near)
+        rows = where(~is_smooth | is_near)
         return rows, take(is_near, rows)
 
     def _chunks(self, rows: Tensor, samples: int) -> tuple[Tensor, ...]:
@@ -184,18 +189,15 @@ class _Tracer:
         points = (self._world(rows, starts)[:, :, None] + moves).flatten(0, 1)
         return points, self._logs_at(points)
 
-    def steepest_axes(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """[r] each: the axis along which the data change most on a few lines, and whether they
-        jump on any of those."""
+    def steepest_axes(self, rows: Tensor) -> Tensor:
+        """[r]: the axis along which the data change most on a few lines."""
         count, dim, parts = 2**self.cells.dim, self.cells.dim, []
         for chunk in self._chunks(rows, dim * count * len(self.along)):
             axes = numbers(dim, rows).repeat(len(chunk))
             logs = self._sampled(chunk.repeat_interleave(dim), axes, count)[1]
-            changes = logs.diff(dim=1).abs().view(len(chunk), dim, -1)
-            slopes = changes.sum(2) / self.cells.steps
-            parts.append((slopes.argmax(1), changes.amax((1, 2)) > 2 * _CHANGE))
-        axes, are_seen = map(torch.cat, zip(*parts, strict=True))
-        return axes, are_seen
+            changes = logs.diff(dim=1).abs().view(len(chunk), dim, -1).sum(2)
+            parts.append((changes / self.cells.steps).argmax(1))
+        return torch.cat(parts)
 
     def _rule(self, rows: Tensor, axes: Tensor, count: int) -> _Rule:
         points, logs = self._sampled(rows, axes, count)
@@ -279,8 +281,9 @@ class _Tracer:
         above = values - take(low.where(low > 0, high.where(high < 0, 0)), owners)
         excess = surface_weights(cells.element, places.T, shares * above.T, owners, size)
         errors = self._errors(values.detach(), shares, lines, size, count)
+        are_blank = (rule.jump_lines // count).bincount(minlength=size) == 0
         binned = self._binned(points, values, shares, owners, found)
-        traced = Traced(rows, means[..., None], excess, errors, *binned, found)
+        traced = Traced(rows, means[..., None], excess, errors, are_blank, *binned, found)
         return traced.select(where(volumes > 0))
 
     def _errors(
@@ -336,25 +339,22 @@ def traced(
         rows, is_near_spot = tracer.rough_leaves()
         if not len(rows):
             return None
-        axes, are_seen = tracer.steepest_axes(rows)
-    # What a few lines have not met is a small blob, which needs lines as dense as the probes.
-    dense = min(_MOST, round(2 * (tracer.side / features.spacing) ** (cells.dim - 1)))
-    counts = torch.where(are_seen, _FEWEST, dense).masked_fill(is_near_spot, _MOST)
+        axes = tracer.steepest_axes(rows)
+    # So many lines are as dense as the probes, and meet whatever those have met.
+    dense = min(_MOST, round((tracer.side / features.spacing) ** (cells.dim - 1)))
+    # The number of lines that each leaf is to get next; zero once it is done.
+    counts = torch.full_like(rows, _FEWEST).masked_fill(is_near_spot, _MOST)
     found, count = None, _FEWEST
-    while count <= _MOST and counts.any():
-        chosen = where((counts > 0) & (counts <= count))
-        if len(chosen):
-            new = tracer.integrated(take(rows, chosen), take(axes, chosen), count)
-            found = (
-                new
-                if found is None
-                else found.select(where(~torch.isin(found.rows, new.rows))) + new
-            )
-            counts[chosen] = 0
-            is_open = torch.isin(rows, _unsettled(found, cells, features.error, are_positive))
-            again = where(is_open & (counts == 0))
-            if 4 * count * len(again) * len(tracer.along) <= _BUDGET:
-                counts[again] = 4 * count
+    while counts.any() and count <= _MOST:
+        if len(due := where((counts > 0) & (counts <= count))):
+            new = tracer.integrated(take(rows, due), take(axes, due), count)
+            found = found.select(where(~torch.isin(found.rows, new.rows))) + new if found else new
+            counts[due] = 0
+            unsettled = _unsettled(found, cells, features.error, are_positive)
+            if 4 * count * len(unsettled) * len(tracer.along) <= _BUDGET:
+                counts[torch.isin(rows, unsettled) & (counts == 0)] = 4 * count
+            if count < dense:
+                counts[torch.isin(rows, new.rows[new.are_blank])] = dense
         count *= 4
     return found if found and len(found.rows) else None
 
