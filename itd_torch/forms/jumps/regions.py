@@ -53,6 +53,8 @@ class Recognised(NamedTuple):
     #: The last is None, which stands for the rest.
     regions: list[Geometry | None]
     values: Tensor  # [regions, F]
+    #: [C, d]: a point in each cell, so that all values are taken at one of them.
+    points: Tensor
 
 
 class _Frame:
@@ -191,7 +193,7 @@ def recognised(
         if not len(pairs):
             are_inside = (take(keys, cells)[:, None] >> numbers(len(surfaces), keys) & 1) > 0
             values = torch.stack([take(x, cells) for x in columns], 1)
-            return _as_regions(frame, surfaces, are_inside.cpu(), values.cpu())
+            return _as_regions(frame, surfaces, are_inside.cpu(), values.cpu(), take(points, cells))
         # The scan keeps only some of its jumps, which may leave out a small face or a slight jump.
         near, far = take(points, pairs[:: 1 + len(pairs) // _MOST_PAIRS]).unbind(1)
         more = Segments.of(mixture, near, far).bisected(mixture, 2 * _BISECTIONS)
@@ -200,7 +202,7 @@ def recognised(
 
 
 def _as_regions(
-    frame: _Frame, surfaces: list[Surface], are_inside: Tensor, values: Tensor
+    frame: _Frame, surfaces: list[Surface], are_inside: Tensor, values: Tensor, points: Tensor
 ) -> Recognised | None:
     """The regions of cells that `are_inside` [C, K] the surfaces, with these `values` [C, F]."""
     covers = [*itertools.islice(_covers(are_inside, values), _MOST_REGIONS + 1)]
@@ -210,4 +212,4 @@ def _as_regions(
         frame.geometry([(surfaces[k], bool(are_inside[cell, k])) for k in where(is_used).tolist()])
         for cell, is_used in covers
     ]
-    return Recognised([*regions, None], values[[*(cell for cell, _ in covers), 0]])
+    return Recognised([*regions, None], values[[*(cell for cell, _ in covers), 0]], points)

@@ -16,7 +16,7 @@ from geometry_models import Field
 from geometry_models.solid import Solid
 
 from ..parts import ByPart
-from ..quantities import Composite, Placeholder, Quantity
+from ..quantities import Composite, Placeholder, Quantity, placeholders, raw_values
 from ..varying import InTime, Product, in_time
 from ..weak_form import Change, Datum, Term, WeakForm
 from .regions import recognised
@@ -27,6 +27,8 @@ from .scan import Scan, scan
 _SHALLOW = 1e-5
 #: The solid is asked for this many places at a time, since as a rule the first will do.
 _AT_ONCE = 256
+#: It is asked for about so many of the points at which a function is not finite.
+_MOST_HOLES = 4096
 
 
 class _Finding(NamedTuple):
@@ -70,7 +72,7 @@ def _replacing(by_id: dict[int, Quantity]) -> Change:
 
 def _reaches(solid: Solid, places: Tensor, margin: float) -> bool:
     """Whether any of the `places` [k, d] is less than `margin` outside the solid."""
-    return any((solid.level(x) < margin).any() for x in places.split(_AT_ONCE))
+    return any((solid.level(x) < margin).any() for x in places.split(_AT_ONCE) if len(x))
 
 
 class Search:
@@ -81,7 +83,7 @@ class Search:
         #: What is known, by the ids of functions and a solid's bounds. A finding holds on to its
         #: function, so that no other gets its id.
         self._findings: dict[Hashable, tuple[Datum, _Finding | None]] = {}
-        self._regions: dict[Hashable, dict[int, Quantity]] = {}
+        self._regions: dict[Hashable, tuple[Tensor, dict[int, Quantity]]] = {}
         #: The scans for the form at hand, by a function's id. They are too large to be kept.
         self._scans: dict[int, Scan | None] = {}
 
@@ -120,19 +122,30 @@ class Search:
             is_tracked = rough(self._bounds(solid).mean(0, keepdim=True)).requires_grad
         return rough.features.is_piecewise and not is_tracked
 
-    def _by_region(self, rough: list[Rough], solid: Solid) -> dict[int, Quantity]:
-        """By their ids, these functions as values by region; or nothing, unless all are that."""
-        data = [Datum(x.operands[0], x.name) for x in rough]
-        if (key := (*(id(x) for x, _ in data), solid.corners)) not in self._regions:
-            features, scans = features_of(rough), [self._scan(x, solid) for x in data]
-            assert features is not None
-            found = recognised(data, [*filter(None, scans)], features.step / 2, self._bounds(solid))
-            self._regions[key] = {}
-            if found:
-                parts = FoundParts(solid.geometry, found.regions, features)
-                for (function, name), values in zip(data, found.values.T, strict=True):
-                    self._regions[key][id(function)] = ByPart(parts, [*values], name)
-        return self._regions[key]
+    def _recognised(self, rough: list[Rough], solid: Solid) -> tuple[Tensor, dict[int, Quantity]]:
+        """A point [k, d] for each value that these functions take; and by their ids, the functions
+        as values by region, or nothing unless all are that."""
+        data, bounds = [Datum(x.operands[0], x.name) for x in rough], self._bounds(solid)
+        features, scans = features_of(rough), [*filter(None, (self._scan(x, solid) for x in data))]
+        assert features is not None
+        # A region would hide where a function is not defined.
+        holes = torch.cat([x.points[~x.values.isfinite()] for x in scans])
+        if _reaches(solid, holes[:: 1 + len(holes) // _MOST_HOLES], 0) or not (
+            found := recognised(data, scans, features.step / 2, bounds)
+        ):
+            return bounds[:0], {}
+        parts = FoundParts(solid.geometry, found.regions, features)
+        pairs = zip(data, found.values.T, strict=True)
+        return found.points, {id(x): ByPart(parts, [*values], name) for (x, name), values in pairs}
+
+    def _by_region(self, rough: list[Rough], form: WeakForm, solid: Solid) -> dict[int, Quantity]:
+        """As `_recognised`. Moduli that are not positive stay functions, whose check names them."""
+        if (key := (*(id(x.operands[0]) for x in rough), id(solid.geometry))) not in self._regions:
+            self._regions[key] = self._recognised(rough, solid)
+        points, by_id = self._regions[key]
+        positive = [x.datum for x in (*form.moduli, *(y for y in form.mass if y.acts_on_values))]
+        values = (raw_values(x, points, name) for x, name in positive if not placeholders(x))
+        return by_id if all((x > 0).all() for x in values) else {}
 
     @torch.no_grad()
     def _changes(self, form: WeakForm, solid: Solid, may_divide: bool) -> dict[int, Quantity]:
@@ -152,9 +165,9 @@ class Search:
             [x for x in group.values() if self._is_plain(x, solid)]
             for group in (materials, materials | sources)
         )
-        return changes | (
-            self._by_region(both, solid) or self._by_region(first, solid) if first else {}
-        )
+        if first:
+            changes |= self._by_region(both, form, solid) or self._by_region(first, form, solid)
+        return changes
 
     def __call__(self, form: WeakForm, solid: Solid, may_divide: bool) -> WeakForm:
         """The same form, in which each function with jumps or narrow peaks is `Rough`. If the solid
