@@ -19,7 +19,7 @@ import itd_torch as itd
 from scripts.problems.layer_cases import Layer
 
 #: By form, the part's size over the layer's thickness.
-_THINNESS = {"region": [10, 100, 1000, 5000], "function": [10, 50, 200, 500]}
+_THINNESS = {"region": [10, 100, 1000, 5000], "function": [10, 50, 200, 500], "graded": [10, 500]}
 
 
 def _solved(case: Layer, tol: float, memory_gb: float) -> tuple[Any, float, float]:

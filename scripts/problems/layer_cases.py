@@ -1,7 +1,8 @@
 """A thin layer of a second material in a solid of size 1, with solutions in closed form.
 
 The solid has the modulus 1, and the layer the modulus `contrast`. The layer is a region or a
-function of points. Its place and the turn of a block follow from a seed.
+function of points. In the form "graded", that function also varies by a millionth across the solid,
+so that it is not turned into regions, and laminate cells must resolve it. Its place and the turn of a block follow from a seed.
 
     axes    a block with a layer that is normal to x
     turned  that block, turned with its layer
@@ -51,7 +52,7 @@ class Layer:
     load: str
     shape: str
     dim: int
-    form: str  # function or region
+    form: str  # region, function or graded
     thickness: float
     contrast: float
     seed: int
@@ -119,7 +120,8 @@ class Layer:
     def _by_function(self, inner: float, outer: float) -> Any:
         def values(points: Tensor) -> Tensor:
             is_in = (self._depths(points) - sum(self.span) / 2).abs() < self.thickness / 2
-            return torch.where(is_in, inner, points.new_tensor(outer))
+            grading = 1 + 1e-6 * points.sum(1) if self.form == "graded" else 1
+            return torch.where(is_in, inner, points.new_tensor(outer)) * grading
 
         return outer if inner == outer else values
 
@@ -137,7 +139,7 @@ class Layer:
 
     def _heat(self) -> Known:
         k, frame, dim = self.contrast, self.frame, self.dim
-        given = self._by_function if self.form == "function" or k == 1 else self._by_region
+        given = self._by_function if self.form != "region" or k == 1 else self._by_region
 
         def problem(**data: Any) -> itd.Poisson:
             return itd.Poisson(self.solid, conductivity=given(k, 1), **data)
@@ -171,7 +173,7 @@ class Layer:
     def _stress(self) -> Known:
         young, frame, axes = self.contrast, self.frame, range(self.dim)
         poisson = _POISSON if self.load == "along" or young == 1 else _LAYER_POISSON
-        if self.form == "function" or young == 1:
+        if self.form != "region" or young == 1:
             material: Any = itd.Material(
                 young=self._by_function(young, 1), poisson=self._by_function(poisson, _POISSON)
             )

@@ -301,8 +301,8 @@ class _Tracer:
         lags = [1, 1]
         while self.cells.dim == 3 and lags[1] ** 2 < count:
             lags = [lags[1], sum(lags)]
-        squares = sum((by_line[:, k:] - by_line[:, :-k]).square().sum(1) for k in lags)
-        errors = torch.as_tensor(squares / 16).sqrt()
+        squares = [(by_line[:, k:] - by_line[:, :-k]).square().sum(1) for k in lags]
+        errors = (torch.stack(squares).mean(0) / 8).sqrt()
         return (errors / means.clamp_min(1e-300) if self.are_positive else errors).amax(1)
 
     def _binned(
