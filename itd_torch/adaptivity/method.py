@@ -57,6 +57,8 @@ class Estimate:
     goes_on: bool = False
     #: If u is extrapolated, the multiple of its last change that is added.
     extrapolation: float = 0.0
+    #: The part of each error that comes from unresolved data, which no extrapolation removes.
+    unresolved: float = 0.0
 
     @property
     def worst(self) -> float:

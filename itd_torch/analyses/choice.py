@@ -12,13 +12,20 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from geometry_models import Geometry
+from geometry_models import Field, Geometry
 from geometry_models.solid import Solid
 
 from ..adaptivity.method import Method
 from ..adaptivity.options import Options
 from ..discretisations.bff import BodyFitted, DirichletProblem
-from ..discretisations.cut import Analysis, CutCells, bytes_needed, dividing_regions, element_of
+from ..discretisations.cut import (
+    Analysis,
+    CutCells,
+    bytes_needed,
+    dividing_regions,
+    element_of,
+    voxel_cells,
+)
 from ..discretisations.extent import Extent, Extents
 from ..discretisations.lattice import TwoScale
 from ..errors import HighRankError
@@ -30,6 +37,7 @@ from ..forms.parts import ByPart, RegionalParts
 from ..forms.quantities import Composite, Quantity
 from ..forms.regions import checked_region
 from ..forms.varying import Parameter
+from ..forms.voxel_data import fields_within, has_voxel_jumps, with_fields_checked
 from ..forms.weak_form import WeakForm
 from ..settings import PGD, BSpline, FullOrder
 from .nonlinear import Nonlinear
@@ -127,6 +135,7 @@ class Chooser:
         if self.options.bff or self.options.quadrature:
             raise ValueError(_FIXED_BOUNDARY_ONLY)
         solid = self._solid(geometry)
+        form = with_fields_checked(form, solid)
         form = self._searched(form, solid, may_divide=self.options.cells is None)
         jumps = has_jumping_moduli(form, partial(self._extent, solid), solid)
         return CutCells(form, solid, self.options, self.tracks_gradients, jumps, analysis)
@@ -135,6 +144,7 @@ class Chooser:
         """The method by which `solve` treats the form."""
         options, solid = self.options, self._solid(geometry)
         form.check(solid.dim)
+        form = with_fields_checked(form, solid)
         for on in options.fluxes:
             checked_region(on, solid.dim)
         # A user who names the grid or the method has the data taken as they are given.
@@ -154,6 +164,9 @@ class Chooser:
         has_parts |= bool(dividing_regions([form], solid))
         # The body-fitted method samples a source at its nodes, which would miss a small spot.
         has_parts |= is_free and features_of([x.quantity for x in form.source]) is not None
+        # Only cut cells count a Field's voxels, or take a scan's as their elements.
+        if not (options.bff or options.quadrature):
+            has_parts |= bool(fields_within(form) or voxel_cells(solid, options))
         if fixed is not None and not has_parts and not (jumps and options.bff is None):
             extent, cut_cells = self._extent(solid), partial(CutCells, *given)
             return BodyFitted(form, extent, options, self.tracks_gradients, cut_cells).suited()
@@ -175,6 +188,8 @@ def has_jumping_moduli(
             return is_mixed or any(jumps(x, name) for x in quantity.operands)
         if isinstance(quantity, Composite) and not isinstance(quantity, Rough):
             return any(jumps(x, name) for x in quantity.operands)
+        if isinstance(quantity, Field):
+            return has_voxel_jumps(quantity, solid or extent().solid)
         return callable(quantity) and has_jumps(quantity, name, extent().inside)
 
     return any(jumps(*datum) for datum, _ in form.moduli)

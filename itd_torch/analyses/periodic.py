@@ -42,6 +42,7 @@ from ..discretisations.lattice import (
 )
 from ..discretisations.percolation import carried
 from ..forms.jumps.search import Search
+from ..forms.voxel_data import with_fields_checked
 from ..forms.weak_form import Problem, WeakForm
 from ..progress import Progress
 from ..report import Report
@@ -74,8 +75,9 @@ def homogenised(
     def solved(problem: Problem, progress: Progress) -> Effective | Exception:
         try:
             with torch.set_grad_enabled(tracks_gradients):
-                given = problem._weak_form(), Solid(problem.geometry), options, tracks_gradients
-            scan = voxel_cells(given[1], options) if options.cells is None else None
+                form, solid = problem._weak_form(), Solid(problem.geometry)
+            given = with_fields_checked(form, solid), solid, options, tracks_gradients
+            scan = voxel_cells(solid, options) if options.cells is None else None
             method = _on_cut_cells(*given) if scan is None else _OnVoxels(*given, scan)
         except Exception as error:  # One bad member must not cost the others.
             return error

@@ -283,6 +283,7 @@ class CutCells(Method):
         ):
             return None
         factor, error = self.step.history.limits[self.member]
+        error += self.step.assessments[self.member].estimate.unresolved
         extrapolated = replace(estimate, u=error + self._surface.error, extrapolation=factor)
         if earlier is not None and extrapolated.worst <= tol and not extrapolated.goes_on:
             self._earlier_sums, self._extrapolation = earlier, factor

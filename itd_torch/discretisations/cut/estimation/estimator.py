@@ -31,6 +31,7 @@ from ....adaptivity.extrapolation import LARGEST_FALL, Trend, left_of_change
 from ....adaptivity.method import Estimate, relative_flux
 from ....adaptivity.options import Options
 from ....fields.sums import FacetOutflow
+from ....forms.voxel_data import fields_in
 from ....kernels.polynomials import across_halving
 from ....linalg.by_solid import BySolid
 from ..integration.form import CutForm
@@ -320,9 +321,15 @@ def assess(solution: DiscreteSolution, now: Snapshot, before: Snapshot | None) -
         # Where u is regular, second order is the least; a residual that falls less sees the facets.
         cap = (change / (3 * size * pollution.hypot(local)).clamp_min(1e-300)).clamp_max(1)
         pollution, local = (x.where(~_are_regular(form), cap * x) for x in (pollution, local))
-    if form.forms[0].stress is not None:
-        pollution = pollution.maximum(_least_pollution(solution, now, norm))
     by_change = _FLUX_SAFETY * factor[:, None] * flux_changes
+    # A cell for each voxel of a Field may give the same u as the coarser cells that averaged them.
+    moduli = (term.datum.quantity for term in form.forms[0].moduli)
+    has_voxels = not form.element.is_smooth and bool(fields_in(moduli))
+    if form.forms[0].stress is not None or has_voxels:
+        least = _least_pollution(solution, now, norm)
+        pollution = pollution.maximum(least)
+        if has_voxels:
+            by_change = by_change.maximum(least[:, None] * size.new_tensor(now.fluxes).abs())
     flux_errors = by_change.minimum(_conductance_errors(form, now)).tolist()
     # Under no load, u is exactly zero. A function that seems to be zero may only have been missed.
     are_numbers = not any(callable(datum.quantity) for x in form.forms for datum in x.loads)

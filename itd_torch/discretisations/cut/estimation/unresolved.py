@@ -98,4 +98,6 @@ def with_unresolved(
     further, known = leaves.sums(parts), parts.new_tensor([x.worst for x in estimates])
     shares = (shares * leaves.at_rows(known) + parts) / leaves.at_rows(known + further + 1e-300)
     pairs = zip(estimates, further.tolist(), strict=True)
-    return [replace(x, u=x.u + e, fluxes=[f + e for f in x.fluxes]) for x, e in pairs], shares
+    return [
+        replace(x, u=x.u + e, fluxes=[f + e for f in x.fluxes], unresolved=e) for x, e in pairs
+    ], shares
