@@ -2,7 +2,8 @@
 
 The solid has the modulus 1, and the layer the modulus `contrast`. The layer is a region or a
 function of points. In the form "graded", that function also varies by a millionth across the solid,
-so that it is not turned into regions, and laminate cells must resolve it. Its place and the turn of a block follow from a seed.
+so that it is not turned into regions, and laminate cells must resolve it. The layer's place and the
+turn of a block follow from a seed.
 
     axes    a block with a layer that is normal to x
     turned  that block, turned with its layer
