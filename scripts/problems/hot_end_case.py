@@ -1,0 +1,23 @@
+"""The manual's assembly, a 3D printer's hot end, as figures that any solver can take.
+
+They are in millimetres, newtons and kelvins, so heat flows are in milliwatts.
+"""
+
+from scripts.problems import cases
+
+FILE = cases.ROOT / "itd_torch/cli/hot_end.step"
+#: The material of each body. The fan is left out.
+MATERIALS = {
+    "Heater block": "aluminium",
+    "Cartridge": "stainless steel",
+    "Nozzle": "brass",
+    "Heat break": "titanium",
+    "Heat sink": "aluminium",
+    "Mount": "petg",
+}
+#: The body that is heated, and its power: 6 W.
+HEATED, POWER = "Cartridge", 6000.0
+#: The conductance of the joints that are not bonded for heat: 3000 and 5000 W/(m^2 K).
+CONTACTS = {("Cartridge", "Heater block"): 3.0, ("Heat break", "Heat sink"): 5.0}
+#: All exposed faces lose 15 W/(m^2 K) to air at 25 degrees, at which there is no stress either.
+FILM, AMBIENT = 0.015, 25.0
