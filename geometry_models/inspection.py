@@ -1,5 +1,6 @@
 """The facts about an input file that `itd inspect` prints: size, frame, defects and histogram."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -20,7 +21,7 @@ from .readers.load import is_mesh_file, load, naming, read_scan, to_voxels
 from .readers.scans.scan import Request
 from .scans import segmentation
 from .scans.voxels import Voxels
-from .support.errors import TangledError
+from .support.errors import GeometryError, TangledError
 from .surfaces.faces import Face
 from .surfaces.triangles import signed_volume
 
@@ -28,8 +29,8 @@ from .surfaces.triangles import signed_volume
 _READ_KEYS = ("series", "channel", "key", "shape", "voxel_type", "max_voxels")
 #: A scan is taken for a label map if a sample of it has at most this many distinct values.
 _MOST_LABELS = 128
-#: The bodies of a mesh that is no CAD part are listed only if there are at most this many.
-_MOST_BODIES = 64
+#: The bodies of a mesh that is no CAD part are listed only up to so many bodies and triangles.
+_MOST_BODIES, _MOST_TRIANGLES = 64, 100_000
 
 
 @dataclass
@@ -41,8 +42,13 @@ class Inspection:
     array: NDArray | None = None
 
 
-def inspect_file(path: Path, options: dict[str, Any]) -> Inspection:
-    """Describe a shape model, a mesh or a scan. `options` are keyword arguments of `load`."""
+def inspect_file(path: Path, options: dict[str, Any], without: Sequence[str] = ()) -> Inspection:
+    """Describe a shape model, a mesh or a scan. `options` are keyword arguments of `load`.
+
+    without: the names of bodies to leave out, as `Geometry.without` takes them.
+    """
+    if without and not is_mesh_file(path):
+        raise GeometryError(f"{path}: only a STEP or IGES part has bodies to leave out.")
     if is_experiment(path):
         model = DeepSDF.load(path)
         return Inspection(
@@ -50,6 +56,7 @@ def inspect_file(path: Path, options: dict[str, Any]) -> Inspection:
         )
     if is_mesh_file(path):
         mesh = load(path, **options)
+        mesh = mesh.without(*without) if without else mesh
         assert isinstance(mesh, Mesh)
         return Inspection(_mesh_facts(mesh), mesh)
     with naming(path):
@@ -99,6 +106,16 @@ def face_facts(face: Face) -> dict[str, Any]:
     return {**facts, "hole": [x.index for x in face.hole]} if face.radius else facts
 
 
+def lists_bodies(mesh: Mesh) -> bool:
+    """Whether its bodies are worth telling apart. The many specks of a scanned mesh are not."""
+    surface = mesh._repaired
+    return isinstance(mesh, CadPart) or (
+        0 < surface.bodies.max() < _MOST_BODIES
+        and len(surface.faces) <= _MOST_TRIANGLES
+        and not surface.open_edges
+    )
+
+
 def _body_facts(body: Geometry) -> dict[str, Any]:
     assert isinstance(body, Mesh)
     volume = signed_volume(body._repaired.vertices[body._repaired.faces]) * body._size**3
@@ -128,9 +145,7 @@ def _mesh_facts(mesh: Mesh) -> dict[str, Any]:
     surface, assembly = mesh._repaired, {}
     notes = [note for note in mesh._notes if not note.startswith("Mesh repaired")]
     try:
-        if isinstance(mesh, CadPart) or (
-            surface.bodies.any() and surface.bodies.max() < _MOST_BODIES
-        ):
+        if lists_bodies(mesh):
             assembly["bodies"] = list(map(_body_facts, mesh.bodies))
             assembly |= _connection_facts(mesh) if len(mesh.bodies) > 1 else {}
     except TangledError as error:

@@ -27,7 +27,7 @@ from ..surfaces.triangles import Triangles, area_samples, signed_volume
 from .closing import closed, separate_bodies
 from .patches import patches
 from .repair import repair
-from .winding import Winding, exposed_parts, has_buried_faces
+from .winding import CONTACT, Winding, exposed_parts, has_buried_faces
 
 #: The error message for a mesh without an inside.
 _SHEET = (
@@ -150,6 +150,10 @@ class Mesh(Geometry):
         self._boundary = Triangles(pieces.reshape(-1, 3), np.arange(3 * len(pieces)).reshape(-1, 3))
         if self._window is not None:
             self._boundary = self._off_window(self._window)
+        # The bodies of an assembly are meant to touch, so only what lies deep in another counts.
+        if self._keeps_bodies:
+            spots, normals = area_samples(triangles, 4000)
+            share *= bool((self._winding(spots - 2 * CONTACT * normals) > 1.5).any())
         # Less than 0.1% of buried area is not worth a note.
         if share > 1e-3:
             self._repaired.repairs.append(
@@ -223,6 +227,11 @@ class Mesh(Geometry):
     @property
     def _closed_in_world(self) -> Facets:
         return self._closed[0] * self._size + self._centre, self._closed[1]
+
+    @property
+    def _triangles_in_world(self) -> NDArray:
+        """[F, 3, 3]: the repaired triangles, closed or not."""
+        return self._repaired.vertices[self._repaired.faces] * self._size + self._centre
 
     def _surface(self, facetting: Facetting) -> Surface:
         vertices, faces = (torch.from_numpy(x).to(facetting.device) for x in self._closed_in_world)

@@ -124,7 +124,7 @@ def inspect(arguments: Namespace) -> Printout:
             raise ValueError(
                 f"{arguments.output} is the input; choose another name for the picture."
             )
-    inspection = inspect_file(arguments.file, load_options(arguments))
+    inspection = inspect_file(arguments.file, load_options(arguments), arguments.without or ())
     rows = _rows(inspection.facts)
     if arguments.output is not None:
         if inspection.geometry is None and inspection.array is None:

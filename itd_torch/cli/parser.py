@@ -432,6 +432,7 @@ def build_parser() -> Parser:
         "describe a file: size, faces, defects, pieces, histogram",
         _add_file,
         _add_input,
+        _add_without,
     )
     add("-o", "--output", type=Path, metavar="PNG", help="write a preview picture")
 

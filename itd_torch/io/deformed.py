@@ -23,7 +23,7 @@ _PIXELS = 500
 def plot_deformed(view: View, name: str, label: str, path: PathLike | None) -> Figure:
     """Colour the deformed solid by the scalar field `name`; `label` is the colour bar's text."""
     view = view.of(name)
-    points, faces, fields = surface(view)
+    points, faces, fields, assembly = surface(view)
     displacements, values = fields[view.name], fields[name]
     if isinstance(view.field, Window):  # Its rigid shift would hide how it deforms.
         displacements = displacements - displacements.mean(0)
@@ -39,6 +39,8 @@ def plot_deformed(view: View, name: str, label: str, path: PathLike | None) -> F
         outline = np.insert(points[faces], 2, np.nan, 1).reshape(-1, 2)
         axes.plot(*outline.T, color="grey", linewidth=0.6)
     else:
+        if assembly is not None:  # The joints are hidden, and might show through.
+            faces = faces[assembly.partners.numpy() < 0]
         kept, faces = _apart_at_creases(points, faces)
         places, colours = (
             (points + factor * displacements)[kept],

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from geometry_models.support.tensors import along
 from geometry_models.surfaces.contour import contour
+from geometry_models.surfaces.surface import Assembly, Surface
 
 from ..fields.arrays import Reader
 from ..fields.record import Field
@@ -125,19 +126,36 @@ def closed_grid(view: View, most: float = MOST_POINTS, share: float = 1.0) -> Vo
 
 
 @torch.no_grad()
-def facets_of(view: View) -> tuple[NDArray, NDArray]:
-    """The boundary: vertices [V, d], and the indices [F, d] of triangles, or in 2D of segments."""
-    if (facets := view.field.facets()) is not None:
-        return facets.vertices.cpu().numpy(), facets.faces.cpu().numpy()
-    volume = closed_grid(view)
-    vertices, faces = contour(volume.level)
-    return volume.origin + vertices * volume.spacing, faces
+def facets_of(view: View) -> Surface:
+    """The boundary, on the host. That of an assembly has both sides of each joint."""
+    if (facets := view.field.facets()) is None:
+        volume = closed_grid(view)
+        vertices, faces = contour(volume.level)
+        return Surface(*map(torch.from_numpy, (volume.origin + vertices * volume.spacing, faces)))
+    if (parts := facets.assembly) is not None:
+        pieces, partners, leads = (x.cpu() for x in (parts.pieces, parts.partners, parts.leads))
+        parts = replace(parts, pieces=pieces, partners=partners, leads=leads)
+    return Surface(facets.vertices.cpu(), facets.faces.cpu(), assembly=parts)
+
+
+class Sampled(NamedTuple):
+    """The boundary, with fields at its vertices."""
+
+    points: NDArray  # [V, d]
+    faces: NDArray  # [F, d]
+    #: Each is [V] or [V, components]. An assembly has "body" too, the number of the piece.
+    fields: dict[str, NDArray]
+    assembly: Assembly | None
 
 
 @torch.no_grad()
-def surface(view: View) -> tuple[NDArray, NDArray, dict[str, NDArray]]:
+def surface(view: View) -> Sampled:
     """The facets, and the fields at their vertices."""
-    points, faces = facets_of(view)
-    vertices = torch.from_numpy(points).to(view.field.box)
+    facets = facets_of(view)
+    vertices, faces = facets.vertices.to(view.field.box), facets.faces.numpy()
     names = (view.name, *view.everywhere, *view.on_surface)
-    return points, faces, {name: view.at(name, vertices).float().cpu().numpy() for name in names}
+    fields = {name: view.at(name, vertices).float().cpu().numpy() for name in names}
+    if facets.assembly is not None:
+        fields["body"] = np.zeros(len(vertices), np.int64)
+        fields["body"][faces.T] = facets.assembly.pieces.numpy()
+    return Sampled(facets.vertices.numpy(), faces, fields, facets.assembly)

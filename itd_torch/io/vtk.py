@@ -10,6 +10,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from geometry_models.surfaces.surface import Assembly
+from geometry_models.surfaces.triangles import compacted
+
 from .sampling import COMPONENTS, Volume
 
 #: VTK's name for each of NumPy's types.
@@ -33,12 +36,13 @@ def _array(name: str, values: NDArray) -> str:
     )
 
 
-def _write(path: Path, kind: str, attributes: str, piece: str, body: str) -> None:
-    """Write a data set of this `kind` with one Piece, whose attributes are `piece`."""
+def _write(path: Path, kind: str, attributes: str, piece: str, body: str, head: str = "") -> None:
+    """Write a data set of this `kind` with one Piece, whose attributes are `piece`. `head`
+    stands before it."""
     path.write_text(
         f'<?xml version="1.0"?>\n<VTKFile type="{kind}" version="1.0" byte_order="LittleEndian" '
         f'header_type="UInt64" compressor="vtkZLibDataCompressor">\n<{kind} {attributes}>\n'
-        f"<Piece {piece}>\n{body}</Piece>\n</{kind}>\n</VTKFile>\n",
+        f"{head}<Piece {piece}>\n{body}</Piece>\n</{kind}>\n</VTKFile>\n",
         encoding="ascii",
     )
 
@@ -73,8 +77,27 @@ def write_image(path: Path, volume: Volume) -> None:
     _write(path, "ImageData", attributes, f'Extent="{extent}"', body)
 
 
-def write_polygons(path: Path, points: NDArray, faces: NDArray, fields: dict[str, NDArray]) -> None:
-    """Write a .vtp file of triangles [F, 3], or of a 2D outline's segments [F, 2]."""
+def _body_names(assembly: Assembly) -> str:
+    """The FieldData element. VTK writes a string as the codes of its signed bytes, and a zero."""
+    text = "".join(f"{(name or '').replace(chr(0), '')}\0" for name in assembly.names)
+    codes = " ".join(map(str, np.frombuffer(text.encode(errors="replace"), np.int8)))
+    return (
+        f'<FieldData>\n<Array type="String" Name="body_names" NumberOfTuples="{len(assembly.names)}" '
+        f'format="ascii">{codes}</Array>\n</FieldData>\n'
+    )
+
+
+def write_polygons(
+    path: Path,
+    points: NDArray,
+    faces: NDArray,
+    fields: dict[str, NDArray],
+    assembly: Assembly | None = None,
+) -> None:
+    """Write a .vtp file of triangles [F, 3], or of a 2D outline's segments [F, 2].
+
+    The facets of an assembly get "joint", the body on their other side or -1.
+    """
     kind = "Polys" if faces.shape[1] == 3 else "Lines"
     ends = np.arange(1, len(faces) + 1, dtype=np.int64) * faces.shape[1]
     body = (
@@ -82,13 +105,28 @@ def write_polygons(path: Path, points: NDArray, faces: NDArray, fields: dict[str
         + f"<Points>\n{_array('Points', _in_space(points))}</Points>\n"
         + f"<{kind}>\n{_array('connectivity', faces.ravel())}{_array('offsets', ends)}</{kind}>\n"
     )
-    _write(
-        path, "PolyData", "", f'NumberOfPoints="{len(points)}" NumberOf{kind}="{len(faces)}"', body
-    )
+    names = ""
+    if assembly is not None:
+        body += f"<CellData>\n{_array('joint', assembly.partners.numpy())}</CellData>\n"
+        names = _body_names(assembly)
+    piece = f'NumberOfPoints="{len(points)}" NumberOf{kind}="{len(faces)}"'
+    _write(path, "PolyData", "", piece, body, names)
 
 
-def write_ply(path: Path, points: NDArray, faces: NDArray, fields: dict[str, NDArray]) -> None:
-    """Write binary PLY, with a property for each component. Coordinates keep double precision."""
+def write_ply(
+    path: Path,
+    points: NDArray,
+    faces: NDArray,
+    fields: dict[str, NDArray],
+    assembly: Assembly | None = None,
+) -> None:
+    """Write binary PLY, with a property for each component. Coordinates keep double precision.
+
+    Of an assembly it writes the exposed facets, since PLY's viewers cannot hide a body.
+    """
+    if assembly is not None:
+        used, faces = compacted(np.arange(len(points)), faces[assembly.partners.numpy() < 0])
+        points, fields = points[used], {name: x[used] for name, x in fields.items()}
     names = [
         column
         for name, x in fields.items()

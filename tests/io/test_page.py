@@ -4,6 +4,7 @@ import os
 import re
 import shutil
 from contextlib import contextmanager
+from importlib.resources import files
 from pathlib import Path
 
 import numpy as np
@@ -153,6 +154,39 @@ def test_modes_in_a_notebook(opened, tmp_path):
     with opened(tmp_path / "cell.html") as frame:
         frame.fill("#frame", "2")
         frame.wait_for_selector(f"text=frequency 3: {float(modes.frequencies[2]):.6g}")
+
+
+def test_bodies_are_named_and_hidden_and_joints_shown(opened, command, tmp_path):
+    path = files("itd_torch.cli") / "hot_end.step"
+    assert command("view", path, "-o", tmp_path / "part.html")[0] == 0
+    with opened(tmp_path / "part.html") as frame:
+        assert point_at(frame, [-3, -8, 6]).endswith(", Heater block")
+        frame.get_by_label("Heater block").uncheck()
+        assert point_at(frame, [1.8, -2.4, 10]).endswith(", Heat break")
+        frame.check("#joints")
+        assert (
+            point_at(frame, [3, -4, 36])
+            == "Heat sink \N{EN DASH} Mount: 125.7 mm\N{SUPERSCRIPT TWO}"
+        )
+
+
+def test_each_side_of_a_joint_keeps_its_own_values(opened, tmp_path):
+    """Heat flows at the rate 1/4 through two unit lengths and a contact of the resistance 2."""
+    left, right = gm.Box([0, 0, 0], [1, 1, 1]), gm.Box([1, 0, 0], [2, 1, 1])
+    left.name, right.name = MARKUP, "right"
+    walls = [itd.Dirichlet(0, "xmin"), itd.Dirichlet(1, "xmax")]
+    walls.append(itd.Interface(left, right, conductance=0.5))
+    u = itd.solve(itd.Poisson(left | right, boundary=walls), cells=8)
+    u.export(tmp_path / "u.html")
+    with opened(tmp_path / "u.html") as frame:
+        frame.select_option("#axis", "1,-1")
+        for x, jump in ((0.99, 0), (1.01, 0.5)):
+            value, [place] = probed(frame, [x, 0.5, 0.5])
+            assert value == pytest.approx(place[0] / 4 + jump, abs=6e-3)
+        frame.get_by_label("right").uncheck()
+        assert point_at(frame, [1, 0.75, 0.5]).startswith("u = 0.25")
+        frame.select_option("#field", "bodies")
+        assert point_at(frame, [0.5, 0.75, 1]) == MARKUP
 
 
 def test_a_large_mesh_makes_a_small_page():

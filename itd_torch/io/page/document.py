@@ -35,6 +35,7 @@ class Page:
         scripts = [
             files("plotly") / "package_data/plotly.min.js",
             package / "section.js",
+            package / "bodies.js",
             package / "viewer.js",
         ]
         elements = [f'<script id="scene" type="application/json">{scene}</script>']

@@ -9,12 +9,17 @@ import torch
 from numpy.typing import NDArray
 
 from geometry_models import Geometry, Mesh
+from geometry_models.core.connections import by_bodies
 from geometry_models.core.geometry import surface_of
+from geometry_models.inspection import lists_bodies
 from geometry_models.solid import Solid
+from geometry_models.support.errors import TangledError
 from geometry_models.surfaces.faces import Faces
+from geometry_models.surfaces.triangles import Triangles
 
 from ...fields.record import Record
 from ..sampling import COMPONENTS, TOP_PERCENTILE, View, facets_of
+from .bodies import MOST_JOINT_FACETS, bodies_scene, body_of_each, joints_scene
 from .thinning import thinned
 
 #: The bytes that a page may spend on the surface. With those of the volume, plotly.js and the third
@@ -24,6 +29,8 @@ _SURFACE_BYTES = 5.2e6
 _VOLUME_BYTES = 1.8e6
 #: The bytes of one triangle: its three indices, and the half a vertex that goes with it.
 _TRIANGLE_BYTES = 19
+#: The bytes that the joints of an assembly may take.
+_JOINT_BYTES = 28 * MOST_JOINT_FACETS
 #: The bytes that describe one face of a part.
 _FACE_BYTES = 44
 #: The grid for sections has at most this many nodes.
@@ -82,16 +89,31 @@ def _faces(faces: Faces, labels: NDArray) -> Scene:
     }
 
 
+def _part_joints(part: Mesh, lower: NDArray) -> Scene:
+    surface = by_bodies(part, part.bodies)
+    assert surface.assembly is not None
+    return joints_scene(surface, np.argmax(surface.assembly.members, 1), lower)
+
+
 def part_scene(geometry: Geometry) -> Scene:
     """The scene of a geometry. That of a mesh has faces to pick."""
     solid, scene = Solid(geometry), {}
     budget = _SURFACE_BYTES + _VOLUME_BYTES
+    notes = list(solid.notes)
     if isinstance(geometry, Mesh):
-        faces = geometry.faces
-        each = _TRIANGLE_BYTES + 4
+        faces, owners, each = geometry.faces, None, _TRIANGLE_BYTES + 4
+        if lists_bodies(geometry) and len(geometry.bodies) > 1:
+            owners = body_of_each(faces.vertices[faces.triangles], geometry)
+            budget, each = budget - _JOINT_BYTES, each + 4
         most = max((budget - _FACE_BYTES * len(faces)) / each, budget / (each + _FACE_BYTES))
-        vertices, triangles, rows = thinned(faces.vertices, faces.triangles, most)
+        vertices, triangles, rows = thinned(faces.vertices, faces.triangles, most, owners)
         scene["faces"] = _faces(faces, faces.labels[rows])
+        if owners is not None:
+            scene["bodies"] = bodies_scene([x.name for x in geometry.bodies], owners[rows])
+            try:
+                scene["joints"] = _part_joints(geometry, vertices.min(0))
+            except TangledError as error:
+                notes.append(f"The joints of its bodies are unknown. {error}.")
     else:
         if (block := solid.block()) is not None and max(block.counts) > _MOST_PERIODS:
             raise ValueError(
@@ -101,7 +123,7 @@ def part_scene(geometry: Geometry) -> Scene:
         vertices, triangles, _ = thinned(*facets, budget / _TRIANGLE_BYTES)
     sizes = " \N{MULTIPLICATION SIGN} ".join(f"{x:.5g}" for x in np.ptp(vertices, axis=0))
     report = [("size", sizes), ("unit", geometry.units or "none declared")]
-    report += [("warning", note) for note in solid.notes]
+    report += [("warning", note) for note in notes]
     return {**scene, **_surface(vertices, triangles), "unit": geometry.units, "report": report}
 
 
@@ -173,12 +195,17 @@ def solution_scene(
     slider: what tells the frames apart, "time" or "mode".
     """
     first, is_brief = frames[0].view, len(frames) > 1
-    vertices, faces = facets_of(first)
+    whole = facets_of(first)
+    vertices, faces, assembly = whole.vertices.numpy(), whole.faces.numpy(), whole.assembly
+    if assembly is not None and len(assembly.names) < 2:
+        assembly = None
+    owners = None if assembly is None else assembly.pieces.numpy()
     bytes_a_point = 2 * len(frames) * len(_scalars(first, vertices[:1], is_brief))
-    vertices, faces, _ = thinned(
-        vertices, faces, _SURFACE_BYTES / (_TRIANGLE_BYTES + bytes_a_point / 2)
-    )
-    most = min(_VOLUME_BYTES / bytes_a_point, _MOST_NODES)
+    # The body of a facet takes 4 bytes, and that of a node 2.
+    spare, of_facet, of_node = (0, 0, 0) if assembly is None else (_JOINT_BYTES, 4, 2)
+    most = (_SURFACE_BYTES - spare) / (_TRIANGLE_BYTES + of_facet + bytes_a_point / 2)
+    vertices, faces, kept = thinned(vertices, faces, most, owners)
+    most = min(_VOLUME_BYTES / (bytes_a_point + of_node), _MOST_NODES)
     nodes, is_near = _nodes(first, vertices.min(0), vertices.max(0), most)
     in_solid = first.field.contains(torch.from_numpy(nodes[is_near]).to(first.field.box))
     is_inside = np.r_[np.ones(len(vertices), bool), in_solid.cpu().numpy()]
@@ -199,8 +226,17 @@ def solution_scene(
         }
         for name, is_dirichlet, points, arrows in record.marks
     ]
+    scene = _surface(vertices, faces)
+    if assembly is not None and owners is not None:
+        # A piece's facets lie just inside it, so a node's nearest facet is of its own piece.
+        holders = np.zeros(is_near.shape, "u2")
+        nearest = Triangles(whole.vertices.numpy(), whole.faces.numpy()).closest(nodes[is_near])[1]
+        holders[is_near] = owners[nearest]
+        scene["bodies"] = {**bodies_scene(assembly.names, owners[kept]), "nodes": holders}
+        scene["joints"] = joints_scene(whole, np.arange(len(assembly.names)), vertices.min(0))
     return {
-        **_surface(vertices, faces),
+        **scene,
+        "unit": (record.report.units or {}).get("length"),
         "nodes": list(is_near.shape),
         "frames": shown,
         "slider": slider,

@@ -4,7 +4,8 @@
 const SECTION_ROWS = 180;
 
 // A vertex is a row of numbers that begins with its place; the rest is interpolated with it.
-// Returns the triangles that are kept, the one that each was a part of, and the cut's segments.
+// Returns the triangles that are kept, the one that each was a part of, and the cut's segments,
+// each with its two ends and the triangle that it crosses.
 function clip(rows, triangles, axis, side, at) {
   const kept = { rows: rows.slice(), triangles: [], parents: [], segments: [] };
   const height = (k) => side * (rows[k][axis] - at);
@@ -23,7 +24,7 @@ function clip(rows, triangles, axis, side, at) {
       kept.triangles.push(polygon[0], polygon[k - 1], polygon[k]);
       kept.parents.push(t / 3);
     }
-    if (ends.length) kept.segments.push(ends.map((k) => kept.rows[k]));
+    if (ends.length) kept.segments.push([...ends.map((k) => kept.rows[k]), t / 3]);
   }
   return kept;
 }
@@ -59,17 +60,20 @@ function fill(segments, u, v, size) {
 }
 
 // Multilinear, in values at the nodes of an even grid from the origin to `sides`.
-function interpolate(values, counts, sides, point) {
-  let total = 0;
-  for (let corner = 0; corner < 1 << counts.length; corner++) {
+// Only the nodes for which `counts` holds are used; with none of those, the result is NaN.
+function interpolate(values, nodes, sides, point, counts = () => true) {
+  let total = 0, weights = 0;
+  for (let corner = 0; corner < 1 << nodes.length; corner++) {
     let index = 0, weight = 1;
-    counts.forEach((count, axis) => {
+    nodes.forEach((count, axis) => {
       const place = Math.min(Math.max(point[axis] / sides[axis], 0), 1) * (count - 1);
       const cell = Math.min(Math.floor(place), count - 2), isUpper = (corner >> axis) & 1;
       index = index * count + cell + isUpper;
       weight *= isUpper ? place - cell : 1 - place + cell;
     });
+    if (!counts(index)) continue;
     total += weight * values[index];
+    weights += weight;
   }
-  return total;
+  return total / weights;
 }

@@ -20,14 +20,21 @@ def _sharpness(vertices: NDArray, faces: NDArray) -> NDArray:
     return 1 - np.linalg.norm(sums[:3], axis=0) / sums[3].clip(1)
 
 
-def thinned(vertices: NDArray, faces: NDArray, most: float) -> tuple[NDArray, NDArray, NDArray]:
-    """The vertices and at most `most` facets of the thinned surface, and their rows in `faces`."""
+def thinned(
+    vertices: NDArray, faces: NDArray, most: float, owners: NDArray | None = None
+) -> tuple[NDArray, NDArray, NDArray]:
+    """The vertices and at most `most` facets of the thinned surface, and their rows in `faces`.
+
+    owners: [F], the body of each facet. The vertices of different bodies are not merged.
+    """
     rows, merged = np.arange(len(faces)), faces
     if len(faces) > most:
         order, places = np.argsort(-_sharpness(vertices, faces)), vertices - vertices.min(0)
+        bodies = np.zeros(len(vertices), np.int64)
+        bodies[faces.T] = 0 if owners is None else owners
         step = places.max() / most**0.5 / 2
         while len(rows) > most:
-            cells = (places[order] / step).astype(np.int64)
+            cells = np.c_[(places / step).astype(np.int64), bodies][order]
             keys = np.ravel_multi_index(cells.T, cells.max(0) + 1)
             _, first, clusters = np.unique(keys, return_index=True, return_inverse=True)
             merged = order[first][clusters][order.argsort()][faces]

@@ -18,7 +18,7 @@ const scene = JSON.parse($("scene").textContent, (key, x) => {
 });
 const dim = scene.lower.length, axes = [..."xyz"].slice(0, dim);
 const sides = scene.upper.map((x, k) => x - scene.lower[k]), size = Math.max(...sides);
-const frames = scene.frames ?? [], faces = scene.faces;
+const frames = scene.frames ?? [], faces = scene.faces, bodies = scene.bodies;
 const isElastic = frames.length > 0 && "displacement x" in frames[0].fields;
 const short = (x) => String(Number(x.toPrecision(5)));
 const listed = (xs, scale) => xs.map((x) => short(Math.abs(x) < 1e-6 * scale ? 0 : x)).join(",");
@@ -34,15 +34,17 @@ function fillTable(table, rows) {
   }
 }
 
-// A reader takes a vertex's number, or else a point within the solid.
+// A reader takes a vertex's number, or else a point within the solid and the body that it is in.
+// A field may jump at a joint, so the nodes of other bodies do not count.
 function reader(frame, name) {
   if (name === "displacement") {
     const parts = axes.map((axis) => reader(frame, `displacement ${axis}`));
-    return (at) => Math.hypot(...parts.map((read) => read(at)));
+    return (...at) => Math.hypot(...parts.map((read) => read(...at)));
   }
   const { low, high, surface, volume } = frame.fields[name];
-  const steps = (at) => (at.length ? interpolate(volume, scene.nodes, sides, at) : surface[at]);
-  return (at) => low + ((high - low) * steps(at)) / 65535;
+  const within = (at, body) =>
+    interpolate(volume, scene.nodes, sides, at, (k) => body === undefined || bodies.nodes[k] === body);
+  return (at, body) => low + ((high - low) * (at.length ? within(at, body) : surface[at])) / 65535;
 }
 
 function largestMove(frame) {
@@ -58,49 +60,76 @@ function colourRange(frame, name) {
   return [Math.min(...ends), Math.max(...ends)];
 }
 
-// Rows of a place, a value and a displacement; and the triangles between them.
+// The values at a point of a body's section that has no node near it, from its nearest rim.
+function fromRim(point, segments) {
+  let least = Infinity, found;
+  for (const [a, b] of segments) {
+    const along = [0, 1, 2].reduce((sum, k) => sum + (point[k] - a[k]) * (b[k] - a[k]), 0);
+    const share = Math.min(Math.max(along / (Math.hypot(b[0] - a[0], b[1] - a[1], b[2] - a[2]) ** 2 || 1), 0), 1);
+    const distance = Math.hypot(...point.map((x, k) => a[k] + share * (b[k] - a[k]) - x));
+    if (distance < least) [least, found] = [distance, a.map((x, k) => point[k] ?? x + share * (b[k] - x))];
+  }
+  return found;
+}
+
+// Rows of a place, a value and a displacement; the triangles between them; and for each of those
+// its body, and the facet of the scene that it is a part of, or -1 on the section.
 function cutSurface(row) {
   const rows = Array.from({ length: scene.vertices.length / dim }, (_, k) => row(pointOf(scene.vertices, k), k));
-  let found = { rows, triangles: scene.facets, segments: [] }, axis = 2, at = 0, side = 0;
+  const bodyOf = (facet) => bodies?.owners[facet];
+  const visible = [...Array(scene.facets.length / dim).keys()].filter((t) => isBodyShown(bodyOf(t)));
+  const corners = [];
+  for (const t of visible) for (let k = 0; k < dim; k++) corners.push(scene.facets[dim * t + k]);
+  let found = { rows, triangles: corners, parents: [...visible.keys()], segments: [] }, axis = 2, at = 0, side = 0;
   $("place").textContent = "";
   if (dim === 2) {
-    found.triangles = [];
-    for (let k = 0; k < scene.facets.length; k += 2) {
-      found.segments.push([rows[scene.facets[k]], rows[scene.facets[k + 1]]]);
-    }
+    const segments = visible.map((_, t) => [rows[corners[2 * t]], rows[corners[2 * t + 1]], t]);
+    found = { rows, triangles: [], parents: [], segments };
   } else if ($("axis").value) {
     [axis, side] = $("axis").value.split(",").map(Number);
     at = Number($("cut").value) * sides[axis];
-    found = clip(rows, scene.facets, axis, side, at);
+    found = clip(rows, corners, axis, side, at);
     $("place").textContent = `${axes[axis]} = ${listed([scene.lower[axis] + at], size)}`;
   }
+  found.plane = [axis, side, at];
   found.keeps = (point) => side * (point[axis] - at) <= 0;
   found.firstOfSection = found.rows.length;
-  const [u, v] = [0, 1, 2].filter((k) => k !== axis);
-  for (const quad of fill(found.segments, u, v, size)) {
-    const n = found.rows.length;
-    for (const corner of quad) {
-      const point = [at, at, at];
-      [point[u], point[v]] = corner;
-      found.rows.push(row(point, point));
+  found.parents = found.parents.map((t) => visible[t]);
+  found.bodies = found.parents.map(bodyOf);
+  const [u, v] = [0, 1, 2].filter((k) => k !== axis), outlines = new Map();
+  for (const segment of found.segments) {
+    const body = bodyOf(visible[segment[2]]);
+    (outlines.get(body) ?? outlines.set(body, []).get(body)).push(segment);
+  }
+  for (const [body, segments] of outlines) {
+    for (const quad of fill(segments, u, v, size)) {
+      const n = found.rows.length;
+      for (const corner of quad) {
+        const point = [at, at, at];
+        [point[u], point[v]] = corner;
+        const values = row(point, point, body);
+        found.rows.push(values.some(Number.isNaN) ? fromRim(point, segments) : values);
+      }
+      found.triangles.push(n, n + 1, n + 2, n, n + 2, n + 3);
+      found.parents.push(-1, -1);
+      found.bodies.push(body, body);
     }
-    found.triangles.push(n, n + 1, n + 2, n, n + 2, n + 3);
   }
   return found;
 }
 
 function faceOf(triangle) {
-  const parent = shown.parents ? shown.parents[triangle] : triangle;
-  return parent === undefined ? -1 : faces.owners[parent];
+  return faces?.owners[shown.parents[triangle]] ?? -1;
 }
 
+// An assembly is coloured by body, and a single part by the kind of each face.
 function tints() {
   const hole = new Set(picked < 0 ? [] : faces.holes[faces.numbers[picked]]);
   return Float32Array.from({ length: shown.triangles.length / 3 }, (_, t) => {
-    const k = faceOf(t);
-    if (k < 0) return 0;
-    if (k === picked || hole.has(faces.numbers[k])) return k === picked ? 1 : 0.95;
-    return [0.03, 0.35, 0.65][Math.min(faces.kinds[k], 2)] + 0.25 * ((faces.numbers[k] * 0.618034) % 1);
+    const k = faceOf(t), shade = k < 0 ? 0 : (faces.numbers[k] * 0.618034) % 1;
+    if (k >= 0 && (k === picked || hole.has(faces.numbers[k]))) return k === picked ? 1 : 0.95;
+    if (bodies) return bodyTint(shown.bodies[t], shade);
+    return k < 0 ? 0 : [0.03, 0.35, 0.65][Math.min(faces.kinds[k], 2)] + 0.25 * shade;
   });
 }
 
@@ -136,36 +165,55 @@ function fieldText() {
   return [$("field").selectedOptions[0].textContent, unit ? ` ${unit}` : ""];
 }
 
+function meshTrace(points, triangles) {
+  const corner = (k) => Uint32Array.from({ length: triangles.length / 3 }, (_, t) => triangles[3 * t + k]);
+  return {
+    type: "mesh3d", ...columns(points), i: corner(0), j: corner(1), k: corner(2), visible: triangles.length > 0,
+    flatshading: true, hoverinfo: "none", color: "#a9b8c9", lightposition: { x: 1e4, y: 2e4, z: 5e4 },
+    lighting: { ambient: dim === 2 ? 1 : 0.6, diffuse: dim === 2 ? 0 : 0.55, specular: 0, fresnel: 0,
+      facenormalsepsilon: 0, vertexnormalsepsilon: 0 },
+  };
+}
+
+function byFacet(intensity, colorscale) {
+  return { intensity, intensitymode: "cell", colorscale, cmin: 0, cmax: 1, showscale: false };
+}
+
+const showsField = () => frames.length > 0 && $("field").value !== "bodies";
+
 function draw() {
   const frame = frames[$("frame").value], name = $("field").value;
-  const read = frame ? reader(frame, name) : () => 0;
+  const read = showsField() ? reader(frame, name) : () => 0;
   const moves = isElastic ? axes.map((axis) => reader(frame, `displacement ${axis}`)) : [];
   let factor = 0;
   if (isElastic) {
     factor = Number(((Number($("deform").value) * DRAWN * size) / (largestMove(frame) || 1)).toPrecision(2));
     $("factor").textContent = `displacements \u00d7 ${factor}`;
   }
-  const row = (point, at) => [...point, read(at), ...moves.map((move) => move(at))];
+  const row = (point, ...at) => [...point, read(...at), ...moves.map((move) => move(...at))];
   const moved = (x) => [0, 1, 2].map((k) => x[k] + factor * (x[4 + k] ?? 0));
+  const movedPoint = (point) => moved(row(point, point));
   shown = cutSurface(row);
-  const corner = (k) => Uint32Array.from({ length: shown.triangles.length / 3 }, (_, t) => shown.triangles[3 * t + k]);
-  const mesh = {
-    type: "mesh3d", ...columns(shown.rows.map(moved)), i: corner(0), j: corner(1), k: corner(2),
-    flatshading: true, hoverinfo: "none", color: "#a9b8c9", lightposition: { x: 1e4, y: 2e4, z: 5e4 },
-    lighting: { ambient: dim === 2 ? 1 : 0.6, diffuse: dim === 2 ? 0 : 0.55, specular: 0, fresnel: 0,
-      facenormalsepsilon: 0, vertexnormalsepsilon: 0 },
-  };
-  if (frame) {
+  const mesh = meshTrace(shown.rows.map(moved), shown.triangles), traces = [mesh];
+  $("label").textContent = frame?.label ?? "";
+  $("legend").textContent = "";
+  if (showsField()) {
     const [cmin, cmax] = colourRange(frame, name), [label, unit] = fieldText();
     Object.assign(mesh, { intensity: shown.rows.map((x) => x[3]), colorscale: "Viridis", cmin, cmax,
       colorbar: { len: 0.75, thickness: 16, exponentformat: "e" } });
-    $("label").textContent = frame.label;
     $("legend").textContent = unit ? `${label},${unit}` : label;
-  } else if (faces) {
-    Object.assign(mesh, { intensity: tints(), intensitymode: "cell", colorscale: TINTS, cmin: 0, cmax: 1, showscale: false });
+  } else if (faces || bodies) {
+    Object.assign(mesh, byFacet(tints(), bodies ? BODY_SCALE : TINTS));
   }
-  const marks = (scene.marks ?? []).filter((mark) => mark.box.checked);
-  const traces = [mesh, ...marks.flatMap((mark) => markTraces(mark, (p) => moved(row(p, p))))];
+  $("joint-list").hidden = !$("joints").checked;
+  if ($("joints").checked) {
+    // The joints lie within the solid, which is therefore drawn as glass.
+    if (dim === 3) Object.assign(mesh, { opacity: 0.12, hoverinfo: "skip" });
+    traces.push(jointTrace(movedPoint));
+  }
+  for (const mark of scene.marks ?? []) if (mark.box.checked) traces.push(...markTraces(mark, movedPoint));
+  // With no trace at all, plotly would drop the scene and its camera.
+  if (!mesh.visible) traces.push({ type: "scatter3d", ...columns([[0, 0, 0]]), opacity: 0, hoverinfo: "skip" });
   const config = { responsive: true, displaylogo: false, modeBarButtons: [["orbitRotation", "tableRotation", "pan3d", "resetCameraDefault3d", "toImage"]] };
   return Plotly.react("plot", traces, layout(), config);
 }
@@ -185,24 +233,29 @@ function layout() {
   return { scene: view, uirevision: 1, showlegend: false, margin: { l: 0, r: 0, t: 0, b: 0 } };
 }
 
-// With colours by face plotly names a triangle, and otherwise a vertex.
+// With colours by facet plotly names a triangle, and otherwise a vertex.
 function probe(event) {
-  hovered = event.points[0].pointNumber;
-  let text;
-  if (faces) {
-    text = faceOf(hovered) < 0 ? "" : `face ${faces.numbers[faceOf(hovered)]}`;
+  const { curveNumber, pointNumber } = event.points[0];
+  hovered = curveNumber ? undefined : pointNumber;
+  let texts;
+  if (curveNumber) {
+    texts = [jointText(scene.joints.pairs[shown.joints[pointNumber]])];
+  } else if (!showsField() && (faces || bodies)) {
+    texts = [faceOf(hovered) >= 0 && `face ${faces.numbers[faceOf(hovered)]}`, bodies?.names[shown.bodies[hovered]]];
   } else {
     const row = shown.rows[hovered], [label, unit] = frames.length ? fieldText() : [];
     const sign = hovered < shown.firstOfSection ? "=" : "\u2248";
-    text = `${label ? `${label} ${sign} ${short(row[3])}${unit} ` : ""}at (${listed(inWorld(row), size)})`;
+    texts = [`${label ? `${label} ${sign} ${short(row[3])}${unit} ` : ""}at (${listed(inWorld(row), size)})`];
+    if (bodies) texts.push(bodies.names[shown.bodies[Math.floor(shown.triangles.indexOf(hovered) / 3)]]);
   }
-  $("probe").textContent = text;
+  $("probe").textContent = texts.filter(Boolean).join(", ");
 }
 
 function pickFace(k) {
   const [area, radius, ...rest] = faces.measures.slice(8 * k, 8 * k + 8), number = faces.numbers[k];
   const kind = KINDS[faces.kinds[k]], unit = scene.unit ? ` ${scene.unit}` : "", hole = faces.holes[number];
   const rows = [["number", number], ["kind", kind], ["area", short(area) + (unit && `${unit}\u00b2`)]];
+  if (bodies) rows.push(["body", bodies.names[bodies.owners[faces.owners.indexOf(k)]]]);
   rows.push(["center", listed(rest.slice(0, 3), size)]);
   if (kind === "plane" || radius) rows.push([radius ? "axis" : "normal", listed(rest.slice(3), 1)]);
   if (radius) rows.push(["radius", short(radius) + unit]);
@@ -224,6 +277,7 @@ function pickPoint(row) {
 function setUpFields() {
   const names = Object.keys(frames[0].fields), texts = { von_mises: "von Mises stress", gradient: "|gradient|" };
   if (isElastic) names.splice(names.indexOf("displacement x"), 0, "displacement");
+  if (bodies) names.push("bodies");
   for (const name of names) $("field").add(new Option(texts[name] ?? name.replace("_", " "), name));
   if (scene.slider === "mode") $("field").value = "displacement";
   $("frame").max = frames.length - 1;
@@ -243,8 +297,9 @@ async function start() {
   document.title = $("title").textContent = scene.title;
   fillTable($("report"), scene.report);
   if (frames.length) setUpFields();
+  if (bodies) setUpBodies();
   const sections = { picking: !frames.length, colouring: frames.length, stepping: frames.length > 1,
-    deforming: isElastic, cutting: dim === 3, marking: scene.marks?.length };
+    assembling: bodies, deforming: isElastic, cutting: dim === 3, marking: scene.marks?.length };
   for (const [id, isShown] of Object.entries(sections)) $(id).hidden = !isShown;
   await draw();
   let pressed, isWaiting = false;
