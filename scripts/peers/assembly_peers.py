@@ -53,7 +53,7 @@ def _temperature(mesh, order):
     matrix, load = ngsolve.BilinearForm(space, symmetric=True), ngsolve.LinearForm(space)
     for u, v, bodies in zip(us, vs, _GROUPS, strict=True):
         own = mesh.Materials("|".join(bodies))
-        matrix += _property(mesh, "conductivity") * grad(u) * grad(v) * dx(own)
+        matrix += _property(mesh, "conductivity", 1e-3) * grad(u) * grad(v) * dx(own)
         matrix += case.FILM * u * v * ds(own.Boundaries() * mesh.Boundaries("air|fixed"))
     for pair, conductance in case.CONTACTS.items():
         a, b = map(group.get, pair)

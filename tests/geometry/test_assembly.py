@@ -181,10 +181,15 @@ def test_curved_joints_between_step_bodies(name, tmp_path):
     part = gm.load(step_files.step(tmp_path / "fit.step", named))
     surface = checked(part, part.bodies[:1])
     assert surface.assembly.names == list(named)
-    assert joint_areas(surface) == pytest.approx([math.pi * area] * 2, rel=1.2e-2)
+    leading, following = joint_areas(surface)
+    assert leading == pytest.approx(math.pi * area, rel=5e-3)
+    # The following side has moved, to hold the other.
+    assert following == pytest.approx(leading, rel=2e-2)
     assert surface.error < 6e-3
     if name in ("ball", "stacked"):  # No wall is left within the block.
-        assert surface.measures.area == pytest.approx(360, rel=1e-6)
+        exposed = surface.corners[surface.assembly.partners < 0].flatten(0, 1).numpy()
+        turn = Rotation.from_rotvec(0.8 * np.array([3, 2, 1]) / 14**0.5)
+        assert np.abs(turn.inv().apply(exposed) / [5, 5, 2]).max(1) == pytest.approx(1, abs=1e-5)
 
 
 def test_a_coating_thinner_than_the_facets_are_true(tmp_path):
@@ -267,13 +272,13 @@ def test_connections_of_a_mesh_whose_bodies_overlap():
     whole = trimesh.util.concatenate([trimesh.creation.box(bounds=x) for x in ends])
     part = gm.Mesh(whole.vertices, whole.faces)
     assert sorted(x.area for x in part.connections()) == pytest.approx([1, 2 + 6 * 0.5])
-    assert part.mass(itd.Material(density=2)) == pytest.approx(2 * (16 + 4 + 4))
+    assert part.mass(itd.Material(conductivity=1, density=2)) == pytest.approx(2 * (16 + 4 + 4))
 
 
 def test_mass(head):
     pair = head.without("Heat*k", "Heat sink", "Nozzle", "Fan")
     cartridge, mount = math.pi * 9 * 20, (18 * 25 - math.pi * 25) * 4
-    plastic = itd.Material(density="1200 kg/m^3")
+    plastic = itd.Material(conductivity=1, density="1200 kg/m^3")
     materials = {pair.body("Cartridge"): "steel", None: plastic}
     assert pair.mass(materials) == pytest.approx(7.9e-9 * cartridge + 1.2e-9 * mount, rel=1e-4)
     with pytest.raises(gm.GeometryError, match="'Mount' has no material"):
