@@ -183,6 +183,14 @@ def _partners(
     return partners
 
 
+def _without_lines(skin: Skin, partners: NDArray, rounding: float) -> NDArray:
+    """`partners`, less the joints of pieces that meet along a line, which rounding has widened."""
+    count = len(skin.volumes) + 1
+    keys, reverse = skin.owners * count + partners + 1, partners * count + skin.owners + 1
+    wide = np.unique(keys[skin.heights.min(1) > rounding])
+    return np.where(np.isin(keys, wide) & np.isin(reverse, wide), partners, -1)
+
+
 def _with_slivers(skin: Skin, partners: NDArray, rounding: float) -> NDArray:
     """`partners`, where a facet too narrow to tell takes that of the facet at its longest edge."""
     slivers = np.flatnonzero((skin.heights.min(1) < rounding) & (partners < 0))
@@ -246,7 +254,7 @@ def with_joints(skin: Skin, rounding: float) -> Joined:
         vertices, faces, parents = imprinted(skin, *cuts, rounding / 4)
         split = Skin(vertices, faces, skin.owners[parents], skin.sags[parents])
         partners = np.maximum(partners[parents], _partners(skin, split, parents, patches))
-    partners = _with_slivers(split, partners, rounding)
+    partners = _with_slivers(split, _without_lines(split, partners, rounding), rounding)
     _check_sides(split, partners)
     thicknesses = skin.volumes / np.bincount(skin.owners, skin.areas)
     ranks = np.argsort(np.argsort(thicknesses, kind="stable"))

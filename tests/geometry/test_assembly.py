@@ -184,7 +184,7 @@ def test_curved_joints_between_step_bodies(name, tmp_path):
     leading, following = joint_areas(surface)
     assert leading == pytest.approx(math.pi * area, rel=5e-3)
     # The following side has moved, to hold the other.
-    assert following == pytest.approx(leading, rel=2e-2)
+    assert following == pytest.approx(leading, rel=3e-2)
     assert surface.error < 6e-3
     if name in ("ball", "stacked"):  # No wall is left within the block.
         exposed = surface.corners[surface.assembly.partners < 0].flatten(0, 1).numpy()

@@ -187,3 +187,24 @@ def test_a_failed_export_leaves_the_old_file(ball, tmp_path, monkeypatch):
     with pytest.raises(OSError, match="disk full"):
         ball.export(tmp_path / "u.vti")
     assert [(p.name, p.read_text()) for p in tmp_path.iterdir()] == [("u.vti", "old")]
+
+
+def test_surface_files_tell_the_bodies_of_an_assembly_apart(tmp_path):
+    """Heat flows at the rate 1/4 through two unit lengths and a contact of the resistance 2."""
+    left, right = gm.Box([0, 0, 0], [1, 1, 1]), gm.Box([1, 0, 0], [2, 1, 1])
+    left.name, right.name = "D\N{LATIN SMALL LETTER U WITH DIAERESIS}se <1>", "right"
+    walls = [itd.Dirichlet(0, "xmin"), itd.Dirichlet(1, "xmax")]
+    walls.append(itd.Interface(left, right, conductance=0.5))
+    u = itd.solve(itd.Poisson(left | right, boundary=walls), cells=4)
+    for name in ("u.vtp", "u.ply"):
+        u.export(tmp_path / name)
+    (reader := vtkXMLPolyDataReader()).SetFileName(str(tmp_path / "u.vtp"))
+    reader.Update()
+    data = reader.GetOutput()
+    names = data.GetFieldData().GetAbstractArray("body_names")
+    assert [names.GetValue(k) for k in range(2)] == [left.name, right.name]
+    body, values = (vtk_to_numpy(data.GetPointData().GetArray(x)) for x in ("body", "u"))
+    x = vtk_to_numpy(data.GetPoints().GetData())[:, 0]
+    assert values == pytest.approx(x / 4 + body / 2, abs=2e-3)
+    assert set(vtk_to_numpy(data.GetCellData().GetArray("joint"))) == {-1, 0, 1}
+    assert trimesh.load(tmp_path / "u.ply").area == pytest.approx(10, rel=1e-3)

@@ -84,7 +84,7 @@ def point_at(frame, point):
 
 
 def probed(frame, point):
-    value, place = re.search(r"[=\u2248] (\S+) .*at \((.*)\)", point_at(frame, point)).groups()
+    value, place = re.search(r"[=\u2248] (\S+) .*at \((.*?)\)", point_at(frame, point)).groups()
     place = [float(x) for x in place.split(",")]
     assert place == pytest.approx(point[: len(place)], abs=0.1)
     return float(value), [place]
@@ -162,7 +162,7 @@ def test_bodies_are_named_and_hidden_and_joints_shown(opened, command, tmp_path)
     with opened(tmp_path / "part.html") as frame:
         assert point_at(frame, [-3, -8, 6]).endswith(", Heater block")
         frame.get_by_label("Heater block").uncheck()
-        assert point_at(frame, [1.8, -2.4, 10]).endswith(", Heat break")
+        assert point_at(frame, [-1.8, -2.4, 4]).endswith(", Nozzle")
         frame.check("#joints")
         assert (
             point_at(frame, [3, -4, 36])
