@@ -1,4 +1,5 @@
-"""NumPy's files and raw volumes, which have neither spacing nor position."""
+"""NumPy's files and raw volumes, which have neither spacing nor position; and the .npz files
+that solutions export, which have both."""
 
 import zipfile
 from pathlib import Path
@@ -11,6 +12,9 @@ from ...support.errors import GeometryError
 from .payload import check_length, check_surplus
 from .scan import Request, Scan, unspaced
 
+#: The entries that place the fields in an exported .npz file.
+_PLACE = "spacing", "origin", "direction"
+
 
 def _scan(array: NDArray, notes: list[str]) -> Scan:
     """A scan without spacing. Axes of length 1 are dropped while there are over three."""
@@ -19,8 +23,9 @@ def _scan(array: NDArray, notes: list[str]) -> Scan:
     return Scan(array, unspaced(min(array.ndim, 3)), notes=notes)
 
 
-def _read_array(stream: IO[bytes], length: int, request: Request) -> Scan:
-    """Read an npy stream of `length` bytes, once its header is checked against that length."""
+def _read_array(stream: IO[bytes], length: int, request: Request) -> tuple[NDArray, list[str]]:
+    """Read an npy stream of `length` bytes, once its header is checked against that length. Returns
+    the array, and notes."""
     formats = np.lib.format
     is_first = formats.read_magic(stream) == (1, 0)
     read_header = formats.read_array_header_1_0 if is_first else formats.read_array_header_2_0
@@ -38,12 +43,12 @@ def _read_array(stream: IO[bytes], length: int, request: Request) -> Scan:
     else:
         check_surplus(shape, dtype.itemsize, stored, notes)
     stream.seek(0)
-    return _scan(formats.read_array(stream, allow_pickle=False), notes)
+    return formats.read_array(stream, allow_pickle=False), notes
 
 
 def read_npy(path: Path, request: Request) -> Scan:
     with path.open("rb") as stream:
-        return _read_array(stream, path.stat().st_size, request)
+        return _scan(*_read_array(stream, path.stat().st_size, request))
 
 
 def read_npz(path: Path, request: Request) -> Scan:
@@ -52,8 +57,25 @@ def read_npz(path: Path, request: Request) -> Scan:
         key = next(iter(members)) if request.key is None and len(members) == 1 else request.key
         if key not in members:
             raise GeometryError(f"It holds the arrays {', '.join(members)}; choose one with key.")
-        with archive.open(members[key]) as stream:
-            return _read_array(stream, members[key].file_size, request)
+
+        def read(name: str) -> tuple[NDArray, list[str]]:
+            with archive.open(members[name]) as stream:
+                return _read_array(stream, members[name].file_size, request)
+
+        if {"version", *_PLACE} <= members.keys() and key not in ("version", *_PLACE):
+            return _exported(read(key)[0], *(read(name)[0] for name in _PLACE))
+        return _scan(*read(key))
+
+
+def _exported(array: NDArray, spacing: NDArray, origin: NDArray, direction: NDArray) -> Scan:
+    """A field [C, *shape] that a solution has exported, in its place and with its channels last."""
+    dim = spacing.size
+    if (spacing.shape, origin.shape, direction.shape) != ((dim,), (dim,), (dim, dim)):
+        raise GeometryError("It is damaged: its spacing, origin and direction do not fit.")
+    if array.ndim != dim + 1:
+        raise GeometryError(f"It is damaged: a field in {dim}D has the shape {list(array.shape)}.")
+    axes = (direction * spacing).astype(np.float64)
+    return Scan(np.moveaxis(array, 0, -1), axes, origin)
 
 
 def read_raw(path: Path, request: Request) -> Scan:
