@@ -409,7 +409,7 @@ class Combination(Geometry):
         others = [cache(x._surface) for k, x in enumerate(self.parts) if k != first]
 
         def trimmed(lump: Lump, facetting: Facetting) -> Surface:
-            parts = [surface(facetting) for surface in (lump.surface, *others)]
+            parts = [lump.surface(facetting), *(surface(facetting) for surface in others)]
             return combined(self.operator, parts, self.bounds.detach().numpy())
 
         return [lump._replace(surface=partial(trimmed, lump)) for lump in lumps[first]]

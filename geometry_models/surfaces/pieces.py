@@ -158,7 +158,7 @@ def disjoint(bodies: list[Piece], kinds: list[int], rounding: float) -> list[Pie
     different `kinds` share becomes a piece that both hold."""
     pairs = overlaps([x.skin for x in bodies], rounding)
     is_alike = np.equal(*np.array(kinds)[pairs].T)
-    groups = components(*pairs[is_alike].T, len(bodies))
+    groups = components(pairs[is_alike, 0], pairs[is_alike, 1], len(bodies))
     merged = []
     for group in range(groups.max() + 1):
         skins, holders = zip(*(bodies[k] for k in np.flatnonzero(groups == group)), strict=True)

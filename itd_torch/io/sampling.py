@@ -131,7 +131,8 @@ def facets_of(view: View) -> Surface:
     if (facets := view.field.facets()) is None:
         volume = closed_grid(view)
         vertices, faces = contour(volume.level)
-        return Surface(*map(torch.from_numpy, (volume.origin + vertices * volume.spacing, faces)))
+        vertices = volume.origin + vertices * volume.spacing
+        return Surface(torch.from_numpy(vertices), torch.from_numpy(np.ascontiguousarray(faces)))
     if (parts := facets.assembly) is not None:
         pieces, partners, leads = (x.cpu() for x in (parts.pieces, parts.partners, parts.leads))
         parts = replace(parts, pieces=pieces, partners=partners, leads=leads)

@@ -82,8 +82,8 @@ def _body_names(assembly: Assembly) -> str:
     text = "".join(f"{(name or '').replace(chr(0), '')}\0" for name in assembly.names)
     codes = " ".join(map(str, np.frombuffer(text.encode(errors="replace"), np.int8)))
     return (
-        f'<FieldData>\n<Array type="String" Name="body_names" NumberOfTuples="{len(assembly.names)}" '
-        f'format="ascii">{codes}</Array>\n</FieldData>\n'
+        f'<FieldData>\n<Array type="String" Name="body_names" '
+        f'NumberOfTuples="{len(assembly.names)}" format="ascii">{codes}</Array>\n</FieldData>\n'
     )
 
 

@@ -90,7 +90,10 @@ def main():
     parser.add_argument("--tol", type=float, nargs="*", default=[1e-2])
     parser.add_argument("--keep", type=Path, help="a folder for the pages and NGSolve's results")
     parser.add_argument(
-        "--sizes", type=float, nargs="+", default=[2.2, 1.5],
+        "--sizes",
+        type=float,
+        nargs="+",
+        default=[2.2, 1.5],
         help="Netgen's largest elements in mm; the last is the reference, and the others check it",
     )
     given = parser.parse_args()
