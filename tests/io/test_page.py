@@ -163,11 +163,12 @@ def test_bodies_are_named_and_hidden_and_joints_shown(opened, command, tmp_path)
         assert point_at(frame, [-3, -8, 6]).endswith(", Heater block")
         frame.get_by_label("Heater block").uncheck()
         assert point_at(frame, [-1.8, -2.4, 4]).endswith(", Nozzle")
+        frame.get_by_label("Cartridge").uncheck()
         frame.check("#joints")
-        assert (
-            point_at(frame, [3, -4, 36])
-            == "Heat sink \N{EN DASH} Mount: 125.7 mm\N{SUPERSCRIPT TWO}"
-        )
+        frame.wait_for_selector("text=Heat sink \N{EN DASH} Mount: 125.7 mm\N{SUPERSCRIPT TWO}")
+        assert frame.locator("#joint-list div:visible").count() == 5
+        heights = frame.evaluate("document.getElementById('plot').data[1].z")
+        assert [min(heights), max(heights)] == pytest.approx([0, 38], abs=1e-3)
 
 
 def test_each_side_of_a_joint_keeps_its_own_values(opened, tmp_path):

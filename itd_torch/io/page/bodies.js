@@ -53,7 +53,9 @@ const isBodyShown = (body) => !bodies || bodies.boxes[body].checked;
 function jointTrace(moved) {
   const { pairs, vertices, facets, owners } = scene.joints;
   const points = Array.from({ length: vertices.length / dim }, (_, k) => pointOf(vertices, k));
-  const kept = [...owners.keys()].filter((t) => pairs[owners[t]].slice(0, 2).some(isBodyShown));
+  const areShown = pairs.map((pair) => pair.slice(0, 2).some(isBodyShown));
+  areShown.forEach((isShown, k) => ($("joint-list").children[k].hidden = !isShown));
+  const kept = [...owners.keys()].filter((t) => areShown[owners[t]]);
   const corners = kept.flatMap((t) => [...facets.subarray(dim * t, dim * t + dim)]);
   if (dim === 2) {
     const ends = corners.flatMap((k, n) => (n % 2 ? [moved(points[k]), null] : [moved(points[k])]));
@@ -61,7 +63,7 @@ function jointTrace(moved) {
     return { type: "scatter3d", ...columns(ends), mode: "lines", line: { width: 6, color }, hoverinfo: "skip" };
   }
   const found = clip(points, corners, ...shown.plane);
-  shown.joints = found.parents.map((t) => owners[kept[t]]);
-  const intensity = shown.joints.map((k) => ((k % JOINT_COLOURS.length) + 0.1) / JOINT_COLOURS.length);
-  return { ...meshTrace(found.rows.map(moved), found.triangles), ...byFacet(intensity, bands(JOINT_COLOURS, 1)) };
+  const intensity = found.parents.map((t) => ((owners[kept[t]] % JOINT_COLOURS.length) + 0.1) / JOINT_COLOURS.length);
+  const mesh = meshTrace(found.rows.map(moved), found.triangles);
+  return { ...mesh, ...byFacet(intensity, bands(JOINT_COLOURS, 1)), hoverinfo: "skip" };
 }

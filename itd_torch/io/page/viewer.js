@@ -235,12 +235,9 @@ function layout() {
 
 // With colours by facet plotly names a triangle, and otherwise a vertex.
 function probe(event) {
-  const { curveNumber, pointNumber } = event.points[0];
-  hovered = curveNumber ? undefined : pointNumber;
+  hovered = event.points[0].pointNumber;
   let texts;
-  if (curveNumber) {
-    texts = [jointText(scene.joints.pairs[shown.joints[pointNumber]])];
-  } else if (!showsField() && (faces || bodies)) {
+  if (!showsField() && (faces || bodies)) {
     texts = [faceOf(hovered) >= 0 && `face ${faces.numbers[faceOf(hovered)]}`, bodies?.names[shown.bodies[hovered]]];
   } else {
     const row = shown.rows[hovered], [label, unit] = frames.length ? fieldText() : [];
