@@ -304,3 +304,91 @@ def test_the_cast_iron_conducts_as_published(shared):
         cases.cast_iron(), conductivity=cases.IRON_K, periodic=True, **BRICKS
     )
     assert found.tensor[:, 0].tolist() == pytest.approx(cases.IRON_K_COLUMN, abs=2e-3)
+
+
+def test_regions_turn_with_an_oblique_scan():
+    cos, sin = math.cos(0.3), math.sin(0.3)
+    turn = [[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]]
+    scan = gm.Voxels(np.ones((4, 4, 8), bool), smooth=0, origin=(50, 0.5, 2.5), direction=turn)
+    soft, stiff = (itd.Material(young=x, poisson=0) for x in (1, 10))
+    materials = {gm.Box([30, -10, 6], [70, 20, 70]): stiff, None: soft}
+    test = itd.compression_test(scan, materials, **BRICKS)
+    assert test.modulus == pytest.approx(2 / 1.1, rel=1e-2)
+    assert any("turned upright" in x for x in test.report.warnings)
+
+
+def test_a_sheared_scan_is_not_squared_in_silence():
+    tilt = [[1, 0, 0], [0, math.cos(0.4), 0], [0, math.sin(0.4), 1]]
+    scan = gm.Voxels(np.ones((3, 3, 4), bool), smooth=0, direction=tilt)
+    with pytest.warns(gm.GeometryWarning, match="sheared by 22.9 degrees"):
+        itd.compression_test(scan, UNIT, **BRICKS)
+
+
+def test_platens_on_the_solid_follow_its_shape():
+    """A bar of width 1 and length 2 h has the stiffness 1 / (2 h)."""
+    half = torch.tensor(0.6, dtype=torch.float64, requires_grad=True)
+    bar = gm.Implicit(
+        lambda p: (p[:, 0].abs() - 0.5).maximum(p[:, 1].abs() - half), [-1, -1], [1, 1]
+    )
+    material = itd.Material(young=1, poisson=0)
+    itd.compression_test(bar, material, axis=1, platens="solid", cells=16).stiffness.backward()
+    assert float(half.grad) == pytest.approx(-1 / (2 * 0.6**2), rel=1e-2)
+
+
+def test_samples_take_a_start_and_return_errors():
+    square = gm.Box([0, 0], [1, 1])
+    first = itd.compression_test(square, UNIT, axis=1, cells=6)
+    again, failed = itd.compression_test(
+        [square, "no solid"], UNIT, axis=1, cells=6, start=first, errors="return"
+    )
+    assert "begun from `start`" in again.report.reason
+    assert again.modulus == pytest.approx(first.modulus, rel=1e-3)
+    assert isinstance(failed, ValueError)
+
+
+def test_a_disc_that_only_touches_its_platens_gets_a_warning():
+    """With six cells, a node of the grid lies on each point of contact."""
+    with pytest.warns(gm.GeometryWarning, match="No piece"):
+        test = itd.compression_test(gm.Sphere([0, 0], 1), UNIT, axis=1, cells=6)
+    assert test.modulus == 0
+
+
+def test_straight_columns_of_grey_values_have_no_tortuosity():
+    x, y, _ = np.meshgrid(*map(np.arange, (19, 17, 6)), indexing="ij")
+    grey = np.cos(2 * np.pi * x / 6.1 + 0.3) + np.cos(2 * np.pi * y / 5.9 + 0.2)
+    found = itd.effective_conductivity(gm.Voxels(grey, threshold=0.35), 2)
+    assert found.tortuosity == pytest.approx(1, abs=2e-3)
+
+
+def test_loose_pieces_of_grey_values_count_in_the_volume_fraction():
+    grey = np.zeros((12, 12))
+    grey[:, :3], grey[3:9, 6:10], grey[0, -1] = 1, 1, 0.1
+    found = itd.effective_conductivity(gm.Voxels(grey, threshold=0.5), 0)
+    assert found.volume_fraction == pytest.approx(60 / 144, rel=2e-2)
+
+
+def test_arrays_of_an_oblique_test_lie_where_the_scan_does(tmp_path):
+    cos, sin = math.cos(0.3), math.sin(0.3)
+    place = {"origin": (5, 6), "spacing": (1, 1.25), "direction": [[cos, -sin], [sin, cos]]}
+    scan = gm.Voxels(np.ones((4, 6), bool), smooth=0, **place)
+    test = itd.compression_test(scan, itd.Material(young=2, poisson=0), axis=1, **BRICKS)
+    test.solution.export(path := tmp_path / "a.npz", ["u", "stress", "principal_strains"])
+    stored, along = np.load(path), np.array([-sin, cos])
+    for name, entries in place.items():
+        assert stored[name] == pytest.approx(np.array(entries))
+    assert stored["u"][:, 2, 3] == pytest.approx(-0.01 * 3.5 * 1.25 * along, abs=1e-4)
+    assert stored["stress"][:, 2, 3] == pytest.approx(-0.02 * np.kron(along, along), abs=1e-4)
+    assert stored["principal_strains"][:, 2, 3] == pytest.approx([0, -0.01], abs=1e-4)
+    # The file is read back in its place, one channel at a time.
+    field, centre = gm.load_field(path, key="u", channel=1), [5, 6] + 3 * 1.25 * along
+    assert float(field([centre.tolist()])) == pytest.approx(stored["u"][1, 0, 3])
+
+
+def test_voxels_refuse_a_tensor_that_has_changed():
+    squares = torch.linspace(-1, 1, 9).square()
+    level = (squares + squares[:, None] - 0.5).requires_grad_()
+    disc = gm.Voxels(level, threshold=0, side="dark")
+    with torch.no_grad():
+        level -= 0.1
+    with pytest.raises(ValueError, match="changed in place"):
+        itd.solve(itd.Poisson(disc, source=1))
