@@ -1,8 +1,9 @@
 """The adaptive loop: solve, estimate and refine, until each problem has met `tol` or cannot.
 
 Each problem is a `Run` of a `Method`. In a round, the methods group themselves into batches, each
-batch is solved once, and every member then ends or refines. An exception that ends a run becomes
-its outcome, so that one bad problem does not cost the others.
+batch is solved once, and every member then ends or refines. A batch that holds its grid in memory
+goes on at once, so that no two do. An exception that ends a run becomes its outcome, so that one
+bad problem does not cost the others.
 """
 
 from collections import defaultdict
@@ -26,6 +27,8 @@ _UNEXPLAINED = "Its batch failed, though each member could be solved apart:"
 _STARTED = "; begun from `start`"
 _NOT_STARTED = "; `start` was not used, which takes a static solve on cut cells and the same grid"
 _OUT_OF_MEMORY = "The device ran out of memory; lower memory_gb to what it has free."
+#: What a round gives one problem. It is None if the problem is to wait for a later round.
+Found = Approximation | Exception | None
 
 
 @dataclass
@@ -61,7 +64,7 @@ def converge(methods: list[Method], progress: Progress) -> list[Any]:
     while pending := {id(run.method): run for run in runs if run.outcome is None}:
         for kind in grouped([run.method for run in pending.values()], type):
             for batch in list(kind[0].batches(kind)):
-                _advance([pending[id(method)] for method in batch], progress)
+                _follow_through([pending[id(method)] for method in batch], progress)
     for run in runs:
         if run.suspects and not any(isinstance(x.outcome, Exception) for x in run.suspects):
             assert run.outcome is not None
@@ -69,10 +72,20 @@ def converge(methods: list[Method], progress: Progress) -> list[Any]:
     return [run.outcome for run in runs if run.outcome is not None]
 
 
-def _solved(runs: list[Run], progress: Progress) -> Iterator[tuple[Run, Approximation | Exception]]:
+def _follow_through(runs: list[Run], progress: Progress) -> None:
+    """One round of a batch, and all further rounds of the members that then hold a grid."""
+    batches = [runs]
+    while batches:
+        _advance(batch := batches.pop(), progress)
+        going = {id(x.method): x for x in batch if x.outcome is None and x.method.holds_grid}
+        if methods := [x.method for x in going.values()]:
+            batches += [[going[id(x)] for x in each] for each in methods[0].batches(methods)]
+
+
+def _solved(runs: list[Run], progress: Progress) -> Iterator[tuple[Run, Found]]:
     """A batch is halved until a member's failure stands alone, or until it fits in memory. Any
     other exception is a fault of the code, and ends the whole solve."""
-    found: list[Approximation | Exception] = []
+    found: list[Found] = []
     try:
         found = runs[0].method.solve([run.method for run in runs], progress)
     except Exception as error:
@@ -97,6 +110,8 @@ def _advance(runs: list[Run], progress: Progress) -> None:
     """One round of one batch."""
     kind, unfinished = type(runs[0].method), []
     for run, found in _solved(runs, progress):
+        if found is None:
+            continue
         with _ending_on_error(run):
             if lacks_memory(found):
                 raise NotReachedError(_OUT_OF_MEMORY)
@@ -112,7 +127,8 @@ def _advance(runs: list[Run], progress: Progress) -> None:
             _follow(run, run.method.refine(now, estimate))
     for run in runs:
         if run.outcome is not None:
-            del run.method, run.best  # This frees the operator.
+            run.method.release()  # The caller's list still holds the method.
+            del run.method, run.best
 
 
 def _follow(run: Run, following: Method) -> None:

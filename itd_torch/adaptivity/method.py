@@ -96,6 +96,15 @@ class Method(ABC):
         """Whether the grid is given, so that its error is neither estimated nor lowered."""
         return self.options.cells is not None
 
+    @property
+    def holds_grid(self) -> bool:
+        """Whether it keeps a large system from one grid to the next."""
+        return False
+
+    def release(self) -> None:
+        """Lets go of whatever it keeps of its last grid."""
+        return
+
     def needs_gradient(self, points: Tensor, forms: Sequence[WeakForm] = ()) -> bool:
         """Whether the geometry or any datum requires a gradient, as seen at a few `points` [N, d]
         of the solid. `forms` are asked in place of its own, if any are given."""
@@ -124,7 +133,8 @@ class Method(ABC):
     @classmethod
     @abstractmethod
     def solve(cls, batch: list[Any], progress: Progress) -> list[Any]:
-        """An `Approximation` for each, or the exception to `recover` from."""
+        """An `Approximation` for each, or the exception to `recover` from; or None for one that
+        is to wait for a later round."""
 
     @abstractmethod
     def estimate(self, now: Any, before: Any) -> Estimate:

@@ -1,3 +1,6 @@
+import weakref
+from itd_torch.discretisations.cut import batching
+from itd_torch.discretisations.cut.analysis import GridSequence
 import math
 from dataclasses import replace
 
@@ -269,3 +272,22 @@ def test_a_batch_that_outgrows_its_memory_goes_on_in_smaller_groups(monkeypatch)
         expected, rel=1e-3
     )
     assert trees == [6, 2, 2, 2]
+
+
+def test_only_one_tree_of_a_list_is_in_memory_at_a_time(monkeypatch):
+    """Where a family is too large for one tree, and where solids have nothing in common."""
+    systems, most, advance = weakref.WeakSet(), [], GridSequence.advance
+
+    def counted(self, progress):
+        systems.add(self.system)
+        most.append(len(systems))
+        return advance(self, progress)
+
+    monkeypatch.setattr(GridSequence, "advance", counted)
+    monkeypatch.setattr(batching, "_MOST_FACETS", 1)
+    discs = [gm.Implicit(lambda p, r=r: p.norm(dim=1) - r, [-1, -1], [1, 1]) for r in (0.8, 0.9)]
+    solids = [*discs, gm.Box([0, 0], [1, 1]), gm.Box([0, 0], [2, 1])]
+    walls = [itd.Dirichlet(0, gm.Box([-2, -2], [0.3, 0.2]))]
+    solutions = itd.solve([itd.Poisson(x, source=1, boundary=walls) for x in solids])
+    assert all(len(u.report.levels) > 1 for u in solutions)
+    assert max(most) == 1

@@ -5,7 +5,7 @@ solids of a group stand side by side in one tree of cells, each on its own copy 
 needs first grids of one kind, and is limited by memory and by its number of facets.
 """
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 from torch import Tensor
 
@@ -25,17 +25,19 @@ _MOST_TRACKED_FACETS = 5e4
 _FIRST_SHARE = 0.2
 
 
-def side_by_side(
+def first_group(
     solids: Sequence[PreparedSolid],
     are_tracked: Sequence[bool],
     are_data_tracked: bool,
     options: Options,
     like: Tensor,
     system_of: Callable[[list[int]], System],
-) -> Iterator[tuple[System, list[int]]]:
-    """The system of each group, with the positions of its solids in `solids`.
+) -> tuple[System | None, list[int], list[int]]:
+    """The system of one group, the positions in `solids` of its solids, and those of the solids
+    that are to wait for a later group.
 
-    A solid whose surface proves tangled, by passing through itself, is left out of all groups.
+    A solid whose surface proves tangled, by passing through itself, is in neither list. If all of
+    the group are, there is no system.
 
     are_tracked: for each solid, whether its solution needs gradients.
     are_data_tracked: whether the problem's data, which all solids share, need gradients.
@@ -47,19 +49,18 @@ def side_by_side(
         # Only a derivative by the shape can be told apart by solid in a graph that all share.
         return k if are_data_tracked else (solids[k].plan.kind, are_tracked[k])
 
-    for alike in grouped(range(len(solids)), kind):
-        room = options.memory * (1 if options.cells else _FIRST_SHARE)
-        facets = _MOST_TRACKED_FACETS if are_tracked[alike[0]] else _MOST_FACETS
-        most = min(
-            room / max(solids[k].plan.need for k in alike),
-            at_once(facets, like) / max(len(solids[k].surface.faces) for k in alike),
-        )
-        for group in runs(alike, most):
-            while group:
-                try:
-                    system = system_of(group)
-                except TangledSolidsError as error:
-                    group = [k for place, k in enumerate(group) if place not in error.solids]
-                else:
-                    yield system, group
-                    break
+    alike = grouped(range(len(solids)), kind)[0]
+    room = options.memory * (1 if options.cells else _FIRST_SHARE)
+    facets = _MOST_TRACKED_FACETS if are_tracked[alike[0]] else _MOST_FACETS
+    most = min(
+        room / max(solids[k].plan.need for k in alike),
+        at_once(facets, like) / max(len(solids[k].surface.faces) for k in alike),
+    )
+    group = runs(alike, most)[0]
+    waiting = [k for k in range(len(solids)) if k not in group]
+    while group:
+        try:
+            return system_of(group), group, waiting
+        except TangledSolidsError as error:
+            group = [k for place, k in enumerate(group) if place not in error.solids]
+    return None, [], waiting

@@ -42,7 +42,7 @@ from ...progress import Progress
 from ...report import Report
 from ...settings import PGD, BSpline
 from .analysis import Analysis, GridSequence
-from .batching import side_by_side
+from .batching import first_group
 from .divided import dividing_regions
 from .estimation.estimator import Assessment, share_to_mark, stress_error
 from .gradients import TrackedSolids, differentiable
@@ -179,21 +179,27 @@ class CutCells(Method):
             yield from runs(group, group[0]._most_members)
 
     @classmethod
-    def solve(cls, batch: list[Self], progress: Progress) -> list[OnTree | Exception]:
+    def solve(cls, batch: list[Self], progress: Progress) -> list[OnTree | Exception | None]:
         progress.begin("cut cells" if len(batch) == 1 else f"{len(batch)} problems, cut cells")
-        sequence, outcomes = batch[0]._sequence, dict[int, OnTree]()
+        sequence = batch[0]._sequence
         for method in batch:
             method.release()
         if sequence is not None and len(batch) < batch[0]._sharers:
             sequence.keep_loads([x.member for x in batch])
             cls._share_loads(batch)
-        for grids, members in [(sequence, batch)] if sequence else cls._begin(batch, progress):
+        grids, members, waiting = (sequence, batch, []) if sequence else cls._begin(batch, progress)
+        outcomes: dict[int, OnTree | None] = dict.fromkeys(map(id, waiting))
+        if grids is not None:
             system = grids.system
             system.open = {x.member // len(system.forms) for x in members}
             step = grids.advance(progress)
             solved = (x for x in members if x.member // len(system.forms) in system.open)
             outcomes |= {id(x): x.approximation(grids, step) for x in solved}
-        return [outcomes.get(id(x)) or TangledError() for x in batch]
+        return [outcomes.get(id(x), TangledError()) for x in batch]
+
+    @property
+    def holds_grid(self) -> bool:
+        return self._sequence is not None
 
     def release(self) -> None:
         """Lets go of the last grid. If the next solve fails, it begins again from the first."""
@@ -208,9 +214,9 @@ class CutCells(Method):
     @classmethod
     def _begin(
         cls, batch: list[Self], progress: Progress
-    ) -> Iterator[tuple[GridSequence, list[Self]]]:
-        """Build the first grids, and yield each with its problems. The batch is either several
-        loads on one solid, or the solids of a family."""
+    ) -> tuple[GridSequence | None, list[Self], list[Self]]:
+        """Build a first grid. Returns it, its problems, and those that are to wait for another.
+        The batch is either several loads on one solid, or the solids of a family."""
         first, options = batch[0], batch[0].options
         if not first._prepared and all(x.solid.geometry is first.solid.geometry for x in batch):
             cls._share_loads(batch)
@@ -218,8 +224,7 @@ class CutCells(Method):
             system = System(
                 forms, first.solid, first.element, options, progress, first.analysis.offsets
             )
-            yield GridSequence(system, first.analysis, [x.start for x in batch]), batch
-            return
+            return GridSequence(system, first.analysis, [x.start for x in batch]), batch, []
         with progress.timing("geometry"):
             if new := [x for x in batch if x._prepared is None]:
                 arguments = Family([x.solid for x in new]), [first.form], first.element, options
@@ -234,11 +239,13 @@ class CutCells(Method):
 
         middle = first.solid.bounds.detach().to(options.device).mean(0, keepdim=True)
         tracking = [x.needs_gradient(middle) for x in batch], first.data_need_gradient(middle)
-        for system, group in side_by_side(solids, *tracking, options, middle, system_of):
-            for member, k in enumerate(group):
-                batch[k].member = member
-            members = [batch[k] for k in group]
-            yield GridSequence(system, members[0].analysis, [x.start for x in members]), members
+        found, *positions = first_group(solids, *tracking, options, middle, system_of)
+        members, waiting = ([batch[k] for k in each] for each in positions)
+        for member, method in enumerate(members):
+            method.member = member
+        starts = [x.start for x in members]
+        grids = None if found is None else GridSequence(found, members[0].analysis, starts)
+        return grids, members, waiting
 
     def approximation(self, sequence: GridSequence, step: Step) -> OnTree:
         """Take this problem's part of a step that has just been solved."""
