@@ -54,9 +54,8 @@ class Static(Analysis):
         if solved is None:
             assert isinstance(self.solver, FullOrder)
             with progress.timing("solver"):
-                solved = by_multigrid(
-                    operator, loads, start, rest_energies, self.solver, problem.tol, progress
-                )
+                settings = self.solver, problem.tol_near(start), progress
+                solved = by_multigrid(operator, loads, start, rest_energies, *settings)
         return Answer(solved, problem.solution(solved.x), solved.x, coarser)
 
     def _by_pgd(self, problem: DiscreteProblem, settings: PGD) -> Solved | None:

@@ -84,7 +84,7 @@ class Layer:
     def _depths(self, points: Tensor) -> Tensor:
         return points.norm(dim=1) if self.shape == "round" else points @ self.frame[:, 0].to(points)
 
-    def _box(self, lower: list[float], upper: list[float]) -> gm.Geometry:
+    def box(self, lower: list[float], upper: list[float]) -> gm.Geometry:
         """A box between these corners in the layer's frame."""
         if self.shape == "axes":
             return gm.Box(lower, upper)
@@ -95,7 +95,7 @@ class Layer:
     def _slab(self, axis: int, low: float, high: float) -> gm.Geometry:
         lower, upper = [-1.5] * self.dim, [1.5] * self.dim
         lower[axis], upper[axis] = low, high
-        return self._box(lower, upper)
+        return self.box(lower, upper)
 
     @cached_property
     def solid(self) -> gm.Geometry:
@@ -103,7 +103,7 @@ class Layer:
             return gm.Sphere([0] * self.dim, 0.5)
         if self.shape == "tilted":
             return gm.Box([-0.5] * self.dim, [0.5] * self.dim)
-        return self._box([0] * self.dim, [1] * self.dim)
+        return self.box([0] * self.dim, [1] * self.dim)
 
     def _side(self, axis: int, end: int) -> Any:
         if self.shape == "axes":
@@ -112,7 +112,7 @@ class Layer:
             return self._slab(axis, *[(-0.1, 0), (1, 1.1)][end])
         return self.solid.face_at(self.frame.sum(1) / 2 + (end - 0.5) * self.frame[:, axis])
 
-    def _by_region(self, inner: Any, outer: Any) -> dict[Any, Any]:
+    def by_region(self, inner: Any, outer: Any) -> dict[Any, Any]:
         if self.shape != "round":
             return {self._slab(0, *self.span): inner, None: outer}
         core, coated = (gm.Sphere([0] * self.dim, radius) for radius in self.span)
@@ -140,7 +140,7 @@ class Layer:
 
     def _heat(self) -> Known:
         k, frame, dim = self.contrast, self.frame, self.dim
-        given = self._by_function if self.form != "region" or k == 1 else self._by_region
+        given = self._by_function if self.form != "region" or k == 1 else self.by_region
 
         def problem(**data: Any) -> itd.Poisson:
             return itd.Poisson(self.solid, conductivity=given(k, 1), **data)
@@ -179,7 +179,7 @@ class Layer:
                 young=self._by_function(young, 1), poisson=self._by_function(poisson, _POISSON)
             )
         else:
-            material = self._by_region(
+            material = self.by_region(
                 itd.Material(young=young, poisson=poisson), itd.Material(young=1, poisson=_POISSON)
             )
         inner, outer = self._lame(young, poisson), self._lame(1, _POISSON)

@@ -14,9 +14,13 @@ from .integration.nonlinear import with_fixed_fluxes
 from .integration.records import add_to
 from .operators.hierarchical import HierarchicalOperator
 from .operators.solvers import Solved
+from .results.stresses import stiff_share
 from .results.totals import DiscreteSolution
 from .space.splines import Splines
 from .system import System
+
+#: CG's tolerance is lowered for contrasts of stiffness down to this share.
+_LEAST_STIFF_SHARE = 1e-3
 
 
 @dataclass
@@ -80,6 +84,16 @@ class DiscreteProblem:
         size = float(self.form.bounds.diff(dim=0).max())
         speed = float((interior.stiffness / interior.inertia.mean((1, 2))).min())
         return speed * self.system.tree.surface.measures.thickness**2 / size**4
+
+    def tol_near(self, start: Tensor | None) -> float:
+        """`tol`, for a solution that is near `start`.
+
+        CG's error is relative to the energy. Where a soft piece holds most of that, an error of the
+        same energy in a stiff one is a far larger error of stress.
+        """
+        if start is None or not (self.form.pieces and self.form.forms[0].stress):
+            return self.tol
+        return self.tol * max(stiff_share(self.solution(start)), _LEAST_STIFF_SHARE) ** 0.5
 
     def solution(self, vectors: Tensor) -> DiscreteSolution:
         coefficients = self.splines.on_fragments(vectors)

@@ -130,7 +130,8 @@ class System:
         """The operator on the splines of the tree as it is now."""
         is_solved = self.is_solved
         given = self.tree, self.element, self.form.components, is_solved[0]
-        splines = Splines(*given, self._coarse_levels)
+        pieces = self.form.pieces.traits if self.form.pieces else None
+        splines = Splines(*given, self._coarse_levels, pieces)
         self._coarse_levels = splines.base
         terms = {depth: x.terms for depth, x in self.form.layers.items()}
         if len(self.open) < self.tree.solids:

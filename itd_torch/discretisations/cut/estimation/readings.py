@@ -28,7 +28,7 @@ from ..integration.form import CutForm
 from ..results.totals import DiscreteSolution
 from ..space.element import polynomials_at
 from ..space.neighbourhoods import is_sturdy, largest_about
-from ..space.tree import THIN, Layer
+from ..space.tree import Layer
 
 #: This many of the highest leaves at each depth are searched closely.
 _SEARCHED = 300
@@ -162,9 +162,10 @@ def _in_layers(form: CutForm, depth: int, errors: Tensor) -> Tensor:
     traction of the thick pieces in its cell, and their strain along it.
     """
     layer, interior = form.tree.layers[depth], form.layers[depth].interior
-    assert form.tree.thicknesses is not None
-    thicknesses = take(form.tree.thicknesses, layer.pieces(interior.fragments))
-    is_thin = (thicknesses < THIN * layer.steps.min())[:, None]
+    assert form.pieces is not None
+    is_thin = take(form.pieces.traits.are_thin(layer.steps), layer.pieces(interior.fragments))[
+        :, None
+    ]
     keys, cells = take(layer.keys, interior.fragments).unique(return_inverse=True)
     is_witness = ~is_thin & take(is_sturdy(layer), interior.fragments)[:, None]
     moduli, by_cell = interior.stiffness[:, None], BySolid(cells, len(keys))

@@ -16,12 +16,12 @@ from geometry_models import Geometry
 from geometry_models.core.levels import Levels
 from geometry_models.meshes.sides import ClosedSurface
 from geometry_models.support.indexing import take, totals, where
-from geometry_models.surfaces.surface import area_normals
+from geometry_models.surfaces.surface import Surface, area_normals
 
 from ....forms.parts import form_within
 from ....forms.quantities import raw_values
 from ....forms.weak_form import BoundaryCondition, WeakForm, infinite_stiffness
-from ..space.tree import THIN, CellTree
+from ..space.joints import THIN, PieceTraits
 from .cells import Accuracy, Cells
 from .records import distinct_rows
 
@@ -29,6 +29,8 @@ from .records import distinct_rows
 _SAMPLES = 16
 #: Quadrature is made finer for contrasts of moduli down to this ratio.
 _LEAST_RATIO = 1e-3
+#: A piece is stiff if its moduli are this many times those of the softest.
+_CONTRAST = 30
 #: The void of a thin layer may be this many times stiffer than that of other solids.
 _LAYER_VOID = 100
 #: A piece is a layer if this share of its area is bonded to others: nearly all of one face.
@@ -36,22 +38,21 @@ _BONDED = 0.45
 
 
 class ByPiece:
-    """Some forms on the pieces into which the `regions` have divided the solid of a `tree`."""
+    """Some forms on the pieces of a `surface`, into which the `regions` have divided a solid."""
 
-    def __init__(self, forms: list[WeakForm], tree: CellTree, regions: Sequence[Geometry]) -> None:
-        surface = tree.surface
-        assert surface.assembly is not None and tree.thicknesses is not None
-        self._surface, self._assembly = surface, surface.assembly
-        self._joints, pieces = forms[0].joints, surface.assembly.pieces
+    def __init__(
+        self, forms: list[WeakForm], surface: Surface, regions: Sequence[Geometry]
+    ) -> None:
+        assert surface.assembly is not None
+        self._surface, self._assembly, self._joints = surface, surface.assembly, forms[0].joints
+        pieces, volumes = surface.assembly.pieces, surface.assembly.volumes
         #: For each piece, whether it lies in each region, by the region's `id`.
-        self._inside = [
-            dict(zip(map(id, regions), x, strict=True)) for x in surface.assembly.members
-        ]
+        self._inside = [dict(zip(map(id, regions), x, strict=True)) for x in self._assembly.members]
         #: The forms within each piece.
         self.forms = [[form_within(x, inside) for x in forms] for inside in self._inside]
-        corners, self.thicknesses = surface.corners, tree.thicknesses.tolist()
-        self._levels = [*map(self._sides, range(len(self.forms)))]
+        self._levels = [*map(self._sides, range(len(volumes)))]
         typical = replace(forms[0], terms=forms[0].typical_moduli or forms[0].moduli)
+        corners = surface.corners
         #: [pieces]: the size of each one's moduli.
         self.stiffnesses = torch.stack(
             [
@@ -59,10 +60,21 @@ class ByPiece:
                 for k, inside in enumerate(self._inside)
             ]
         )
+        sizes, has_stress = area_normals(corners).abs(), forms[0].stress is not None
+        areas, slants = (
+            totals(x, pieces, len(volumes))
+            for x in (sizes.norm(dim=1), sizes.sum(1) - sizes.amax(1))
+        )
+        # A stiff piece may move far more than it strains, and only slanted facets leave slivers
+        # that Jacobi's method cannot smooth.
+        are_stiff = self.stiffnesses > _CONTRAST * self.stiffnesses.min()
+        are_sensitive = are_stiff & (slants > 1e-5 * areas) & has_stress
+        self.traits = PieceTraits(2 * areas.new_tensor(volumes) / areas, are_sensitive)
+        self.thicknesses = self.traits.thicknesses.tolist()
         # A stiff piece turns the error of a softer neighbour's strain into a large one of stress.
         ratios = (self.stiffnesses / self.stiffnesses.max()).clamp_min(_LEAST_RATIO)
-        self._softness = ratios.sqrt().tolist() if forms[0].stress else [1.0] * len(ratios)
-        self._backings = self._backing_thicknesses(area_normals(corners).norm(dim=1))
+        self._softness = ratios.sqrt().tolist() if has_stress else [1.0] * len(ratios)
+        self._backings = self._backing_thicknesses(sizes.norm(dim=1))
 
     def _backing_thicknesses(self, areas: Tensor) -> list[float]:
         """For each piece that is a layer on others, the thickness at which it would be as stiff in

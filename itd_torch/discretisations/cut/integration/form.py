@@ -148,7 +148,7 @@ class CutForm:
         ]
         self.regions, self.pieces = regions, None
         if tree.surface.assembly is not None:
-            self.pieces = ByPiece(forms, tree, regions)
+            self.pieces = ByPiece(forms, tree.surface, regions)
             self.pieces.refuse_unmatched()
         #: The integrals at each depth that has leaves.
         self.layers: dict[int, LayerTerms] = {}

@@ -28,7 +28,7 @@ from ..space.splines import COARSEST
 from .hierarchical import HierarchicalOperator
 from .level import LevelOperator
 from .matrices import unknowns_and_matrices
-from .patches import PatchSolver, thin_fragments
+from .patches import PatchSolver, on_patched_pieces, patched_splines
 
 #: The degree of the Chebyshev smoother.
 _DEGREE = 2
@@ -46,8 +46,8 @@ _SHIFT = 1e-11
 _SINGLE_PRECISION_TOL = 1e-5
 #: By precision: the share of a cell's largest diagonal entry below which another is only rounding.
 _ROUNDING = {torch.float32: 1e-5, torch.float64: 1e-8}
-#: The same on a level with thin pieces, whose fields have far larger coefficients than values.
-_THIN_ROUNDING = 1e-12
+#: The same on a level with patches, whose fields have far larger coefficients than values.
+_PATCH_ROUNDING = 1e-12
 
 
 class Multigrid:
@@ -70,8 +70,8 @@ class Multigrid:
         self.skipped = sum(splines.sizes[:first])
         dtype = torch.float32 if tol >= _SINGLE_PRECISION_TOL else torch.float64
         terms = itertools.islice(operator.level_terms(), len(splines.levels) - first)
-        # Float32 cannot tell the nearly dependent splines of a thin piece apart.
-        dtypes = [torch.float64 if len(thin_fragments(x)) else dtype for x in splines.levels]
+        # Float32 cannot tell the nearly dependent splines of patches apart.
+        dtypes = [torch.float64 if len(on_patched_pieces(x)) else dtype for x in splines.levels]
         self._operators = [operator.on_level(k, x, dtypes[k]) for k, x in terms][::-1]
         is_small = splines.levels[first].most_used * splines.components <= _LARGEST_DENSE
         self._diagonal = _diagonal(self._operators[0], torch.float64 if is_small else dtypes[first])
@@ -148,8 +148,8 @@ class Multigrid:
 
 def _diagonal(operator: LevelOperator, dtype: torch.dtype) -> Tensor:
     """[n m, 1]: the diagonal, raised above the rounding of `dtype`; zero on splines not in use."""
-    is_thin = len(thin_fragments(operator.level)) > 0
-    diagonal = operator.diagonal(_THIN_ROUNDING if is_thin else _ROUNDING[dtype])
+    has_patches = len(on_patched_pieces(operator.level)) > 0
+    diagonal = operator.diagonal(_PATCH_ROUNDING if has_patches else _ROUNDING[dtype])
     is_used = operator.level.is_used.repeat_interleave(operator.components)[:, None]
     if not (diagonal > 0).where(is_used, True).all():
         raise IndefiniteError
@@ -157,14 +157,14 @@ def _diagonal(operator: LevelOperator, dtype: torch.dtype) -> Tensor:
 
 
 def _damped(operator: LevelOperator, diagonal: Tensor) -> Scale:
-    """The inverse diagonal, or on thin pieces the inverses on patches; scaled down until its
+    """The inverse diagonal, or where there are patches the inverses on those; scaled down until its
     product with the operator has no eigenvalue above 1."""
     inverse = diagonal.reciprocal().where(diagonal > 0, 0)
     # The operator rounds its argument, which this factor keeps within float32.
     size, patches = inverse.max().sqrt().clamp_min(1e-300), None
-    if len(thin := thin_fragments(operator.level)):
-        patches = PatchSolver(operator, thin, diagonal)
-        inverse = inverse.where(~patches.covers, 0)
+    if (is_patched := patched_splines(operator)).any():
+        patches = PatchSolver(operator, is_patched, diagonal)
+        inverse = inverse * ~is_patched.repeat_interleave(operator.components)[:, None]
 
     def scale(residual: Tensor) -> Tensor:
         if patches is None:

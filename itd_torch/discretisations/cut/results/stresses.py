@@ -140,6 +140,15 @@ def own_energies(solution: DiscreteSolution) -> Tensor:
     return torch.stack(parts).sum(0)
 
 
+def stiff_share(solution: DiscreteSolution) -> float:
+    """The energy that the stress would have if all were of the stiffest material, as a share of its
+    true energy; the least of all load cases."""
+    layers = solution.form.layers
+    stored = torch.cat([x[1] for depth in layers for x in _own_energies(solution, depth)]).abs()
+    moduli = torch.cat([x.interior.stiffness for x in layers.values()])
+    return float(((moduli / moduli.max()) @ stored / stored.sum(0)).nan_to_num(1).min())
+
+
 def _own_energies(solution: DiscreteSolution, depth: int) -> Iterator[Tensor]:
     """[2, n, R]: the same on each leaf of a layer, a chunk at a time."""
     form, is_cut = solution.form, solution.form.tree.layers[depth].fragments.is_cut

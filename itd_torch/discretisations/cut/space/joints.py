@@ -1,4 +1,4 @@
-"""Finds the fragment on the other side of a joint between two pieces of an assembly.
+"""The pieces of an assembly in a tree: their traits, and the fragment across each joint.
 
 Each facet of the surface knows the piece across it. That piece has its own copy of the grid, and
 nearly always just one fragment in the same cell. Where a gap parts it into several, the one with
@@ -9,6 +9,7 @@ A fragment is a connected part of the solid within one cell.
 Shapes: T simplices, whose corners [axis, corner, T] are places within their cells.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -17,9 +18,26 @@ from torch import Tensor
 from geometry_models.support.indexing import any_of, extremes, matches, take, where
 
 from .pieces import area_vectors, lengths
+from .tables import Table
 
+#: A piece is thin on a grid if its thickness is below this share of a cell.
+THIN = 0.2
 #: `on_both_sides` moves a joint this share of a cell into each side. Float32 still resolves that.
 _APART = 2e-6
+
+
+@dataclass
+class PieceTraits(Table):
+    """What the multigrid needs to know of some pieces."""
+
+    #: Twice the volume over the area.
+    thicknesses: Tensor
+    #: Whether the stress in its slivers is spoiled by errors that have next to no energy.
+    are_sensitive: Tensor
+
+    def are_thin(self, steps: Tensor) -> Tensor:
+        """Whether each is thin beside a cell with these sides."""
+        return self.thicknesses < THIN * steps.min()
 
 
 class Copies(NamedTuple):

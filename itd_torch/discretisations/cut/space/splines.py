@@ -41,6 +41,7 @@ from ....kernels.subdivision import Subdivision, transfers
 from ....linalg.by_solid import BySolid
 from .element import Element
 from .fragments import Passages
+from .joints import PieceTraits
 from .ties import Ties
 from .tree import CellTree, Links, merged
 
@@ -70,8 +71,8 @@ class Level:
     leaves: Tensor
     #: The solid that each spline belongs to.
     by_solid: BySolid
-    #: [n]: in an assembly, the thickness of the piece that each fragment is in.
-    thicknesses: Tensor | None = None
+    #: In an assembly, a row for the piece that each fragment is in.
+    pieces: PieceTraits | None = None
 
     @property
     def most_used(self) -> int:
@@ -114,9 +115,11 @@ class Splines:
         components: int,
         is_solved: Tensor,
         halvings: int | None = None,
+        pieces: PieceTraits | None = None,
     ) -> None:
         """`is_solved` marks the fragments of the first layer that take part. `halvings` fixes the
-        number of levels below the first grid, which is otherwise chosen by `COARSEST`."""
+        number of levels below the first grid, which is otherwise chosen by `COARSEST`. `pieces`
+        has a row for each piece of an assembly."""
         self.element, self.components = element, components
         self._offsets = torch.cartesian_prod(*[numbers(element.width, is_solved)] * element.dim)
         self.levels, base = [], tree.layers[0]
@@ -133,9 +136,9 @@ class Splines:
             )
             level.is_used[level.functions[~is_solved]] = False
             level.parents, level.leaves = fragments.parents, where(layer.is_leaf)
-            if tree.thicknesses is not None:
+            if pieces is not None:
                 every = numbers(len(fragments), is_solved)
-                level.thicknesses = take(tree.thicknesses, layer.pieces(every))
+                level.pieces = pieces.select(layer.pieces(every))
             self.levels.append(level)
         if not element.subdivides:
             self.levels = self.levels[-1:]
@@ -146,8 +149,8 @@ class Splines:
             solids = solids.select(any_of(first.parents, len(cells)))
             ties = ties and ties.coarsened(first.cells, first.parents)
             level = self._level(cells, 2 * first.steps, links, None, solids, ties)
-            if first.thicknesses is not None:
-                level.thicknesses = take(first.thicknesses, any_of(first.parents, len(cells)))
+            if first.pieces is not None:
+                level.pieces = first.pieces.select(any_of(first.parents, len(cells)))
             level.is_used.fill_(False)
             is_live = take(first.is_used, first.functions[:, 0])
             level.is_used[level.functions[first.parents[is_live]]] = True

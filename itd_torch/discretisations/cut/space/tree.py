@@ -39,7 +39,7 @@ from geometry_models.support.indexing import (
     totals,
     where,
 )
-from geometry_models.surfaces.surface import Surface, area_normals
+from geometry_models.surfaces.surface import Surface
 
 from ....fields.grid import Grid
 from ....kernels.graphs import components, distinct_pairs, equal_pairs
@@ -55,8 +55,6 @@ from .ties import Ties
 Links = list[tuple[Tensor, Tensor]]
 #: The vertices and facets on which a solution is shown, or a function that makes them when asked.
 Shown = tuple[Tensor, Tensor] | Callable[[], tuple[Tensor, Tensor]]
-#: A piece of an assembly is thin on a grid if its thickness is below this share of a cell.
-THIN = 0.2
 #: The surface counts as tangled if a volume is wrong by more than this many cells.
 _MOST_LOST = 0.3
 
@@ -251,15 +249,6 @@ class CellTree(ABC):
     @cached_property
     def creases(self) -> Creases:
         return Creases(self.surface)
-
-    @cached_property
-    def thicknesses(self) -> Tensor | None:
-        """Of each piece of an assembly, twice its volume over its area."""
-        if (assembly := self.surface.assembly) is None:
-            return None
-        areas = area_normals(self.surface.corners).norm(dim=1)
-        volumes = areas.new_tensor(assembly.volumes)
-        return 2 * volumes / totals(areas, assembly.pieces, len(volumes))
 
     def world(self, depth: int, fragments: Tensor, places: Tensor | float) -> Tensor:
         """[N, d]: the coordinates of places, from 0 to 1, within the cells of these fragments."""
