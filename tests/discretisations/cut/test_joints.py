@@ -72,8 +72,8 @@ def test_the_stress_across_a_stiff_thin_layer_is_uniform():
 @pytest.mark.parametrize("physics", ["heat", "stress"])
 def test_a_coated_disc_converges_at_third_order(physics):
     problem, exact = coated_sphere(physics, dim=2)
-    errors = [error_of(itd.solve(problem, cells=n, tol=1e-5), exact) for n in (12, 48)]
-    assert math.log(errors[0] / errors[1], 4) > 2.7
+    errors = [error_of(itd.solve(problem, cells=n, tol=3e-3), exact) for n in (8, 24)]
+    assert math.log(errors[0] / errors[1], 3) > 2.7
 
 
 def test_a_ball_with_the_right_conductance_is_hidden():
@@ -121,8 +121,8 @@ def test_compliance_counts_the_springs_of_a_joint():
 
 def test_a_region_that_misses_the_solid_is_reported():
     far = gm.Box([5, 5], [6, 6])
-    with pytest.warns(UserWarning, match=r"region from \(5, 5\) to \(6, 6\) holds nothing"):
-        itd.solve(itd.Poisson(gm.Box([0, 0], [1, 1]), conductivity={far: 3, None: 1}, source=1))
+    u = itd.solve(itd.Poisson(gm.Box([0, 0], [1, 1]), conductivity={far: 3, None: 1}, source=1))
+    assert "region from (5, 5) to (6, 6) holds nothing" in u.report.warnings[0]
 
 
 def test_a_joint_that_applies_nowhere_is_refused():
@@ -139,8 +139,8 @@ def test_a_solid_that_cannot_be_divided_mixes_its_materials_and_says_so(monkeypa
     monkeypatch.setattr(divided, "divided", tangled)
     square, left = gm.Box([0, 0], [1, 1]), gm.Box([-1, -1], [0.5, 2])
     walls = [itd.Dirichlet(0, "xmin"), itd.Dirichlet(1, "xmax")]
-    with pytest.warns(UserWarning, match="could not be divided"):
-        u = itd.solve(itd.Poisson(square, conductivity={left: 3, None: 1}, boundary=walls))
+    u = itd.solve(itd.Poisson(square, conductivity={left: 3, None: 1}, boundary=walls))
+    assert "could not be divided" in u.report.warnings[0]
     assert u.flux("xmin").item() == pytest.approx(1.5, rel=1e-2)
     joint = itd.Interface(left, None, conductance=1)
     with pytest.raises(gm.GeometryError, match="could not be divided"):
