@@ -1,7 +1,5 @@
-import weakref
-from itd_torch.discretisations.cut import batching
-from itd_torch.discretisations.cut.analysis import GridSequence
 import math
+import weakref
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +11,8 @@ from hypothesis import strategies as st
 
 import geometry_models as gm
 import itd_torch as itd
-from itd_torch.discretisations.cut import CutCells, plan, system
+from itd_torch.discretisations.cut import CutCells, batching, plan, system
+from itd_torch.discretisations.cut.analysis import GridSequence
 from itd_torch.discretisations.cut.space.tree import Tree
 from itd_torch.discretisations.cut.step import Step
 from scripts.problems import cases
@@ -126,7 +125,7 @@ def test_whatever_a_users_function_raises_is_its_members_alone(boundary):
 
 def broken_later():
     """A level function that passes any first check, and fails on a whole grid."""
-    return lambda points: points[:, 0] * (1 / (len(points) < 1000))
+    return lambda points: points[:, 0] * (1 / (len(points) < 500))
 
 
 def test_a_batch_that_only_misses_its_tolerance_is_a_convergence_error():
