@@ -34,9 +34,9 @@ _EIKONAL_STEP = 2e-3
 #: A round of mending has this share of the training's epochs.
 _ROUND_SHARE = 0.25
 #: It starts at this share of the training's largest learning rate, and follows the same schedule.
-_ROUND_RATE = 0.5
+_ROUND_RATE = 0.2
 #: The share of a flawed shape's samples in a step that are drawn around its flaws.
-_FLAW_SHARE = 0.35
+_FLAW_SHARE = 0.5
 #: The share of those that are drawn in proportion to their errors.
 _FLAW_FOCUS = 0.75
 #: Their loss is clamped at this distance, so that little but their sign counts. A network rounds

@@ -28,7 +28,7 @@ from .targets import AnyTarget, SampledTarget, Target, as_target, named_shapes
 #: The shapes share the first number of samples, but each gets between the other two.
 _ALL_SAMPLES, _FEWEST_SAMPLES, _MOST_SAMPLES = 600_000, 30_000, 150_000
 #: The most rounds of mending.
-_MOST_ROUNDS = 3
+_MOST_ROUNDS = 5
 #: A shape with a lower IoU needs more training as a whole, and is not mended.
 _LEAST_IOU = 0.8
 
