@@ -25,13 +25,11 @@ def _error(solution, reference, geometry):
 
 
 def batch(make_problems, every, **options):
-    """64 codes of round_cross as one batch, against full-order solves to a quarter of `tol`."""
-    problems, errors = make_problems(), []
-    solutions = itd.solve(problems, **options)
-    for k in range(every // 2, len(problems), every):
-        u, finer = solutions[k], itd.solve(problems[k], tol=2.5e-3, memory_gb=6)
-        errors.append(_error(u, finer, problems[k].geometry))
-        print(f"{k}: error {errors[-1]:.1e}, estimate {u.report.error_estimate:.1e}", flush=True)
+    """One in `every` of 64 codes as a batch, against full-order solves to a quarter of `tol`."""
+    problems, errors = make_problems()[every // 2 :: every], []
+    for problem, u in zip(problems, itd.solve(problems, **options), strict=True):
+        errors.append(_error(u, itd.solve(problem, tol=2.5e-3, memory_gb=6), problem.geometry))
+        print(f"error {errors[-1]:.1e}, estimate {u.report.error_estimate:.1e}", flush=True)
     print(f"{len(errors)} errors, from {min(errors):.1e} to {max(errors):.1e}")
 
 
