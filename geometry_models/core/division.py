@@ -8,16 +8,15 @@ import math
 from collections.abc import Hashable, Sequence, Set
 from typing import Protocol
 
-import manifold3d
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
 from ..support.errors import CoarseError, TangledError
-from ..support.groups import cycles
 from ..surfaces.contacts import Skin
 from ..surfaces.joints import with_joints
 from ..surfaces.pieces import Piece, cut, disjoint
+from ..surfaces.prisms import base, prism
 from ..surfaces.surface import Assembly, Facetting, Lump, Surface
 from ..surfaces.triangles import compacted
 
@@ -47,38 +46,17 @@ class Divisible(Protocol):
     def _lumps(self, named: Set[Hashable] | None) -> list[Lump]: ...
 
 
-def _prism(
-    vertices: NDArray, segments: NDArray, lower: float, upper: float
-) -> tuple[NDArray, NDArray]:
-    """The closed triangles of an outline that is extruded between two values of z."""
-    loops = list(cycles(dict(segments.tolist())))
-    cap = np.concatenate(loops)[manifold3d.triangulate([vertices[x] for x in loops])]
-    (a, b), count = segments.T, len(vertices)
-    walls = np.c_[a, b, b + count, a, b + count, a + count].reshape(-1, 3)
-    points = np.concatenate([np.c_[vertices, np.full(count, z)] for z in (lower, upper)])
-    return points, np.r_[walls, cap[:, ::-1], cap + count]
-
-
-def _skin(surface: Surface, scale: float, is_cutter: bool) -> Skin:
-    """A surface as triangles, divided by `scale`. A cutter's prism juts out at both ends."""
+def _skin(surface: Surface, scale: float) -> Skin:
+    """A surface as triangles, divided by `scale`."""
     vertices, faces = surface.vertices.cpu().numpy() / scale, surface.faces.cpu().numpy()
     deviation = 2 * surface.deviation / scale or _MESH_DEVIATION * np.ptp(vertices, axis=0).max()
-    if faces.shape[1] == 2:
-        vertices, faces = _prism(vertices, faces, -1.0 * is_cutter, 1.0 + is_cutter)
-    skin = Skin.of(vertices, faces, deviation, True)
-    # Only a mesh has curved facets and no deviation.
-    skin.is_centred = surface.deviation > 0 or not skin.sags.any()
+    is_prism = faces.shape[1] == 2
+    skin = Skin.of(*prism(vertices, faces) if is_prism else (vertices, faces), deviation)
     if not skin.is_closed:
         raise TangledError("A surface is no closed manifold")
+    # Only a mesh has curved facets and no deviation.
+    skin.is_centred, skin.is_prism = surface.deviation > 0 or not skin.sags.any(), is_prism
     return skin
-
-
-def _base(skin: Skin) -> tuple[NDArray, NDArray]:
-    """The facets [n] of prisms that stand on the plane z = 0, and their edges [n, 2] in it."""
-    is_low = np.abs(skin.corners[..., 2]) < 1e-9
-    facets = np.flatnonzero(is_low.sum(1) == 2)
-    places = (is_low[facets].argmin(1)[:, None] + [1, 2]) % 3
-    return facets, skin.faces[facets[:, None], places]
 
 
 def _pieces(
@@ -157,12 +135,14 @@ def _divided(
         raise TangledError("The solid has no surface")
     sources, numbers = [surfaces[x.key] for x in parts], {x.key: k for k, x in enumerate(parts)}
     holders = [{numbers[key] for key in own if key in numbers} for own in keys]
-    skins = [_skin(x, scale, k >= count) for k, x in enumerate(sources)]
+    skins = [_skin(x, scale) for x in sources]
     pieces = _pieces(skins[:count], skins[count:], holders, rounding)
     joined = with_joints(Skin.joined([x.skin for x in pieces]), rounding)
 
     skin = joined.skin
-    rows, faces = _base(skin) if dim == 2 else (np.arange(len(skin.faces)), skin.faces)
+    rows, faces = (
+        base(skin.vertices, skin.faces) if dim == 2 else (np.arange(len(skin.faces)), skin.faces)
+    )
     vertices, faces = compacted(scale * skin.vertices[:, :dim], faces)
 
     def tensor(array: NDArray) -> torch.Tensor:

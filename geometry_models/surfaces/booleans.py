@@ -38,11 +38,11 @@ def from_manifold(solid: manifold3d.Manifold) -> Facets:
     return np.array(mesh.vert_properties)[:, :3], np.array(mesh.tri_verts, np.int64)
 
 
-def _to_section(vertices: NDArray, segments: NDArray) -> manifold3d.CrossSection:
+def to_section(vertices: NDArray, segments: NDArray) -> manifold3d.CrossSection:
     return manifold3d.CrossSection([vertices[loop] for loop in cycles(dict(segments.tolist()))])
 
 
-def _from_section(section: manifold3d.CrossSection) -> Facets:
+def from_section(section: manifold3d.CrossSection) -> Facets:
     loops = [np.zeros((0, 2)), *section.to_polygons()]
     numbers = np.split(np.arange(sum(map(len, loops))), np.cumsum([len(x) for x in loops])[:-1])
     return np.concatenate(loops), np.concatenate([np.c_[n, np.roll(n, -1)] for n in numbers])
@@ -51,7 +51,7 @@ def _from_section(section: manifold3d.CrossSection) -> Facets:
 def outline(polygon: NDArray) -> Facets:
     """The boundary segments of what a polygon [V, 2] fills by the even-odd rule."""
     lower, size = polygon.min(0), np.ptp(polygon, axis=0).max()
-    vertices, segments = _from_section(manifold3d.CrossSection.even_odd((polygon - lower) / size))
+    vertices, segments = from_section(manifold3d.CrossSection.even_odd((polygon - lower) / size))
     return lower + size * vertices, segments
 
 
@@ -81,8 +81,8 @@ def combined(operator: str, parts: Sequence[Surface], box: NDArray) -> Surface:
     points = _snapped([(part.vertices.cpu().numpy() - box[0]) / size for part in parts])
     pairs = zip(points, (part.faces.cpu().numpy() for part in parts), strict=True)
     if box.shape[1] == 2:
-        sections = [_to_section(*pair) for pair in pairs]
-        facets = _from_section(
+        sections = [to_section(*pair) for pair in pairs]
+        facets = from_section(
             manifold3d.CrossSection.batch_boolean(sections, _OPERATIONS[operator])
         )
     else:

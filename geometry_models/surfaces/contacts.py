@@ -39,20 +39,21 @@ class Skin:
     deviations: NDArray
     #: Whether curved facets are known to lie as much outside the true surface as inside.
     is_centred: bool = False
+    #: Whether it stands for a plane solid, as `prisms` makes them.
+    is_prism: bool = False
 
     @staticmethod
-    def of(vertices: NDArray, faces: NDArray, deviation: float, is_centred: bool = False) -> "Skin":
+    def of(vertices: NDArray, faces: NDArray, deviation: float) -> "Skin":
         """The skin of one solid."""
-        return Skin(
-            vertices, faces, np.zeros(len(faces), int), np.full(len(faces), deviation), is_centred
-        )
+        return Skin(vertices, faces, np.zeros(len(faces), int), np.full(len(faces), deviation))
 
     @staticmethod
     def joined(parts: list["Skin"]) -> "Skin":
         """The skins of single solids as one."""
         owners = np.repeat(np.arange(len(parts)), [len(x.faces) for x in parts])
         vertices, faces = joined([(x.vertices, x.faces) for x in parts])
-        return Skin(vertices, faces, owners, np.concatenate([x.deviations for x in parts]))
+        deviations = np.concatenate([x.deviations for x in parts])
+        return Skin(vertices, faces, owners, deviations, is_prism=parts[0].is_prism)
 
     @cached_property
     def corners(self) -> NDArray:
@@ -226,6 +227,8 @@ def find_contacts(skin: Skin, rows: NDArray, rounding: float, sense: int = -1) -
     sense: -1 for facets that face each other, and 1 for those that face the same way.
     """
     rows = rows[skin.heights[rows].min(1) > 1e-6 * rounding]
+    if skin.is_prism:  # Its ends are no boundary of the plane solid.
+        rows = rows[np.abs(skin.normals[rows, 2]) < 0.5]
     corners, normals, sags = skin.corners[rows], skin.normals[rows], skin.sags[rows]
     margins = (_REACH * sags + rounding)[:, None]
     lower, upper = corners.min(1) - margins, corners.max(1) + margins

@@ -4,16 +4,18 @@ A boolean of faces that coincide only nearly would leave a skin. So the faces of
 flush with those of the piece are first moved just clear of it.
 """
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import manifold3d
 import numpy as np
 from numpy.typing import NDArray
 
 from ..support.errors import CoarseError
-from .booleans import from_manifold, to_manifold
+from .booleans import Facets, from_manifold, from_section, to_manifold, to_section
 from .boxes import overlapping
 from .contacts import Skin, face_pairs, find_contacts, pushed
+from .prisms import base, prism
 from .triangles import compacted, components, dot, vertex_components
 
 #: Curved faces whose facets cross are flush if their mean gap is below this share of their sags.
@@ -28,8 +30,16 @@ class Piece(NamedTuple):
     holders: frozenset[int]
 
 
-def _manifold(skin: Skin) -> manifold3d.Manifold:
+def _solid(skin: Skin) -> Any:
+    """A skin as manifold3d's solid in space, or in the plane if it is a prism."""
+    if skin.is_prism:
+        return to_section(skin.vertices[:, :2], base(skin.vertices, skin.faces)[1])
     return to_manifold(skin.vertices, skin.faces)
+
+
+def _facets(solid: Any) -> Facets:
+    is_plane = isinstance(solid, manifold3d.CrossSection)
+    return prism(*from_section(solid)) if is_plane else from_manifold(solid)
 
 
 def _lumps(skin: Skin) -> tuple[NDArray, NDArray, NDArray]:
@@ -41,15 +51,12 @@ def _lumps(skin: Skin) -> tuple[NDArray, NDArray, NDArray]:
     return shells, np.bincount(shells, moments) / 3, np.bincount(shells, skin.areas)
 
 
-def _skin(solid: manifold3d.Manifold, sources: list[Skin], rounding: float) -> Skin | None:
+def _skin(solid: Any, sources: list[Skin], rounding: float) -> Skin | None:
     """The result of a boolean of `sources`, less the shells that are thinner than the rounding."""
     if solid.is_empty():
         return None
-    deviation, is_centred = (
-        max(x.deviations[0] for x in sources),
-        all(x.is_centred for x in sources),
-    )
-    skin = Skin.of(*from_manifold(solid), deviation, is_centred)
+    skin = Skin.of(*_facets(solid), max(x.deviations[0] for x in sources))
+    skin.is_centred, skin.is_prism = all(x.is_centred for x in sources), sources[0].is_prism
     shells, volumes, areas = _lumps(skin)
     # Where the two sides of a thin shell are separate, its volume is their small difference.
     if not 2 * volumes.sum() > rounding * areas.min():
@@ -57,7 +64,9 @@ def _skin(solid: manifold3d.Manifold, sources: list[Skin], rounding: float) -> S
     is_kept = (2 * np.abs(volumes) > rounding * areas)[shells]
     if is_kept.all() or not is_kept.any():
         return skin if is_kept.any() else None
-    return Skin.of(*compacted(skin.vertices, skin.faces[is_kept]), deviation, is_centred)
+    vertices, faces = compacted(skin.vertices, skin.faces[is_kept])
+    owners, deviations = skin.owners[is_kept], skin.deviations[is_kept]
+    return replace(skin, vertices=vertices, faces=faces, owners=owners, deviations=deviations)
 
 
 def _are_near(first: Skin, second: Skin, depth: float) -> bool:
@@ -101,7 +110,8 @@ def halves(piece: Skin, cutter: Skin, rounding: float) -> tuple[Skin | None, Ski
     """The parts of a piece inside and outside the cutter. One that is empty is None."""
     if not _are_near(piece, cutter, rounding):
         return None, piece
-    parts = _manifold(piece).split(_manifold(_cleared(cutter, piece, rounding)))
+    whole, tool = _solid(piece), _solid(_cleared(cutter, piece, rounding))
+    parts = (whole ^ tool, whole - tool) if piece.is_prism else whole.split(tool)
     inner, outer = (_skin(x, [piece, cutter], rounding) for x in parts)
     if inner is None:
         return None, piece
@@ -122,11 +132,11 @@ def cut(pieces: list[Piece], cutter: Piece, rounding: float) -> list[Piece]:
     ]
 
 
-def _is_deep(common: manifold3d.Manifold, skins: list[Skin], rounding: float) -> bool:
+def _is_deep(common: Any, skins: list[Skin], rounding: float) -> bool:
     """Whether two solids have more in `common` than rounding and curved facets explain."""
     if common.is_empty():
         return False
-    skin = Skin.of(*from_manifold(common), 0)
+    skin = Skin.of(*_facets(common), 0)
     shells, volumes, areas = _lumps(skin)
     if not (is_deep := 2 * volumes > rounding * areas).any():
         return False
@@ -141,7 +151,7 @@ def overlaps(skins: list[Skin], rounding: float) -> NDArray:
     """[n, 2]: the pairs of solids that overlap, and do not merely touch."""
     boxes = np.stack([x.box for x in skins]) + np.array([[rounding], [-rounding]]) / 2
     pairs = np.stack(overlapping(boxes, boxes, (np.arange(len(skins)),) * 2), 1)
-    solids = {k: _manifold(skins[k]) for k in np.unique(pairs)}
+    solids = {k: _solid(skins[k]) for k in np.unique(pairs)}
     return pairs[
         [_is_deep(solids[a] ^ solids[b], [skins[a], skins[b]], rounding) for a, b in pairs]
     ]
@@ -149,7 +159,8 @@ def overlaps(skins: list[Skin], rounding: float) -> NDArray:
 
 def united(skins: list[Skin], rounding: float) -> Skin:
     """The union of solids that overlap, or lie apart."""
-    whole = manifold3d.Manifold.batch_boolean(list(map(_manifold, skins)), manifold3d.OpType.Add)
+    solids = list(map(_solid, skins))
+    whole = type(solids[0]).batch_boolean(solids, manifold3d.OpType.Add)
     return _skin(whole, skins, rounding) or skins[0]
 
 

@@ -303,3 +303,12 @@ def test_the_distance_between_crossed_edges():
     upper = gm.Mesh(turned + np.array([0, 0, 2 * 2**0.5 + 0.25]), mesh.faces)
     sentence = describe_loose(checked(lower | upper, [upper]), [1], "mm")
     assert sentence == "Piece 1 touches nothing: the nearest is piece 0, 0.25 mm away."
+
+
+def test_a_disc_in_a_hole_with_other_corners():
+    angles = np.linspace(0.1, 0.1 + 2 * math.pi, 47)[:-1]
+    hole = gm.Polygon(1.0015 * np.c_[np.cos(angles), np.sin(angles)])
+    disc, plate = gm.Sphere([0, 0], 1), gm.Box([-2, -2], [2, 2]) - hole
+    surface = checked(plate | disc, [disc])
+    assert surface.assembly.members == [(False,), (True,)]
+    assert surface.measures.area == pytest.approx(16)
