@@ -86,6 +86,21 @@ def lattice(bounds: Tensor, total: int) -> Tensor:
     return points
 
 
+def _is_smooth(values: Tensor) -> bool:
+    """A quick test that spares most functions the search: no third difference is large beside the
+    values there. Every blob is crossed by a row along the last axis. Only a wide face can run
+    beside those rows, and a few of the others show it."""
+    for axis in reversed(range(values.ndim)):
+        rows = values.movedim(axis, -1)
+        rows = rows if axis == values.ndim - 1 else rows[(slice(None, None, 7),) * (rows.ndim - 1)]
+        first = rows.diff()
+        third, sizes = first.diff(n=2).abs_(), rows[..., 1:-2].abs().mul_(0.4 * LEAST_JUMP)
+        # Where a smooth function passes zero, its first difference is still far larger.
+        if (third > sizes.maximum(first[..., 1:-1].abs_().mul_(0.3))).any():
+            return False
+    return True
+
+
 def _uneven(values: Tensor, least: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The segments of a lattice on which the `values` are not smooth: the flat numbers of their
     two ends, and the size of the third difference there, which is above `least`."""
@@ -95,9 +110,6 @@ def _uneven(values: Tensor, least: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         third = first.diff(n=2, dim=axis).abs_()
         # The first and the last segment of a row go by their neighbours' third difference.
         inner = (numbers(first.shape[axis], first) - 1).clamp(0, third.shape[axis] - 1)
-        is_large = third > least
-        if not is_large.any():
-            continue
         third = third.index_select(axis, inner)
         places = (third > first.abs_().mul_(0.9).clamp_min_(least)).nonzero()
         near = (places * places.new_tensor(values.stride())).sum(1)
@@ -118,6 +130,8 @@ def _scanned(datum: Datum, bounds: Tensor, total: int) -> tuple[Scan | None, boo
         low, high = values.nan_to_num(0).aminmax()
     if low == high:
         return None, True
+    if _is_smooth(values.view(grid.shape[:-1])):
+        return None, False
     largest = high.maximum(-low)
     near, far, thirds = _uneven(values.view(grid.shape[:-1]), _NEGLIGIBLE * largest)
     at_near, at_far = take(values, near), take(values, far)

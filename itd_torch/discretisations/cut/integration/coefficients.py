@@ -5,9 +5,10 @@ So each function is also sampled at other points of the cell, and compared there
 through its values at the Gauss points.
 
 - Where the polynomial fits, the function is smooth across the whole cell, and its values are used.
-- Elsewhere the leaf is rough. Positive data get the mean of the samples that lie within the solid.
-  Data of any sign get the plane that fits those best, with further samples just behind the facets,
-  so that a thin piece has enough. In an uncut leaf they keep their values, shifted to that mean.
+- Elsewhere the leaf is rough, and gets the mean of the samples that lie within the solid. In an
+  uncut leaf, data of any sign keep their values instead, shifted to have that mean. In a cut leaf
+  of an assembly they get the plane that fits the samples best, since a temperature kinks at each
+  joint. Further samples just behind the facets give a thin piece enough.
 
 Those few samples would miss a thin layer or a small spot. So a function that the search has found
 `Rough` is also integrated along lines (see `lines`), whose means replace theirs.
@@ -97,7 +98,8 @@ def coefficients(data: Sequence[Datum], cells: Cells, are_positive: bool = False
         return Coefficients(at_points(data, cells.lower + cells.steps / 2, are_positive)[..., None])
     chunks = numbers(cells.count, cells.index).split(CHUNK // len(cells.element.places) // 2)
     inner = cells.anchors[:, None]
-    inner = inner if are_positive else torch.cat([behind_facets(cells), inner], 1)
+    if cells.tree.surface.assembly is not None and not are_positive:
+        inner = torch.cat([behind_facets(cells), inner], 1)
     parts = [_sampled(data, cells, rows, take(inner, rows), are_positive) for rows in chunks]
     values, samples = torch.cat([x for x, _ in parts]), [x for _, x in parts]
     features = features_of([datum.quantity for datum in data])
@@ -245,8 +247,9 @@ def _sampled(
     filled = means.where(is_known[:, None, None], torch.nan).expand(-1, -1, gauss_count)
     if not are_positive:
         gauss, places = take(values, rough), (points - take(lower, rough)[:, None]) / cells.steps
-        planes = filled + _slopes(rough_samples - means, places, shares, element.places)
-        filled = planes.where(is_cut[:, None, None], gauss + means - gauss @ element.whole[:, None])
+        if inner.shape[1] > 1:
+            filled = filled + _slopes(rough_samples - means, places, shares, element.places)
+        filled = filled.where(is_cut[:, None, None], gauss + means - gauss @ element.whole[:, None])
     found = Samples(take(rows, rough), points, rough_samples, shares, 0 * points[:, 0])
     return values.index_copy(0, rough, filled), found.select(where(is_known))
 
