@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from geometry_models import Geometry
 from geometry_models.assembly import divided
+from geometry_models.core.tracing import SHARE
 from geometry_models.family import Family
 from geometry_models.solid import Solid
 from geometry_models.surfaces.surface import Facetting, Surface
@@ -11,7 +12,10 @@ from geometry_models.surfaces.surface import Facetting, Surface
 from ...forms.parts import regions_of
 from ...forms.quantities import point_text
 from ...forms.weak_form import WeakForm
+from .coatings import misplacement
 
+#: The share of `tol` that the facets of soft curved layers may take.
+_COATING_SHARE = 0.5
 UNDIVIDED = "The solid could not be divided into its regions"
 REMEDY = "Let regions reach well past its surface, or give them as its bodies."
 
@@ -30,15 +34,30 @@ def dividing_regions(forms: Sequence[WeakForm], solid: Solid) -> list[Geometry]:
 class Divided(Family):
     """One solid, whose surface is that of all the pieces into which `regions` divide it."""
 
-    def __init__(self, solid: Solid, regions: Sequence[Geometry]) -> None:
+    def __init__(
+        self, solid: Solid, regions: Sequence[Geometry], forms: list[WeakForm], tol: float
+    ) -> None:
         super().__init__([solid])
-        self._regions = regions
+        self._regions, self._forms, self._tol = regions, forms, tol
 
     def among(self, chosen: Sequence[int]) -> Family:
         return self
 
     def surfaces(self, facettings: Sequence[Facetting], are_traced: bool) -> list[Surface]:
-        return [divided(self.members[0], self._regions, x) for x in facettings]
+        return [*map(self._surface, facettings)]
+
+    def _surface(self, facetting: Facetting) -> Surface:
+        """A soft curved layer gets finer facets, and what error they leave is counted."""
+        surface = divided(self.members[0], self._regions, facetting)
+        error = misplacement(surface, self._forms, self._regions)
+        if error > _COATING_SHARE * self._tol:
+            # The division may have made its facets finer than it was asked to.
+            reached = min(facetting.tol, surface.error / SHARE)
+            finer = facetting._replace(tol=reached * _COATING_SHARE * self._tol / error)
+            surface = divided(self.members[0], self._regions, finer)
+            error = misplacement(surface, self._forms, self._regions)
+        surface.error += error
+        return surface
 
     def warnings(self, surface: Surface) -> list[str]:
         """One for each region that holds nothing of the solid with this `surface`."""

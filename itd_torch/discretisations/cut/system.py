@@ -100,7 +100,7 @@ class System:
         if not self._regions:
             return prepare_solids(Family([self.solid]), forms, element, options, attempt)
         if attempt < FIRST_TRACED:
-            divided = Divided(self.solid, self._regions)
+            divided = Divided(self.solid, self._regions, forms, options.tol)
             (prepared,) = prepare_solids(divided, forms, element, options, attempt)
             prepared.plan.notes += divided.warnings(prepared.surface)
             return [prepared]
