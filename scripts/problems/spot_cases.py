@@ -94,7 +94,7 @@ class Spot:
             return itd.Poisson(solid, boundary=[itd.Dirichlet(0, base), itd.Neumann(self, top)])
         if self.role == "capacity":
             return itd.Heat(
-                solid, duration=2000, capacity=lambda p: 1 + self(p), source=1e-3, boundary=[]
+                solid, duration=2e5, capacity=lambda p: 1 + self(p), source=1e-5, boundary=[]
             )
         return itd.Poisson(
             solid, source=self, boundary=itd.Robin(5, 0) if self.role == "cooled" else 0
@@ -103,7 +103,7 @@ class Spot:
     def total(self, u: Any) -> float:
         """The spot's total, as the solution has it."""
         if self.role == "capacity":  # Two units of heat have gone in, and have spread evenly.
-            return 2 / float(u.at(time=2000).integral()) - 1
+            return 2 / float(u.at(time=2e5).integral()) - 1
         if self.role in ("force", "traction"):
             return -float(u.reaction()[-1])
         return float(u.flux("xyz"[self.dim - 1] + "min") if self.role == "flux" else u.flux())

@@ -13,7 +13,7 @@ A leaf that averages a `Field`'s voxels has a spread, by which its modulus may b
 order the energy changes by that share of the leaf's own. Half of that counts too, as if the truth
 lay midway between its bounds.
 
-So does the error that the lines of `integration.lines` have left in the total of a source.
+So does the error that `integration.lines` has left in the total of a source or of a mass.
 
 A leaf is a connected part of the solid within a cell that is not split further. A layer of the tree
 holds those of one depth.
@@ -33,8 +33,8 @@ from ..results.totals import DiscreteSolution
 
 #: Safety factor on the energy of the mismatch.
 _LOCKING_SAFETY = 1.0
-#: The error of a source's total counts with this many of its standard deviations.
-_SOURCE_SAFETY = 2
+#: The error of a total counts with this many of its standard deviations.
+_TOTAL_SAFETY = 2
 
 
 def _energies(solution: DiscreteSolution, depth: int) -> tuple[Tensor, Tensor]:
@@ -77,14 +77,19 @@ def _parts(solution: DiscreteSolution) -> Tensor | None:
         total = leaves.sums(stored + missing).clamp_min(1e-300)
         averaged = torch.cat([x.spreads for x in interiors])[:, None] * stored / 2
         parts.append((_LOCKING_SAFETY * missing + averaged) / leaves.at_rows(total))
-    if any(x.source_errors.any() for x in interiors):
-        sizes = torch.cat(
-            [(x.sources * x.weights[:, None, None]).sum(3).norm(dim=2) for x in interiors]
-        )
-        errors = torch.cat([x.source_errors for x in interiors])[:, None] * sizes
-        # The leaves' errors are independent, so their squares add.
-        total = leaves.sums(sizes) * leaves.sums(errors.square()).sqrt()
-        parts.append(_SOURCE_SAFETY * errors.square() / leaves.at_rows(total.clamp_min(1e-300)))
+    cases = next(iter(solution.coefficients.values())).shape[1]
+    for data, relative in (
+        ([x.sources for x in interiors], [x.source_errors for x in interiors]),
+        ([x.inertia[:, None] for x in interiors], [x.inertia_errors for x in interiors]),
+    ):
+        if any(x.any() for x in relative):
+            pairs = zip(data, interiors, strict=True)
+            sizes = torch.cat([(x * y.weights[:, None, None]).sum(3).norm(dim=2) for x, y in pairs])
+            sizes = sizes.expand(-1, cases)
+            errors = torch.cat(relative)[:, None] * sizes
+            # The leaves' errors are independent, so their squares add.
+            total = (leaves.sums(sizes) * leaves.sums(errors.square()).sqrt()).clamp_min(1e-300)
+            parts.append(_TOTAL_SAFETY * errors.square() / leaves.at_rows(total))
     return torch.stack(parts).sum(0) if parts else None
 
 

@@ -72,6 +72,8 @@ class Interior(Records):
     spreads: Tensor
     #: [n]: the likely relative error of the sources' integrals, where lines have not settled them.
     source_errors: Tensor
+    #: [n]: the same for the mass.
+    inertia_errors: Tensor
     #: [n, R, m, W]: the right side, from sources and eigenstrains.
     loads: Tensor
     #: [n, R, E, Q] and [n, R, E, m d]: the coefficients and the tensors of the eigenstrains.
@@ -239,6 +241,9 @@ def integrate_interior(
     mass_of_values = [x for x in form.mass if x.acts_on_values]
     mass_of_gradients = [x for x in form.mass if not x.acts_on_values]
     inertia = coefficients([x.datum for x in mass_of_values], cells, are_positive=True)
+    inertia_errors = weights.new_zeros(1).expand(cells.count)
+    if found := inertia.traced:
+        inertia_errors = inertia_errors.index_copy(0, found.rows, found.errors)
     every = (datum for f in forms for datum in (*f.data, *(f.stress.data if f.stress else ())))
     differs_by_leaf = cells.are_voxels and any(callable(datum.quantity) for datum in every)
     interior = Interior(
@@ -252,6 +257,7 @@ def integrate_interior(
         barriers=barriers,
         spreads=weights.new_zeros(1).expand(cells.count) if spreads is None else spreads,
         source_errors=source_errors,
+        inertia_errors=inertia_errors,
         loads=_source_loads(sources, weights, cells),
         inertia=inertia.values,
         eigenstrains=by_member([[x.datum for x in f] for f in strains], cells),
@@ -274,7 +280,7 @@ def integrate_interior(
     mass_coefficients = interior.inertia.unbind(1) + signed.unbind(1)
     for term, values in zip(mass_of_values + mass_of_gradients, mass_coefficients, strict=True):
         add_to(masses, weighted(pattern_of(term.tensor), values, term.acts_on_values))
-    if found := inertia.traced:  # A mass that is much smaller than its leaf keeps its place.
+    if found:  # A mass that is much smaller than its leaf keeps its place.
         shifts = found.shifts(take(weights, found.rows)).unbind(1)
         for term, shift in zip(mass_of_values, shifts, strict=True):
             add_to(masses, {pattern_of(term.tensor): Weights(found.rows, shift)})
