@@ -12,6 +12,7 @@ from typing import Any
 
 import torch
 
+from ..adaptivity.options import Options
 from ..discretisations.cut import (
     Analysis,
     Answer,
@@ -24,12 +25,17 @@ from ..discretisations.cut import (
 from ..errors import ConvergenceError, HighRankError
 from ..report import Report
 from ..settings import PGD, FullOrder
+from .soft_modes import SoftModes
 
 
 class Static(Analysis):
     """Solves K u = f on each grid. A member, one problem of a batch, gets its own column of u."""
 
     is_batched = extrapolates = True
+
+    def __init__(self, options: Options) -> None:
+        super().__init__(options)
+        self._soft_modes = SoftModes()
 
     @property
     def needs_uniform_grid(self) -> bool:  # type: ignore[override]
@@ -54,8 +60,9 @@ class Static(Analysis):
         if solved is None:
             assert isinstance(self.solver, FullOrder)
             with progress.timing("solver"):
-                settings = self.solver, problem.tol_near(start), progress
-                solved = by_multigrid(operator, loads, start, rest_energies, *settings)
+                tol = problem.tol_near(start)
+                limits = self.solver, tol, progress, self._soft_modes.on(problem, tol)
+                solved = by_multigrid(operator, loads, start, rest_energies, *limits)
         return Answer(solved, problem.solution(solved.x), solved.x, coarser)
 
     def _by_pgd(self, problem: DiscreteProblem, settings: PGD) -> Solved | None:

@@ -32,6 +32,10 @@ Energy = Callable[[Tensor, Tensor], Tensor]
 BLOCK = 4
 #: The most iterations between two checks that are spaced by the rate of convergence.
 _LONGEST_BLOCK = 8
+#: Safety factor on the changes that are still to come, which fall more slowly than z . r does.
+_UNSEEN = 3
+#: The error is taken to fall at least by this factor from one check to the next.
+_SLOWEST_FALL = 0.7
 #: The target of CG as a share of `tol`, small enough not to be mistaken for the grid's error.
 RESIDUAL_SHARE = 0.05
 
@@ -94,6 +98,7 @@ def conjugate_gradients(
     systems: BySolid | None = None,
     block: int | None = BLOCK,
     error_energy: Linear | None = None,
+    relative_size: Callable[[Tensor, Tensor], float] | None = None,
 ) -> Iterated:
     """Solve `operator(x) = loads` from `start`, or from zero, in at `most` so many iterations.
 
@@ -102,6 +107,8 @@ def conjugate_gradients(
     block: the iterations between two checks. If None, the next check is where the rate so far
         would meet the target.
     error_energy: takes the products z r [N, R] to the error's energy, in place of their sums.
+    relative_size: takes a change of x, and x, to their ratio in a second norm. The error must then
+        meet the target in that one too, as far as the last changes and the rate tell.
     """
     rows = systems or BySolid.one(loads)
 
@@ -115,7 +122,7 @@ def conjugate_gradients(
         residual -= operator(x)
     direction, image = torch.zeros_like(x), torch.zeros_like(x)
     curvature = least_curvature = x.new_ones(rows.count, x.shape[1])
-    next_check, last_check = 0, (0, 0.0)
+    next_check, last_check, checked = 0, (0, 0.0), x
     for iteration in range(most + 1):
         z = precondition(residual)
         if iteration in (next_check, most):
@@ -126,7 +133,14 @@ def conjugate_gradients(
             # A start that is good on the whole may still be poor where the grid has been refined.
             aim = target * (1 if iteration or start is None else 1e-3)
             worst, least = torch.stack([errors.max(), least_curvature.min()]).tolist()
-            if iteration == most or not (worst > aim and least >= 0):
+            unseen = 0.0
+            if relative_size is not None:
+                if iteration and worst <= aim:
+                    fall = min(worst / max(last_check[1], 1e-300), _SLOWEST_FALL)
+                    unseen = _UNSEEN * relative_size(x - checked, x) * fall / (1 - fall)
+                    errors = errors.clamp_min(unseen)
+                checked = x.clone()
+            if iteration == most or not (max(worst, unseen) > aim and least >= 0):
                 break
             needed = _iterations_to(target, last_check, (iteration, worst))
             next_check, last_check = iteration + (block or needed or BLOCK), (iteration, worst)

@@ -24,14 +24,18 @@ from ....errors import IndefiniteError
 from ....linalg.dense import DenseSolver
 from ....linalg.krylov import Linear, largest_eigenvalue
 from ....linalg.multigrid import Level, Scale, cycle, rescaled, smoothed
+from ..integration.records import Terms
 from ..space.splines import COARSEST
 from .hierarchical import HierarchicalOperator
 from .level import LevelOperator
 from .matrices import unknowns_and_matrices
-from .patches import PatchSolver, on_patched_pieces, patched_splines
+from .patches import PatchSolver, patched_splines
 
 #: The degree of the Chebyshev smoother.
 _DEGREE = 2
+#: From this cycle on, all pieces of an assembly are smoothed on patches. That halves the iterations
+#: and doubles their cost, so it pays only in a long solve, which it makes more reliable.
+_PATIENCE = 10
 #: The most levels with a K-cycle. Each doubles the visits to all coarser ones.
 _K_LEVELS = 3
 #: The number of Lanczos steps that estimate a level's largest eigenvalue.
@@ -60,7 +64,9 @@ class Multigrid:
     def __init__(self, operator: HierarchicalOperator, tol: float) -> None:
         self._splines = splines = operator.splines
         # The cycle ends at the finest level that covers the solid and is small enough to invert.
-        limit = COARSEST if splines.element.width <= 3 else _LARGEST_DENSE
+        # The coarse levels of an assembly lock its soft modes, so it takes the largest.
+        is_plain = splines.element.width <= 3 and splines.levels[0].pieces is None
+        limit = COARSEST if is_plain else _LARGEST_DENSE
         self._first = first = max(
             k
             for k, level in enumerate(splines.levels)
@@ -68,13 +74,16 @@ class Multigrid:
         )
         #: The number of a vector's first rows that belong to still coarser levels.
         self.skipped = sum(splines.sizes[:first])
-        dtype = torch.float32 if tol >= _SINGLE_PRECISION_TOL else torch.float64
+        self._dtype = torch.float32 if tol >= _SINGLE_PRECISION_TOL else torch.float64
         terms = itertools.islice(operator.level_terms(), len(splines.levels) - first)
-        # Float32 cannot tell the nearly dependent splines of patches apart.
-        dtypes = [torch.float64 if len(on_patched_pieces(x)) else dtype for x in splines.levels]
-        self._operators = [operator.on_level(k, x, dtypes[k]) for k, x in terms][::-1]
+        self._use([x for _, x in terms][::-1], on_all_pieces=False)
+        #: The number of cycles so far.
+        self._cycles = 0
         is_small = splines.levels[first].most_used * splines.components <= _LARGEST_DENSE
-        self._diagonal = _diagonal(self._operators[0], torch.float64 if is_small else dtypes[first])
+        coarsest, has_patches = self._operators[0], self._patched[0] is not None
+        self._diagonal = _diagonal(
+            coarsest, torch.float64 if is_small else coarsest.dtype, has_patches
+        )
         #: Residuals are scaled to this size, so that their corrections fit in float32.
         self._size = self._diagonal.max()
         self._direct = operator.spare_solvers.pop(first, None)
@@ -83,16 +92,32 @@ class Multigrid:
         if operator.is_below_grid:
             operator.spare_solvers[first] = self._direct
 
+    def _use(self, terms: list[Terms], on_all_pieces: bool) -> None:
+        """Make the operators of the levels that have these terms, the coarsest first."""
+        splines, levels = self._splines, self._splines.levels[self._first :]
+        self._patched = [
+            patched_splines(*x, on_all_pieces) for x in zip(levels, terms, strict=True)
+        ]
+        # Float32 cannot tell the nearly dependent splines of patches apart.
+        dtypes = [self._dtype if x is None else torch.float64 for x in self._patched]
+        self._operators = [
+            LevelOperator(level, own, splines.element, splines.components, dtype)
+            for level, own, dtype in zip(levels, terms, dtypes, strict=True)
+        ]
+        for name in ("diagonals", "_scales"):
+            vars(self).pop(name, None)
+
     @cached_property
     def diagonals(self) -> list[Tensor]:
         """Those [n m, 1] of the levels, the coarsest first; zero on splines that are not in use."""
-        return [self._diagonal, *(_diagonal(x, x.dtype) for x in self._operators[1:])]
+        finer = zip(self._operators[1:], self._patched[1:], strict=True)
+        return [self._diagonal, *(_diagonal(x, x.dtype, y is not None) for x, y in finer)]
 
     @cached_property
     def _scales(self) -> list[Scale]:
         """The damped approximate inverse of each level that is smoothed, the coarsest first."""
-        start = 1 if self._direct else 0
-        return [*map(_damped, self._operators[start:], self.diagonals[start:])]
+        levels = [*zip(self._operators, self.diagonals, self._patched, strict=True)]
+        return [*itertools.starmap(_damped, levels[1 if self._direct else 0 :])]
 
     @property
     def has_direct_solve(self) -> bool:
@@ -114,6 +139,9 @@ class Multigrid:
 
     def _cycle(self, residual: Tensor) -> Tensor:
         splines, covering = self._splines, self._splines.covering
+        self._cycles += 1
+        if self._cycles == _PATIENCE and splines.levels[0].pieces is not None:
+            self._use([x.terms for x in self._operators], on_all_pieces=True)
         # Linear splines lock in bending, and more so on each coarser level. A K-cycle makes up for
         # that level by level. It is not linear, which flexible CG does not mind.
         locks = splines.element.degree == 1 and splines.components > 1
@@ -146,9 +174,8 @@ class Multigrid:
         return functional.pad(self.from_covering(residual[below:]), (0, 0, below, 0))
 
 
-def _diagonal(operator: LevelOperator, dtype: torch.dtype) -> Tensor:
+def _diagonal(operator: LevelOperator, dtype: torch.dtype, has_patches: bool) -> Tensor:
     """[n m, 1]: the diagonal, raised above the rounding of `dtype`; zero on splines not in use."""
-    has_patches = len(on_patched_pieces(operator.level)) > 0
     diagonal = operator.diagonal(_PATCH_ROUNDING if has_patches else _ROUNDING[dtype])
     is_used = operator.level.is_used.repeat_interleave(operator.components)[:, None]
     if not (diagonal > 0).where(is_used, True).all():
@@ -156,13 +183,13 @@ def _diagonal(operator: LevelOperator, dtype: torch.dtype) -> Tensor:
     return diagonal.where(is_used, 0)
 
 
-def _damped(operator: LevelOperator, diagonal: Tensor) -> Scale:
+def _damped(operator: LevelOperator, diagonal: Tensor, is_patched: Tensor | None) -> Scale:
     """The inverse diagonal, or where there are patches the inverses on those; scaled down until its
     product with the operator has no eigenvalue above 1."""
     inverse = diagonal.reciprocal().where(diagonal > 0, 0)
     # The operator rounds its argument, which this factor keeps within float32.
     size, patches = inverse.max().sqrt().clamp_min(1e-300), None
-    if (is_patched := patched_splines(operator)).any():
+    if is_patched is not None:
         patches = PatchSolver(operator, is_patched, diagonal)
         inverse = inverse * ~is_patched.repeat_interleave(operator.components)[:, None]
 

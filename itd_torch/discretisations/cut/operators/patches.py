@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from geometry_models.support.indexing import any_of, cell_keys, lookup, numbers, take, totals, where
+from geometry_models.support.indexing import any_of, cell_keys, lookup, numbers, take, totals
 
 from ....forms.weak_form import Derivative, DerivativePair
 from ....linalg.dense import DenseSolver
@@ -37,21 +37,21 @@ _WEIGHT = 0.5
 _SHIFTS = [1e-12, 1e-9, 1e-6]
 
 
-def on_patched_pieces(level: Level) -> Tensor:
-    """The fragments of a level that are in a thin or a sensitive piece."""
+def patched_splines(level: Level, terms: Terms, on_all_pieces: bool) -> Tensor | None:
+    """[N]: whether each spline is smoothed on patches; or None if none is.
+
+    They are those on the cut cells of thin and sensitive pieces, or `on_all_pieces`.
+    """
     if level.pieces is None:
-        return level.leaves[:0]
-    return where(level.pieces.are_thin(level.steps) | level.pieces.are_sensitive)
-
-
-def patched_splines(operator: LevelOperator) -> Tensor:
-    """[N]: whether each spline is smoothed on patches. One that is on a whole cell needs none."""
-    level, is_patched = operator.level, torch.zeros_like(operator.level.is_used)
-    if len(fragments := on_patched_pieces(level)):
-        is_patched[take(level.functions, fragments)] = True
-        for whole in (x for pattern, x in operator.terms.items() if pattern.is_whole):
-            is_patched[take(level.functions, whole.fragments)] = False
-    return is_patched & level.is_used
+        return None
+    is_chosen = level.pieces.are_thin(level.steps) | level.pieces.are_sensitive | on_all_pieces
+    for whole in (x for pattern, x in terms.items() if pattern.is_whole):
+        is_chosen[whole.fragments] = False
+    is_patched = torch.zeros_like(level.is_used).index_fill_(
+        0, level.functions[is_chosen].flatten(), True
+    )
+    is_patched &= level.is_used
+    return is_patched if is_patched.any() else None
 
 
 class PatchSolver:
