@@ -27,6 +27,8 @@ _COARSEST = 2e-5
 #: A mesh does not tell how far its facets lie from a curved face. This share of its size is the
 #: most that is assumed.
 _MESH_DEVIATION = 3e-3
+#: A region is refused if its surface misses more than this share of it, or is that far wrong.
+_MOST_MISSED = 0.05
 #: The share of `tol` that the growth of a piece at its curved joints may use up.
 _GROWTH_SHARE = 0.2
 #: Facets that are too coarse are made again so many times, each for a `tol` that is so much less.
@@ -130,6 +132,9 @@ def _divided(
 
     bodies, cutters, keys = _lumps(geometry, regions)
     surfaces = {x.key: x.surface(facetting) for x in (*bodies, *cutters)}
+    for traced in (surfaces[x.key] for x in cutters):
+        if max(traced.missed, traced.error) > _MOST_MISSED or not len(traced.faces):
+            raise TangledError("A region is empty, or too thin to be traced")
     parts = [x for x in (*bodies, *cutters) if len(surfaces[x.key].faces)]
     if not (count := sum(len(surfaces[x.key].faces) > 0 for x in bodies)):
         raise TangledError("The solid has no surface")

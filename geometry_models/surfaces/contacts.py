@@ -132,7 +132,10 @@ class Skin:
         shadows = np.linalg.norm(
             [np.bincount(planes, self.areas * x) for x in self.normals.T], axis=0
         )
-        sags = (sags * ((areas < _BROAD * beside) | (shadows < (1 - _FLAT**2) * areas)))[planes]
+        is_flat = (areas >= _BROAD * beside) & (shadows >= (1 - _FLAT**2) * areas)
+        # Marching cubes leave small planes amid slivers. A true one would sag by far too much.
+        is_small = (areas < _BROAD**3 * beside)[planes] & (sags[planes] < self.deviations)
+        sags = sags[planes] * (~is_flat[planes] | is_small)
         # A narrow facet among wide ones lies as far from the face as their corners do.
         at_vertices = np.zeros(len(self.vertices))
         np.maximum.at(at_vertices, self.faces.ravel(), sags.repeat(3))

@@ -19,6 +19,7 @@ import itd_torch as itd
 from geometry_models.assembly import describe_loose, divided
 from geometry_models.meshes.crossings import Crossings
 from geometry_models.solid import Solid
+from geometry_models.support.errors import TangledError
 from geometry_models.surfaces.boxes import overlapping
 from geometry_models.surfaces.contacts import Skin
 from geometry_models.surfaces.surface import Facetting, area_normals
@@ -134,6 +135,14 @@ def test_a_formula_as_a_region():
     surface = checked(gm.Box([0, 0, 0], [1, 1, 1]), [half])
     assert volumes(surface) == pytest.approx({(True,): 1 / 6, (False,): 5 / 6}, rel=2e-3)
     assert surface.measures.area == pytest.approx(6, rel=1e-4)
+
+
+def test_a_traced_region_leaves_no_skin_and_loses_no_layer():
+    ball = gm.Implicit(lambda x: x.norm(dim=1) - 1, [-1.2] * 3, [1.2] * 3)
+    assert list(volumes(checked(gm.Sphere([0, 0, 0], 1), [ball]))) == [(True,)]
+    film = gm.Implicit(lambda x: (x[:, 0] + 0.2 * x[:, 1] - 0.5).abs() - 1e-7, [0, 0], [1, 1])
+    with pytest.raises(TangledError, match="too thin"):
+        checked(gm.Box([0, 0], [1, 1]), [film])
 
 
 def test_a_joint_is_imprinted_on_both_sides():
