@@ -53,7 +53,9 @@ def _skin(surface: Surface, scale: float) -> Skin:
     vertices, faces = surface.vertices.cpu().numpy() / scale, surface.faces.cpu().numpy()
     deviation = 2 * surface.deviation / scale or _MESH_DEVIATION * np.ptp(vertices, axis=0).max()
     is_prism = faces.shape[1] == 2
-    skin = Skin.of(*prism(vertices, faces) if is_prism else (vertices, faces), deviation)
+    if is_prism:
+        vertices, faces = prism(vertices, faces)
+    skin = Skin.of(vertices, faces, deviation)
     if not skin.is_closed:
         raise TangledError("A surface is no closed manifold")
     # Only a mesh has curved facets and no deviation.

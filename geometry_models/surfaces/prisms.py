@@ -21,7 +21,7 @@ def prism(vertices: NDArray, segments: NDArray) -> Facets:
         np.c_[a, b, a + count, b, b + count, a + count],
     )
     points = np.concatenate([np.c_[vertices, np.full(count, z)] for z in (0.0, 1.0)])
-    return points, np.r_[walls.reshape(-1, 3), cap[:, ::-1], cap + count]
+    return points, np.r_[np.reshape(walls, (-1, 3)), cap[:, ::-1], cap + count]
 
 
 def base(vertices: NDArray, faces: NDArray) -> tuple[NDArray, NDArray]:

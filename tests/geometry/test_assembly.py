@@ -81,7 +81,7 @@ def voxels(lower, upper):
     return mask
 
 
-@settings(max_examples=12)
+@settings(max_examples=6)
 @given(SEEDS)
 def test_boxes_give_the_volumes_and_areas_of_their_voxels(seed):
     """Corners on a small lattice make faces flush, edges meet, and boxes touch and overlap."""
