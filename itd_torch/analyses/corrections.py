@@ -1,5 +1,7 @@
 """The size of a correction to a field, in the norm that `tol` refers to."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -18,3 +20,17 @@ def relative_size(problem: DiscreteProblem, change: Tensor, x: Tensor, offsets: 
     fields = splines.on_fragments(torch.cat([change, x, x + level], 1))
     error, rise, whole = problem.form.squares(fields).sqrt().view(3, -1)
     return float((error / (rise.minimum(whole) + 1e-9 * whole + 1e-300)).max())
+
+
+def second_norm(problem: DiscreteProblem, tol: float) -> Callable[[Tensor, Tensor], float] | None:
+    """The `relative_size` that CG is to watch in a solve to `tol`; or None if the energy tells all.
+
+    An assembly may swing on a thin neck or a soft joint, which holds next to no energy. And most of
+    the energy of a thermal strain moves nothing. A small error of energy is then a large one of u.
+    """
+    form = problem.form
+    is_strained = any(x.interior.eigenstrains.shape[2] for x in form.layers.values())
+    if form.tree.solids > 1 or not (form.pieces or is_strained):
+        return None
+    # `tol` may be stricter than the problem's for the sake of the stress alone.
+    return lambda change, x: relative_size(problem, change, x, form.offsets) * tol / problem.tol

@@ -12,7 +12,6 @@ from typing import Any
 
 import torch
 
-from ..adaptivity.options import Options
 from ..discretisations.cut import (
     Analysis,
     Answer,
@@ -25,17 +24,13 @@ from ..discretisations.cut import (
 from ..errors import ConvergenceError, HighRankError
 from ..report import Report
 from ..settings import PGD, FullOrder
-from .soft_modes import SoftModes
+from .corrections import second_norm
 
 
 class Static(Analysis):
     """Solves K u = f on each grid. A member, one problem of a batch, gets its own column of u."""
 
     is_batched = extrapolates = True
-
-    def __init__(self, options: Options) -> None:
-        super().__init__(options)
-        self._soft_modes = SoftModes()
 
     @property
     def needs_uniform_grid(self) -> bool:  # type: ignore[override]
@@ -61,7 +56,7 @@ class Static(Analysis):
             assert isinstance(self.solver, FullOrder)
             with progress.timing("solver"):
                 tol = problem.tol_near(start)
-                limits = self.solver, tol, progress, self._soft_modes.on(problem, tol)
+                limits = self.solver, tol, progress, second_norm(problem, tol)
                 solved = by_multigrid(operator, loads, start, rest_energies, *limits)
         return Answer(solved, problem.solution(solved.x), solved.x, coarser)
 

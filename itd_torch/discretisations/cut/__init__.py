@@ -33,7 +33,7 @@ from .islands import island_warnings
 from .method import CutCells, OnTree
 from .operators.hierarchical import HierarchicalOperator, weighted_sum
 from .operators.multigrid import Multigrid
-from .operators.solvers import Soft, Solved, by_multigrid, by_pgd
+from .operators.solvers import Solved, by_multigrid, by_pgd
 from .period import Responses, VoxelPeriod, period_bytes
 from .plan import bytes_needed
 from .problem import Answer, DiscreteProblem
@@ -42,7 +42,6 @@ from .results.separated import Separated, SpatialModes, Spots, summed
 from .results.tabulation import Tabulation, products, projected
 from .results.totals import DiscreteSolution
 from .space.element import element_of
-from .space.splines import Splines
 from .step import Step
 from .system import System
 from .voxel_plan import voxel_cells
@@ -67,10 +66,8 @@ __all__ = [
     "PiecewiseField",
     "Responses",
     "Separated",
-    "Soft",
     "Solved",
     "SpatialModes",
-    "Splines",
     "Spots",
     "Step",
     "System",

@@ -9,7 +9,7 @@ Vectors are [N m, R]: N splines, m components and R loads.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,7 +19,6 @@ from geometry_models.support.indexing import numbers
 
 from ....errors import IndefiniteError
 from ....linalg.by_solid import BySolid
-from ....linalg.dense import DenseSolver
 from ....linalg.krylov import (
     RESIDUAL_SHARE,
     Energy,
@@ -40,8 +39,6 @@ from .multigrid import Multigrid
 _UNSEEN_BY_SMOOTHER = 50
 #: The multigrid is kept for an adjoint if a vector has at most this many rows.
 _KEPT_ROWS = 100_000
-#: The shifts that make up for known fields that depend on each other.
-_DEPENDENT = [1e-8, 1e-4]
 #: An adjoint's error is measured against at least this share of its energy.
 _LEAST_ALONG = 1e-4
 
@@ -58,21 +55,6 @@ class Solved:
     report_entries: list[dict[str, Any]]
     #: Solves the same operator for one more load [N m, 1], as the adjoint method needs.
     again: Callable[[Tensor], Tensor]
-
-
-class Soft(NamedTuple):
-    """How CG is to deal with fields that are large but hold little energy."""
-
-    #: [N m, K]: those that are known.
-    fields: Tensor
-    #: The `relative_size` of `conjugate_gradients`.
-    measure: Callable[[Tensor, Tensor], float]
-
-
-def _also_within(fields: Tensor, product: Linear, cycle: Linear) -> Linear:
-    """The cycle, plus the exact correction within the span of some `fields` [N m, K]."""
-    solver = DenseSolver(fields.T @ product(fields), _DEPENDENT)
-    return lambda residual: cycle(residual).addmm_(fields, solver(fields.T @ residual))
 
 
 def _also_along(start: Tensor, loads: Tensor, cycle: Linear, by_solid: BySolid) -> Linear:
@@ -122,12 +104,12 @@ def by_multigrid(
     settings: FullOrder,
     tol: float,
     progress: Progress,
-    soft: Soft | None = None,
+    relative_size: Callable[[Tensor, Tensor], float] | None = None,
 ) -> Solved:
     """Solve by conjugate gradients from `start`, to a small share of `tol` in the energy norm.
 
     `rest` [members] is the energy at x = 0, which Dirichlet values give. Raises `IndefiniteError`
-    if the operator is not positive definite.
+    if the operator is not positive definite. `relative_size` is that of `conjugate_gradients`.
     """
     cycle = Multigrid(operator, tol)
     target = RESIDUAL_SHARE * tol / (1 if cycle.has_direct_solve else _UNSEEN_BY_SMOOTHER)
@@ -144,9 +126,9 @@ def by_multigrid(
         precondition = _also_along(start, given, precondition, by_solid)
     # A cycle that is only the direct solve needs one iteration, so it is checked after each.
     block = 1 if cycle.is_direct else None
-    if soft is not None and soft.fields.shape[1]:
-        precondition = _also_within(splines.from_covering(soft.fields), product, precondition)
-    size = soft and (lambda *x: soft.measure(*(functional.pad(y, (0, 0, below, 0)) for y in x)))
+    size = relative_size and (
+        lambda *vectors: relative_size(*(functional.pad(x, (0, 0, below, 0)) for x in vectors))
+    )
     steps = product, precondition, given, start, energy, *limits, progress, by_solid, block
     result = conjugate_gradients(*steps, relative_size=size)
     if not result.is_definite:
