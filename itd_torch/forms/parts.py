@@ -114,21 +114,26 @@ class ByPart(Composite):
         return result
 
 
-def _regions_in(quantity: Quantity) -> list[Geometry]:
+def _divisions_in(quantity: Quantity) -> list[RegionalParts]:
     """The regions of all `ByPart` that a quantity is, or is made of."""
     if not isinstance(quantity, Composite):
         return []
-    is_regional = isinstance(quantity, ByPart) and isinstance(quantity.parts, RegionalParts)
-    own = quantity.parts.geometries if is_regional else []  # type: ignore[attr-defined]
-    return own + [x for operand in quantity.operands for x in _regions_in(operand)]
+    parts = quantity.parts if isinstance(quantity, ByPart) else None
+    own = [parts] if isinstance(parts, RegionalParts) else []
+    return own + [x for operand in quantity.operands for x in _divisions_in(operand)]
+
+
+def divisions_of(form: WeakForm) -> list[RegionalParts]:
+    """All regions by which a form gives its data."""
+    data = [*form.data, *(form.stress.data if form.stress else ())]
+    return [x for datum in data for x in _divisions_in(datum.quantity)]
 
 
 def regions_of(forms: Sequence[WeakForm]) -> list[Geometry]:
     """The distinct regions by which these forms give their data or their joints."""
     regions = []
     for form in forms:
-        data = [*form.data, *(form.stress.data if form.stress else ())]
-        regions += [x for datum in data for x in _regions_in(datum.quantity)]
+        regions += [x for parts in divisions_of(form) for x in parts.geometries]
         regions += [x for joint in form.joints for x in joint[:2] if isinstance(x, Geometry)]
     return [*{id(x): x for x in regions}.values()]
 
@@ -137,7 +142,7 @@ def form_within(form: WeakForm, inside: Mapping[int, bool]) -> WeakForm:
     """The form on one piece of the solid; see `RegionalParts.of_piece`."""
 
     def within(quantity: Quantity) -> Quantity:
-        if not _regions_in(quantity):
+        if not _divisions_in(quantity):
             return quantity
         assert isinstance(quantity, Composite)
         if isinstance(quantity, ByPart) and isinstance(quantity.parts, RegionalParts):

@@ -9,7 +9,8 @@ from geometry_models.family import Family
 from geometry_models.solid import Solid
 from geometry_models.surfaces.surface import Facetting, Surface
 
-from ...forms.parts import regions_of
+from ...forms.jumps.rough import FoundParts
+from ...forms.parts import divisions_of, regions_of
 from ...forms.quantities import point_text
 from ...forms.weak_form import WeakForm
 from .coatings import misplacement
@@ -29,6 +30,15 @@ def dividing_regions(forms: Sequence[WeakForm], solid: Solid) -> list[Geometry]:
     if joints := forms[0].joints:
         raise ValueError(f"{joints[0].name} cannot be used with a scan. Give the joint a label.")
     return []
+
+
+def explanation(form: WeakForm, surface: Surface) -> str:
+    """A clause for the report on the pieces of a solid with this `surface`, if it has any."""
+    if surface.assembly is None:
+        return ""
+    are_found = any(isinstance(x, FoundParts) for x in divisions_of(form))
+    found = ", whose regions were found from the jumps of a function" * are_found
+    return f"; {len(surface.assembly.volumes)} pieces have unknowns of their own{found}"
 
 
 class Divided(Family):

@@ -43,7 +43,7 @@ from ...report import Report
 from ...settings import PGD, BSpline
 from .analysis import Analysis, GridSequence
 from .batching import first_group
-from .divided import dividing_regions
+from .divided import dividing_regions, explanation
 from .estimation.estimator import Assessment, share_to_mark, stress_error
 from .gradients import TrackedSolids, differentiable
 from .islands import island_warnings
@@ -254,7 +254,8 @@ class CutCells(Method):
         if self._met is None:
             self._grid_before = sequence.counts[-2] if sequence.counts[1:] else []
         k, solved, tree = self.member, step.answer.solved, step.system.tree
-        reason = tree.explained(self.analysis.reason) + fallback_on(self.options.device)
+        reason = tree.explained(self.analysis.reason) + explanation(self.form, tree.surface)
+        reason += fallback_on(self.options.device)
         name = type(self.analysis.solver).__name__
         report = Report(name, reason, tree.grid.cells, self.options.tol, **solved.report_entries[k])
         report.depth, report.islands = len(tree.layers) - 1, self.system.islands.counts[self._solid]
