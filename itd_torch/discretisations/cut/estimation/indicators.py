@@ -30,7 +30,7 @@ from ..integration.interior import Interior
 from ..operators.uniform import UniformMaterial, is_uniform
 from ..results.totals import DiscreteSolution
 from ..space.element import Element
-from ..space.tree import Layer
+from ..space.layers import Layer
 
 #: The numbers in the largest array of one chunk of leaves.
 _ENTRIES = 1 << 17

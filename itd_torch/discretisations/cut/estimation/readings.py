@@ -27,8 +27,8 @@ from ..integration.facets import JOINTS
 from ..integration.form import CutForm
 from ..results.totals import DiscreteSolution
 from ..space.element import polynomials_at
+from ..space.layers import Layer
 from ..space.neighbourhoods import is_sturdy, largest_about
-from ..space.tree import Layer
 
 #: This many of the highest leaves at each depth are searched closely.
 _SEARCHED = 300

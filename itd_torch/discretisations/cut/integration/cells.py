@@ -19,8 +19,9 @@ from geometry_models.support.indexing import extremes, numbers, take, totals, wh
 
 from ....kernels.moments import points_along, points_on
 from ..space.element import Element
+from ..space.layers import Leaves
 from ..space.pieces import area_vectors
-from ..space.tree import CellTree, Leaves
+from ..space.tree import CellTree
 from .weights import surface_weights, volume_weights
 
 #: The rule for the volume that a moving surface sweeps over may err this many times as much as

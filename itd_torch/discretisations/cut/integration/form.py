@@ -35,9 +35,10 @@ from ....forms.weak_form import AreaMoments, WeakForm, aligned_conditions, unmat
 from ....kernels.polynomials import along_axes
 from ....linalg.by_solid import BySolid
 from ..space.element import Element
+from ..space.layers import Leaves
 from ..space.pieces import lengths
 from ..space.splines import Splines
-from ..space.tree import CellTree, Leaves
+from ..space.tree import CellTree
 from ..space.voxel_tree import VoxelTree
 from .boundary import BoundaryFlux, BoundaryTerms, Patches, Residuals
 from .by_piece import ByPiece

@@ -44,9 +44,9 @@ from ....fields.grid import Grid
 from ....forms.kirchhoff import Potential
 from ....settings import Basis
 from ..space.element import element_of, polynomials_at
+from ..space.layers import Layer
 from ..space.pieces import Pieces
 from ..space.polygons import Polygons
-from ..space.tree import Layer
 
 #: The number of points that are evaluated at once.
 _CHUNK = 1 << 13

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from geometry_models.support.indexing import take
 
-from .tree import Layer
+from .layers import Layer
 
 #: A leaf with less solid than this share of its fullest neighbour's is ignored.
 _SLIVER = 0.05

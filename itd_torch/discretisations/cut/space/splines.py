@@ -42,8 +42,9 @@ from ....linalg.by_solid import BySolid
 from .element import Element
 from .fragments import Passages
 from .joints import PieceTraits
+from .layers import Links
 from .ties import Ties
-from .tree import CellTree, Links, merged
+from .tree import CellTree, merged
 
 #: Levels are added below the first grid until one has no more unknowns than this for any solid.
 COARSEST = 700

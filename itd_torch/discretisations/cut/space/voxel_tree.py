@@ -31,9 +31,10 @@ from geometry_models.surfaces.surface import Facetting, Surface
 from ....fields.grid import Grid
 from ....kernels.graphs import components, distinct_pairs
 from .fragments import Fragments, Passages, uncut
+from .layers import Layer, Leaves
 from .pieces import Simplices
 from .ties import Ties
-from .tree import CellTree, Layer, Leaves, Shown, Tree
+from .tree import CellTree, Shown, Tree
 
 #: The weights of this many leaves take as much memory to find as the terms of one facet.
 _LEAVES_A_SIMPLEX = 4
