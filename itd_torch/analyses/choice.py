@@ -149,7 +149,8 @@ class Chooser:
             checked_region(on, solid.dim)
         # A user who names the grid or the method has the data taken as they are given.
         is_free = not (options.cells or options.bff or options.quadrature)
-        form = self._searched(form, solid, may_divide=is_free)
+        # PGD separates the stencil of one grid, which pieces with their own unknowns do not have.
+        form = self._searched(form, solid, is_free and not isinstance(options.solver, PGD))
         if form.evolution or is_nonlinear(form) or parameters_of(form.data):
             return self._beyond_static(form, solid)
         fixed = DirichletProblem.of(form)

@@ -42,6 +42,7 @@ from ..discretisations.lattice import (
 )
 from ..discretisations.percolation import carried
 from ..forms.jumps.search import Search
+from ..forms.parts import as_function
 from ..forms.voxel_data import with_fields_checked
 from ..forms.weak_form import Problem, WeakForm
 from ..progress import Progress
@@ -172,6 +173,8 @@ def _on_cut_cells(
     form: WeakForm, solid: Solid, options: Options, tracks_gradients: bool
 ) -> Homogenisation:
     """The method for the adaptive loop. Of a uniform lattice it solves a single cell."""
+    # A period is not divided into pieces, so its regions are searched like any function's jumps.
+    form = form.mapped(as_function, lambda load: load)
     form = Search(options.tol, options.device, tracks_gradients)(form, solid, may_divide=False)
     jumps = has_jumping_moduli(form, lambda: Extent(Survey([solid], options)))
     cell, block = Placed(solid.geometry, solid.domain.detach()), solid.block()

@@ -6,6 +6,7 @@ each point's part, and an `identity` that is equal for equal divisions.
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -136,6 +137,11 @@ def regions_of(forms: Sequence[WeakForm]) -> list[Geometry]:
         regions += [x for parts in divisions_of(form) for x in parts.geometries]
         regions += [x for joint in form.joints for x in joint[:2] if isinstance(x, Geometry)]
     return [*{id(x): x for x in regions}.values()]
+
+
+def as_function(quantity: Quantity) -> Quantity:
+    """The quantity; but as a plain function of points, if it is given by region."""
+    return partial(raw_values, quantity, name="A material") if _divisions_in(quantity) else quantity
 
 
 def form_within(form: WeakForm, inside: Mapping[int, bool]) -> WeakForm:

@@ -14,7 +14,9 @@ from geometry_models import GeometryWarning
 from geometry_models.support.files import PathLike
 from geometry_models.support.precision import with_precise_backward
 from geometry_models.support.tensors import IS_CALLED_BY_SOLVER, as_points
+from geometry_models.surfaces.faces import FaceSet
 
+from ..discretisations.cut import PiecewiseField
 from ..fields.arrays import Cells, Reader, checked_box, checked_shape, on_cells
 from ..fields.components import FirstComponent, component
 from ..fields.outside import checked_fill, far_point, is_in_or_on
@@ -112,8 +114,14 @@ class Solution(Shown):
         on: a side such as "xmin", a part's faces, or a geometry that encloses that part of the
             boundary. By default it is the whole boundary.
         """
-        box = self._record.field.box
-        return self._result(self._record.sums.flux(checked_region(on, box.shape[1]), box))
+        field, box = self._record.field, self._record.field.box
+        on = checked_region(on, box.shape[1])
+        if isinstance(field, PiecewiseField) and isinstance(on, FaceSet) and field.is_buried(on):
+            raise ValueError(
+                "Those faces lie wholly within a joint, and flux is that through the boundary. "
+                "What crosses a joint is the source on one side, less the flux of that side."
+            )
+        return self._result(self._record.sums.flux(on, box))
 
     def save(self, path: PathLike) -> None:
         """Write the one file that `itd_torch.load` reads."""

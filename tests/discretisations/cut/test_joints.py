@@ -145,3 +145,39 @@ def test_a_solid_that_cannot_be_divided_mixes_its_materials_and_says_so(monkeypa
     joint = itd.Interface(left, None, conductance=1)
     with pytest.raises(gm.GeometryError, match="could not be divided"):
         itd.solve(itd.Poisson(square, boundary=[*walls, joint]))
+
+
+@pytest.mark.parametrize(("start", "end"), [(-1, 1.01), (-1, 3)])
+def test_overlapping_or_nested_regions_have_one_joint(start, end):
+    left, right = gm.Box([start, -1], [end, 2]), gm.Box([1, -0.5], [2.5, 1.5])
+    walls = [itd.Dirichlet(0, "xmin"), itd.Dirichlet(1, "xmax")]
+    joint = itd.Interface(left, right, conductance=0.5)
+    u = itd.solve(itd.Poisson(gm.Box([0, 0], [2, 1]), boundary=[*walls, joint]))
+    assert u.flux("xmin").item() == pytest.approx(1 / (2 + 1 / 0.5), rel=1e-3)
+
+
+def test_two_materials_at_their_reference_temperature_do_not_move():
+    upper = gm.Box([-1, 0.5], [3, 2])
+    metals = {
+        x: itd.Material(young=1, poisson=0.3, expansion=y) for x, y in ((upper, 1), (None, 2))
+    }
+    heated = {"temperature": 20, "reference_temperature": 20}
+    u = itd.solve(
+        itd.Elasticity(gm.Box([0, 0], [2, 1]), metals, boundary=itd.Fixed("xmin"), **heated)
+    )
+    assert u.report.converged and u.max() < 1e-100
+
+
+def test_a_thin_region_in_a_period_keeps_its_resistance():
+    layers = {gm.Box([-1, -1], [0.004, 2]): 1e-3, None: 1}
+    found = itd.effective_conductivity(gm.Box([0, 0], [1, 1]), conductivity=layers, periodic=True)
+    assert found.tensor[0, 0].item() == pytest.approx(1 / 4.996, rel=1e-2)
+
+
+def test_the_flux_through_a_face_within_a_joint_is_refused():
+    turned = Layer("heat", "across", "turned", 3, "region", 0.1, 1, 0)
+    left, right = turned.box([0, 0, 0], [1, 1, 1]), turned.box([1, 0, 0], [2, 1, 1])
+    u = itd.solve(itd.Poisson(left | right, source={left: 1}, boundary=[itd.Robin(1, 0)]), cells=4)
+    assert u.flux().item() == pytest.approx(1, rel=1e-4)
+    with pytest.raises(ValueError, match="within a joint"):
+        u.flux(left.face_at(turned.frame @ turned.frame.new_tensor([1, 0.5, 0.5])))

@@ -332,7 +332,8 @@ def assess(solution: DiscreteSolution, now: Snapshot, before: Snapshot | None) -
             by_change = by_change.maximum(least[:, None] * size.new_tensor(now.fluxes).abs())
     flux_errors = by_change.minimum(_conductance_errors(form, now)).tolist()
     # Under no load, u is exactly zero. A function that seems to be zero may only have been missed.
-    are_numbers = not any(callable(datum.quantity) for x in form.forms for datum in x.loads)
+    forms = [x for own in form.pieces.forms for x in own] if form.pieces else form.forms
+    are_numbers = not any(callable(datum.quantity) for x in forms for datum in x.loads)
     are_exact = ((norm == 0) & (now.energy == 0) & are_numbers).tolist()
     estimates, weights = [], []
     for k, (far, near) in enumerate(zip(pollution.tolist(), local.tolist(), strict=True)):

@@ -20,7 +20,7 @@ from geometry_models.surfaces.surface import Surface, area_normals
 
 from ....forms.parts import form_within
 from ....forms.quantities import raw_values
-from ....forms.weak_form import BoundaryCondition, WeakForm, infinite_stiffness
+from ....forms.weak_form import BoundaryCondition, Joint, WeakForm, infinite_stiffness
 from ..space.joints import THIN, PieceTraits
 from .cells import Accuracy, Cells
 from .records import distinct_rows
@@ -116,14 +116,24 @@ class ByPiece:
 
     def joint_number(self, one: int, other: int) -> int | None:
         """The position of the first `Joint` that applies between two pieces, if any does."""
-        for position, (first, second, *_) in enumerate(self._joints):
-            for a, b in ((one, other), (other, one)):
-                own, across = self._inside[a], self._inside[b]
-                # Where regions overlap, only the surface of one of them can be their joint.
-                ends = not across[id(first)] or (second is not None and not own[id(second)])
-                if own[id(first)] and (second is None or across[id(second)]) and ends:
-                    return position
+        for position, joint in enumerate(self._joints):
+            if {self._side(joint, one), self._side(joint, other)} == {0, 1}:
+                return position
         return None
+
+    def _side(self, joint: Joint, piece: int) -> int | None:
+        """0 if a piece is on the side of the joint's first region, and 1 if on the second's.
+
+        Where the two overlap, as in a press fit, there must still be just one joint. What they
+        share goes to the first, unless that holds all of the second.
+        """
+        first, second = id(joint.first), id(joint.second)
+        inside = self._inside[piece]
+        if joint.second is None:
+            return int(not inside[first])
+        if inside[first] and inside[second]:
+            return int(all(x[first] for x in self._inside if x[second]))
+        return 0 if inside[first] else 1 if inside[second] else None
 
     def condition(self, one: int, other: int) -> BoundaryCondition:
         """The joint of two pieces, as a condition on the first whose value is u of the other."""

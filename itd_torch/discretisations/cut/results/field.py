@@ -37,6 +37,7 @@ from geometry_models.support.indexing import (
     take,
     where,
 )
+from geometry_models.surfaces.faces import FaceSet
 from geometry_models.surfaces.nearest import Nearest
 from geometry_models.surfaces.surface import Assembly, Surface, area_normals
 
@@ -308,6 +309,15 @@ class PiecewiseField:
             return self._surface.signed(points)
         distances = (self._exposed.feet(points)[1] - points).norm(dim=1)
         return distances.where(~self._surface.contains(points), -distances)
+
+    def is_buried(self, faces: FaceSet) -> bool:
+        """Whether these faces are in the joints of an assembly, and nowhere on its boundary."""
+        if self.partners is None:
+            return False
+        corners = take(self.vertices, self.faces)
+        normals = functional.normalize(area_normals(corners), dim=1, eps=1e-300)
+        partners = self.partners[faces.holds(corners.mean(1), normals, 0.0)]
+        return bool(len(partners) and (partners >= 0).all())
 
     def is_beside_solid(self, points: Tensor) -> Tensor:
         """[N]: True for points in a leaf whose cell is at most two cells of `resolution` wide. That
