@@ -150,7 +150,8 @@ class Search:
     @torch.no_grad()
     def _changes(self, form: WeakForm, solid: Solid, may_divide: bool) -> dict[int, Quantity]:
         """What is to stand for each rough function of the form, by its id."""
-        of_terms = [x.datum for x in (*form.terms, *form.mass)]
+        # A mass on the gradients is a prestress, whose small jumps between cells are no features.
+        of_terms = [x.datum for x in (*form.terms, *(y for y in form.mass if y.acts_on_values))]
         materials = self._rough(of_terms + [x.datum for x in form.eigenstrains], solid)
         sources = self._rough([*form.source], solid)
         initial = self._rough([form.evolution.initial] if form.evolution else [], solid)
