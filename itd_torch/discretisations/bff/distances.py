@@ -20,7 +20,7 @@ from torch.nn import functional
 
 from geometry_models.core.levels import Level, Levels
 from geometry_models.support.indexing import numbers, take, totals, where
-from geometry_models.support.tensors import along
+from geometry_models.support.tensors import along, at_once
 
 from ...fields.grid import sample_rows
 
@@ -40,6 +40,8 @@ _SIDEWAYS, _MOST_SIDEWAYS = 0.1, 0.3
 _CORRECTIONS = True, True, False, False
 #: A node keeps its sign and this share of its distance, so that blurring loses no thin feature.
 _LEAST_SHARE = 0.3
+#: The nodes that are transformed at once. Much larger arrays cost more in page faults than in work.
+_SLAB = 1 << 21
 
 
 class Roots(NamedTuple):
@@ -122,8 +124,25 @@ def distances(roots: Roots, inside: Tensor, steps: Sequence[float], reach: float
 
 def _unsigned(roots: Roots, inside: Tensor, steps: Sequence[float], reach: float) -> Tensor:
     """[B, n0, n1, ...] in float32: the distance from the boundary, by a separable transform."""
-    shares = roots.shares.new_full((len(steps), *inside.shape), torch.nan, dtype=torch.float32)
-    shares = shares.index_put((roots.axes, *roots.nodes.T), roots.shares.float())
+    count, parts = inside.shape[1], []
+    # No root further away than this many nodes has any effect.
+    margin = int(reach / steps[0]) + 2
+    size = max(4 * margin, at_once(_SLAB, inside) // inside[:, 0].numel())
+    for start in range(0, count, size):
+        low, high = max(0, start - margin), min(count, start + size + margin)
+        index = roots.nodes[:, 1]
+        own = where((index >= low) & (index + (roots.axes == 0) < high))
+        members, index, *rest = take(roots.nodes, own).T
+        shape = len(steps), len(inside), high - low, *inside.shape[2:]
+        shares = roots.shares.new_full(shape, torch.nan, dtype=torch.float32)
+        places = take(roots.axes, own), members, index - low, *rest
+        shares = shares.index_put_(places, take(roots.shares, own).float())
+        parts.append(_transformed(shares, steps, reach)[:, start - low : start - low + size])
+    return torch.cat(parts, 1) if parts[1:] else parts[0]
+
+
+def _transformed(shares: Tensor, steps: Sequence[float], reach: float) -> Tensor:
+    """`_unsigned` on one slab, from the `shares` [d, B, n0, n1, ...] that `_lengths` takes."""
     lines = [
         (h * _lengths(x, 1 + a)).square()
         for a, (x, h) in enumerate(zip(shares, steps, strict=True))
@@ -166,9 +185,13 @@ def _spread(squares: Tensor, axis: int, step: float, reach: float) -> Tensor:
 
 def _blurred(values: Tensor) -> Tensor:
     """A stack averaged along each axis with the weights 1/4, 1/2, 1/4. The ends are kept."""
+    values = values.clone()
     for axis in range(1, values.ndim):
-        bends, values = values.diff(2, axis), values.clone()
-        values.narrow(axis, 1, bends.shape[axis]).add_(bends, alpha=0.25)
+        slopes = values.diff(dim=axis)
+        count = slopes.shape[axis] - 1
+        inner = values.narrow(axis, 1, count)
+        inner.add_(slopes.narrow(axis, 1, count), alpha=0.25)
+        inner.sub_(slopes.narrow(axis, 0, count), alpha=0.25)
     return values
 
 
@@ -195,5 +218,6 @@ def _fitted(values: Tensor, roots: Roots) -> Tensor:
     weights = {True: 1 / (_blurred(density) + 0.01), False: 1 / (density + 0.1)}
     for is_blurred in _CORRECTIONS:
         excess = at_ends(linear * (take(values.flatten(), stencils) * cubic).sum(1))
-        values = values - (_blurred(excess) if is_blurred else excess) * weights[is_blurred]
+        excess = _blurred(excess) if is_blurred else excess
+        values = values.addcmul(excess, weights[is_blurred], value=-1)
     return values
