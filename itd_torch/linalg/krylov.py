@@ -34,7 +34,7 @@ BLOCK = 4
 _LONGEST_BLOCK = 8
 #: Safety factor on the changes that are still to come, which fall more slowly than z . r does.
 _UNSEEN = 3
-#: The error is taken to fall at least by this factor from one check to the next.
+#: The ratio of the errors at two checks in a row is taken to be at most this.
 _SLOWEST_FALL = 0.7
 #: The target of CG as a share of `tol`, small enough not to be mistaken for the grid's error.
 RESIDUAL_SHARE = 0.05

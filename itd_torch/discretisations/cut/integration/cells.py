@@ -20,7 +20,7 @@ from geometry_models.support.indexing import extremes, numbers, take, totals, wh
 from ....kernels.moments import points_along, points_on
 from ..space.element import Element
 from ..space.layers import Leaves
-from ..space.pieces import area_vectors
+from ..space.pieces import along_sides, area_vectors
 from ..space.tree import CellTree
 from .weights import surface_weights, volume_weights
 
@@ -152,11 +152,7 @@ class Cells:
         """Interpolate values [N, corner, k] at the facets' vertices to points [N, j, d] on them."""
         vertices = take(self.tree.surface.vertices, take(self.tree.surface.faces, facets))
         sides = vertices[:, 1:] - vertices[:, :1]
-        gram = sides @ sides.mT
-        # This keeps the system regular on a facet without area.
-        floor = 1e-14 * gram.diagonal(dim1=1, dim2=2).sum(1, keepdim=True) + 1e-300
-        gram = gram + floor.expand(-1, self.dim - 1).diag_embed()
-        barycentric = torch.linalg.solve(gram, sides @ (points - vertices[:, :1]).mT).mT.clamp(0, 1)
+        barycentric = along_sides(sides, points - vertices[:, :1]).clamp(0, 1)
         return values[:, :1] + barycentric @ (values[:, 1:] - values[:, :1])
 
     @cached_property

@@ -269,7 +269,7 @@ def integrate_interior(
     )
     if strains[0]:
         # With the operator's own weights, a solid that is free to follow them has no flux.
-        eigenstrains = partial(_eigenstrains_on, interior, dim)
+        eigenstrains = partial(eigenstrains_on, interior, dim)
         interior.loads = plus_image(interior.loads, terms, eigenstrains, element, cells.steps)
 
     # The value terms, and the mass. Its gradient terms, such as a prestress, may have any sign.
@@ -319,11 +319,13 @@ def _along_layers(layers: Laminates, volumes: Tensor, cells: Cells) -> dict[Patt
     }
 
 
-def _eigenstrains_on(interior: Interior, dim: int, rows: Tensor) -> Trials:
-    """The sum of the eigenstrains on these leaves, in the place of a field's gradient."""
+def eigenstrains_on(interior: Interior, dim: int, rows: Tensor) -> Trials:
+    """The sum of the eigenstrains on these leaves, in the place of a field's gradient. The field's
+    value is zero."""
 
     def values(trial: Derivative) -> Tensor:
-        assert trial.axis is not None
+        if trial.axis is None:
+            return interior.weights.new_zeros(len(rows), interior.loads.shape[1], 1)
         factors = interior.eigentensors[..., trial.component * dim + trial.axis, None]
         return take((factors * interior.eigenstrains).sum(2), rows)
 

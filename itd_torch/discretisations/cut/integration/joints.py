@@ -16,16 +16,14 @@ Shapes: T simplices, n leaves, S samples; m components, and a jet of K = m (1 + 
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from geometry_models.support.errors import TangledError
-from geometry_models.support.indexing import any_of, by_group, numbers, take, totals, where
+from geometry_models.support.indexing import by_group, expand, numbers, take, totals, where
 
-from ....forms.weak_form import Derivative
 from ..space.element import Element
 from ..space.joints import partners_of
 from ..space.pieces import area_vectors, lengths
@@ -33,7 +31,7 @@ from .boundary import NEUMANN_FACTOR, BoundaryTerms, Functionals, Residuals
 from .by_piece import ByPiece
 from .cells import Cells
 from .facets import Facets
-from .interior import Interior
+from .interior import Interior, eigenstrains_on
 from .nitsche import BoundaryZone, ConditionAtPoints
 from .records import JointWeights, Pattern, Terms, Trials, Weights, distinct_rows, plus_image
 
@@ -133,11 +131,11 @@ def _contacts(runs: list[Cells], stiffnesses: Tensor) -> _Contacts:
         take(stiffnesses, layer.pieces(x)) / take(layer.fragments.volumes, x).clamp_min(1e-30)
         for x in (fragments, partners)
     )
-    is_kept = own <= other
+    gives_flux = own <= other
     return _Contacts(
-        corners.where(is_kept, corners.flip(1)),
-        fragments.where(is_kept, partners),
-        partners.where(is_kept, fragments),
+        corners.where(gives_flux, corners.flip(1)),
+        fragments.where(gives_flux, partners),
+        partners.where(gives_flux, fragments),
     )
 
 
@@ -145,8 +143,7 @@ def _with_one_partner(contacts: _Contacts, run_of: Tensor, runs: int) -> list[Te
     """Sets of simplices that each lie between two runs, and in which no leaf has two partners."""
     own, other = take(run_of, contacts.fragments), take(run_of, contacts.partners)
     (leaves, _), pairs = distinct_rows([contacts.fragments * runs + other, contacts.partners])
-    distinct, leaves = leaves.unique_consecutive(return_inverse=True)
-    ranks = numbers(len(leaves), leaves) - take(any_of(leaves, len(distinct)), leaves)
+    ranks = expand(leaves.unique_consecutive(return_counts=True)[1])[1]
     kinds, sets = ((take(ranks, pairs) * runs + own) * runs + other).unique(return_inverse=True)
     order, sizes = by_group(sets, len(kinds))
     return [*order.split(sizes)]
@@ -174,19 +171,11 @@ def _add_eigenstrain_loads(terms: Terms, own: Side, other: Side, row_of: Tensor)
     }
 
     def trials_on(rows: Tensor) -> Trials:
-        return partial(_eigenstrain, own.interior, cells.dim, rows.clamp_max(count - 1))
+        return eigenstrains_on(own.interior, cells.dim, rows.clamp_max(count - 1))
 
     loads = torch.cat([own.interior.loads, other.interior.loads])
     loads = plus_image(loads, by_row, trials_on, cells.element, cells.steps)
     own.interior.loads, other.interior.loads = loads[:count], loads[count:]
-
-
-def _eigenstrain(interior: Interior, dim: int, rows: Tensor, trial: Derivative) -> Tensor:
-    """[n, R, Q or 1]: what stands for one derivative of u. It is zero for the value itself."""
-    if trial.axis is None:
-        return interior.weights.new_zeros(len(rows), interior.loads.shape[1], 1)
-    factors = take(interior.eigentensors, rows)[..., trial.component * dim + trial.axis, None]
-    return (factors * take(interior.eigenstrains, rows)).sum(2)
 
 
 @torch.no_grad()

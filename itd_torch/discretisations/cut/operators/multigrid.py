@@ -50,7 +50,7 @@ _SHIFT = 1e-11
 _SINGLE_PRECISION_TOL = 1e-5
 #: By precision: the share of a cell's largest diagonal entry below which another is only rounding.
 _ROUNDING = {torch.float32: 1e-5, torch.float64: 1e-8}
-#: The same on a level with patches, whose fields have far larger coefficients than values.
+#: That share on a level with patches, where fields have far larger coefficients than values.
 _PATCH_ROUNDING = 1e-12
 
 
@@ -64,7 +64,7 @@ class Multigrid:
     def __init__(self, operator: HierarchicalOperator, tol: float) -> None:
         self._splines = splines = operator.splines
         # The cycle ends at the finest level that covers the solid and is small enough to invert.
-        # The coarse levels of an assembly lock its soft modes, so it takes the largest.
+        # Coarse levels lock an assembly's soft modes, so its direct solve is as large as can be.
         is_plain = splines.element.width <= 3 and splines.levels[0].pieces is None
         limit = COARSEST if is_plain else _LARGEST_DENSE
         self._first = first = max(
@@ -199,7 +199,8 @@ def _damped(operator: LevelOperator, diagonal: Tensor, is_patched: Tensor | None
         return patches(residual).addcmul_(inverse, residual)
 
     start = (uniform(len(inverse), 1, seed=16, like=inverse) - 0.5) * diagonal.sqrt()
-    if patches is not None:  # They would turn that into nothing but their weakest modes.
+    if patches is not None:
+        # Patches magnify the weakest modes of a random residual, which would hide the strongest.
         start = operator(start * diagonal.reciprocal().where(diagonal > 0, 0)) * (diagonal > 0)
     largest = largest_eigenvalue(
         lambda x: operator(x / size).mul_(size), scale, start, _LANCZOS_STEPS

@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from geometry_models.support.indexing import any_of, cell_keys, lookup, numbers, take, totals
+from geometry_models.support.indexing import cell_keys, expand, lookup, take, totals
 
 from ....forms.weak_form import Derivative, DerivativePair
 from ....linalg.dense import DenseSolver
@@ -68,7 +68,7 @@ class PatchSolver:
             [patches[:, None].expand_as(splines)[is_in], splines[is_in]]
         )
         count = int(patches[-1]) + 1
-        ranks = numbers(len(patches), patches) - take(any_of(patches, count), patches)
+        ranks = expand(patches.bincount())[1]
         #: [B, S]: the splines of each patch, padded with N.
         self._splines = splines.new_full((count, 1 + int(ranks.max())), level.count)
         self._splines[patches, ranks] = splines

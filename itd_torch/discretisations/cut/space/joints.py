@@ -17,7 +17,7 @@ from torch import Tensor
 
 from geometry_models.support.indexing import any_of, extremes, matches, take, where
 
-from .pieces import area_vectors, lengths
+from .pieces import along_sides, area_vectors, lengths
 from .tables import Table
 
 #: A piece is thin on a grid if its thickness is below this share of a cell.
@@ -76,12 +76,8 @@ def _distances(points: Tensor, corners: Tensor) -> Tensor:
     """[T]: at least the distance of each point [d, T] from its simplex, and exactly that if the
     point lies over it."""
     sides = (corners[:, 1:] - corners[:, :1]).permute(2, 1, 0)
-    gram = sides @ sides.mT
-    # This keeps the system regular on a simplex without area.
-    floor = 1e-14 * gram.diagonal(dim1=1, dim2=2).sum(1, keepdim=True) + 1e-100
-    gram = gram + floor.expand(-1, sides.shape[1]).diag_embed()
     arms = (points - corners[:, 0]).T
-    shares = torch.linalg.solve(gram, sides @ arms[..., None]).clamp_min(0)
+    shares = along_sides(sides, arms[:, None]).mT.clamp_min(0)
     shares = shares / shares.sum(1, keepdim=True).clamp_min(1)
     return (arms - (shares * sides).sum(1)).norm(dim=1)
 

@@ -57,6 +57,16 @@ def area_vectors(corners: Tensor) -> Tensor:
     return cross(first, corners[:, 2] - corners[:, 0]) / 2
 
 
+def along_sides(sides: Tensor, arms: Tensor) -> Tensor:
+    """[N, j, d - 1]: the multiples of each simplex's `sides` [N, d - 1, d] that come nearest to the
+    `arms` [N, j, d]. Sides and arms both begin at its first corner."""
+    gram = sides @ sides.mT
+    # This keeps the system regular on a simplex without area.
+    floor = 1e-14 * gram.diagonal(dim1=1, dim2=2).sum(1, keepdim=True) + 1e-300
+    gram = gram + floor.expand(-1, sides.shape[1]).diag_embed()
+    return torch.linalg.solve(gram, sides @ arms.mT).mT
+
+
 def lengths(vectors: Tensor) -> Tensor:
     """The lengths of vectors [k, ...]. Torch's `norm` is several times slower along a short first
     axis. The tiny addend keeps the derivative finite at zero."""
